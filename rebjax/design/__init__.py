@@ -1,0 +1,6 @@
+"""From a formula and a frame to validated arrays and names."""
+
+from rebjax.design.arrays import AR1, Design, Level
+from rebjax.design.build import from_arrays, from_formula
+
+__all__ = ["AR1", "Design", "Level", "from_arrays", "from_formula"]

@@ -1,0 +1,159 @@
+"""Build a validated `Design` from a formula and a frame, or from arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.arrays import AR1, Design, Level
+from rebjax.design.basis import independent_columns
+from rebjax.design.encoder import Encoder
+from rebjax.design.formula import parse
+from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
+from rebjax.design.grouping import units
+from rebjax.design.terms import Expression
+from rebjax.errors import DataError, FormulaError, InputError, listing, warn
+
+
+def from_formula(formula: str, data: Any, correlation: AR1 | None = None) -> Design:
+    if correlation is not None and not isinstance(correlation, AR1):
+        raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
+    parsed, frame = parse(formula), to_pandas(data)
+    response = Expression(parsed.response, frame, "response")
+    encoder = Encoder(parsed, frame)
+    order = [correlation.order] if correlation and correlation.order is not None else []
+    require_columns(frame, order)
+    rows = _complete_rows(frame[list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))])
+
+    X, names, kept = encoder.learn_fixed(rows)
+    design = Design(
+        response=parsed.response.strip("`"),
+        y=response.values(rows),
+        offset=encoder.offset(rows),
+        X=X,
+        columns=tuple(names),
+        levels=encoder.learn_levels(rows),
+        index=rows.index,
+        formula=formula,
+        n_dropped=len(frame) - len(rows),
+        encoder=encoder,
+    )
+    if correlation:
+        design = replace(design, sequence=_sequence(design, rows, correlation.order))
+    return _validated(design, kept)
+
+
+def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_name: str) -> Design:
+    if names is None and isinstance(X, pd.DataFrame):
+        names = [str(name) for name in X.columns]
+    y, X = _floats(y, "y"), _floats(X, "X")
+    X = X[:, None] if X.ndim == 1 else X
+    groups = np.asarray(groups) if hasattr(groups, "__array_namespace__") else groups
+    if y.ndim != 1 or X.ndim != 2 or getattr(groups, "ndim", 1) != 1 or not hasattr(groups, "__len__"):
+        raise DataError(f"y and groups must be vectors and X a matrix; y is {y.shape} and X is {X.shape}.")
+    if not len(y) == len(X) == len(groups):
+        raise DataError(f"y, X and groups must be equally long, not {len(y)}, {len(X)} and {len(groups)}.")
+    if names is not None and not len(names) == len(set(names)) == X.shape[1]:
+        raise InputError(f"names must give {X.shape[1]} distinct names, one for each column of X.")
+
+    labels = pd.Series(groups).reset_index(drop=True)
+    rows = _complete_rows(pd.DataFrame({"y": y, "X": np.where(np.isnan(X).any(1), np.nan, 0), "groups": labels}))
+    used, X = rows.index, X[rows.index]
+    if names is None:
+        ones = np.flatnonzero((X == 1).all(axis=0))[:1]
+        names = ["Intercept" if j in ones else f"x{j}" for j in range(X.shape[1])]
+    for values, name in zip([y[used], *X.T], ["y", *(f"The column {name!r} of X" for name in names)]):
+        require_finite(values, name, used)
+    codes, labels = units(rows, ("groups",))
+    level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
+    design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
+    return _validated(design, independent_columns(X))
+
+
+def _floats(values: Any, argument: str) -> np.ndarray:
+    try:
+        if isinstance(values, pd.Series | pd.DataFrame):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{argument} must hold real numbers: {error}.") from error
+
+
+def _complete_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    missing = frame.isna()
+    incomplete = missing.any(axis=1).to_numpy()
+    causes = ", ".join(f"{name!r} in {count}" for name, count in missing.sum().items() if count)
+    if incomplete.all():
+        reason = f"every row has a missing value ({causes})" if causes else "the data is empty"
+        raise DataError(f"There are no rows to fit: {reason}.")
+    if incomplete.any():
+        warn(f"Dropped {incomplete.sum()} of {len(frame)} rows with missing values: {causes}.")
+    return frame[~incomplete]
+
+
+def _sequence(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:
+    """The key that sorts each cluster's rows in time."""
+    level = design.levels[0]
+    if len(design.levels) > 1 or level.columns != ("Intercept",):
+        raise FormulaError("AR1 errors go with a single random intercept, (1 | group), and no other term.")
+    if column is None:
+        return np.arange(len(rows), dtype=float)
+    numbers = as_numbers(rows[column])
+    if numbers is None and not isinstance(rows[column].dtype, pd.CategoricalDtype):
+        raise DataError(f"The AR1 order {column!r} holds text; use numbers, dates or a categorical.")
+    time = factorize(rows[column])[0].astype(float) if numbers is None else numbers.to_numpy()
+    require_finite(time, f"The AR1 order {column!r}", rows.index)
+    order = np.lexsort((time, level.codes))
+    follows = np.diff(level.codes[order]) == 0
+    gaps, clusters = np.diff(time[order])[follows], level.codes[order][1:][follows]
+    if (gaps == 0).any():
+        raise DataError(
+            f"The AR1 order {column!r} repeats a value within {level.name} "
+            f"{level.labels[clusters[gaps == 0][0]]}; each row of a cluster needs its own."
+        )
+    # The margin lets calendar months and rounded times count as even.
+    uneven = (np.diff(clusters) == 0) & (np.abs(np.diff(np.log(gaps))) > 0.15)
+    if uneven.any():
+        warn(
+            f"{column!r} is unevenly spaced within {len(set(clusters[1:][uneven]))} cluster(s). "
+            "AR1 treats neighbouring rows as one step apart."
+        )
+    return time
+
+
+def _validated(design: Design, kept: list[int]) -> Design:
+    """Refuse what cannot be estimated, and drop the aliased columns."""
+    n_rows = len(design.y)
+    for level in design.levels:
+        if len(level.labels) < 2:
+            raise DataError(f"{level.name!r} has only one cluster; a variance needs at least two.")
+        if len(level.labels) == n_rows:
+            raise DataError(
+                f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
+                "from the residual variance. Use a coarser grouping."
+            )
+        for span in level.spans:
+            if len(independent_columns(level.Z[:, span])) < len(level.columns[span]):
+                raise DataError(
+                    f"The random effects {listing(level.columns[span])} of {level.name!r} are collinear or "
+                    "all zero; drop one of them."
+                )
+    if n_rows < len(kept) + 2:
+        raise DataError(
+            f"Too few rows: {n_rows} cannot determine {len(design.columns)} fixed effect(s) and two "
+            "variances. Use fewer terms."
+        )
+    if np.ptp(design.y - design.offset) == 0:
+        raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
+    if design.sequence is not None and np.bincount(design.levels[0].codes).max() < 3:
+        raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")
+    aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)
+    if aliased:
+        warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")
+    return replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)

@@ -1,0 +1,126 @@
+"""A formula's right-hand side, fitted to one frame and ready to be applied to another."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.arrays import Level
+from rebjax.design.basis import independent_columns, orthonormalise
+from rebjax.design.formula import Formula, RandomTerm
+from rebjax.design.frames import require_columns, to_pandas
+from rebjax.design.grouping import nest, units
+from rebjax.design.terms import Expression, Terms
+from rebjax.errors import FormulaError, listing, warn
+
+
+class NewRows(NamedTuple):
+    """New data in the columns of a fit. Only the `complete` rows, without missing values, are encoded."""
+
+    index: pd.Index
+    complete: np.ndarray
+    X: np.ndarray
+    offset: np.ndarray
+    random: list[tuple[np.ndarray, np.ndarray]]  # per level: Z, and each row's unit (-1 if new)
+
+
+class _Factor:
+    """All the random terms on one grouping factor."""
+
+    def __init__(self, terms: list[RandomTerm], frame: pd.DataFrame) -> None:
+        self.group = terms[0].group
+        self.name = ":".join(self.group)
+        require_columns(frame, self.group)
+        self.terms = [(Terms(term.effects, frame), term.correlated) for term in terms]
+        self.variables = [*self.group, *(name for part, _ in self.terms for name in part.variables)]
+        self.keys: pd.Index = pd.Index([])
+
+    def effects(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...], tuple[int, ...]]:
+        """Z, its column names and its block sizes, in an order that ignores the order of the terms."""
+        blocks = []
+        for part, correlated in self.terms:
+            Z, names = part.evaluate(frame)
+            if not names:
+                raise FormulaError(f"The random term ({part.text} | {self.name}) has no effects.")
+            blocks += [(Z, names)] if correlated else [(Z[:, [j]], [name]) for j, name in enumerate(names)]
+        blocks.sort(key=lambda block: (block[1][0] != "Intercept", block[1]))
+        columns = tuple(name for _, names in blocks for name in names)
+        repeated = sorted({name for name in columns if columns.count(name) > 1})
+        if repeated:
+            raise FormulaError(
+                f"The random terms on {self.name!r} give {listing(repeated)} more than once. "
+                f"For a slope without an intercept write (0 + x | {self.name})."
+            )
+        return np.hstack([Z for Z, _ in blocks]), columns, tuple(len(names) for _, names in blocks)
+
+    def row_keys(self, frame: pd.DataFrame) -> pd.Index:
+        return pd.MultiIndex.from_frame(frame[list(self.group)].astype(object))
+
+
+class Encoder:
+    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+        by_group: dict[frozenset[str], list[RandomTerm]] = {}
+        for term in formula.random:
+            by_group.setdefault(frozenset(term.group), []).append(term)
+        self._fixed = Terms(formula.fixed, frame)
+        self._offsets = [Expression(text, frame, "offset") for text in formula.offsets]
+        self._factors = [_Factor(terms, frame) for terms in by_group.values()]
+        self._kept: list[int] = []
+        self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
+
+    def variables(self, random: bool = True) -> list[str]:
+        parts: list[Any] = [self._fixed, *self._offsets, *(self._factors if random else [])]
+        return list(dict.fromkeys(name for part in parts for name in part.variables))
+
+    def offset(self, frame: pd.DataFrame) -> np.ndarray:
+        return sum((offset.values(frame) for offset in self._offsets), np.zeros(len(frame)))
+
+    def learn_fixed(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str], list[int]]:
+        """All the fixed-effect columns, their names, and which of them are independent."""
+        X, names = self._fixed.evaluate(frame)
+        self._kept = independent_columns(X)
+        if len(self._kept) < len(names):
+            basis = orthonormalise(X[:, self._kept])
+            self._aliases = basis.transform @ (basis.Q.T @ X)
+        return X, names, self._kept
+
+    def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
+        factors = {factor.name: factor for factor in self._factors}
+        found = []
+        for factor in self._factors:
+            codes, labels = units(frame, factor.group)
+            found.append(Level(factor.name, labels, codes, *factor.effects(frame)))
+        levels = nest(found)
+        self._factors = [factors[level.name] for level in levels]
+        for factor, level in zip(self._factors, levels):
+            factor.keys = factor.row_keys(frame.iloc[np.unique(level.codes, return_index=True)[1]])
+        return levels
+
+    def apply(self, data: Any, random: bool) -> NewRows:
+        frame = to_pandas(data)
+        require_columns(frame, self.variables(random=False))
+        absent = [name for name in self.variables(random) if name not in frame.columns]
+        if absent:
+            raise FormulaError(
+                f"The new data lacks {listing(absent)}, which the random effects need. "
+                "Add it, or pass random=False to predict for an average cluster."
+            )
+        complete = frame[self.variables(random)].notna().all(axis=1).to_numpy()
+        rows = frame[complete]
+        if not len(rows):
+            return NewRows(frame.index, complete, np.zeros((0, len(self._kept))), np.zeros(0), [])
+        X = self._fixed.evaluate(rows)[0]
+        kept = X[:, self._kept]
+        if self._aliases.size:
+            size = np.abs(kept) @ np.abs(self._aliases) + np.abs(X)
+            unsupported = (np.abs(kept @ self._aliases - X) > 1e-6 * (size + 1)).any(axis=1)
+            if unsupported.any():
+                warn(
+                    f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
+                    "interaction cell. They are predicted as if its coefficient were zero."
+                )
+        factors = self._factors if random else []
+        effects = [(f.effects(rows)[0], f.keys.get_indexer(f.row_keys(rows))) for f in factors]
+        return NewRows(frame.index, complete, kept, self.offset(rows), effects)

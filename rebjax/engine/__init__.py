@@ -1,0 +1,1 @@
+"""Run schemes and solvers at scale: kernels, tiles, devices, executors and progress."""

@@ -1,0 +1,104 @@
+"""Precision, devices and memory. Nothing here changes JAX's global configuration."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from rebjax.errors import TooLargeError
+
+
+@contextmanager
+def precision(dtype: Any = np.float64) -> Iterator[None]:
+    """The settings that kernels are written for. They are per thread, so each thread enters its own."""
+    with (
+        jax.enable_x64(np.dtype(dtype) == np.float64),
+        jax.default_matmul_precision("highest"),  # a TPU would use bfloat16, and a GPU TF32
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """float64 on the CPU, for the small jobs around a run: the first fit, pools, derived columns."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # the user has restricted JAX to an accelerator
+        device = None
+    with precision(), jax.default_device(device):
+        yield
+
+
+def host_function(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """Jit `function` for `on_host`, with its first `static` arguments static. It returns NumPy arrays."""
+    jitted = jax.jit(function, static_argnums=range(static))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with on_host():
+            return jax.tree.map(np.asarray, jitted(*arguments))
+
+    return call
+
+
+def cast(arrays: Any, dtype: Any) -> Any:
+    """Give a tree's floats this dtype, and make its signed integers 32-bit."""
+
+    def convert(values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        target = dtype if values.dtype.kind == "f" else np.int32 if values.dtype == np.int64 else values.dtype
+        return values.astype(target, copy=False)
+
+    return jax.tree.map(convert, arrays)
+
+
+@functools.cache
+def compiler_options(platform: str) -> dict[str, Any]:
+    """Let the CPU back end use 512-bit vectors where it has them, if this XLA knows the option."""
+    if platform != "cpu":
+        return {}
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        with on_host():
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except RuntimeError:
+        return {}
+    return options
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def host_memory() -> int:
+    """Bytes of memory that this process may use at most."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits, default=64 * 10**9)
+
+
+def free_memory(device: Any) -> int:
+    if device.platform == "cpu":
+        return host_memory()
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", 8 * 10**9) - stats.get("bytes_in_use", 0)
+
+
+def require_memory(needed: float, what: str, way_out: str, available: float | None = None) -> None:
+    available = host_memory() if available is None else available
+    if needed > 0.8 * available:
+        raise TooLargeError(
+            f"{what} would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is all there is. {way_out}"
+        )

@@ -1,0 +1,178 @@
+"""What one tile computes. A kernel is hashable, and maps (inputs, replicate numbers) to arrays with the batch last."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from rebjax import solvers
+from rebjax.engine.parameters import Units
+from rebjax.engine.replicate import Shared, State
+from rebjax.engine.statistic import Statistic
+from rebjax.schemes import Fitted, Scheme
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.byproducts import marginal_residuals
+from rebjax.solvers.layout import NOT_CONVERGED, Estimate, Layout, Sample, take
+
+Outputs = dict[str, Any]
+INNER_STREAM = 1000  # the fork from which a data set's own bootstrap draws; schemes use small labels
+
+
+class View(NamedTuple):
+    """What it takes to show a replicate in the user's units and row order."""
+
+    shared: Shared
+    units: Units
+    position: Any
+    marginal: Any
+
+
+class Inputs(NamedTuple):
+    layout: Layout
+    plan: solvers.Plan
+    pools: Any
+    key: Any
+    view: View | None = None
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """Draw and refit. `covariances` adds what studentizing needs."""
+
+    scheme: Scheme
+    statistic: Statistic | None = None
+    covariances: bool = False
+
+    def __call__(self, inputs: Inputs, number: Array) -> Outputs:
+        return self._batch(inputs, number, None)
+
+    def around(self, inputs: Inputs, fitted: Fitted, streams: Streams, count: int, tile: int) -> Outputs:
+        """Bootstrap one data set that was itself simulated and fitted on the device."""
+        pools = self.scheme.pools(inputs.layout, fitted)
+        inputs = inputs._replace(pools=pools, key=streams.fork(INNER_STREAM).key[:, 0])
+        n_tiles = -(-count // tile)
+        tile = min(tile, -(-count // (8 * n_tiles)) * 8)
+        numbers = jnp.arange(n_tiles * tile, dtype=jnp.int32).reshape(n_tiles, tile)
+        tiles = lax.map(lambda number: self._batch(inputs, number, fitted.estimate.gamma), numbers)
+        return jax.tree.map(lambda t: jnp.moveaxis(t, 0, -2).reshape(*t.shape[1:-1], numbers.size)[..., :count], tiles)
+
+    def _batch(self, inputs: Inputs, number: Array, origin: Array | None) -> Outputs:
+        """`origin` is the gamma from which the drawn responses are measured, if that is not zero."""
+        layout = inputs.layout
+        sample = self.scheme.draw(layout, inputs.pools, Streams.start(inputs.key, number))
+        estimate = solvers.solve(layout, inputs.plan, sample)
+        moved = estimate if origin is None else estimate._replace(gamma=estimate.gamma + origin)
+        outputs: Outputs = {"vector": moved.vector(layout.structure), "status": estimate.status}
+        if self.covariances:
+            outputs |= covariances(layout, sample, estimate)
+        if self.statistic is not None and inputs.view is not None:
+            state = _state(layout, inputs.view, sample, estimate, origin, outputs["vector"])
+            if self.statistic.program is None:
+                outputs["state"] = state
+            else:
+                values = jax.vmap(self.statistic, (None, -1), -1)(inputs.view.shared, state)
+                outputs["statistic"] = estimate.where_valid(values)
+        return outputs
+
+
+def covariances(layout: Layout, sample: Sample, estimate: Estimate) -> Outputs:
+    return {
+        "vcov": solvers.coefficient_covariance(layout, sample, estimate),
+        "sandwich": solvers.sandwich_covariance(layout, sample, estimate),
+    }
+
+
+def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origin: Any, vector: Array) -> State:
+    """XLA drops whichever of these the statistic does not read."""
+    shape = len(view.position), len(estimate.sigma2)
+    moved = 0 if origin is None else layout.x @ origin
+
+    def as_response(values: Array) -> Array:
+        return jnp.broadcast_to(view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape)
+
+    def as_effects(effects: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple((T[..., None] * u[:, None]).sum(axis=2) for T, u in zip(view.units.effects, effects))
+
+    ranef, weights = solvers.random_effects(layout, sample, estimate), solvers.row_weights(layout, sample)
+    return State(
+        params=view.units.params(vector),
+        weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
+        y=as_response(sample.response(layout)),
+        fitted=as_response(layout.x @ estimate.gamma + layout.random_part(ranef)),
+        ranef=as_effects(ranef),
+        effects=as_effects(sample.effects or ranef),
+    )
+
+
+def for_each_dataset(function: Callable[..., Any], vectorise: bool, *batches: Any) -> Any:
+    """Call `function` on batches of one: all at once for an accelerator, in turn to stay in a CPU's cache."""
+
+    def one(own: tuple[Any, ...]) -> Any:
+        return function(*jax.tree.map(lambda values: values[..., None], own))
+
+    leading = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), batches)
+    results = jax.vmap(one)(leading) if vectorise else lax.map(one, leading)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)
+
+
+@dataclass(frozen=True)
+class DoubleReplicates:
+    """Redraw each replicate, and bootstrap it in its turn."""
+
+    inner: Replicates
+    count: int
+    tile: int
+    vectorise: bool
+
+    def __call__(self, inputs: Inputs, number: Array) -> Outputs:
+        layout, scheme, streams = inputs.layout, self.inner.scheme, Streams.start(inputs.key, number)
+        sample = scheme.draw(layout, inputs.pools, streams)
+        estimate = solvers.solve(layout, inputs.plan, sample)
+        outputs: Outputs = {"vector": estimate.vector(layout.structure)}
+        if scheme.adjustment == "calibrate":
+            outputs["target"] = solvers.model_covariance(layout, sample, estimate)
+        # A failed replicate has nothing to resample; harmless values keep its lane from running long.
+        usable = jax.tree.map(jnp.nan_to_num, estimate)
+        usable = usable._replace(gamma=jnp.where(estimate.status < NOT_CONVERGED, usable.gamma, 0))
+        fitted = Fitted(marginal_residuals(layout, sample, usable), usable, sample.weights, sample.tree)
+
+        def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
+            return self.inner.around(inputs, fitted, streams, self.count, self.tile)
+
+        return outputs | {"inner": for_each_dataset(bootstrap, self.vectorise, fitted, streams)}
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Draw, without refitting: (N, B) deviations from the fitted X beta, in standard units."""
+
+    scheme: Scheme
+
+    def __call__(self, inputs: tuple[Inputs, Any], number: Array) -> Outputs:
+        (layout, _, pools, key, _), position = inputs
+        return {"response": take(self.scheme.draw(layout, pools, Streams.start(key, number)).response(layout), position)}
+
+
+def refit_tile(inputs: tuple[Layout, solvers.Plan, Any, Any], number: Array) -> Outputs:
+    """Fit rows of a given (B, N) tensor of deviations from the fitted X beta."""
+    layout, plan, source, tensor = inputs
+    given = take(lax.dynamic_slice_in_dim(tensor, number[0], len(number)).T, source) * layout.mask[:, None]
+    # These responses may be nothing like the model's own, so each is standardised afresh.
+    least_squares = layout.x.T @ given
+    residuals = given - layout.x @ least_squares
+    scale, size = (jnp.sqrt((values**2).sum(axis=0) / len(layout.real)) for values in (residuals, given))
+    varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
+    estimate = solvers.solve(layout, plan, Sample(residuals / jnp.where(varies, scale, 1)))
+    dof = len(layout.real) - layout.x.shape[1] * layout.structure.reml
+    estimate = estimate._replace(
+        gamma=least_squares + scale * estimate.gamma,
+        sigma2=scale**2 * estimate.sigma2,
+        status=jnp.where(varies, estimate.status, NOT_CONVERGED),
+    )
+    deviance = estimate.where_valid(estimate.deviance + 2 * dof * jnp.log(scale))
+    return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}

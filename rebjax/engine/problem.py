@@ -1,0 +1,210 @@
+"""A design put into the solvers' layout and fitted once: the starting point of every run."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from rebjax import solvers
+from rebjax.design import Design
+from rebjax.design.basis import least_squares, orthonormalise
+from rebjax.engine.backend import host_function
+from rebjax.engine.parameters import Parameters, Units
+from rebjax.errors import DataError, InputError
+from rebjax.schemes import Fitted, Scheme
+from rebjax.solvers.layout import NOT_CONVERGED, SLOT, Estimate, Layout, Sample, Structure
+from rebjax.solvers.nested import fit_nested
+from rebjax.solvers.spectrum import diagonalise
+from rebjax.solvers.starts import first_fit
+
+_solve = host_function(solvers.solve)
+_fit_nested = host_function(fit_nested)
+_random_effects = host_function(solvers.random_effects)
+_coefficient_covariance = host_function(solvers.coefficient_covariance)
+_model_covariance = host_function(solvers.model_covariance)
+_sandwich_covariance = host_function(solvers.sandwich_covariance)
+
+
+def _build_pools(scheme: Scheme, layout: Layout, fitted: Fitted) -> object:
+    return scheme.pools(layout, fitted)
+
+
+_pools = host_function(_build_pools, static=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All arrays are NumPy float64. `fitted` measures from the fitted X beta, so its gamma is zero."""
+
+    design: Design
+    parameters: Parameters
+    layout: Layout
+    position: np.ndarray  # (N,) each data row's place in the layout
+    plan: solvers.Plan
+    units: Units
+    fitted: Fitted
+    marginal: np.ndarray  # (N,) X beta + offset
+    deviance_shift: float  # from standard units to the user's
+
+    @cached_property
+    def params(self) -> np.ndarray:
+        return self.units.params(self.fitted.estimate.vector(self.layout.structure))[:, 0]
+
+    @cached_property
+    def source(self) -> np.ndarray:
+        """(rows,) the data row at each place of the layout; 0 on padding."""
+        source = np.zeros(len(self.layout.mask), np.int32)
+        source[self.position] = np.arange(len(self.position))
+        return source
+
+    @property
+    def _observed(self) -> tuple[Layout, Sample, Estimate]:
+        return self.layout, Sample(self.fitted.residuals), self.fitted.estimate
+
+    @cached_property
+    def ranef(self) -> tuple[np.ndarray, ...]:
+        return tuple(u[..., 0] @ T.T for u, T in zip(_random_effects(*self._observed), self.units.effects))
+
+    @cached_property
+    def conditional(self) -> np.ndarray:
+        """(N,) fitted values with the random effects."""
+        parts = ((level.Z * u[level.codes]).sum(axis=1) for level, u in zip(self.design.levels, self.ranef))
+        return self.marginal + sum(parts)
+
+    @cached_property
+    def vcov(self) -> np.ndarray:
+        """The coefficients' covariance in standard units."""
+        return _coefficient_covariance(*self._observed)[..., 0]
+
+    @cached_property
+    def sandwich(self) -> np.ndarray:
+        """The variance parameters' cluster sandwich in standard units."""
+        return _sandwich_covariance(*self._observed)[..., 0]
+
+    @cached_property
+    def inverse_information(self) -> np.ndarray:
+        """The variance parameters' covariance under the model, in standard units."""
+        return _model_covariance(*self._observed)[..., 0]
+
+    def pools(self, scheme: Scheme) -> object:
+        return _pools(scheme, self.layout, self.fitted)
+
+    def loglik(self, deviance: np.ndarray) -> np.ndarray:
+        return -(deviance + self.deviance_shift) / 2
+
+
+def prepare(design: Design, reml: bool) -> Problem:
+    """Standardise, lay out and fit a design."""
+    if not isinstance(reml, bool | np.bool_):
+        raise InputError(f"reml must be True or False, not {reml!r}.")
+    basis, y = orthonormalise(design.X), design.y - design.offset
+    beta, residuals = least_squares(design.X, basis, y)
+    scale = float(np.sqrt(np.mean(residuals**2)))
+    if scale <= 1e-13 * y.std() + 4e-16 * np.abs(y).max():
+        raise DataError(
+            f"The fixed effects reproduce the response {design.response!r} exactly, so there is no "
+            "variance to estimate. Is the response among the covariates?"
+        )
+    random = [_effect_transform(level.Z, level.spans) for level in design.levels]
+    layout, position = _lay_out(design, basis.Q, random, bool(reml))
+    response = np.zeros((len(layout.mask), 1))
+    response[position, 0] = residuals / scale
+    estimate, plan = _fit(design, layout, Sample(response))
+
+    parameters = Parameters.of(design, layout.structure)
+    if len(set(parameters.names)) < len(parameters.names):
+        raise DataError("A fixed-effect column has the name of a variance parameter; rename it.")
+    marginal_residuals = response - layout.x @ estimate.gamma
+    beta = beta + scale * basis.transform @ estimate.gamma[:, 0]
+    dof = len(y) - design.X.shape[1] * reml
+    return Problem(
+        design=design,
+        parameters=parameters,
+        layout=layout,
+        position=position,
+        plan=plan,
+        units=Units.of(parameters, beta, basis.transform, random, scale),
+        fitted=Fitted(marginal_residuals, estimate._replace(gamma=0 * estimate.gamma)),
+        marginal=design.y - scale * marginal_residuals[position, 0],
+        deviance_shift=2 * dof * np.log(scale) - 2 * reml * np.log(np.abs(np.diag(basis.transform))).sum(),
+    )
+
+
+def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
+    """Z @ result has orthogonal columns of unit mean square within each block, whatever a slope's origin."""
+    transform = np.eye(Z.shape[1])
+    for span in spans:
+        if not (Z[:, span] == 1).all():
+            transform[span, span] = orthonormalise(Z[:, span]).transform * np.sqrt(len(Z))
+    return transform
+
+
+def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
+    levels = design.levels
+    z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
+    codes = levels[-1].codes
+    if design.sequence is None:
+        # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
+        ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
+        order = np.lexsort((ties[0] + ties[1], design.y - design.offset, codes))
+    else:
+        order = np.lexsort((design.sequence, codes))
+    sizes = np.bincount(codes)
+    n_slots = -(-sizes // SLOT)
+    padding = np.cumsum(n_slots * SLOT - sizes) - (n_slots * SLOT - sizes)
+    real = (np.arange(len(codes)) + padding[codes[order]]).astype(np.int32)
+    position = real[np.argsort(order)]
+
+    def padded(values: np.ndarray) -> np.ndarray:
+        result = np.zeros((n_slots.sum() * SLOT, *values.shape[1:]))
+        result[position] = values
+        return result
+
+    structure = Structure(
+        blocks=tuple(level.blocks for level in levels),
+        units=tuple(len(level.labels) for level in levels),
+        largest=int(sizes.max()),
+        intercept_only=z.shape[1] == 1 and bool((z == 1).all()),
+        ar1=design.sequence is not None,
+        reml=reml,
+    )
+    slots = np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots)
+    parents = tuple(inner.parents_in(outer) for outer, inner in zip(levels, levels[1:]))
+    mask = padded(np.ones(len(codes)))
+    return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position
+
+
+def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, solvers.Plan]:
+    _require_identified(design, layout)
+    structure = layout.structure
+    plan: solvers.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
+    if plan is None:
+        estimate, plan = first_fit(layout, lambda search: _fit_nested(layout, search, sample))
+    else:
+        estimate = _solve(layout, plan, sample)
+    if estimate.status[0] >= NOT_CONVERGED:
+        raise DataError(
+            f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "
+            f"within each cluster of {design.groups[-1]!r}, or there are too few rows per cluster for the "
+            "model's terms. Simplify the model, or analyse cluster means."
+        )
+    return jax.tree.map(np.asarray, estimate), plan
+
+
+def _require_identified(design: Design, layout: Layout) -> None:
+    """Refuse a random effect that the fixed effects already contain for every unit."""
+    for k, level in enumerate(design.levels):
+        if len(level.labels) > design.X.shape[1]:
+            continue
+        codes = np.zeros(len(layout.mask), int)
+        codes[layout.real] = np.sort(level.codes)
+        for name, z in zip(level.columns, layout.z[:, layout.structure.columns(k)].T):
+            spread = z[:, None] * (codes[:, None] == np.arange(len(level.labels)))
+            if ((layout.x.T @ spread) ** 2).sum() > (1 - 1e-10) * (z**2).sum():
+                raise DataError(
+                    f"The fixed effects already give each cluster of {level.name!r} its own {name}, so no "
+                    "variance is left to estimate. Drop it from the fixed or from the random part."
+                )

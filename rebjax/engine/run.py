@@ -1,0 +1,117 @@
+"""A problem, a scheme and a seed: everything needed to produce any replicate again."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from rebjax import schemes
+from rebjax.engine.backend import cast, require_memory
+from rebjax.engine.device import Job
+from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
+from rebjax.engine.problem import Problem
+from rebjax.engine.schedule import chunks, collect
+from rebjax.engine.settings import Settings, footprint
+from rebjax.engine.statistic import Statistic, shared_arrays
+from rebjax.errors import InputError, SchemeError, listing, warn
+from rebjax.schemes.streams import root_key
+from rebjax.solvers.layout import NOT_CONVERGED, STATUS_NAMES
+
+_MOST_REPLICATES = 2**31 - 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    problem: Problem
+    choice: schemes.Choice
+    seed: int
+    settings: Settings
+    statistic: Statistic | None = None
+    generations: int = 1
+
+    @cached_property
+    def scheme(self) -> schemes.Scheme:
+        return schemes.bind(self.choice, self.problem.layout, self.problem.design.groups, self.generations)
+
+    @property
+    def kernel(self) -> Replicates:
+        runnable = self.statistic is not None and self.statistic.function is not None
+        return Replicates(self.scheme, self.statistic if runnable else None)
+
+    def inputs(self) -> Inputs:
+        problem = self.problem
+        view = View(shared_arrays(problem), problem.units, problem.position, problem.marginal)
+        pools, key = problem.pools(self.scheme), root_key(self.seed)
+        return Inputs(problem.layout, problem.plan, pools, key, view if self.kernel.statistic else None)
+
+    def footprint(self, extras: bool = False) -> int:
+        return footprint(self.problem.layout, self.problem.plan, self.scheme, extras or self.statistic is not None)
+
+    def caution(self) -> None:
+        for message in self.scheme.cautions(self.problem.layout):
+            warn(message)
+
+    def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
+        """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
+        if span.stop > _MOST_REPLICATES:
+            raise InputError(f"n_resamples can be at most {_MOST_REPLICATES:,}; combine runs with different seeds.")
+        n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
+        require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
+        finish = partial(_finish, self.problem, self.statistic)
+        job = Job(self.kernel, self.inputs(), self.settings.tile(self.footprint()), self.settings.dtype, finish)
+        return collect(job, span, self.settings, self.choice.name)
+
+    def responses(self, count: int) -> np.ndarray:
+        """The (count, N) response tensor."""
+        problem, n_rows = self.problem, len(self.problem.position)
+        if self.scheme.resamples_cases:
+            others = [name for name, scheme in schemes.SCHEMES.items() if not scheme.resamples_cases]
+            raise SchemeError(
+                f"{self.choice.name!r} is a case scheme: it resamples rows, so it has no B x N response tensor. "
+                f"Use bootstrap(), where a statistic sees r.weights, or one of {listing(others, len(others))}."
+            )
+        require_memory(
+            8 * count * n_rows,
+            f"A {count:,} x {n_rows:,} response tensor",
+            "Use bootstrap(), which never builds it (statistic= sees each response), or lower n_resamples.",
+        )
+        self.caution()
+        tile = self.settings.tile(self.footprint())
+        job = Job(Responses(self.scheme), (self.inputs(), problem.position), tile, self.settings.dtype)
+        tensor = np.empty((count, n_rows))
+        with chunks(job, [range(count)], self.settings) as parts:
+            for first, part in parts:
+                rows = tensor[first : first + len(part["response"])]
+                np.multiply(part["response"], problem.units.scale, out=rows)
+                rows += problem.marginal
+        return tensor
+
+    def refreshed(self) -> Run:
+        """The run, after checking that its statistic still computes what it did."""
+        if self.statistic is None or self.statistic.function is None:
+            return self
+        return replace(self, statistic=self.statistic.with_function(self.statistic.function, self.problem, "statistic"))
+
+
+def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> np.ndarray:
+    """(n, columns): a chunk's parameters in the user's units, then its statistic (NaN if it was not run)."""
+    params = problem.units.params(outputs["vector"].T.astype(float)).T
+    if statistic is None:
+        return params
+    if "state" in outputs:
+        states = cast(outputs["state"], np.float64)._replace(params=params.copy())
+        return np.hstack([params, statistic.on_states(shared_arrays(problem), states)])
+    return np.hstack([params, outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))])
+
+
+def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
+    return columns_of(problem, statistic, outputs), outputs["status"]
+
+
+def report_failures(status: np.ndarray, consequence: str = "They are NaN, and left out of every summary") -> None:
+    counts = np.bincount(status.ravel(), minlength=len(STATUS_NAMES))
+    causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
+    if causes:
+        warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")

@@ -1,0 +1,94 @@
+"""From a fit to pools, and from pools and a key to draws. One file per family; this is their registry."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict
+from typing import Any
+
+from rebjax.errors import SchemeError, listing, suggestion
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.block import Block
+from rebjax.schemes.cases import Cases
+from rebjax.schemes.cgr import Residual
+from rebjax.schemes.cluster import Cluster, GeneralizedCluster
+from rebjax.schemes.parametric import Parametric
+from rebjax.schemes.wild import Wild
+from rebjax.solvers.layout import Layout
+
+__all__ = ["SCHEMES", "Cases", "Choice", "Fitted", "Scheme", "Wild", "bind", "choose", "from_json", "to_json"]
+
+Choice = Scheme | Cases
+"""A scheme as the user names it, before it is bound to a design."""
+
+_ALL: list[Choice] = [
+    Block("preb0", "none", "size"),
+    Block("preb1", "preb", "size"),
+    Block("preb2", "none", "size", "tilt"),
+    Block("mreb1", "mreb", "uniform"),
+    Block("reb0", "none", "uniform"),
+    Block("reb1", "reb", "uniform"),
+    Block("reb2", "none", "uniform", "tilt"),
+    Block("reb1_adj", "reb", "uniform", "calibrate"),
+    Block("rebnc0", "none", "self"),
+    Block("rebnc1", "reb", "self"),
+    Parametric(),
+    Residual(),
+    Wild(),
+    Cluster(),
+    GeneralizedCluster(),
+    Cases(("row",)),
+    Cases((0, "row")),
+]
+SCHEMES = {scheme.name: scheme for scheme in _ALL}
+_SYNONYMS = {
+    "residual": "cgr",
+    "par": "parametric",
+    "para": "parametric",
+    "sbb": "reb0",
+    "sbbprior": "reb1",
+    "sbbpost": "reb2",
+    "sbbprioradj": "reb1_adj",
+    "generalisedcluster": "generalized_cluster",
+}
+_WITH_OPTIONS = {"Wild": Wild, "Cases": Cases}
+
+
+def _spelling(name: str) -> str:
+    return re.sub(r"[-/._ ]", "", name.lower())
+
+
+def choose(scheme: Any) -> Choice:
+    """Look a scheme up by any of its spellings; scheme objects pass through."""
+    if isinstance(scheme, Choice):
+        return scheme
+    if not isinstance(scheme, str):
+        raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {scheme!r}.")
+    name = ({_spelling(name): name for name in SCHEMES} | _SYNONYMS).get(_spelling(scheme))
+    if name is None:
+        hint = suggestion(scheme, SCHEMES, len(SCHEMES))
+        others = "" if hint.startswith("Choose") else f" The schemes are {listing(SCHEMES, len(SCHEMES))}."
+        raise SchemeError(f"Unknown scheme {scheme!r}. {hint}{others}")
+    return SCHEMES[name]
+
+
+def bind(choice: Choice, layout: Layout, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+    """The scheme, ready to draw on this design; or an error that names those that apply."""
+    structure = layout.structure
+    if not choice.applies(structure):
+        model = "AR(1) errors" if structure.ar1 else f"{structure.depth} grouping factors"
+        others = listing((name for name, other in SCHEMES.items() if other.applies(structure)), len(SCHEMES))
+        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {model}. Use {others}.")
+    return choice.bind(layout, groups, generations)
+
+
+def to_json(choice: Any) -> Any:
+    kind = type(choice).__name__
+    return {"kind": kind, **asdict(choice)} if kind in _WITH_OPTIONS else choice.name
+
+
+def from_json(saved: Any) -> Choice:
+    if isinstance(saved, str):
+        return choose(saved)
+    options = dict(saved)
+    return _WITH_OPTIONS[options.pop("kind")](**options)

@@ -1,0 +1,173 @@
+"""Case resampling at any levels of the hierarchy (Ren et al. 2010)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rebjax.errors import SchemeError, suggestion
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.cluster import Cluster
+from rebjax.schemes.streams import Streams, scale_down
+from rebjax.solvers.copies import in_use
+from rebjax.solvers.layout import Layout, Sample, Structure, Tree, sum_by, take
+
+_OVERFLOW_RISK = 1e-15
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Resample with replacement at each of the named levels, within the units already drawn.
+
+    Parameters
+    ----------
+    levels : sequence of str or int
+        Grouping factors, by name or by depth (0 is the outermost), and "row" for the observations.
+        Two copies of a unit are independent units.
+    pooled : bool
+        Draw the units of the one named level from the whole sample, each keeping its parent.
+
+    Examples
+    --------
+    >>> rj.bootstrap(model, rj.Cases(levels=("Subject", "row")), 200, seed=0).scheme
+    'cases(Subject, row)'
+    """
+
+    levels: tuple[str | int, ...]
+    pooled: bool = False
+    resamples_cases: ClassVar[bool] = True
+    adjustment: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        single = isinstance(self.levels, str | int)
+        levels = (self.levels,) if single else tuple(self.levels or ())
+        object.__setattr__(self, "levels", levels)
+        if not levels:
+            raise SchemeError("Cases needs levels: grouping factors, 'row', or both.")
+        if self.pooled and len(levels) > 1:
+            raise SchemeError(f"pooled=True takes exactly one of the levels, not {levels}.")
+
+    @property
+    def name(self) -> str:
+        known = {Cases(("row",)): "within", Cases((0, "row")): "two_stage"}
+        return known.get(self, f"cases({', '.join(map(str, self.levels))}{', pooled' * self.pooled})")
+
+    def applies(self, structure: Structure) -> bool:
+        return not structure.ar1 or "row" not in self.levels
+
+    def bind(self, layout: Layout, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+        depths = tuple(sorted(_depth(level, groups) for level in self.levels))
+        if len(set(depths)) < len(depths):
+            raise SchemeError(f"Cases names a level twice in levels={self.levels}.")
+        if depths == (0,):
+            return Cluster()
+        rows = np.repeat(layout.slots, layout.width)[layout.real]
+        parents = [np.zeros(layout.structure.units[0], int), *layout.parents, rows]
+        capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
+        return _Copying(self.name, depths, self.pooled, capacities)
+
+
+def _depth(level: str | int, groups: tuple[str, ...]) -> int:
+    names = [*groups, "row"]
+    if isinstance(level, int) and 0 <= level < len(groups):
+        return level
+    if level == "row" and "row" in groups:
+        raise SchemeError("'row' means the observations to Cases; rename the grouping factor called 'row'.")
+    if level in names:
+        return names.index(level)
+    # In (1 | a/b) the inner factor is called "a:b", and users say "b".
+    parts = set(str(level).split(":"))
+    for depth, group in enumerate(groups):
+        if parts <= set(group.split(":")):
+            return depth
+    raise SchemeError(f"The model has no level {level!r} for Cases. {suggestion(str(level), names)}")
+
+
+def _capacity(parents: list[np.ndarray], depths: tuple[int, ...], pooled: bool, generations: int) -> int:
+    """Places enough for the copies at the last of these depths, except with negligible probability.
+
+    This is Chernoff's bound, with the count's cumulant generating function built up from below.
+    A resample that outgrows it is reported as failed, and never cut short.
+    """
+    size = len(parents[-1])
+    t = np.geomspace(0.1 / size, 20, 60)
+    cumulant, most = np.broadcast_to(t, (size, len(t))), np.ones(size)
+    for depth in reversed(range(len(parents))):
+        family = np.zeros_like(parents[depth]) if pooled and depth <= depths[0] else parents[depth]
+        if pooled and depth < depths[0]:
+            break
+        starts = np.flatnonzero(np.diff(family, prepend=-1))
+        children = np.diff(starts, append=len(family))
+        if depth == len(parents) - 1:
+            cumulant, most = children[:, None] * t, children.astype(float)
+        elif depth in depths:
+            log_mean = np.logaddexp.reduceat(cumulant, starts) - np.log(children)[:, None]
+            cumulant, most = children[:, None] * log_mean, children * np.maximum.reduceat(most, starts)
+        else:
+            cumulant, most = np.add.reduceat(cumulant, starts), np.add.reduceat(most, starts)
+    bound = ((cumulant[0] - np.log(_OVERFLOW_RISK)) / t).min()
+    return int(np.ceil(min(most[0], size + generations * (bound - size))))
+
+
+@dataclass(frozen=True)
+class _Copying(Scheme):
+    """`Cases` on one design. A resample is a tree of copies, so it can be resampled in its turn."""
+
+    label: str
+    depths: tuple[int, ...]
+    pooled: bool
+    capacities: tuple[int, ...]
+    resamples_cases = True
+    draws_effects = False
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def pools(self, layout: Layout, fitted: Fitted) -> tuple[Array, Tree]:
+        if fitted.tree is not None:
+            return fitted.residuals, jax.tree.map(lambda values: values[..., 0], fitted.tree)
+        sources = [*(jnp.arange(count) for count in layout.structure.units), layout.real]
+        rows = take(jnp.repeat(layout.slots, layout.width), layout.real)
+        parents = [jnp.zeros_like(sources[0]), *layout.parents, rows]
+
+        def as_indices(arrays: list[Array]) -> tuple[Array, ...]:
+            return tuple(jnp.asarray(values, jnp.int32) for values in arrays)
+
+        counts = tuple(jnp.int32(len(values)) for values in sources)
+        return fitted.residuals, Tree(as_indices(sources), as_indices(parents), counts)
+
+    def draw(self, layout: Layout, pools: tuple[Array, Tree], streams: Streams) -> Sample:
+        residuals, tree = pools
+        words = {depth: streams.fork(depth).words(self.capacities[depth]) for depth in self.depths}
+        return Sample(residuals, tree=jax.vmap(lambda own: self._copy(tree, own), 1, -1)(words))
+
+    def _copy(self, tree: Tree, words: dict[int, Array]) -> Tree:
+        """Go down the tree. `picked` says which of the old tree's units each new place holds."""
+        new, picked, count = [], tree.sources[0], tree.counts[0]
+        for depth, capacity in enumerate(self.capacities):
+            places, known = jnp.arange(capacity, dtype=jnp.int32), len(tree.sources[depth])
+            if depth < self.depths[0] or depth == 0 or (self.pooled and depth == self.depths[0]):
+                count = tree.counts[depth]
+                picked = scale_down(words[depth], count, known) if depth in words else places
+                parent = take(tree.parents[depth], picked)
+            else:
+                used = in_use(tree, depth).astype(jnp.int32)
+                children = sum_by(used, tree.parents[depth], len(tree.sources[depth - 1]))
+                wanted = jnp.where(jnp.arange(len(picked)) < count, take(children, picked), 0)
+                ends = jnp.cumsum(wanted)
+                count, parent = ends[-1], jnp.cumsum(jnp.zeros_like(places).at[ends].add(1, mode="drop"))
+                parent = jnp.where(places < count, parent, 0)
+                if depth in words:
+                    child = scale_down(words[depth], take(wanted, parent), known)
+                else:
+                    child = places - take(ends - wanted, parent)
+                first_child = take(jnp.cumsum(children) - children, picked)
+                picked = jnp.where(places < count, take(first_child, parent) + child, 0)
+            new.append((take(tree.sources[depth], picked), parent, count))
+        return Tree(*zip(*new))

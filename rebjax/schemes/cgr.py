@@ -1,0 +1,47 @@
+"""The residual bootstrap of Carpenter, Goldstein and Rasbash (2003)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.streams import Streams
+from rebjax.solvers import random_effects
+from rebjax.solvers.layout import Layout, Sample, take
+from rebjax.solvers.matrices import recolour
+
+_Pools = tuple[tuple[Array, ...], Array]
+
+
+@dataclass(frozen=True)
+class Residual(Scheme):
+    """EBLUPs and conditional residuals, centred and scaled to the fit once, before resampling."""
+
+    @property
+    def name(self) -> str:
+        return "cgr"
+
+    def pools(self, layout: Layout, fitted: Fitted) -> _Pools:
+        estimate = fitted.estimate._replace(gamma=jnp.zeros_like(fitted.estimate.gamma))
+        blups = random_effects(layout, Sample(fitted.residuals), estimate)
+        errors = take(fitted.residuals - layout.random_part(blups), layout.real)
+        effects = tuple(_reflate(u[..., 0], estimate.covariance(k)[..., 0]) for k, u in enumerate(blups))
+        return effects, jnp.append(0, _reflate(errors, estimate.sigma2[None]))
+
+    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
+        effect_pools, error_pool = pools
+        n_rows, everywhere = len(layout.real), jnp.zeros((1, 1), jnp.int32)
+        rows = streams.fork(0).slot_rows(everywhere, everywhere + n_rows, n_rows, layout.mask)
+        effects = tuple(
+            jnp.moveaxis(take(pool, streams.fork(1 + level).integers(len(pool), len(pool), len(pool))), 1, 2)
+            for level, pool in enumerate(effect_pools)
+        )
+        return Sample(take(error_pool, rows), effects)
+
+
+def _reflate(rows: Array, covariance: Array) -> Array:
+    centred = rows - rows.mean(axis=0)
+    return recolour(centred, centred.T @ centred / len(rows), covariance)

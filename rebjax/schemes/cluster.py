@@ -1,0 +1,78 @@
+"""Schemes that weight whole outermost clusters. A weight of two is two independent copies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Layout, Sample, Structure, take
+
+_Pools = tuple[Array, Any]
+
+
+class _Weighting(Scheme):
+    resamples_cases = True
+    draws_effects = False
+
+    def pools(self, layout: Layout, fitted: Fitted) -> _Pools:
+        return fitted.residuals, fitted.weights
+
+
+@dataclass(frozen=True)
+class Cluster(_Weighting):
+    """Clusters drawn with replacement."""
+
+    @property
+    def name(self) -> str:
+        return "cluster"
+
+    def applies(self, structure: Structure) -> bool:
+        return True
+
+    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
+        (residuals, copies), count = pools, layout.structure.units[0]
+        drawn = streams.fork(0).integers(count, count, count)
+        if copies is not None:  # the data set is itself a resample
+            members = jnp.repeat(jnp.arange(count), copies[:, 0].astype(jnp.int32), total_repeat_length=count)
+            drawn = take(members, drawn)
+        batch = drawn.shape[1]
+        cells = (drawn * batch + jnp.arange(batch, dtype=jnp.int32)).ravel()
+        counts = jnp.zeros(count * batch, jnp.int32).at[cells].add(1, mode="promise_in_bounds")
+        return Sample(residuals, weights=counts.reshape(count, batch).astype(residuals.dtype))
+
+
+@dataclass(frozen=True)
+class GeneralizedCluster(_Weighting):
+    """Standard exponential weights (Field, Pang and Welsh 2010)."""
+
+    @property
+    def name(self) -> str:
+        return "generalized_cluster"
+
+    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
+        residuals, copies = pools
+        if copies is None:
+            return Sample(residuals, weights=streams.fork(0).exponential(layout.structure.units[0], residuals.dtype))
+        # A cluster that counts w times gets the sum of w exponentials.
+        shapes = copies[:, 0].astype(jnp.float32)
+        gamma = jax.vmap(lambda key: jax.random.gamma(key, shapes, dtype=jnp.float32), out_axes=1)
+        return Sample(residuals, weights=gamma(streams.fork(0).jax_keys()).astype(residuals.dtype))
+
+
+@dataclass(frozen=True)
+class LeaveOneOut(_Weighting):
+    """The jackknife: replicate b lacks cluster b."""
+
+    @property
+    def name(self) -> str:
+        return "jackknife"
+
+    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
+        kept = jnp.arange(layout.structure.units[0])[:, None] != streams.number
+        return Sample(pools[0], weights=kept.astype(pools[0].dtype))

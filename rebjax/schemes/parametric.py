@@ -1,0 +1,39 @@
+"""Gaussian effects and errors from the fitted covariances."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.serial import colour
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Estimate, Layout, Sample, Structure
+from rebjax.solvers.matrices import cholesky
+
+
+@dataclass(frozen=True)
+class Parametric(Scheme):
+    @property
+    def name(self) -> str:
+        return "parametric"
+
+    def applies(self, structure: Structure) -> bool:
+        return True
+
+    def pools(self, layout: Layout, fitted: Fitted) -> Estimate:
+        # The solver's factors are unique only up to rotation; a seed must give the same draws for all.
+        factors = tuple(cholesky(factor[..., 0] @ factor[..., 0].T) for factor in fitted.estimate.factors)
+        return fitted.estimate._replace(factors=tuple(factor[..., None] for factor in factors))
+
+    def draw(self, layout: Layout, pools: Estimate, streams: Streams) -> Sample:
+        sigma, dtype = jnp.sqrt(pools.sigma2), layout.x.dtype
+        errors = streams.fork(0).normal(len(layout.mask), dtype) * (sigma * layout.mask[:, None])
+        if layout.structure.ar1:
+            errors = colour(errors, pools.rho * layout.follows(), layout.structure.largest)
+        effects = []
+        for level, (factor, units) in enumerate(zip(pools.factors, layout.structure.units)):
+            white = streams.fork(1 + level).normal(units * len(factor), dtype).reshape(units, len(factor), -1)
+            effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(len(factor))))
+        return Sample(errors, tuple(map(jnp.asarray, effects)))

@@ -1,0 +1,94 @@
+"""The wild cluster bootstrap: each outermost cluster's residuals times one random weight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rebjax.errors import SchemeError, suggestion
+from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Layout, Sample, take
+
+_ROOT_5 = 5**0.5
+_FULL_LEVERAGE = 1 - 1e-5
+_LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
+
+
+def _mammen(streams: Streams, count: int, dtype: Any) -> Array:
+    is_low = streams.words(count) < np.uint32(2**32 * (_ROOT_5 + 1) / (2 * _ROOT_5))
+    return jnp.where(is_low, (1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2).astype(dtype)
+
+
+def _gamma(streams: Streams, count: int, dtype: Any) -> Array:
+    return streams.exponential(4 * count, dtype).reshape(count, 4, -1).sum(axis=1) / 2 - 2
+
+
+def _equally_likely(*sizes: float) -> Callable[[Streams, int, Any], Array]:
+    points = [sign * size for size in sizes for sign in (-1, 1)]
+    return lambda streams, count, dtype: take(
+        jnp.asarray(points, dtype), streams.integers(count, len(points), len(points))
+    )
+
+
+_LAWS: dict[str, Callable[[Streams, int, Any], Array]] = {
+    "mammen": _mammen,
+    "rademacher": _equally_likely(1),
+    "normal": Streams.normal,
+    "webb": _equally_likely(0.5**0.5, 1, 1.5**0.5),
+    "gamma": _gamma,
+}
+
+
+@dataclass(frozen=True)
+class Wild(Scheme):
+    """The wild bootstrap, which keeps each cluster's own variances and correlations.
+
+    Parameters
+    ----------
+    hc : {"hc2", "hc3"}
+        Divide marginal residuals by sqrt(1 - h) or by 1 - h, where h is the least-squares leverage.
+    weights : {"mammen", "rademacher", "normal", "webb", "gamma"}
+        The law of the weights. Each has mean 0 and variance 1.
+
+    Examples
+    --------
+    >>> rj.bootstrap(model, rj.Wild(hc="hc3", weights="webb"), 200, seed=0).scheme
+    'wild(hc3, webb)'
+    """
+
+    hc: str = "hc2"
+    weights: str = "mammen"
+    draws_effects = False
+
+    def __post_init__(self) -> None:
+        for argument, choices in (("hc", _LEVERAGE_POWERS), ("weights", _LAWS)):
+            value = str(getattr(self, argument)).lower()
+            if value not in choices:
+                raise SchemeError(f"Unknown {argument}={value!r} for Wild. {suggestion(value, choices)}")
+            object.__setattr__(self, argument, value)
+
+    @property
+    def name(self) -> str:
+        return "wild" if self == Wild() else f"wild({self.hc}, {self.weights})"
+
+    def cautions(self, layout: Layout) -> list[str]:
+        count = ((layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()
+        message = (
+            f"{count} row(s) have leverage 1, such as the only row of a factor level. Their residuals are "
+            "left unscaled, and the wild intervals of the coefficients they determine are too short."
+        )
+        return [message] if count else []
+
+    def pools(self, layout: Layout, fitted: Fitted) -> Array:
+        leverage = (layout.x**2).sum(axis=1, keepdims=True)
+        return fitted.residuals / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
+
+    def draw(self, layout: Layout, pools: Array, streams: Streams) -> Sample:
+        weights = _LAWS[self.weights](streams.fork(0), layout.structure.units[0], pools.dtype)
+        return Sample(pools, multipliers=weights)

@@ -1,0 +1,93 @@
+"""The random-intercept fit on a fixed design: a Newton search in one ratio, `vmap`ped over responses."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of, sum_by
+from rebjax.solvers.line import Brackets, global_minimum
+from rebjax.solvers.spectrum import Spectrum
+
+
+def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
+    means, within, within_rss = _sufficient_statistics(layout, spectrum, sample)
+    directions = spectrum.between @ means
+    rotated = spectrum.rotation @ jnp.concatenate([directions, within])
+    contrasts, least_squares = jnp.split(rotated, [spectrum.loadings.shape[1]])
+
+    n_sizes = len(spectrum.is_pooled)
+    total = sum_by(layout.sizes[:, None] * means**2, spectrum.size_class, n_sizes)
+    pooled = total - sum_by(directions**2, spectrum.direction_class, n_sizes)
+    squares = jnp.concatenate([contrasts**2, jnp.maximum(pooled, 0) * spectrum.is_pooled[:, None]])
+
+    unit = 1 / layout.structure.largest
+    fit_all = jax.vmap(lambda *response: _fit_one(spectrum, unit, *response), in_axes=-1)
+    ratio, rss, deviance, status = fit_all(squares, within_rss)
+
+    shrink = ratio / (1 + ratio * spectrum.eigenvalues[: len(contrasts), None])
+    gamma = least_squares - spectrum.loadings @ (shrink * contrasts)
+    factor = jnp.sqrt(ratio)[None, None]
+    return Estimate(gamma, (factor,), rss / spectrum.dof, jnp.zeros_like(ratio), deviance, status)
+
+
+def _sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Array, Array, Array]:
+    """Cluster means (D, B), within-cluster coordinates (p_w, B) and the within-cluster RSS (B,).
+
+    Cluster effects never enter the two within-cluster terms, so a huge ratio costs no precision.
+    """
+    if sample.effects is not None:
+        sums = layout.cluster_sums(sample.errors)
+        error_means = sums / layout.sizes[:, None]
+        means = sample.effects[0][:, 0] + error_means
+        within, total = spectrum.within @ sample.errors, (sample.errors**2).sum(axis=0)
+        squares = total - (sums * error_means).sum(axis=0)
+    elif sample.multipliers is not None:  # linear and quadratic in the multipliers: no pass over rows
+        means, deviations = layout.centre(sample.errors)
+        means = means * sample.multipliers
+        within = layout.cluster_sums(spectrum.within.T * deviations).T @ sample.multipliers
+        total = squares = layout.cluster_sums(deviations[:, 0] ** 2) @ sample.multipliers**2
+    else:
+        means, deviations = layout.centre(sample.errors)
+        within = spectrum.within @ deviations
+        total = squares = (deviations**2).sum(axis=0)
+    rss = squares - (within**2).sum(axis=0)
+    above_rounding = rss > 8 * jnp.finfo(rss.dtype).eps * total
+    return means, within, jnp.where(above_rounding & spectrum.has_within, rss, 0)
+
+
+def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array) -> tuple[Array, ...]:
+    """Minimise logdet(ratio) + dof log RSS(ratio), where RSS = within + sum squares / (1 + ratio mu)."""
+    mu, dof, grid = spectrum.eigenvalues, spectrum.dof, spectrum.grid
+    log_values, log_counts = spectrum.log_terms
+
+    def rss_at(ratio: Array) -> Array:
+        return within_rss + (squares / (1 + ratio * mu)).sum()
+
+    def deviance(ratio: Array) -> Array:
+        return profiled_deviance((log_counts * jnp.log(1 + ratio * log_values)).sum(), rss_at(ratio), dof)
+
+    def derivatives(ratio: Array) -> tuple[Array, Array]:
+        shrink = 1 / (1 + ratio * mu)
+        rate, part = mu * shrink, squares * shrink
+        rss = within_rss + part.sum()
+        fall, bend = (part * rate).sum() / rss, 2 * (part * rate**2).sum() / rss
+        log_rate = log_values / (1 + ratio * log_values)
+        rise, flattening = (log_counts * log_rate).sum(), (log_counts * log_rate**2).sum()
+        slope, curvature = rise - dof * fall, dof * (bend - fall**2) - flattening
+        # Newton on slope * RSS * (1 + ratio mu)^2, which is linear when the eigenvalues are equal:
+        # the first step is then the closed form, and otherwise close to it.
+        return slope, curvature + slope * (2 * flattening / rise - fall)
+
+    between_rss, descent = jnp.split(spectrum.grid_weights @ squares, 2)
+    slopes = spectrum.grid_slopes - dof * descent / (within_rss + between_rss)
+    # A basin lies wherever the slope turns upward. The two ends count when the profile leans on them.
+    before, after = jnp.append(-1, slopes), jnp.append(slopes, 1)
+    lower, upper = jnp.append(0, grid), jnp.append(grid, grid[-1])
+    start = lower + (upper - lower) * before / (before - after)
+    brackets = Brackets((before < 0) & (after >= 0), lower, upper, start)
+    ratio, converged = global_minimum(brackets, deviance, derivatives, unit)
+
+    rss = rss_at(ratio)
+    return ratio, rss, deviance(ratio), status_of(converged & (ratio < grid[-1]) & (rss > 0), ratio == 0)

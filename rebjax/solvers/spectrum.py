@@ -1,0 +1,95 @@
+"""Diagonalise a random-intercept design once, on the host, so that a refit has no matrix in it.
+
+A response matters only through its cluster means, its within-cluster regression on X and its
+within-cluster sum of squares. In orthonormal coordinates the first two have variances
+1 + ratio * n_i and 1. Projecting X out and diagonalising leaves independent contrasts with
+variances 1 + ratio * eigenvalue.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rebjax.solvers.layout import Layout
+
+_GRID_SIZE = 48
+_MAX_CONTRASTS = 4000
+_MAX_PROJECTION = 6e7  # elements
+
+
+class Spectrum(NamedTuple):
+    """Among clusters of one size, all directions orthogonal to X share that size as their eigenvalue.
+
+    They enter only by their sum of squares, so each size adds one pooled component to the K
+    contrasts, and nothing here is D x D.
+    """
+
+    within: Any  # (p_w, rows) orthonormal basis of the within-cluster part of X
+    between: Any  # (M, D) cluster means to the M directions, by size, that X can reach; see `rotation`
+    rotation: Any  # (K + p, M + p_w) those and the within coordinates, to the contrasts and Q'r
+    size_class: Any  # (D,) index of each cluster's size
+    direction_class: Any  # (M,)
+    is_pooled: Any  # (sizes,) whether the size has directions left over
+    has_within: Any  # () whether any within-cluster degrees of freedom are left
+    eigenvalues: Any  # (K + sizes,) contrasts first
+    loadings: Any  # (p, K) how the contrasts' predicted effects move the coefficients
+    log_terms: Any  # (2, J) values v and counts m: the log-determinant is sum m log(1 + ratio v)
+    grid: Any  # (G,) ratios, from 0
+    grid_weights: Any  # (2 G, K + sizes) squared components to RSS, and to minus its slope
+    grid_slopes: Any  # (G,) slope of the log-determinant
+    dof: Any  # ()
+
+
+def diagonalise(layout: Layout) -> Spectrum | None:
+    """The spectrum of a host layout, or None if it would cost more than it saves."""
+    sizes, p = layout.sizes, layout.x.shape[1]
+    distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    n_directions = int(np.minimum(counts, p).sum())
+    if n_directions > _MAX_CONTRASTS or n_directions * len(sizes) > _MAX_PROJECTION:
+        return None
+
+    cluster = np.repeat(layout.slots, layout.width)
+    x_means = np.add.reduceat(layout.x, np.searchsorted(cluster, np.arange(len(sizes)))) / sizes[:, None]
+    left, singular, right = np.linalg.svd((layout.x - x_means[cluster]) * layout.mask[:, None], False)
+    varies = singular > 1e-9
+    within, x_within = left[:, varies].T, singular[varies, None] * right[varies]
+
+    between = np.zeros((n_directions, len(sizes)))
+    direction_class = np.repeat(np.arange(len(distinct)), np.minimum(counts, p))
+    for k, size in enumerate(distinct):
+        members = np.flatnonzero(size_class == k)
+        between[np.ix_(direction_class == k, members)] = np.linalg.qr(x_means[members])[0].T * np.sqrt(size)
+    x_reduced = np.vstack([between @ x_means, x_within])
+    growth = np.concatenate([distinct[direction_class], np.zeros(len(within))])
+
+    residual_space = np.linalg.qr(x_reduced, mode="complete")[0][:, p:]
+    eigenvalues, vectors = np.linalg.eigh((residual_space.T * growth) @ residual_space)
+    contrasts = residual_space @ vectors
+    pooled = np.maximum(counts - p, 0)
+    multiplicities = np.concatenate([np.ones(len(eigenvalues)), pooled])
+    eigenvalues = np.concatenate([np.maximum(eigenvalues, 0), distinct])
+
+    reml = layout.structure.reml
+    log_terms = np.stack([eigenvalues, multiplicities] if reml else [distinct, counts])
+    # Dense where a profile can turn, sparse where every cluster mean is all but known.
+    knee = np.geomspace(0.02 / distinct[-1], 200, _GRID_SIZE - 16)
+    grid = np.concatenate([[0], knee, np.geomspace(600, 1e13, 15)])
+    shrink = 1 / (1 + np.outer(grid, eigenvalues))
+    return Spectrum(
+        within=np.ascontiguousarray(within),
+        between=between,
+        rotation=np.vstack([contrasts.T, x_reduced.T]),
+        size_class=size_class.astype(np.int32),
+        direction_class=direction_class.astype(np.int32),
+        is_pooled=pooled > 0,
+        has_within=np.asarray(sizes.sum() > len(sizes) + len(within)),
+        eigenvalues=eigenvalues,
+        loadings=(x_reduced.T * growth) @ contrasts,
+        log_terms=log_terms,
+        grid=grid,
+        grid_weights=np.vstack([shrink, eigenvalues * shrink**2]),
+        grid_slopes=(log_terms[0] / (1 + np.outer(grid, log_terms[0]))) @ log_terms[1],
+        dof=np.asarray(sizes.sum() - p * reml),
+    )

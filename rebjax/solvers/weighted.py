@@ -1,0 +1,92 @@
+"""The random-intercept fit when clusters carry multiplicities, so that the design changes with each replicate."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of
+from rebjax.solvers.line import Brackets, global_minimum
+from rebjax.solvers.matrices import Gram, Swept, rank_tolerance, sweep
+
+
+def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
+    """Fit one response under many weightings.
+
+    With w = [x, y], the GLS cross-product is within + sum_i weight_i precision_i mean_i mean_i',
+    where precision_i = n_i / (1 + ratio n_i). No term is subtracted, so float32 stays accurate.
+    """
+    p, reml, sizes = layout.x.shape[1], layout.structure.reml, layout.sizes[:, None]
+    means, deviations = layout.centre(jnp.concatenate([layout.x, sample.errors], axis=1))
+    if sample.weights is None:
+        weights, within = jnp.ones_like(sizes), (deviations.T @ deviations)[..., None]
+    else:
+        weights, within = sample.weights, _within(layout, deviations, sample.weights)
+    between = Gram(means)
+    dof = (weights * sizes).sum(axis=0) - p * reml
+
+    def regress(ratio: Array, floor: float = 0.0) -> Swept:
+        return sweep(within + between(weights * (sizes / (1 + ratio * sizes))), p, floor)
+
+    def deviance_of(swept: Swept, ratio: Array) -> Array:
+        logs = jnp.log(1 + ratio * sizes)  # on the grid, all replicates share these
+        logdet = (weights * logs).sum(axis=0) if ratio.ndim else logs[:, 0] @ weights
+        value = profiled_deviance(logdet + reml * swept.logdet, swept.remainder[0, 0], dof)
+        return jnp.where(swept.deficient | jnp.isnan(value), jnp.inf, value)
+
+    def deviance(ratio: Array) -> Array:
+        return deviance_of(regress(ratio), ratio)
+
+    def derivatives(ratio: Array) -> tuple[Array, Array]:
+        swept, precision = regress(ratio), sizes / (1 + ratio * sizes)
+        to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(dof)[None]])
+        misfit = dof / swept.remainder[0, 0] * (means @ to_residual) ** 2
+        leverage = between.quadratic_forms(jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)])) if reml else 0
+        explained = precision * (misfit + leverage)
+        slope = (weights * precision * (1 - explained)).sum(axis=0)
+        fall = (weights * precision**2 * misfit).sum(axis=0)
+        return slope, (weights * precision**2 * (2 * explained - 1)).sum(axis=0) - fall**2 / dof
+
+    grid = _grid(layout)
+    unit, zero = 1 / layout.structure.largest, jnp.zeros_like(dof)
+    brackets = _brackets(grid, lax.map(deviance, grid[:-1]), unit)
+    ratio, converged = global_minimum(brackets, deviance, derivatives, unit, secant=True)
+
+    swept = regress(ratio)
+    rss = swept.remainder[0, 0]
+    converged &= (ratio < 0.99 * grid[-1]) & (rss > 0)
+    only_singletons = (weights * (sizes > 1)).sum(axis=0) == 0
+    lost_column = regress(zero, rank_tolerance(rss.dtype)).deficient
+    status = status_of(converged, ratio == 0, lost_column | only_singletons | (dof + p * reml < p + 1.5))
+    factor = jnp.sqrt(ratio)[None, None]
+    return Estimate(swept.coefficients[:, 0], (factor,), rss / dof, zero, deviance_of(swept, ratio), status)
+
+
+def _within(layout: Layout, deviations: Array, weights: Array) -> Array:
+    gram = Gram(deviations)
+    if gram.products is None:
+        return gram(layout.to_rows(weights, 0))
+    return gram(weights, layout.cluster_sums(gram.products))
+
+
+def _grid(layout: Layout) -> Array:
+    """Ratios at which to compare the profile; the last is the limit that this precision can resolve."""
+    largest, dtype = layout.structure.largest, layout.x.dtype
+    limit = 0.01 / (float(jnp.finfo(dtype).eps) * layout.mask.size / len(layout.sizes))
+    is_cheap = len(layout.sizes) * (layout.x.shape[1] + 1) ** 2 < 20_000
+    count = round(np.log10(600 * largest) * (3 if is_cheap else 1.6))
+    grid = np.concatenate([[0], np.geomspace(0.05 / largest, 30, count), [300, 1e4, 1e7]])
+    return jnp.asarray(np.append(grid[grid < limit], limit), dtype)
+
+
+def _brackets(grid: Array, values: Array, unit: float) -> Brackets:
+    """A basin around each grid point that is no higher than its neighbours."""
+    edge = jnp.full_like(values[:1], jnp.inf)
+    left, right = jnp.concatenate([edge, values[:-1]]) - values, jnp.concatenate([values[1:], edge]) - values
+    lower, middle, upper = jnp.append(0, grid[:-2])[:, None], grid[:-1, None], grid[1:, None]
+    # Start at the vertex of the parabola through the three points, on a logarithmic scale.
+    below, above = jnp.log((middle + unit) / (lower + unit)), jnp.log((upper + unit) / (middle + unit))
+    vertex = (left * above**2 - right * below**2) / (2 * (left * above + right * below))
+    start = jnp.where(jnp.isfinite(vertex), (middle + unit) * jnp.exp(vertex) - unit, middle)
+    return Brackets((left > 0) & (right >= 0), lower, upper, jnp.clip(start, lower, upper))

@@ -31,6 +31,10 @@ class FileError(InputError):
     """A data file, saved result or checkpoint cannot be read or written."""
 
 
+class MissingFileError(FileError, FileNotFoundError):
+    """There is no file at the path."""
+
+
 class TooLargeError(InputError, MemoryError):
     """The request needs more memory than this machine has."""
 

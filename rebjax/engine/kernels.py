@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,6 +39,12 @@ class Inputs(NamedTuple):
     pools: Any
     key: Any
     view: View | None = None
+    origin: Any = None  # (p, 1) the gamma from which drawn responses are measured, if it is not zero
+
+    def around(self, scheme: Scheme, fitted: Fitted, streams: Streams) -> Inputs:
+        """The inputs for bootstrapping one data set that was itself simulated and fitted on the device."""
+        key = streams.fork(INNER_STREAM).key[:, 0]
+        return self._replace(pools=scheme.pools(self.layout, fitted), key=key, origin=fitted.estimate.gamma)
 
 
 @dataclass(frozen=True)
@@ -49,23 +56,11 @@ class Replicates:
     covariances: bool = False
 
     def __call__(self, inputs: Inputs, number: Array) -> Outputs:
-        return self._batch(inputs, number, None)
+        sample = self.scheme.draw(inputs.layout, inputs.pools, Streams.start(inputs.key, number))
+        return self.outputs(inputs, sample, solvers.solve(inputs.layout, inputs.plan, sample))
 
-    def around(self, inputs: Inputs, fitted: Fitted, streams: Streams, count: int, tile: int) -> Outputs:
-        """Bootstrap one data set that was itself simulated and fitted on the device."""
-        pools = self.scheme.pools(inputs.layout, fitted)
-        inputs = inputs._replace(pools=pools, key=streams.fork(INNER_STREAM).key[:, 0])
-        n_tiles = -(-count // tile)
-        tile = min(tile, -(-count // (8 * n_tiles)) * 8)
-        numbers = jnp.arange(n_tiles * tile, dtype=jnp.int32).reshape(n_tiles, tile)
-        tiles = lax.map(lambda number: self._batch(inputs, number, fitted.estimate.gamma), numbers)
-        return jax.tree.map(lambda t: jnp.moveaxis(t, 0, -2).reshape(*t.shape[1:-1], numbers.size)[..., :count], tiles)
-
-    def _batch(self, inputs: Inputs, number: Array, origin: Array | None) -> Outputs:
-        """`origin` is the gamma from which the drawn responses are measured, if that is not zero."""
-        layout = inputs.layout
-        sample = self.scheme.draw(layout, inputs.pools, Streams.start(inputs.key, number))
-        estimate = solvers.solve(layout, inputs.plan, sample)
+    def outputs(self, inputs: Inputs, sample: Sample, estimate: Estimate) -> Outputs:
+        layout, origin = inputs.layout, inputs.origin
         moved = estimate if origin is None else estimate._replace(gamma=estimate.gamma + origin)
         outputs: Outputs = {"vector": moved.vector(layout.structure), "status": estimate.status}
         if self.covariances:
@@ -109,6 +104,18 @@ def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origi
     )
 
 
+def in_tiles(function: Callable[[Array], Any], count: int, tile: int) -> Any:
+    """`function` of the numbers below `count`, inside a kernel, in tiles of at most `tile`."""
+    n_tiles = -(-count // tile)
+    tile = min(tile, -(-count // (8 * n_tiles)) * 8)
+    numbers = jnp.arange(n_tiles * tile, dtype=jnp.int32).reshape(n_tiles, tile)
+
+    def joined(tiles: Array) -> Array:
+        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], numbers.size)[..., :count]
+
+    return jax.tree.map(joined, lax.map(function, numbers))
+
+
 def for_each_dataset(function: Callable[..., Any], vectorise: bool, *batches: Any) -> Any:
     """Call `function` on batches of one: all at once for an accelerator, in turn to stay in a CPU's cache."""
 
@@ -133,16 +140,13 @@ class DoubleReplicates:
         layout, scheme, streams = inputs.layout, self.inner.scheme, Streams.start(inputs.key, number)
         sample = scheme.draw(layout, inputs.pools, streams)
         estimate = solvers.solve(layout, inputs.plan, sample)
-        outputs: Outputs = {"vector": estimate.vector(layout.structure)}
+        outputs = self.inner.outputs(inputs, sample, estimate)
         if scheme.adjustment == "calibrate":
             outputs["target"] = solvers.model_covariance(layout, sample, estimate)
-        # A failed replicate has nothing to resample; harmless values keep its lane from running long.
-        usable = jax.tree.map(jnp.nan_to_num, estimate)
-        usable = usable._replace(gamma=jnp.where(estimate.status < NOT_CONVERGED, usable.gamma, 0))
-        fitted = Fitted(marginal_residuals(layout, sample, usable), usable, sample.weights, sample.tree)
+        fitted = Fitted(marginal_residuals(layout, sample, estimate), estimate, sample.weights, sample.tree)
 
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
-            return self.inner.around(inputs, fitted, streams, self.count, self.tile)
+            return in_tiles(partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile)
 
         return outputs | {"inner": for_each_dataset(bootstrap, self.vectorise, fitted, streams)}
 
@@ -154,7 +158,7 @@ class Responses:
     scheme: Scheme
 
     def __call__(self, inputs: tuple[Inputs, Any], number: Array) -> Outputs:
-        (layout, _, pools, key, _), position = inputs
+        (layout, _, pools, key, *_), position = inputs
         return {"response": take(self.scheme.draw(layout, pools, Streams.start(key, number)).response(layout), position)}
 
 

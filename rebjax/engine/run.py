@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from rebjax import schemes
 from rebjax.engine.backend import cast, require_memory
@@ -88,11 +89,9 @@ class Run:
                 rows += problem.marginal
         return tensor
 
-    def refreshed(self) -> Run:
-        """The run, after checking that its statistic still computes what it did."""
-        if self.statistic is None or self.statistic.function is None:
-            return self
-        return replace(self, statistic=self.statistic.with_function(self.statistic.function, self.problem, "statistic"))
+    def detached(self) -> Run:
+        """The run without its devices and executor, so that it can be sent to a worker."""
+        return replace(self, settings=Settings(self.settings.dtype, ()))
 
 
 def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> np.ndarray:
@@ -115,3 +114,7 @@ def report_failures(status: np.ndarray, consequence: str = "They are NaN, and le
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:
         warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
+
+
+def status_series(status: np.ndarray) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(status, STATUS_NAMES), name="status")

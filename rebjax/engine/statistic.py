@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,13 @@ from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate, Shared, State
 from rebjax.errors import InputError, listing, warn
+
+
+class Vector(NamedTuple):
+    """Many named values in one array, which traces far faster than a dict of them."""
+
+    names: tuple[str, ...]
+    values: Any
 
 
 @dataclass(frozen=True)
@@ -185,7 +192,7 @@ def _differences(function: Callable[[Any], Any], values: np.ndarray, scales: np.
 def _parts(result: Any) -> list[tuple[str | None, Any]]:
     if isinstance(result, Mapping | pd.Series):
         return [(str(name), values) for name, values in result.items()]
-    return [(None, result)]
+    return [(None, result.values if isinstance(result, Vector) else result)]
 
 
 def _flatten(result: Any, xp: Any, dtype: Any) -> Any:
@@ -196,6 +203,8 @@ def _flatten(result: Any, xp: Any, dtype: Any) -> Any:
 
 
 def _columns(result: Any, default: str) -> list[str]:
+    if isinstance(result, Vector):
+        return list(result.names)
     return [
         f"{name or default}[{', '.join(map(str, place))}]" if place else name or default
         for name, values in _parts(result)

@@ -99,8 +99,7 @@ class Block(Scheme):
         start, size = streams.staged(lambda: (take(pools.donor_starts, donors), take(pools.donor_sizes, donors)))
 
         start, size = take(start, layout.slots), take(size, layout.slots)
-        rows = streams.fork(1).slot_rows(start, size, layout.structure.largest, layout.mask)
-        errors = take(pools.errors, rows)
+        errors = streams.fork(1).resample_rows(pools.errors, start, size, layout.structure.largest, layout.mask)
         if layout.structure.ar1:
             errors = colour(errors, pools.rho * layout.follows(), layout.structure.largest)
         return Sample(errors, (jnp.moveaxis(effects, 1, 2),))

@@ -41,6 +41,7 @@ class Cases:
     levels: tuple[str | int, ...]
     pooled: bool = False
     resamples_cases: ClassVar[bool] = True
+    draws_effects: ClassVar[bool] = False
     adjustment: ClassVar[None] = None
 
     def __post_init__(self) -> None:

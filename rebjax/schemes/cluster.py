@@ -37,7 +37,7 @@ class Cluster(_Weighting):
 
     def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
         (residuals, copies), count = pools, layout.structure.units[0]
-        drawn = streams.fork(0).integers(count, count, count)
+        drawn = streams.fork(0).integers(count, count)
         if copies is not None:  # the data set is itself a resample
             members = jnp.repeat(jnp.arange(count), copies[:, 0].astype(jnp.int32), total_repeat_length=count)
             drawn = take(members, drawn)
@@ -72,6 +72,9 @@ class LeaveOneOut(_Weighting):
     @property
     def name(self) -> str:
         return "jackknife"
+
+    def applies(self, structure: Structure) -> bool:
+        return True
 
     def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
         kept = jnp.arange(layout.structure.units[0])[:, None] != streams.number

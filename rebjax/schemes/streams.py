@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rebjax.solvers.layout import SLOT
+from rebjax.solvers.layout import SLOT, take
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16
@@ -49,6 +49,15 @@ def scale_down(words: Array, size: Any, bound: int) -> Array:
     return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)
 
 
+def _unpack(pairs: Array) -> tuple[Array, Array]:
+    return lax.bitcast_convert_type(pairs.real, jnp.uint32), lax.bitcast_convert_type(pairs.imag, jnp.uint32)
+
+
+def _interleave(first: Array, second: Array, copies: int = 1) -> Array:
+    """(n, 2 * copies, B): that many copies of each first word, then of the second."""
+    return jnp.where(np.arange(2 * copies)[:, None] < copies, first[:, None], second[:, None])
+
+
 class Streams(NamedTuple):
     """One stream for each replicate of a batch. Draws have the batch on their last axis."""
 
@@ -70,6 +79,8 @@ class Streams(NamedTuple):
         neither. It removes optimisation barriers before fusing, but cannot see through a branch.
         """
 
+        compute = jax.jit(compute)  # so that it is traced once
+
         def in_a_branch() -> Any:
             shapes = jax.eval_shape(compute)
             blank = lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)  # noqa: E731
@@ -77,55 +88,50 @@ class Streams(NamedTuple):
 
         return lax.platform_dependent(cpu=in_a_branch, default=compute)
 
-    def word_pairs(self, count: int) -> tuple[Array, Array]:
-        """Two (count, B) arrays of uniform 32-bit words."""
+    def _packed_pairs(self, count: int) -> Array:
+        """Both words of each counter in one array: a CPU loop has one output, so two would cost twice."""
 
-        def packed() -> Array:  # a CPU loop has one output, so two would run the generator twice
+        def packed() -> Array:
             pair = threefry(self.key, lax.iota(jnp.uint32, count)[:, None])
             return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in pair))
 
-        def on_cpu() -> tuple[Array, Array]:
-            both = self.staged(packed)
-            first, second = (lax.bitcast_convert_type(part, jnp.uint32) for part in (both.real, both.imag))
-            return first, second
+        return self.staged(packed)
 
-        return lax.platform_dependent(
-            cpu=on_cpu, default=lambda: threefry(self.key, lax.iota(jnp.uint32, count)[:, None])
-        )
+    def word_pairs(self, count: int) -> tuple[Array, Array]:
+        """Two (count, B) arrays of uniform 32-bit words."""
+        return _unpack(self._packed_pairs(count))
 
-    def words(self, count: int) -> Array:
-        """(count, B) uniform 32-bit words. A longer draw begins with the shorter one."""
-        first, second = self.word_pairs(-(-count // 2))
-        both = jnp.where(np.array([[True], [False]]), first[:, None], second[:, None])
-        return both.reshape(-1, first.shape[1])[:count]
+    def words(self, count: int, convert: Callable[[Array], Array] = lambda words: words) -> Array:
+        """(count, B) uniform 32-bit words, converted. A longer draw begins with the shorter one."""
+        pairs = self._packed_pairs(-(-count // 2))
+        return self.staged(lambda: convert(_interleave(*_unpack(pairs))).reshape(2 * len(pairs), -1))[:count]
 
-    def integers(self, count: int, size: Any, bound: int) -> Array:
-        """(count, B) integers below `size`, which is at most `bound`."""
-        words = self.words(count)
-        return self.staged(lambda: scale_down(words, size, bound))
+    def integers(self, count: int, size: int) -> Array:
+        """(count, B) integers below `size`."""
+        return self.words(count, lambda words: scale_down(words, size, size))
 
-    def slot_rows(self, start: Any, size: Any, bound: int, mask: Array) -> Array:
-        """A pool index for each row of each slot: start plus an integer below size.
+    def resample_rows(self, pool: Array, start: Array, size: Array, bound: int, mask: Array) -> Array:
+        """(rows, B): each slot's rows drawn from `pool[1 + start :][:size]`, and padding from `pool[0]`.
 
-        `start` and `size` are (slots, B or 1). Padding rows get the index 0, which pools
-        reserve for a zero, so all others are shifted up by one.
+        `start` and `size` are (slots, B or 1), and no size exceeds `bound`.
         """
-        n_slots, start, size = len(mask) // SLOT, start[:, None], size[:, None].astype(jnp.uint32)
-        if bound <= _TWO_PER_WORD:
-            first, second = self.word_pairs(n_slots)
-            place = np.arange(SLOT)[:, None]
-            # Multiplying by the size leaves the part of the word that the first index did not use.
-            words = jnp.where(place < 2, first[:, None], second[:, None]) * jnp.where(place % 2 == 1, size, 1)
-        else:
-            words = self.words(len(mask)).reshape(n_slots, SLOT, -1)
-        is_real = mask.reshape(n_slots, SLOT, 1) > 0
-        index = jnp.where(is_real, 1 + start + scale_down(words, size, bound), 0)
-        return index.reshape(len(mask), -1)
+        n_slots, size = len(mask) // SLOT, size[:, None].astype(jnp.uint32)
+        twice = bound <= _TWO_PER_WORD
+        pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
+
+        def indices() -> Array:
+            words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
+            if twice:  # multiplying by the size leaves the part of a word that its first index did not use
+                words *= jnp.where(np.arange(SLOT)[:, None] % 2 == 1, size, 1)
+            index = 1 + start[:, None] + scale_down(words, size, bound)
+            return jnp.where(mask.reshape(n_slots, SLOT, 1) > 0, index, 0).reshape(len(mask), -1)
+
+        rows = self.staged(indices)
+        return self.staged(lambda: take(pool, rows))
 
     def uniform(self, count: int) -> Array:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
-        words = self.words(count)
-        return self.staged(lambda: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
+        return self.words(count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
 
     def normal(self, count: int, dtype: Any) -> Array:
         uniform = self.uniform(count)

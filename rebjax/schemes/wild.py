@@ -32,7 +32,7 @@ def _gamma(streams: Streams, count: int, dtype: Any) -> Array:
 def _equally_likely(*sizes: float) -> Callable[[Streams, int, Any], Array]:
     points = [sign * size for size in sizes for sign in (-1, 1)]
     return lambda streams, count, dtype: take(
-        jnp.asarray(points, dtype), streams.integers(count, len(points), len(points))
+        jnp.asarray(points, dtype), streams.integers(count, len(points))
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of, sum_by
 from rebjax.solvers.line import Brackets, global_minimum
@@ -57,6 +57,12 @@ def _sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -
     return means, within, jnp.where(above_rounding & spectrum.has_within, rss, 0)
 
 
+def _sums(*terms: Array) -> tuple[Array, ...]:
+    """Several sums in one pass, with no term written to memory."""
+    zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])
+
+
 def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array) -> tuple[Array, ...]:
     """Minimise logdet(ratio) + dof log RSS(ratio), where RSS = within + sum squares / (1 + ratio mu)."""
     mu, dof, grid = spectrum.eigenvalues, spectrum.dof, spectrum.grid
@@ -71,10 +77,11 @@ def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array)
     def derivatives(ratio: Array) -> tuple[Array, Array]:
         shrink = 1 / (1 + ratio * mu)
         rate, part = mu * shrink, squares * shrink
-        rss = within_rss + part.sum()
-        fall, bend = (part * rate).sum() / rss, 2 * (part * rate**2).sum() / rss
+        between_rss, descent, convexity = _sums(part, part * rate, part * rate**2)
+        rss = within_rss + between_rss
+        fall, bend = descent / rss, 2 * convexity / rss
         log_rate = log_values / (1 + ratio * log_values)
-        rise, flattening = (log_counts * log_rate).sum(), (log_counts * log_rate**2).sum()
+        rise, flattening = _sums(log_counts * log_rate, log_counts * log_rate**2)
         slope, curvature = rise - dof * fall, dof * (bend - fall**2) - flattening
         # Newton on slope * RSS * (1 + ratio mu)^2, which is linear when the eigenvalues are equal:
         # the first step is then the closed form, and otherwise close to it.

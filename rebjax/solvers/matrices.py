@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
+_UNROLL_LIMIT = 24  # columns
 
 
 class Swept(NamedTuple):
@@ -37,12 +38,29 @@ def sweep(matrix: Array, count: int, floor: Any = 0.0) -> Swept:
         pivot = jnp.where(usable, pivot, 1)
         here = (jnp.arange(size) == k)[:, None]
         row = jnp.where(here, -1, row)
-        matrix = jnp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * (row * (usable / pivot))
-        return matrix, logdet + jnp.log(pivot), deficient | ~usable
+        inverse = 1 / pivot  # read twice, which keeps XLA from dividing once per entry
+        matrix = jnp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * (row * (usable * inverse))
+        return matrix, logdet - jnp.log(inverse), deficient | ~usable
 
     state = matrix, jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, bool)
     swept, logdet, deficient = lax.fori_loop(0, count, eliminate, state) if count else state
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
+
+
+def last_pivot(matrix: Array, floor: float = 0.0) -> tuple[Array, Array, Array]:
+    """The remainder, log-determinant and deficiency that sweeping all columns but the last would give.
+
+    Each step drops its row and column, which is a third of the work.
+    """
+    if not 1 < len(matrix) <= _UNROLL_LIMIT:
+        swept = sweep(matrix, len(matrix) - 1, floor)
+        return swept.remainder[0, 0], swept.logdet, swept.deficient
+    inverses = []
+    while len(matrix) > 1:
+        inverses.append(1 / matrix[0, 0])
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] * inverses[-1])
+    stacked = jnp.stack(inverses)
+    return matrix[0, 0], -jnp.log(stacked).sum(axis=0), ~(1 / stacked > floor).all(axis=0)
 
 
 def diagonal(matrix: Array) -> Array:

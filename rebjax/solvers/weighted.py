@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of
 from rebjax.solvers.line import Brackets, global_minimum
-from rebjax.solvers.matrices import Gram, Swept, rank_tolerance, sweep
+from rebjax.solvers.matrices import Gram, last_pivot, rank_tolerance, sweep
 
 
 def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
@@ -26,20 +26,20 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     between = Gram(means)
     dof = (weights * sizes).sum(axis=0) - p * reml
 
-    def regress(ratio: Array, floor: float = 0.0) -> Swept:
-        return sweep(within + between(weights * (sizes / (1 + ratio * sizes))), p, floor)
+    def products(ratio: Array) -> Array:
+        return within + between(weights * (sizes / (1 + ratio * sizes)))
 
-    def deviance_of(swept: Swept, ratio: Array) -> Array:
+    def deviance_from(ratio: Array, rss: Array, fixed_logdet: Array, deficient: Array) -> Array:
         logs = jnp.log(1 + ratio * sizes)  # on the grid, all replicates share these
         logdet = (weights * logs).sum(axis=0) if ratio.ndim else logs[:, 0] @ weights
-        value = profiled_deviance(logdet + reml * swept.logdet, swept.remainder[0, 0], dof)
-        return jnp.where(swept.deficient | jnp.isnan(value), jnp.inf, value)
+        value = profiled_deviance(logdet + reml * fixed_logdet, rss, dof)
+        return jnp.where(deficient | jnp.isnan(value), jnp.inf, value)
 
     def deviance(ratio: Array) -> Array:
-        return deviance_of(regress(ratio), ratio)
+        return deviance_from(ratio, *last_pivot(products(ratio)))
 
     def derivatives(ratio: Array) -> tuple[Array, Array]:
-        swept, precision = regress(ratio), sizes / (1 + ratio * sizes)
+        swept, precision = sweep(products(ratio), p), sizes / (1 + ratio * sizes)
         to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(dof)[None]])
         misfit = dof / swept.remainder[0, 0] * (means @ to_residual) ** 2
         leverage = between.quadratic_forms(jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)])) if reml else 0
@@ -53,14 +53,15 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     brackets = _brackets(grid, lax.map(deviance, grid[:-1]), unit)
     ratio, converged = global_minimum(brackets, deviance, derivatives, unit, secant=True)
 
-    swept = regress(ratio)
+    swept = sweep(products(ratio), p)
     rss = swept.remainder[0, 0]
     converged &= (ratio < 0.99 * grid[-1]) & (rss > 0)
     only_singletons = (weights * (sizes > 1)).sum(axis=0) == 0
-    lost_column = regress(zero, rank_tolerance(rss.dtype)).deficient
+    lost_column = sweep(products(zero), p, rank_tolerance(rss.dtype)).deficient
     status = status_of(converged, ratio == 0, lost_column | only_singletons | (dof + p * reml < p + 1.5))
     factor = jnp.sqrt(ratio)[None, None]
-    return Estimate(swept.coefficients[:, 0], (factor,), rss / dof, zero, deviance_of(swept, ratio), status)
+    value = deviance_from(ratio, rss, swept.logdet, swept.deficient)
+    return Estimate(swept.coefficients[:, 0], (factor,), rss / dof, zero, value, status)
 
 
 def _within(layout: Layout, deviations: Array, weights: Array) -> Array:

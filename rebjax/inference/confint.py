@@ -1,0 +1,75 @@
+"""Intervals for every column of a run, with the Monte Carlo error of their endpoints."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from rebjax.errors import confidence_level, listing, warn, whole_number
+from rebjax.inference.evidence import gather
+from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
+from rebjax.inference.replicated import Replicated
+
+_SUBSAMPLES = 60
+_LARGEST_SUBSAMPLE = 2500
+_PER_REPLICATE = ("replicates", "replicate_se", "unadjusted", "ranks")
+
+
+def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd.DataFrame:
+    level, method = confidence_level(level), method_named(name)
+    evidence = gather(replicated, method.needs, whole_number(n_inner, "n_inner", 10))
+    predicts = replicated.predicts
+
+    def endpoints(evidence: Evidence) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            found = interval(method, evidence, level)
+            if predicts.any() and method is not METHODS["normal"]:
+                found[predicts] = _prediction_interval(method, evidence, level)[predicts]
+        return found
+
+    used = ~np.isnan(evidence.replicates)
+    if method.needs in ("se", "ranks"):
+        used &= (evidence.replicate_se > 0 if method.needs == "se" else ~np.isnan(evidence.ranks)) | predicts[:, None]
+    found, n_used = endpoints(evidence), used.sum(axis=1)
+    table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(replicated.columns, name="term"))
+    table[["lower", "upper"]] = found
+
+    # A subsample of m from B, without replacement, varies sqrt((B - m) / m) times as much as the whole.
+    total, generator = used.shape[1], np.random.default_rng(0)
+    size = min(total // 2, _LARGEST_SUBSAMPLE)
+    spread = np.full(found.shape, np.nan)
+    if size > 1:
+        picks = (generator.choice(total, size, replace=False) for _ in range(_SUBSAMPLES))
+        with np.errstate(invalid="ignore"):
+            spread = np.std([endpoints(_subsample(evidence, pick)) for pick in picks], axis=0, ddof=1)
+    table[["lower_mcse", "upper_mcse"]] = spread * np.sqrt(size / (total - size))
+    table["n_used"] = n_used
+    table.attrs.update(level=level, method=name.lower())
+    _explain_gaps(replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)])
+    return table
+
+
+def _subsample(evidence: Evidence, pick: np.ndarray) -> Evidence:
+    fields = {name: getattr(evidence, name) for name in _PER_REPLICATE}
+    return evidence._replace(**{name: values[:, pick] for name, values in fields.items() if values is not None})
+
+
+def _prediction_interval(method: Method, evidence: Evidence, level: float) -> np.ndarray:
+    """The truth is the estimate minus its prediction error, so these replicates are always reflected."""
+    reflected = evidence._replace(replicates=2 * evidence.estimate[:, None] - evidence.replicates)
+    return interval(method if method is METHODS["shortest"] else METHODS["percentile"], reflected, level)
+
+
+def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> None:
+    if terms.empty:
+        return
+    if set(terms) & set(replicated.without_function) and method.needs == "ranks":
+        reason = "A saved run holds no code: pass the functions again, as load(path, statistic=..., derived=[...])."
+    elif method.needs == "se":
+        reason = (
+            "Studentizing needs a standard error, which only smooth functions of the parameters have. "
+            "Use 'bca' or 'double' for statistics of the response or the predicted effects."
+        )
+    else:
+        reason = "The estimate, or all of the further refits that the method needs, are not finite."
+    warn(f"No interval for {listing(terms)}. {reason}")

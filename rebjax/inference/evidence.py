@@ -1,0 +1,129 @@
+"""The further refits that some intervals need. They redraw the run from its seed, so `bootstrap` never pays for them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from rebjax.engine.device import Job
+from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
+from rebjax.engine.run import Run, columns_of, report_failures
+from rebjax.engine.schedule import collect
+from rebjax.engine.statistic import Statistic
+from rebjax.errors import DataError
+from rebjax.inference.intervals import Evidence, finite_mean, rank_of
+from rebjax.inference.replicated import Replicated, adjust_columns
+from rebjax.schemes.cluster import LeaveOneOut
+
+
+def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
+    """The evidence for a method, computing and caching whatever is not there yet."""
+    evidence = Evidence(replicated.observed, replicated.bounds, replicated.values.T)
+    if needs is None:
+        return evidence
+    cache, key = replicated.cache, f"ranks{n_inner}" if needs == "ranks" else needs
+    if key not in cache:
+        fresh = replicated.refreshed()
+        if needs == "se":
+            cache.update(_standard_errors(fresh))
+        else:
+            cache[key] = _jackknife(fresh) if needs == "jackknife" else _ranks(fresh, n_inner)
+    if needs != "se":
+        return evidence._replace(**{needs: cache[key]})
+    unadjusted = cache.get("unadjusted", evidence.replicates)
+    centre = finite_mean(unadjusted) if "unadjusted" in cache else evidence.estimate
+    return evidence._replace(se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre)
+
+
+def _with_derived(run: Run, derived: tuple[Statistic, ...], raw: np.ndarray) -> np.ndarray:
+    params = raw[:, : len(run.problem.params)]
+    return np.hstack([raw, *(function.on_params(run.problem, params) for function in derived)])
+
+
+def _jackknife(replicated: Replicated) -> np.ndarray:
+    """(T, clusters): each column with one outermost cluster left out."""
+    run = replace(replicated.run, choice=LeaveOneOut())
+    n_clusters = run.problem.layout.structure.units[0]
+    if n_clusters < 3:
+        raise DataError("bca leaves out one cluster at a time, so it needs at least three; use 'percentile'.")
+    raw, status = run.replicates(range(n_clusters))
+    report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
+    return _with_derived(run, replicated.derived, raw).T
+
+
+@dataclass(frozen=True)
+class _DeltaMethod:
+    """Standard errors of every column, from a chunk's parameters and covariances."""
+
+    run: Run
+    functions: tuple[Statistic, ...]
+    smooth: np.ndarray  # for each of the functions' columns: whether it depends on the parameters alone
+
+    def __call__(self, outputs: Outputs) -> np.ndarray:
+        problem = self.run.problem
+        p, transform = problem.parameters.n_fixed, problem.units.transform
+        params = columns_of(problem, None, outputs)
+        # Staying in standard units avoids the cancellation that an uncentred covariate would cause.
+        gradients = [transform[None]]
+        gradients += [f.on_params(problem, params, gradient=True) @ transform for f in self.functions]
+        variances = [
+            ((g[..., :p] @ outputs["vcov"]) * g[..., :p]).sum(-1) + ((g[..., p:] @ outputs["sandwich"]) * g[..., p:]).sum(-1)
+            for g in gradients
+        ]
+        usable = np.concatenate([np.ones(len(transform), bool), self.smooth]) & np.isfinite(params[:, :1])
+        return np.where(usable, np.sqrt(np.maximum(np.hstack(variances), 0)), np.nan)
+
+
+def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
+    run, problem = replace(replicated.run, statistic=None), replicated.run.problem
+    smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
+    delta_method = _DeltaMethod(run.detached(), replicated.functions, smooth)
+    tile = run.settings.tile(run.footprint(extras=True))
+    job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, delta_method)
+    observed = {
+        "vector": problem.fitted.estimate.vector(problem.layout.structure).T,
+        "vcov": problem.vcov[None],
+        "sandwich": problem.sandwich[None],
+    }
+    replicate_se = collect(job, range(len(replicated.raw)), run.settings, "standard errors")
+    found = {"se": delta_method(observed)[0], "replicate_se": replicate_se.T}
+    if run.scheme.adjustment:
+        found["unadjusted"] = _with_derived(run, replicated.derived, replicated.raw).T
+    return found
+
+
+@dataclass(frozen=True)
+class _InnerRanks:
+    """Where the outer bootstrap's target falls among each replicate's inner replicates."""
+
+    run: Run
+    derived: tuple[Statistic, ...]
+    centre: np.ndarray
+
+    def __call__(self, outputs: Outputs) -> np.ndarray:
+        run, problem = self.run, self.run.problem
+        n_outer, n_inner = outputs["inner"]["status"].shape
+        flat = jax.tree.map(lambda a: np.moveaxis(a, -1, 1).reshape(n_outer * n_inner, *a.shape[1:-1]), outputs["inner"])
+        inner = columns_of(problem, run.statistic, flat).reshape(n_outer, n_inner, -1)
+        outer = columns_of(problem, run.statistic, outputs)
+        valid = np.isfinite(outer[:, 0])
+        if run.scheme.adjustment:
+            for b in np.flatnonzero(valid):
+                target = outputs["target"][b].astype(float) if "target" in outputs else None
+                inner[b] = adjust_columns(run, inner[b], outer[b], target)[0]
+        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
+        return np.where(valid[:, None], rank_of(np.moveaxis(values, 1, -1), self.centre), np.nan)
+
+
+def _ranks(replicated: Replicated, n_inner: int) -> Any:
+    run = replace(replicated.run, generations=2)
+    settings, footprint, centre = run.settings, run.footprint(), replicated.observed
+    if run.scheme.adjustment:
+        centre = finite_mean(_with_derived(run, replicated.derived, replicated.raw).T)
+    kernel = DoubleReplicates(run.kernel, n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
+    finish = _InnerRanks(run.detached(), replicated.derived, centre)
+    job = Job(kernel, run.inputs(), settings.outer_tile(footprint), settings.dtype, finish)
+    return collect(job, range(len(replicated.raw)), settings, "double bootstrap").T

@@ -1,0 +1,187 @@
+"""Tests that simulate under the null hypothesis and refit on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from rebjax import schemes, solvers
+from rebjax.display import as_html, as_text
+from rebjax.engine.device import Job
+from rebjax.engine.kernels import Inputs, Outputs
+from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.run import Run, report_failures, status_series
+from rebjax.engine.schedule import collect
+from rebjax.engine.settings import Settings, footprint
+from rebjax.errors import DataError, InputError, SchemeError, listing, suggestion, warn
+from rebjax.inference.nesting import differences, n_variances
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Layout, Sample, take
+
+
+class _Both(NamedTuple):
+    null: Inputs
+    layout: Layout  # of the full model
+    plan: solvers.Plan
+    rows: Any  # for each of its rows, the same row in the null's layout
+    contrast: Any  # (p,) the tested coefficient, as a combination of gamma
+
+
+@dataclass(frozen=True)
+class _UnderNull:
+    """The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted."""
+
+    scheme: schemes.Scheme
+    likelihood_ratio: bool
+
+    def __call__(self, inputs: _Both, number: Array) -> Outputs:
+        null, layout = inputs.null, inputs.layout
+        drawn = self.scheme.draw(null.layout, null.pools, Streams.start(null.key, number))
+        sample = Sample(take(drawn.response(null.layout), inputs.rows) * layout.mask[:, None])
+        full = solvers.solve(layout, inputs.plan, sample)
+        if self.likelihood_ratio:
+            reduced = solvers.solve(null.layout, null.plan, drawn)
+            full = full._replace(status=jnp.maximum(full.status, reduced.status))
+            value = reduced.deviance - full.deviance
+        else:
+            covariance = solvers.coefficient_covariance(layout, sample, full)
+            variance = jnp.einsum("a,abB,b->B", inputs.contrast, covariance, inputs.contrast)
+            value = inputs.contrast @ full.gamma / jnp.sqrt(variance)
+        return {"value": full.where_valid(value), "status": full.status}
+
+
+def _simulate(run: Run, full: Problem, count: int, contrast: Any, label: str) -> tuple[np.ndarray, np.ndarray]:
+    """Null values of the t statistic for `contrast`, or without one of the likelihood ratio."""
+    null = run.inputs()
+    if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
+        null = null._replace(plan=full.plan)
+    inputs = _Both(null, full.layout, full.plan, run.problem.position[full.source], contrast)
+    tile = run.settings.tile(footprint(full.layout, full.plan, extras=True))
+    job = Job(_UnderNull(run.scheme, contrast is None), inputs, tile, run.settings.dtype)
+    outputs = collect(job, range(count), run.settings, label)
+    return outputs["value"].astype(float), outputs["status"]
+
+
+def _p_value(null_values: np.ndarray, observed: float) -> float:
+    count = np.isfinite(null_values).sum()
+    return float((1 + (null_values >= observed * (1 - 1e-9)).sum()) / (count + 1)) if count else np.nan
+
+
+def _require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = False) -> None:
+    def can_impose(scheme: schemes.Choice) -> bool:
+        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
+
+    if not can_impose(choice):
+        structure = problem.layout.structure
+        others = [name for name, s in schemes.SCHEMES.items() if can_impose(s) and s.applies(structure)]
+        about = " about the random effects" * tests_random
+        raise SchemeError(
+            f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
+        )
+
+
+def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None) -> pd.DataFrame:
+    full, design = run.problem, run.problem.design
+    _require_null(run.choice, full)
+    terms = list(design.columns if terms is None else [terms] if isinstance(terms, str) else terms)
+    for term in terms:
+        if term not in design.columns:
+            raise InputError(f"terms names no coefficient {term!r}. {suggestion(term, design.columns)}")
+    run.caution()
+    p, rows, statuses = len(design.columns), [], []
+    for term in terms:
+        j = design.columns.index(term)
+        contrast = full.units.transform[j, :p]
+        se = np.sqrt(contrast @ full.vcov @ contrast)
+        t, null_values = full.params[j] / se, np.zeros(0)
+        reduced = replace(design, X=np.delete(design.X, j, axis=1), columns=design.columns[:j] + design.columns[j + 1 :])
+        try:
+            null = prepare(reduced, full.layout.structure.reml)
+        except DataError:
+            warn(f"No p-value for {term!r}: the model without it is too far from the data to be fitted (t = {t:.3g}).")
+        else:
+            unit_contrast = contrast / np.linalg.norm(contrast)
+            null_values, status = _simulate(replace(run, problem=null), full, count, unit_contrast, term)
+            statuses.append(status)
+        rows.append((full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum()))
+    report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
+    table = pd.DataFrame(rows, pd.Index(terms, name="term"), ["estimate", "se", "t", "p_value", "n_used"])
+    table.attrs.update(scheme=run.choice.name, seed=run.seed)
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A bootstrap likelihood-ratio test.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    p_value : float
+        (1 + simulated statistics at least as large) / (1 + `n_used`).
+    null_distribution : numpy.ndarray
+        The simulated statistics; NaN where either refit failed.
+    status : pandas.Series
+        The worse status of the two refits, for each replicate.
+    df : int
+        How many more parameters the full model has.
+    reml : bool
+        Whether the models were compared by REML.
+    """
+
+    statistic: float
+    p_value: float
+    null_distribution: np.ndarray
+    status: pd.Series
+    df: int
+    reml: bool
+    scheme: str
+    seed: int
+
+    @property
+    def n_used(self) -> int:
+        return int(np.isfinite(self.null_distribution).sum())
+
+    def summary(self) -> pd.DataFrame:
+        """The test as a table of one row."""
+        row = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value, "n_used": self.n_used}
+        return pd.DataFrame(row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test"))
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{as_text(self.summary())}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self.summary())
+
+    def _title(self) -> str:
+        return f"Comparison: {self.scheme}, {len(self.null_distribution):,} replicates, seed {self.seed}"
+
+
+def likelihood_ratio_test(
+    null: Problem, full: Problem, choice: schemes.Choice, count: int, seed: int, settings: Settings
+) -> Comparison:
+    fixed_differ, random_differ = differences(null.design, full.design)
+    _require_null(choice, null, random_differ)
+    schemes.bind(choice, null.layout, null.design.groups)
+    reml = null.layout.structure.reml and full.layout.structure.reml and not fixed_differ
+    null, full = (m if m.layout.structure.reml == reml else prepare(m.design, reml) for m in (null, full))
+    run = Run(null, choice, seed, settings)
+    run.caution()
+    null_values, status = _simulate(run, full, count, None, "likelihood ratio")
+    report_failures(status, "The p-value rests on the others")
+
+    # In standard units the REML criterion is free of how the fixed effects were coded.
+    dof = len(null.design.y) - null.design.X.shape[1] * reml
+    gain = null.fitted.estimate.deviance - full.fitted.estimate.deviance + 2 * dof * np.log(null.units.scale / full.units.scale)
+    # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
+    observed = float(np.where(gain[0] < 100 * dof * np.finfo(float).eps + 1e-9, 0, gain[0]))
+    null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + 1e-9] = 0
+    df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
+    return Comparison(observed, _p_value(null_values, observed), null_values, status_series(status), df, reml, choice.name, seed)

@@ -1,0 +1,169 @@
+"""The interval formulas, for NumPy arrays in a single bootstrap and for traced ones in a study.
+
+Terms lie on the first axis and replicates on the last. A failed replicate is NaN, and is skipped.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rebjax.errors import InputError, suggestion
+
+
+class Evidence(NamedTuple):
+    """What the methods work from. Each needs only some of the optional fields."""
+
+    estimate: Any  # (T,)
+    bounds: Any  # (2, T)
+    replicates: Any  # (T, B)
+    jackknife: Any = None  # (T, clusters)
+    se: Any = None  # (T,)
+    replicate_se: Any = None  # (T, B)
+    unadjusted: Any = None  # (T, B) the replicates that `replicate_se` belongs to
+    centre: Any = None  # (T,) what those replicates estimate
+    ranks: Any = None  # (T, B) where `centre` falls in each replicate's own bootstrap
+
+
+class Method(NamedTuple):
+    formula: Callable[[Evidence, Any], Any]  # given the two tail probabilities, (T, 2)
+    needs: str | None = None  # "jackknife", "se" or "ranks"
+
+
+def method_named(name: Any, argument: str = "method") -> Method:
+    if not isinstance(name, str) or name.lower() not in METHODS:
+        raise InputError(f"Unknown interval {argument} {name!r}. {suggestion(str(name), METHODS)}")
+    return METHODS[name.lower()]
+
+
+def interval(method: Method, evidence: Evidence, level: float) -> Any:
+    """(T, 2) endpoints, kept within each term's range."""
+    xp = evidence.replicates.__array_namespace__()
+    tails = xp.asarray([(1 - level) / 2, (1 + level) / 2], dtype=evidence.replicates.dtype)
+    return xp.clip(method.formula(evidence, tails), evidence.bounds[0][:, None], evidence.bounds[1][:, None])
+
+
+def finite_mean(values: Any) -> Any:
+    """(T,) means of the finite values; NaN where there are none."""
+    xp = values.__array_namespace__()
+    count = xp.isfinite(values).sum(axis=-1).astype(values.dtype)
+    return xp.where(xp.isfinite(values), values, 0).sum(axis=-1) / xp.where(count > 0, count, xp.nan)
+
+
+def rank_of(values: Any, point: Any) -> Any:
+    """The share of (..., n) values below `point` (...), kept off 0 and 1. Ties count half."""
+    xp = values.__array_namespace__()
+    below = ((values < point[..., None]).sum(axis=-1) + (values <= point[..., None]).sum(axis=-1)) / 2
+    count = xp.isfinite(values).sum(axis=-1)
+    return xp.where(count > 0, (below + 0.5) / (count + 1), xp.nan).astype(values.dtype)
+
+
+def _ordered(values: Any) -> tuple[Any, Any]:
+    """Sorted with the NaN last, and the (T, 1) count of the rest."""
+    xp = values.__array_namespace__()
+    return xp.sort(values, axis=-1), (~xp.isnan(values)).sum(axis=-1, keepdims=True)
+
+
+def _quantiles(values: Any, probabilities: Any) -> Any:
+    """Linear interpolation between order statistics (R's type 7)."""
+    xp = values.__array_namespace__()
+    ordered, count = _ordered(values)
+    last = xp.maximum(count - 1, 0)
+    position = probabilities * last
+    below = xp.clip(xp.floor(xp.nan_to_num(position)).astype("int32"), 0, last)
+    low, high = (xp.take_along_axis(ordered, xp.minimum(below + k, last), axis=-1) for k in (0, 1))
+    return xp.where((high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low))
+
+
+def _special(values: Any) -> Any:
+    if isinstance(values, np.ndarray):
+        import scipy.special
+
+        return scipy.special
+    import jax.scipy.special
+
+    return jax.scipy.special
+
+
+def _percentile(evidence: Evidence, tails: Any) -> Any:
+    return _quantiles(evidence.replicates, tails)
+
+
+def _basic(evidence: Evidence, tails: Any) -> Any:
+    return 2 * evidence.estimate[:, None] - _quantiles(evidence.replicates, tails[::-1])
+
+
+def _normal(evidence: Evidence, tails: Any) -> Any:
+    xp = tails.__array_namespace__()
+    mean, count = finite_mean(evidence.replicates)[:, None], xp.isfinite(evidence.replicates).sum(axis=-1)
+    sd = xp.sqrt(finite_mean((evidence.replicates - mean) ** 2) * count / xp.maximum(count - 1, 1))
+    return 2 * evidence.estimate[:, None] - mean + _special(tails).ndtri(tails) * sd[:, None]
+
+
+def _shortest(evidence: Evidence, tails: Any) -> Any:
+    xp = tails.__array_namespace__()
+    ordered, count = _ordered(evidence.replicates)
+    held = (tails[1] - tails[0]) * count
+    held = xp.maximum(xp.ceil(held * (1 - 4 * xp.finfo(tails.dtype).eps)).astype("int32"), 1)
+    ends = xp.arange(ordered.shape[-1]) + held - 1
+    upper = xp.take_along_axis(ordered, xp.minimum(ends, ordered.shape[-1] - 1), axis=-1)
+    best = xp.argmin(xp.where(ends < count, upper - ordered, xp.inf), axis=-1)[:, None]
+    return xp.concatenate([xp.take_along_axis(side, best, axis=-1) for side in (ordered, upper)], axis=-1)
+
+
+def _bca(evidence: Evidence, tails: Any) -> Any:
+    """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
+    xp, special = tails.__array_namespace__(), _special(tails)
+    replicates, estimate = evidence.replicates, evidence.estimate[:, None]
+    count = xp.maximum(xp.isfinite(replicates).sum(axis=-1), 1).astype(tails.dtype)
+    below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
+    bias = special.ndtri(xp.clip(below, 0.5 / count, 1 - 0.5 / count))[:, None]
+
+    influence = finite_mean(evidence.jackknife)[:, None] - evidence.jackknife
+    length = xp.sqrt(xp.nansum(influence**2, axis=-1, keepdims=True))
+    acceleration = xp.nansum((influence / xp.where(length > 0, length, 1)) ** 3, axis=-1, keepdims=True) / 6
+    acceleration = xp.where(xp.isfinite(influence).any(axis=-1, keepdims=True), acceleration, xp.nan)
+    z = bias + special.ndtri(tails)
+    return _quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
+
+
+def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
+    """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf)."""
+    xp = tails.__array_namespace__()
+    estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
+    replicates, replicate_se = evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan)
+    plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[::-1])
+    if power == 1:
+        return plain
+    rescaled = (evidence.bounds[0] == 0)[:, None] & xp.isinf(evidence.bounds[1])[:, None] & (estimate > 0)
+    share = xp.where(rescaled, xp.maximum(replicates / xp.where(rescaled, centre, 1), 1e-30), 1)
+    change = (share**power - 1) / power if power else xp.log(share)
+    steps = _quantiles(centre * change * share ** (1 - power) / replicate_se, tails[::-1])
+    steps = -steps * se / xp.where(rescaled, estimate, 1)
+    factor = xp.maximum(1 + power * steps, 0) ** (1 / power) if power else xp.exp(steps)
+    return xp.where(rescaled, estimate * factor, plain)
+
+
+def _double(evidence: Evidence, tails: Any) -> Any:
+    """The percentile interval, at the levels whose inner intervals miss on each side as often as they should."""
+    xp = tails.__array_namespace__()
+    levels = _quantiles(evidence.ranks, tails)
+    # No interval can lie below an estimate on the boundary, so the upper tail has nothing to calibrate on.
+    on_boundary = (evidence.estimate <= evidence.bounds[0])[:, None]
+    return _quantiles(evidence.replicates, xp.where(on_boundary & xp.isfinite(levels), tails, levels))
+
+
+METHODS = {
+    "percentile": Method(_percentile),
+    "basic": Method(_basic),
+    "normal": Method(_normal),
+    "shortest": Method(_shortest),
+    "bca": Method(_bca, "jackknife"),
+    "studentized": Method(_studentized, "se"),
+    "studentized_root": Method(partial(_studentized, power=0.5), "se"),
+    "studentized_log": Method(partial(_studentized, power=0.0), "se"),
+    "double": Method(_double, "ranks"),
+}

@@ -1,0 +1,51 @@
+"""Check that one model is a special case of another, on the same rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rebjax.design import Design, Level
+from rebjax.design.basis import spans
+from rebjax.errors import InputError, listing
+
+
+def differences(null: Design, full: Design) -> tuple[bool, bool]:
+    """Whether the fixed parts differ, and whether the random parts do."""
+    if len(null.y) != len(full.y) or not np.array_equal(null.y, full.y):
+        raise InputError(
+            f"null and full must be fitted to the same rows and response, in the same order; they use "
+            f"{len(null.y)} rows of {null.response!r} and {len(full.y)} of {full.response!r}. If missing values "
+            "dropped different rows, remove those rows before fitting both."
+        )
+    if obstacle := _obstacle(null, full):
+        swapped = " Pass the smaller model first." if _obstacle(full, null) is None else ""
+        raise InputError(f"null is not nested in full: {obstacle}.{swapped}")
+    fixed, random = null.X.shape[1] < full.X.shape[1], n_variances(null) < n_variances(full)
+    if not (fixed or random):
+        raise InputError("null and full are the same model; full must be nested around null with a term more.")
+    return fixed, random
+
+
+def n_variances(design: Design) -> int:
+    entries = sum(size * (size + 1) // 2 for level in design.levels for size in level.blocks)
+    return entries + 1 + (design.sequence is not None)
+
+
+def _obstacle(null: Design, full: Design) -> str | None:
+    if not spans(full.X, np.column_stack([null.X, null.offset - full.offset])):
+        outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X, column)]
+        return f"full cannot reproduce its {listing(outside) or 'offset'}"
+    for level in null.levels:
+        twins = [other for other in full.levels if _same_clusters(level, other)]
+        for span in level.spans:
+            if not any(spans(twin.Z[:, block], level.Z[:, span]) for twin in twins for block in twin.spans):
+                return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
+    if null.sequence is not None:
+        codes = null.levels[0].codes
+        if full.sequence is None or (np.lexsort((null.sequence, codes)) != np.lexsort((full.sequence, codes))).any():
+            return "full lacks its AR1 errors, or orders them differently"
+    return None
+
+
+def _same_clusters(one: Level, other: Level) -> bool:
+    return len(one.labels) == len(other.labels) and one.parents_in(other) is not None

@@ -1,0 +1,116 @@
+"""The replicates of a run, with their adjustment and derived columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rebjax.engine.run import Run
+from rebjax.engine.statistic import Statistic, prepare_statistic
+from rebjax.errors import InputError, listing
+from rebjax.inference.intervals import finite_mean
+from rebjax.schemes.postscale import adjust
+
+
+@dataclass(frozen=True, eq=False)
+class Replicated:
+    """Columns are the parameters, then the statistic's, then each derived function's."""
+
+    run: Run
+    params: np.ndarray  # the observed ones
+    raw: np.ndarray  # (B, parameters + statistic) before any adjustment
+    status: np.ndarray
+    derived: tuple[Statistic, ...] = ()
+    derived_values: tuple[np.ndarray, ...] = ()
+    cache: dict[str, np.ndarray] = field(default_factory=dict)  # further evidence, computed on demand
+
+    @property
+    def functions(self) -> tuple[Statistic, ...]:
+        return (self.run.statistic, *self.derived) if self.run.statistic else self.derived
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.run.problem.parameters.names, *(name for f in self.functions for name in f.columns)]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return np.concatenate([self.params, *(function.observed for function in self.functions)])
+
+    @property
+    def bounds(self) -> np.ndarray:
+        own = [np.tile(np.array(f.bounds)[:, None], len(f.columns)) for f in self.functions]
+        return np.hstack([self.run.problem.parameters.bounds, *own])
+
+    @property
+    def predicts(self) -> np.ndarray:
+        return np.array([False] * len(self.params) + [f.predicts for f in self.functions for _ in f.columns])
+
+    @property
+    def without_function(self) -> list[str]:
+        """The columns whose function was not passed again after loading."""
+        return [name for f in self.functions if f.function is None for name in f.columns]
+
+    @cached_property
+    def adjusted(self) -> tuple[np.ndarray, int]:
+        """`raw` after the scheme's adjustment, and how many replicates that left out or cut."""
+        is_calibrated = self.run.scheme.adjustment == "calibrate"
+        target = self.run.problem.inverse_information if is_calibrated else None
+        return adjust_columns(self.run, self.raw, self.observed[: self.raw.shape[1]], target)
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(B, columns)."""
+        return np.hstack([self.adjusted[0], *self.derived_values]) if self.derived else self.adjusted[0]
+
+    def derive(self, function: Any) -> Replicated:
+        statistic = prepare_statistic(function, self.run.problem, "derive", taken=self.columns)
+        values = statistic.on_params(self.run.problem, self.adjusted[0][:, : len(self.params)])
+        return replace(self, derived=(*self.derived, statistic), derived_values=(*self.derived_values, values), cache={})
+
+    def extend(self, count: int) -> Replicated:
+        if self.without_function:
+            raise InputError(
+                f"A saved run holds no code, and extending needs the function for {listing(self.without_function)}. "
+                "Pass it again: extend(n, statistic=...), or load(path, statistic=..., derived=[...])."
+            )
+        this = self.refreshed()
+        raw, status = this.run.replicates(range(len(self.raw), len(self.raw) + count))
+        longer = replace(this, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={})
+        params = longer.adjusted[0][:, : len(self.params)]
+        return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived))
+
+    def refreshed(self, statistic: Any = None, derived: Any = ()) -> Replicated:
+        """Check that the functions still compute what they did, and supply any that are missing."""
+        if statistic is not None and self.run.statistic is None:
+            raise InputError("statistic was passed, but this run was made without one.")
+        supplied = [derived] if callable(derived) else list(derived)
+        n_missing = sum(f.function is None for f in self.derived)
+        if supplied and len(supplied) != n_missing:
+            raise InputError(f"derived must hold {n_missing} function(s), in the order in which they were derived.")
+
+        def checked(old: Statistic, function: Any, argument: str) -> Statistic:
+            return old if function is None else old.with_function(function, self.run.problem, argument)
+
+        run = self.run
+        if run.statistic is not None:
+            run = replace(run, statistic=checked(run.statistic, statistic or run.statistic.function, "statistic"))
+        functions = [f.function or (supplied.pop(0) if supplied else None) for f in self.derived]
+        return replace(self, run=run, derived=tuple(checked(f, new, "derive") for f, new in zip(self.derived, functions)))
+
+
+def adjust_columns(run: Run, raw: np.ndarray, observed: np.ndarray, target: Any) -> tuple[np.ndarray, int]:
+    """Apply the scheme's adjustment to (B, columns). `target` is the inverse information in standard units."""
+    kind, parameters = run.scheme.adjustment, run.problem.parameters
+    if kind is None:
+        return raw, 0
+    size = len(parameters.names)
+    if target is not None:
+        target = run.problem.units.covariance(target, slice(parameters.n_fixed, None))
+    params, flagged = adjust(kind, parameters.roles, raw[:, :size].T, observed[:size], target)
+    extra = raw[:, size:]
+    if kind == "tilt":
+        extra = extra - finite_mean(extra.T) + observed[size:]
+    return np.hstack([params.T, extra]), int(flagged)

@@ -1,0 +1,245 @@
+"""Fit a linear mixed model, and read the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design import AR1, from_arrays, from_formula
+from rebjax.design.encoder import NewRows
+from rebjax.display import Text, as_html, as_text
+from rebjax.engine.problem import Problem, prepare
+from rebjax.errors import InputError, suggestion, warn
+from rebjax.solvers.layout import SINGULAR
+from rebjax.summary import describe
+
+_RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")
+
+
+def fit(formula: str, data: Any, *, reml: bool = True, correlation: AR1 | None = None) -> Fit:
+    """Fit a linear mixed model with nested random effects.
+
+    Parameters
+    ----------
+    formula : str
+        An lme4 formula. It is executed as Python code, so never pass one that you do not trust.
+    data : DataFrame
+        pandas, Polars, Arrow, or any other frame that narwhals reads.
+    reml : bool
+        Restricted maximum likelihood, or with False plain maximum likelihood.
+    correlation : AR1, optional
+        Autoregressive errors within the clusters of a random-intercept model.
+
+    Examples
+    --------
+    >>> rj.fit("Reaction ~ Days + (Days | Subject)", sleep).fixef.round(2).to_dict()
+    {'Intercept': 251.41, 'Days': 10.47}
+    """
+    return Fit(prepare(from_formula(formula, data, correlation), reml))
+
+
+def fit_arrays(
+    y: Any, X: Any, groups: Any, *, reml: bool = True, names: Sequence[str] | None = None, group_name: str = "cluster"
+) -> Fit:
+    """Fit a random-intercept model from NumPy or JAX arrays.
+
+    Parameters
+    ----------
+    y : (N,) array
+    X : (N, p) array
+        The fixed-effect columns. No intercept is added.
+    groups : (N,) array
+        Cluster labels of any type.
+    reml : bool
+    names : sequence of str, optional
+        By default a column of ones is "Intercept", and column j is "xj".
+    group_name : str
+        The name of the grouping factor in the results.
+
+    Examples
+    --------
+    >>> X = np.column_stack([np.ones(len(sleep)), sleep["Days"]])
+    >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
+    ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
+    """
+    return Fit(prepare(from_arrays(y, X, groups, names, group_name), reml))
+
+
+class Fit:
+    """A fitted model, from `fit` or `fit_arrays`. Row-wise results cover the used rows, with the data's index."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._design = problem, problem.design
+
+    @property
+    def params(self) -> pd.Series:
+        """`fixef`, then `varcomp`."""
+        return pd.Series(self._problem.params, list(self._problem.parameters.names), name="estimate", copy=True)
+
+    @property
+    def fixef(self) -> pd.Series:
+        return self.params.iloc[: len(self._design.columns)]
+
+    @property
+    def varcomp(self) -> pd.Series:
+        """Variances and covariances of the random effects, the residual variance, and any `ar1`."""
+        return self.params.iloc[len(self._design.columns) :]
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The model-based covariance of the fixed effects."""
+        names = list(self._design.columns)
+        return pd.DataFrame(self._problem.units.covariance(self._problem.vcov, slice(len(names))), names, names)
+
+    @property
+    def se(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self.vcov)), list(self._design.columns), name="se")
+
+    @property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the predicted effects (BLUPs) of its levels."""
+        pairs = zip(self._design.levels, self._problem.ranef)
+        return {level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True) for level, u in pairs}
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, restricted under REML, with lme4's constants."""
+        return float(self._problem.loglik(np.asarray(self._problem.fitted.estimate.deviance))[0])
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * len(self._problem.params)
+
+    @property
+    def bic(self) -> float:
+        return float(-2 * self.loglik + np.log(self.nobs) * len(self._problem.params))
+
+    @property
+    def nobs(self) -> int:
+        return len(self._design.y)
+
+    @property
+    def n_dropped(self) -> int:
+        """Rows left out for a missing value."""
+        return self._design.n_dropped
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """Fixed-effect columns left out because they are combinations of earlier ones."""
+        return self._design.aliased
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero or a covariance matrix has less than full rank."""
+        return bool(self._problem.fitted.estimate.status[0] == SINGULAR)
+
+    @property
+    def reml(self) -> bool:
+        return self._problem.layout.structure.reml
+
+    @property
+    def formula(self) -> str | None:
+        return self._design.formula
+
+    @property
+    def y(self) -> pd.Series:
+        """The response, after any transformation."""
+        return self._by_row(self._design.y, self._design.response)
+
+    @property
+    def X(self) -> pd.DataFrame:
+        """The fixed-effect columns."""
+        return pd.DataFrame(self._design.X, self._design.index, list(self._design.columns), copy=True)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """Fitted values, with the random effects and any offset."""
+        return self._by_row(self._problem.conditional, "fitted")
+
+    def residuals(self, kind: str = "conditional") -> pd.Series:
+        """Residuals of the used rows.
+
+        Parameters
+        ----------
+        kind : str
+            "conditional" is y - fitted, and "marginal" leaves the random effects in. "pearson" is
+            conditional over the residual standard deviation; "normalized" also removes AR(1) correlation.
+        """
+        if kind not in _RESIDUAL_KINDS:
+            raise InputError(f"Unknown kind of residual {kind!r}. {suggestion(str(kind), _RESIDUAL_KINDS)}")
+        problem, design = self._problem, self._design
+        values = design.y - (problem.marginal if kind == "marginal" else problem.conditional)
+        if kind == "normalized" and design.sequence is not None:
+            order, rho = np.argsort(problem.position), problem.params[-1]
+            lag = rho * (np.diff(design.levels[0].codes[order], prepend=-1) == 0)
+            values[order] = (values[order] - lag * np.roll(values[order], 1)) / np.sqrt(1 - lag**2)
+        if kind in ("pearson", "normalized"):
+            values /= np.sqrt(self.params["var(Residual)"])
+        return self._by_row(values, "residual")
+
+    def predict(self, new_data: Any = None, *, random: bool = True) -> pd.Series:
+        """Predicted means; NaN for rows with a missing value.
+
+        Parameters
+        ----------
+        new_data : DataFrame, optional
+            By default the used rows. After `fit_arrays`, a matrix X, or a pair (X, groups).
+        random : bool
+            Add each cluster's predicted effects. A cluster that the fit never saw gets zero, with a warning.
+
+        Examples
+        --------
+        >>> model.predict(pd.DataFrame({"Days": [0, 5]}), random=False).round(1).tolist()
+        [251.4, 303.7]
+        """
+        if new_data is None:
+            return self._by_row(self._problem.conditional if random else self._problem.marginal, "predicted")
+        rows = self._encode(new_data, random)
+        values = rows.X @ self.fixef.to_numpy() + rows.offset
+        for level, effects, (Z, codes) in zip(self._design.levels, self._problem.ranef, rows.random):
+            values += (codes >= 0) * (Z * effects[codes]).sum(axis=1)
+            if (codes < 0).any():
+                warn(f"{(codes < 0).sum()} row(s) are in new clusters of {level.name!r}, whose effects are taken as zero.")
+        predicted = np.full(len(rows.index), np.nan)
+        predicted[rows.complete] = values
+        return pd.Series(predicted, rows.index, name="predicted")
+
+    def summary(self) -> Text:
+        """The fit in the layout of lme4's summary."""
+        return Text(describe(self, self._design, self._problem.parameters))
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{as_text(self.params.to_frame(), most=40)}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self.params.to_frame(), most=40)
+
+    def _title(self) -> str:
+        criterion = "REML" if self.reml else "ML"
+        return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._design.index, name=name, copy=True)
+
+    def _encode(self, new_data: Any, random: bool) -> NewRows:
+        design = self._design
+        if design.encoder is not None:
+            return design.encoder.apply(new_data, random)
+        if design.formula is not None:
+            raise InputError("A loaded model never evaluates its formula; fit it again to predict for new data.")
+        X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
+        X = np.asarray(X, dtype=float)
+        if X.ndim != 2 or X.shape[1] != len(design.columns) or (groups is not None and len(groups) != len(X)):
+            raise InputError(f"new_data must be a matrix with the columns {design.columns}, or that and its groups.")
+        known = random and groups is not None
+        effects = [(np.ones((len(X), 1)), design.levels[0].labels.get_indexer(np.asarray(groups)))] if known else []
+        return NewRows(pd.RangeIndex(len(X)), np.ones(len(X), bool), X, np.zeros(len(X)), effects)
+
+
+def problem_of(model: Any, argument: str = "model") -> Problem:
+    if not isinstance(model, Fit):
+        raise InputError(f"{argument} must be a Fit, from rebjax.fit or rebjax.fit_arrays, not {type(model).__name__}.")
+    return model._problem

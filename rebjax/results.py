@@ -1,0 +1,190 @@
+"""What `bootstrap` and `refit` return."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.display import as_html, as_text
+from rebjax.engine.replicate import Replicate
+from rebjax.engine.run import report_failures, status_series
+from rebjax.errors import InputError, whole_number
+from rebjax.inference.confint import confint
+from rebjax.inference.replicated import Replicated
+from rebjax.model import Fit
+from rebjax.solvers.layout import NOT_CONVERGED, SINGULAR
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """One fit for each row of a response tensor. Failed fits are NaN."""
+
+    params: pd.DataFrame
+    loglik: pd.Series
+    status: pd.Series
+
+    def __len__(self) -> int:
+        return len(self.params)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{as_text(self.params, most=6)}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self.params, most=6)
+
+    def _title(self) -> str:
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.status.value_counts(sort=False).items() if count)
+        return f"Refits: {len(self):,} responses ({counts})"
+
+
+class Bootstrap:
+    """The replicates of a bootstrap. It never changes: `derive` and `extend` return a new one."""
+
+    def __init__(self, replicated: Replicated) -> None:
+        self._replicated = replicated
+
+    @property
+    def observed(self) -> pd.Series:
+        """The parameters, statistic and derived columns of the original fit."""
+        return pd.Series(self._replicated.observed, self._replicated.columns, name="observed")
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """One row for each replicate; NaN where its refit failed."""
+        return pd.DataFrame(self._replicated.values, columns=self._replicated.columns, copy=True)
+
+    @property
+    def status(self) -> pd.Series:
+        """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient"."""
+        return status_series(self._replicated.status)
+
+    @property
+    def seed(self) -> int:
+        return self._replicated.run.seed
+
+    @property
+    def scheme(self) -> str:
+        return self._replicated.run.choice.name
+
+    @property
+    def model(self) -> Fit:
+        return Fit(self._replicated.run.problem)
+
+    @property
+    def n_resamples(self) -> int:
+        return len(self._replicated.status)
+
+    @property
+    def n_failed(self) -> int:
+        return int((self._replicated.status >= NOT_CONVERGED).sum())
+
+    @property
+    def n_boundary(self) -> int:
+        """Replicates that a zero variance kept out of the tilt (reb2, preb2), or that were cut at zero (reb1_adj)."""
+        return self._replicated.adjusted[1]
+
+    def summary(self) -> pd.DataFrame:
+        """By term: `observed`, and the `mean`, `se` and `bias` of the `n_used` replicates that have not `failed`."""
+        replicates, observed = self.replicates, self.observed
+        mean = replicates.mean()
+        columns = {"observed": observed, "mean": mean, "se": replicates.std(), "bias": mean - observed}
+        table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": replicates.isna().sum()})
+        return table.rename_axis("term")
+
+    def confint(self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200) -> pd.DataFrame:
+        """Confidence intervals for every column.
+
+        Parameters
+        ----------
+        level : float
+        method : str
+            "percentile", "basic", "normal", "shortest", "bca", "studentized", "studentized_root",
+            "studentized_log" or "double". From "bca" on, the first call makes further refits.
+        n_inner : int
+            For "double": the size of the inner bootstrap of each replicate.
+
+        Returns
+        -------
+        DataFrame
+            By term: `estimate`, `lower`, `upper`, the Monte Carlo standard errors `lower_mcse` and
+            `upper_mcse`, and `n_used`, the number of replicates that the interval rests on.
+
+        Examples
+        --------
+        >>> interval = boot.confint(0.9).loc["Days"]
+        >>> bool(interval["lower"] < 10.47 < interval["upper"])
+        True
+        """
+        return confint(self._replicated, level, method, n_inner)
+
+    def p_value(self, null: float = 0.0, alternative: str = "greater") -> pd.Series:
+        """The papers' one-sided p-value: the share of replicates at or below `null`.
+
+        With alternative="less" it is the share at or above. `coef_test` imposes the null instead.
+        """
+        if alternative not in ("greater", "less"):
+            raise InputError(f"alternative must be 'greater' or 'less', not {alternative!r}.")
+        replicates = self.replicates
+        against = replicates <= null if alternative == "greater" else replicates >= null
+        return (against.sum() / replicates.count()).rename("p_value")
+
+    def derive(self, function: Callable[[Replicate], Any]) -> Bootstrap:
+        """Add columns that depend on the parameters alone, without refitting.
+
+        Examples
+        --------
+        >>> round(float(boot.derive(rj.icc).observed["icc"]), 3)
+        0.589
+        """
+        return Bootstrap(self._replicated.derive(function))
+
+    def extend(self, n: int, statistic: Callable[[Replicate], Any] | None = None) -> Bootstrap:
+        """Add `n` replicates, giving exactly what a longer run would have. After `load`, pass the statistic again.
+
+        Examples
+        --------
+        >>> boot.extend(300).n_resamples
+        500
+        """
+        count = whole_number(n, "n", 0)
+        if count == 0:
+            return self
+        longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(count)
+        if (longer.status[self.n_resamples :] >= NOT_CONVERGED).any():
+            report_failures(longer.status)
+        return Bootstrap(longer)
+
+    def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:
+        """The bootstrap density of each term, with its estimate and interval."""
+        from rebjax.plots import plot_densities
+
+        return plot_densities(self, terms, level, method)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, which `rebjax.load` reads. It contains the model's data."""
+        from rebjax.files.saved import save_bootstrap
+
+        save_bootstrap(self._replicated, path)
+
+    def __len__(self) -> int:
+        return self.n_resamples
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{as_text(self.summary().iloc[:, :4], most=40)}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self.summary().iloc[:, :4], most=40)
+
+    def _title(self) -> str:
+        boundary = "cut at zero" if self._replicated.run.scheme.adjustment == "calibrate" else "not tilted"
+        counts = {"singular": (self._replicated.status == SINGULAR).sum(), boundary: self.n_boundary}
+        notes = ", ".join([f"{self.n_failed:,} failed", *(f"{n:,} {name}" for name, n in counts.items() if n)])
+        return f"Bootstrap: {self.scheme}, {self.n_resamples:,} replicates ({notes}), seed {self.seed}"

@@ -1,0 +1,211 @@
+"""Ready-made statistics, for `bootstrap(statistic=...)` and, except `cluster_means`, for `derive`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from rebjax.design.encoder import NewRows
+from rebjax.engine.replicate import Replicate
+from rebjax.engine.statistic import Vector
+from rebjax.errors import DataError, InputError, suggestion
+from rebjax.model import Fit, problem_of
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+BY_NAME: dict[str, Callable[[Replicate], Any]] = {}
+"""The statistics without options, which a saved run can name without holding any code."""
+
+
+def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
+    """Give a statistic the `bounds` attribute, which keeps its intervals inside its range."""
+
+    def register(function: _Function) -> _Function:
+        function.__dict__["bounds"] = lower, upper
+        BY_NAME[function.__name__] = function
+        return function
+
+    return register
+
+
+def _random_variance(r: Replicate) -> Any:
+    """The variance that the random effects give a row, averaged over rows (Johnson 2014)."""
+    shares = r.weights / r.weights.sum()
+    return sum((r.covariances[group] * ((Z.T * shares) @ Z)).sum() for group, Z in r.Z.items())
+
+
+def _fixed_variance(r: Replicate) -> Any:
+    centred = r.X - r.weights @ r.X / r.weights.sum()
+    return r.beta @ ((centred.T * r.weights) @ centred) @ r.beta / (r.weights.sum() - 1)
+
+
+@_within(0, 1)
+def icc(r: Replicate) -> Any:
+    """The intraclass correlation, or repeatability: var_u / (var_u + var_e).
+
+    With several levels var_u is their total, and with slopes its mean over the rows.
+
+    Examples
+    --------
+    >>> round(float(boot.derive(rj.icc).observed["icc"]), 3)
+    0.589
+    """
+    between = _random_variance(r)
+    return between / (between + r["var(Residual)"])
+
+
+@_within(0, np.inf)
+def variance_ratio(r: Replicate) -> Any:
+    """var_u / var_e, with var_u as in `icc`."""
+    return _random_variance(r) / r["var(Residual)"]
+
+
+@_within(0, 1)
+def r2_marginal(r: Replicate) -> Any:
+    """The share of the variance that X beta explains (Nakagawa and Schielzeth 2013)."""
+    fixed = _fixed_variance(r)
+    return fixed / (fixed + _random_variance(r) + r["var(Residual)"])
+
+
+@_within(0, 1)
+def r2_conditional(r: Replicate) -> Any:
+    """The share of the variance that X beta and the random effects explain together."""
+    explained = _fixed_variance(r) + _random_variance(r)
+    return explained / (explained + r["var(Residual)"])
+
+
+@dataclass(frozen=True, eq=False)
+class _Contrasts:
+    weights: dict[str, Any]
+
+    def __call__(self, r: Replicate) -> dict[str, Any]:
+        return {name: self._one(r, weights) for name, weights in self.weights.items()}
+
+    @staticmethod
+    def _one(r: Replicate, weights: Any) -> Any:
+        if isinstance(weights, dict):
+            return sum(weight * r[term] for term, weight in weights.items())
+        if weights.shape[-1:] != r.beta.shape:
+            raise InputError(f"contrast needs {len(r.beta)} weights, one per coefficient, not shape {weights.shape}.")
+        return weights @ r.beta
+
+
+def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]:
+    """Linear combinations of the parameters.
+
+    Parameters
+    ----------
+    weights : dict, array or DataFrame
+        {term: weight}; several of those by name, as a dict or as a DataFrame's rows; or a vector
+        or matrix with one column per fixed effect.
+    name : str
+        The column's name, where `weights` gives none.
+
+    Examples
+    --------
+    >>> week = boot.derive(rj.contrast({"Intercept": 1, "Days": 7}, name="day 7"))
+    >>> round(float(week.observed["day 7"]), 1)
+    324.7
+    """
+    if isinstance(weights, pd.DataFrame):
+        weights = weights.fillna(0).to_dict("index")
+    elif isinstance(weights, pd.Series):
+        weights = weights.to_dict()
+    several = isinstance(weights, Mapping) and all(np.ndim(w) or isinstance(w, Mapping) for w in weights.values())
+    named = weights if several else {name: weights}
+    if not named:
+        raise InputError("contrast needs at least one weight.")
+    return _Contrasts({str(key): dict(w) if isinstance(w, Mapping) else np.array(w, float) for key, w in named.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class _Means:
+    """X beta + offset for some rows, and optionally their clusters' effects."""
+
+    names: tuple[str, ...]
+    X: np.ndarray
+    constant: np.ndarray
+    random: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()  # group, Z, and each row's unit
+
+    @property
+    def predicts(self) -> bool:
+        return bool(self.random)
+
+    def __call__(self, r: Replicate) -> Vector:
+        if self.X.shape[1:] != r.beta.shape:
+            raise InputError("This statistic was made for a model with other fixed effects.")
+        values = jnp.asarray(self.X) @ r.beta + self.constant
+        for group, Z, codes in self.random:  # `constant` holds the observed effects; this is the error in them
+            values += (Z * (r.ranef[group] - r.effects[group])[codes]).sum(axis=1)
+        return Vector(self.names, values)
+
+
+def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
+    rows = model._encode(new_data, random)
+    if not rows.complete.all():
+        raise DataError(f"new_data has a missing value in row {rows.index[~rows.complete][0]}; fill or drop it.")
+    return rows
+
+
+def predicted_means(model: Fit, new_data: Any) -> Callable[[Replicate], Any]:
+    """The mean response of an average cluster at each row of `new_data`, as columns "mean[index]".
+
+    Examples
+    --------
+    >>> means = rj.predicted_means(model, pd.DataFrame({"Days": [0, 5]}))
+    >>> round(float(boot.derive(means).observed["mean[1]"]), 1)
+    303.7
+    """
+    problem_of(model)
+    rows = _complete_rows(model, new_data, random=False)
+    return _Means(tuple(f"mean[{label}]" for label in rows.index), rows.X, rows.offset)
+
+
+def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) -> Callable[[Replicate], Any]:
+    """Each cluster's own mean, l'beta + u_i, as columns "mean[label]".
+
+    A replicate is the estimate plus that replicate's prediction error against its own drawn
+    effect. So `se` is the prediction standard error, and `confint` gives prediction intervals.
+    It needs a scheme that draws effects: a block scheme, "cgr" or "parametric".
+
+    Parameters
+    ----------
+    model : Fit
+    new_data : DataFrame, optional
+        Rows that give l and the cluster, such as population means of the covariates. By default
+        l is each cluster's mean of X.
+    group : str, optional
+        The grouping factor; by default the innermost.
+
+    Examples
+    --------
+    >>> means = rj.bootstrap(model, "preb1", 200, seed=0, statistic=rj.cluster_means(model))
+    >>> round(float(means.observed["mean[308]"]), 1)
+    339.3
+    """
+    problem = problem_of(model)
+    design, groups = problem.design, problem.design.groups
+    if group is not None and group not in groups:
+        raise InputError(f"The model has no grouping factor {group!r}. {suggestion(group, groups)}")
+    levels = design.levels[: None if group is None else groups.index(group) + 1]
+    if new_data is None:
+        codes = levels[-1].codes
+        first_rows = np.unique(codes, return_index=True)[1]
+        X, offset, *Zs = (
+            pd.DataFrame(values).groupby(codes).mean().to_numpy()
+            for values in (design.X, design.offset, *(level.Z for level in levels))
+        )
+        offset, random = offset[:, 0], [(Z, level.codes[first_rows]) for Z, level in zip(Zs, levels)]
+    else:
+        rows = _complete_rows(model, new_data, random=True)
+        X, offset, random = rows.X, rows.offset, rows.random[: len(levels)]
+        if not random or any((codes < 0).any() for _, codes in random):
+            raise DataError("new_data must name clusters that the fit saw; use predicted_means for others.")
+    constant = offset + sum((Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(random, problem.ranef))
+    names = tuple(f"mean[{label}]" for label in levels[-1].labels[random[-1][1]])
+    return _Means(names, X, constant, tuple((level.name, *pair) for level, pair in zip(levels, random)))

@@ -1,0 +1,1 @@
+"""Scenarios, and studies of how often intervals cover in them."""

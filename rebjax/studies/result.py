@@ -1,0 +1,110 @@
+"""A study's table, and the papers' way of printing it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.archive import Arrays, write_archive
+from rebjax.display import as_html
+from rebjax.errors import InputError, suggestion
+from rebjax.inference.intervals import finite_mean
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEYS = ["scenario", "scheme", "interval", "term"]
+
+
+def score(
+    outputs: Arrays, truth: np.ndarray, n_fixed: int, terms: list[str], methods: Sequence[str], scenario: str, scheme: str
+) -> pd.DataFrame:
+    """The table's rows for one scenario and scheme, from each data set's estimates and intervals."""
+    origin = np.where(np.arange(len(truth)) < n_fixed, truth, 0)[:, None]
+    target = truth[:, None] - origin
+    lower, upper = np.moveaxis(outputs["intervals"], (-1, 0), (0, -1))  # (methods, terms, data sets)
+    usable = ~(np.isnan(lower) | np.isnan(upper))
+    n_used = usable.sum(axis=-1)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.where(usable, values, 0).sum(axis=-1) / np.where(n_used, n_used, np.nan)
+
+    coverage = mean((lower <= target) & (target <= upper))
+    columns = {
+        "truth": truth,
+        "coverage": coverage,
+        "coverage_se": np.sqrt(coverage * (1 - coverage) / np.maximum(n_used, 1)),
+        "width": mean(upper - lower),
+        "bias": finite_mean(outputs["estimate"].T - target),
+        "failed": len(outputs["estimate"]) - n_used,
+        "too_low": mean(upper < target),
+        "too_high": mean(lower > target),
+        "power": mean((lower + origin > 0) | (upper + origin < 0)),
+        "bootstrap_bias": finite_mean(outputs["bootstrap_bias"].T),
+        "failed_refits": int(outputs["failed_refits"].sum()),
+    }
+    index = pd.MultiIndex.from_product([[scenario], [scheme], methods, terms], names=_KEYS)
+    return pd.DataFrame({name: np.broadcast_to(v, n_used.shape).ravel() for name, v in columns.items()}, index).reset_index()
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The result of `study`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each `scenario`, `scheme`, `interval` and `term`: its `truth`; the `coverage` and its
+        Monte Carlo error `coverage_se`; the mean `width`; the estimator's `bias`; the data sets that
+        `failed` to give an interval; the shares of intervals that were `too_low` and `too_high`; the
+        `power`, or share that exclude zero; the mean `bootstrap_bias`; and the `failed_refits`.
+    """
+
+    table: pd.DataFrame
+    n_datasets: int
+    n_resamples: int
+    level: float
+    seed: int
+
+    def summary(self, value: str = "coverage") -> pd.DataFrame:
+        """One column of the table in the papers' layout: schemes down, terms across."""
+        values = self.table.columns.drop(_KEYS)
+        if value not in values:
+            raise InputError(f"The study has no value {value!r}. {suggestion(value, values)}")
+        wide = self.table.pivot(index=_KEYS[:3], columns="term", values=value)
+        return wide.loc[pd.MultiIndex.from_frame(self.table[_KEYS[:3]]).unique(), self.table["term"].unique()]
+
+    def plot(self, terms: Sequence[str] | None = None) -> Figure:
+        """Each scheme's coverage, with its Monte Carlo error, against the nominal level."""
+        from rebjax.plots import plot_coverage
+
+        return plot_coverage(self, terms)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, which `rebjax.load` reads."""
+        header = {name: getattr(self, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
+        arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
+        write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
+
+    @classmethod
+    def from_archive(cls, header: dict[str, Any], arrays: Arrays) -> Study:
+        return cls(pd.DataFrame({name: arrays[name] for name in header["columns"]}), **header["settings"])
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{self.summary().to_string(float_format='{:.3f}'.format, na_rep='')}"
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title(), self.summary().round(3))
+
+    def _title(self) -> str:
+        error = np.sqrt(self.level * (1 - self.level) / self.n_datasets)
+        failed = f"; up to {self.table['failed'].max()} data sets failed" * bool(self.table["failed"].any())
+        return (
+            f"Coverage of {100 * self.level:g}% intervals: {self.n_datasets:,} data sets x {self.n_resamples:,} "
+            f"replicates, seed {self.seed}; Monte Carlo error {error:.3f} at the nominal level{failed}"
+        )

@@ -1,0 +1,229 @@
+"""A data-generating process, and its form on the device."""
+
+from __future__ import annotations
+
+import hashlib
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rebjax.design import AR1, Design, from_arrays
+from rebjax.engine.problem import Problem, prepare
+from rebjax.errors import InputError, suggestion
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Layout, Sample, take
+from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A data-generating process, y = X beta + u + e, and the model that is fitted to it.
+
+    Parameters
+    ----------
+    cluster_sizes : sequence of int
+    beta : sequence of float
+        The intercept and slopes. Covariates are Uniform(0, 1), drawn once from the study's seed.
+    var_u, var_e : float
+        Variances of the cluster effects and of the errors.
+    effects, errors : str, law or callable
+        "normal", "chi2", "t" or "lognormal"; for errors also "ar1", "ar1_across" or "spatial". Or an
+        object from `rebjax.laws`, or a function of a JAX key and a shape with mean 0 and variance 1.
+    correlation : AR1, optional
+        Fit the model with AR(1) errors, in row order.
+    reml : bool
+    name : str, optional
+        The label in the study's table.
+
+    Examples
+    --------
+    >>> rj.Scenario([5] * 20 + [40] * 5, effects="chi2", errors=rj.laws.StudentT(df=4)).label
+    '25 clusters of 5 to 40, chi2 / StudentT(df=4)'
+    """
+
+    cluster_sizes: Any
+    beta: Sequence[float] = field(default=(1, 2), kw_only=True)
+    var_u: float = field(default=0.04, kw_only=True)
+    var_e: float = field(default=0.16, kw_only=True)
+    effects: Any = field(default="normal", kw_only=True)
+    errors: Any = field(default="normal", kw_only=True)
+    correlation: AR1 | None = field(default=None, kw_only=True)
+    reml: bool = field(default=True, kw_only=True)
+    name: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        sizes, beta = np.asarray(self.cluster_sizes), np.atleast_1d(self.beta)
+        if not (sizes.ndim == 1 and sizes.dtype.kind in "iuf" and len(sizes) > 1 and (sizes >= 1).all()):
+            raise InputError("cluster_sizes must list two or more sizes of at least 1, such as [7] * 100.")
+        if (sizes % 1 != 0).any() or sizes.max() < 2:
+            raise InputError("cluster_sizes must be whole numbers, and not only singletons.")
+        if not (beta.ndim == 1 and beta.size and beta.dtype.kind in "iuf" and np.isfinite(beta).all()):
+            raise InputError(f"beta must list the intercept and any slopes, not {self.beta!r}.")
+        if not (isinstance(self.var_u, numbers.Real) and 0 <= self.var_u < np.inf):
+            raise InputError(f"var_u must be a variance of at least 0, not {self.var_u!r}.")
+        if not (isinstance(self.var_e, numbers.Real) and 0 < self.var_e < np.inf):
+            raise InputError(f"var_e must be a positive variance, not {self.var_e!r}.")
+        if self.correlation not in (None, AR1()) or (self.correlation and sizes.max() < 3):
+            raise InputError("correlation must be None, or rebjax.AR1() with a cluster of three rows or more.")
+        object.__setattr__(self, "cluster_sizes", tuple(sizes.astype(int).tolist()))
+        object.__setattr__(self, "effects", as_law(self.effects, "effects", independent=True))
+        object.__setattr__(self, "errors", as_law(self.errors, "errors"))
+
+    @staticmethod
+    def from_fit(
+        model: Any,
+        *,
+        params: Mapping[str, float] | None = None,
+        effects: Any = "normal",
+        errors: Any = "normal",
+        name: str | None = None,
+    ) -> FittedScenario:
+        """A fitted model as the truth, on its own design: slopes, nesting and AR(1) errors included.
+
+        `params` replaces some of the fitted values, to ask about power or the size of a test.
+
+        Examples
+        --------
+        >>> rj.Scenario.from_fit(model, params={"Days": 2.0}, errors="t").label
+        'Reaction ~ Days + (1 | Subject), normal / t'
+        """
+        problem = getattr(model, "_problem", None)
+        if not isinstance(problem, Problem):
+            raise InputError(f"from_fit needs a Fit, from rebjax.fit, not {type(model).__name__}.")
+        names, values = problem.parameters.names, problem.params.copy()
+        for term, value in (params or {}).items():
+            if term not in names:
+                raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
+            values[names.index(term)] = value
+        covariances = [problem.parameters.covariance(values, k) for k in range(len(problem.design.levels))]
+        valid = np.isfinite(values).all() and values[problem.parameters.roles.variances[-1]] > 0
+        if not (valid and all(np.linalg.eigvalsh(c)[0] >= -1e-10 * np.abs(c).max() for c in covariances)):
+            raise InputError("params must leave valid covariance matrices and a positive var(Residual).")
+        errors = as_law(errors, "errors")
+        if problem.parameters.roles.ar1 and not isinstance(errors, Dependent):
+            errors = Autoregressive(float(values[-1]), innovations=errors)
+        return FittedScenario(problem, values, as_law(effects, "effects", independent=True), errors, name)
+
+    @property
+    def label(self) -> str:
+        low, high = min(self.cluster_sizes), max(self.cluster_sizes)
+        sizes = f"{len(self.cluster_sizes)} clusters of {low}" + f" to {high}" * (high > low)
+        return self.name or f"{sizes}, {_laws(self.effects, self.errors)}" + ", AR(1) fit" * bool(self.correlation)
+
+    def realise(self, seed: int) -> FittedScenario:
+        """Draw the covariates. A pilot response sets the solver's units and start, and nothing else."""
+        generator, p = np.random.default_rng([seed, 1]), np.size(self.beta)
+        groups = np.repeat(np.arange(len(self.cluster_sizes)), self.cluster_sizes)
+        X = np.column_stack([np.ones(len(groups)), generator.random((len(groups), p - 1))])
+        names = ["Intercept", *(["x"] if p == 2 else [f"x{j}" for j in range(1, p)])]
+        effects = np.sqrt(self.var_u) * generator.normal(size=len(self.cluster_sizes))
+        pilot = effects[groups] + np.sqrt(self.var_e) * generator.normal(size=len(groups))
+        design: Design = from_arrays(pilot, X, groups, names, "cluster")
+        if self.correlation:
+            design = replace(design, sequence=np.arange(len(groups), dtype=float))
+        values = np.array([*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float)
+        return FittedScenario(prepare(design, self.reml), values, self.effects, self.errors, self.label)
+
+
+def _laws(effects: Law, errors: Law) -> str:
+    return effects.label if effects is errors else f"{effects.label} / {errors.label}"
+
+
+class Scales(NamedTuple):
+    """The generating covariances in the solvers' standard units."""
+
+    factors: tuple[Any, ...]  # per level (q, q)
+    sigma: Any
+    source: Any  # (rows,) for each place of the layout, its row when clusters are laid end to end
+
+
+@dataclass(frozen=True)
+class Process:
+    """Simulates the deviations from the true X beta."""
+
+    effects: tuple[Law, ...]  # per level
+    errors: Law
+    sizes: tuple[int, ...]
+
+    def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
+        dtype, effects = layout.x.dtype, []
+        errors = jax.vmap(lambda key: self.errors.errors(key, self.sizes), out_axes=-1)(streams.fork(0).jax_keys())
+        for level, (law, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
+            white = _draws(law, streams.fork(1 + level), units * len(factor)).reshape(units, len(factor), -1)
+            effects.append(jnp.einsum("ab,ubB->uaB", factor, white.astype(dtype)))
+        return Sample(take(errors.astype(dtype), scales.source) * (scales.sigma * layout.mask[:, None]), tuple(effects))
+
+
+def _draws(law: Law, streams: Streams, count: int) -> Array:
+    return jax.vmap(lambda key: law.draw(key, (count,)), out_axes=-1)(streams.jax_keys())
+
+
+@dataclass(frozen=True, eq=False)
+class FittedScenario:
+    """A design with generating values for its parameters, from `Scenario.from_fit`."""
+
+    problem: Problem = field(repr=False)
+    params: np.ndarray
+    effects: Law
+    errors: Law
+    name: str | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{self.problem.design.formula or 'fitted model'}, {_laws(self.effects, self.errors)}"
+
+    def realise(self, seed: int) -> FittedScenario:
+        return self
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(self.problem.layout.sizes.astype(int).tolist())
+
+    def truth(self) -> np.ndarray:
+        """What the fitted model's parameters estimate.
+
+        A random-intercept model fitted to dependent errors has no true values. Its targets are those
+        that best match the covariance: var_u gains the mean off-diagonal, and var_e keeps the rest.
+        """
+        truth, structure = self.params.copy(), self.problem.layout.structure
+        if not isinstance(self.errors, Dependent):
+            return truth
+        if structure.ar1 and isinstance(self.errors, Autoregressive):
+            truth[-1] = self.errors.rho
+        elif structure.intercept_only and not structure.ar1:
+            shared = max(truth[-1] * self.errors.within_correlation(self._sizes), -truth[-2])
+            truth[-2:] += shared, -shared
+        else:
+            raise InputError(f"The errors {self.errors.label} have no target values in {self.label!r}.")
+        return truth
+
+    def process(self) -> Process:
+        levels = self.problem.design.levels
+        effects = tuple(self.effects.traced((len(level.labels) * len(level.columns),)) for level in levels)
+        return Process(effects, self.errors.traced((sum(self._sizes),)), self._sizes)
+
+    def scales(self) -> Scales:
+        problem, design, factors = self.problem, self.problem.design, []
+        for level, to_user in enumerate(problem.units.effects):
+            to_standard = np.linalg.inv(to_user)
+            values, vectors = np.linalg.eigh(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
+            factors.append((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+        within = np.arange(len(design.y)) if design.sequence is None else design.sequence
+        place = np.argsort(np.lexsort((within, design.levels[-1].codes)))
+        sigma = np.sqrt(self.params[problem.parameters.roles.variances[-1]]) / problem.units.scale
+        return Scales(tuple(factors), sigma, place[problem.source])
+
+    def digest(self, process: Process) -> str:
+        """Identifies the data sets that this scenario gives for a seed."""
+        design = self.problem.design
+        arrays = [self.params, design.X, *(a for level in design.levels for a in (level.codes, level.Z))]
+        arrays += [] if design.sequence is None else [design.sequence]
+        laws = [getattr(law, "innovations", law) for law in (*process.effects, process.errors)]
+        text = repr((self.effects, self.errors, [getattr(law, "program", "") for law in laws], self.problem.layout.structure))
+        return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

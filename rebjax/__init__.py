@@ -16,7 +16,15 @@ __version__ = "0.1.0"
 _MODULES = {
     "design": ["AR1"],
     "engine.replicate": ["Replicate"],
-    "errors": ["DataError", "FileError", "FormulaError", "InputError", "RebjaxWarning", "SchemeError", "TooLargeError"],
+    "errors": [
+        "DataError",
+        "FileError",
+        "FormulaError",
+        "InputError",
+        "RebjaxWarning",
+        "SchemeError",
+        "TooLargeError",
+    ],
     "files.saved": ["load"],
     "files.tables": ["read_table"],
     "inference.hypotheses": ["Comparison"],
@@ -25,7 +33,15 @@ _MODULES = {
     "resampling": ["bootstrap", "coef_test", "compare", "refit", "resample"],
     "results": ["Bootstrap", "Refits"],
     "schemes": ["SCHEMES", "Cases", "Wild"],
-    "statistics": ["cluster_means", "contrast", "icc", "predicted_means", "r2_conditional", "r2_marginal", "variance_ratio"],
+    "statistics": [
+        "cluster_means",
+        "contrast",
+        "icc",
+        "predicted_means",
+        "r2_conditional",
+        "r2_marginal",
+        "variance_ratio",
+    ],
     "studies": ["laws"],
     "studies.result": ["Study"],
     "studies.run": ["study"],
@@ -36,7 +52,15 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 if TYPE_CHECKING:
     from rebjax.design import AR1
     from rebjax.engine.replicate import Replicate
-    from rebjax.errors import DataError, FileError, FormulaError, InputError, RebjaxWarning, SchemeError, TooLargeError
+    from rebjax.errors import (
+        DataError,
+        FileError,
+        FormulaError,
+        InputError,
+        RebjaxWarning,
+        SchemeError,
+        TooLargeError,
+    )
     from rebjax.files.saved import load
     from rebjax.files.tables import read_table
     from rebjax.inference.hypotheses import Comparison
@@ -45,13 +69,62 @@ if TYPE_CHECKING:
     from rebjax.resampling import bootstrap, coef_test, compare, refit, resample
     from rebjax.results import Bootstrap, Refits
     from rebjax.schemes import SCHEMES, Cases, Wild
-    from rebjax.statistics import cluster_means, contrast, icc, predicted_means, r2_conditional, r2_marginal, variance_ratio
+    from rebjax.statistics import (
+        cluster_means,
+        contrast,
+        icc,
+        predicted_means,
+        r2_conditional,
+        r2_marginal,
+        variance_ratio,
+    )
     from rebjax.studies import laws
     from rebjax.studies.result import Study
     from rebjax.studies.run import study
     from rebjax.studies.scenario import Scenario
 
-__all__ = ['AR1', 'Bootstrap', 'Cases', 'Comparison', 'DataError', 'FileError', 'Fit', 'FormulaError', 'InputError', 'RebjaxWarning', 'Refits', 'Replicate', 'SCHEMES', 'Scenario', 'SchemeError', 'Study', 'TooLargeError', 'Wild', 'bootstrap', 'cluster_means', 'coef_test', 'compare', 'contrast', 'fit', 'fit_arrays', 'icc', 'laws', 'load', 'plot_coverage', 'plot_densities', 'plot_intervals', 'plot_lineup', 'predicted_means', 'r2_conditional', 'r2_marginal', 'read_table', 'refit', 'resample', 'study', 'variance_ratio']
+__all__ = [
+    "AR1",
+    "Bootstrap",
+    "Cases",
+    "Comparison",
+    "DataError",
+    "FileError",
+    "Fit",
+    "FormulaError",
+    "InputError",
+    "RebjaxWarning",
+    "Refits",
+    "Replicate",
+    "SCHEMES",
+    "Scenario",
+    "SchemeError",
+    "Study",
+    "TooLargeError",
+    "Wild",
+    "bootstrap",
+    "cluster_means",
+    "coef_test",
+    "compare",
+    "contrast",
+    "fit",
+    "fit_arrays",
+    "icc",
+    "laws",
+    "load",
+    "plot_coverage",
+    "plot_densities",
+    "plot_intervals",
+    "plot_lineup",
+    "predicted_means",
+    "r2_conditional",
+    "r2_marginal",
+    "read_table",
+    "refit",
+    "resample",
+    "study",
+    "variance_ratio",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -23,7 +23,11 @@ def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any
     """The file appears whole or not at all: it is written beside its place, then renamed."""
     path = Path(path).expanduser()
     text = json.dumps({"kind": kind, **header}).encode()
-    contents: dict[str, Any] = {"format_version": np.array(FORMAT_VERSION), "header": np.frombuffer(text, np.uint8), **arrays}
+    contents: dict[str, Any] = {
+        "format_version": np.array(FORMAT_VERSION),
+        "header": np.frombuffer(text, np.uint8),
+        **arrays,
+    }
     if any(values.dtype.hasobject for values in contents.values()):
         raise TypeError("An archive holds no Python objects.")
     partial = path.parent / f".{path.name}.{secrets.token_hex(4)}.partial"
@@ -57,7 +61,16 @@ def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, A
         kind = header["kind"]
     except FileError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        OSError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         raise FileError(f"{name} is truncated, damaged or not a result saved by rebjax ({error}).") from error
     if kind not in kinds:
         raise FileError(f"{name} holds a {kind}, not a {' or '.join(kinds)}.")

@@ -14,6 +14,8 @@ import numpy as np
 
 from rebjax.errors import TooLargeError
 
+_SMALL_ARRAY = 10**6  # elements
+
 
 @contextmanager
 def precision(dtype: Any = np.float64) -> Iterator[None]:
@@ -38,14 +40,23 @@ def on_host() -> Iterator[None]:
         yield
 
 
-def host_function(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """Jit `function` for `on_host`, with its first `static` arguments static. It returns NumPy arrays."""
-    jitted = jax.jit(function, static_argnums=range(static))
+def host_function(function: Callable[..., Any], static: int = 0, brief: bool = True) -> Callable[..., Any]:
+    """Jit `function` for `on_host`, with its first `static` arguments static. It returns NumPy arrays.
+
+    `brief` says that it passes over its arguments only a few times.
+    """
+
+    @functools.cache
+    def jitted(small: bool) -> Callable[..., Any]:
+        # These run once, so on small data all their time goes to compiling.
+        options = compiler_options("cpu") | (_supported(xla_backend_optimization_level=0) if small else {})
+        return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with on_host():
-            return jax.tree.map(np.asarray, jitted(*arguments))
+            small = brief and max(map(np.size, jax.tree.leaves(arguments[static:]))) < _SMALL_ARRAY
+            return jax.tree.map(np.asarray, jitted(small)(*arguments))
 
     return call
 
@@ -61,12 +72,20 @@ def cast(arrays: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, arrays)
 
 
-@functools.cache
 def compiler_options(platform: str) -> dict[str, Any]:
-    """Let the CPU back end use 512-bit vectors where it has them, if this XLA knows the option."""
+    """On a CPU: 512-bit vectors, the code generator that compiles faster, and loops left to our own threads."""
     if platform != "cpu":
         return {}
-    options = {"xla_cpu_prefer_vector_width": 512}
+    return (
+        _supported(xla_cpu_prefer_vector_width=512)
+        | _supported(xla_cpu_use_fusion_emitters=False)
+        | _supported(xla_disable_hlo_passes="cpu-parallel-task-assigner")
+    )
+
+
+@functools.cache
+def _supported(**options: Any) -> dict[str, Any]:
+    """The options if this XLA knows them, since they come and go between releases."""
     try:
         with on_host():
             jax.jit(lambda: (), compiler_options=options).lower().compile()

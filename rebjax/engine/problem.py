@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax
@@ -21,7 +21,7 @@ from rebjax.solvers.spectrum import diagonalise
 from rebjax.solvers.starts import first_fit
 
 _solve = host_function(solvers.solve)
-_fit_nested = host_function(fit_nested)
+_fit_nested = host_function(fit_nested, brief=False)
 _random_effects = host_function(solvers.random_effects)
 _coefficient_covariance = host_function(solvers.coefficient_covariance)
 _model_covariance = host_function(solvers.model_covariance)
@@ -48,6 +48,7 @@ class Problem:
     fitted: Fitted
     marginal: np.ndarray  # (N,) X beta + offset
     deviance_shift: float  # from standard units to the user's
+    _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def params(self) -> np.ndarray:
@@ -90,7 +91,9 @@ class Problem:
         return _model_covariance(*self._observed)[..., 0]
 
     def pools(self, scheme: Scheme) -> object:
-        return _pools(scheme, self.layout, self.fitted)
+        if scheme not in self._known_pools:
+            self._known_pools[scheme] = _pools(scheme, self.layout, self.fitted)
+        return self._known_pools[scheme]
 
     def loglik(self, deviance: np.ndarray) -> np.ndarray:
         return -(deviance + self.deviance_shift) / 2
@@ -142,7 +145,9 @@ def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
     return transform
 
 
-def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
+def _lay_out(
+    design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool
+) -> tuple[Layout, np.ndarray]:
     levels = design.levels
     z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
     codes = levels[-1].codes
@@ -180,7 +185,9 @@ def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool
 def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, solvers.Plan]:
     _require_identified(design, layout)
     structure = layout.structure
-    plan: solvers.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
+    plan: solvers.Plan | None = (
+        diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
+    )
     if plan is None:
         estimate, plan = first_fit(layout, lambda search: _fit_nested(layout, search, sample))
     else:

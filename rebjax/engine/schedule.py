@@ -42,7 +42,10 @@ def chunks(job: Job, spans: Sequence[range], settings: Settings, at_once: bool =
 def collect(job: Job, span: range, settings: Settings, label: str = "", at_once: bool = False) -> Any:
     """The job's arrays for one span of replicates, in order."""
     whole = None
-    with progress_bar(settings.progress, len(span), label) as bar, chunks(job, [span], settings, at_once) as parts:
+    with (
+        progress_bar(settings.progress, len(span), label) as bar,
+        chunks(job, [span], settings, at_once) as parts,
+    ):
         for first, part in parts:
             if whole is None:
                 whole = jax.tree.map(lambda a: np.empty((len(span), *a.shape[1:]), a.dtype), part)
@@ -59,7 +62,9 @@ def progress_bar(progress: bool | None, total: int, label: str, unit: str = "fit
         return _NoBar()
     from tqdm.auto import tqdm
 
-    return tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress), smoothing=0.05)
+    return tqdm(
+        total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress), smoothing=0.05
+    )
 
 
 class _NoBar:

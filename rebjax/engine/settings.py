@@ -16,7 +16,7 @@ from rebjax.solvers import Plan
 from rebjax.solvers.layout import Layout
 from rebjax.solvers.spectrum import Spectrum
 
-_CACHE_BYTES = 12 * 2**20  # a CPU tile's working set
+_CACHE_BYTES = 8 * 2**20  # a CPU tile's working set
 _CPU_TILE_BYTES = 400 * 2**20
 
 
@@ -34,12 +34,19 @@ class Settings:
 
     @classmethod
     def of(
-        cls, dtype: Any = None, batch_size: Any = None, devices: Any = None, executor: Any = None, progress: Any = None
+        cls,
+        dtype: Any = None,
+        batch_size: Any = None,
+        devices: Any = None,
+        executor: Any = None,
+        progress: Any = None,
     ) -> Settings:
         """Validate the user's arguments and fill in the defaults."""
         chosen = _devices(devices)
         if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
+            )
         if executor is not None and devices is not None:
             raise InputError("Pass devices or executor, not both: each worker uses its own devices.")
         if progress not in (None, True, False):
@@ -68,7 +75,11 @@ class Settings:
         """Data sets per tile, when each is bootstrapped in tiles of its own."""
         if self.on_cpu:
             return min(4, self.tile(footprint))
-        room = min(map(free_memory, self.devices)) // 2 // (footprint * self.dtype.itemsize * self.tile(footprint))
+        room = (
+            min(map(free_memory, self.devices))
+            // 2
+            // (footprint * self.dtype.itemsize * self.tile(footprint))
+        )
         return 2 ** int(np.log2(np.clip(room, 1, 64)))
 
 
@@ -102,7 +113,9 @@ def _devices(devices: Any) -> tuple[Any, ...]:
     chosen = tuple(devices) if isinstance(devices, list | tuple | np.ndarray) else (devices,)
     are_devices = all(isinstance(device, jax.Device) for device in chosen)
     if not (are_devices and len({d.platform for d in chosen}) == 1 and len(set(chosen)) == len(chosen)):
-        raise InputError(f"devices must be a count, a platform name or distinct JAX devices of one kind, not {devices!r}.")
+        raise InputError(
+            f"devices must be a count, a platform name or distinct JAX devices of one kind, not {devices!r}."
+        )
     return chosen
 
 

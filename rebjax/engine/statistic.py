@@ -125,7 +125,9 @@ def prepare_statistic(
     state = State(problem.params, np.ones(len(problem.design.y)))
     if argument == "statistic":
         effects = problem.ranef if draws_effects else None
-        state = state._replace(y=problem.design.y, fitted=problem.conditional, ranef=problem.ranef, effects=effects)
+        state = state._replace(
+            y=problem.design.y, fitted=problem.conditional, ranef=problem.ranef, effects=effects
+        )
 
     def traced(shared: Shared, state: State) -> Any:
         return _flatten(function(Replicate(parameters, shared, state)), jnp, np.float64)
@@ -148,7 +150,9 @@ def prepare_statistic(
     name = getattr(function, "__name__", "")
     columns = _columns(result, name if name.isidentifier() else {"derive": "derived"}.get(argument, argument))
     if clash := [column for column in columns if column in parameters.names]:
-        raise InputError(f"The {argument} column(s) {listing(clash)} would hide a parameter; use other names.")
+        raise InputError(
+            f"The {argument} column(s) {listing(clash)} would hide a parameter; use other names."
+        )
     bounds, predicts = getattr(function, "bounds", (-np.inf, np.inf)), getattr(function, "predicts", False)
     return Statistic(function, parameters, program, _distinct(columns, taken), observed, bounds, predicts)
 
@@ -180,7 +184,7 @@ def _map_params(statistic: Statistic, gradient: bool, shared: Shared, blank: Sta
     return jax.vmap(jax.jacfwd(one) if gradient else one)(params)
 
 
-_on_params = host_function(_map_params, static=2)
+_on_params = host_function(_map_params, static=2, brief=False)
 
 
 def _differences(function: Callable[[Any], Any], values: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -35,15 +35,23 @@ def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
 def _validated(Y: Any, n_rows: int) -> np.ndarray:
     try:
         Y = np.asarray(Y)
-        Y = np.atleast_2d(Y if Y.dtype.kind in "fiub" else Y.astype(float, casting="unsafe" if Y.dtype == object else "safe"))
+        Y = np.atleast_2d(
+            Y
+            if Y.dtype.kind in "fiub"
+            else Y.astype(float, casting="unsafe" if Y.dtype == object else "safe")
+        )
     except (TypeError, ValueError) as error:
         raise DataError(f"Y must be a (B, N) array of real numbers: {error}.") from error
     if Y.ndim != 2 or Y.shape[1] != n_rows or not len(Y):
         hint = " Transpose it." if Y.ndim == 2 and len(Y) == n_rows else ""
-        raise DataError(f"Y must have shape (B, {n_rows}), a column for each used row of the data, not {Y.shape}.{hint}")
+        raise DataError(
+            f"Y must have shape (B, {n_rows}), a column for each used row of the data, not {Y.shape}.{hint}"
+        )
     if not np.isfinite([Y.min(), Y.max()]).all():
         row, column = np.argwhere(~np.isfinite(Y))[0]
-        raise DataError(f"Y must be finite, but Y[{row}, {column}] is {Y[row, column]}. Correct or drop that response.")
+        raise DataError(
+            f"Y must be finite, but Y[{row}, {column}] is {Y[row, column]}. Correct or drop that response."
+        )
     return Y
 
 

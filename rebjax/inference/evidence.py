@@ -35,7 +35,9 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
         return evidence._replace(**{needs: cache[key]})
     unadjusted = cache.get("unadjusted", evidence.replicates)
     centre = finite_mean(unadjusted) if "unadjusted" in cache else evidence.estimate
-    return evidence._replace(se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre)
+    return evidence._replace(
+        se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre
+    )
 
 
 def _with_derived(run: Run, derived: tuple[Statistic, ...], raw: np.ndarray) -> np.ndarray:
@@ -70,7 +72,8 @@ class _DeltaMethod:
         gradients = [transform[None]]
         gradients += [f.on_params(problem, params, gradient=True) @ transform for f in self.functions]
         variances = [
-            ((g[..., :p] @ outputs["vcov"]) * g[..., :p]).sum(-1) + ((g[..., p:] @ outputs["sandwich"]) * g[..., p:]).sum(-1)
+            ((g[..., :p] @ outputs["vcov"]) * g[..., :p]).sum(-1)
+            + ((g[..., p:] @ outputs["sandwich"]) * g[..., p:]).sum(-1)
             for g in gradients
         ]
         usable = np.concatenate([np.ones(len(transform), bool), self.smooth]) & np.isfinite(params[:, :1])
@@ -79,7 +82,9 @@ class _DeltaMethod:
 
 def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
     run, problem = replace(replicated.run, statistic=None), replicated.run.problem
-    smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
+    smooth = np.concatenate(
+        [np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)]
+    )
     delta_method = _DeltaMethod(run.detached(), replicated.functions, smooth)
     tile = run.settings.tile(run.footprint(extras=True))
     job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, delta_method)
@@ -106,7 +111,9 @@ class _InnerRanks:
     def __call__(self, outputs: Outputs) -> np.ndarray:
         run, problem = self.run, self.run.problem
         n_outer, n_inner = outputs["inner"]["status"].shape
-        flat = jax.tree.map(lambda a: np.moveaxis(a, -1, 1).reshape(n_outer * n_inner, *a.shape[1:-1]), outputs["inner"])
+        flat = jax.tree.map(
+            lambda a: np.moveaxis(a, -1, 1).reshape(n_outer * n_inner, *a.shape[1:-1]), outputs["inner"]
+        )
         inner = columns_of(problem, run.statistic, flat).reshape(n_outer, n_inner, -1)
         outer = columns_of(problem, run.statistic, outputs)
         valid = np.isfinite(outer[:, 0])
@@ -114,7 +121,9 @@ class _InnerRanks:
             for b in np.flatnonzero(valid):
                 target = outputs["target"][b].astype(float) if "target" in outputs else None
                 inner[b] = adjust_columns(run, inner[b], outer[b], target)[0]
-        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
+        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(
+            n_outer, n_inner, -1
+        )
         return np.where(valid[:, None], rank_of(np.moveaxis(values, 1, -1), self.centre), np.nan)
 
 

@@ -56,7 +56,9 @@ class _UnderNull:
         return {"value": full.where_valid(value), "status": full.status}
 
 
-def _simulate(run: Run, full: Problem, count: int, contrast: Any, label: str) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(
+    run: Run, full: Problem, count: int, contrast: Any, label: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Null values of the t statistic for `contrast`, or without one of the likelihood ratio."""
     null = run.inputs()
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
@@ -75,7 +77,9 @@ def _p_value(null_values: np.ndarray, observed: float) -> float:
 
 def _require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = False) -> None:
     def can_impose(scheme: schemes.Choice) -> bool:
-        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
+        return not (
+            scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects)
+        )
 
     if not can_impose(choice):
         structure = problem.layout.structure
@@ -100,16 +104,22 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None) -> pd.D
         contrast = full.units.transform[j, :p]
         se = np.sqrt(contrast @ full.vcov @ contrast)
         t, null_values = full.params[j] / se, np.zeros(0)
-        reduced = replace(design, X=np.delete(design.X, j, axis=1), columns=design.columns[:j] + design.columns[j + 1 :])
+        reduced = replace(
+            design, X=np.delete(design.X, j, axis=1), columns=design.columns[:j] + design.columns[j + 1 :]
+        )
         try:
             null = prepare(reduced, full.layout.structure.reml)
         except DataError:
-            warn(f"No p-value for {term!r}: the model without it is too far from the data to be fitted (t = {t:.3g}).")
+            warn(
+                f"No p-value for {term!r}: the model without it is too far from the data to be fitted (t = {t:.3g})."
+            )
         else:
             unit_contrast = contrast / np.linalg.norm(contrast)
             null_values, status = _simulate(replace(run, problem=null), full, count, unit_contrast, term)
             statuses.append(status)
-        rows.append((full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum()))
+        rows.append(
+            (full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum())
+        )
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
     table = pd.DataFrame(rows, pd.Index(terms, name="term"), ["estimate", "se", "t", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
@@ -152,7 +162,9 @@ class Comparison:
     def summary(self) -> pd.DataFrame:
         """The test as a table of one row."""
         row = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value, "n_used": self.n_used}
-        return pd.DataFrame(row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test"))
+        return pd.DataFrame(
+            row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test")
+        )
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.summary())}"
@@ -179,9 +191,22 @@ def likelihood_ratio_test(
 
     # In standard units the REML criterion is free of how the fixed effects were coded.
     dof = len(null.design.y) - null.design.X.shape[1] * reml
-    gain = null.fitted.estimate.deviance - full.fitted.estimate.deviance + 2 * dof * np.log(null.units.scale / full.units.scale)
+    gain = (
+        null.fitted.estimate.deviance
+        - full.fitted.estimate.deviance
+        + 2 * dof * np.log(null.units.scale / full.units.scale)
+    )
     # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
     observed = float(np.where(gain[0] < 100 * dof * np.finfo(float).eps + 1e-9, 0, gain[0]))
     null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + 1e-9] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
-    return Comparison(observed, _p_value(null_values, observed), null_values, status_series(status), df, reml, choice.name, seed)
+    return Comparison(
+        observed,
+        _p_value(null_values, observed),
+        null_values,
+        status_series(status),
+        df,
+        reml,
+        choice.name,
+        seed,
+    )

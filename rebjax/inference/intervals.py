@@ -75,7 +75,9 @@ def _quantiles(values: Any, probabilities: Any) -> Any:
     position = probabilities * last
     below = xp.clip(xp.floor(xp.nan_to_num(position)).astype("int32"), 0, last)
     low, high = (xp.take_along_axis(ordered, xp.minimum(below + k, last), axis=-1) for k in (0, 1))
-    return xp.where((high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low))
+    return xp.where(
+        (high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low)
+    )
 
 
 def _special(values: Any) -> Any:
@@ -134,7 +136,10 @@ def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
     """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf)."""
     xp = tails.__array_namespace__()
     estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
-    replicates, replicate_se = evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan)
+    replicates, replicate_se = (
+        evidence.unadjusted,
+        xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan),
+    )
     plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[::-1])
     if power == 1:
         return plain
@@ -145,6 +150,13 @@ def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
     steps = -steps * se / xp.where(rescaled, estimate, 1)
     factor = xp.maximum(1 + power * steps, 0) ** (1 / power) if power else xp.exp(steps)
     return xp.where(rescaled, estimate * factor, plain)
+
+
+def _envelope(evidence: Evidence, tails: Any) -> Any:
+    """The wider of the studentized and percentile endpoints, so that each tail covers at least as often as either."""
+    xp = tails.__array_namespace__()
+    both = xp.stack([_studentized(evidence, tails), _percentile(evidence, tails)])
+    return xp.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
 
 
 def _double(evidence: Evidence, tails: Any) -> Any:
@@ -165,5 +177,6 @@ METHODS = {
     "studentized": Method(_studentized, "se"),
     "studentized_root": Method(partial(_studentized, power=0.5), "se"),
     "studentized_log": Method(partial(_studentized, power=0.0), "se"),
+    "envelope": Method(_envelope, "se"),
     "double": Method(_double, "ranks"),
 }

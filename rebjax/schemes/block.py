@@ -15,7 +15,7 @@ from jax import Array
 from rebjax.errors import SchemeError
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.serial import colour, whiten
-from rebjax.schemes.streams import Streams, scale_down
+from rebjax.schemes.streams import Streams, ranges, scale_down
 from rebjax.solvers.layout import Layout, Sample, Structure, take
 from rebjax.solvers.matrices import diagonal, rank_tolerance, recolour, sweep
 
@@ -24,8 +24,7 @@ class _Pools(NamedTuple):
     effects: Array  # (D, q); the first `n_effects` are in the pool
     n_effects: Array
     errors: Array  # a zero, then the layout's rows
-    donor_starts: Array  # one entry per cluster, or per row where donors go by size
-    donor_sizes: Array
+    donors: tuple[Array, ...]  # `ranges`: one per cluster, or one per row where donors go by size
     rho: Array
 
 
@@ -84,22 +83,24 @@ class Block(Scheme):
             effects = effects[jnp.flatnonzero(in_pool, size=len(in_pool))]
 
         sizes = layout.sizes.astype(jnp.int32)
-        starts = take(layout.real, jnp.cumsum(sizes) - sizes)
+        donors = ranges(
+            take(layout.real, jnp.cumsum(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask)
+        )
         if self.donor == "size":  # the cluster of a uniformly drawn row
-            starts, sizes = (take(layout.to_rows(values, 0), layout.real) for values in (starts, sizes))
-        return _Pools(effects, in_pool.sum(), jnp.append(0, errors), starts, sizes, fitted.estimate.rho)
+            donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
+        return _Pools(effects, in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate.rho)
 
     def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
-        n_clusters, n_donors = len(layout.sizes), len(pools.donor_sizes)
+        n_clusters, n_donors = len(layout.sizes), len(pools.donors[0])
         for_effects, for_donors = streams.fork(0).word_pairs(n_clusters)
-        effects = take(pools.effects, scale_down(for_effects, pools.n_effects, n_clusters))
+        chosen = streams.staged(lambda: scale_down(for_effects, pools.n_effects, n_clusters))
+        effects = streams.staged(lambda: take(pools.effects, chosen))
         donors: Any = jnp.arange(n_clusters)[:, None]
         if self.donor != "self":
-            donors = scale_down(for_donors, n_donors, n_donors)
-        start, size = streams.staged(lambda: (take(pools.donor_starts, donors), take(pools.donor_sizes, donors)))
-
-        start, size = take(start, layout.slots), take(size, layout.slots)
-        errors = streams.fork(1).resample_rows(pools.errors, start, size, layout.structure.largest, layout.mask)
+            donors = streams.staged(lambda: scale_down(for_donors, n_donors, n_donors))
+        by_cluster = streams.staged(lambda: [take(values, donors) for values in pools.donors])
+        by_slot = tuple(take(values, layout.slots) for values in by_cluster)
+        errors = streams.fork(1).resample_rows(pools.errors, by_slot, layout.structure.largest, layout.mask)
         if layout.structure.ar1:
             errors = colour(errors, pools.rho * layout.follows(), layout.structure.largest)
         return Sample(errors, (jnp.moveaxis(effects, 1, 2),))

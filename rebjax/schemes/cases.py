@@ -69,7 +69,9 @@ class Cases:
             return Cluster()
         rows = np.repeat(layout.slots, layout.width)[layout.real]
         parents = [np.zeros(layout.structure.units[0], int), *layout.parents, rows]
-        capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
+        capacities = tuple(
+            _capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents))
+        )
         return _Copying(self.name, depths, self.pooled, capacities)
 
 
@@ -96,12 +98,12 @@ def _capacity(parents: list[np.ndarray], depths: tuple[int, ...], pooled: bool, 
     A resample that outgrows it is reported as failed, and never cut short.
     """
     size = len(parents[-1])
+    if len(parents) - 1 <= depths[0]:  # down to the first resampled depth, the counts never change
+        return size
     t = np.geomspace(0.1 / size, 20, 60)
     cumulant, most = np.broadcast_to(t, (size, len(t))), np.ones(size)
-    for depth in reversed(range(len(parents))):
-        family = np.zeros_like(parents[depth]) if pooled and depth <= depths[0] else parents[depth]
-        if pooled and depth < depths[0]:
-            break
+    for depth in reversed(range(depths[0] if pooled else 0, len(parents))):
+        family = np.zeros_like(parents[depth]) if pooled and depth == depths[0] else parents[depth]
         starts = np.flatnonzero(np.diff(family, prepend=-1))
         children = np.diff(starts, append=len(family))
         if depth == len(parents) - 1:

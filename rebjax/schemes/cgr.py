@@ -33,8 +33,8 @@ class Residual(Scheme):
 
     def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
         effect_pools, error_pool = pools
-        n_rows, everywhere = len(layout.real), jnp.zeros((1, 1), jnp.int32)
-        errors = streams.fork(0).resample_rows(error_pool, everywhere, everywhere + n_rows, n_rows, layout.mask)
+        n_rows, start = len(layout.real), jnp.zeros((1, 1), jnp.int32)
+        errors = streams.fork(0).resample_rows(error_pool, (start, start + n_rows), n_rows, layout.mask)
         effects = tuple(
             jnp.moveaxis(take(pool, streams.fork(1 + level).integers(len(pool), len(pool))), 1, 2)
             for level, pool in enumerate(effect_pools)

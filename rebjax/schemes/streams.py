@@ -18,6 +18,7 @@ from rebjax.solvers.layout import SLOT, take
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16
+_SIZE_BITS = 10
 
 
 def root_key(*entropy: int) -> np.ndarray:
@@ -47,6 +48,12 @@ def scale_down(words: Array, size: Any, bound: int) -> Array:
     middle = high * size_low + ((low * size_low) >> 16)
     carry = (low * size_high + (middle & 0xFFFF)) >> 16
     return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)
+
+
+def ranges(starts: Array, sizes: Array, bound: int, n_rows: int) -> tuple[Array, ...]:
+    """Starts and sizes for `resample_rows`, in one integer where both fit, which halves their gathers."""
+    fits = bound < 2**_SIZE_BITS and n_rows < 2 ** (31 - _SIZE_BITS)
+    return (starts << _SIZE_BITS | sizes,) if fits else (starts, sizes)
 
 
 def _unpack(pairs: Array) -> tuple[Array, Array]:
@@ -110,16 +117,19 @@ class Streams(NamedTuple):
         """(count, B) integers below `size`."""
         return self.words(count, lambda words: scale_down(words, size, size))
 
-    def resample_rows(self, pool: Array, start: Array, size: Array, bound: int, mask: Array) -> Array:
+    def resample_rows(self, pool: Array, where: tuple[Array, ...], bound: int, mask: Array) -> Array:
         """(rows, B): each slot's rows drawn from `pool[1 + start :][:size]`, and padding from `pool[0]`.
 
-        `start` and `size` are (slots, B or 1), and no size exceeds `bound`.
+        `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
         """
-        n_slots, size = len(mask) // SLOT, size[:, None].astype(jnp.uint32)
-        twice = bound <= _TWO_PER_WORD
+        n_slots, twice = len(mask) // SLOT, bound <= _TWO_PER_WORD
         pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
 
         def indices() -> Array:
+            start, size = (
+                where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
+            )
+            size = size[:, None].astype(jnp.uint32)
             words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
             if twice:  # multiplying by the size leaves the part of a word that its first index did not use
                 words *= jnp.where(np.arange(SLOT)[:, None] % 2 == 1, size, 1)
@@ -131,7 +141,9 @@ class Streams(NamedTuple):
 
     def uniform(self, count: int) -> Array:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
-        return self.words(count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
+        return self.words(
+            count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
+        )
 
     def normal(self, count: int, dtype: Any) -> Array:
         uniform = self.uniform(count)

@@ -87,7 +87,10 @@ class Wild(Scheme):
 
     def pools(self, layout: Layout, fitted: Fitted) -> Array:
         leverage = (layout.x**2).sum(axis=1, keepdims=True)
-        return fitted.residuals / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
+        return (
+            fitted.residuals
+            / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
+        )
 
     def draw(self, layout: Layout, pools: Array, streams: Streams) -> Sample:
         weights = _LAWS[self.weights](streams.fork(0), layout.structure.units[0], pools.dtype)

@@ -6,28 +6,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of, sum_by
+from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of, sum_by, take
 from rebjax.solvers.line import Brackets, global_minimum
 from rebjax.solvers.spectrum import Spectrum
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
     means, within, within_rss = _sufficient_statistics(layout, spectrum, sample)
-    directions = spectrum.between @ means
+    n_sizes = len(spectrum.is_pooled)
+    by_size = sum_by(spectrum.between @ take(means, spectrum.members), spectrum.chunk_class, n_sizes)
+    directions = take(by_size.reshape(-1, means.shape[1]), spectrum.directions)
     rotated = spectrum.rotation @ jnp.concatenate([directions, within])
     contrasts, least_squares = jnp.split(rotated, [spectrum.loadings.shape[1]])
 
-    n_sizes = len(spectrum.is_pooled)
     total = sum_by(layout.sizes[:, None] * means**2, spectrum.size_class, n_sizes)
-    pooled = total - sum_by(directions**2, spectrum.direction_class, n_sizes)
+    pooled = total - (by_size**2).sum(axis=1)
     squares = jnp.concatenate([contrasts**2, jnp.maximum(pooled, 0) * spectrum.is_pooled[:, None]])
 
     unit = 1 / layout.structure.largest
     fit_all = jax.vmap(lambda *response: _fit_one(spectrum, unit, *response), in_axes=-1)
-    ratio, rss, deviance, status = fit_all(squares, within_rss)
+    ratio, deviance, converged = fit_all(squares, within_rss)
 
-    shrink = ratio / (1 + ratio * spectrum.eigenvalues[: len(contrasts), None])
-    gamma = least_squares - spectrum.loadings @ (shrink * contrasts)
+    shrink = 1 / (1 + ratio * spectrum.eigenvalues[:, None])
+    rss = within_rss + (shrink * squares).sum(axis=0)
+    gamma = least_squares - ratio * (spectrum.loadings @ (shrink[: len(contrasts)] * contrasts))
+    status = status_of(converged & (rss > 0), ratio == 0)
     factor = jnp.sqrt(ratio)[None, None]
     return Estimate(gamma, (factor,), rss / spectrum.dof, jnp.zeros_like(ratio), deviance, status)
 
@@ -68,11 +71,9 @@ def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array)
     mu, dof, grid = spectrum.eigenvalues, spectrum.dof, spectrum.grid
     log_values, log_counts = spectrum.log_terms
 
-    def rss_at(ratio: Array) -> Array:
-        return within_rss + (squares / (1 + ratio * mu)).sum()
-
     def deviance(ratio: Array) -> Array:
-        return profiled_deviance((log_counts * jnp.log(1 + ratio * log_values)).sum(), rss_at(ratio), dof)
+        rss = within_rss + (squares / (1 + ratio * mu)).sum()
+        return profiled_deviance((log_counts * jnp.log(1 + ratio * log_values)).sum(), rss, dof)
 
     def derivatives(ratio: Array) -> tuple[Array, Array]:
         shrink = 1 / (1 + ratio * mu)
@@ -88,13 +89,12 @@ def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array)
         return slope, curvature + slope * (2 * flattening / rise - fall)
 
     between_rss, descent = jnp.split(spectrum.grid_weights @ squares, 2)
-    slopes = spectrum.grid_slopes - dof * descent / (within_rss + between_rss)
+    rise = spectrum.grid_slopes  # the slopes are scaled as above, so that interpolating them starts close
+    slopes = (within_rss + between_rss - dof * descent / rise) / rise
     # A basin lies wherever the slope turns upward. The two ends count when the profile leans on them.
     before, after = jnp.append(-1, slopes), jnp.append(slopes, 1)
     lower, upper = jnp.append(0, grid), jnp.append(grid, grid[-1])
     start = lower + (upper - lower) * before / (before - after)
     brackets = Brackets((before < 0) & (after >= 0), lower, upper, start)
     ratio, converged = global_minimum(brackets, deviance, derivatives, unit)
-
-    rss = rss_at(ratio)
-    return ratio, rss, deviance(ratio), status_of(converged & (ratio < grid[-1]) & (rss > 0), ratio == 0)
+    return ratio, deviance(ratio), converged & (ratio < grid[-1])

@@ -42,22 +42,28 @@ def global_minimum(
     `derivatives` gives the slope and curvature. With `secant` that curvature is only approximate
     and serves for the first step. Ratios far below `unit` are as good as zero.
     """
-    order = jnp.cumsum(brackets.is_basin, axis=0, dtype=jnp.int32) * brackets.is_basin
-    n_basins = order.max(axis=0)
+    size = len(brackets.is_basin)
+    places = jnp.where(brackets.is_basin.T, jnp.arange(size, dtype=jnp.int32), size).T
+    has_rivals = (brackets.is_basin.sum(axis=0) > 1).any()
 
     def next_basin(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        number, best, best_value, best_converged = state
-        lower, upper, start = (jnp.where(order == number, a, 0).sum(axis=0) for a in brackets[1:])
-        active = number <= n_basins
+        place, best, best_value, best_converged = state
+        active, chosen = place < size, jnp.minimum(place, size - 1)[None]
+        lower, upper, start = (
+            jnp.take_along_axis(jnp.broadcast_to(a, places.shape), chosen, 0, mode="promise_in_bounds")[0]
+            for a in brackets[1:]
+        )
         ratio, converged = _refine(derivatives, lower, upper, start, ~active, unit, secant)
-        candidate = value(ratio)
+        # A lone basin needs no value. This is a loop because `vmap` would run both arms of a branch.
+        _, candidate = lax.while_loop(lambda s: s[0], lambda s: (~s[0], value(s[1])), (has_rivals, ratio))
         better = active & (candidate < best_value)
         pairs = (ratio, best), (candidate, best_value), (converged, best_converged)
-        return number + 1, *(jnp.where(better, new, old) for new, old in pairs)
+        following = jnp.where(places > place, places, size).min(axis=0)
+        return following, *(jnp.where(better, new, old) for new, old in pairs)
 
-    zeros = jnp.zeros(n_basins.shape, brackets.start.dtype)
-    start: tuple[Array, ...] = jnp.int32(1), zeros, zeros + jnp.inf, zeros > 0
-    _, ratio, _, converged = lax.while_loop(lambda state: state[0] <= n_basins.max(), next_basin, start)
+    zeros = jnp.zeros(places.shape[1:], brackets.start.dtype)
+    start: tuple[Array, ...] = places.min(axis=0), zeros, zeros + jnp.inf, zeros > 0
+    _, ratio, _, converged = lax.while_loop(lambda state: (state[0] < size).any(), next_basin, start)
     return ratio, converged
 
 
@@ -72,7 +78,7 @@ def _refine(
 ) -> tuple[Array, Array]:
     """Newton's method on the slope, falling back on bisection to stay inside the bracket."""
     # The step that falls below this is still taken, which leaves a far smaller error.
-    tolerance = 1e-7 if start.dtype == jnp.float64 else 2e-4
+    tolerance = 2e-4 if start.dtype == jnp.float32 else 1e-7 if secant else 3e-6
 
     def step(search: _Search) -> _Search:
         ratio = search.ratio
@@ -88,7 +94,9 @@ def _refine(
         target = jnp.where(trusted, newton, middle)
         remaining = jnp.where(trusted, jnp.abs(target - ratio), (upper - lower) / tolerance**0.5)
         done = search.done | (remaining <= tolerance * (ratio + unit))
-        return _Search(jnp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1)
+        return _Search(
+            jnp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1
+        )
 
     first = _Search(start, lower, upper, start, start, idle | (lower == upper), jnp.int32(0))
     last = lax.while_loop(lambda search: ~search.done.all() & (search.steps < _MAX_STEPS), step, first)

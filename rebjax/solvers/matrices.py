@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
-_UNROLL_LIMIT = 24  # columns
 
 
 class Swept(NamedTuple):
@@ -30,37 +29,35 @@ def sweep(matrix: Array, count: int, floor: Any = 0.0) -> Swept:
     size, batch = len(matrix), matrix.shape[2:]
     floor = jnp.broadcast_to(jnp.asarray(floor, matrix.dtype), (size, *batch))
 
-    def eliminate(k: Any, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, logdet, deficient = state
+    def prepare(matrix: Array, k: Any) -> tuple[Array, Array, Array]:
         row = lax.dynamic_index_in_dim(matrix, k, keepdims=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        usable = pivot > lax.dynamic_index_in_dim(floor, k, keepdims=False)
-        pivot = jnp.where(usable, pivot, 1)
-        here = (jnp.arange(size) == k)[:, None]
-        row = jnp.where(here, -1, row)
-        inverse = 1 / pivot  # read twice, which keeps XLA from dividing once per entry
-        matrix = jnp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * (row * (usable * inverse))
-        return matrix, logdet - jnp.log(inverse), deficient | ~usable
+        pivot = jnp.where(pivot > lax.dynamic_index_in_dim(floor, k, keepdims=False), pivot, jnp.inf)
+        row = jnp.where((jnp.arange(size) == k)[:, None], -1, row)
+        return row, row / pivot, pivot
 
-    state = matrix, jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, bool)
-    swept, logdet, deficient = lax.fori_loop(0, count, eliminate, state) if count else state
+    # Each turn prepares the next one's row. Carried like this it is computed once, and the update
+    # is in place; otherwise XLA divides again for every entry and copies the matrix.
+    def eliminate(k: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, logdet, deficient, row, scaled, pivot = state
+        here, skipped = (jnp.arange(size) == k)[:, None], jnp.isinf(pivot)
+        matrix = jnp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * scaled
+        logdet += jnp.log(jnp.where(skipped, 1, pivot))
+        return matrix, logdet, deficient | skipped, *prepare(matrix, jnp.minimum(k + 1, size - 1))
+
+    state: tuple[Array, ...] = matrix, jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, bool)
+    swept, logdet, deficient, *_ = (
+        lax.fori_loop(0, count, eliminate, state + prepare(matrix, 0)) if count else state
+    )
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 
-def last_pivot(matrix: Array, floor: float = 0.0) -> tuple[Array, Array, Array]:
-    """The remainder, log-determinant and deficiency that sweeping all columns but the last would give.
-
-    Each step drops its row and column, which is a third of the work.
-    """
-    if not 1 < len(matrix) <= _UNROLL_LIMIT:
-        swept = sweep(matrix, len(matrix) - 1, floor)
-        return swept.remainder[0, 0], swept.logdet, swept.deficient
-    inverses = []
-    while len(matrix) > 1:
-        inverses.append(1 / matrix[0, 0])
-        matrix = matrix[1:, 1:] - matrix[1:, :1] * (matrix[:1, 1:] * inverses[-1])
-    stacked = jnp.stack(inverses)
-    return matrix[0, 0], -jnp.log(stacked).sum(axis=0), ~(1 / stacked > floor).all(axis=0)
+def sensitivity(swept: Swept, dof: Array, reml: bool) -> Array:
+    """The derivative of the profiled deviance with respect to w' V^-1 w, where w = [x, y] was swept on x."""
+    rss = swept.remainder[0, 0]
+    to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(rss)[None]])
+    through_rss = dof / rss * to_residual[:, None] * to_residual[None]
+    return through_rss + jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)]) if reml else through_rss
 
 
 def diagonal(matrix: Array) -> Array:
@@ -118,13 +115,6 @@ class Gram:
             return (products.T @ weights)[self.position]
         grams = lax.map(lambda column: (self.rows.T * column) @ self.rows, weights.T)
         return jnp.moveaxis(grams, 0, -1)
-
-    def quadratic_forms(self, matrices: Array) -> Array:
-        """(n, B): row' M row for each row and each symmetric matrix M in (P, P, B)."""
-        if self.products is not None:
-            twice = jnp.where(self.upper[0] == self.upper[1], 1, 2).astype(matrices.dtype)
-            return self.products @ (matrices[self.upper] * twice[:, None])
-        return lax.map(lambda m: ((self.rows @ m) * self.rows).sum(axis=1), jnp.moveaxis(matrices, -1, 0)).T
 
 
 def batched_gram(rows: Array, weights: Array) -> Array:

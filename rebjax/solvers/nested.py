@@ -12,7 +12,7 @@ from jax import Array
 from rebjax.solvers.bfgs import Point, minimise
 from rebjax.solvers.elimination import at_correlation, cross_products, factor_directions, marginal_products
 from rebjax.solvers.layout import Estimate, Layout, Sample, Structure, profiled_deviance, status_of
-from rebjax.solvers.matrices import rank_tolerance, sweep
+from rebjax.solvers.matrices import rank_tolerance, sensitivity, sweep
 
 
 class Search(NamedTuple):
@@ -52,7 +52,9 @@ def fit_nested(layout: Layout, search: Search, sample: Sample) -> tuple[Estimate
 
     def marginal(theta: Array) -> tuple[Array, Array]:
         factors, rho = _unpack(structure, search, theta)
-        ww, logdet = marginal_products(layout, at_correlation(lagged, rho), factor_directions(factors), weights)
+        ww, logdet = marginal_products(
+            layout, at_correlation(lagged, rho), factor_directions(factors), weights
+        )
         return ww, logdet - n_lags * jnp.log(1 + theta[-1] ** 2) if structure.ar1 else logdet
 
     def evaluate(theta: Array) -> Point:
@@ -61,10 +63,7 @@ def fit_nested(layout: Layout, search: Search, sample: Sample) -> tuple[Estimate
         gamma, rss = swept.coefficients[:, 0], swept.remainder[0, 0]
         value = profiled_deviance(logdet + structure.reml * swept.logdet, rss, dof)
         # The derivative with respect to w' V^-1 w is known, so the sweep is never differentiated.
-        to_residual = jnp.concatenate([-gamma, jnp.ones_like(rss)[None]])
-        sensitivity = dof / rss * to_residual[:, None] * to_residual[None]
-        sensitivity += structure.reml * jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)])
-        (gradient,) = pull_back((sensitivity, jnp.ones_like(logdet)))
+        (gradient,) = pull_back((sensitivity(swept, dof, structure.reml), jnp.ones_like(logdet)))
         cancellation = dof * plain[p, p] / rss + jnp.trace(swept.inverse)
         noise = jnp.finfo(rss.dtype).eps * (jnp.abs(value) + cancellation)
         return Point(theta, jnp.where(swept.deficient, jnp.nan, value), gradient, noise, (gamma, rss))

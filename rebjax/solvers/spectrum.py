@@ -16,7 +16,7 @@ from rebjax.solvers.layout import Layout
 
 _GRID_SIZE = 48
 _MAX_CONTRASTS = 4000
-_MAX_PROJECTION = 6e7  # elements
+_CHUNK = 16
 
 
 class Spectrum(NamedTuple):
@@ -27,10 +27,12 @@ class Spectrum(NamedTuple):
     """
 
     within: Any  # (p_w, rows) orthonormal basis of the within-cluster part of X
-    between: Any  # (M, D) cluster means to the M directions, by size, that X can reach; see `rotation`
+    members: Any  # (chunks, width) clusters of one size each, padded with cluster 0
+    between: Any  # (chunks, p, width) their means to the directions of their size that X can reach
+    chunk_class: Any  # (chunks,) index of each chunk's size
+    directions: Any  # (M,) which of the sizes * p directions exist
     rotation: Any  # (K + p, M + p_w) those and the within coordinates, to the contrasts and Q'r
     size_class: Any  # (D,) index of each cluster's size
-    direction_class: Any  # (M,)
     is_pooled: Any  # (sizes,) whether the size has directions left over
     has_within: Any  # () whether any within-cluster degrees of freedom are left
     eigenvalues: Any  # (K + sizes,) contrasts first
@@ -46,8 +48,8 @@ def diagonalise(layout: Layout) -> Spectrum | None:
     """The spectrum of a host layout, or None if it would cost more than it saves."""
     sizes, p = layout.sizes, layout.x.shape[1]
     distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
-    n_directions = int(np.minimum(counts, p).sum())
-    if n_directions > _MAX_CONTRASTS or n_directions * len(sizes) > _MAX_PROJECTION:
+    exists = np.arange(p) < counts[:, None]
+    if exists.sum() > _MAX_CONTRASTS:
         return None
 
     cluster = np.repeat(layout.slots, layout.width)
@@ -56,13 +58,16 @@ def diagonalise(layout: Layout) -> Spectrum | None:
     varies = singular > 1e-9
     within, x_within = left[:, varies].T, singular[varies, None] * right[varies]
 
-    between = np.zeros((n_directions, len(sizes)))
-    direction_class = np.repeat(np.arange(len(distinct)), np.minimum(counts, p))
+    members, between, x_between = [], [], []
     for k, size in enumerate(distinct):
-        members = np.flatnonzero(size_class == k)
-        between[np.ix_(direction_class == k, members)] = np.linalg.qr(x_means[members])[0].T * np.sqrt(size)
-    x_reduced = np.vstack([between @ x_means, x_within])
-    growth = np.concatenate([distinct[direction_class], np.zeros(len(within))])
+        own, padding = np.flatnonzero(size_class == k), -counts[k] % _CHUNK
+        basis, reached = np.linalg.qr(x_means[own])
+        basis = np.pad(basis * np.sqrt(size), [(0, padding), (0, p - len(reached))])
+        members.append(np.pad(own, (0, padding)).reshape(-1, _CHUNK))
+        between.append(basis.reshape(*members[-1].shape, p).swapaxes(1, 2))
+        x_between.append(reached * np.sqrt(size))
+    x_reduced = np.vstack([*x_between, x_within])
+    growth = np.concatenate([np.repeat(distinct, exists.sum(axis=1)), np.zeros(len(within))])
 
     residual_space = np.linalg.qr(x_reduced, mode="complete")[0][:, p:]
     eigenvalues, vectors = np.linalg.eigh((residual_space.T * growth) @ residual_space)
@@ -79,10 +84,12 @@ def diagonalise(layout: Layout) -> Spectrum | None:
     shrink = 1 / (1 + np.outer(grid, eigenvalues))
     return Spectrum(
         within=np.ascontiguousarray(within),
-        between=between,
+        members=np.concatenate(members).astype(np.int32),
+        between=np.concatenate(between),
+        chunk_class=np.repeat(np.arange(len(distinct), dtype=np.int32), list(map(len, members))),
+        directions=np.flatnonzero(exists).astype(np.int32),
         rotation=np.vstack([contrasts.T, x_reduced.T]),
         size_class=size_class.astype(np.int32),
-        direction_class=direction_class.astype(np.int32),
         is_pooled=pooled > 0,
         has_within=np.asarray(sizes.sum() > len(sizes) + len(within)),
         eigenvalues=eigenvalues,

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of
 from rebjax.solvers.line import Brackets, global_minimum
-from rebjax.solvers.matrices import Gram, last_pivot, rank_tolerance, sweep
+from rebjax.solvers.matrices import Gram, Swept, rank_tolerance, sensitivity, sweep
 
 
 def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
@@ -26,42 +28,40 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     between = Gram(means)
     dof = (weights * sizes).sum(axis=0) - p * reml
 
-    def products(ratio: Array) -> Array:
-        return within + between(weights * (sizes / (1 + ratio * sizes)))
-
-    def deviance_from(ratio: Array, rss: Array, fixed_logdet: Array, deficient: Array) -> Array:
+    def regress(ratio: Array, floor: Any = 0.0) -> tuple[Swept, Array]:
+        """The GLS fit at this ratio, and its deviance."""
+        swept = sweep(within + between(weights * (sizes / (1 + ratio * sizes))), p, floor)
         logs = jnp.log(1 + ratio * sizes)  # on the grid, all replicates share these
         logdet = (weights * logs).sum(axis=0) if ratio.ndim else logs[:, 0] @ weights
-        value = profiled_deviance(logdet + reml * fixed_logdet, rss, dof)
-        return jnp.where(deficient | jnp.isnan(value), jnp.inf, value)
+        value = profiled_deviance(logdet + reml * swept.logdet, swept.remainder[0, 0], dof)
+        return swept, jnp.where(swept.deficient | jnp.isnan(value), jnp.inf, value)
 
-    def deviance(ratio: Array) -> Array:
-        return deviance_from(ratio, *last_pivot(products(ratio)))
+    def on_grid(ratio: Array) -> tuple[Array, Array]:
+        swept, value = regress(ratio, jnp.where(ratio == 0, rank_tolerance(ratio.dtype), 0))
+        return value, swept.deficient
 
     def derivatives(ratio: Array) -> tuple[Array, Array]:
-        swept, precision = sweep(products(ratio), p), sizes / (1 + ratio * sizes)
-        to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(dof)[None]])
-        misfit = dof / swept.remainder[0, 0] * (means @ to_residual) ** 2
-        leverage = between.quadratic_forms(jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)])) if reml else 0
-        explained = precision * (misfit + leverage)
-        slope = (weights * precision * (1 - explained)).sum(axis=0)
-        fall = (weights * precision**2 * misfit).sum(axis=0)
-        return slope, (weights * precision**2 * (2 * explained - 1)).sum(axis=0) - fall**2 / dof
+        """The slope, and for the first step the expected curvature."""
+        precision = sizes / (1 + ratio * sizes)
+        rise, squares = (weights * precision).sum(axis=0), weights * precision**2
+        fall = (sensitivity(regress(ratio)[0], dof, reml) * between(squares)).sum(axis=(0, 1))
+        return rise - fall, squares.sum(axis=0) - rise**2 / dof
 
-    grid = _grid(layout)
-    unit, zero = 1 / layout.structure.largest, jnp.zeros_like(dof)
-    brackets = _brackets(grid, lax.map(deviance, grid[:-1]), unit)
-    ratio, converged = global_minimum(brackets, deviance, derivatives, unit, secant=True)
+    grid, unit = _grid(layout), 1 / layout.structure.largest
+    values, deficient = lax.map(on_grid, grid[:-1])
+    brackets = _brackets(grid, values, unit)
+    brackets = brackets._replace(is_basin=brackets.is_basin & ~deficient[0])
+    ratio, converged = global_minimum(
+        brackets, lambda ratio: regress(ratio)[1], derivatives, unit, secant=True
+    )
 
-    swept = sweep(products(ratio), p)
+    swept, value = regress(ratio)
     rss = swept.remainder[0, 0]
-    converged &= (ratio < 0.99 * grid[-1]) & (rss > 0)
+    converged &= (ratio < 0.99 * grid[-1]) & jnp.isfinite(value)
     only_singletons = (weights * (sizes > 1)).sum(axis=0) == 0
-    lost_column = sweep(products(zero), p, rank_tolerance(rss.dtype)).deficient
-    status = status_of(converged, ratio == 0, lost_column | only_singletons | (dof + p * reml < p + 1.5))
+    status = status_of(converged, ratio == 0, deficient[0] | only_singletons | (dof + p * reml < p + 1.5))
     factor = jnp.sqrt(ratio)[None, None]
-    value = deviance_from(ratio, rss, swept.logdet, swept.deficient)
-    return Estimate(swept.coefficients[:, 0], (factor,), rss / dof, zero, value, status)
+    return Estimate(swept.coefficients[:, 0], (factor,), rss / dof, jnp.zeros_like(rss), value, status)
 
 
 def _within(layout: Layout, deviations: Array, weights: Array) -> Array:

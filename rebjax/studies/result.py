@@ -22,7 +22,13 @@ _KEYS = ["scenario", "scheme", "interval", "term"]
 
 
 def score(
-    outputs: Arrays, truth: np.ndarray, n_fixed: int, terms: list[str], methods: Sequence[str], scenario: str, scheme: str
+    outputs: Arrays,
+    truth: np.ndarray,
+    n_fixed: int,
+    terms: list[str],
+    methods: Sequence[str],
+    scenario: str,
+    scheme: str,
 ) -> pd.DataFrame:
     """The table's rows for one scenario and scheme, from each data set's estimates and intervals."""
     origin = np.where(np.arange(len(truth)) < n_fixed, truth, 0)[:, None]
@@ -49,7 +55,9 @@ def score(
         "failed_refits": int(outputs["failed_refits"].sum()),
     }
     index = pd.MultiIndex.from_product([[scenario], [scheme], methods, terms], names=_KEYS)
-    return pd.DataFrame({name: np.broadcast_to(v, n_used.shape).ravel() for name, v in columns.items()}, index).reset_index()
+    return pd.DataFrame(
+        {name: np.broadcast_to(v, n_used.shape).ravel() for name, v in columns.items()}, index
+    ).reset_index()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +96,10 @@ class Study:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads."""
         header = {name: getattr(self, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
-        arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
+        arrays = {
+            name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy()
+            for name, c in self.table.items()
+        }
         write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
 
     @classmethod

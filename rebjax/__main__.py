@@ -1,0 +1,5 @@
+import sys
+
+from rebjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,49 @@
+"""The `rebjax` command. Parsing imports nothing heavy, so `--help` answers at once."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from rebjax.cli.parser import build_parser
+from rebjax.errors import InputError, RebjaxWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Results go to stdout; progress, warnings and errors go to stderr."""
+    arguments = build_parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", RebjaxWarning)
+            warnings.showwarning = _show_warning
+            from rebjax.cli import commands
+
+            commands.run(arguments)
+    except (InputError, ImportError) as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    except BrokenPipeError:  # as after `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        _say("error", error)
+        return 2
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _say(kind: str, message: Any) -> None:
+    """One line, with the library's file options spelt as flags."""
+    text = " ".join(str(message).split())
+    option = r"\b(sheet|sep|decimal|encoding|header|text|missing)=(?:\[([^]]*)\]|('[^']*'|\d+))?"
+    text = re.sub(option, lambda found: f"--{found[1]} {found[2] or found[3] or ''}".rstrip(), text)
+    print(f"rebjax: {kind}: {text}", file=sys.stderr)

@@ -1,0 +1,175 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import rebjax as rj
+from rebjax.cli.output import Report, write
+from rebjax.display import as_text
+from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
+from rebjax.inference.intervals import method_named
+from rebjax.statistics import BY_NAME
+
+_Outcome = tuple[Report, Any, Callable[[], Any] | None]
+"""The report, the result to save, and how to draw its figure."""
+
+
+def run(arguments: Namespace) -> None:
+    _check_destinations(arguments)
+    commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study}
+    report, result, draw = commands[arguments.command](arguments)
+    if arguments.save:
+        result.save(arguments.save)
+    write(report, arguments.format, arguments.output)
+    if arguments.plot and draw:
+        draw().savefig(arguments.plot, dpi=150)
+    if arguments.seed is None and "seed" in report.facts and arguments.format == "csv":
+        print(f"rebjax: seed {report.facts['seed']}", file=sys.stderr)
+
+
+def _check_destinations(arguments: Namespace) -> None:
+    """Refuse a bad path before the run, not after it."""
+    used = {Path(arguments.file).resolve(): "the data file"} if arguments.file else {}
+    for flag in ("output", "plot", "save"):
+        if getattr(arguments, flag) is not None:
+            path = Path(getattr(arguments, flag))
+            if path.is_dir() or not path.parent.is_dir():
+                raise FileError(f"--{flag} needs a file in a folder that exists, not {str(path)!r}.")
+            if path.resolve() in used:
+                raise FileError(f"--{flag} {str(path)!r} would overwrite {used[path.resolve()]}.")
+            used[path.resolve()] = f"the file of --{flag}"
+    if arguments.plot:
+        optional_module("matplotlib", "plot").use("Agg")
+        if Path(arguments.plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
+            raise FileError(f"--plot must end in .png, .pdf or .svg, not {arguments.plot!r}.")
+
+
+def _correlation(arguments: Namespace) -> rj.AR1 | None:
+    return None if arguments.ar1 is None else rj.AR1(arguments.ar1 or None)
+
+
+def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
+    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing")
+    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
+    data.index += 1  # messages then count rows as people do
+    return [
+        rj.fit(formula, data, reml=not arguments.ml, correlation=_correlation(arguments))
+        for formula in formulas
+    ]
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("n_resamples", "seed", "dtype", "progress")}
+
+
+def _facts(model: rj.Fit) -> dict[str, Any]:
+    return {
+        name: getattr(model, name)
+        for name in ("formula", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
+    }
+
+
+def _fit(arguments: Namespace) -> _Outcome:
+    (model,) = _models(arguments, arguments.formula)
+    table = pd.DataFrame(
+        {"estimate": model.params, "se": model.se, "t": model.fixef / model.se}, model.params.index
+    )
+
+    def draw() -> Any:
+        figure: Any = rj.plot_lineup(model, seed=arguments.seed)
+        print(
+            f"rebjax: the observed residuals are in panel {figure.observed_panel} of the lineup",
+            file=sys.stderr,
+        )
+        return figure
+
+    return Report(model.summary(), table.reset_index(names="term"), _facts(model)), None, draw
+
+
+def _bootstrap(arguments: Namespace) -> _Outcome:
+    level, method = confidence_level(arguments.level), arguments.method
+    method_named(method)
+    for name in arguments.derive:
+        if name not in BY_NAME:
+            raise InputError(f"Unknown statistic {name!r} for --derive. {suggestion(name, BY_NAME)}")
+    (model,) = _models(arguments, arguments.formula)
+    boot = rj.bootstrap(model, arguments.scheme, **_settings(arguments))
+    for name in arguments.derive:
+        boot = boot.derive(BY_NAME[name])
+    table = boot.confint(level, method).join(boot.summary()[["se", "bias"]])
+    shown = table[["estimate", "se", "bias", "lower", "upper"]].join(
+        table[["lower_mcse", "upper_mcse"]].map("{:.2g}".format)
+    )
+    titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {method} intervals"]
+    facts = {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "failed": boot.n_failed}
+    facts |= {"level": level, "method": method}
+    report = Report("\n".join([*titles, "", as_text(shown)]), table.reset_index(), _facts(model) | facts)
+    return report, boot, lambda: boot.plot(level=level, method=method)
+
+
+def _test(arguments: Namespace) -> _Outcome:
+    full, *null = _models(arguments, arguments.formula, *([arguments.null] if arguments.null else []))
+    facts = _facts(full) | {"n_resamples": arguments.n_resamples}
+    if null:
+        result = rj.compare(null[0], full, arguments.scheme or "parametric", **_settings(arguments))
+        text = f"Null: {arguments.null}\nFull: {arguments.formula}\n{result!r}"
+        facts |= {"null": arguments.null, "scheme": result.scheme, "seed": result.seed}
+        return Report(text, result.summary().reset_index(), facts), None, None
+    table = rj.coef_test(full, arguments.scheme, **_settings(arguments))
+    title = f"Coefficient tests: {table.attrs['scheme']}, {arguments.n_resamples:,} replicates, seed {table.attrs['seed']}"
+    return Report(f"{title}\n\n{as_text(table)}", table.reset_index(), facts | table.attrs), None, None
+
+
+def _study(arguments: Namespace) -> _Outcome:
+    laws = {"effects": arguments.effects, "errors": arguments.errors}
+    given = {
+        name: value for name in ("beta", "var_u", "var_e") if (value := getattr(arguments, name)) is not None
+    }
+    scenario: Any
+    if arguments.formula and not (arguments.sizes or given):
+        (model,) = _models(arguments, arguments.formula)
+        scenario, default = (
+            rj.Scenario.from_fit(model, **laws),
+            "preb1" if len(model.ranef) == 1 else "cluster",
+        )
+    elif arguments.sizes and not arguments.file:
+        fitting = {"correlation": _correlation(arguments), "reml": not arguments.ml}
+        scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
+    else:
+        raise InputError(
+            "study needs either --sizes (with any of --beta, --var-u, --var-e), or FILE and FORMULA."
+        )
+    result = rj.study(
+        scenario,
+        arguments.schemes or default,
+        n_datasets=arguments.datasets,
+        intervals=arguments.intervals or "percentile",
+        level=arguments.level,
+        checkpoint=arguments.checkpoint,
+        **_settings(arguments),
+    )
+    facts = {name: getattr(result, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
+    return Report(repr(result), result.table, facts), result, result.plot
+
+
+def _sizes(argument: str) -> list[int]:
+    text = (
+        Path(argument).read_text(encoding="utf-8-sig", errors="replace")
+        if os.path.isfile(argument)
+        else argument
+    )
+    parts = [re.fullmatch(r"(\d+)(?:x(\d+))?", part) for part in re.split(r"[\s,;]+", text.strip())]
+    if not all(parts):
+        raise InputError(
+            f"--sizes must be sizes such as 7x100 or 2,2,30, or a file of them, not {argument!r}."
+        )
+    return [int(part[1]) for part in parts if part for _ in range(int(part[2] or 1))]

@@ -1,0 +1,42 @@
+"""Write a command's result as a table, CSV or JSON."""
+
+from __future__ import annotations
+
+import json
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class Report(NamedTuple):
+    text: str
+    table: pd.DataFrame  # without an index
+    facts: dict[str, Any]  # what JSON gives beside the rows
+
+
+def write(report: Report, style: str | None, path: str | None) -> None:
+    style = style or {".csv": "csv", ".json": "json"}.get(Path(path or "").suffix.lower(), "table")
+    if style == "json":
+        table = report.table.replace([np.inf, -np.inf], np.nan)
+        rows = table.astype(object).where(table.notna(), None).to_dict("records")
+        text = json.dumps(report.facts | {"table": rows}, indent=2, allow_nan=False) + "\n"
+    elif style == "csv":
+        text = report.table.map(_as_spreadsheet_text).to_csv(index=False, lineterminator="\n")
+    else:
+        text = report.text + "\n"
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    else:
+        encoding = sys.stdout.encoding or "utf-8"
+        sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
+        sys.stdout.flush()
+
+
+def _as_spreadsheet_text(cell: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell

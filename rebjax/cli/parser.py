@@ -1,0 +1,169 @@
+"""The command line's arguments."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from rebjax import __version__
+
+_SCHEMES = (
+    "preb0, preb1, preb2, mreb1, reb0, reb1, reb2, reb1_adj, rebnc0, rebnc1, parametric, cgr, wild, "
+    "cluster, generalized_cluster, within, two_stage"
+)
+_METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, envelope, double"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"rebjax: error: {message} (see '{self.prog} --help')\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="rebjax", description="Bootstrap linear mixed models, fast.")
+    parser.add_argument("--version", action="version", version=f"rebjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str) -> Any:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, epilog=f"example: rebjax {name} {example}"
+        )
+
+    data = 'data.csv "y ~ x + (1 | school)"'
+    fit = command("fit", "Fit a model and print its summary.", data)
+    _model(fit)
+    _output(fit, plot="a residual lineup")
+    fit.add_argument("--seed", type=int, help="for the lineup's decoys")
+
+    boot = command(
+        "bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1"
+    )
+    _model(boot)
+    group = _run(boot, 2000)
+    group.add_argument(
+        "--scheme", help=f"{_SCHEMES} (default: preb1, or cluster with several grouping factors)"
+    )
+    group.add_argument(
+        "--method", "--interval", default="percentile", help=f"{_METHODS} (default: percentile)"
+    )
+    group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
+    group.add_argument(
+        "--derive",
+        type=_list,
+        action="extend",
+        default=[],
+        metavar="NAMES",
+        help="icc, variance_ratio, r2_marginal, r2_conditional",
+    )
+    _output(boot, plot="the bootstrap densities", save=True)
+
+    test = command(
+        "test",
+        "Test each coefficient, or the model against a smaller one.",
+        f'{data} --null "y ~ 1 + (1 | school)"',
+    )
+    _model(test)
+    group = _run(test, 2000)
+    group.add_argument("--null", metavar="FORMULA", help="a nested model, for a likelihood-ratio test")
+    group.add_argument(
+        "--scheme", help="default: preb1, cgr with several grouping factors, parametric with --null"
+    )
+    _output(test)
+
+    study = command(
+        "study",
+        "Measure the coverage of intervals by simulation.",
+        "--sizes 7x100 --errors chi2 --schemes preb1,cluster",
+    )
+    _model(study, optional=True)
+    group = study.add_argument_group("scenario (or FILE and FORMULA, to take that fit as the truth)")
+    group.add_argument(
+        "--sizes",
+        metavar="SIZES",
+        help="cluster sizes: 7x100 for 100 clusters of 7, a list such as 2x50,30x5, or a file of them",
+    )
+    group.add_argument("--beta", type=float, nargs="+", help="intercept and slopes (default: 1 2)")
+    group.add_argument("--var-u", type=float, help="variance of the effects (default: 0.04)")
+    group.add_argument("--var-e", type=float, help="variance of the errors (default: 0.16)")
+    group.add_argument("--effects", default="normal", metavar="LAW", help="normal, chi2, t, lognormal")
+    group.add_argument(
+        "--errors", default="normal", metavar="LAW", help="the same, or ar1, ar1_across, spatial"
+    )
+    group = _run(study, 500)
+    group.add_argument(
+        "-R", "--datasets", "--n-datasets", type=int, default=500, help="data sets (default: 500)"
+    )
+    group.add_argument(
+        "--schemes",
+        "--scheme",
+        type=_list,
+        action="extend",
+        help="comma-separated (default: as for bootstrap)",
+    )
+    group.add_argument(
+        "--intervals", "--method", type=_list, action="extend", help="comma-separated (default: percentile)"
+    )
+    group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
+    group.add_argument("--checkpoint", metavar="FOLDER", help="resume from here if the study is stopped")
+    _output(study, plot="the coverage", save=True)
+    return parser
+
+
+def _list(text: str) -> list[str]:
+    return [part.strip() for part in text.split(",")]
+
+
+def _model(parser: Any, optional: bool = False) -> None:
+    count = "?" if optional else None
+    parser.add_argument("file", nargs=count, metavar="FILE", help="CSV, TSV, Excel, Parquet or Stata")
+    parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
+    group = parser.add_argument_group("model")
+    group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
+    group.add_argument(
+        "--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row"
+    )
+    group = parser.add_argument_group("reading the file (each is detected where it can be)")
+    group.add_argument("--sheet", help="Excel sheet")
+    group.add_argument(
+        "--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator"
+    )
+    group.add_argument("--decimal", help="decimal mark, . or ,")
+    group.add_argument("--encoding", help="such as cp1251")
+    group.add_argument("--header", type=int, metavar="LINE", help="line of the column names")
+    group.add_argument(
+        "--text", action="append", default=[], metavar="COLUMN", help="keep this column as labels"
+    )
+    group.add_argument(
+        "--missing", action="append", default=[], metavar="CODE", help="another spelling of missing"
+    )
+
+
+def _run(parser: Any, n_resamples: int) -> Any:
+    group = parser.add_argument_group("resampling")
+    group.add_argument(
+        "-B",
+        "--n-resamples",
+        type=int,
+        default=n_resamples,
+        metavar="B",
+        help=f"replicates (default: {n_resamples})",
+    )
+    group.add_argument("--seed", type=int, help="default: drawn, and reported")
+    group.add_argument("--dtype", choices=["float32", "float64"])
+    group.add_argument(
+        "--progress", action=argparse.BooleanOptionalAction, help="default: on long runs in a terminal"
+    )
+    return group
+
+
+def _output(parser: Any, plot: str | None = None, save: bool = False) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--format", choices=["table", "csv", "json"], help="default: table, or by the ending of --output"
+    )
+    group.add_argument("-o", "--output", metavar="PATH", help="write the result here instead of to stdout")
+    parser.set_defaults(plot=None, save=None)
+    if plot:
+        group.add_argument("--plot", metavar="PATH", help=f"draw {plot} (.png, .pdf or .svg)")
+    if save:
+        group.add_argument("--save", metavar="PATH", help="save the run for rebjax.load (.npz)")

@@ -1,0 +1,132 @@
+"""Decide what a column of text cells holds: numbers, truth values, times or labels."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.frames import stray_words
+from rebjax.errors import FileError
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "#na",
+    "n.a.",
+    "nan",
+    "-nan",
+    "<na>",
+    "nat",
+    "null",
+    "\\n",
+    ".",
+    "#null!",
+}
+# These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
+_MISSING_NUMBER = {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
+_ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+def tidy(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+
+
+def _number_pattern(decimal: str) -> str:
+    """A number with this decimal mark, and perhaps the other mark or a space between its thousands."""
+    mark, group = re.escape(decimal), f"[{_SPACES}{'.' if decimal == ',' else ','}]"
+    digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    return rf"[+\-\u2212]?(?:(?:{digits}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
+
+
+class Column:
+    """One column's cells, indexed by their line in the file. Each distinct cell is examined once."""
+
+    def __init__(self, cells: list[str], lines: np.ndarray, name: str, file: str) -> None:
+        self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
+        self.values = np.array([tidy(cell) for cell in distinct], dtype=object)
+        self.lines, self.name, self.file = lines, name, file
+        self.missing = np.array([value.lower() in _MISSING for value in self.values], bool)
+        self.blank = (
+            np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool) | self.missing
+        )
+        self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
+
+    def _matches(self, pattern: str) -> np.ndarray:
+        compiled = re.compile(pattern)
+        return np.array([compiled.fullmatch(value) is not None for value in self.values], bool)
+
+    def _first(self, which: np.ndarray) -> str:
+        """Where one of these distinct values first occurs, for a message."""
+        row = np.flatnonzero(which[self.codes])[0]
+        return f"{self.file}, line {self.lines[row]} (data row {row + 1}): column {self.name!r} has {self.values[self.codes[row]]!r}"
+
+    def votes(self) -> dict[str, int]:
+        """How many cells of a number column can be read with only one of the decimal marks."""
+        if (self.reads_as["."] | self.reads_as[","] | self.blank).mean() < 0.9:
+            return {".": 0, ",": 0}
+        only = {".": self.reads_as["."] & ~self.reads_as[","], ",": self.reads_as[","] & ~self.reads_as["."]}
+        return {mark: int(cells[self.codes].sum()) for mark, cells in only.items()}
+
+    def labels(self) -> pd.Series:
+        return pd.Series(np.where(self.missing, None, self.values)[self.codes]).infer_objects()
+
+    def convert(self, decimal: str | None) -> pd.Series:
+        """`decimal` is None if nothing in the file says which mark it is."""
+        is_number = self.reads_as[decimal or "."]
+        if self.missing.all():
+            return pd.Series(np.nan, range(len(self.codes)))
+        if is_number.any() and (is_number | self.blank).all():
+            return self.labels() if self._numbers_are_labels() else self._numbers(decimal)
+        if (self._matches("(?i:true|false)") | self.missing).all():
+            truths = self.labels().str.lower().map({"true": True, "false": False})
+            return truths.astype("boolean" if self.missing.any() else bool)
+        if (self._matches(_ISO_TIME) | self.missing).all():
+            zoned = self._matches(r".{16,}(Z|[+-]\d\d:?\d\d)").any()
+            times = pd.to_datetime(self.labels(), format="ISO8601", utc=bool(zoned), errors="coerce")
+            if (times.isna() == self.missing[self.codes]).all():
+                return times
+        self._refuse_strays(is_number)
+        return self.labels()
+
+    def _refuse_strays(self, is_number: np.ndarray) -> None:
+        present = self.codes[~self.blank[self.codes]]
+        strays = np.isin(
+            np.arange(len(self.values)), present[stray_words(is_number[present], pd.Series(present))]
+        )
+        either_mark = self.reads_as["."] | self.reads_as[","]
+        if (either_mark | self.blank).all() and either_mark.any():
+            raise FileError(
+                f"{self._first(either_mark & ~is_number)}, whose decimal mark differs from the rest of the file. "
+                "Correct it, or pass decimal=."
+            )
+        if strays.any() and not (self._matches(r"0\d+").any()):
+            raise FileError(
+                f"{self._first(strays)}, but the rest are numbers. Correct the cell, name it in missing=[...], "
+                f"or pass text=[{self.name!r}] if the column holds labels."
+            )
+
+    def _numbers_are_labels(self) -> bool:
+        """Whether reading whole numbers as numbers would drop a leading zero or round a long identifier."""
+        if not (self._matches(r"[+-]?\d+") | self.blank).all():
+            return False
+        longest = 15 if self.blank.any() else 18
+        return bool(self._matches(r"0\d+").any() or self._matches(rf"[+-]?\d{{{longest + 1},}}").any())
+
+    def _numbers(self, decimal: str | None) -> pd.Series:
+        ambiguous = self._matches(r"[^.]*,.*")
+        if decimal is None and ambiguous.any():
+            raise FileError(
+                f"{self._first(ambiguous)}, where the comma could mark decimals or thousands. "
+                "Pass decimal=',' or decimal='.'."
+            )
+        plain = {ord(c): None for c in _SPACES + ("." if decimal == "," else ",")} | {0x2212: "-"}
+        plain |= {ord(","): "."} if decimal == "," else {}
+        text = ["nan" if blank else value.translate(plain) for value, blank in zip(self.values, self.blank)]
+        whole = all(value.lstrip("+-").isdigit() and len(value) < 20 for value in text)
+        return pd.Series(np.array([int(value) if whole else float(value) for value in text])[self.codes])

@@ -1,0 +1,165 @@
+"""Save and load bootstraps and studies. docs/files.md describes the format."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax import schemes
+from rebjax.archive import Arrays, read_archive, write_archive
+from rebjax.design import Design, Level
+from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.run import Run
+from rebjax.engine.settings import Settings
+from rebjax.engine.statistic import Statistic
+from rebjax.errors import FileError, InputError
+from rebjax.inference.evidence import gather
+from rebjax.inference.replicated import Replicated
+from rebjax.results import Bootstrap
+from rebjax.statistics import BY_NAME
+from rebjax.studies.result import Study
+
+_DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
+_JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    statistic: Callable[..., Any] | None = None,
+    derived: Sequence[Callable[..., Any]] = (),
+) -> Any:
+    """Read a saved `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+    statistic, derived : optional
+        The run's own statistic, and its own derived functions in order. Only `extend`, and
+        "double" intervals for their columns, need them again.
+
+    Examples
+    --------
+    >>> boot.save("run.npz")
+    >>> rj.load("run.npz").replicates.equals(boot.replicates)
+    True
+    """
+    header, arrays = read_archive(path, "bootstrap", "study")
+    try:
+        if header["kind"] == "study":
+            return Study.from_archive(header, arrays)
+        replicated = _read_bootstrap(header, arrays)
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise FileError(
+            f"{str(path)!r} is damaged: its {header['kind']} is incomplete ({error!r})."
+        ) from error
+    return Bootstrap(replicated.refreshed(statistic, derived))
+
+
+def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None:
+    run, design = replicated.run, replicated.run.problem.design
+    if any(f.function is not None and _ready_made(f) is None for f in replicated.functions):
+        # The user's functions cannot be saved, so what bca and studentized intervals need of them is.
+        gather(replicated, "se", 0)
+        if 3 <= len(design.levels[0].labels) <= _JACKKNIFE_LIMIT:
+            gather(replicated, "jackknife", 0)
+    header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
+        "levels": [
+            {"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels
+        ],
+        "reml": run.problem.layout.structure.reml,
+        "scheme": schemes.to_json(run.choice),
+        "seed": run.seed,
+        "dtype": run.settings.dtype.name,
+        "batch_size": run.settings.batch_size,
+        "statistic": None if run.statistic is None else _describe(run.statistic),
+        "derived": [_describe(function) for function in replicated.derived],
+    }
+    arrays = {"y": design.y, "offset": design.offset, "X": design.X, "index": _plain(design.index)}
+    arrays |= {} if design.sequence is None else {"sequence": design.sequence}
+    for k, level in enumerate(design.levels):
+        arrays |= {f"labels{k}": _plain(level.labels), f"codes{k}": level.codes, f"Z{k}": level.Z}
+    arrays |= {"observed": replicated.observed, "replicates": replicated.raw, "status": replicated.status}
+    arrays |= {f"derived{k}": values for k, values in enumerate(replicated.derived_values)}
+    write_archive(
+        path, "bootstrap", header, arrays | {f"evidence_{name}": v for name, v in replicated.cache.items()}
+    )
+
+
+def _plain(labels: pd.Index) -> np.ndarray:
+    """Numbers and times keep their type; other labels become text."""
+    values = labels.to_numpy()
+    return np.array([str(label) for label in labels]) if values.dtype.hasobject else values
+
+
+def _ready_made(statistic: Statistic) -> str | None:
+    return next((name for name, function in BY_NAME.items() if function is statistic.function), None)
+
+
+def _describe(statistic: Statistic) -> dict[str, Any]:
+    bounds = [None if np.isinf(bound) else float(bound) for bound in statistic.bounds]
+    return {
+        "columns": statistic.columns,
+        "bounds": bounds,
+        "predicts": statistic.predicts,
+        "ready_made": _ready_made(statistic),
+    }
+
+
+def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
+    levels = tuple(
+        Level(
+            level["name"],
+            pd.Index(arrays[f"labels{k}"], name=level["name"]),
+            arrays[f"codes{k}"],
+            arrays[f"Z{k}"],
+            tuple(level["columns"]),
+            tuple(level["blocks"]),
+        )
+        for k, level in enumerate(header["levels"])
+    )
+    fields: dict[str, Any] = {
+        name: tuple(v) if isinstance(v := header[name], list) else v for name in _DESIGN_FIELDS
+    }
+    rows: dict[str, Any] = {name: arrays[name] for name in ("y", "offset", "X")}
+    design = Design(
+        levels=levels, index=pd.Index(arrays["index"]), sequence=arrays.get("sequence"), **rows, **fields
+    )
+    problem = prepare(design, header["reml"])
+
+    described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
+    edges = np.cumsum([len(problem.params), *(len(entry["columns"]) for entry in described)])
+    params, *observed, rest = np.split(arrays["observed"], edges)
+    functions = [_statistic(entry, values, problem) for entry, values in zip(described, observed)]
+    statistic = functions.pop(0) if header["statistic"] else None
+    if rest.size or arrays["replicates"].shape != (len(arrays["status"]), edges[int(statistic is not None)]):
+        raise InputError("the replicates do not match the model")
+    run = Run(
+        problem,
+        schemes.from_json(header["scheme"]),
+        header["seed"],
+        Settings.of(header["dtype"], header["batch_size"]),
+        statistic,
+    )
+    derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
+    cache = {
+        name.removeprefix("evidence_"): values
+        for name, values in arrays.items()
+        if name.startswith("evidence_")
+    }
+    return Replicated(
+        run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache
+    )
+
+
+def _statistic(entry: dict[str, Any], observed: np.ndarray, problem: Problem) -> Statistic:
+    lower, upper = entry["bounds"]
+    bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    function = BY_NAME.get(entry["ready_made"])
+    return Statistic(
+        function, problem.parameters, None, tuple(entry["columns"]), observed, bounds, entry["predicts"]
+    )

@@ -1,0 +1,79 @@
+"""Dense NumPy versions of the likelihood, written from the textbook formulas and sharing no code with rebjax."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+REFERENCE = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
+
+
+def profile(y, X, V, reml):
+    """Log-likelihood, beta and the residual variance, for a covariance proportional to V."""
+    factor = np.linalg.cholesky(V)
+    Xw, yw = np.linalg.solve(factor, X), np.linalg.solve(factor, y)
+    beta = np.linalg.lstsq(Xw, yw, rcond=None)[0]
+    dof = len(y) - X.shape[1] * reml
+    variance = ((yw - Xw @ beta) ** 2).sum() / dof
+    logdet = 2 * np.log(np.diag(factor)).sum() + reml * np.linalg.slogdet(Xw.T @ Xw)[1]
+    return -(logdet + dof * (1 + np.log(2 * np.pi * variance))) / 2, beta, variance
+
+
+def intercept_fit(y, X, groups, reml=True):
+    """Parameters, log-likelihood and the number of local maxima of a random-intercept model, by brute force."""
+    same = np.equal.outer(groups, groups)
+
+    def loss(ratio):
+        return -profile(y, X, np.eye(len(y)) + ratio * same, reml)[0]
+
+    grid = np.append(0, np.geomspace(1e-4, 1e7, 90))
+    padded = np.array([np.inf, *map(loss, grid), np.inf])
+    dips = np.flatnonzero((padded[1:-1] < padded[:-2]) & (padded[1:-1] <= padded[2:]))
+    bounds = [(grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]) for k in dips]
+    ratio = min([0, *(minimize_scalar(loss, bounds=b, options={"xatol": 1e-12}).x for b in bounds)], key=loss)
+    loglik, beta, variance = profile(y, X, np.eye(len(y)) + ratio * same, reml)
+    return np.array([*beta, ratio * variance, variance]), loglik, len(dips)
+
+
+def covariance(design, varcomp):
+    """The N x N covariance for variance parameters in rebjax's order."""
+    values, V = list(varcomp), 0
+    for level in design.levels:
+        G = np.zeros((len(level.columns),) * 2)
+        for span in level.spans:
+            block = range(span.start, span.stop)
+            for a, b in [(a, a) for a in block] + [(a, b) for a in block for b in block if a < b]:
+                G[a, b] = G[b, a] = values.pop(0)
+        V = V + np.equal.outer(level.codes, level.codes) * (level.Z @ G @ level.Z.T)
+    if design.sequence is None:
+        return V + values[0] * np.eye(len(design.y))
+    codes, place = design.levels[0].codes, np.argsort(np.lexsort((design.sequence, design.levels[0].codes)))
+    return V + values[0] * np.equal.outer(codes, codes) * values[1] ** np.abs(np.subtract.outer(place, place))
+
+
+def derivatives(design, varcomp):
+    """dV / d(parameter), by central differences."""
+    varcomp = np.asarray(varcomp, float)
+    steps = 1e-6 * np.diag(np.abs(varcomp) + 1e-3)
+    return [
+        (covariance(design, varcomp + h) - covariance(design, varcomp - h)) / (2 * h.sum()) for h in steps
+    ]
+
+
+def information(design, varcomp, reml):
+    P = np.linalg.inv(covariance(design, varcomp))
+    if reml:
+        P = P - P @ design.X @ np.linalg.solve(design.X.T @ P @ design.X, design.X.T @ P)
+    products = [P @ change for change in derivatives(design, varcomp)]
+    return np.array([[(a * b.T).sum() / 2 for b in products] for a in products])
+
+
+def sandwich(design, params):
+    p, top = design.X.shape[1], design.levels[0].codes
+    P = np.linalg.inv(covariance(design, params[p:]))
+    w = P @ (design.y - design.offset - design.X @ params[:p])
+    by_row = [(w * (change @ w) - (P * change).sum(axis=1)) / 2 for change in derivatives(design, params[p:])]
+    scores = np.column_stack([np.bincount(top, values) for values in by_row])
+    influence = (scores - scores.mean(axis=0)) @ np.linalg.inv(information(design, params[p:], reml=False))
+    return influence.T @ influence

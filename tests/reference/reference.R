@@ -1,0 +1,62 @@
+# One reference computation, as JSON. make_reference.py calls this in a folder that holds the inputs.
+suppressPackageStartupMessages({ library(lme4); library(jsonlite) })
+request <- fromJSON(commandArgs(trailingOnly = TRUE))
+if (file.exists("data.csv")) data <- read.csv("data.csv", stringsAsFactors = TRUE)
+
+tight <- lmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-11, maxfun = 1e6), calc.derivs = FALSE)
+quietly <- function(expression) suppressWarnings(suppressMessages(expression))
+plain <- function(matrix) unname(matrix[, , drop = FALSE])
+
+from_lmer <- function() {
+  fit <- quietly(lmer(as.formula(request$formula), data, REML = request$reml, control = tight))
+  list(
+    beta = I(unname(fixef(fit))), se = I(unname(sqrt(diag(as.matrix(vcov(fit)))))), sigma = sigma(fit),
+    loglik = as.numeric(logLik(fit)), covariances = lapply(VarCorr(fit), plain),
+    ranef = lapply(ranef(fit), function(u) list(labels = rownames(u), values = plain(as.matrix(u))))
+  )
+}
+
+# The AR(1) data sets are stored in time order.
+from_lme <- function() {
+  formula <- as.formula(request$formula)
+  group <- deparse(findbars(formula)[[1]][[3]])
+  random <- as.formula(paste("~ 1 |", group))
+  fit <- nlme::lme(
+    nobars(formula), data, random, correlation = nlme::corAR1(form = random),
+    method = if (request$reml) "REML" else "ML", control = nlme::lmeControl(msTol = 1e-12, msMaxIter = 500)
+  )
+  u <- nlme::ranef(fit)
+  list(
+    beta = I(unname(nlme::fixef(fit))), se = I(unname(sqrt(diag(vcov(fit))))), sigma = fit$sigma,
+    loglik = as.numeric(logLik(fit)), ar1 = unname(coef(fit$modelStruct$corStruct, unconstrained = FALSE)),
+    covariances = setNames(list(plain(unclass(nlme::getVarCov(fit)))), group),
+    ranef = setNames(list(list(labels = rownames(u), values = plain(as.matrix(u)))), group)
+  )
+}
+
+# Fresh fits, because refit() in lme4 1.1-31 gets REML wrong.
+refits <- function() {
+  formula <- as.formula(request$formula)
+  apply(as.matrix(read.table("responses.txt")), 1, function(y) {
+    data[[all.vars(formula)[1]]] <- y
+    max(sapply(list(lmerControl(), tight), function(control) logLik(quietly(lmer(formula, data, control = control)))))
+  })
+}
+
+# Intervals for a mean. With R + 1 = 200 replicates boot.ci uses exact order statistics at level 0.9.
+from_boot <- function() {
+  set.seed(1)
+  x <- rexp(25)
+  run <- boot::boot(x, function(x, i) c(mean(x[i]), var(x[i]) / length(i)), R = 199)
+  found <- boot::boot.ci(run, conf = 0.9, type = c("norm", "basic", "perc", "stud"))
+  list(
+    estimate = run$t0[1], se = sqrt(run$t0[2]), replicates = run$t[, 1], replicate_se = sqrt(run$t[, 2]),
+    normal = found$normal[2:3], basic = found$basic[4:5], percentile = found$percent[4:5],
+    studentized = found$student[4:5]
+  )
+}
+
+versions <- function() sapply(c("lme4", "nlme", "boot"), function(p) format(packageVersion(p)), simplify = FALSE)
+
+task <- switch(request$task, lmer = from_lmer, lme = from_lme, refits = refits, boot = from_boot, versions = versions)
+cat(toJSON(task(), digits = I(12), auto_unbox = TRUE))

@@ -20,9 +20,7 @@ CHOOSING_SEED, FRESH_SEED = 100, 200
 SPREAD = np.geomspace(2, 60, 60).round().astype(int)
 OUTSIDE = {
     "60 clusters of 2-60, t(5)": rj.Scenario(SPREAD, var_u=0.16, effects="t", errors="t"),
-    "60 clusters of 2-60, chi2(4)": rj.Scenario(
-        SPREAD, effects=rj.laws.ChiSquared(4), errors=rj.laws.ChiSquared(4)
-    ),
+    "60 clusters of 2-60, chi2(4)": rj.Scenario(SPREAD, effects=rj.laws.ChiSquared(4), errors=rj.laws.ChiSquared(4)),
     "200 clusters of 2-6, chi2": rj.Scenario([2, 3, 4, 5, 6] * 40, var_u=0.08, effects="chi2", errors="chi2"),
     "20 clusters of 10, chi2": rj.Scenario([10] * 20, effects="chi2", errors="chi2"),
     "100 clusters of 7, lognormal": rj.Scenario([7] * 100, effects="lognormal", errors="lognormal"),
@@ -44,9 +42,7 @@ PARTS = {  # scenarios, schemes, intervals, data sets, replicates, seed
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--checkpoint", help="a folder to resume from")
     arguments = parser.parse_args()
@@ -67,12 +63,7 @@ def main() -> None:
             term=result.table["term"].replace(TERMS), miss=(result.table["coverage"] - 0.95).abs()
         )
         worst = table.loc[table.groupby(["scheme", "interval"], sort=False)["miss"].idxmax()]
-        widths = (
-            table[table["term"] == "var_u"]
-            .groupby(["scheme", "interval"])["width"]
-            .mean()
-            .rename("var_u width")
-        )
+        widths = table[table["term"] == "var_u"].groupby(["scheme", "interval"])["width"].mean().rename("var_u width")
         worst = worst.join(widths, ["scheme", "interval"])
         print(f"== {part} ({time.perf_counter() - started:.0f} s)\n{result}\n\nWorst cell of each recipe:")
         print(

@@ -37,9 +37,7 @@ def chambers_scenario(name: str, size: int) -> rj.Scenario:
         law = "normal" if name == "A" else "chi2"
         return rj.Scenario([size] * 100, effects=law, errors=law)
     # The innovations have variance 1, so the stationary errors have 1 / (1 - 0.5^2).
-    return rj.Scenario(
-        [size] * 100, var_e=4 / 3, errors=rj.laws.Autoregressive(0.5, across_clusters=name == "D")
-    )
+    return rj.Scenario([size] * 100, var_e=4 / 3, errors=rj.laws.Autoregressive(0.5, across_clusters=name == "D"))
 
 
 PAPERS = {  # file, scenarios, data sets and replicates
@@ -48,18 +46,14 @@ PAPERS = {  # file, scenarios, data sets and replicates
 }
 
 
-def reproduce(
-    paper: str, where: str | None = None, n_datasets: int | None = None, **options: object
-) -> pd.DataFrame:
+def reproduce(paper: str, where: str | None = None, n_datasets: int | None = None, **options: object) -> pd.DataFrame:
     """A row for each cell. `where` is a pandas query that picks rows of the published table."""
     file, make_scenario, size = PAPERS[paper]
     wide = pd.read_csv(DATA / file)
     wide = wide.query(where) if where else wide
     keys, n_datasets = list(wide.columns[:2]), n_datasets or size
     wide["scenario"] = wide[keys[0]] + " " + wide[keys[1]].astype(str)
-    scenarios = {
-        name: make_scenario(*rows[keys].iloc[0]) for name, rows in wide.groupby("scenario", sort=False)
-    }
+    scenarios = {name: make_scenario(*rows[keys].iloc[0]) for name, rows in wide.groupby("scenario", sort=False)}
     table = rj.study(
         scenarios, wide["scheme"].unique(), n_datasets=n_datasets, n_resamples=size, seed=SEED, **options
     ).table
@@ -74,9 +68,7 @@ def reproduce(
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("paper", choices=PAPERS)
     parser.add_argument("--datasets", type=int, help="default: as in the paper")
     parser.add_argument("--where", help="""only some rows, such as "scheme == 'preb1'" """)
@@ -90,9 +82,7 @@ def main() -> None:
     print(cells.pivot_table("cell", ["scenario", "scheme"], "term", aggfunc="first", sort=False).to_string())
     far = cells[cells["gap"].abs() > LIMIT]
     print(f"\n{len(cells) - len(far)} of {len(cells)} cells are within {LIMIT} standard errors.")
-    print(
-        f"Largest gap {cells['gap'].abs().max():.1f}, root mean square {np.sqrt((cells['gap'] ** 2).mean()):.2f}."
-    )
+    print(f"Largest gap {cells['gap'].abs().max():.1f}, root mean square {np.sqrt((cells['gap'] ** 2).mean()):.2f}.")
     if len(far):
         print(far.drop(columns="cell").round(3).to_string(index=False))
     print(f"{time.perf_counter() - started:.0f} s, compiling included")

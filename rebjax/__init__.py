@@ -16,15 +16,7 @@ __version__ = "0.1.0"
 _MODULES = {
     "design": ["AR1"],
     "engine.replicate": ["Replicate"],
-    "errors": [
-        "DataError",
-        "FileError",
-        "FormulaError",
-        "InputError",
-        "RebjaxWarning",
-        "SchemeError",
-        "TooLargeError",
-    ],
+    "errors": ["DataError", "FileError", "FormulaError", "InputError", "RebjaxWarning", "SchemeError", "TooLargeError"],
     "files.saved": ["load"],
     "files.tables": ["read_table"],
     "inference.hypotheses": ["Comparison"],
@@ -52,15 +44,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 if TYPE_CHECKING:
     from rebjax.design import AR1
     from rebjax.engine.replicate import Replicate
-    from rebjax.errors import (
-        DataError,
-        FileError,
-        FormulaError,
-        InputError,
-        RebjaxWarning,
-        SchemeError,
-        TooLargeError,
-    )
+    from rebjax.errors import DataError, FileError, FormulaError, InputError, RebjaxWarning, SchemeError, TooLargeError
     from rebjax.files.saved import load
     from rebjax.files.tables import read_table
     from rebjax.inference.hypotheses import Comparison
@@ -85,6 +69,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AR1",
+    "SCHEMES",
     "Bootstrap",
     "Cases",
     "Comparison",
@@ -96,7 +81,6 @@ __all__ = [
     "RebjaxWarning",
     "Refits",
     "Replicate",
-    "SCHEMES",
     "Scenario",
     "SchemeError",
     "Study",

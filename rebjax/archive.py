@@ -61,16 +61,7 @@ def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, A
         kind = header["kind"]
     except FileError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        OSError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, TypeError, ValueError, RuntimeError) as error:
         raise FileError(f"{name} is truncated, damaged or not a result saved by rebjax ({error}).") from error
     if kind not in kinds:
         raise FileError(f"{name} holds a {kind}, not a {' or '.join(kinds)}.")

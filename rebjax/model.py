@@ -42,13 +42,7 @@ def fit(formula: str, data: Any, *, reml: bool = True, correlation: AR1 | None =
 
 
 def fit_arrays(
-    y: Any,
-    X: Any,
-    groups: Any,
-    *,
-    reml: bool = True,
-    names: Sequence[str] | None = None,
-    group_name: str = "cluster",
+    y: Any, X: Any, groups: Any, *, reml: bool = True, names: Sequence[str] | None = None, group_name: str = "cluster"
 ) -> Fit:
     """Fit a random-intercept model from NumPy or JAX arrays.
 
@@ -83,9 +77,7 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """`fixef`, then `varcomp`."""
-        return pd.Series(
-            self._problem.params, list(self._problem.parameters.names), name="estimate", copy=True
-        )
+        return pd.Series(self._problem.params, list(self._problem.parameters.names), name="estimate", copy=True)
 
     @property
     def fixef(self) -> pd.Series:
@@ -100,9 +92,7 @@ class Fit:
     def vcov(self) -> pd.DataFrame:
         """The model-based covariance of the fixed effects."""
         names = list(self._design.columns)
-        return pd.DataFrame(
-            self._problem.units.covariance(self._problem.vcov, slice(len(names))), names, names
-        )
+        return pd.DataFrame(self._problem.units.covariance(self._problem.vcov, slice(len(names))), names, names)
 
     @property
     def se(self) -> pd.Series:
@@ -112,9 +102,7 @@ class Fit:
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the predicted effects (BLUPs) of its levels."""
         pairs = zip(self._design.levels, self._problem.ranef)
-        return {
-            level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True) for level, u in pairs
-        }
+        return {level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True) for level, u in pairs}
 
     @property
     def loglik(self) -> float:
@@ -214,12 +202,10 @@ class Fit:
         for level, effects, (Z, codes) in zip(self._design.levels, self._problem.ranef, rows.random):
             values += (codes >= 0) * (Z * effects[codes]).sum(axis=1)
             if (codes < 0).any():
-                warn(
-                    f"{(codes < 0).sum()} row(s) are in new clusters of {level.name!r}, whose effects are taken as zero."
-                )
-        predicted = np.full(len(rows.index), np.nan)
+                warn(f"{(codes < 0).sum()} row(s) are in new clusters of {level.name!r}; their effects are zero.")
+        predicted = np.full(len(rows.labels), np.nan)
         predicted[rows.complete] = values
-        return pd.Series(predicted, rows.index, name="predicted")
+        return pd.Series(predicted, rows.labels, name="predicted")
 
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""
@@ -233,9 +219,7 @@ class Fit:
 
     def _title(self) -> str:
         criterion = "REML" if self.reml else "ML"
-        return (
-            f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
-        )
+        return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
 
     def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
@@ -245,25 +229,17 @@ class Fit:
         if design.encoder is not None:
             return design.encoder.apply(new_data, random)
         if design.formula is not None:
-            raise InputError(
-                "A loaded model never evaluates its formula; fit it again to predict for new data."
-            )
+            raise InputError("A loaded model never evaluates its formula; fit it again to predict for new data.")
         X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
         X = np.asarray(X, dtype=float)
         if X.ndim != 2 or X.shape[1] != len(design.columns) or (groups is not None and len(groups) != len(X)):
-            raise InputError(
-                f"new_data must be a matrix with the columns {design.columns}, or that and its groups."
-            )
+            raise InputError(f"new_data must be a matrix with the columns {design.columns}, or that and its groups.")
         known = random and groups is not None
-        effects = (
-            [(np.ones((len(X), 1)), design.levels[0].labels.get_indexer(np.asarray(groups)))] if known else []
-        )
+        effects = [(np.ones((len(X), 1)), design.levels[0].labels.get_indexer(np.asarray(groups)))] if known else []
         return NewRows(pd.RangeIndex(len(X)), np.ones(len(X), bool), X, np.zeros(len(X)), effects)
 
 
 def problem_of(model: Any, argument: str = "model") -> Problem:
     if not isinstance(model, Fit):
-        raise InputError(
-            f"{argument} must be a Fit, from rebjax.fit or rebjax.fit_arrays, not {type(model).__name__}."
-        )
+        raise InputError(f"{argument} must be a Fit, from rebjax.fit or rebjax.fit_arrays, not {type(model).__name__}.")
     return model._problem

@@ -48,10 +48,7 @@ def plot_densities(
     named, terms = _labelled(boots, terms)
     figure, axes = _panels(terms, 3.3, 2.3)
     for k, (label, boot) in enumerate(named.items()):
-        style = {
-            "color": _COLOURS[k % len(_COLOURS)],
-            "linestyle": _DASHES[k // len(_COLOURS) % len(_DASHES)],
-        }
+        style = {"color": _COLOURS[k % len(_COLOURS)], "linestyle": _DASHES[k // len(_COLOURS) % len(_DASHES)]}
         replicates, intervals = boot.replicates, boot.confint(level, method)
         for term, ax in zip(terms, axes):
             grid, density = _density(replicates[term].to_numpy())
@@ -97,10 +94,7 @@ def plot_coverage(study: Study, terms: Sequence[str] | None = None) -> Figure:
     terms, scenarios = _terms(terms, list(table["term"].unique())), table["scenario"].unique()
     schemes, methods = list(table["scheme"].unique()), list(table["interval"].unique())
     cells = [
-        (s, term)
-        for s in scenarios
-        for term in terms
-        if ((table["scenario"] == s) & (table["term"] == term)).any()
+        (s, term) for s in scenarios for term in terms if ((table["scenario"] == s) & (table["term"] == term)).any()
     ]
     titles = [f"{term}\n{scenario}" if len(scenarios) > 1 else term for scenario, term in cells]
     height = 1.1 + 0.2 * (len(scenarios) > 1) + len(schemes) * (0.14 + 0.07 * len(methods))
@@ -108,22 +102,12 @@ def plot_coverage(study: Study, terms: Sequence[str] | None = None) -> Figure:
     for (scenario, term), ax in zip(cells, axes):
         ax.axvline(study.level, color="black", linestyle="--", linewidth=0.8)
         for k, method in enumerate(methods):
-            rows = table[
-                (table["scenario"] == scenario) & (table["term"] == term) & (table["interval"] == method)
-            ]
+            rows = table[(table["scenario"] == scenario) & (table["term"] == term) & (table["interval"] == method)]
             heights = rows["scheme"].map(schemes.index) + 0.7 * ((k + 0.5) / len(methods) - 0.5)
-            style = {
-                "fmt": _MARKERS[k % len(_MARKERS)],
-                "color": _COLOURS[k % len(_COLOURS)],
-                "markersize": 3.5,
-            }
-            ax.errorbar(
-                rows["coverage"], heights, xerr=2 * rows["coverage_se"], label=method, linewidth=1, **style
-            )
+            style = {"fmt": _MARKERS[k % len(_MARKERS)], "color": _COLOURS[k % len(_COLOURS)], "markersize": 3.5}
+            ax.errorbar(rows["coverage"], heights, xerr=2 * rows["coverage_se"], label=method, linewidth=1, **style)
         ax.set_xlim(min(ax.get_xlim()[0], 2 * study.level - 1), 1.005)
-    return _finish(
-        figure, axes[0], f"Coverage of {100 * study.level:g}% intervals over {study.n_datasets:,} data sets"
-    )
+    return _finish(figure, axes[0], f"Coverage of {100 * study.level:g}% intervals over {study.n_datasets:,} data sets")
 
 
 def plot_lineup(
@@ -163,16 +147,12 @@ def plot_lineup(
         raise SchemeError(
             "A lineup needs decoy responses as they were drawn; use a scheme such as 'parametric' or 'cgr'."
         )
-    decoys = bootstrap(
-        model, scheme, n - 1, seed=seed, statistic=lambda r: {"_fit": r.fitted, "_e": r.y - r.fitted}
-    )
+    decoys = bootstrap(model, scheme, n - 1, seed=seed, statistic=lambda r: {"_fit": r.fitted, "_e": r.y - r.fitted})
     panels = list(decoys.replicates.to_numpy()[:, len(model.params) :].reshape(n - 1, 2, -1))
     position = int(np.random.default_rng(seed).integers(n))
     panels.insert(position, np.stack([model.fitted, model.residuals()]))
 
-    figure, axes = _panels(
-        [str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True
-    )
+    figure, axes = _panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
     for (fitted, residuals), ax in zip(panels, axes):
         ax.axhline(0, color="grey", linewidth=0.8)
@@ -186,11 +166,7 @@ def plot_lineup(
 def _labelled(boots: Bootstraps, terms: Sequence[str] | None) -> tuple[dict[str, Bootstrap], list[str]]:
     """The runs by label, and the chosen terms among those they all have."""
     listed = (
-        list(boots.values())
-        if isinstance(boots, Mapping)
-        else list(boots)
-        if isinstance(boots, Sequence)
-        else [boots]
+        list(boots.values()) if isinstance(boots, Mapping) else list(boots) if isinstance(boots, Sequence) else [boots]
     )
     if not listed or not all(isinstance(boot, Bootstrap) for boot in listed):
         raise InputError("boots must be a Bootstrap, or a list or dict of them.")
@@ -215,31 +191,19 @@ def _literal(text: str) -> str:
 
 
 def _panels(
-    titles: list[str],
-    width: float,
-    height: float,
-    rows: Sequence[str] = (),
-    n_columns: int = 0,
-    share: bool = False,
+    titles: list[str], width: float, height: float, rows: Sequence[str] = (), n_columns: int = 0, share: bool = False
 ) -> tuple[Any, list[Any]]:
     """A grid of titled axes. `rows` labels the vertical axis of each, from the top."""
     pyplot = optional_module("matplotlib.pyplot", "plot")
     n_rows = math.ceil(len(titles) / (n_columns or (4 if len(titles) > 9 else 3)))
     n_columns = n_columns or math.ceil(len(titles) / n_rows)
     wrapped = [
-        [part for line in title.splitlines() for part in textwrap.wrap(line, int(width * 11))]
-        for title in titles
+        [part for line in title.splitlines() for part in textwrap.wrap(line, int(width * 11))] for title in titles
     ]
     margin = 0.07 * max(map(len, rows), default=0)
     size = max(width * n_columns + margin, 5), (height + 0.15 * max(map(len, wrapped))) * n_rows + 0.7
     figure, grid = pyplot.subplots(
-        n_rows,
-        n_columns,
-        figsize=size,
-        squeeze=False,
-        layout="constrained",
-        sharex=share,
-        sharey=share or bool(rows),
+        n_rows, n_columns, figsize=size, squeeze=False, layout="constrained", sharex=share, sharey=share or bool(rows)
     )
     axes = list(grid.ravel())
     for ax in axes[len(titles) :]:
@@ -260,9 +224,7 @@ def _finish(figure: Any, legend_from: Any, title: str) -> Figure:
     figure.suptitle(title, fontsize=11)
     if legend_from is not None:
         handles, labels = legend_from.get_legend_handles_labels()
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize=9
-        )
+        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize=9)
     return figure
 
 

@@ -76,18 +76,14 @@ def bootstrap(
     run = _run(model, scheme, "cluster", seed, Settings.of(dtype, batch_size, devices, executor, progress))
     run.caution()
     if statistic is not None:
-        prepared = prepare_statistic(
-            statistic, run.problem, "statistic", draws_effects=run.scheme.draws_effects
-        )
+        prepared = prepare_statistic(statistic, run.problem, "statistic", draws_effects=run.scheme.draws_effects)
         run = replace(run, statistic=prepared)
     raw, status = run.replicates(range(count))
     report_failures(status)
     return Bootstrap(Replicated(run, run.problem.params, raw, status))
 
 
-def resample(
-    model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: int, **settings: Any
-) -> np.ndarray:
+def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: int, **settings: Any) -> np.ndarray:
     """The (n_resamples, N) tensor of bootstrap responses, with columns in the order of the used rows.
 
     These are the responses that `bootstrap` fits with the same seed. Case schemes have no such

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from rebjax.display import as_html, as_text
@@ -41,9 +40,7 @@ class Refits:
         return as_html(self._title(), self.params, most=6)
 
     def _title(self) -> str:
-        counts = ", ".join(
-            f"{count:,} {name}" for name, count in self.status.value_counts(sort=False).items() if count
-        )
+        counts = ", ".join(f"{count:,} {name}" for name, count in self.status.value_counts(sort=False).items() if count)
         return f"Refits: {len(self):,} responses ({counts})"
 
 
@@ -159,16 +156,12 @@ class Bootstrap:
         count = whole_number(n, "n", 0)
         if count == 0:
             return self
-        longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(
-            count
-        )
+        longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(count)
         if (longer.status[self.n_resamples :] >= NOT_CONVERGED).any():
             report_failures(longer.status)
         return Bootstrap(longer)
 
-    def plot(
-        self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile"
-    ) -> Figure:
+    def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:
         """The bootstrap density of each term, with its estimate and interval."""
         from rebjax.plots import plot_densities
 
@@ -192,7 +185,5 @@ class Bootstrap:
     def _title(self) -> str:
         boundary = "cut at zero" if self._replicated.run.scheme.adjustment == "calibrate" else "not tilted"
         counts = {"singular": (self._replicated.status == SINGULAR).sum(), boundary: self.n_boundary}
-        notes = ", ".join(
-            [f"{self.n_failed:,} failed", *(f"{n:,} {name}" for name, n in counts.items() if n)]
-        )
+        notes = ", ".join([f"{self.n_failed:,} failed", *(f"{n:,} {name}" for name, n in counts.items() if n)])
         return f"Bootstrap: {self.scheme}, {self.n_resamples:,} replicates ({notes}), seed {self.seed}"

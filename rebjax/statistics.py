@@ -91,9 +91,7 @@ class _Contrasts:
         if isinstance(weights, dict):
             return sum(weight * r[term] for term, weight in weights.items())
         if weights.shape[-1:] != r.beta.shape:
-            raise InputError(
-                f"contrast needs {len(r.beta)} weights, one per coefficient, not shape {weights.shape}."
-            )
+            raise InputError(f"contrast needs {len(r.beta)} weights, one per coefficient, not shape {weights.shape}.")
         return weights @ r.beta
 
 
@@ -118,15 +116,11 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
         weights = weights.fillna(0).to_dict("index")
     elif isinstance(weights, pd.Series):
         weights = weights.to_dict()
-    several = isinstance(weights, Mapping) and all(
-        np.ndim(w) or isinstance(w, Mapping) for w in weights.values()
-    )
+    several = isinstance(weights, Mapping) and all(np.ndim(w) or isinstance(w, Mapping) for w in weights.values())
     named = weights if several else {name: weights}
     if not named:
         raise InputError("contrast needs at least one weight.")
-    return _Contrasts(
-        {str(key): dict(w) if isinstance(w, Mapping) else np.array(w, float) for key, w in named.items()}
-    )
+    return _Contrasts({str(key): dict(w) if isinstance(w, Mapping) else np.array(w, float) for key, w in named.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,11 +140,7 @@ class _Means:
         if self.X.shape[1:] != r.beta.shape:
             raise InputError("This statistic was made for a model with other fixed effects.")
         values = jnp.asarray(self.X) @ r.beta + self.constant
-        for (
-            group,
-            Z,
-            codes,
-        ) in self.random:  # `constant` holds the observed effects; this is the error in them
+        for group, Z, codes in self.random:  # `constant` holds the observed effects; this is the error in them
             values += (Z * (r.ranef[group] - r.effects[group])[codes]).sum(axis=1)
         return Vector(self.names, values)
 
@@ -158,9 +148,7 @@ class _Means:
 def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
     rows = model._encode(new_data, random)
     if not rows.complete.all():
-        raise DataError(
-            f"new_data has a missing value in row {rows.index[~rows.complete][0]}; fill or drop it."
-        )
+        raise DataError(f"new_data has a missing value in row {rows.labels[~rows.complete][0]}; fill or drop it.")
     return rows
 
 
@@ -175,7 +163,7 @@ def predicted_means(model: Fit, new_data: Any) -> Callable[[Replicate], Any]:
     """
     problem_of(model)
     rows = _complete_rows(model, new_data, random=False)
-    return _Means(tuple(f"mean[{label}]" for label in rows.index), rows.X, rows.offset)
+    return _Means(tuple(f"mean[{label}]" for label in rows.labels), rows.X, rows.offset)
 
 
 def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) -> Callable[[Replicate], Any]:

@@ -28,25 +28,19 @@ def describe(fit: Fit, design: Design, parameters: Parameters) -> str:
 
     quartiles = np.quantile(fit.residuals("pearson"), [0, 0.25, 0.5, 0.75, 1])
     lines += ["", "Scaled residuals:"]
-    lines += _columns(
-        [["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.4f}" for value in quartiles]], n_left=0
-    )
+    lines += _columns([["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.4f}" for value in quartiles]], n_left=0)
     lines += ["", "Random effects:", *_random_effects(fit, design, parameters)]
     if design.sequence is not None:
         lines.append(f"Correlation of errors: AR(1), ar1 = {number(fit.params['ar1'])}")
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
     lines.append(f"Number of obs: {fit.nobs}, groups: {groups}")
 
-    fixed = pd.DataFrame(
-        {"Estimate": fit.fixef, "Std. Error": fit.se, "t value": (fit.fixef / fit.se).round(3)}
-    )
+    fixed = pd.DataFrame({"Estimate": fit.fixef, "Std. Error": fit.se, "t value": (fit.fixef / fit.se).round(3)})
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
     notes = [f"{fit.n_dropped} row(s) with missing values were dropped."] if fit.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(fit.aliased)}."] if fit.aliased else []
-    notes += [
-        "Boundary (singular) fit: a variance is zero, or effects are perfectly correlated."
-    ] * fit.singular
+    notes += ["Boundary (singular) fit: a variance is zero, or effects are perfectly correlated."] * fit.singular
     return "\n".join(lines + [""] * bool(notes) + notes)
 
 
@@ -60,9 +54,7 @@ def _random_effects(fit: Fit, design: Design, parameters: Parameters) -> list[st
             for j in range(span.start, span.stop):
                 pairs = [(covariance[j, i], sd[j] * sd[i]) for i in range(span.start, j)]
                 correlations = " ".join(f"{value / size:5.2f}" if size else "  NaN" for value, size in pairs)
-                rows.append(
-                    [level.name * (j == 0), level.columns[j], number(sd[j] ** 2), number(sd[j]), correlations]
-                )
+                rows.append([level.name * (j == 0), level.columns[j], number(sd[j] ** 2), number(sd[j]), correlations])
     variance = fit.params["var(Residual)"]
     return _columns([*rows, ["Residual", "", number(variance), number(np.sqrt(variance)), ""]], n_left=5)
 
@@ -70,7 +62,6 @@ def _random_effects(fit: Fit, design: Design, parameters: Parameters) -> list[st
 def _columns(rows: list[list[str]], n_left: int) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows)]
     aligned = [
-        [cell.ljust(w) if j < n_left else cell.rjust(w) for j, (cell, w) in enumerate(zip(row, widths))]
-        for row in rows
+        [cell.ljust(w) if j < n_left else cell.rjust(w) for j, (cell, w) in enumerate(zip(row, widths))] for row in rows
     ]
     return [" " + "  ".join(row).rstrip() for row in aligned]

@@ -97,7 +97,7 @@ def small_data():
 
 
 def four_levels():
-    generator = np.random.RandomState(1)  # noqa: NPY002
+    generator = np.random.RandomState(1)
     a_of_b = np.repeat(np.arange(10), generator.randint(2, 6, 10))
     b_of_c = np.repeat(np.arange(len(a_of_b)), generator.randint(1, 5, len(a_of_b)))
     c = np.repeat(np.arange(len(b_of_c)), generator.randint(1, 7, len(b_of_c)))
@@ -110,10 +110,8 @@ def four_levels():
 
 def parametric_responses(name, reference, count=200):
     """Bootstrap responses of a one-factor model, drawn from lme4's own fit without rebjax's generator."""
-    generator, design = np.random.RandomState(2), model(name)._problem.design  # noqa: NPY002
+    generator, design = np.random.RandomState(2), model(name)._problem.design
     (level,), (covariance,) = design.levels, reference["covariances"].values()
-    effects = (
-        generator.normal(size=(count, len(level.labels), len(covariance))) @ np.linalg.cholesky(covariance).T
-    )
+    effects = generator.normal(size=(count, len(level.labels), len(covariance))) @ np.linalg.cholesky(covariance).T
     errors = reference["sigma"] * generator.normal(size=(count, len(design.y)))
     return design.X @ reference["beta"] + (effects[:, level.codes] * level.Z).sum(axis=2) + errors

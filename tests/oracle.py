@@ -56,9 +56,7 @@ def derivatives(design, varcomp):
     """dV / d(parameter), by central differences."""
     varcomp = np.asarray(varcomp, float)
     steps = 1e-6 * np.diag(np.abs(varcomp) + 1e-3)
-    return [
-        (covariance(design, varcomp + h) - covariance(design, varcomp - h)) / (2 * h.sum()) for h in steps
-    ]
+    return [(covariance(design, varcomp + h) - covariance(design, varcomp - h)) / (2 * h.sum()) for h in steps]
 
 
 def information(design, varcomp, reml):

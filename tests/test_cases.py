@@ -1,14 +1,14 @@
 """Case schemes, against fresh fits of the data sets that they stand for."""
 
+import datasets
 import jax
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
-import datasets
-import oracle
 import rebjax as rj
 from rebjax.schemes.streams import Streams, root_key
 
@@ -37,9 +37,7 @@ def assert_is_fit_of(replicate, design, rows, copies):
 
     from scipy.optimize import minimize
 
-    levels = tuple(
-        replace(level, codes=codes, Z=level.Z[rows]) for level, codes in zip(design.levels, copies)
-    )
+    levels = tuple(replace(level, codes=codes, Z=level.Z[rows]) for level, codes in zip(design.levels, copies))
     sequence = None if design.sequence is None else design.sequence[rows]
     built = replace(design, y=design.y[rows], X=design.X[rows], levels=levels, sequence=sequence)
     p, residual = design.X.shape[1], -1 - (sequence is not None)
@@ -49,9 +47,7 @@ def assert_is_fit_of(replicate, design, rows, copies):
     assert factor == pytest.approx(1, abs=1e-6)
 
     def loss(change):
-        moved = varcomp + change * np.where(
-            np.arange(len(varcomp)) <= len(varcomp) + residual, varcomp[residual], 1
-        )
+        moved = varcomp + change * np.where(np.arange(len(varcomp)) <= len(varcomp) + residual, varcomp[residual], 1)
         return -oracle.profile(built.y, built.X, oracle.covariance(built, moved), True)[0]
 
     bounds = [(max(-0.01, -value / varcomp[residual]) if value >= 0 else -0.01, 0.01) for value in varcomp]
@@ -64,12 +60,8 @@ def test_a_cluster_drawn_twice_is_two_clusters():
     for values in boot.replicates.to_numpy():
         counts = pd.Series(values[4:]).groupby(frame.g).first().astype(int)
         assert counts.sum() == 12
-        built = pd.concat(
-            [frame[frame.g == g].assign(g=new) for new, g in enumerate(counts.index.repeat(counts))]
-        )
-        expected = oracle.intercept_fit(
-            built.y.to_numpy(), model.X.loc[built.index].to_numpy(), built.g.to_numpy()
-        )[0]
+        built = pd.concat([frame[frame.g == g].assign(g=new) for new, g in enumerate(counts.index.repeat(counts))])
+        expected = oracle.intercept_fit(built.y.to_numpy(), model.X.loc[built.index].to_numpy(), built.g.to_numpy())[0]
         assert_allclose(values[:4], expected, rtol=1e-5, atol=1e-7)
 
 
@@ -81,14 +73,9 @@ def test_cluster_refits_equal_fresh_fits_in_every_model_class(name):
     for values in rj.bootstrap(model, "cluster", 5, seed=0, statistic=weights).replicates.to_numpy():
         counts = pd.Series(values[size:]).groupby(frame[group]).first().astype(int)
         built = pd.concat(
-            [
-                frame[frame[group] == g].assign(**{group: new})
-                for new, g in enumerate(counts.index.repeat(counts))
-            ]
+            [frame[frame[group] == g].assign(**{group: new}) for new, g in enumerate(counts.index.repeat(counts))]
         )
-        assert_allclose(
-            values[:size], rj.fit(formula, built, correlation=correlation).params, rtol=1e-4, atol=1e-5
-        )
+        assert_allclose(values[:size], rj.fit(formula, built, correlation=correlation).params, rtol=1e-4, atol=1e-5)
 
 
 def test_weighted_fits_find_the_global_optimum():
@@ -97,9 +84,7 @@ def test_weighted_fits_find_the_global_optimum():
     groups = np.repeat(np.arange(8), [1, 1, 1, 1, 2, 2, 12, 13])
     X = np.ones((len(groups), 1))
     for seed in range(15):
-        y = (generator.normal(size=8) * [2, 2, 2, 2, 1, 1, 0.1, 0.1])[groups] + generator.normal(
-            size=len(groups)
-        )
+        y = (generator.normal(size=8) * [2, 2, 2, 2, 1, 1, 0.1, 0.1])[groups] + generator.normal(size=len(groups))
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("rebjax.resampling.report_failures", lambda status: None)
             boot = rj.bootstrap(rj.fit_arrays(y, X, groups), "cluster", 8, seed=seed, statistic=weights)
@@ -120,10 +105,7 @@ def test_generalized_cluster_maximises_the_weighted_likelihood(reml):
     boot = rj.bootstrap(model, "generalized_cluster", 2000, seed=0, statistic=weights)
     drawn = boot.replicates.to_numpy()[:, 4:]
     assert_allclose([drawn.mean(), drawn.var()], 1, rtol=0.05)
-    columns, same = (
-        np.column_stack([model.X, frame.y]),
-        np.equal.outer(frame.g.to_numpy(), frame.g.to_numpy()),
-    )
+    columns, same = (np.column_stack([model.X, frame.y]), np.equal.outer(frame.g.to_numpy(), frame.g.to_numpy()))
     sizes = same.sum(axis=1)
     for values, w in zip(boot.replicates.to_numpy()[:5], drawn):
 
@@ -131,11 +113,7 @@ def test_generalized_cluster_maximises_the_weighted_likelihood(reml):
             F = (columns.T * w) @ np.linalg.solve(np.eye(len(w)) + ratio * same, columns)
             beta = np.linalg.solve(F[:2, :2], F[:2, 2])
             rss, dof = F[2, 2] - F[2, :2] @ beta, w.sum() - 2 * reml
-            loss = (
-                (w / sizes) @ np.log1p(ratio * sizes)
-                + reml * np.linalg.slogdet(F[:2, :2])[1]
-                + dof * np.log(rss)
-            )
+            loss = (w / sizes) @ np.log1p(ratio * sizes) + reml * np.linalg.slogdet(F[:2, :2])[1] + dof * np.log(rss)
             return loss, [*beta, ratio * rss / dof, rss / dof]
 
         best = minimize_scalar(lambda ratio: solve(ratio)[0], bounds=(0, 30), options={"xatol": 1e-10}).x
@@ -170,13 +148,10 @@ def test_copies_are_independent_units(name, scheme):
         by_copy = rows.groupby(copies[-1]).row
         if not run.scheme.pooled or name != "small":  # each copy is as large as its original
             assert (
-                by_copy.size()
-                == np.bincount(design.levels[-1].codes)[design.levels[-1].codes[by_copy.first()]]
+                by_copy.size() == np.bincount(design.levels[-1].codes)[design.levels[-1].codes[by_copy.first()]]
             ).all()
         if run.scheme.pooled:
-            assert (len(rows) if name == "small" else by_copy.ngroups) == (
-                model.nobs if name == "small" else 30
-            )
+            assert (len(rows) if name == "small" else by_copy.ngroups) == (model.nobs if name == "small" else 30)
         assert (by_copy.nunique() < by_copy.size()).any() == (len(design.levels) in run.scheme.depths)
 
 
@@ -200,19 +175,14 @@ def test_a_resample_that_outgrows_its_capacity_fails_openly(monkeypatch):
     assert_allclose(boot.replicates[~too_large], whole.iloc[:, :4][~too_large], rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("random", "dtype"), [("(1 | g)", "float64"), ("(1 | g)", "float32"), ("(w | g)", "float64")]
-)
+@pytest.mark.parametrize(("random", "dtype"), [("(1 | g)", "float64"), ("(1 | g)", "float32"), ("(w | g)", "float64")])
 def test_a_lost_level_is_rank_deficient_and_counted(random, dtype):
     frame = datasets.small_data().assign(f=lambda d: np.where(d.index == 20, "rare", "usual"))
     model = rj.fit(f"y ~ x + f + {random}", frame)
     with pytest.warns(rj.RebjaxWarning, match="rank_deficient") as caught:
         boot = rj.bootstrap(model, "cluster", 300, seed=0, dtype=dtype)
     assert len(caught) == 1
-    lost = (
-        rj.bootstrap(datasets.small_model(), "cluster", 300, seed=0, statistic=weights).replicates["w[20]"]
-        == 0
-    )
+    lost = rj.bootstrap(datasets.small_model(), "cluster", 300, seed=0, statistic=weights).replicates["w[20]"] == 0
     assert ((boot.status == "rank_deficient") == lost).all()
     assert (boot.replicates.isna().all(axis=1) == lost).all()
     assert (boot.confint().n_used == 300 - lost.sum()).all()

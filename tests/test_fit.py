@@ -1,22 +1,19 @@
 """Fits against lme4 and nlme, and the rest of `Fit`."""
 
+import datasets
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import datasets
-import oracle
 import rebjax as rj
 
 
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 @pytest.mark.parametrize("name", datasets.MODELS)
 def test_fit_agrees_with_r(name, criterion):
-    model, expected = (
-        datasets.model(name, criterion == "reml"),
-        oracle.REFERENCE["fits"][f"{name}/{criterion}"],
-    )
+    model, expected = (datasets.model(name, criterion == "reml"), oracle.REFERENCE["fits"][f"{name}/{criterion}"])
     tolerance = 1e-5 if name in datasets.INTERCEPT_MODELS else 1e-3
     assert expected["loglik"] - 1e-6 <= model.loglik <= expected["loglik"] + tolerance / 10
     assert_allclose(model.fixef, expected["beta"], rtol=tolerance)
@@ -68,12 +65,7 @@ def test_parameter_names():
 
 def test_summary_reads_like_lme4():
     text = datasets.model("sleep_slope").summary()
-    for part in [
-        "REML criterion at convergence: 1743.628",
-        "-3.9536",
-        "Subject   Intercept  612.09",
-        " 0.07",
-    ]:
+    for part in ["REML criterion at convergence: 1743.628", "-3.9536", "Subject   Intercept  612.09", " 0.07"]:
         assert part in text
     assert "Number of obs: 180, groups: Subject, 18" in text
     assert "AIC 1763.939" in datasets.model("sleep_slope", False).summary()
@@ -89,9 +81,7 @@ def test_fitted_values_and_residuals_match_dense_algebra(name):
     assert_allclose(model.residuals("marginal"), marginal, atol=1e-8)
     assert_allclose(model.residuals(), marginal - effects, atol=1e-8)
     assert_allclose(model.fitted + model.residuals(), model.y)
-    assert_allclose(
-        model.vcov, np.linalg.inv(design.X.T @ np.linalg.solve(V, design.X)), rtol=1e-7, atol=1e-10
-    )
+    assert_allclose(model.vcov, np.linalg.inv(design.X.T @ np.linalg.solve(V, design.X)), rtol=1e-7, atol=1e-10)
     root = np.linalg.cholesky(V - oracle.covariance(design, no_errors))
     assert_allclose(model.residuals("normalized"), np.linalg.solve(root, marginal - effects), atol=1e-8)
     assert_allclose(model.predict(datasets.data(name)), model.fitted)

@@ -1,5 +1,6 @@
 """Formulas give the columns that R would, and bad input names its cause."""
 
+import datasets
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -7,7 +8,6 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 
-import datasets
 import rebjax as rj
 from rebjax.design import from_formula
 
@@ -35,25 +35,17 @@ def frame():
             "0 + I(f == 'a') + I((k > 2) | (h == 1))",
             lambda d: {"I(f == 'a')": d.f == "a", "I((k > 2) | (h == 1))": (d.k > 2) | (d.h == 1)},
         ),
-        (
-            "0 + scale(x) + np.exp(w)",
-            lambda d: {"scale(x)": (d.x - d.x.mean()) / d.x.std(), "np.exp(w)": np.exp(d.w)},
-        ),
+        ("0 + scale(x) + np.exp(w)", lambda d: {"scale(x)": (d.x - d.x.mean()) / d.x.std(), "np.exp(w)": np.exp(d.w)}),
     ],
 )
 def test_fixed_columns(frame, terms, columns):
-    design, expected = (
-        from_formula(f"y ~ {terms} + (1 | g)", frame),
-        pd.DataFrame(columns(frame), frame.index),
-    )
+    design, expected = (from_formula(f"y ~ {terms} + (1 | g)", frame), pd.DataFrame(columns(frame), frame.index))
     assert list(design.columns) == list(expected.columns)
     assert_allclose(design.X, expected.astype(float))
 
 
 def test_awkward_names(frame):
-    renamed = frame.rename(
-        columns={"positive": "body mass", "x": "Math.Age", "f": "class", "g": "in", "w": "scale"}
-    )
+    renamed = frame.rename(columns={"positive": "body mass", "x": "Math.Age", "f": "class", "g": "in", "w": "scale"})
     design = from_formula("log(`body mass`) ~ log(Math.Age) + class + scale(scale) + (1 | in)", renamed)
     assert design.columns == ("Intercept", "log(Math.Age)", "class[T.b]", "class[T.c]", "scale(scale)")
     assert design.groups == ("in",)
@@ -76,10 +68,7 @@ def test_poly_spans_the_powers_and_is_orthonormal(frame):
 
 def test_random_term_spellings(frame):
     def structure(terms):
-        return [
-            (level.name, level.columns, level.blocks)
-            for level in from_formula(f"y ~ x + {terms}", frame).levels
-        ]
+        return [(level.name, level.columns, level.blocks) for level in from_formula(f"y ~ x + {terms}", frame).levels]
 
     assert structure("(x || g)") == structure("(0 + x | g) + (1 | g)") == [("g", ("Intercept", "x"), (1, 1))]
     assert structure("(1 | g/h)") == structure("(1 | g:h) + (1 | g)")

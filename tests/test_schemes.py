@@ -2,13 +2,13 @@
 
 import warnings
 
+import datasets
 import numpy as np
+import oracle
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-import datasets
-import oracle
 import rebjax as rj
 
 pytestmark = pytest.mark.filterwarnings("ignore:reb.* assumes equal cluster sizes")
@@ -45,7 +45,7 @@ def test_each_cluster_gets_one_effect_and_one_donor(scheme):
     drawn = deviations(datasets.small_model(), scheme, 1500)[:, G == 11]
     # fits[b, effect, donor]: whether that pair explains all fifteen rows of the largest cluster
     matches = np.abs(drawn[:, :, None, None] - u[:, None] - e) < 1e-9
-    fits = np.stack([matches[..., G == donor].any(axis=-1).all(axis=1) for donor in range(12)], axis=-1)
+    fits = np.stack([matches[..., donor == G].any(axis=-1).all(axis=1) for donor in range(12)], axis=-1)
     assert (fits.sum(axis=(1, 2)) == 1).all()
     assert stats.chisquare(fits.sum(axis=(0, 2))).pvalue > 0.001
     if scheme.startswith("rebnc"):
@@ -93,9 +93,7 @@ def test_reb1_loses_residual_variance_on_unbalanced_clusters_and_preb1_does_not(
     with pytest.warns(rj.RebjaxWarning, match="preb1"):
         reb1 = rj.bootstrap(model, "reb1", 4000, seed=0)
     for boot, share in [(reb1, shortfall), (rj.bootstrap(model, "preb1", 4000, seed=0), 1)]:
-        assert boot.replicates["var(Residual)"].mean() == pytest.approx(
-            share * model.params.iloc[-1], rel=0.01
-        )
+        assert boot.replicates["var(Residual)"].mean() == pytest.approx(share * model.params.iloc[-1], rel=0.01)
 
 
 def test_reb_schemes_do_not_warn_on_balanced_data():
@@ -134,12 +132,8 @@ def test_wild_weights(weights, hc, third, fourth):
 
 def test_wild_weights_belong_to_the_outermost_clusters():
     model, frame = datasets.model("machines"), datasets.data("machines")
-    signs = np.sign(
-        deviations(model, rj.Wild(weights="rademacher"), 20) / model.residuals("marginal").to_numpy()
-    )
-    assert all(
-        np.ptp(signs[:, frame.Worker == worker], axis=1).max() == 0 for worker in frame.Worker.unique()
-    )
+    signs = np.sign(deviations(model, rj.Wild(weights="rademacher"), 20) / model.residuals("marginal").to_numpy())
+    assert all(np.ptp(signs[:, frame.Worker == worker], axis=1).max() == 0 for worker in frame.Worker.unique())
 
 
 def test_tilt_and_tether_follow_the_definition():
@@ -210,13 +204,7 @@ def test_undefined_combinations_are_refused_before_compiling(name, scheme, messa
 def test_spellings_and_defaults():
     from rebjax.schemes import choose
 
-    spellings = {
-        "PREB-1": "preb1",
-        "REB/2": "reb2",
-        "SBB.Prior": "reb1",
-        "SBB.Post": "reb2",
-        "REBnc-0": "rebnc0",
-    }
+    spellings = {"PREB-1": "preb1", "REB/2": "reb2", "SBB.Prior": "reb1", "SBB.Post": "reb2", "REBnc-0": "rebnc0"}
     assert {spelling: choose(spelling).name for spelling in spellings} == spellings
     assert rj.bootstrap(datasets.small_model(), n_resamples=1).scheme == "preb1"
     assert rj.bootstrap(datasets.model("machines"), n_resamples=1, seed=0).scheme == "cluster"

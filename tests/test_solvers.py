@@ -1,14 +1,14 @@
 """Refits against a dense oracle and against lme4."""
 
+import datasets
 import numpy as np
+import oracle
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-import datasets
-import oracle
 import rebjax as rj
 
 
@@ -47,9 +47,7 @@ def test_balanced_data_give_the_anova_estimates(ratio):
     Y = Y.reshape(50, -1)
     var_e = np.where(between > within, within, Y.var(axis=1, ddof=1))
     refits = rj.refit(rj.fit_arrays(Y[0], np.ones(40), groups), Y)
-    assert_allclose(
-        refits.params.iloc[:, 1:], np.column_stack([np.maximum(between - within, 0) / 5, var_e]), rtol=1e-8
-    )
+    assert_allclose(refits.params.iloc[:, 1:], np.column_stack([np.maximum(between - within, 0) / 5, var_e]), rtol=1e-8)
 
 
 def test_huge_ratio_with_unequal_clusters_and_a_covariate():
@@ -79,8 +77,7 @@ def test_refits_are_never_worse_than_fresh_lmer_fits(name):
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["sleep_slope", "dialyzer", "machines", "pastes", "exam_slope", "four_levels", "ovary", "sleep_ar1"],
+    "name", ["sleep_slope", "dialyzer", "machines", "pastes", "exam_slope", "four_levels", "ovary", "sleep_ar1"]
 )
 def test_under_one_in_a_thousand_replicates_fails(name):
     assert rj.bootstrap(datasets.model(name), "parametric", 3000, seed=0).n_failed < 3
@@ -95,17 +92,11 @@ def test_singular_nested_fits_are_exactly_zero():
 
 def test_slope_on_a_calendar_year():
     centred = datasets.model("sleep_slope")
-    model = rj.fit(
-        "Reaction ~ year + (year | Subject)", datasets.data("sleep_slope").eval("year = Days + 2000")
-    )
+    model = rj.fit("Reaction ~ year + (year | Subject)", datasets.data("sleep_slope").eval("year = Days + 2000"))
     assert model.loglik == pytest.approx(centred.loglik, abs=1e-7)
     var_0, var_1, cov, var_e = centred.varcomp
-    assert_allclose(
-        model.varcomp, [var_0 - 4000 * cov + 4e6 * var_1, var_1, cov - 2000 * var_1, var_e], rtol=1e-6
-    )
-    slopes = [
-        rj.bootstrap(m, "parametric", 100, seed=0).replicates.iloc[:, [1, 3, 5]] for m in (model, centred)
-    ]
+    assert_allclose(model.varcomp, [var_0 - 4000 * cov + 4e6 * var_1, var_1, cov - 2000 * var_1, var_e], rtol=1e-6)
+    slopes = [rj.bootstrap(m, "parametric", 100, seed=0).replicates.iloc[:, [1, 3, 5]] for m in (model, centred)]
     assert_allclose(*slopes, rtol=1e-4, atol=1e-4)
 
 
@@ -132,16 +123,10 @@ def test_clusters_with_fewer_rows_than_effects():
 def test_wide_designs():
     generator, groups = np.random.default_rng(0), np.repeat(np.arange(30), np.arange(30) % 12 + 6)
     X = np.column_stack([np.ones(len(groups)), generator.normal(size=(len(groups), 199))])
-    y = (
-        X @ generator.normal(size=200)
-        + generator.normal(size=30)[groups]
-        + generator.normal(size=len(groups))
-    )
+    y = X @ generator.normal(size=200) + generator.normal(size=30)[groups] + generator.normal(size=len(groups))
     model = rj.fit_arrays(y, X, groups)
     assert_allclose(model.params, oracle.intercept_fit(y, X, groups)[0], rtol=1e-5, atol=1e-6)
-    boot = rj.bootstrap(
-        model, "generalized_cluster", 2, seed=0, batch_size=2, statistic=lambda r: r.weights[::20]
-    )
+    boot = rj.bootstrap(model, "generalized_cluster", 2, seed=0, batch_size=2, statistic=lambda r: r.weights[::20])
     assert (boot.status == "ok").all()
 
 
@@ -172,13 +157,9 @@ def test_sandwich_and_information_match_dense_algebra(name):
     problem, block = model._problem, slice(len(model.fixef), None)
     information = oracle.information(problem.design, model.varcomp, reml="ar1" not in model.params)
     inverse = problem.units.covariance(problem.inverse_information, block)
+    assert_allclose(inverse, np.linalg.inv(information), rtol=1e-5, atol=1e-14)  # some entries are exactly zero
     assert_allclose(
-        inverse, np.linalg.inv(information), rtol=1e-5, atol=1e-14
-    )  # some entries are exactly zero
-    assert_allclose(
-        problem.units.covariance(problem.sandwich, block),
-        oracle.sandwich(problem.design, problem.params),
-        rtol=1e-5,
+        problem.units.covariance(problem.sandwich, block), oracle.sandwich(problem.design, problem.params), rtol=1e-5
     )
 
 
@@ -212,21 +193,12 @@ def test_labels_do_not_matter(labels):
     assert_allclose(model.ranef["g"].loc[labels], expected.ranef["g"], rtol=1e-8)
 
 
-@given(
-    st.integers(-12, 12),
-    st.integers(-12, 12),
-    st.floats(-1e4, 1e4),
-    st.sampled_from(["sleep", "sleep_slope"]),
-)
+@given(st.integers(-12, 12), st.integers(-12, 12), st.floats(-1e4, 1e4), st.sampled_from(["sleep", "sleep_slope"]))
 def test_units_do_not_matter(y_power, x_power, origin, name):
     a, b, frame, expected = 10.0**y_power, 10.0**x_power, datasets.data(name), datasets.model(name)
-    model = rj.fit(
-        expected.formula, frame.assign(Reaction=a * (frame.Reaction + origin), Days=b * frame.Days)
-    )
+    model = rj.fit(expected.formula, frame.assign(Reaction=a * (frame.Reaction + origin), Days=b * frame.Days))
     units = [
         a ** (1 + ("(" in term)) / b ** (term.count("Days") * (1 + term.startswith("var")))
         for term in model.params.index
     ]
-    assert_allclose(
-        model.params / units, expected.params + origin * (expected.params.index == "Intercept"), rtol=1e-5
-    )
+    assert_allclose(model.params / units, expected.params + origin * (expected.params.index == "Intercept"), rtol=1e-5)

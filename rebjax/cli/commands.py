@@ -61,10 +61,7 @@ def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
     options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing")
     data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
     data.index += 1  # messages then count rows as people do
-    return [
-        rj.fit(formula, data, reml=not arguments.ml, correlation=_correlation(arguments))
-        for formula in formulas
-    ]
+    return [rj.fit(formula, data, reml=not arguments.ml, correlation=_correlation(arguments)) for formula in formulas]
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
@@ -73,23 +70,17 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
 
 def _facts(model: rj.Fit) -> dict[str, Any]:
     return {
-        name: getattr(model, name)
-        for name in ("formula", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
+        name: getattr(model, name) for name in ("formula", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
     }
 
 
 def _fit(arguments: Namespace) -> _Outcome:
     (model,) = _models(arguments, arguments.formula)
-    table = pd.DataFrame(
-        {"estimate": model.params, "se": model.se, "t": model.fixef / model.se}, model.params.index
-    )
+    table = pd.DataFrame({"estimate": model.params, "se": model.se, "t": model.fixef / model.se}, model.params.index)
 
     def draw() -> Any:
         figure: Any = rj.plot_lineup(model, seed=arguments.seed)
-        print(
-            f"rebjax: the observed residuals are in panel {figure.observed_panel} of the lineup",
-            file=sys.stderr,
-        )
+        print(f"rebjax: the observed residuals are in panel {figure.observed_panel} of the lineup", file=sys.stderr)
         return figure
 
     return Report(model.summary(), table.reset_index(names="term"), _facts(model)), None, draw
@@ -125,29 +116,23 @@ def _test(arguments: Namespace) -> _Outcome:
         facts |= {"null": arguments.null, "scheme": result.scheme, "seed": result.seed}
         return Report(text, result.summary().reset_index(), facts), None, None
     table = rj.coef_test(full, arguments.scheme, **_settings(arguments))
-    title = f"Coefficient tests: {table.attrs['scheme']}, {arguments.n_resamples:,} replicates, seed {table.attrs['seed']}"
-    return Report(f"{title}\n\n{as_text(table)}", table.reset_index(), facts | table.attrs), None, None
+    facts |= table.attrs
+    title = "Coefficient tests: {scheme}, {n_resamples:,} replicates, seed {seed}".format(**facts)
+    return Report(f"{title}\n\n{as_text(table)}", table.reset_index(), facts), None, None
 
 
 def _study(arguments: Namespace) -> _Outcome:
     laws = {"effects": arguments.effects, "errors": arguments.errors}
-    given = {
-        name: value for name in ("beta", "var_u", "var_e") if (value := getattr(arguments, name)) is not None
-    }
+    given = {name: value for name in ("beta", "var_u", "var_e") if (value := getattr(arguments, name)) is not None}
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
         (model,) = _models(arguments, arguments.formula)
-        scenario, default = (
-            rj.Scenario.from_fit(model, **laws),
-            "preb1" if len(model.ranef) == 1 else "cluster",
-        )
+        scenario, default = (rj.Scenario.from_fit(model, **laws), "preb1" if len(model.ranef) == 1 else "cluster")
     elif arguments.sizes and not arguments.file:
-        fitting = {"correlation": _correlation(arguments), "reml": not arguments.ml}
+        fitting: dict[str, Any] = {"correlation": _correlation(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:
-        raise InputError(
-            "study needs either --sizes (with any of --beta, --var-u, --var-e), or FILE and FORMULA."
-        )
+        raise InputError("study needs either --sizes (with any of --beta, --var-u, --var-e), or FILE and FORMULA.")
     result = rj.study(
         scenario,
         arguments.schemes or default,
@@ -162,14 +147,8 @@ def _study(arguments: Namespace) -> _Outcome:
 
 
 def _sizes(argument: str) -> list[int]:
-    text = (
-        Path(argument).read_text(encoding="utf-8-sig", errors="replace")
-        if os.path.isfile(argument)
-        else argument
-    )
+    text = Path(argument).read_text(encoding="utf-8-sig", errors="replace") if os.path.isfile(argument) else argument
     parts = [re.fullmatch(r"(\d+)(?:x(\d+))?", part) for part in re.split(r"[\s,;]+", text.strip())]
     if not all(parts):
-        raise InputError(
-            f"--sizes must be sizes such as 7x100 or 2,2,30, or a file of them, not {argument!r}."
-        )
+        raise InputError(f"--sizes must be sizes such as 7x100 or 2,2,30, or a file of them, not {argument!r}.")
     return [int(part[1]) for part in parts if part for _ in range(int(part[2] or 1))]

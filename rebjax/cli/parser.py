@@ -25,9 +25,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str, example: str) -> Any:
-        return commands.add_parser(
-            name, help=purpose, description=purpose, epilog=f"example: rebjax {name} {example}"
-        )
+        return commands.add_parser(name, help=purpose, description=purpose, epilog=f"example: rebjax {name} {example}")
 
     data = 'data.csv "y ~ x + (1 | school)"'
     fit = command("fit", "Fit a model and print its summary.", data)
@@ -35,17 +33,11 @@ def build_parser() -> argparse.ArgumentParser:
     _output(fit, plot="a residual lineup")
     fit.add_argument("--seed", type=int, help="for the lineup's decoys")
 
-    boot = command(
-        "bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1"
-    )
+    boot = command("bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1")
     _model(boot)
     group = _run(boot, 2000)
-    group.add_argument(
-        "--scheme", help=f"{_SCHEMES} (default: preb1, or cluster with several grouping factors)"
-    )
-    group.add_argument(
-        "--method", "--interval", default="percentile", help=f"{_METHODS} (default: percentile)"
-    )
+    group.add_argument("--scheme", help=f"{_SCHEMES} (default: preb1, or cluster with several grouping factors)")
+    group.add_argument("--method", "--interval", default="percentile", help=f"{_METHODS} (default: percentile)")
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
     group.add_argument(
         "--derive",
@@ -58,16 +50,12 @@ def build_parser() -> argparse.ArgumentParser:
     _output(boot, plot="the bootstrap densities", save=True)
 
     test = command(
-        "test",
-        "Test each coefficient, or the model against a smaller one.",
-        f'{data} --null "y ~ 1 + (1 | school)"',
+        "test", "Test each coefficient, or the model against a smaller one.", f'{data} --null "y ~ 1 + (1 | school)"'
     )
     _model(test)
     group = _run(test, 2000)
     group.add_argument("--null", metavar="FORMULA", help="a nested model, for a likelihood-ratio test")
-    group.add_argument(
-        "--scheme", help="default: preb1, cgr with several grouping factors, parametric with --null"
-    )
+    group.add_argument("--scheme", help="default: preb1, cgr with several grouping factors, parametric with --null")
     _output(test)
 
     study = command(
@@ -86,19 +74,11 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--var-u", type=float, help="variance of the effects (default: 0.04)")
     group.add_argument("--var-e", type=float, help="variance of the errors (default: 0.16)")
     group.add_argument("--effects", default="normal", metavar="LAW", help="normal, chi2, t, lognormal")
-    group.add_argument(
-        "--errors", default="normal", metavar="LAW", help="the same, or ar1, ar1_across, spatial"
-    )
+    group.add_argument("--errors", default="normal", metavar="LAW", help="the same, or ar1, ar1_across, spatial")
     group = _run(study, 500)
+    group.add_argument("-R", "--datasets", "--n-datasets", type=int, default=500, help="data sets (default: 500)")
     group.add_argument(
-        "-R", "--datasets", "--n-datasets", type=int, default=500, help="data sets (default: 500)"
-    )
-    group.add_argument(
-        "--schemes",
-        "--scheme",
-        type=_list,
-        action="extend",
-        help="comma-separated (default: as for bootstrap)",
+        "--schemes", "--scheme", type=_list, action="extend", help="comma-separated (default: as for bootstrap)"
     )
     group.add_argument(
         "--intervals", "--method", type=_list, action="extend", help="comma-separated (default: percentile)"
@@ -119,40 +99,25 @@ def _model(parser: Any, optional: bool = False) -> None:
     parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
     group = parser.add_argument_group("model")
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
-    group.add_argument(
-        "--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row"
-    )
+    group.add_argument("--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row")
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
     group.add_argument("--sheet", help="Excel sheet")
-    group.add_argument(
-        "--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator"
-    )
+    group.add_argument("--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator")
     group.add_argument("--decimal", help="decimal mark, . or ,")
     group.add_argument("--encoding", help="such as cp1251")
     group.add_argument("--header", type=int, metavar="LINE", help="line of the column names")
-    group.add_argument(
-        "--text", action="append", default=[], metavar="COLUMN", help="keep this column as labels"
-    )
-    group.add_argument(
-        "--missing", action="append", default=[], metavar="CODE", help="another spelling of missing"
-    )
+    group.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep this column as labels")
+    group.add_argument("--missing", action="append", default=[], metavar="CODE", help="another spelling of missing")
 
 
 def _run(parser: Any, n_resamples: int) -> Any:
     group = parser.add_argument_group("resampling")
     group.add_argument(
-        "-B",
-        "--n-resamples",
-        type=int,
-        default=n_resamples,
-        metavar="B",
-        help=f"replicates (default: {n_resamples})",
+        "-B", "--n-resamples", type=int, default=n_resamples, metavar="B", help=f"replicates (default: {n_resamples})"
     )
     group.add_argument("--seed", type=int, help="default: drawn, and reported")
     group.add_argument("--dtype", choices=["float32", "float64"])
-    group.add_argument(
-        "--progress", action=argparse.BooleanOptionalAction, help="default: on long runs in a terminal"
-    )
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs in a terminal")
     return group
 
 

@@ -41,7 +41,7 @@ def independent_columns(X: np.ndarray) -> list[int]:
     """The columns that are not combinations of those before them."""
     standard, transform = _standardise(X)
     rounding = 1e-14 * np.linalg.norm(X, axis=0) * np.diag(transform)
-    R = np.linalg.qr(standard, mode="r")
+    R = np.asarray(np.linalg.qr(standard, mode="r"))
     kept, span = [], np.zeros((len(R), 0))
     for j, column in enumerate(R.T):
         for _ in range(2):  # Gram-Schmidt needs a second pass to stay orthogonal

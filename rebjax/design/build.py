@@ -60,10 +60,8 @@ def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_
     if names is not None and not len(names) == len(set(names)) == X.shape[1]:
         raise InputError(f"names must give {X.shape[1]} distinct names, one for each column of X.")
 
-    labels = pd.Series(groups).reset_index(drop=True)
-    rows = _complete_rows(
-        pd.DataFrame({"y": y, "X": np.where(np.isnan(X).any(1), np.nan, 0), "groups": labels})
-    )
+    given = pd.Series(groups).reset_index(drop=True)
+    rows = _complete_rows(pd.DataFrame({"y": y, "X": np.where(np.isnan(X).any(1), np.nan, 0), "groups": given}))
     used, X = rows.index, X[rows.index]
     if names is None:
         ones = np.flatnonzero((X == 1).all(axis=0))[:1]
@@ -72,9 +70,7 @@ def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_
         require_finite(values, name, used)
     codes, labels = units(rows, ("groups",))
     level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
-    design = Design(
-        "y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X)
-    )
+    design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
     return _validated(design, independent_columns(X))
 
 
@@ -160,6 +156,4 @@ def _validated(design: Design, kept: list[int]) -> Design:
     aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)
     if aliased:
         warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")
-    return replace(
-        design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased
-    )
+    return replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)

@@ -19,7 +19,7 @@ from rebjax.errors import FormulaError, listing, warn
 class NewRows(NamedTuple):
     """New data in the columns of a fit. Only the `complete` rows, without missing values, are encoded."""
 
-    index: pd.Index
+    labels: pd.Index
     complete: np.ndarray
     X: np.ndarray
     offset: np.ndarray

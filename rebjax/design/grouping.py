@@ -18,9 +18,7 @@ def units(frame: pd.DataFrame, group: tuple[str, ...]) -> tuple[np.ndarray, pd.I
     for column in group[1:]:
         inner_codes, inner = factorize(frame[column])
         pairs, codes = np.unique(codes.astype(np.int64) * len(inner) + inner_codes, return_inverse=True)
-        labels = pd.Index(
-            [f"{a}:{b}" for a, b in zip(labels[pairs // len(inner)], inner[pairs % len(inner)])]
-        )
+        labels = pd.Index([f"{a}:{b}" for a, b in zip(labels[pairs // len(inner)], inner[pairs % len(inner)])])
     return codes, labels.rename(":".join(group))
 
 

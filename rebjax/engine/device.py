@@ -43,9 +43,7 @@ def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array],
 
         def step(k: Array, buffers: Any) -> Any:
             outputs = traced_once(inputs, (first + k) * tile + lanes)
-            return jax.tree.map(
-                lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, k, 0), buffers, outputs
-            )
+            return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, k, 0), buffers, outputs)
 
         empty = jax.tree.map(lambda s: jnp.zeros((capacity, *s.shape), s.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), count, step, empty)

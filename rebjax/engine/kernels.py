@@ -82,17 +82,13 @@ def covariances(layout: Layout, sample: Sample, estimate: Estimate) -> Outputs:
     }
 
 
-def _state(
-    layout: Layout, view: View, sample: Sample, estimate: Estimate, origin: Any, vector: Array
-) -> State:
+def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origin: Any, vector: Array) -> State:
     """XLA drops whichever of these the statistic does not read."""
     shape = len(view.position), len(estimate.sigma2)
     moved = 0 if origin is None else layout.x @ origin
 
     def as_response(values: Array) -> Array:
-        return jnp.broadcast_to(
-            view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape
-        )
+        return jnp.broadcast_to(view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape)
 
     def as_effects(effects: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple((T[..., None] * u[:, None]).sum(axis=2) for T, u in zip(view.units.effects, effects))
@@ -150,9 +146,7 @@ class DoubleReplicates:
         fitted = Fitted(marginal_residuals(layout, sample, estimate), estimate, sample.weights, sample.tree)
 
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
-            return in_tiles(
-                partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile
-            )
+            return in_tiles(partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile)
 
         return outputs | {"inner": for_each_dataset(bootstrap, self.vectorise, fitted, streams)}
 
@@ -166,9 +160,7 @@ class Responses:
     def __call__(self, inputs: tuple[Inputs, Any], number: Array) -> Outputs:
         (layout, _, pools, key, *_), position = inputs
         return {
-            "response": take(
-                self.scheme.draw(layout, pools, Streams.start(key, number)).response(layout), position
-            )
+            "response": take(self.scheme.draw(layout, pools, Streams.start(key, number)).response(layout), position)
         }
 
 

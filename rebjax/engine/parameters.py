@@ -77,9 +77,7 @@ class Units(NamedTuple):
         residual = parameters.roles.variances[-1]
         transform[residual, residual] = scale**2
         origin = np.concatenate([beta, np.zeros(size - p)])
-        return cls(
-            origin, transform, parameters.bounds[0], np.float64(scale), tuple(scale * T for T in random)
-        )
+        return cls(origin, transform, parameters.bounds[0], np.float64(scale), tuple(scale * T for T in random))
 
     def params(self, vector: Any) -> Any:
         """(parameters, B) in the user's units, from NumPy or traced standard ones."""

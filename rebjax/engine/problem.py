@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -145,9 +146,7 @@ def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
     return transform
 
 
-def _lay_out(
-    design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool
-) -> tuple[Layout, np.ndarray]:
+def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
     levels = design.levels
     z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
     codes = levels[-1].codes
@@ -177,7 +176,7 @@ def _lay_out(
         reml=reml,
     )
     slots = np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots)
-    parents = tuple(inner.parents_in(outer) for outer, inner in zip(levels, levels[1:]))
+    parents = tuple(inner.parents_in(outer) for outer, inner in pairwise(levels))
     mask = padded(np.ones(len(codes)))
     return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position
 
@@ -185,9 +184,7 @@ def _lay_out(
 def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, solvers.Plan]:
     _require_identified(design, layout)
     structure = layout.structure
-    plan: solvers.Plan | None = (
-        diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
-    )
+    plan: solvers.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
     if plan is None:
         estimate, plan = first_fit(layout, lambda search: _fit_nested(layout, search, sample))
     else:

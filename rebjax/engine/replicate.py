@@ -39,9 +39,7 @@ class _Named(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._names:
-            raise _UnknownName(
-                f"The model has no {self._kind} {name!r}. {suggestion(str(name), self._names)}"
-            )
+            raise _UnknownName(f"The model has no {self._kind} {name!r}. {suggestion(str(name), self._names)}")
         return self._values[self._names.index(name)]
 
     def __iter__(self) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -48,9 +48,7 @@ class Run:
         return Inputs(problem.layout, problem.plan, pools, key, view if self.kernel.statistic else None)
 
     def footprint(self, extras: bool = False) -> int:
-        return footprint(
-            self.problem.layout, self.problem.plan, self.scheme, extras or self.statistic is not None
-        )
+        return footprint(self.problem.layout, self.problem.plan, self.scheme, extras or self.statistic is not None)
 
     def caution(self) -> None:
         for message in self.scheme.cautions(self.problem.layout):
@@ -59,15 +57,11 @@ class Run:
     def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
         """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
         if span.stop > _MOST_REPLICATES:
-            raise InputError(
-                f"n_resamples can be at most {_MOST_REPLICATES:,}; combine runs with different seeds."
-            )
+            raise InputError(f"n_resamples can be at most {_MOST_REPLICATES:,}; combine runs with different seeds.")
         n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
         require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
         finish = partial(_finish, self.problem, self.statistic)
-        job = Job(
-            self.kernel, self.inputs(), self.settings.tile(self.footprint()), self.settings.dtype, finish
-        )
+        job = Job(self.kernel, self.inputs(), self.settings.tile(self.footprint()), self.settings.dtype, finish)
         return collect(job, span, self.settings, self.choice.name)
 
     def responses(self, count: int) -> np.ndarray:
@@ -95,10 +89,6 @@ class Run:
                 rows += problem.marginal
         return tensor
 
-    def detached(self) -> Run:
-        """The run without its devices and executor, so that it can be sent to a worker."""
-        return replace(self, settings=Settings(self.settings.dtype, ()))
-
 
 def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> np.ndarray:
     """(n, columns): a chunk's parameters in the user's units, then its statistic (NaN if it was not run)."""
@@ -108,24 +98,18 @@ def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) 
     if "state" in outputs:
         states = cast(outputs["state"], np.float64)._replace(params=params.copy())
         return np.hstack([params, statistic.on_states(shared_arrays(problem), states)])
-    return np.hstack(
-        [params, outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))]
-    )
+    return np.hstack([params, outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))])
 
 
 def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
     return columns_of(problem, statistic, outputs), outputs["status"]
 
 
-def report_failures(
-    status: np.ndarray, consequence: str = "They are NaN, and left out of every summary"
-) -> None:
+def report_failures(status: np.ndarray, consequence: str = "They are NaN, and left out of every summary") -> None:
     counts = np.bincount(status.ravel(), minlength=len(STATUS_NAMES))
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:
-        warn(
-            f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}."
-        )
+        warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
 
 
 def status_series(status: np.ndarray) -> pd.Series:

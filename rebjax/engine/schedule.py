@@ -42,10 +42,7 @@ def chunks(job: Job, spans: Sequence[range], settings: Settings, at_once: bool =
 def collect(job: Job, span: range, settings: Settings, label: str = "", at_once: bool = False) -> Any:
     """The job's arrays for one span of replicates, in order."""
     whole = None
-    with (
-        progress_bar(settings.progress, len(span), label) as bar,
-        chunks(job, [span], settings, at_once) as parts,
-    ):
+    with progress_bar(settings.progress, len(span), label) as bar, chunks(job, [span], settings, at_once) as parts:
         for first, part in parts:
             if whole is None:
                 whole = jax.tree.map(lambda a: np.empty((len(span), *a.shape[1:]), a.dtype), part)
@@ -62,9 +59,7 @@ def progress_bar(progress: bool | None, total: int, label: str, unit: str = "fit
         return _NoBar()
     from tqdm.auto import tqdm
 
-    return tqdm(
-        total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress), smoothing=0.05
-    )
+    return tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress), smoothing=0.05)
 
 
 class _NoBar:
@@ -92,7 +87,8 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
     loaded, n_devices = Loaded(job, settings.devices), len(settings.devices)
     # On a CPU, a thread per core with tiles of its own beats leaving the cores to XLA.
     n_threads = min(cores(), max(1, host_memory() // 2**30)) if settings.on_cpu and n_devices == 1 else 1
-    pending, running = deque(span for span in spans if span), set()
+    pending = deque(span for span in spans if span)
+    running: set[Future[tuple[range, Any, float]]] = set()
     affordable = loaded.capacity if at_once else n_devices
 
     def call(span: range, tiles: range) -> tuple[range, Any, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -34,25 +34,31 @@ class Settings:
 
     @classmethod
     def of(
-        cls,
-        dtype: Any = None,
-        batch_size: Any = None,
-        devices: Any = None,
-        executor: Any = None,
-        progress: Any = None,
+        cls, dtype: Any = None, batch_size: Any = None, devices: Any = None, executor: Any = None, progress: Any = None
     ) -> Settings:
         """Validate the user's arguments and fill in the defaults."""
         chosen = _devices(devices)
         if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(
-                f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
-            )
+            raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
         if executor is not None and devices is not None:
             raise InputError("Pass devices or executor, not both: each worker uses its own devices.")
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}.")
         batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
         return cls(_dtype(dtype, chosen[0].platform), chosen, batch_size, executor, progress)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Devices and executors belong to one process, so a pickled copy takes its new home's defaults."""
+        return Settings.of, (self.dtype, self.batch_size)
+
+    def usable(self) -> Settings:
+        """For work that follows a run: without the executor, if that has since been closed."""
+        try:
+            if self.executor is not None:
+                self.executor.submit(int)
+        except Exception:  # each executor refuses in its own way
+            return replace(self, executor=None)
+        return self
 
     @property
     def on_cpu(self) -> bool:
@@ -75,11 +81,7 @@ class Settings:
         """Data sets per tile, when each is bootstrapped in tiles of its own."""
         if self.on_cpu:
             return min(4, self.tile(footprint))
-        room = (
-            min(map(free_memory, self.devices))
-            // 2
-            // (footprint * self.dtype.itemsize * self.tile(footprint))
-        )
+        room = min(map(free_memory, self.devices)) // 2 // (footprint * self.dtype.itemsize * self.tile(footprint))
         return 2 ** int(np.log2(np.clip(room, 1, 64)))
 
 

@@ -125,9 +125,7 @@ def prepare_statistic(
     state = State(problem.params, np.ones(len(problem.design.y)))
     if argument == "statistic":
         effects = problem.ranef if draws_effects else None
-        state = state._replace(
-            y=problem.design.y, fitted=problem.conditional, ranef=problem.ranef, effects=effects
-        )
+        state = state._replace(y=problem.design.y, fitted=problem.conditional, ranef=problem.ranef, effects=effects)
 
     def traced(shared: Shared, state: State) -> Any:
         return _flatten(function(Replicate(parameters, shared, state)), jnp, np.float64)
@@ -150,9 +148,7 @@ def prepare_statistic(
     name = getattr(function, "__name__", "")
     columns = _columns(result, name if name.isidentifier() else {"derive": "derived"}.get(argument, argument))
     if clash := [column for column in columns if column in parameters.names]:
-        raise InputError(
-            f"The {argument} column(s) {listing(clash)} would hide a parameter; use other names."
-        )
+        raise InputError(f"The {argument} column(s) {listing(clash)} would hide a parameter; use other names.")
     bounds, predicts = getattr(function, "bounds", (-np.inf, np.inf)), getattr(function, "predicts", False)
     return Statistic(function, parameters, program, _distinct(columns, taken), observed, bounds, predicts)
 

@@ -36,9 +36,7 @@ def _validated(Y: Any, n_rows: int) -> np.ndarray:
     try:
         Y = np.asarray(Y)
         Y = np.atleast_2d(
-            Y
-            if Y.dtype.kind in "fiub"
-            else Y.astype(float, casting="unsafe" if Y.dtype == object else "safe")
+            Y if Y.dtype.kind in "fiub" else Y.astype(float, casting="unsafe" if Y.dtype == object else "safe")
         )
     except (TypeError, ValueError) as error:
         raise DataError(f"Y must be a (B, N) array of real numbers: {error}.") from error
@@ -49,9 +47,7 @@ def _validated(Y: Any, n_rows: int) -> np.ndarray:
         )
     if not np.isfinite([Y.min(), Y.max()]).all():
         row, column = np.argwhere(~np.isfinite(Y))[0]
-        raise DataError(
-            f"Y must be finite, but Y[{row}, {column}] is {Y[row, column]}. Correct or drop that response."
-        )
+        raise DataError(f"Y must be finite, but Y[{row}, {column}] is {Y[row, column]}. Correct or drop that response.")
     return Y
 
 

@@ -11,22 +11,7 @@ import pandas as pd
 from rebjax.design.frames import stray_words
 from rebjax.errors import FileError
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "#n/a",
-    "#na",
-    "n.a.",
-    "nan",
-    "-nan",
-    "<na>",
-    "nat",
-    "null",
-    "\\n",
-    ".",
-    "#null!",
-}
+_MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "<na>", "nat", "null", "\\n", ".", "#null!"}
 # These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
 _MISSING_NUMBER = {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
 _ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
@@ -52,9 +37,7 @@ class Column:
         self.values = np.array([tidy(cell) for cell in distinct], dtype=object)
         self.lines, self.name, self.file = lines, name, file
         self.missing = np.array([value.lower() in _MISSING for value in self.values], bool)
-        self.blank = (
-            np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool) | self.missing
-        )
+        self.blank = np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool) | self.missing
         self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
 
     def _matches(self, pattern: str) -> np.ndarray:
@@ -64,7 +47,8 @@ class Column:
     def _first(self, which: np.ndarray) -> str:
         """Where one of these distinct values first occurs, for a message."""
         row = np.flatnonzero(which[self.codes])[0]
-        return f"{self.file}, line {self.lines[row]} (data row {row + 1}): column {self.name!r} has {self.values[self.codes[row]]!r}"
+        place = f"{self.file}, line {self.lines[row]} (data row {row + 1})"
+        return f"{place}: column {self.name!r} has {self.values[self.codes[row]]!r}"
 
     def votes(self) -> dict[str, int]:
         """How many cells of a number column can be read with only one of the decimal marks."""
@@ -74,7 +58,7 @@ class Column:
         return {mark: int(cells[self.codes].sum()) for mark, cells in only.items()}
 
     def labels(self) -> pd.Series:
-        return pd.Series(np.where(self.missing, None, self.values)[self.codes]).infer_objects()
+        return pd.Series(np.where(self.missing, np.array(None), self.values)[self.codes]).infer_objects()
 
     def convert(self, decimal: str | None) -> pd.Series:
         """`decimal` is None if nothing in the file says which mark it is."""
@@ -96,9 +80,7 @@ class Column:
 
     def _refuse_strays(self, is_number: np.ndarray) -> None:
         present = self.codes[~self.blank[self.codes]]
-        strays = np.isin(
-            np.arange(len(self.values)), present[stray_words(is_number[present], pd.Series(present))]
-        )
+        strays = np.isin(np.arange(len(self.values)), present[stray_words(is_number[present], pd.Series(present))])
         either_mark = self.reads_as["."] | self.reads_as[","]
         if (either_mark | self.blank).all() and either_mark.any():
             raise FileError(

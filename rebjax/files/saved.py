@@ -54,9 +54,7 @@ def load(
             return Study.from_archive(header, arrays)
         replicated = _read_bootstrap(header, arrays)
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise FileError(
-            f"{str(path)!r} is damaged: its {header['kind']} is incomplete ({error!r})."
-        ) from error
+        raise FileError(f"{str(path)!r} is damaged: its {header['kind']} is incomplete ({error!r}).") from error
     return Bootstrap(replicated.refreshed(statistic, derived))
 
 
@@ -68,9 +66,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         if 3 <= len(design.levels[0].labels) <= _JACKKNIFE_LIMIT:
             gather(replicated, "jackknife", 0)
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
-        "levels": [
-            {"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels
-        ],
+        "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         "seed": run.seed,
@@ -85,9 +81,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         arrays |= {f"labels{k}": _plain(level.labels), f"codes{k}": level.codes, f"Z{k}": level.Z}
     arrays |= {"observed": replicated.observed, "replicates": replicated.raw, "status": replicated.status}
     arrays |= {f"derived{k}": values for k, values in enumerate(replicated.derived_values)}
-    write_archive(
-        path, "bootstrap", header, arrays | {f"evidence_{name}": v for name, v in replicated.cache.items()}
-    )
+    write_archive(path, "bootstrap", header, arrays | {f"evidence_{name}": v for name, v in replicated.cache.items()})
 
 
 def _plain(labels: pd.Index) -> np.ndarray:
@@ -122,13 +116,9 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
         )
         for k, level in enumerate(header["levels"])
     )
-    fields: dict[str, Any] = {
-        name: tuple(v) if isinstance(v := header[name], list) else v for name in _DESIGN_FIELDS
-    }
+    fields: dict[str, Any] = {name: tuple(v) if isinstance(v := header[name], list) else v for name in _DESIGN_FIELDS}
     rows: dict[str, Any] = {name: arrays[name] for name in ("y", "offset", "X")}
-    design = Design(
-        levels=levels, index=pd.Index(arrays["index"]), sequence=arrays.get("sequence"), **rows, **fields
-    )
+    design = Design(levels=levels, index=pd.Index(arrays["index"]), sequence=arrays.get("sequence"), **rows, **fields)
     problem = prepare(design, header["reml"])
 
     described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
@@ -146,20 +136,12 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
         statistic,
     )
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
-    cache = {
-        name.removeprefix("evidence_"): values
-        for name, values in arrays.items()
-        if name.startswith("evidence_")
-    }
-    return Replicated(
-        run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache
-    )
+    cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
+    return Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
 
 
 def _statistic(entry: dict[str, Any], observed: np.ndarray, problem: Problem) -> Statistic:
     lower, upper = entry["bounds"]
     bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
     function = BY_NAME.get(entry["ready_made"])
-    return Statistic(
-        function, problem.parameters, None, tuple(entry["columns"]), observed, bounds, entry["predicts"]
-    )
+    return Statistic(function, problem.parameters, None, tuple(entry["columns"]), observed, bounds, entry["predicts"])

@@ -56,9 +56,7 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise FileError(f"decimal must be '.' or ',', not {decimal!r}.")
     name, suffix = repr(str(path)), os.path.splitext(path)[1].lower()
-    text, missing = (
-        [values] if isinstance(values, str) else list(map(str, values)) for values in (text, missing)
-    )
+    text, missing = ([values] if isinstance(values, str) else list(map(str, values)) for values in (text, missing))
     with open_file(path) as file:
         data = file.read()
 
@@ -82,9 +80,7 @@ def _parse(reader: Any, data: bytes, name: str, kind: str, **options: Any) -> An
     try:
         return reader(io.BytesIO(data), **options)
     except Exception as error:  # each reader has errors of its own
-        raise FileError(
-            f"{name} cannot be read as {kind}: {str(error).strip() or 'it is damaged'}."
-        ) from error
+        raise FileError(f"{name} cannot be read as {kind}: {str(error).strip() or 'it is damaged'}.") from error
 
 
 def _typed(frame: pd.DataFrame, name: str, text: Sequence[str], missing: Sequence[str]) -> pd.DataFrame:
@@ -101,24 +97,18 @@ def _typed(frame: pd.DataFrame, name: str, text: Sequence[str], missing: Sequenc
 
 def _excel_rows(data: bytes, sheet: str | int | None, name: str) -> Rows:
     optional_module("xlrd" if data.startswith(b"\xd0") else "openpyxl", "files")
-    sheets = _parse(
-        pd.read_excel, data, name, "Excel", sheet_name=None, header=None, dtype=object, na_filter=False
-    )
+    sheets = _parse(pd.read_excel, data, name, "Excel", sheet_name=None, header=None, dtype=object, na_filter=False)
     if sheet is None:
         filled = [title for title, cells in sheets.items() if cells.size] or list(sheets)
         tables = [title for title in filled if min(sheets[title].shape) > 1] or filled
         if len(tables) > 1:
-            raise FileError(
-                f"{name} has several sheets with data: {listing(tables)}. Choose one with sheet=."
-            )
+            raise FileError(f"{name} has several sheets with data: {listing(tables)}. Choose one with sheet=.")
         sheet = tables[0]
     elif sheet not in sheets and str(sheet).isdigit() and int(sheet) < len(sheets):
         sheet = list(sheets)[int(sheet)]
     if sheet not in sheets:
         raise FileError(f"{name} has no sheet {sheet!r}. {suggestion(str(sheet), sheets)}")
-    return [
-        (line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheets[sheet].to_numpy(), 1)
-    ]
+    return [(line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheets[sheet].to_numpy(), 1)]
 
 
 def _cell_text(cell: Any) -> str:
@@ -133,10 +123,7 @@ def _columns(rows: Rows, header: int | None, missing: set[str], name: str) -> li
     (header_line, names), body = rows[start], rows[start + 1 :]
     if not body:
         raise FileError(f"{name} has column names on line {header_line}, but no data below them.")
-    if (
-        all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50])
-        and body[0][1][0] == "1"
-    ):
+    if all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50]) and body[0][1][0] == "1":
         names = ["", *names]  # R's write.table gives its row names no heading
     width = _extent(names)
     for line, cells in body:
@@ -149,17 +136,13 @@ def _columns(rows: Rows, header: int | None, missing: set[str], name: str) -> li
             raise FileError(f"{name}, line {line} repeats the column names; remove it.")
 
     kept = [
-        j
-        for j in range(len(names))
-        if names[j].strip() or any("".join(cells[j : j + 1]).strip() for _, cells in body)
+        j for j in range(len(names)) if names[j].strip() or any("".join(cells[j : j + 1]).strip() for _, cells in body)
     ]
     lines, columns = np.array([line for line, _ in body]), []
     for j, title in zip(kept, _names([names[j] for j in kept], name)):
         cells = [row[j] if j < len(row) else "" for _, row in body]
         columns.append(
-            Column(
-                ["" if c.strip() in missing else c for c in cells] if missing else cells, lines, title, name
-            )
+            Column(["" if c.strip() in missing else c for c in cells] if missing else cells, lines, title, name)
         )
     return columns
 
@@ -189,9 +172,7 @@ def _header_row(rows: Rows, header: int | None, name: str) -> int:
             "or pass header= if these are the names."
         )
     if any(_count_numbers(cells) > 1 for _, cells in rows[:start]):
-        warn(
-            f"{name}: line {rows[start][0]} was taken for the column names, and the lines above it were skipped."
-        )
+        warn(f"{name}: line {rows[start][0]} was taken for the column names, and the lines above it were skipped.")
     return start
 
 

@@ -38,14 +38,10 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
         raise FileError(f"Unknown encoding={encoding!r}.") from error
     except UnicodeDecodeError as error:
         if encoding or marked:
-            raise FileError(
-                f"{name} is not valid {encoding or marked} text; pass the right encoding=."
-            ) from error
+            raise FileError(f"{name} is not valid {encoding or marked} text; pass the right encoding=.") from error
         text = data.decode("latin-1").translate(_WINDOWS_1252)
         example = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
-        warn(
-            f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=."
-        )
+        warn(f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=.")
     if "\0" in text:
         raise FileError(f"{name} is not a text table. rebjax reads CSV, TSV, Excel, Parquet and Stata files.")
     return text.lstrip("\ufeff").rstrip("\x1a")
@@ -65,9 +61,7 @@ def split_cells(text: str, separator: str | None, name: str) -> tuple[Rows, str]
         reader = _reader(text, separator)
         line = 1
         for cells in reader:
-            if any(
-                cell.count("\n") > 1 and cell.count(separator) >= 2 * max(len(cells) - 1, 1) for cell in cells
-            ):
+            if any(cell.count("\n") > 1 and cell.count(separator) >= 2 * max(len(cells) - 1, 1) for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
             rows.append((line, cells))
             line = reader.line_num + 1

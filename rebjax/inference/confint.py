@@ -29,9 +29,7 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
 
     used = ~np.isnan(evidence.replicates)
     if method.needs in ("se", "ranks"):
-        used &= (evidence.replicate_se > 0 if method.needs == "se" else ~np.isnan(evidence.ranks)) | predicts[
-            :, None
-        ]
+        used &= (evidence.replicate_se > 0 if method.needs == "se" else ~np.isnan(evidence.ranks)) | predicts[:, None]
     found, n_used = endpoints(evidence), used.sum(axis=1)
     table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(replicated.columns, name="term"))
     table[["lower", "upper"]] = found
@@ -48,18 +46,14 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
     table["n_used"] = n_used
     table.attrs.update(level=level, method=name.lower())
     _explain_gaps(
-        replicated,
-        method,
-        table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)],
+        replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)]
     )
     return table
 
 
 def _subsample(evidence: Evidence, pick: np.ndarray) -> Evidence:
     fields = {name: getattr(evidence, name) for name in _PER_REPLICATE}
-    return evidence._replace(
-        **{name: values[:, pick] for name, values in fields.items() if values is not None}
-    )
+    return evidence._replace(**{name: values[:, pick] for name, values in fields.items() if values is not None})
 
 
 def _prediction_interval(method: Method, evidence: Evidence, level: float) -> np.ndarray:

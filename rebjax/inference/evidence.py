@@ -1,4 +1,4 @@
-"""The further refits that some intervals need. They redraw the run from its seed, so `bootstrap` never pays for them."""
+"""The further refits that some intervals need. They are redrawn from the seed, so `bootstrap` never pays for them."""
 
 from __future__ import annotations
 
@@ -35,9 +35,7 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
         return evidence._replace(**{needs: cache[key]})
     unadjusted = cache.get("unadjusted", evidence.replicates)
     centre = finite_mean(unadjusted) if "unadjusted" in cache else evidence.estimate
-    return evidence._replace(
-        se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre
-    )
+    return evidence._replace(se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre)
 
 
 def _with_derived(run: Run, derived: tuple[Statistic, ...], raw: np.ndarray) -> np.ndarray:
@@ -82,10 +80,8 @@ class _DeltaMethod:
 
 def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
     run, problem = replace(replicated.run, statistic=None), replicated.run.problem
-    smooth = np.concatenate(
-        [np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)]
-    )
-    delta_method = _DeltaMethod(run.detached(), replicated.functions, smooth)
+    smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
+    delta_method = _DeltaMethod(run, replicated.functions, smooth)
     tile = run.settings.tile(run.footprint(extras=True))
     job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, delta_method)
     observed = {
@@ -121,9 +117,7 @@ class _InnerRanks:
             for b in np.flatnonzero(valid):
                 target = outputs["target"][b].astype(float) if "target" in outputs else None
                 inner[b] = adjust_columns(run, inner[b], outer[b], target)[0]
-        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(
-            n_outer, n_inner, -1
-        )
+        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
         return np.where(valid[:, None], rank_of(np.moveaxis(values, 1, -1), self.centre), np.nan)
 
 
@@ -133,6 +127,6 @@ def _ranks(replicated: Replicated, n_inner: int) -> Any:
     if run.scheme.adjustment:
         centre = finite_mean(_with_derived(run, replicated.derived, replicated.raw).T)
     kernel = DoubleReplicates(run.kernel, n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
-    finish = _InnerRanks(run.detached(), replicated.derived, centre)
+    finish = _InnerRanks(run, replicated.derived, centre)
     job = Job(kernel, run.inputs(), settings.outer_tile(footprint), settings.dtype, finish)
     return collect(job, range(len(replicated.raw)), settings, "double bootstrap").T

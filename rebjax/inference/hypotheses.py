@@ -56,9 +56,7 @@ class _UnderNull:
         return {"value": full.where_valid(value), "status": full.status}
 
 
-def _simulate(
-    run: Run, full: Problem, count: int, contrast: Any, label: str
-) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(run: Run, full: Problem, count: int, contrast: Any, label: str) -> tuple[np.ndarray, np.ndarray]:
     """Null values of the t statistic for `contrast`, or without one of the likelihood ratio."""
     null = run.inputs()
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
@@ -77,9 +75,7 @@ def _p_value(null_values: np.ndarray, observed: float) -> float:
 
 def _require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = False) -> None:
     def can_impose(scheme: schemes.Choice) -> bool:
-        return not (
-            scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects)
-        )
+        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
 
     if not can_impose(choice):
         structure = problem.layout.structure
@@ -110,16 +106,12 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None) -> pd.D
         try:
             null = prepare(reduced, full.layout.structure.reml)
         except DataError:
-            warn(
-                f"No p-value for {term!r}: the model without it is too far from the data to be fitted (t = {t:.3g})."
-            )
+            warn(f"No p-value for {term!r}: the model without it is too far from the data to be fitted (t = {t:.3g}).")
         else:
             unit_contrast = contrast / np.linalg.norm(contrast)
             null_values, status = _simulate(replace(run, problem=null), full, count, unit_contrast, term)
             statuses.append(status)
-        rows.append(
-            (full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum())
-        )
+        rows.append((full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum()))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
     table = pd.DataFrame(rows, pd.Index(terms, name="term"), ["estimate", "se", "t", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
@@ -162,9 +154,7 @@ class Comparison:
     def summary(self) -> pd.DataFrame:
         """The test as a table of one row."""
         row = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value, "n_used": self.n_used}
-        return pd.DataFrame(
-            row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test")
-        )
+        return pd.DataFrame(row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test"))
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.summary())}"
@@ -201,12 +191,5 @@ def likelihood_ratio_test(
     null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + 1e-9] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
     return Comparison(
-        observed,
-        _p_value(null_values, observed),
-        null_values,
-        status_series(status),
-        df,
-        reml,
-        choice.name,
-        seed,
+        observed, _p_value(null_values, observed), null_values, status_series(status), df, reml, choice.name, seed
     )

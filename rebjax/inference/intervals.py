@@ -75,9 +75,7 @@ def _quantiles(values: Any, probabilities: Any) -> Any:
     position = probabilities * last
     below = xp.clip(xp.floor(xp.nan_to_num(position)).astype("int32"), 0, last)
     low, high = (xp.take_along_axis(ordered, xp.minimum(below + k, last), axis=-1) for k in (0, 1))
-    return xp.where(
-        (high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low)
-    )
+    return xp.where((high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low))
 
 
 def _special(values: Any) -> Any:
@@ -136,10 +134,7 @@ def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
     """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf)."""
     xp = tails.__array_namespace__()
     estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
-    replicates, replicate_se = (
-        evidence.unadjusted,
-        xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan),
-    )
+    replicates, replicate_se = (evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan))
     plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[::-1])
     if power == 1:
         return plain

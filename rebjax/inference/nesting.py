@@ -22,9 +22,7 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
         raise InputError(f"null is not nested in full: {obstacle}.{swapped}")
     fixed, random = null.X.shape[1] < full.X.shape[1], n_variances(null) < n_variances(full)
     if not (fixed or random):
-        raise InputError(
-            "null and full are the same model; full must be nested around null with a term more."
-        )
+        raise InputError("null and full are the same model; full must be nested around null with a term more.")
     return fixed, random
 
 
@@ -44,10 +42,7 @@ def _obstacle(null: Design, full: Design) -> str | None:
                 return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
     if null.sequence is not None:
         codes = null.levels[0].codes
-        if (
-            full.sequence is None
-            or (np.lexsort((null.sequence, codes)) != np.lexsort((full.sequence, codes))).any()
-        ):
+        if full.sequence is None or (np.lexsort((null.sequence, codes)) != np.lexsort((full.sequence, codes))).any():
             return "full lacks its AR1 errors, or orders them differently"
     return None
 

@@ -80,13 +80,9 @@ class Replicated:
             )
         this = self.refreshed()
         raw, status = this.run.replicates(range(len(self.raw), len(self.raw) + count))
-        longer = replace(
-            this, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={}
-        )
+        longer = replace(this, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={})
         params = longer.adjusted[0][:, : len(self.params)]
-        return replace(
-            longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived)
-        )
+        return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived))
 
     def refreshed(self, statistic: Any = None, derived: Any = ()) -> Replicated:
         """Check that the functions still compute what they did, and supply any that are missing."""
@@ -95,18 +91,14 @@ class Replicated:
         supplied = [derived] if callable(derived) else list(derived)
         n_missing = sum(f.function is None for f in self.derived)
         if supplied and len(supplied) != n_missing:
-            raise InputError(
-                f"derived must hold {n_missing} function(s), in the order in which they were derived."
-            )
+            raise InputError(f"derived must hold {n_missing} function(s), in the order in which they were derived.")
 
         def checked(old: Statistic, function: Any, argument: str) -> Statistic:
             return old if function is None else old.with_function(function, self.run.problem, argument)
 
-        run = self.run
+        run = replace(self.run, settings=self.run.settings.usable())
         if run.statistic is not None:
-            run = replace(
-                run, statistic=checked(run.statistic, statistic or run.statistic.function, "statistic")
-            )
+            run = replace(run, statistic=checked(run.statistic, statistic or run.statistic.function, "statistic"))
         functions = [f.function or (supplied.pop(0) if supplied else None) for f in self.derived]
         return replace(
             self, run=run, derived=tuple(checked(f, new, "derive") for f, new in zip(self.derived, functions))

@@ -78,9 +78,7 @@ def bind(choice: Choice, layout: Layout, groups: tuple[str, ...], generations: i
     if not choice.applies(structure):
         model = "AR(1) errors" if structure.ar1 else f"{structure.depth} grouping factors"
         others = listing((name for name, other in SCHEMES.items() if other.applies(structure)), len(SCHEMES))
-        raise SchemeError(
-            f"The scheme {choice.name!r} is not defined for a model with {model}. Use {others}."
-        )
+        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {model}. Use {others}.")
     return choice.bind(layout, groups, generations)
 
 

@@ -83,9 +83,7 @@ class Block(Scheme):
             effects = effects[jnp.flatnonzero(in_pool, size=len(in_pool))]
 
         sizes = layout.sizes.astype(jnp.int32)
-        donors = ranges(
-            take(layout.real, jnp.cumsum(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask)
-        )
+        donors = ranges(take(layout.real, jnp.cumsum(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask))
         if self.donor == "size":  # the cluster of a uniformly drawn row
             donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
         return _Pools(effects, in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate.rho)

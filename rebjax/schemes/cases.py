@@ -69,9 +69,7 @@ class Cases:
             return Cluster()
         rows = np.repeat(layout.slots, layout.width)[layout.real]
         parents = [np.zeros(layout.structure.units[0], int), *layout.parents, rows]
-        capacities = tuple(
-            _capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents))
-        )
+        capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
         return _Copying(self.name, depths, self.pooled, capacities)
 
 

@@ -58,9 +58,7 @@ class GeneralizedCluster(_Weighting):
     def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
         if copies is None:
-            return Sample(
-                residuals, weights=streams.fork(0).exponential(layout.structure.units[0], residuals.dtype)
-            )
+            return Sample(residuals, weights=streams.fork(0).exponential(layout.structure.units[0], residuals.dtype))
         # A cluster that counts w times gets the sum of w exponentials.
         shapes = copies[:, 0].astype(jnp.float32)
         gamma = jax.vmap(lambda key: jax.random.gamma(key, shapes, dtype=jnp.float32), out_axes=1)

@@ -6,6 +6,7 @@ Everything is 32-bit, so float32 and float64 runs see the same numbers.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 
 from rebjax.solvers.layout import SLOT, take
 
@@ -36,6 +38,21 @@ def threefry(key: Any, counter: Any) -> tuple[Array, Array]:
             b = ((b << bits) | (b >> (32 - bits))) ^ a
         a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
     return a, b
+
+
+def _counted(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    return threefry(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
+
+
+# It gives the numbers of JAX's default generator, which counts with 64-bit integers.
+_NARROW_THREEFRY = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: jnp.array([0, seed], jnp.uint32),
+    split=lambda key, shape: jnp.stack(_counted(key, shape), axis=-1),
+    random_bits=lambda key, width, shape: lax.bitwise_xor(*_counted(key, shape)).astype(f"uint{width}"),
+    fold_in=lambda key, label: jnp.stack(threefry(key, jnp.uint32(label))),
+    name="rebjax_threefry",
+)
 
 
 def scale_down(words: Array, size: Any, bound: int) -> Array:
@@ -126,9 +143,7 @@ class Streams(NamedTuple):
         pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
 
         def indices() -> Array:
-            start, size = (
-                where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
-            )
+            start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
             size = size[:, None].astype(jnp.uint32)
             words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
             if twice:  # multiplying by the size leaves the part of a word that its first index did not use
@@ -141,9 +156,7 @@ class Streams(NamedTuple):
 
     def uniform(self, count: int) -> Array:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
-        return self.words(
-            count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
-        )
+        return self.words(count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
 
     def normal(self, count: int, dtype: Any) -> Array:
         uniform = self.uniform(count)
@@ -154,5 +167,5 @@ class Streams(NamedTuple):
         return self.staged(lambda: -jnp.log(uniform)).astype(dtype)
 
     def jax_keys(self) -> Array:
-        """(B,) keys for `jax.random`."""
-        return jax.random.wrap_key_data(self.key.T, impl="threefry2x32")
+        """(B,) keys for the float32 samplers of `jax.random`."""
+        return jax.random.wrap_key_data(self.key.T, impl=_NARROW_THREEFRY)

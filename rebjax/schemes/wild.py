@@ -31,9 +31,7 @@ def _gamma(streams: Streams, count: int, dtype: Any) -> Array:
 
 def _equally_likely(*sizes: float) -> Callable[[Streams, int, Any], Array]:
     points = [sign * size for size in sizes for sign in (-1, 1)]
-    return lambda streams, count, dtype: take(
-        jnp.asarray(points, dtype), streams.integers(count, len(points))
-    )
+    return lambda streams, count, dtype: take(jnp.asarray(points, dtype), streams.integers(count, len(points)))
 
 
 _LAWS: dict[str, Callable[[Streams, int, Any], Array]] = {
@@ -87,10 +85,7 @@ class Wild(Scheme):
 
     def pools(self, layout: Layout, fitted: Fitted) -> Array:
         leverage = (layout.x**2).sum(axis=1, keepdims=True)
-        return (
-            fitted.residuals
-            / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
-        )
+        return fitted.residuals / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
 
     def draw(self, layout: Layout, pools: Array, streams: Streams) -> Sample:
         weights = _LAWS[self.weights](streams.fork(0), layout.structure.units[0], pools.dtype)

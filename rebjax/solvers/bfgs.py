@@ -47,7 +47,8 @@ def minimise(
         flatter = no_worse & (jnp.abs(promised + curvature) <= -0.9 * promised)
         descended = (new.value <= old.value + 1e-4 * promised) | flatter
         usable = jnp.isfinite(new.value + new.gradient.sum(axis=0))
-        accept = usable & ~state.done & jnp.where(state.converged, no_worse, descended)
+        harmless = no_worse & (promised + curvature / 2 <= 1e-10 + 10 * _tolerance(old))
+        accept = usable & ~state.done & jnp.where(state.converged, harmless, descended)
         point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
 
         learned = _update(state.inverse_hessian, step, change, curvature)
@@ -56,9 +57,8 @@ def minimise(
         decrement = -_dot(point.gradient, newton)
         scale = _length(point.theta) + 1
         # The second test catches an inverse Hessian that is far too small in some direction.
-        tolerance = jnp.clip(4 * point.noise**2, 1e-14, 1e-3)
         relative_slope = (jnp.abs(point.gradient) * (jnp.abs(point.theta) + 1e-2)).max(axis=0)
-        at_minimum = (decrement <= tolerance) & (relative_slope <= jnp.maximum(1e-3, 300 * point.noise))
+        at_minimum = (decrement <= _tolerance(point)) & (relative_slope <= jnp.maximum(1e-3, 300 * point.noise))
         stalled = ~accept & (jnp.abs(promised) <= 1e-3 * point.noise)
         converged = state.converged | at_minimum | (stalled & (decrement <= 1e-6 + 100 * point.noise))
 
@@ -78,6 +78,11 @@ def minimise(
     first = _State(point, inverse_hessian, start, no, no, jnp.int32(0))
     last = lax.while_loop(lambda state: ~state.done.all() & (state.turns < turns), turn, first)
     return last.point, last.converged
+
+
+def _tolerance(point: Point) -> Array:
+    """The gain that is not worth another step: about where the gradient, too, drowns in rounding."""
+    return jnp.clip(point.noise**2, 1e-14, 1e-3)
 
 
 def _update(inverse: Array, step: Array, change: Array, curvature: Array) -> Array:

@@ -119,9 +119,7 @@ def _perturbed(layout: Layout, estimate: Estimate, change: Array) -> tuple[Any, 
     for j, (level, row, column) in enumerate(entries):
         loading = np.isin(np.arange(len(estimate.factors[level])), [row, column]).astype(change.dtype)
         # The term of a covariance also raises its two variances, which their own terms take back.
-        overlaps = [
-            i for i, (k, a, b) in enumerate(entries) if k == level and a != b and row == column in (a, b)
-        ]
+        overlaps = [i for i, (k, a, b) in enumerate(entries) if k == level and a != b and row == column in (a, b)]
         directions[level].append((loading[:, None], (change[j] - sum(change[i] for i in overlaps)) / sigma2))
     return directions, sigma2, estimate.rho + change[-1] if layout.structure.ar1 else estimate.rho
 

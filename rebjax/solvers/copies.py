@@ -23,9 +23,7 @@ def on_each_design(function: Callable[..., Any], layout: Layout, sample: Sample,
         x, z, errors = (take(values, rows) * used[:, None] for values in (layout.x, layout.z, sample.errors))
         structure = replace(layout.structure, units=tuple(len(units) for units in tree.sources[:-1]))
         sizes = sum_by(used, tree.parents[-1], structure.units[-1])
-        copied = Layout(
-            x, z, used, jnp.arange(len(rows)), sizes, tree.parents[-1], tree.parents[1:-1], structure
-        )
+        copied = Layout(x, z, used, jnp.arange(len(rows)), sizes, tree.parents[-1], tree.parents[1:-1], structure)
         result = function(copied, Sample(errors), *jax.tree.map(lambda values: values[..., None], own))
         return jax.tree.map(lambda values: values[..., 0], result)
 

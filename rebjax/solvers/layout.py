@@ -146,7 +146,7 @@ class Sample(NamedTuple):
     cluster or row occurs. Padding rows hold zeros.
     """
 
-    errors: Array  # (rows, B or 1)
+    errors: Any  # (rows, B or 1)
     effects: tuple[Array, ...] | None = None  # per level (units, q, B)
     multipliers: Array | None = None  # (outermost clusters, B)
     weights: Array | None = None  # (outermost clusters, B)

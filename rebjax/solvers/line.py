@@ -94,9 +94,7 @@ def _refine(
         target = jnp.where(trusted, newton, middle)
         remaining = jnp.where(trusted, jnp.abs(target - ratio), (upper - lower) / tolerance**0.5)
         done = search.done | (remaining <= tolerance * (ratio + unit))
-        return _Search(
-            jnp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1
-        )
+        return _Search(jnp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1)
 
     first = _Search(start, lower, upper, start, start, idle | (lower == upper), jnp.int32(0))
     last = lax.while_loop(lambda search: ~search.done.all() & (search.steps < _MAX_STEPS), step, first)

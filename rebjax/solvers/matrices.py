@@ -46,9 +46,7 @@ def sweep(matrix: Array, count: int, floor: Any = 0.0) -> Swept:
         return matrix, logdet, deficient | skipped, *prepare(matrix, jnp.minimum(k + 1, size - 1))
 
     state: tuple[Array, ...] = matrix, jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, bool)
-    swept, logdet, deficient, *_ = (
-        lax.fori_loop(0, count, eliminate, state + prepare(matrix, 0)) if count else state
-    )
+    swept, logdet, deficient, *_ = lax.fori_loop(0, count, eliminate, state + prepare(matrix, 0)) if count else state
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 

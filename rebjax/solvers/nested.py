@@ -52,9 +52,7 @@ def fit_nested(layout: Layout, search: Search, sample: Sample) -> tuple[Estimate
 
     def marginal(theta: Array) -> tuple[Array, Array]:
         factors, rho = _unpack(structure, search, theta)
-        ww, logdet = marginal_products(
-            layout, at_correlation(lagged, rho), factor_directions(factors), weights
-        )
+        ww, logdet = marginal_products(layout, at_correlation(lagged, rho), factor_directions(factors), weights)
         return ww, logdet - n_lags * jnp.log(1 + theta[-1] ** 2) if structure.ar1 else logdet
 
     def evaluate(theta: Array) -> Point:

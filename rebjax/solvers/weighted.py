@@ -51,9 +51,7 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     values, deficient = lax.map(on_grid, grid[:-1])
     brackets = _brackets(grid, values, unit)
     brackets = brackets._replace(is_basin=brackets.is_basin & ~deficient[0])
-    ratio, converged = global_minimum(
-        brackets, lambda ratio: regress(ratio)[1], derivatives, unit, secant=True
-    )
+    ratio, converged = global_minimum(brackets, lambda ratio: regress(ratio)[1], derivatives, unit, secant=True)
 
     swept, value = regress(ratio)
     rss = swept.remainder[0, 0]

@@ -32,9 +32,7 @@ class Checkpoint:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise FileError(
-                f"Cannot use {str(self._folder)!r} as the checkpoint folder: {error.strerror}."
-            ) from error
+            raise FileError(f"Cannot use {str(self._folder)!r} as the checkpoint folder: {error.strerror}.") from error
         self.write("settings", {})
 
     def read(self, cell: str) -> dict[str, np.ndarray]:

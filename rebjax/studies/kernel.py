@@ -11,15 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rebjax import solvers
-from rebjax.engine.kernels import (
-    DoubleReplicates,
-    Inputs,
-    Outputs,
-    Replicates,
-    covariances,
-    for_each_dataset,
-    in_tiles,
-)
+from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates, covariances, for_each_dataset, in_tiles
 from rebjax.engine.parameters import Units
 from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, rank_of
 from rebjax.schemes import Fitted, Scheme
@@ -70,23 +62,16 @@ class Coverage:
         scored = for_each_dataset(partial(self._bootstrap, study), self.vectorise, fitted, streams)
         terms = _terms(study, estimate.vector(layout.structure))
         moved = jnp.where(jnp.arange(len(terms))[:, None] < layout.x.shape[1], terms, 0)
-        return scored | {
-            "estimate": terms,
-            "intervals": estimate.where_valid(scored["intervals"] + moved[:, None]),
-        }
+        return scored | {"estimate": terms, "intervals": estimate.where_valid(scored["intervals"] + moved[:, None])}
 
     def _bootstrap(self, study: StudyInputs, fitted: Fitted, streams: Streams) -> Outputs:
         layout, needs = study.inputs.layout, {METHODS[name].needs for name in self.methods}
         inputs = study.inputs.around(self.scheme, fitted, streams)._replace(origin=None)
         observed = layout, Sample(fitted.residuals), fitted.estimate
         vector = fitted.estimate.vector(layout.structure)
-        outputs = in_tiles(
-            partial(Replicates(self.scheme, covariances="se" in needs), inputs), self.count, self.tile
-        )
+        outputs = in_tiles(partial(Replicates(self.scheme, covariances="se" in needs), inputs), self.count, self.tile)
 
-        target = (
-            solvers.model_covariance(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
-        )
+        target = solvers.model_covariance(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
         centre = finite_mean(unadjusted) if self.scheme.adjustment else estimate
@@ -95,15 +80,11 @@ class Coverage:
             se = _standard_errors(study, {"vector": vector} | covariances(*observed))[:, 0]
             evidence = evidence._replace(se=se, replicate_se=_standard_errors(study, outputs))
         if "jackknife" in needs:
-            jackknife = partial(
-                Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(layout, fitted))
-            )
+            jackknife = partial(Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(layout, fitted)))
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
             evidence = evidence._replace(jackknife=_terms(study, left_out["vector"]))
         if "ranks" in needs:
-            ranks = in_tiles(
-                partial(self._ranks, study, inputs, centre), self.count, min(self.tile, _OUTER_TILE)
-            )
+            ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, _OUTER_TILE))
             evidence = evidence._replace(ranks=ranks)
         return {
             "intervals": jnp.stack([interval(METHODS[name], evidence, self.level) for name in self.methods]),
@@ -122,14 +103,10 @@ class Coverage:
         return with_ratio(layout, params)
 
     def _ranks(self, study: StudyInputs, inputs: Inputs, centre: Array, number: Array) -> Array:
-        outputs = DoubleReplicates(Replicates(self.scheme), self.n_inner, self.tile, self.vectorise)(
-            inputs, number
-        )
+        outputs = DoubleReplicates(Replicates(self.scheme), self.n_inner, self.tile, self.vectorise)(inputs, number)
 
         def rank(inner: Array, outer: Array, target: Array | None) -> Array:
-            values = self._adjusted(
-                study, inner[..., 0], outer[..., 0], None if target is None else target[..., 0]
-            )
+            values = self._adjusted(study, inner[..., 0], outer[..., 0], None if target is None else target[..., 0])
             return jnp.where(jnp.isnan(outer[0]), jnp.nan, rank_of(values, centre))
 
         return for_each_dataset(

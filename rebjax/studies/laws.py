@@ -123,9 +123,7 @@ class Dependent(Law):
 
     def within_correlation(self, sizes: Shape) -> float:
         distinct, counts = np.unique(sizes, return_counts=True)
-        return float(
-            counts @ [self.correlations(size) for size in distinct] / (counts @ (distinct * (distinct - 1)))
-        )
+        return float(counts @ [self.correlations(size) for size in distinct] / (counts @ (distinct * (distinct - 1))))
 
 
 @dataclass(frozen=True)
@@ -172,9 +170,7 @@ class Spatial(Dependent):
         if self.standardise:
             weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
         system = np.eye(size) - self.rho * weights
-        _require(
-            np.linalg.cond(system) < 1e8, f"Spatial with rho={self.rho} is singular for clusters of {size}."
-        )
+        _require(np.linalg.cond(system) < 1e8, f"Spatial with rho={self.rho} is singular for clusters of {size}.")
         inverse = np.linalg.inv(system)
         return inverse / np.sqrt((inverse**2).sum() / size)
 
@@ -202,13 +198,12 @@ class _Custom(Law):
         return getattr(self.function, "__name__", "custom").strip("<>")
 
     def draw(self, key: Array, shape: Shape) -> Array:
+        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")  # good for any sampler
         return (jnp.asarray(self.function(key, shape)) - self.mean) / self.sd
 
     def traced(self, shape: Shape) -> Law:
         with on_host():
-            keys = jax.random.split(
-                jax.random.key(0, impl="threefry2x32"), max(20, 2 * 10**6 // math.prod(shape))
-            )
+            keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), max(20, 2 * 10**6 // math.prod(shape)))
             try:
                 program = fingerprint(lambda key: self.function(key, shape), keys[0])
                 values = np.asarray(jax.vmap(lambda key: self.function(key, shape))(keys), float)
@@ -217,13 +212,8 @@ class _Custom(Law):
                     f"The law {self!r} must be a function of a JAX key and a shape, written with jax.random; "
                     f"it raised {type(error).__name__}: {str(error).splitlines()[0]}"
                 ) from error
-        _require(
-            values.shape[1:] == shape, f"The law {self!r} returned shape {values.shape[1:]} for {shape}."
-        )
-        _require(
-            np.isfinite(values).all() and values.std() > 0,
-            f"The law {self!r} must give finite, varying values.",
-        )
+        _require(values.shape[1:] == shape, f"The law {self!r} returned shape {values.shape[1:]} for {shape}.")
+        _require(np.isfinite(values).all() and values.std() > 0, f"The law {self!r} must give finite, varying values.")
         moments = np.stack([values, values**2 - 1]).reshape(2, len(keys), -1).mean(axis=2)
         if (np.abs(moments.mean(axis=1)) <= 1e-3 + 5 * moments.std(axis=1) / np.sqrt(len(keys))).all():
             return _Custom(self.function, program)
@@ -245,13 +235,8 @@ def as_law(law: Any, argument: str, independent: bool = False) -> Law:
         law = law()
     elif callable(law):
         law = _Custom(law)
-    _require(
-        isinstance(law, Law), f"{argument} must be a law's name, a law or a function of a key and a shape."
-    )
-    _require(
-        not (independent and isinstance(law, Dependent)),
-        f"{argument} must be independent draws, not {law!r}.",
-    )
+    _require(isinstance(law, Law), f"{argument} must be a law's name, a law or a function of a key and a shape.")
+    _require(not (independent and isinstance(law, Dependent)), f"{argument} must be independent draws, not {law!r}.")
     return law
 
 

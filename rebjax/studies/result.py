@@ -96,10 +96,7 @@ class Study:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads."""
         header = {name: getattr(self, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
-        arrays = {
-            name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy()
-            for name, c in self.table.items()
-        }
+        arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
         write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
 
     @classmethod

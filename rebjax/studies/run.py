@@ -81,26 +81,17 @@ def study(
     n_inner *= "ranks" in needs
 
     realised = {name: scenario.realise(seed) for name, scenario in _named(scenarios).items()}
-    truths = {
-        name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()
-    }
+    truths = {name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()}
     processes = {name: scenario.process() for name, scenario in realised.items()}
     jobs = {
         (name, label): _job(scenario, processes[name], choice, methods, level, count, n_inner, seed, settings)
         for name, scenario in realised.items()
         for label, choice in choices.items()
     }
-    recorded = {
-        "n_datasets": n_datasets,
-        "n_resamples": count,
-        "level": level,
-        "seed": seed,
-        "n_inner": n_inner,
-    }
+    recorded = {"n_datasets": n_datasets, "n_resamples": count, "level": level, "seed": seed, "n_inner": n_inner}
     digests = [[name, scenario.digest(processes[name])] for name, scenario in realised.items()]
     store.claim(
-        recorded
-        | {"scenarios": digests, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
+        recorded | {"scenarios": digests, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
     )
 
     tables = []
@@ -153,12 +144,8 @@ def _job(
 ) -> Job:
     problem = scenario.problem
     scheme = registry.bind(choice, problem.layout, problem.design.groups, generations=2 if n_inner else 1)
-    size = footprint(
-        problem.layout, problem.plan, scheme, any(METHODS[name].needs == "se" for name in methods)
-    )
-    kernel = Coverage(
-        process, scheme, methods, level, count, n_inner, settings.tile(size), not settings.on_cpu
-    )
+    size = footprint(problem.layout, problem.plan, scheme, any(METHODS[name].needs == "se" for name in methods))
+    kernel = Coverage(process, scheme, methods, level, count, n_inner, settings.tile(size), not settings.on_cpu)
     bounds = problem.parameters.bounds
     bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
     units = problem.units._replace(origin=0 * problem.units.origin)
@@ -166,16 +153,11 @@ def _job(
         Inputs(problem.layout, problem.plan, None, root_key(seed, 2)), scenario.scales(), units, bounds
     )
     return Job(
-        kernel,
-        inputs,
-        settings.outer_tile(size * (16 if n_inner and not settings.on_cpu else 1)),
-        settings.dtype,
+        kernel, inputs, settings.outer_tile(size * (16 if n_inner and not settings.on_cpu else 1)), settings.dtype
     )
 
 
-def _run_cell(
-    job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any
-) -> dict[str, Any]:
+def _run_cell(job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any) -> dict[str, Any]:
     """One scenario under one scheme, continuing from whatever the checkpoint holds."""
     arrays = store.read(cell) or {"done": np.zeros(n_datasets, bool)}
     done = arrays["done"]

@@ -70,9 +70,7 @@ class Scenario:
         if not (isinstance(self.var_e, numbers.Real) and 0 < self.var_e < np.inf):
             raise InputError(f"var_e must be a positive variance, not {self.var_e!r}.")
         if self.correlation not in (None, AR1()) or (self.correlation and sizes.max() < 3):
-            raise InputError(
-                "correlation must be None, or rebjax.AR1() with a cluster of three rows or more."
-            )
+            raise InputError("correlation must be None, or rebjax.AR1() with a cluster of three rows or more.")
         object.__setattr__(self, "cluster_sizes", tuple(sizes.astype(int).tolist()))
         object.__setattr__(self, "effects", as_law(self.effects, "effects", independent=True))
         object.__setattr__(self, "errors", as_law(self.errors, "errors"))
@@ -116,9 +114,7 @@ class Scenario:
     def label(self) -> str:
         low, high = min(self.cluster_sizes), max(self.cluster_sizes)
         sizes = f"{len(self.cluster_sizes)} clusters of {low}" + f" to {high}" * (high > low)
-        return self.name or f"{sizes}, {_laws(self.effects, self.errors)}" + ", AR(1) fit" * bool(
-            self.correlation
-        )
+        return self.name or f"{sizes}, {_laws(self.effects, self.errors)}" + ", AR(1) fit" * bool(self.correlation)
 
     def realise(self, seed: int) -> FittedScenario:
         """Draw the covariates. A pilot response sets the solver's units and start, and nothing else."""
@@ -131,9 +127,7 @@ class Scenario:
         design: Design = from_arrays(pilot, X, groups, names, "cluster")
         if self.correlation:
             design = replace(design, sequence=np.arange(len(groups), dtype=float))
-        values = np.array(
-            [*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float
-        )
+        values = np.array([*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float)
         return FittedScenario(prepare(design, self.reml), values, self.effects, self.errors, self.label)
 
 
@@ -159,17 +153,11 @@ class Process:
 
     def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
         dtype, effects = layout.x.dtype, []
-        errors = jax.vmap(lambda key: self.errors.errors(key, self.sizes), out_axes=-1)(
-            streams.fork(0).jax_keys()
-        )
-        for level, (law, factor, units) in enumerate(
-            zip(self.effects, scales.factors, layout.structure.units)
-        ):
+        errors = jax.vmap(lambda key: self.errors.errors(key, self.sizes), out_axes=-1)(streams.fork(0).jax_keys())
+        for level, (law, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
             white = _draws(law, streams.fork(1 + level), units * len(factor)).reshape(units, len(factor), -1)
             effects.append(jnp.einsum("ab,ubB->uaB", factor, white.astype(dtype)))
-        return Sample(
-            take(errors.astype(dtype), scales.source) * (scales.sigma * layout.mask[:, None]), tuple(effects)
-        )
+        return Sample(take(errors.astype(dtype), scales.source) * (scales.sigma * layout.mask[:, None]), tuple(effects))
 
 
 def _draws(law: Law, streams: Streams, count: int) -> Array:
@@ -188,10 +176,7 @@ class FittedScenario:
 
     @property
     def label(self) -> str:
-        return (
-            self.name
-            or f"{self.problem.design.formula or 'fitted model'}, {_laws(self.effects, self.errors)}"
-        )
+        return self.name or f"{self.problem.design.formula or 'fitted model'}, {_laws(self.effects, self.errors)}"
 
     def realise(self, seed: int) -> FittedScenario:
         return self
@@ -243,13 +228,6 @@ class FittedScenario:
         arrays += [] if design.sequence is None else [design.sequence]
         laws = [getattr(law, "innovations", law) for law in (*process.effects, process.errors)]
         text = repr(
-            (
-                self.effects,
-                self.errors,
-                [getattr(law, "program", "") for law in laws],
-                self.problem.layout.structure,
-            )
+            (self.effects, self.errors, [getattr(law, "program", "") for law in laws], self.problem.layout.structure)
         )
-        return hashlib.sha256(
-            b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])
-        ).hexdigest()
+        return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

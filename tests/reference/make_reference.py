@@ -36,9 +36,7 @@ def main():
             values["fits"][key] = in_r(task, datasets.data(name), formula=formula, reml=reml)
     for name in ("sleep_slope", "dialyzer"):
         responses = datasets.parametric_responses(name, values["fits"][f"{name}/reml"])
-        values["refits"][name] = in_r(
-            "refits", datasets.data(name), responses, formula=datasets.MODELS[name][1]
-        )
+        values["refits"][name] = in_r("refits", datasets.data(name), responses, formula=datasets.MODELS[name][1])
     values["boot"] = in_r("boot")
     (HERE / "values.json").write_text(json.dumps(values, separators=(",", ":")) + "\n")
 

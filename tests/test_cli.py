@@ -1,0 +1,124 @@
+import io
+import json
+import subprocess
+import sys
+
+import datasets
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import rebjax as rj
+from rebjax.cli import main, parser
+from rebjax.inference.intervals import METHODS
+
+MODEL = ["data.csv", "y ~ x + (1 | g)"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    datasets.small_data().assign(**{"=cmd": lambda d: d.w}).to_csv("data.csv", index=False, sep=";", decimal=",")
+    return tmp_path
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        try:
+            code = main(arguments)
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("command", [[], ["bootstrap"]])
+def test_help_imports_nothing_heavy(command):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "rebjax", *command, "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "usage: rebjax" in done.stdout
+    assert not {"jax", "numpy", "pandas"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
+def test_help_lists_every_scheme_and_method():
+    assert parser._SCHEMES.split(", ") == list(rj.SCHEMES)
+    assert parser._METHODS.split(", ") == list(METHODS)
+
+
+def test_fit(run):
+    assert run("fit", *MODEL) == (0, datasets.small_model().summary() + "\n", "")
+    report = json.loads(run("fit", *MODEL, "--ml", "--format", "json")[1])
+    assert report["loglik"] == pytest.approx(datasets.small_model(False).loglik)
+    assert report["table"][-1]["se"] is None
+
+
+def test_bootstrap_with_every_output(run, folder):
+    options = ["--scheme", "PREB-1", "-B", "300", "--seed", "1", "--derive", "icc", "--level", "0.9"]
+    code, out, err = run(
+        "bootstrap", *MODEL, *options, "--format", "csv", "--save", "run.npz", "--plot", "run.png", "--progress"
+    )
+    expected = rj.bootstrap(datasets.small_model(), "preb1", 300, seed=1).derive(rj.icc)
+    assert code == 0
+    assert "300/300" in err
+    assert_allclose(pd.read_csv(io.StringIO(out))[["lower", "upper"]], expected.confint(0.9)[["lower", "upper"]])
+    assert_allclose(rj.load("run.npz").replicates, expected.replicates)
+    assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
+    assert run("bootstrap", *MODEL, *options, "-o", "run.json") == (0, "", "")
+    assert json.loads((folder / "run.json").read_text())["seed"] == 1
+    assert "90% percentile intervals" in run("bootstrap", *MODEL, *options)[1]
+
+
+def test_tests(run):
+    common = ["-B", "99", "--seed", "0", "--format", "json"]
+    rows = json.loads(run("test", *MODEL, *common)[1])["table"]
+    assert [row["p_value"] for row in rows] == rj.coef_test(
+        datasets.small_model(), n_resamples=99, seed=0
+    ).p_value.tolist()
+    (row,) = json.loads(run("test", "data.csv", "y ~ x + w + (1 | g)", "--null", MODEL[1], *common)[1])["table"]
+    assert (
+        row["p_value"]
+        == rj.compare(
+            datasets.small_model(), rj.fit("y ~ x + w + (1 | g)", datasets.small_data()), n_resamples=99, seed=0
+        ).p_value
+    )
+
+
+def test_study(run):
+    _, out, _ = run(
+        "study", "--sizes", ",".join(["2,5x1,9"] * 6), "-R", "30", "-B", "50", "--seed", "1", "--format", "csv"
+    )
+    expected = rj.study(rj.Scenario([2, 5, 9] * 6), "preb1", n_datasets=30, n_resamples=50, seed=1).table
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out)), expected)
+
+
+def test_names_stay_text_in_a_spreadsheet(run):
+    assert "\n'=cmd," in run("fit", "data.csv", "y ~ `=cmd` + (1 | g)", "--format", "csv")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "none.csv", MODEL[1]], "does not exist"),
+        (["fit", "data.csv", "Y ~ x + (1 | g)"], "Did you mean 'y'"),
+        (["fit", "data.csv", "y ~ x +* (1 | g)"], "own parentheses"),
+        (["fit", "data.csv"], "required"),
+        (["fit", *MODEL, "-o", "data.csv"], "would overwrite the data file"),
+        (["bootstrap", *MODEL, "--scheme", "preb9"], "Unknown scheme"),
+        (["bootstrap", *MODEL, "-B", "many"], "invalid int"),
+        (["bootstrap", *MODEL, "--level", "95"], "level"),
+        (["bootstrap", *MODEL, "--save", "nowhere/run.npz"], "folder that exists"),
+        (["test", *MODEL, "--scheme", "cluster"], "cannot impose a null"),
+        (["study", "--sizes", "7 by 100"], "--sizes"),
+        (["study"], "either --sizes"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_a_non_zero_exit(run, arguments, message):
+    code, out, err = run(*arguments)
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert message in err

@@ -1,0 +1,98 @@
+"""Every example, every docstring example and the code of every page runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import datasets
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import rebjax as rj
+from rebjax.cli import main
+
+EXAMPLES = datasets.ROOT / "examples"
+PAGES = [datasets.ROOT / "README.md", *sorted((datasets.ROOT / "docs").glob("*.md"))]
+
+
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
+def test_each_example_has_a_test():
+    assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
+
+
+def test_quickstart(monkeypatch):
+    assert run_example("quickstart", monkeypatch)["boot"].confint().lower["standLRT"] == pytest.approx(0.535, abs=0.01)
+
+
+def test_oman(monkeypatch):
+    observed = run_example("oman", monkeypatch, datasets.shared_file("oman.csv"), "-B", 500)["boot"].observed
+    assert observed["attribution"] == pytest.approx(12.5165, abs=1e-4)
+    assert observed["sate"] == pytest.approx(0.1143799, abs=1e-7)
+
+
+def test_repeatability(monkeypatch, capsys):
+    run_example("repeatability", monkeypatch)
+    assert re.search(r"icc +0\.589.*p_value", capsys.readouterr().out, re.DOTALL)
+
+
+def test_three_levels(monkeypatch):
+    table = run_example("three_levels", monkeypatch)["table"]
+    segment, residual = table["var(Intercept | patient:segment)"], table["var(Residual)"]
+    assert segment["patients"] == pytest.approx(segment["estimate"], rel=0.03)
+    assert segment["points, pooled"] == pytest.approx(segment["estimate"] + residual["estimate"] / 11, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [module.name for module in pkgutil.walk_packages(rj.__path__, "rebjax.") if "__main__" not in module.name]
+    + ["rebjax"],
+)
+def test_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {
+        "rj": rj,
+        "np": np,
+        "pd": pd,
+        "Path": Path,
+        "sleep": datasets.data("sleep"),
+        "model": datasets.model("sleep"),
+    }
+    names["boot"] = rj.bootstrap(names["model"], "preb1", 200, seed=0)
+    assert doctest.testmod(importlib.import_module(name), globs=names).failed == 0
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_pages(page, tmp_path, monkeypatch):
+    """Python blocks run in order, unless marked as needing other hardware; so do `rebjax` commands."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {}
+    for marker, language, code in re.findall(r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            compiled = compile(code, page.name, "exec")
+            if not marker:
+                exec(compiled, names)
+        else:
+            for command in re.findall(r"^rebjax (.*)", code, re.MULTILINE):
+                assert main(shlex.split(command)) == 0
+    plt.close("all")
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_the_reference_names_the_whole_interface():
+    text = (datasets.ROOT / "docs" / "api.md").read_text()
+    members = [name for kind in (rj.Fit, rj.Bootstrap, rj.Replicate, rj.Study) for name in vars(kind) if name[0] != "_"]
+    assert [name for name in [*rj.__all__, *members] if not re.search(rf"\b{name}\b", text)] == []
+    assert all(getattr(rj, name) is not None for name in rj.__all__)

@@ -125,6 +125,7 @@ def test_aliased_column_is_named_and_dropped(frame):
         ("y ~ x + (1 | g)", {"y": lambda d: np.sin(d.g)}, "constant within each cluster"),
         ("y ~ x + (1 | g)", {"y": np.nan}, "every row has a missing value"),
         ("y ~ f + (1 | g)", {"f": "a"}, "single level"),
+        ("y ~ x + (1 | g)", {"x": lambda d: d.x.map("{:.1%}".format)}, "numbers or dates as text"),
         ("y ~ x + (1 | g)", {"x": lambda d: d.x.astype(str).mask(d.index == 9, "oops")}, "row 9 has 'oops'"),
     ],
 )
@@ -132,6 +133,17 @@ def test_bad_input_names_its_cause(frame, formula, change, message):
     with pytest.raises(ValueError, match=message) as caught:
         rj.fit(formula, frame.assign(**change))
     assert isinstance(caught.value, rj.InputError)
+
+
+def test_confounded_variances_are_pointed_out(frame):
+    two_visits = datasets.data("sleep").query("Days < 2")
+    for formula, data, groups in [
+        ("y ~ x + (1 | g) + (0 + f | g)", frame, "'g' apart"),
+        ("y ~ x + (arm | g)", frame.assign(arm=frame.g % 2), "'g' apart"),
+        ("Reaction ~ Days + (Days | Subject)", two_visits, "'Subject', 'Residual' apart"),
+    ]:
+        with pytest.warns(rj.RebjaxWarning, match=groups):
+            from_formula(formula, data)
 
 
 def test_too_few_rows(frame):

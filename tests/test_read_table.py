@@ -117,12 +117,18 @@ def test_numbers_are_read_exactly(read):
         ("1,2\n3,4\n", "numbers where the column names"),
         ("a,b\n", "no data"),
         ("", "empty"),
+        (CLEAN.encode() + b"Gen\xe8ve,1,2,f\n", "UTF-8 but for a byte on line 6"),
         (b"PK\x03\x04 cut short", "cannot be read as Excel"),
     ],
 )
 def test_ambiguous_or_broken_files_name_the_cause(read, content, message):
     with pytest.raises(rj.FileError, match=message):
         read(content)
+
+
+def test_a_summary_row_is_pointed_out(read):
+    with pytest.warns(rj.RebjaxWarning, match="line 6 begins with 'Total'"):
+        assert len(read(CLEAN + "Total,-0.625,1241,\n")) == 5
 
 
 def test_a_missing_file(tmp_path):

@@ -164,8 +164,8 @@ def test_a_study_can_fit_the_ar1_model():
 
 def test_a_killed_study_resumes_to_the_identical_result(tmp_path):
     size = {"n_datasets": 40_000, "n_resamples": 50}
-    script = f"import rebjax as rj, sys; rj.study(rj.Scenario([2, 5, 9] * 6), 'preb1', **{size}, seed=1, checkpoint=sys.argv[1])"
-    with subprocess.Popen([sys.executable, "-c", script, str(tmp_path)]) as process:
+    call = f"rj.study(rj.Scenario([2, 5, 9] * 6), 'preb1', **{size}, seed=1, checkpoint=sys.argv[1])"
+    with subprocess.Popen([sys.executable, "-c", f"import sys, rebjax as rj; {call}", tmp_path]) as process:
         deadline = time.monotonic() + 120
         while not (tmp_path / "cell0.npz").exists() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.01)

@@ -15,6 +15,7 @@ from rebjax.design.encoder import Encoder
 from rebjax.design.formula import parse
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
+from rebjax.design.identification import confounded_groups
 from rebjax.design.terms import Expression
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 
@@ -153,6 +154,11 @@ def _validated(design: Design, kept: list[int]) -> Design:
         raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
     if design.sequence is not None and np.bincount(design.levels[0].codes).max() < 3:
         raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")
+    if confounded := confounded_groups(design):
+        warn(
+            f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "
+            "and intervals are arbitrary (the fixed effects are not affected). Simplify the random terms."
+        )
     aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)
     if aliased:
         warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")

@@ -134,20 +134,32 @@ class Terms:
 
 
 def _factor_levels(column: pd.Series, use: _Use) -> pd.Index:
-    if not (use.as_factor or isinstance(column.dtype, pd.CategoricalDtype)):
-        is_number = pd.to_numeric(column, errors="coerce").notna().to_numpy()
-        for row in stray_words(is_number, column)[:1]:
-            raise DataError(
-                f"The column {use.column!r} holds numbers, but row {column.index[row]} has "
-                f"{column.iloc[row]!r}. Correct it, or write factor({use.column}) if these are labels."
-            )
     levels = factorize(column)[1]
+    if not (use.as_factor or isinstance(column.dtype, pd.CategoricalDtype)):
+        _refuse_misread_numbers(column, levels, use.column)
     if len(levels) < 2:
         raise DataError(
             f"The factor {use.column!r} has the single level {levels[0]!r} in the used rows; "
             "take it out of the formula."
         )
     return levels
+
+
+def _refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> None:
+    """Numbers that arrived as text would otherwise become a factor with a level for each value."""
+    way_out = f"or write factor({name}) if these are labels."
+    is_number = pd.to_numeric(column, errors="coerce").notna().to_numpy()
+    for row in stray_words(is_number, column)[:1]:
+        raise DataError(
+            f"The column {name!r} holds numbers, but row {column.index[row]} has {column.iloc[row]!r}. "
+            f"Correct it, {way_out}"
+        )
+    figures = [level for level in levels if isinstance(level, str) and re.fullmatch(r"\W*\d[\d\W]*", level)]
+    decorated = [figure for figure in figures if not figure.isdigit()]
+    if decorated and len(figures) > max(0.8 * len(levels), min(20, len(column) / 2)):
+        raise DataError(
+            f"The column {name!r} holds numbers or dates as text, such as {decorated[0]!r}. Convert it, {way_out}"
+        )
 
 
 class Expression(Terms):

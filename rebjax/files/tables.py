@@ -134,6 +134,9 @@ def _columns(rows: Rows, header: int | None, missing: set[str], name: str) -> li
             )
         if cells == names:
             raise FileError(f"{name}, line {line} repeats the column names; remove it.")
+    last_line, last = body[-1][0], next(cell.strip() for cell in body[-1][1] if cell.strip())
+    if re.fullmatch(r"(?i)(grand )?(totals?|sum|mean|average):?", last):
+        warn(f"{name}, line {last_line} begins with {last!r}, and was read as data. If it is a summary row, delete it.")
 
     kept = [
         j for j in range(len(names)) if names[j].strip() or any("".join(cells[j : j + 1]).strip() for _, cells in body)

@@ -39,6 +39,10 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
     except UnicodeDecodeError as error:
         if encoding or marked:
             raise FileError(f"{name} is not valid {encoding or marked} text; pass the right encoding=.") from error
+        leniently = data.decode("utf-8", "replace")
+        if len(re.findall(r"[^\x00-\x7f\ufffd]", leniently)) > leniently.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise FileError(f"{name} is UTF-8 but for a byte on line {line}. Correct it, or pass encoding=.") from error
         text = data.decode("latin-1").translate(_WINDOWS_1252)
         example = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
         warn(f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=.")

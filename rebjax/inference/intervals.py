@@ -99,7 +99,9 @@ def _basic(evidence: Evidence, tails: Any) -> Any:
 def _normal(evidence: Evidence, tails: Any) -> Any:
     xp = tails.__array_namespace__()
     mean, count = finite_mean(evidence.replicates)[:, None], xp.isfinite(evidence.replicates).sum(axis=-1)
-    sd = xp.sqrt(finite_mean((evidence.replicates - mean) ** 2) * count / xp.maximum(count - 1, 1))
+    sd = xp.sqrt(
+        finite_mean((evidence.replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
+    ).astype(tails.dtype)
     return 2 * evidence.estimate[:, None] - mean + _special(tails).ndtri(tails) * sd[:, None]
 
 

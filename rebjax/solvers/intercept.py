@@ -12,7 +12,7 @@ from rebjax.solvers.spectrum import Spectrum
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
-    means, within, within_rss = _sufficient_statistics(layout, spectrum, sample)
+    means, within, within_rss = sufficient_statistics(layout, spectrum, sample)
     n_sizes = len(spectrum.is_pooled)
     by_size = sum_by(spectrum.between @ take(means, spectrum.members), spectrum.chunk_class, n_sizes)
     directions = take(by_size.reshape(-1, means.shape[1]), spectrum.directions)
@@ -35,7 +35,7 @@ def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimat
     return Estimate(gamma, (factor,), rss / spectrum.dof, jnp.zeros_like(ratio), deviance, status)
 
 
-def _sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Array, Array, Array]:
+def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Array, Array, Array]:
     """Cluster means (D, B), within-cluster coordinates (p_w, B) and the within-cluster RSS (B,).
 
     Cluster effects never enter the two within-cluster terms, so a huge ratio costs no precision.

@@ -1,0 +1,164 @@
+"""Time per replicate against lme-python, statsmodels and lme4, all on every core.
+
+The peers run their parametric bootstrap, the one scheme that they share. Each round times
+lme-python and then rebjax, and the table gives the medians over the rounds.
+"""
+
+import json
+import multiprocessing
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import cases
+import lme_python
+import numpy as np
+import pandas as pd
+import polars as pl
+
+import rebjax as rj
+from rebjax.engine.backend import cores
+
+TARGETS = {
+    ("Oman", "preb1"): 50,
+    ("Oman", "wild"): 50,
+    ("Oman", "cgr"): 30,
+    ("Oman", "parametric"): 12,
+    ("Oman", "cluster"): 10,
+    ("752 rows", "preb1"): 12,
+    ("sleepstudy", "parametric"): 6,
+    ("Machines", "parametric"): 5,
+}
+SCHEMES = {"Oman": list(rj.SCHEMES), "752 rows": ["preb1", "parametric", "cluster"]}
+WHOLE_PROCESS = {
+    "rebjax": "import rebjax as rj\n"
+    "rj.bootstrap(rj.fit({formula!r}, rj.read_table({path!r})), 'preb1', 10_000, seed=0).confint()",
+    "lme-python": "import lme_python as lme, polars as pl\n"
+    "data = pl.read_csv({path!r}).with_columns(pl.col('day').cast(pl.String))\n"
+    "lme.boot_lmer({formula!r}, data, lme.lmer({formula!r}, data), nsim=10_000, seed=0, n_jobs={cores}).confint()",
+}
+
+
+def seconds(function: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def timer(run: Callable[[int], object], duration: float) -> Callable[[], float]:
+    """Microseconds per replicate, at a B that takes about `duration` seconds."""
+    count = 16
+    while (taken := seconds(partial(run, count))) < duration / 4:
+        count *= 4
+    count = int(count * duration / taken) + 1
+    return lambda: 1e6 * seconds(partial(run, count)) / count
+
+
+def against_lme_python(name: str, formula: str, data: pd.DataFrame, rounds: int) -> list[dict[str, object]]:
+    model, frame = rj.fit(formula, data), pl.from_pandas(data)
+    fitted = lme_python.lmer(formula, frame)
+    peer = timer(lambda count: lme_python.boot_lmer(formula, frame, fitted, nsim=count, seed=0, n_jobs=cores()), 0.6)
+    rows = []
+    for scheme in SCHEMES.get(name, ["parametric"]):
+        run = partial(rj.bootstrap, model, scheme, seed=0, progress=False)
+        compiling, ours = seconds(partial(run, 2)), timer(run, 0.6)
+        times = np.array([(peer(), ours()) for _ in range(rounds if (name, scheme) in TARGETS else 3)])
+        ratios = times[:, 0] / times[:, 1]
+        rows.append(
+            {
+                "case": name,
+                "scheme": scheme,
+                "rebjax us": np.median(times[:, 1]),
+                "lme-python us": np.median(times[:, 0]),
+                "ratio": np.median(ratios),
+                "range": f"{ratios.min():.1f}-{ratios.max():.1f}",
+                "target": TARGETS.get((name, scheme), ""),
+                "compile s": compiling,
+            }
+        )
+    return rows
+
+
+def statsmodels_seconds(X: np.ndarray, groups: np.ndarray, Y: np.ndarray) -> float:
+    from statsmodels.api import MixedLM
+
+    warnings.simplefilter("ignore")
+    return seconds(lambda: [MixedLM(y, X, groups).fit() for y in Y])
+
+
+def statsmodels_time(formula: str, data: pd.DataFrame) -> float:
+    """It has no bootstrap, so this is a process per core refitting ready-made responses."""
+    model = rj.fit(formula, data)
+    refit = partial(statsmodels_seconds, model.X.to_numpy(), data[next(iter(model.ranef))].to_numpy())
+    Y = rj.resample(model, "parametric", 5 * cores(), seed=0)
+    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+        return 1e6 * max(pool.map(refit, np.split(Y, cores()))) / len(Y)
+
+
+def lme4_time(formula: str, data: pd.DataFrame, count: int = 200) -> float:
+    code = (
+        f"library(lme4); fit <- lmer({formula}, read.csv('data.csv')); cat(system.time(bootMer(fit, fixef, "
+        f"nsim = {count}, seed = 1, parallel = 'multicore', ncpus = {cores()}))[['elapsed']])"
+    )
+    if shutil.which("Rscript") is None:
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(Path(folder, "data.csv"), index=False)
+        done = subprocess.run(["Rscript", "-e", code], cwd=folder, capture_output=True, text=True)
+    return 1e6 * json.loads(done.stdout) / count if done.returncode == 0 else np.nan
+
+
+def whole_process(path: Path) -> str:
+    scripts = [code.format(formula=cases.OMAN, path=str(path), cores=cores()) for code in WHOLE_PROCESS.values()]
+    run = partial(subprocess.run, check=True)
+    times = np.array([[seconds(partial(run, [sys.executable, "-c", code])) for code in scripts] for _ in range(5)])
+    ours, theirs = np.median(times, axis=0)
+    ratio = np.median(times[:, 1] / times[:, 0])
+    return f"Whole process, Oman, B = 10,000: {ours:.1f} s against {theirs:.1f} s, ratio {ratio:.1f} (target 2)"
+
+
+def study_overhead(scheme: str) -> str:
+    sizes = cases.unbalanced_sizes()
+    model, scenario = rj.fit("y ~ x0 + (1 | g)", cases.simulated(sizes)), rj.Scenario(sizes)
+    runs = [
+        partial(rj.study, scenario, scheme, n_datasets=500, n_resamples=500, seed=0, progress=False),
+        partial(rj.bootstrap, model, scheme, 250_000, seed=0, progress=False),
+    ]
+    times = np.array([[seconds(run) for run in runs] for _ in range(4)])[1:]
+    study, alone = 4 * np.median(times, axis=0)
+    return f"Study, 752 rows, {scheme}: {study:.1f} us per refit, {study / alone:.2f} times bootstrap's (target: at most 2)"
+
+
+def main() -> None:
+    parser = cases.parser(__doc__)
+    parser.add_argument("--rounds", type=int, default=9)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", rj.RebjaxWarning)
+    print(cases.machine())
+    models = cases.load(arguments.oman)
+    rows = [row for name, case in models.items() for row in against_lme_python(name, *case, arguments.rounds)]
+    print(pd.DataFrame(rows).round(1).to_string(index=False), end="\n\n")
+
+    others = {
+        name: {
+            "lme4 bootMer us": lme4_time(*case),
+            "statsmodels us": statsmodels_time(*case) if name in SCHEMES else np.nan,
+        }
+        for name, case in models.items()
+    }
+    print(pd.DataFrame(others).T.to_string(float_format="{:,.0f}".format, na_rep="-"), end="\n\n")
+    if "Oman" in models:
+        print(whole_process(arguments.oman))
+    for scheme in ("preb1", "cluster"):
+        print(study_overhead(scheme))
+
+
+if __name__ == "__main__":
+    main()

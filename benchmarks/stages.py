@@ -1,0 +1,73 @@
+"""Where the time of a PREB-1 replicate goes, by timing ever longer prefixes of its kernel; then start-up."""
+
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+
+import cases
+import numpy as np
+
+import rebjax as rj
+from rebjax import solvers
+from rebjax.engine.device import Job
+from rebjax.engine.schedule import collect
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.intercept import sufficient_statistics
+
+STAGES = ("random bits", "indices and gather", "reduction", "solve")
+START_UP = """
+import time
+marks = [time.perf_counter()]
+import formulaic, rebjax as rj; rj.bootstrap, rj.read_table; marks.append(time.perf_counter())
+model = rj.fit({formula!r}, rj.read_table({path!r})); marks.append(time.perf_counter())
+rj.bootstrap(model, "preb1", 1); marks.append(time.perf_counter())
+print("import {{:.2f}} s, read and fit {{:.2f}} s, compile {{:.2f}} s".format(*(b - a for a, b in zip(marks, marks[1:]))))
+"""
+
+
+@dataclass(frozen=True)
+class Prefix:
+    """The kernel up to one stage. Its branches keep XLA from dropping what the tiny output does not need."""
+
+    scheme: object
+    stage: str
+
+    def __call__(self, inputs, number):
+        layout, streams = inputs.layout, Streams.start(inputs.key, number)
+        if self.stage == "random bits":
+            return streams.word_pairs(len(layout.slots) + len(layout.sizes))[0][0]
+        sample = self.scheme.draw(layout, inputs.pools, streams)
+        if self.stage == "indices and gather":
+            return sample.errors[0] + sample.effects[0][0, 0]
+        if self.stage == "reduction":
+            return sum(
+                values.reshape(-1, len(number))[0] for values in sufficient_statistics(layout, inputs.plan, sample)
+            )
+        return solvers.solve(layout, inputs.plan, sample).vector(layout.structure)
+
+
+def main() -> None:
+    arguments = cases.parser(__doc__).parse_args()
+    print(cases.machine())
+    for name, case in cases.load(arguments.oman).items():
+        if name not in ("Oman", "752 rows"):
+            continue
+        run = rj.bootstrap(rj.fit(*case), "preb1", 1, seed=0)._replicated.run
+        tile, count = run.settings.tile(run.footprint()), 10**8 // len(case[1])
+        jobs = [Job(Prefix(run.scheme, stage), run.inputs(), tile, run.settings.dtype) for stage in STAGES]
+        times = np.zeros((8, len(jobs)))
+        for round_, k in np.ndindex(times.shape):
+            started = time.perf_counter()
+            collect(jobs[k], range(count), run.settings)
+            times[round_, k] = 1e6 * (time.perf_counter() - started) / count
+        parts = np.diff(np.median(times[1:], axis=0), prepend=0)
+        print(f"{name}, us per replicate:", ", ".join(f"{stage} {part:.1f}" for stage, part in zip(STAGES, parts)))
+    if arguments.oman.exists():
+        subprocess.run(
+            [sys.executable, "-c", START_UP.format(formula=cases.OMAN, path=str(arguments.oman))], check=True
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -13,9 +13,9 @@ import rebjax as rj
 
 TABLE_1 = {f"{sizes} {law}": tho_scenario(sizes, law) for sizes in SIZES for law in ("normal", "chi2")}
 SCHEMES = ["preb1", "mreb1", "cluster"]
-CANDIDATES = ["percentile", "bca", "studentized", "studentized_root", "studentized_log", "envelope"]
-FINALISTS = ["percentile", "studentized", "envelope"]
-CHOOSING_SEED, FRESH_SEED = 100, 200
+CANDIDATES = ["percentile", "bca", "studentized", "studentized_root", "studentized_log", "expanded"]
+FINALISTS = ["percentile", "studentized", "expanded"]
+CHOOSING_SEED, FRESH_SEED = 100, 300
 
 SPREAD = np.geomspace(2, 60, 60).round().astype(int)
 OUTSIDE = {
@@ -35,9 +35,9 @@ SERIAL = {
 PARTS = {  # scenarios, schemes, intervals, data sets, replicates, seed
     "compare": (TABLE_1, SCHEMES, CANDIDATES, 2000, 1000, CHOOSING_SEED),
     "confirm": (TABLE_1, ["cluster"], FINALISTS, 5000, 1000, FRESH_SEED),
-    "outside": (OUTSIDE, ["cluster", "preb1"], FINALISTS, 2000, 1000, FRESH_SEED),
+    "outside": (OUTSIDE, ["cluster"], FINALISTS, 2000, 1000, FRESH_SEED),
     "ar1": (SERIAL, ["preb1", "parametric", "cluster"], ["percentile"], 1000, 500, CHOOSING_SEED),
-    "double": (TABLE_1, SCHEMES, ["double"], 1000, 250, CHOOSING_SEED),
+    "double": (TABLE_1, SCHEMES, ["double"], 1000, 200, CHOOSING_SEED),
 }
 
 
@@ -55,7 +55,7 @@ def main() -> None:
             n_datasets=n_datasets,
             n_resamples=n_resamples,
             intervals=intervals,
-            n_inner=100,
+            n_inner=80,
             seed=seed,
             checkpoint=arguments.checkpoint and f"{arguments.checkpoint}/{part}",
         )

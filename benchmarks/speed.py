@@ -133,7 +133,7 @@ def study_overhead(scheme: str) -> str:
     ]
     times = np.array([[seconds(run) for run in runs] for _ in range(4)])[1:]
     study, alone = 4 * np.median(times, axis=0)
-    return f"Study, 752 rows, {scheme}: {study:.1f} us per refit, {study / alone:.2f} times bootstrap's (target: at most 2)"
+    return f"Study, 752 rows, {scheme}: {study:.1f} us/refit, {study / alone:.2f} x bootstrap's (target: at most 2)"
 
 
 def main() -> None:

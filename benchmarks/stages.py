@@ -19,10 +19,11 @@ STAGES = ("random bits", "indices and gather", "reduction", "solve")
 START_UP = """
 import time
 marks = [time.perf_counter()]
-import formulaic, rebjax as rj; rj.bootstrap, rj.read_table; marks.append(time.perf_counter())
+import rebjax as rj; rj.bootstrap, rj.read_table; marks.append(time.perf_counter())
 model = rj.fit({formula!r}, rj.read_table({path!r})); marks.append(time.perf_counter())
 rj.bootstrap(model, "preb1", 1); marks.append(time.perf_counter())
-print("import {{:.2f}} s, read and fit {{:.2f}} s, compile {{:.2f}} s".format(*(b - a for a, b in zip(marks, marks[1:]))))
+spans = [b - a for a, b in zip(marks, marks[1:])]
+print("import {{:.2f}} s, read and fit {{:.2f}} s, compile {{:.2f}} s".format(*spans))
 """
 
 

@@ -231,7 +231,8 @@ class Fit:
         if design.formula is not None:
             raise InputError("A loaded model never evaluates its formula; fit it again to predict for new data.")
         X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
-        X = np.asarray(X, dtype=float)
+        by_name = isinstance(X, pd.DataFrame) and set(design.columns) <= set(X.columns)
+        X = np.asarray(X[list(design.columns)] if by_name else X, dtype=float)
         if X.ndim != 2 or X.shape[1] != len(design.columns) or (groups is not None and len(groups) != len(X)):
             raise InputError(f"new_data must be a matrix with the columns {design.columns}, or that and its groups.")
         known = random and groups is not None

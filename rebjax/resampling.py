@@ -77,6 +77,8 @@ def bootstrap(
     run.caution()
     if statistic is not None:
         prepared = prepare_statistic(statistic, run.problem, "statistic", draws_effects=run.scheme.draws_effects)
+        if run.scheme.resamples_cases:
+            prepared.caution_if_unweighted(run.problem, "Under a case scheme")
         run = replace(run, statistic=prepared)
     raw, status = run.replicates(range(count))
     report_failures(status)

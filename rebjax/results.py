@@ -106,7 +106,7 @@ class Bootstrap:
         level : float
         method : str
             "percentile", "basic", "normal", "shortest", "bca", "studentized", "studentized_root",
-            "studentized_log", "envelope" or "double". From "bca" on, the first call makes further refits.
+            "studentized_log", "expanded" or "double". From "bca" on, the first call makes further refits.
         n_inner : int
             For "double": the size of the inner bootstrap of each replicate.
 

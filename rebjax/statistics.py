@@ -116,11 +116,12 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
         weights = weights.fillna(0).to_dict("index")
     elif isinstance(weights, pd.Series):
         weights = weights.to_dict()
+    by_term = Mapping | pd.Series
     several = isinstance(weights, Mapping) and all(np.ndim(w) or isinstance(w, Mapping) for w in weights.values())
     named = weights if several else {name: weights}
     if not named:
         raise InputError("contrast needs at least one weight.")
-    return _Contrasts({str(key): dict(w) if isinstance(w, Mapping) else np.array(w, float) for key, w in named.items()})
+    return _Contrasts({str(key): dict(w) if isinstance(w, by_term) else np.array(w, float) for key, w in named.items()})
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,7 @@ CALLS = {
     "coef_test": lambda: rj.coef_test(datasets.small_model(), seed=0, dtype="float32"),
     "compare": lambda: rj.compare(datasets.model("sleep"), datasets.model("sleep_slope"), seed=0, dtype="float32"),
     "study": lambda: rj.study(
-        SCENARIO, "reb2", n_datasets=4, n_resamples=9, intervals=["bca", "envelope", "double"], seed=0, dtype="float32"
+        SCENARIO, "reb2", n_datasets=4, n_resamples=9, intervals=["bca", "expanded", "double"], seed=0, dtype="float32"
     ),
 }
 

@@ -89,6 +89,18 @@ def test_other_frames(frame, convert):
     assert_allclose(designs[0].X, designs[1].X)
 
 
+def test_unused_list_columns_and_arrow_level_order(frame):
+    with_lists = pl.from_pandas(frame).with_columns(tags=pl.lit([1, 2]))
+    assert from_formula("y ~ x + (1 | g)", with_lists).columns == ("Intercept", "x")
+    reordered = pa.table(frame.assign(f=pd.Categorical(frame.f, list("cab"))))
+    assert from_formula("y ~ f + (1 | g)", reordered).columns == ("Intercept", "f[T.a]", "f[T.b]")
+
+
+def test_mean_keeps_its_training_value(frame):
+    model = rj.fit("y ~ I(x - mean(x)) + (1 | g)", frame)
+    assert_allclose(model.predict(frame[:3]), datasets.small_model().fitted[:3])
+
+
 def test_aliased_column_is_named_and_dropped(frame):
     with pytest.warns(rj.RebjaxWarning, match="aliased.*'twice'"):
         model = rj.fit("y ~ x + twice + (1 | g)", frame.assign(twice=2 * frame.x + 1))
@@ -108,6 +120,9 @@ def test_aliased_column_is_named_and_dropped(frame):
         ("y ~ x + (1 | )", {}, "Cannot read the random term"),
         ("y ~ x + (0 | g)", {}, "no effects"),
         ("y ~ . + (1 | g)", {}, "name the terms"),
+        ("y ~ I(x > 0 & b) + (1 | g)", {"b": lambda d: d.w > 0}, "own parentheses"),
+        ("y ~ I(b + (x > 0.5)) + (1 | g)", {"b": lambda d: d.w > 0}, "logical or"),
+        ("y ~ n + (1 | g)", {"n": lambda d: d.index.astype(str).where(d.index % 7 > 0, "ND")}, "as text, such as 'ND'"),
         ("y ~ wobble(x) + (1 | g)", {}, "wobble"),
         ("y ~ x + (1 | g) + (x | g)", {}, "'Intercept' more than once"),
         ("y ~ x + (1 | g) + (1 | f)", {}, "'f' and 'g' are crossed"),

@@ -81,12 +81,11 @@ def test_studentized_from_explicit_refits():
     )
     assert_allclose(boot.confint(0.8, "studentized")[ENDS].T, expected, rtol=1e-6)
 
-    percentile = np.quantile(values, [0.1, 0.9], axis=0)
-    assert_allclose(
-        boot.confint(0.8, "envelope")[ENDS].T,
-        [np.minimum(expected, percentile)[0], np.maximum(expected, percentile)[1]],
-        rtol=1e-6,
-    )
+    dof = np.maximum(2 * (errors**2).mean(axis=0) ** 2 / (errors**2).var(axis=0), 2)
+    tail = stats.norm.cdf(stats.t.ppf(0.1, dof))
+    pivots = [np.quantile(column, [1 - p, p]) for column, p in zip(((values - theta) / errors).T, tail)]
+    wider = np.clip(theta - se * np.transpose(pivots), [-np.inf, -np.inf, 0, 0, 0], [np.inf] * 4 + [1])
+    assert_allclose(boot.confint(0.8, "expanded")[ENDS].T, wider, rtol=2e-3)  # a series stands in for t.ppf
     for method, g, slope, back in [
         ("log", np.log, np.reciprocal, np.exp),
         ("root", np.sqrt, lambda v: 0.5 / np.sqrt(v), np.square),
@@ -183,6 +182,32 @@ def test_monte_carlo_error_matches_the_spread_over_seeds():
     ]
     reported = np.mean([table[["lower_mcse", "upper_mcse"]] for table in tables], axis=0)
     assert_allclose(reported, np.std([table[ENDS] for table in tables], axis=0, ddof=1), rtol=0.25)
+
+
+def test_infinite_replicates_keep_their_rank():
+    boot = rj.bootstrap(rj.fit("y ~ x + (1 | g)", datasets.small_data().eval("y = y + 2.5 * w")), "preb1", 500, seed=0)
+    boot = boot.derive(lambda r: jax.numpy.where(r["x"] < 1, -np.inf, r["x"])).derive(
+        lambda r: jax.numpy.maximum(r["x"], 1)
+    )
+    assert np.isinf(boot.replicates.derived).mean() > 0.05
+    for method in ("bca", "double"):
+        upper = boot.confint(0.8, method, n_inner=20).upper
+        assert upper["derived"] == pytest.approx(upper["derived_2"], rel=0.02)
+
+
+def test_a_statistic_of_rows_must_read_the_weights():
+    def unweighted(r):
+        return jax.numpy.exp(r.y).mean()
+
+    with pytest.warns(rj.RebjaxWarning, match="not r.weights. Under a case scheme"):
+        rj.bootstrap(datasets.small_model(), "cluster", 2, seed=0, statistic=unweighted)
+    boot = rj.bootstrap(datasets.small_model(), "preb1", 300, seed=0, statistic=unweighted)
+    with pytest.warns(rj.RebjaxWarning, match="not r.weights. When bca"):
+        found = boot.confint(method="bca").loc["unweighted", ENDS]
+    bias = stats.norm.ppf((boot.replicates.unweighted < boot.observed.unweighted).mean())
+    assert_allclose(
+        found, boot.replicates.unweighted.quantile(stats.norm.cdf(2 * bias + stats.norm.ppf([0.025, 0.975])))
+    )
 
 
 def test_bad_arguments(boot):

@@ -117,6 +117,7 @@ def test_numbers_are_read_exactly(read):
         ("1,2\n3,4\n", "numbers where the column names"),
         ("a,b\n", "no data"),
         ("", "empty"),
+        ("a;b\n950;x\n1.200;y\n", "line 3.*point could mark"),
         (CLEAN.encode() + b"Gen\xe8ve,1,2,f\n", "UTF-8 but for a byte on line 6"),
         (b"PK\x03\x04 cut short", "cannot be read as Excel"),
     ],
@@ -124,6 +125,25 @@ def test_numbers_are_read_exactly(read):
 def test_ambiguous_or_broken_files_name_the_cause(read, content, message):
     with pytest.raises(rj.FileError, match=message):
         read(content)
+
+
+def test_values_that_only_look_missing_or_equal(read):
+    table = read("ion,region,y\nNa,NA,-999.0\nNA,EU,2.5\n", text=["region"], missing=["-999"])
+    assert table.fillna({"ion": "", "y": 0}).to_dict("list") == {
+        "ion": ["Na", ""],
+        "region": ["NA", "EU"],
+        "y": [0, 2.5],
+    }
+    with pytest.warns(rj.RebjaxWarning, match=r"text=\['plot'\]"):
+        read("plot,y\n" + "1.1,3\n1.10,4\n" * 2)
+
+
+def test_decimal_option_leaves_true_excel_numbers_alone(tmp_path):
+    pd.DataFrame({"typed": ["1,5", "2,5"], "true": [1.234, 2.345]}).to_excel(tmp_path / "data.xlsx", index=False)
+    assert rj.read_table(tmp_path / "data.xlsx", decimal=",").to_dict("list") == {
+        "typed": [1.5, 2.5],
+        "true": [1.234, 2.345],
+    }
 
 
 def test_a_summary_row_is_pointed_out(read):

@@ -63,12 +63,26 @@ def test_the_users_functions_are_needed_again_only_to_go_further(tmp_path):
         pd.testing.assert_frame_equal(bare.confint(method=method), boot.confint(method=method))
     with pytest.warns(rj.RebjaxWarning, match="'squared', 'triple'.*pass the functions again"):
         assert bare.confint(method="double", n_inner=20).lower.notna().sum() == 4
+    further = bare.derive(rj.icc).confint(method="bca")
+    pd.testing.assert_frame_equal(further, boot.derive(rj.icc).confint(method="bca"))
+    bare.save(tmp_path / "again.npz")
+    again = rj.load(tmp_path / "again.npz", statistic=squared, derived=[triple])
+    assert again.confint(method="double", n_inner=20).lower.notna().all()
     with pytest.raises(rj.InputError, match="Pass it again"):
         bare.extend(10)
     with pytest.raises(rj.InputError, match="no longer gives"):
         rj.load(tmp_path / "run.npz", statistic=triple)
     whole = rj.load(tmp_path / "run.npz", derived=[triple]).extend(10, statistic=squared)
     assert_array_equal(whole.replicates, boot.extend(10).replicates)
+
+
+def test_a_run_is_saved_even_if_its_function_has_changed(tmp_path):
+    factor = [2]
+    boot = rj.bootstrap(datasets.small_model(), "preb1", 20, seed=0).derive(lambda r: factor[0] * r["x"])
+    factor[0] = 3
+    with pytest.warns(rj.RebjaxWarning, match="The run is saved"):
+        boot.save(tmp_path / "run.npz")
+    assert_allclose(rj.load(tmp_path / "run.npz").replicates.derived, 2 * boot.replicates.x)
 
 
 def test_version_1_files_open_whole():

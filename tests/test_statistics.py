@@ -133,6 +133,7 @@ def test_contrasts_and_predicted_means():
     at_half = boot.replicates.Intercept + 0.5 * boot.replicates.x
     for function, column in [
         (rj.contrast({"Intercept": 1, "x": 0.5}), "contrast"),
+        (rj.contrast({"named": pd.Series({"x": 0.5, "Intercept": 1})}), "named"),
         (rj.contrast([[0, 1], [1, 0.5]], name="L"), "L[1]"),
         (rj.contrast(pd.DataFrame({"x": [0.5], "Intercept": [1]}, ["half"])), "half"),
         (rj.predicted_means(model, pd.DataFrame({"x": [0, 0.5]}, ["a", "b"])), "mean[b]"),

@@ -11,7 +11,7 @@ _SCHEMES = (
     "preb0, preb1, preb2, mreb1, reb0, reb1, reb2, reb1_adj, rebnc0, rebnc1, parametric, cgr, wild, "
     "cluster, generalized_cluster, within, two_stage"
 )
-_METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, envelope, double"
+_METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
 
 
 class _Parser(argparse.ArgumentParser):

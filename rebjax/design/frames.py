@@ -34,8 +34,12 @@ def to_pandas(data: Any) -> pd.DataFrame:
 
 def _from_narwhals(column: nw.Series[Any]) -> Any:
     # Column by column, because `to_pandas` needs pyarrow, which a Polars user may not have.
-    if column.dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), categories=column.cat.get_categories().to_list())
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object)
+    if isinstance(column.dtype, nw.Enum):
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories)
+    if column.dtype == nw.Categorical and column.implementation.is_pyarrow():  # keeps the levels' order
+        return column.to_native().to_pandas()
     if column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count()):
         return column.to_numpy()
     return pd.array(column.to_list(), dtype="Int64" if column.dtype.is_integer() else None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import keyword
 import re
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import Formula
+from formulaic.transforms import C, stateful_transform
 
 from rebjax.design.formula import QUOTED
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, stray_words
@@ -16,11 +19,19 @@ from rebjax.errors import DataError, FormulaError, listing
 
 _TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|[^\W\d][\w.]*|\S|\s+")
 _FACTOR_CALLS = ("C", "factor", "as.factor")
+_MODULES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
+
+
+@stateful_transform
+def _mean(values: Any, _state: Any = None) -> float:
+    """The training data's mean, on new data too."""
+    return _state.setdefault("mean", np.mean(values))
+
+
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor")},
-    **{"mean": np.mean, "pi": np.pi, "TRUE": True, "FALSE": False},
+    **{"mean": _mean, "factor": C, "pi": np.pi, "TRUE": True, "FALSE": False},
 }
-_MODULES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 
 @dataclass(frozen=True)
@@ -50,19 +61,17 @@ class Terms:
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The matrix and its column names, for a frame without missing values."""
-        from formulaic import Formula
-        from formulaic.transforms import C
-
         columns = {alias: self._column(frame[use.column], use) for use, alias in self._uses.items()}
         aliased = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
-        context = {**_FUNCTIONS, "factor": C}
         try:
             with np.errstate(all="ignore"):
                 if self._spec is None:
-                    result = Formula(self._source).get_model_matrix(aliased, context, na_action="ignore")
+                    formula = Formula(self._source)
+                    _refuse_r_logic(formula, set(aliased.select_dtypes(bool)))
+                    result = formula.get_model_matrix(aliased, _FUNCTIONS, na_action="ignore")
                     self._spec = result.model_spec
                 else:
-                    result = self._spec.get_model_matrix(aliased, context=context)
+                    result = self._spec.get_model_matrix(aliased, context=_FUNCTIONS)
                 matrix = result.to_numpy(dtype=float).reshape(len(frame), len(result.columns))
         except Exception as error:  # the terms are the user's code and can raise anything
             reason = self._restore(str(error).splitlines()[0] if str(error) else repr(error))
@@ -133,6 +142,23 @@ class Terms:
         return re.sub(r"_rj\d+_", lambda match: shown.get(match[0], match[0]), text)
 
 
+def _refuse_r_logic(formula: Any, booleans: set[str]) -> None:
+    """Two R idioms that Python would run, silently, with another meaning."""
+
+    def is_logical(node: ast.AST) -> bool:
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+    def is_boolean(node: ast.AST) -> bool:
+        return is_logical(node) or isinstance(node, ast.Compare) or getattr(node, "id", None) in booleans
+
+    for node in (node for term in formula for factor in term.factors for node in ast.walk(ast.parse(factor.expr))):
+        if isinstance(node, ast.Compare) and any(map(is_logical, [node.left, *node.comparators])):
+            raise ValueError("put each comparison in its own parentheses, as in I((x > 0) & (z < 1)).")
+        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+        if is_sum and is_boolean(node.left) and is_boolean(node.right):  # type: ignore[attr-defined]
+            raise ValueError("adding truth values would be a logical or; to count them write I(1 * a + b).")
+
+
 def _factor_levels(column: pd.Series, use: _Use) -> pd.Index:
     levels = factorize(column)[1]
     if not (use.as_factor or isinstance(column.dtype, pd.CategoricalDtype)):
@@ -155,10 +181,13 @@ def _refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> N
             f"Correct it, {way_out}"
         )
     figures = [level for level in levels if isinstance(level, str) and re.fullmatch(r"\W*\d[\d\W]*", level)]
-    decorated = [figure for figure in figures if not figure.isdigit()]
-    if decorated and len(figures) > max(0.8 * len(levels), min(20, len(column) / 2)):
+    # Plain digits may be codes that were made text on purpose, so they get more room.
+    most = 40 if all(str(level).isdigit() for level in levels) else min(20, len(column) / 2)
+    if len(figures) > max(0.8 * len(levels), most):
+        words = list(levels.difference(figures))
         raise DataError(
-            f"The column {name!r} holds numbers or dates as text, such as {decorated[0]!r}. Convert it, {way_out}"
+            f"The column {name!r} holds numbers or dates as text, such as {listing([*words[:3], figures[0]])}. "
+            f"Convert it, {way_out}"
         )
 
 

@@ -94,6 +94,26 @@ class Statistic:
             return np.zeros(len(self.columns), bool)
         return np.isclose(blanked, self.observed, rtol=1e-10, atol=0)
 
+    def caution_if_unweighted(self, problem: Problem, occasion: str) -> None:
+        """Rows are dropped and copied only through the weights, which a statistic of rows must therefore read."""
+        if self.function is None:
+            return
+        shared, state = shared_arrays(problem), _observed_state(problem)
+        wave = np.cos(np.arange(len(state.y)))
+
+        def responds(**changes: Any) -> bool:
+            with on_host():
+                arrays = jax.tree.map(
+                    np.array if self.program is None else jnp.asarray, (shared, state._replace(**changes))
+                )
+                return not np.allclose(np.asarray(self(*arrays)), self.observed, rtol=1e-12, atol=0, equal_nan=True)
+
+        if responds(y=state.y + problem.units.scale * wave) and not responds(weights=np.round(1 + wave)):
+            warn(
+                f"The statistic reads r.y but not r.weights. {occasion} r.y is always the original response, and "
+                "r.weights says how often each row occurs; weight the statistic by it."
+            )
+
     def with_function(self, function: Any, problem: Problem, argument: str) -> Statistic:
         """This statistic, run by `function` once that is seen to compute the same thing."""
         fresh = prepare_statistic(function, problem, argument, quiet=True)
@@ -122,10 +142,8 @@ def prepare_statistic(
     if not callable(function):
         raise InputError(f"{argument} needs a function of one replicate, not {function!r}.")
     parameters, shared = problem.parameters, shared_arrays(problem)
-    state = State(problem.params, np.ones(len(problem.design.y)))
-    if argument == "statistic":
-        effects = problem.ranef if draws_effects else None
-        state = state._replace(y=problem.design.y, fitted=problem.conditional, ranef=problem.ranef, effects=effects)
+    state = _observed_state(problem) if argument == "statistic" else State(problem.params, np.ones(len(shared.X)))
+    state = state if draws_effects else state._replace(effects=None)
 
     def traced(shared: Shared, state: State) -> Any:
         return _flatten(function(Replicate(parameters, shared, state)), jnp, np.float64)
@@ -165,6 +183,11 @@ def shared_arrays(problem: Problem) -> Shared:
     for values in arrays:
         values.flags.writeable = False
     return Shared(arrays[0], tuple(arrays[1:]))
+
+
+def _observed_state(problem: Problem) -> State:
+    y = problem.design.y
+    return State(problem.params, np.ones(len(y)), y, problem.conditional, problem.ranef, problem.ranef)
 
 
 def _blank_state(problem: Problem) -> State:

@@ -9,17 +9,22 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.frames import stray_words
-from rebjax.errors import FileError
+from rebjax.errors import FileError, warn
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "<na>", "nat", "null", "\\n", ".", "#null!"}
 # These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
-_MISSING_NUMBER = {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
+_MISSING_NUMBER = _MISSING | {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
 _ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
+_AMBIGUOUS = "could mark decimals or thousands. Pass decimal=',' or decimal='.'."
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 
 
 def tidy(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+
+
+def _is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING and not (cell.isalpha() and cell.istitle())  # Na and Nat are names
 
 
 def _number_pattern(decimal: str) -> str:
@@ -36,8 +41,8 @@ class Column:
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
         self.values = np.array([tidy(cell) for cell in distinct], dtype=object)
         self.lines, self.name, self.file = lines, name, file
-        self.missing = np.array([value.lower() in _MISSING for value in self.values], bool)
-        self.blank = np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool) | self.missing
+        self.missing = np.array([_is_missing(value) for value in self.values], bool)
+        self.blank = np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool)
         self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
 
     def _matches(self, pattern: str) -> np.ndarray:
@@ -57,8 +62,18 @@ class Column:
         only = {".": self.reads_as["."] & ~self.reads_as[","], ",": self.reads_as[","] & ~self.reads_as["."]}
         return {mark: int(cells[self.codes].sum()) for mark, cells in only.items()}
 
-    def labels(self) -> pd.Series:
-        return pd.Series(np.where(self.missing, np.array(None), self.values)[self.codes]).infer_objects()
+    def require_known_point(self) -> None:
+        """In a file that otherwise looks European, 1.200 could mean two things."""
+        both = self.reads_as["."] & self.reads_as[","] & self._matches(r".*\..*")
+        if both.any() and (self.reads_as["."] | self.blank).all():
+            raise FileError(f"{self._first(both)}, where the point {_AMBIGUOUS}")
+
+    def verbatim(self) -> pd.Series:
+        """Labels, of which only the empty ones are missing."""
+        return self._labels(self.values == "")
+
+    def _labels(self, missing: np.ndarray) -> pd.Series:
+        return pd.Series(np.where(missing, np.array(None), self.values)[self.codes]).infer_objects()
 
     def convert(self, decimal: str | None) -> pd.Series:
         """`decimal` is None if nothing in the file says which mark it is."""
@@ -66,17 +81,17 @@ class Column:
         if self.missing.all():
             return pd.Series(np.nan, range(len(self.codes)))
         if is_number.any() and (is_number | self.blank).all():
-            return self.labels() if self._numbers_are_labels() else self._numbers(decimal)
+            return self._labels(self.blank) if self._numbers_are_labels() else self._numbers(decimal)
         if (self._matches("(?i:true|false)") | self.missing).all():
-            truths = self.labels().str.lower().map({"true": True, "false": False})
+            truths = self._labels(self.missing).str.lower().map({"true": True, "false": False})
             return truths.astype("boolean" if self.missing.any() else bool)
         if (self._matches(_ISO_TIME) | self.missing).all():
             zoned = self._matches(r".{16,}(Z|[+-]\d\d:?\d\d)").any()
-            times = pd.to_datetime(self.labels(), format="ISO8601", utc=bool(zoned), errors="coerce")
+            times = pd.to_datetime(self._labels(self.missing), format="ISO8601", utc=bool(zoned), errors="coerce")
             if (times.isna() == self.missing[self.codes]).all():
                 return times
         self._refuse_strays(is_number)
-        return self.labels()
+        return self._labels(self.missing)
 
     def _refuse_strays(self, is_number: np.ndarray) -> None:
         present = self.codes[~self.blank[self.codes]]
@@ -103,12 +118,16 @@ class Column:
     def _numbers(self, decimal: str | None) -> pd.Series:
         ambiguous = self._matches(r"[^.]*,.*")
         if decimal is None and ambiguous.any():
-            raise FileError(
-                f"{self._first(ambiguous)}, where the comma could mark decimals or thousands. "
-                "Pass decimal=',' or decimal='.'."
-            )
+            raise FileError(f"{self._first(ambiguous)}, where the comma {_AMBIGUOUS}")
         plain = {ord(c): None for c in _SPACES + ("." if decimal == "," else ",")} | {0x2212: "-"}
         plain |= {ord(","): "."} if decimal == "," else {}
         text = ["nan" if blank else value.translate(plain) for value, blank in zip(self.values, self.blank)]
         whole = all(value.lstrip("+-").isdigit() and len(value) < 20 for value in text)
-        return pd.Series(np.array([int(value) if whole else float(value) for value in text])[self.codes])
+        numbers = np.array([int(value) if whole else float(value) for value in text])
+        spellings = {value for value in text if "." in value}
+        if 2 * len(text) <= len(self.codes) and len(set(map(float, spellings))) < len(spellings):
+            warn(
+                f"{self.file}: column {self.name!r} spells one number in two ways, like 1.1 and 1.10. "
+                f"If these are different labels, pass text=[{self.name!r}]."
+            )
+        return pd.Series(numbers[self.codes])

@@ -16,7 +16,7 @@ from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run
 from rebjax.engine.settings import Settings
 from rebjax.engine.statistic import Statistic
-from rebjax.errors import FileError, InputError
+from rebjax.errors import FileError, InputError, warn
 from rebjax.inference.evidence import gather
 from rebjax.inference.replicated import Replicated
 from rebjax.results import Bootstrap
@@ -61,10 +61,7 @@ def load(
 def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None:
     run, design = replicated.run, replicated.run.problem.design
     if any(f.function is not None and _ready_made(f) is None for f in replicated.functions):
-        # The user's functions cannot be saved, so what bca and studentized intervals need of them is.
-        gather(replicated, "se", 0)
-        if 3 <= len(design.levels[0].labels) <= _JACKKNIFE_LIMIT:
-            gather(replicated, "jackknife", 0)
+        _gather_for_functions(replicated)
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         "reml": run.problem.layout.structure.reml,
@@ -82,6 +79,16 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     arrays |= {"observed": replicated.observed, "replicates": replicated.raw, "status": replicated.status}
     arrays |= {f"derived{k}": values for k, values in enumerate(replicated.derived_values)}
     write_archive(path, "bootstrap", header, arrays | {f"evidence_{name}": v for name, v in replicated.cache.items()})
+
+
+def _gather_for_functions(replicated: Replicated) -> None:
+    """The user's functions cannot be saved, so what bca and studentized intervals need of them is."""
+    try:
+        gather(replicated, "se", 0)
+        if 3 <= len(replicated.run.problem.design.levels[0].labels) <= _JACKKNIFE_LIMIT:
+            gather(replicated, "jackknife", 0)
+    except InputError as error:
+        warn(f"{error} The run is saved, but its bca and studentized intervals will need the original function.")
 
 
 def _plain(labels: pd.Index) -> np.ndarray:

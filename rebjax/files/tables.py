@@ -66,14 +66,14 @@ def read_table(
     if data.startswith(b"<stata_dta>") or suffix == ".dta":
         return _typed(_parse(pd.read_stata, data, name, "Stata"), name, text, [*missing, ""])
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")) or suffix in (".xlsx", ".xlsm"):
-        rows, separator, decimal = _excel_rows(data, sheet, name), "", decimal or "."
+        rows, separator, decimal = _excel_rows(data, sheet, decimal or ".", name), "", decimal or "."
     else:
         rows, separator = split_cells(decode(data, encoding, name), sep, name)
 
-    columns = _columns(rows, header, set(missing), name)
+    columns = _columns(rows, header, set(map(_spelling, missing)), name)
     require_columns(pd.DataFrame(columns=[column.name for column in columns]), text)
     decimal = decimal or _decimal_mark([column for column in columns if column.name not in text], separator)
-    return pd.DataFrame({c.name: c.labels() if c.name in text else c.convert(decimal) for c in columns})
+    return pd.DataFrame({c.name: c.verbatim() if c.name in text else c.convert(decimal) for c in columns})
 
 
 def _parse(reader: Any, data: bytes, name: str, kind: str, **options: Any) -> Any:
@@ -95,7 +95,7 @@ def _typed(frame: pd.DataFrame, name: str, text: Sequence[str], missing: Sequenc
     return frame
 
 
-def _excel_rows(data: bytes, sheet: str | int | None, name: str) -> Rows:
+def _excel_rows(data: bytes, sheet: str | int | None, decimal: str, name: str) -> Rows:
     optional_module("xlrd" if data.startswith(b"\xd0") else "openpyxl", "files")
     sheets = _parse(pd.read_excel, data, name, "Excel", sheet_name=None, header=None, dtype=object, na_filter=False)
     if sheet is None:
@@ -108,10 +108,14 @@ def _excel_rows(data: bytes, sheet: str | int | None, name: str) -> Rows:
         sheet = list(sheets)[int(sheet)]
     if sheet not in sheets:
         raise FileError(f"{name} has no sheet {sheet!r}. {suggestion(str(sheet), sheets)}")
-    return [(line, [_cell_text(cell) for cell in cells]) for line, cells in enumerate(sheets[sheet].to_numpy(), 1)]
+    return [
+        (line, [_cell_text(cell, decimal) for cell in cells]) for line, cells in enumerate(sheets[sheet].to_numpy(), 1)
+    ]
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: Any, decimal: str) -> str:
+    if isinstance(cell, float):
+        return str(cell).replace(".", decimal)
     return cell.isoformat(" ") if isinstance(cell, datetime) else str(cell)
 
 
@@ -145,9 +149,14 @@ def _columns(rows: Rows, header: int | None, missing: set[str], name: str) -> li
     for j, title in zip(kept, _names([names[j] for j in kept], name)):
         cells = [row[j] if j < len(row) else "" for _, row in body]
         columns.append(
-            Column(["" if c.strip() in missing else c for c in cells] if missing else cells, lines, title, name)
+            Column(["" if _spelling(c) in missing else c for c in cells] if missing else cells, lines, title, name)
         )
     return columns
+
+
+def _spelling(cell: str) -> str:
+    """The same for -999, -999.0 and -999,00."""
+    return re.sub(r"^([+-]?\d+)[.,]0+$", r"\1", cell.strip())
 
 
 def _extent(cells: list[str]) -> int:
@@ -197,8 +206,8 @@ def _decimal_mark(columns: list[Column], separator: str) -> str | None:
         votes.update(column.votes())
     if votes.total():
         return votes.most_common(1)[0][0]
-    return (
-        ","
-        if separator == ";" and not any("." in value for c in columns for value in c.values[c.reads_as["."]])
-        else None
-    )
+    if separator != ";":
+        return None
+    for column in columns:
+        column.require_known_point()
+    return ","

@@ -65,7 +65,7 @@ def _prediction_interval(method: Method, evidence: Evidence, level: float) -> np
 def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> None:
     if terms.empty:
         return
-    if set(terms) & set(replicated.without_function) and method.needs == "ranks":
+    if set(terms) & set(replicated.without_function) and method.needs in ("ranks", "jackknife"):
         reason = "A saved run holds no code: pass the functions again, as load(path, statistic=..., derived=[...])."
     elif method.needs == "se":
         reason = (
@@ -73,5 +73,5 @@ def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> No
             "Use 'bca' or 'double' for statistics of the response or the predicted effects."
         )
     else:
-        reason = "The estimate, or all of the further refits that the method needs, are not finite."
+        reason = "The method needs finite values, and its estimate, replicates or further refits are not."
     warn(f"No interval for {listing(terms)}. {reason}")

@@ -25,12 +25,17 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     if needs is None:
         return evidence
     cache, key = replicated.cache, f"ranks{n_inner}" if needs == "ranks" else needs
-    if key not in cache:
+    if len(cache.get(key, ())) < len(evidence.estimate):
         fresh = replicated.refreshed()
         if needs == "se":
-            cache.update(_standard_errors(fresh))
+            found = _standard_errors(fresh)
         else:
-            cache[key] = _jackknife(fresh) if needs == "jackknife" else _ranks(fresh, n_inner)
+            found = {key: _jackknife(fresh) if needs == "jackknife" else _ranks(fresh, n_inner)}
+        for name, values in found.items():  # a loaded run may hold earlier columns that it cannot compute again
+            values[: len(cache.get(name, ()))] = cache.get(name, values[:0])
+        if replicated.without_function and key not in cache:  # gaps must not outlive the missing function
+            cache = {}
+        cache.update(found)
     if needs != "se":
         return evidence._replace(**{needs: cache[key]})
     unadjusted = cache.get("unadjusted", evidence.replicates)
@@ -49,6 +54,8 @@ def _jackknife(replicated: Replicated) -> np.ndarray:
     n_clusters = run.problem.layout.structure.units[0]
     if n_clusters < 3:
         raise DataError("bca leaves out one cluster at a time, so it needs at least three; use 'percentile'.")
+    if run.statistic is not None:
+        run.statistic.caution_if_unweighted(run.problem, "When bca leaves a cluster out,")
     raw, status = run.replicates(range(n_clusters))
     report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
     return _with_derived(run, replicated.derived, raw).T

@@ -14,6 +14,10 @@ import numpy as np
 from rebjax.errors import InputError, suggestion
 
 
+# Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
+_FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
+
+
 class Evidence(NamedTuple):
     """What the methods work from. Each needs only some of the optional fields."""
 
@@ -57,14 +61,19 @@ def rank_of(values: Any, point: Any) -> Any:
     """The share of (..., n) values below `point` (...), kept off 0 and 1. Ties count half."""
     xp = values.__array_namespace__()
     below = ((values < point[..., None]).sum(axis=-1) + (values <= point[..., None]).sum(axis=-1)) / 2
-    count = xp.isfinite(values).sum(axis=-1)
+    count = _count(values)
     return xp.where(count > 0, (below + 0.5) / (count + 1), xp.nan).astype(values.dtype)
+
+
+def _count(values: Any) -> Any:
+    """Infinite values count: the logarithm of a zero variance is still a replicate."""
+    return (~values.__array_namespace__().isnan(values)).sum(axis=-1)
 
 
 def _ordered(values: Any) -> tuple[Any, Any]:
     """Sorted with the NaN last, and the (T, 1) count of the rest."""
     xp = values.__array_namespace__()
-    return xp.sort(values, axis=-1), (~xp.isnan(values)).sum(axis=-1, keepdims=True)
+    return xp.sort(values, axis=-1), _count(values)[:, None]
 
 
 def _quantiles(values: Any, probabilities: Any) -> Any:
@@ -98,7 +107,8 @@ def _basic(evidence: Evidence, tails: Any) -> Any:
 
 def _normal(evidence: Evidence, tails: Any) -> Any:
     xp = tails.__array_namespace__()
-    mean, count = finite_mean(evidence.replicates)[:, None], xp.isfinite(evidence.replicates).sum(axis=-1)
+    count = _count(evidence.replicates)
+    mean = xp.where(xp.isinf(evidence.replicates).any(axis=-1), xp.nan, finite_mean(evidence.replicates))[:, None]
     sd = xp.sqrt(
         finite_mean((evidence.replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
     ).astype(tails.dtype)
@@ -120,14 +130,16 @@ def _bca(evidence: Evidence, tails: Any) -> Any:
     """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
     xp, special = tails.__array_namespace__(), _special(tails)
     replicates, estimate = evidence.replicates, evidence.estimate[:, None]
-    count = xp.maximum(xp.isfinite(replicates).sum(axis=-1), 1).astype(tails.dtype)
+    count = xp.maximum(_count(replicates), 1).astype(tails.dtype)
     below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
     bias = special.ndtri(xp.clip(below, 0.5 / count, 1 - 0.5 / count))[:, None]
 
-    influence = finite_mean(evidence.jackknife)[:, None] - evidence.jackknife
-    length = xp.sqrt(xp.nansum(influence**2, axis=-1, keepdims=True))
-    acceleration = xp.nansum((influence / xp.where(length > 0, length, 1)) ** 3, axis=-1, keepdims=True) / 6
-    acceleration = xp.where(xp.isfinite(influence).any(axis=-1, keepdims=True), acceleration, xp.nan)
+    usable = xp.isfinite(evidence.jackknife)
+    influence = xp.where(usable, finite_mean(evidence.jackknife)[:, None] - evidence.jackknife, 0)
+    length = xp.sqrt((influence**2).sum(axis=-1, keepdims=True))
+    varies = xp.abs(influence).max(axis=-1, keepdims=True) > 8 * xp.finfo(tails.dtype).eps * xp.abs(estimate)
+    acceleration = ((influence / xp.where(varies, length, xp.inf)) ** 3).sum(axis=-1, keepdims=True) / 6
+    acceleration = xp.where(usable.any(axis=-1, keepdims=True), acceleration, xp.nan)
     z = bias + special.ndtri(tails)
     return _quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
 
@@ -137,23 +149,32 @@ def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
     xp = tails.__array_namespace__()
     estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
     replicates, replicate_se = (evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan))
-    plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[::-1])
+    plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[..., ::-1])
     if power == 1:
         return plain
     rescaled = (evidence.bounds[0] == 0)[:, None] & xp.isinf(evidence.bounds[1])[:, None] & (estimate > 0)
     share = xp.where(rescaled, xp.maximum(replicates / xp.where(rescaled, centre, 1), 1e-30), 1)
     change = (share**power - 1) / power if power else xp.log(share)
-    steps = _quantiles(centre * change * share ** (1 - power) / replicate_se, tails[::-1])
+    steps = _quantiles(centre * change * share ** (1 - power) / replicate_se, tails[..., ::-1])
     steps = -steps * se / xp.where(rescaled, estimate, 1)
     factor = xp.maximum(1 + power * steps, 0) ** (1 / power) if power else xp.exp(steps)
     return xp.where(rescaled, estimate * factor, plain)
 
 
-def _envelope(evidence: Evidence, tails: Any) -> Any:
-    """The wider of the studentized and percentile endpoints, so that each tail covers at least as often as either."""
+def _expanded(evidence: Evidence, tails: Any) -> Any:
+    """The bootstrap-t, at tail levels moved outward as Student's t moves the normal's (Hesterberg 2014).
+
+    The degrees of freedom are Satterthwaite's for the squared standard error, and at least 2.
+    So a term whose standard error is stable keeps its levels, and one that rests on a few clusters does not.
+    """
     xp = tails.__array_namespace__()
-    both = xp.stack([_studentized(evidence, tails), _percentile(evidence, tails)])
-    return xp.stack([both[..., 0].min(axis=0), both[..., 1].max(axis=0)], axis=-1)
+    squares = xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan) ** 2
+    inverse_dof = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None] / 2
+    z, v = _special(tails).ndtri(tails), xp.minimum(inverse_dof, 0.5)
+    # The t quantile by Fisher's expansion in 1 / dof, since JAX has no inverse of its distribution.
+    terms = (xp.polyval(xp.asarray(numerator, dtype=z.dtype), z**2) / divisor for numerator, divisor in _FISHER)
+    quantile = z * sum(term * v**power for power, term in enumerate(terms))
+    return _studentized(evidence, _special(tails).ndtr(quantile))
 
 
 def _double(evidence: Evidence, tails: Any) -> Any:
@@ -174,6 +195,6 @@ METHODS = {
     "studentized": Method(_studentized, "se"),
     "studentized_root": Method(partial(_studentized, power=0.5), "se"),
     "studentized_log": Method(partial(_studentized, power=0.0), "se"),
-    "envelope": Method(_envelope, "se"),
+    "expanded": Method(_expanded, "se"),
     "double": Method(_double, "ranks"),
 }

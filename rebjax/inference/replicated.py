@@ -69,7 +69,10 @@ class Replicated:
         statistic = prepare_statistic(function, self.run.problem, "derive", taken=self.columns)
         values = statistic.on_params(self.run.problem, self.adjusted[0][:, : len(self.params)])
         return replace(
-            self, derived=(*self.derived, statistic), derived_values=(*self.derived_values, values), cache={}
+            self,
+            derived=(*self.derived, statistic),
+            derived_values=(*self.derived_values, values),
+            cache=dict(self.cache),
         )
 
     def extend(self, count: int) -> Replicated:

@@ -101,7 +101,9 @@ def study(
                 _run_cell(job, n_datasets, settings, store, f"cell{number}", bar),
                 realised[name].problem.parameters,
             )
-            terms = [*parameters.names, "ratio"][: len(truths[name])]
+            terms = [*parameters.names, "var_u / var_e" if "ratio" in parameters.names else "ratio"][
+                : len(truths[name])
+            ]
             tables.append(score(outputs, truths[name], parameters.n_fixed, terms, methods, name, label))
     table = pd.concat(tables, ignore_index=True)
     cells = table.groupby(["scenario", "scheme"])[["failed", "failed_refits"]].max().sum()

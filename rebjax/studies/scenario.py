@@ -106,6 +106,8 @@ class Scenario:
         if not (valid and all(np.linalg.eigvalsh(c)[0] >= -1e-10 * np.abs(c).max() for c in covariances)):
             raise InputError("params must leave valid covariance matrices and a positive var(Residual).")
         errors = as_law(errors, "errors")
+        if isinstance(errors, Dependent) and "ar1" in (params or {}):
+            raise InputError("Set the correlation in params or in errors, not in both.")
         if problem.parameters.roles.ar1 and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
         return FittedScenario(problem, values, as_law(effects, "effects", independent=True), errors, name)

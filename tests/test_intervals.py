@@ -82,10 +82,13 @@ def test_studentized_from_explicit_refits():
     assert_allclose(boot.confint(0.8, "studentized")[ENDS].T, expected, rtol=1e-6)
 
     dof = np.maximum(2 * (errors**2).mean(axis=0) ** 2 / (errors**2).var(axis=0), 2)
-    tail = stats.norm.cdf(stats.t.ppf(0.1, dof))
-    pivots = [np.quantile(column, [1 - p, p]) for column, p in zip(((values - theta) / errors).T, tail)]
-    wider = np.clip(theta - se * np.transpose(pivots), [-np.inf, -np.inf, 0, 0, 0], [np.inf] * 4 + [1])
-    assert_allclose(boot.confint(0.8, "expanded")[ENDS].T, wider, rtol=2e-3)  # a series stands in for t.ppf
+    widths = []
+    for error in (0.998, 1.002):  # a series stands in for t.ppf, and is this close to it
+        tails = stats.norm.cdf(error * stats.t.ppf(0.1, dof))
+        pivots = [np.quantile(column, [1 - p, p]) for column, p in zip(((values - theta) / errors).T, tails)]
+        widths.append(np.abs(se * np.transpose(pivots)))
+    found = np.abs(boot.confint(0.8, "expanded")[ENDS].to_numpy().T - theta)
+    assert ((widths[0] < found) & (found < widths[1])).all()
     for method, g, slope, back in [
         ("log", np.log, np.reciprocal, np.exp),
         ("root", np.sqrt, lambda v: 0.5 / np.sqrt(v), np.square),

@@ -13,7 +13,6 @@ import numpy as np
 
 from rebjax.errors import InputError, suggestion
 
-
 # Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
 _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
 

@@ -55,7 +55,7 @@ def main() -> None:
             n_datasets=n_datasets,
             n_resamples=n_resamples,
             intervals=intervals,
-            n_inner=80,
+            n_inner=50,
             seed=seed,
             checkpoint=arguments.checkpoint and f"{arguments.checkpoint}/{part}",
         )

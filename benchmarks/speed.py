@@ -6,6 +6,7 @@ lme-python and then rebjax, and the table gives the medians over the rounds.
 
 import json
 import multiprocessing
+import os
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import cases
 import lme_python
@@ -90,6 +92,7 @@ def statsmodels_seconds(X: np.ndarray, groups: np.ndarray, Y: np.ndarray) -> flo
     from statsmodels.api import MixedLM
 
     warnings.simplefilter("ignore")
+    MixedLM(Y[0], X, groups).fit()  # warm
     return seconds(lambda: [MixedLM(y, X, groups).fit() for y in Y])
 
 
@@ -98,7 +101,8 @@ def statsmodels_time(formula: str, data: pd.DataFrame) -> float:
     model = rj.fit(formula, data)
     refit = partial(statsmodels_seconds, model.X.to_numpy(), data[next(iter(model.ranef))].to_numpy())
     Y = rj.resample(model, "parametric", 5 * cores(), seed=0)
-    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+    one_thread = patch.dict(os.environ, OPENBLAS_NUM_THREADS="1")  # or the processes fight over the cores
+    with one_thread, ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
         return 1e6 * max(pool.map(refit, np.split(Y, cores()))) / len(Y)
 
 
@@ -138,7 +142,7 @@ def study_overhead(scheme: str) -> str:
 
 def main() -> None:
     parser = cases.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=7)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     print(cases.machine())

@@ -1,8 +1,16 @@
-import matplotlib
+import os
+import tempfile
+
 import pytest
 from hypothesis import HealthCheck, settings
 
-matplotlib.use("Agg")
+# Most of the suite's time is compiling, so its workers and subprocesses share a cache for this run.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    CACHE = tempfile.TemporaryDirectory(prefix="rebjax-tests-", ignore_cleanup_errors=True)
+    os.environ.update(JAX_COMPILATION_CACHE_DIR=CACHE.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"
+
 settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None, suppress_health_check=list(HealthCheck)
 )

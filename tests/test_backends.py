@@ -113,8 +113,8 @@ def test_several_devices_and_an_uneven_b():
             return rj.bootstrap(model, "preb1", count, seed=0, devices=devices, statistic=rj.icc).replicates
         np.testing.assert_allclose(replicates(1301, jax.devices()), replicates(1301, 1), rtol=1e-10)
         np.testing.assert_allclose(replicates(5, 3), replicates(5, 1), rtol=1e-10)
-        size = {"n_datasets": 17, "n_resamples": 40, "seed": 0}
-        one, three = (rj.study(scenario, "cluster", **size, devices=devices).table for devices in (1, 3))
+        size = {"n_datasets": 17, "n_resamples": 50, "seed": 0}
+        one, three = (rj.study(scenario, "preb1", **size, devices=devices).table for devices in (1, 3))
         np.testing.assert_allclose(three.iloc[:, 4:], one.iloc[:, 4:], rtol=1e-8, atol=1e-12)
     """
     subprocess.run(

@@ -106,7 +106,8 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
             done, running = wait(running, timeout=_CALL_SECONDS, return_when=FIRST_COMPLETED)
             for future in done:
                 span, outputs, seconds_per_tile = future.result()
-                affordable = int(_CALL_SECONDS / seconds_per_tile)
+                # Each call pages in its working memory afresh, so slow tiles are worth a longer call.
+                affordable = int(np.clip(12 * seconds_per_tile, _CALL_SECONDS, 1.5) / seconds_per_tile)
                 yield span.start, outputs if job.finish is None else job.finish(outputs)
     finally:
         threads.shutdown(wait=False, cancel_futures=True)

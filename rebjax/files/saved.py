@@ -51,7 +51,7 @@ def load(
     header, arrays = read_archive(path, "bootstrap", "study")
     try:
         if header["kind"] == "study":
-            return Study.from_archive(header, arrays)
+            return Study(pd.DataFrame({name: arrays[name] for name in header["columns"]}), **header["settings"])
         replicated = _read_bootstrap(header, arrays)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise FileError(f"{str(path)!r} is damaged: its {header['kind']} is incomplete ({error!r}).") from error

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -98,10 +98,6 @@ class Study:
         header = {name: getattr(self, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
         arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
         write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
-
-    @classmethod
-    def from_archive(cls, header: dict[str, Any], arrays: Arrays) -> Study:
-        return cls(pd.DataFrame({name: arrays[name] for name in header["columns"]}), **header["settings"])
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(float_format='{:.3f}'.format, na_rep='')}"

@@ -36,7 +36,7 @@ PARTS = {  # scenarios, schemes, intervals, data sets, replicates, seed
     "compare": (TABLE_1, SCHEMES, CANDIDATES, 2000, 1000, CHOOSING_SEED),
     "confirm": (TABLE_1, ["cluster"], FINALISTS, 5000, 1000, FRESH_SEED),
     "outside": (OUTSIDE, ["cluster"], FINALISTS, 2000, 1000, FRESH_SEED),
-    "ar1": (SERIAL, ["preb1", "parametric", "cluster"], ["percentile"], 1000, 500, CHOOSING_SEED),
+    "ar1": (SERIAL, ["preb1", "parametric"], ["percentile"], 1000, 500, CHOOSING_SEED),
     "double": (TABLE_1, SCHEMES, ["double"], 1000, 200, CHOOSING_SEED),
 }
 

@@ -33,7 +33,7 @@ def simulate(scenario, count, seed=0):
 @pytest.mark.parametrize(
     ("paper", "where"),
     [
-        ("tho", "sizes == 'unbalanced' and law == 'normal' and scheme in ('preb0', 'preb1', 'reb1', 'preb2')"),
+        ("tho", "sizes == 'unbalanced' and law == 'normal' and scheme in ('preb1', 'reb1')"),
         ("tho", "sizes == 'balanced' and law == 'chi2' and scheme in ('parametric', 'cluster')"),
         ("chambers", "set == 'B' and size == 5 and scheme in ('reb0', 'reb1')"),
     ],

@@ -16,7 +16,7 @@ from rebjax.errors import SchemeError
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.serial import colour, whiten
 from rebjax.schemes.streams import Streams, ranges, scale_down
-from rebjax.solvers.layout import Layout, Sample, Structure, take
+from rebjax.solvers.layout import Layout, Sample, Structure, running_total, take
 from rebjax.solvers.matrices import diagonal, rank_tolerance, recolour, sweep
 
 
@@ -83,7 +83,9 @@ class Block(Scheme):
             effects = effects[jnp.flatnonzero(in_pool, size=len(in_pool))]
 
         sizes = layout.sizes.astype(jnp.int32)
-        donors = ranges(take(layout.real, jnp.cumsum(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask))
+        donors = ranges(
+            take(layout.real, running_total(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask)
+        )
         if self.donor == "size":  # the cluster of a uniformly drawn row
             donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
         return _Pools(effects, in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate.rho)

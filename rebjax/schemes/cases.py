@@ -15,7 +15,7 @@ from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.cluster import Cluster
 from rebjax.schemes.streams import Streams, scale_down
 from rebjax.solvers.copies import in_use
-from rebjax.solvers.layout import Layout, Sample, Structure, Tree, sum_by, take
+from rebjax.solvers.layout import Layout, Sample, Structure, Tree, running_total, sum_by, take
 
 _OVERFLOW_RISK = 1e-15
 
@@ -161,14 +161,14 @@ class _Copying(Scheme):
                 used = in_use(tree, depth).astype(jnp.int32)
                 children = sum_by(used, tree.parents[depth], len(tree.sources[depth - 1]))
                 wanted = jnp.where(jnp.arange(len(picked)) < count, take(children, picked), 0)
-                ends = jnp.cumsum(wanted)
-                count, parent = ends[-1], jnp.cumsum(jnp.zeros_like(places).at[ends].add(1, mode="drop"))
+                ends = running_total(wanted)
+                count, parent = ends[-1], running_total(jnp.zeros_like(places).at[ends].add(1, mode="drop"))
                 parent = jnp.where(places < count, parent, 0)
                 if depth in words:
                     child = scale_down(words[depth], take(wanted, parent), known)
                 else:
                     child = places - take(ends - wanted, parent)
-                first_child = take(jnp.cumsum(children) - children, picked)
+                first_child = take(running_total(children) - children, picked)
                 picked = jnp.where(places < count, take(first_child, parent) + child, 0)
             new.append((take(tree.sources[depth], picked), parent, count))
         return Tree(*zip(*new))

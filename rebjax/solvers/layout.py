@@ -60,6 +60,11 @@ def sum_by(values: Array, index: Any, count: int) -> Array:
     return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
 
 
+def running_total(counts: Array) -> Array:
+    """`cumsum`, which for a GPU some JAX releases lower to a serial loop with a 64-bit counter."""
+    return lax.platform_dependent(counts, cpu=lax.cumsum, default=lambda c: lax.associative_scan(jnp.add, c))
+
+
 def shift(values: Array, steps: int) -> Array:
     """Move rows down (up, if negative), filling with zeros."""
     padding = [(steps, -steps, 0)] + [(0, 0, 0)] * (values.ndim - 1)

@@ -17,6 +17,7 @@ from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import refit_tensor
 from rebjax.errors import whole_number
 from rebjax.inference.hypotheses import Comparison, coefficient_tests, likelihood_ratio_test
+from rebjax.inference.replay import require_workers_agree
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.results import Bootstrap, Refits
@@ -56,6 +57,7 @@ def bootstrap(
     statistic : callable, optional
         Maps a `Replicate` to a number, a vector or a dict, whose values become more columns.
         Written with `jax.numpy` it runs on the device; otherwise on the host, with a warning.
+        It is traced now, so later changes to the variables that it reads do not reach the run.
     dtype : {"float64", "float32"}, optional
         float32 on a TPU, and float64 elsewhere.
     batch_size : int, optional
@@ -76,11 +78,13 @@ def bootstrap(
     run = _run(model, scheme, "cluster", seed, Settings.of(dtype, batch_size, devices, executor, progress))
     run.caution()
     if statistic is not None:
-        prepared = prepare_statistic(statistic, run.problem, "statistic", draws_effects=run.scheme.draws_effects)
+        dtype, draws_effects = run.settings.dtype, run.scheme.draws_effects
+        prepared = prepare_statistic(statistic, run.problem, "statistic", dtype=dtype, draws_effects=draws_effects)
         if run.scheme.resamples_cases:
             prepared.caution_if_unweighted(run.problem, "Under a case scheme")
         run = replace(run, statistic=prepared)
     raw, status = run.replicates(range(count))
+    require_workers_agree(run, raw)
     report_failures(status)
     return Bootstrap(Replicated(run, run.problem.params, raw, status))
 

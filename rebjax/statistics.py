@@ -12,14 +12,14 @@ import pandas as pd
 
 from rebjax.design.encoder import NewRows
 from rebjax.engine.replicate import Replicate
-from rebjax.engine.statistic import Vector
+from rebjax.engine.returned import Vector
+from rebjax.engine.statistic import READY_MADE
 from rebjax.errors import DataError, InputError, suggestion
 from rebjax.model import Fit, problem_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-BY_NAME: dict[str, Callable[[Replicate], Any]] = {}
-"""The statistics without options, which a saved run can name without holding any code."""
+BY_NAME = READY_MADE
 
 
 def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
@@ -27,7 +27,7 @@ def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
 
     def register(function: _Function) -> _Function:
         function.__dict__["bounds"] = lower, upper
-        BY_NAME[function.__name__] = function
+        READY_MADE[function.__name__] = function
         return function
 
     return register

@@ -78,7 +78,8 @@ def test_the_users_functions_are_needed_again_only_to_go_further(tmp_path):
 
 def test_a_run_is_saved_even_if_its_function_has_changed(tmp_path):
     factor = [2]
-    boot = rj.bootstrap(datasets.small_model(), "preb1", 20, seed=0).derive(lambda r: factor[0] * r["x"])
+    with pytest.warns(rj.RebjaxWarning, match="on the host"):
+        boot = rj.bootstrap(datasets.small_model(), "preb1", 20, seed=0).derive(lambda r: factor[0] * float(r["x"]))
     factor[0] = 3
     with pytest.warns(rj.RebjaxWarning, match="The run is saved"):
         boot.save(tmp_path / "run.npz")

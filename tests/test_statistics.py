@@ -67,21 +67,6 @@ def test_an_untraceable_statistic_runs_on_the_host_and_says_so_once():
     assert_allclose(host.replicates, device.replicates, atol=1e-12)
 
 
-def test_a_changed_variable_never_reuses_the_old_kernel():
-    state = {"k": 0}
-
-    def coefficient(r):
-        return r.beta[state["k"]]
-
-    first = rj.bootstrap(datasets.small_model(), "preb1", 20, seed=0, statistic=coefficient)
-    state["k"] = 1
-    second = rj.bootstrap(datasets.small_model(), "preb1", 20, seed=0, statistic=coefficient)
-    assert_allclose(first.replicates.coefficient, first.replicates.Intercept)
-    assert_allclose(second.replicates.coefficient, second.replicates.x)
-    with pytest.raises(rj.InputError, match="no longer gives"):
-        first.extend(10)
-
-
 def test_derive_adds_columns_to_a_new_bootstrap():
     boot = rj.bootstrap(datasets.small_model(), "preb1", 100, seed=0)
     derived = boot.derive(rj.icc).derive(lambda r: 2 * r.beta).derive(lambda r: r["x"]).derive(lambda r: -r["x"])

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from rebjax.schemes.streams import Streams, root_key, scale_down
+from rebjax.schemes.streams import Streams, jax_key, root_key, scale_down
 
 KEY = root_key(5)
 
@@ -45,7 +45,7 @@ def test_continuous_laws(draw, law):
 
 
 def test_keys_for_jax_random_give_its_default_numbers():
-    ours = streams(1).jax_keys()[0]
+    ours = jax_key(streams(1).key[:, 0])
     theirs = jax.random.wrap_key_data(jax.random.key_data(ours), impl="threefry2x32")
     for sampler in (lambda key: jax.random.normal(key, (3, 50)), lambda key: jax.random.t(key, 5, (50,))):
         np.testing.assert_allclose(sampler(ours), sampler(theirs), rtol=1e-6)

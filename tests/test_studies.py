@@ -8,26 +8,15 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from datasets import simulate
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.engine.backend import on_host
 from rebjax.schemes.streams import Streams, root_key
 
 SMALL = rj.Scenario([2, 5, 9] * 6)
 SIZE = {"n_datasets": 30, "n_resamples": 50}
-
-
-def simulate(scenario, count, seed=0):
-    """The responses of a study's data sets, with the scenario that was realised."""
-    realised = scenario.realise(seed)
-    problem, process = realised.problem, realised.process()
-    with on_host():
-        streams = Streams.start(root_key(seed, 2), jax.numpy.arange(count))
-        drawn = jax.jit(lambda: process.draw(problem.layout, realised.scales(), streams).response(problem.layout))()
-    beta = realised.params[: problem.parameters.n_fixed]
-    return problem.design.X @ beta + problem.units.scale * np.asarray(drawn)[problem.position].T, realised
 
 
 @pytest.mark.parametrize(

@@ -13,30 +13,38 @@ import jax
 import numpy as np
 
 from rebjax.errors import TooLargeError
+from rebjax.runtime.compiling import compiled
+from rebjax.runtime.program import Program
 
 _SMALL_ARRAY = 10**6  # elements
 
 
 @contextmanager
 def precision(dtype: Any = np.float64) -> Iterator[None]:
-    """The settings that kernels are written for. They are per thread, so each thread enters its own."""
+    """The settings that kernels are written for, whatever the user's are. Each thread enters its own."""
     with (
         jax.enable_x64(np.dtype(dtype) == np.float64),
         jax.default_matmul_precision("highest"),  # a TPU would use bfloat16, and a GPU TF32
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
+        jax.set_mesh(None),
+        jax.disable_jit(False),
+        jax.debug_nans(False),  # a failed replicate is NaN
+        jax.debug_infs(False),
+        jax.transfer_guard("allow"),
+        jax.threefry_partitionable(True),
     ):
         yield
 
 
 @contextmanager
-def on_host() -> Iterator[None]:
-    """float64 on the CPU, for the small jobs around a run: the first fit, pools, derived columns."""
+def on_host(dtype: Any = np.float64) -> Iterator[None]:
+    """The CPU, for the small jobs around a run: the first fit, pools, derived columns."""
     try:
         device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # the user has restricted JAX to an accelerator
         device = None
-    with precision(), jax.default_device(device):
+    with precision(dtype), jax.default_device(device):
         yield
 
 
@@ -46,30 +54,30 @@ def host_function(function: Callable[..., Any], static: int = 0, brief: bool = T
     `brief` says that it passes over its arguments only a few times.
     """
 
-    @functools.cache
-    def jitted(small: bool) -> Callable[..., Any]:
-        # These run once, so on small data all their time goes to compiling.
-        options = compiler_options("cpu") | (_supported(xla_backend_optimization_level=0) if small else {})
-        return jax.jit(function, static_argnums=range(static), compiler_options=options)
-
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        fixed, arrays = arguments[:static], arguments[static:]
+        # These run once, so on small data all their time goes to compiling.
+        small = brief and max(map(np.size, jax.tree.leaves(arrays))) < _SMALL_ARRAY
+        options = compiler_options("cpu") | (_supported(xla_backend_optimization_level=0) if small else {})
         with on_host():
-            small = brief and max(map(np.size, jax.tree.leaves(arguments[static:]))) < _SMALL_ARRAY
-            return jax.tree.map(np.asarray, jitted(small)(*arguments))
+            code = compiled((function, fixed), lambda: functools.partial(function, *fixed), options, *arrays)
+            return jax.tree.map(np.asarray, code(*arrays))
 
     return call
 
 
 def cast(arrays: Any, dtype: Any) -> Any:
-    """Give a tree's floats this dtype, and make its signed integers 32-bit."""
+    """Give a tree's floats this dtype, and make its signed integers 32-bit. A program keeps its own types."""
 
-    def convert(values: Any) -> np.ndarray:
+    def convert(values: Any) -> Any:
+        if isinstance(values, Program):
+            return values
         values = np.asarray(values)
         target = dtype if values.dtype.kind == "f" else np.int32 if values.dtype == np.int64 else values.dtype
         return values.astype(target, copy=False)
 
-    return jax.tree.map(convert, arrays)
+    return jax.tree.map(convert, arrays, is_leaf=lambda node: isinstance(node, Program))
 
 
 def compiler_options(platform: str) -> dict[str, Any]:

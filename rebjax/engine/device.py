@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +13,23 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rebjax.engine.backend import cast, compiler_options, precision
+from rebjax.runtime.compiling import compiled
 
 Kernel = Callable[[Any, Array], Any]
 
 
 class Job(NamedTuple):
-    """A kernel and its NumPy inputs. `finish` turns each chunk of outputs into what is kept, on the host."""
+    """A kernel and its NumPy inputs. `finish` turns each chunk of outputs into what is kept, on the host.
+
+    Under an executor that happens on the workers, unless `finish_at_home`.
+    """
 
     kernel: Kernel
     inputs: Any
     tile: int
     dtype: np.dtype
     finish: Callable[[Any], Any] | None = None
+    finish_at_home: bool = False
 
 
 def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array], Any]:
@@ -51,16 +56,12 @@ def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array],
     return loop
 
 
-@functools.lru_cache(maxsize=128)
-def _compiled(kernel: Kernel, tile: int, devices: tuple[Any, ...]) -> tuple[Callable[..., Any], Any]:
-    """The jitted loop, and where its inputs go. Devices share the inputs and need no collectives."""
-    platform = devices[0].platform
-    loop, placement = tile_loop(kernel, tile, platform == "cpu"), devices[0]
-    if len(devices) > 1:
-        mesh, whole, split = Mesh(np.array(devices), ("tiles",)), PartitionSpec(), PartitionSpec("tiles")
-        loop = jax.shard_map(loop, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
-        placement = NamedSharding(mesh, whole)
-    return jax.jit(loop, compiler_options=compiler_options(platform)), placement
+def _sharded_loop(kernel: Kernel, tile: int, mesh: Mesh) -> Callable[..., Any]:
+    """Devices share the inputs, and need no collectives."""
+    loop, split = tile_loop(kernel, tile, mesh.devices[0].platform == "cpu"), PartitionSpec("tiles")
+    if mesh.size == 1:
+        return loop
+    return jax.shard_map(loop, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
 
 
 class Loaded:
@@ -68,11 +69,13 @@ class Loaded:
 
     def __init__(self, job: Job, devices: tuple[Any, ...]) -> None:
         self._job, self._n_devices = job, len(devices)
-        self._loop, placement = _compiled(job.kernel, job.tile, devices)
+        mesh, no_tiles = Mesh(np.array(devices), ("tiles",)), np.zeros((len(devices), 2), np.int32)
+        placement = NamedSharding(mesh, PartitionSpec()) if len(devices) > 1 else devices[0]
+        make, options = partial(_sharded_loop, job.kernel, job.tile, mesh), compiler_options(devices[0].platform)
         with precision(job.dtype):
             self._inputs = jax.device_put(cast(job.inputs, job.dtype), placement)
-            empty = self._loop(self._inputs, np.zeros((len(devices), 2), np.int32))
-        self.capacity = len(jax.tree.leaves(empty)[0])
+            self._loop = compiled((job.kernel, job.tile, devices), make, options, self._inputs, no_tiles)
+        self.capacity = jax.tree.leaves(self._loop.out_info)[0].shape[0]
         """The most tiles that one call takes."""
 
     def __call__(self, tiles: range) -> Any:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from rebjax import solvers
 from rebjax.engine.parameters import Units
 from rebjax.engine.replicate import Shared, State
-from rebjax.engine.statistic import Statistic
+from rebjax.runtime.program import Program
 from rebjax.schemes import Fitted, Scheme
 from rebjax.schemes.streams import Streams
 from rebjax.solvers.byproducts import marginal_residuals
@@ -31,6 +31,7 @@ class View(NamedTuple):
     units: Units
     position: Any
     marginal: Any
+    statistic: Program | None  # without one, the replicate goes to the host as it is
 
 
 class Inputs(NamedTuple):
@@ -52,7 +53,6 @@ class Replicates:
     """Draw and refit. `covariances` adds what studentizing needs."""
 
     scheme: Scheme
-    statistic: Statistic | None = None
     covariances: bool = False
 
     def __call__(self, inputs: Inputs, number: Array) -> Outputs:
@@ -65,12 +65,12 @@ class Replicates:
         outputs: Outputs = {"vector": moved.vector(layout.structure), "status": estimate.status}
         if self.covariances:
             outputs |= covariances(layout, sample, estimate)
-        if self.statistic is not None and inputs.view is not None:
+        if inputs.view is not None:
             state = _state(layout, inputs.view, sample, estimate, origin, outputs["vector"])
-            if self.statistic.program is None:
+            if inputs.view.statistic is None:
                 outputs["state"] = state
             else:
-                values = jax.vmap(self.statistic, (None, -1), -1)(inputs.view.shared, state)
+                values = jax.vmap(inputs.view.statistic.__call__, (None, -1), -1)(inputs.view.shared, state)
                 outputs["statistic"] = estimate.where_valid(values)
         return outputs
 

@@ -11,11 +11,12 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.engine.backend import cast, require_memory
 from rebjax.engine.device import Job
+from rebjax.engine.evaluators import Hosted, shared_arrays
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
 from rebjax.engine.schedule import chunks, collect
 from rebjax.engine.settings import Settings, footprint
-from rebjax.engine.statistic import Statistic, shared_arrays
+from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
 from rebjax.schemes.streams import root_key
 from rebjax.solvers.layout import NOT_CONVERGED, STATUS_NAMES
@@ -36,16 +37,11 @@ class Run:
     def scheme(self) -> schemes.Scheme:
         return schemes.bind(self.choice, self.problem.layout, self.problem.design.groups, self.generations)
 
-    @property
-    def kernel(self) -> Replicates:
-        runnable = self.statistic is not None and self.statistic.function is not None
-        return Replicates(self.scheme, self.statistic if runnable else None)
-
     def inputs(self) -> Inputs:
-        problem = self.problem
-        view = View(shared_arrays(problem), problem.units, problem.position, problem.marginal)
-        pools, key = problem.pools(self.scheme), root_key(self.seed)
-        return Inputs(problem.layout, problem.plan, pools, key, view if self.kernel.statistic else None)
+        problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
+        if evaluator is not None:
+            view = View(shared_arrays(problem), problem.units, problem.position, problem.marginal, evaluator.for_kernel)
+        return Inputs(problem.layout, problem.plan, problem.pools(self.scheme), root_key(self.seed), view)
 
     def footprint(self, extras: bool = False) -> int:
         return footprint(self.problem.layout, self.problem.plan, self.scheme, extras or self.statistic is not None)
@@ -61,7 +57,8 @@ class Run:
         n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
         require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
         finish = partial(_finish, self.problem, self.statistic)
-        job = Job(self.kernel, self.inputs(), self.settings.tile(self.footprint()), self.settings.dtype, finish)
+        tile = self.settings.tile(self.footprint())
+        job = Job(Replicates(self.scheme), self.inputs(), tile, self.settings.dtype, finish)
         return collect(job, span, self.settings, self.choice.name)
 
     def responses(self, count: int) -> np.ndarray:
@@ -95,9 +92,9 @@ def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) 
     params = problem.units.params(outputs["vector"].T.astype(float)).T
     if statistic is None:
         return params
-    if "state" in outputs:
+    if isinstance(statistic.evaluator, Hosted):
         states = cast(outputs["state"], np.float64)._replace(params=params.copy())
-        return np.hstack([params, statistic.on_states(shared_arrays(problem), states)])
+        return np.hstack([params, statistic.evaluator.on_states(shared_arrays(problem), states)])
     return np.hstack([params, outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))])
 
 

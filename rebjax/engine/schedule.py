@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import pickle
+import signal
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -22,6 +25,7 @@ from rebjax.errors import InputError
 
 _CALL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
 _MOST_TASKS = 64
+_THREAD_NAME = "rebjax"
 
 Chunk = tuple[int, Any]
 """The number of a chunk's first replicate, and its arrays with the replicates first."""
@@ -96,7 +100,7 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
         outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles))
         return span, outputs, (time.perf_counter() - started) / len(tiles)
 
-    threads = ThreadPoolExecutor(n_threads, "rebjax")
+    threads = ThreadPoolExecutor(n_threads, _THREAD_NAME)
     try:
         while pending or running:
             share = -(-sum(map(len, pending)) // (job.tile * n_threads))
@@ -113,10 +117,25 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
         threads.shutdown(wait=False, cancel_futures=True)
 
 
+@atexit.register
+def _outlast_calls() -> None:
+    """Python crashes if it shuts down around a running kernel, which a second Ctrl-C would make it do.
+
+    So wait for the calls that an interrupted run left behind, and let a further Ctrl-C end the process outright.
+    """
+    busy = [thread for thread in threading.enumerate() if thread.name.startswith(_THREAD_NAME)]
+    if busy:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        for thread in busy:
+            thread.join()
+
+
 def _remote_chunks(job: Job, spans: Sequence[range], executor: Any) -> Chunks:
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()
-    payload = job if isinstance(executor, ThreadPoolExecutor) else _serialise(job)
+    finish = job.finish if job.finish_at_home else None
+    sent = job if finish is None else job._replace(finish=None)
+    payload = sent if isinstance(executor, ThreadPoolExecutor) else _serialise(sent)
     pending = deque(span for span in spans if span)
     n_tiles = -(-sum(map(len, pending)) // (job.tile * _MOST_TASKS))
     running: set[Future[list[Chunk]]] = set()
@@ -126,7 +145,8 @@ def _remote_chunks(job: Job, spans: Sequence[range], executor: Any) -> Chunks:
         while running:
             done, running = wait(running, timeout=_CALL_SECONDS, return_when=FIRST_COMPLETED)
             for future in done:
-                yield from future.result()
+                for first, outputs in future.result():
+                    yield first, outputs if finish is None else finish(outputs)
     finally:
         for future in running:
             future.cancel()
@@ -141,7 +161,7 @@ def _serialise(job: Job) -> bytes:
         return dumps(job)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise InputError(
-            f"The statistic or law cannot be sent to the executor's workers ({error}). "
+            f"The statistic cannot be sent to the executor's workers ({error}). "
             "Define it at the top level of a module, or install cloudpickle."
         ) from error
 

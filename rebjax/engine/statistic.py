@@ -1,65 +1,42 @@
-"""A user's function of one replicate: its column names, and how to run it on many."""
+"""A user's function of one replicate, taken as it is at the moment when it is passed."""
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
-from rebjax.engine.backend import host_function, on_host
+from rebjax.engine.backend import cast, on_host
+from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
 from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate, Shared, State
+from rebjax.engine.returned import column_names, distinct, flatten
 from rebjax.errors import InputError, listing, warn
+from rebjax.runtime.program import Program, require_repeatable
+
+READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
+"""The statistics without options, which a saved run can name without holding any code."""
 
 
-class Vector(NamedTuple):
-    """Many named values in one array, which traces far faster than a dict of them."""
-
-    names: tuple[str, ...]
-    values: Any
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Statistic:
-    """Two statistics are equal when they compute the same program.
+    evaluator: Traced | Hosted | None  # None after loading a file
+    argument: str  # "statistic", or "derive" for a function that sees only the parameters
+    columns: tuple[str, ...]
+    observed: np.ndarray
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    predicts: bool = False  # replicates are estimate + prediction error
+    ready_made: str | None = None
 
-    The function itself would be the wrong key for compiled kernels: a fresh lambda would
-    recompile, and one whose global variable has changed would not.
-    """
-
-    function: Callable[[Replicate], Any] | None = field(compare=False)  # None after loading a file
-    parameters: Parameters
-    program: str | None  # None if it runs on the host
-    columns: tuple[str, ...] = field(compare=False)
-    observed: np.ndarray = field(compare=False)
-    bounds: tuple[float, float] = field(default=(-np.inf, np.inf), compare=False)
-    predicts: bool = field(default=False, compare=False)  # replicates are estimate + prediction error
-
-    def __call__(self, shared: Shared, state: State) -> Any:
-        assert self.function is not None
-        result = self.function(Replicate(self.parameters, shared, state))
-        return _flatten(result, np if self.program is None else jnp, state.params.dtype)
-
-    def on_states(self, shared: Shared, states: State) -> np.ndarray:
-        """(n, columns) from NumPy states with the replicates first, one Python call for each."""
-        values = np.full((len(states.params), len(self.columns)), np.nan)
-        with on_host():
-            for b in np.flatnonzero(np.isfinite(states.params).all(axis=1)):
-                row = self(shared, jax.tree.map(lambda array, b=b: array[b], states))
-                if row.shape != values[b].shape:
-                    raise InputError(
-                        f"The statistic gave {len(self.columns)} value(s) for the observed fit and "
-                        f"{row.size} for a replicate; it must always give the same number."
-                    )
-                values[b] = row
-        return values
+    @property
+    def can_change(self) -> bool:
+        """Whether it still runs the user's Python code, and so depends on their variables and their process."""
+        return self.evaluator is not None and self.evaluator.can_change
 
     def on_params(self, problem: Problem, params: np.ndarray, gradient: bool = False) -> np.ndarray:
         """(n, columns) from (n, parameters) alone, or the (n, columns, parameters) derivatives.
@@ -68,21 +45,8 @@ class Statistic:
         """
         shape = (len(self.columns), params.shape[1]) if gradient else (len(self.columns),)
         result = np.full((len(params), *shape), np.nan)
-        if self.function is None:
-            return result
-        shared, blank = shared_arrays(problem), _blank_state(problem)
-        if self.program is not None:
-            step = int(np.clip(2**22 // (len(blank.y) * (params.shape[1] if gradient else 1)), 1, 4096))
-            for start in range(0, len(params), step):  # equal chunks, so that one compilation serves any n
-                chunk = params[start : start + step]
-                padded = np.resize(chunk, (step, params.shape[1]))
-                result[start : start + step] = _on_params(self, gradient, shared, blank, padded)[: len(chunk)]
-        else:
-            evaluate = _differences if gradient else lambda function, values, _: function(values)
-            scales = np.abs(problem.units.transform).max(axis=1)
-            with on_host(), np.errstate(all="ignore"):
-                for b in np.flatnonzero(np.isfinite(params).all(axis=1)):
-                    result[b] = evaluate(lambda v: self(shared, blank._replace(params=v)), params[b], scales)
+        if self.evaluator is not None:
+            self.evaluator.on_params(problem, params, gradient, result)
         result[~np.isfinite(params).all(axis=1)] = np.nan
         return result
 
@@ -92,21 +56,35 @@ class Statistic:
             blanked = self.on_params(problem, problem.params[None])[0]
         except Exception:  # the user's code may refuse NaN in any way it likes
             return np.zeros(len(self.columns), bool)
-        return np.isclose(blanked, self.observed, rtol=1e-10, atol=0)
+        return np.isclose(blanked, self.on_observed(problem), rtol=1e-10, atol=0)
+
+    def on_observed(self, problem: Problem) -> np.ndarray:
+        """The values that it gives now for the original fit."""
+        if self.evaluator is None or self.argument == "derive":  # by the kernel that the replicates need anyway
+            return self.on_params(problem, problem.params[None])[0]
+        return self.evaluator.at(shared_arrays(problem), observed_state(problem))
+
+    def run_by(self, function: Any, problem: Problem, dtype: Any) -> Statistic:
+        """These columns, computed from now on by a function that is passed again."""
+        dtype = np.float64 if self.argument == "derive" else dtype
+        fresh = prepare_statistic(function, problem, self.argument, dtype=dtype, quiet=True)
+        if len(fresh.columns) != len(self.columns):
+            raise InputError(
+                f"The function for {listing(self.columns)} no longer gives {len(self.columns)} value(s), but "
+                f"{len(fresh.columns)}. Pass the function that the run was made with."
+            )
+        return replace(self, evaluator=fresh.evaluator)
 
     def caution_if_unweighted(self, problem: Problem, occasion: str) -> None:
         """Rows are dropped and copied only through the weights, which a statistic of rows must therefore read."""
-        if self.function is None:
+        if (evaluator := self.evaluator) is None:
             return
-        shared, state = shared_arrays(problem), _observed_state(problem)
-        wave = np.cos(np.arange(len(state.y)))
+        shared, state = shared_arrays(problem), observed_state(problem)
+        wave, usual = np.cos(np.arange(len(state.y))), evaluator.at(shared, state)
 
         def responds(**changes: Any) -> bool:
-            with on_host():
-                arrays = jax.tree.map(
-                    np.array if self.program is None else jnp.asarray, (shared, state._replace(**changes))
-                )
-                return not np.allclose(np.asarray(self(*arrays)), self.observed, rtol=1e-12, atol=0, equal_nan=True)
+            changed = evaluator.at(shared, state._replace(**changes))
+            return not np.allclose(changed, usual, rtol=1e-12, atol=0, equal_nan=True)
 
         if responds(y=state.y + problem.units.scale * wave) and not responds(weights=np.round(1 + wave)):
             warn(
@@ -114,16 +92,20 @@ class Statistic:
                 "r.weights says how often each row occurs; weight the statistic by it."
             )
 
-    def with_function(self, function: Any, problem: Problem, argument: str) -> Statistic:
-        """This statistic, run by `function` once that is seen to compute the same thing."""
-        fresh = prepare_statistic(function, problem, argument, quiet=True)
-        same = len(fresh.columns) == len(self.columns)
-        if not (same and np.allclose(fresh.observed, self.observed, rtol=1e-6, atol=1e-12, equal_nan=True)):
-            raise InputError(
-                f"The function for {listing(self.columns)} no longer gives the values that this run observed. "
-                "It must be the same function, and the variables it refers to must be unchanged."
-            )
-        return replace(self, function=function, program=fresh.program)
+
+@dataclass(frozen=True)
+class _Call:
+    """The user's function as one of arrays. `hidden` are the parts of a state that it may not see."""
+
+    function: Callable[[Replicate], Any]
+    parameters: Parameters
+    hidden: tuple[str, ...]
+
+    def result(self, shared: Shared, state: State) -> Any:
+        return self.function(Replicate(self.parameters, shared, state._replace(**dict.fromkeys(self.hidden))))
+
+    def __call__(self, shared: Shared, state: State) -> np.ndarray:
+        return flatten(self.result(shared, state), np, np.float64)
 
 
 def prepare_statistic(
@@ -131,118 +113,75 @@ def prepare_statistic(
     problem: Problem,
     argument: str,
     *,
+    dtype: Any = np.float64,
     draws_effects: bool = True,
     taken: Collection[str] = (),
     quiet: bool = False,
 ) -> Statistic:
-    """Run the function on the observed fit, and see whether JAX can trace it.
+    """Trace the function if JAX can, and evaluate it on the observed fit.
 
     `argument` is "statistic", or "derive" for a function that may see only the parameters.
+    `dtype` is the precision of the kernels that will run it.
     """
     if not callable(function):
         raise InputError(f"{argument} needs a function of one replicate, not {function!r}.")
-    parameters, shared = problem.parameters, shared_arrays(problem)
-    state = _observed_state(problem) if argument == "statistic" else State(problem.params, np.ones(len(shared.X)))
-    state = state if draws_effects else state._replace(effects=None)
+    is_derived, name = argument == "derive", getattr(function, "__name__", "")
+    hidden = ("y", "fitted", "ranef", "effects") if is_derived else () if draws_effects else ("effects",)
+    call = _Call(function, problem.parameters, hidden)
+    default = name if name.isidentifier() else "derived" if is_derived else argument
+    shared, state = shared_arrays(problem), (blank_state if is_derived else observed_state)(problem)
 
-    def traced(shared: Shared, state: State) -> Any:
-        return _flatten(function(Replicate(parameters, shared, state)), jnp, np.float64)
-
-    with on_host():
-        try:
-            program, obstacle = fingerprint(traced, shared, state), None
-        except InputError:
-            raise
-        except Exception as error:  # if the function is simply broken, the call below says so
-            program, obstacle = None, error
-        arrays = jax.tree.map(np.array if program is None else jnp.asarray, (shared, state))
-        result = function(Replicate(parameters, *arrays))
-        observed = _flatten(result, np, np.float64)
-    if obstacle is not None and not quiet:
+    evaluator, columns, observed = _evaluator(call, shared, state, np.dtype(dtype), default)
+    if isinstance(evaluator, Hosted) and not quiet:
         warn(
-            f"JAX cannot trace the {argument} function ({type(obstacle).__name__}), so it runs on the host, one "
+            f"JAX cannot trace the {argument} function ({evaluator.obstacle}), so it runs on the host, one "
             "replicate at a time. Write it with jax.numpy, without Python branches on values, to run it on the device."
         )
-    name = getattr(function, "__name__", "")
-    columns = _columns(result, name if name.isidentifier() else {"derive": "derived"}.get(argument, argument))
-    if clash := [column for column in columns if column in parameters.names]:
+    if clash := [column for column in columns if column in problem.parameters.names]:
         raise InputError(f"The {argument} column(s) {listing(clash)} would hide a parameter; use other names.")
-    bounds, predicts = getattr(function, "bounds", (-np.inf, np.inf)), getattr(function, "predicts", False)
-    return Statistic(function, parameters, program, _distinct(columns, taken), observed, bounds, predicts)
+    lower, upper = getattr(function, "bounds", (-np.inf, np.inf))
+    predicts, ready_made = getattr(function, "predicts", False), name if READY_MADE.get(name) is function else None
+    statistic = Statistic(evaluator, argument, distinct(columns, taken), observed, (lower, upper), predicts, ready_made)
+    return statistic if isinstance(evaluator, Hosted) else replace(statistic, observed=statistic.on_observed(problem))
 
 
-def fingerprint(function: Callable[..., Any], *arguments: Any) -> str:
-    """A digest of the program that `function` traces to now, constants included."""
-    text = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*arguments).as_text()
-    text += str(id(function)) if "callback" in text else ""  # a callback's code is not in the text
-    return hashlib.sha256(text.encode()).hexdigest()
+def _evaluator(
+    call: _Call, shared: Shared, state: State, dtype: np.dtype, default: str
+) -> tuple[Traced | Hosted, list[str], Any]:
+    """The evaluator, its column names and, if finding those gave them, the observed values."""
+    try:
+        return *_trace(call, shared, state, dtype, default), None
+    except InputError:
+        raise
+    except Exception as error:  # if the function is simply broken, the call below says so
+        obstacle = type(error).__name__
+    with on_host():
+        result = call.result(*jax.tree.map(np.array, (shared, state)))
+        observed = flatten(result, np, np.float64)
+        return Hosted(call, len(observed), obstacle), column_names(result, np, default), observed
 
 
-def shared_arrays(problem: Problem) -> Shared:
-    arrays = [values.view() for values in (problem.design.X, *(level.Z for level in problem.design.levels))]
-    for values in arrays:
-        values.flags.writeable = False
-    return Shared(arrays[0], tuple(arrays[1:]))
+def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: str) -> tuple[Traced, list[str]]:
+    columns: list[str] = []
 
+    def values(shared: Shared, state: State) -> Any:
+        result = call.result(shared, state)
+        flat, columns[:] = flatten(result, jnp, state.params.dtype), column_names(result, jnp, default)
+        return flat
 
-def _observed_state(problem: Problem) -> State:
-    y = problem.design.y
-    return State(problem.params, np.ones(len(y)), y, problem.conditional, problem.ranef, problem.ranef)
+    def slopes(shared: Shared, state: State) -> Any:
+        try:
+            return jax.jacfwd(in_params(values, shared, state))(state.params)
+        except Exception:  # it has no forward derivative, and so no standard error
+            return jnp.full((len(columns), len(state.params)), jnp.nan)
 
+    def trace(function: Callable[..., Any], dtype: Any = np.float64) -> Program:
+        with on_host(dtype):
+            return Program.trace(function, *cast((shared, state), dtype))
 
-def _blank_state(problem: Problem) -> State:
-    rows = np.full(len(problem.design.y), np.nan)
-    effects = tuple(np.full((len(level.labels), level.Z.shape[1]), np.nan) for level in problem.design.levels)
-    return State(None, np.ones(len(rows)), rows, rows, effects, effects)
-
-
-def _map_params(statistic: Statistic, gradient: bool, shared: Shared, blank: State, params: Any) -> Any:
-    def one(values: Any) -> Any:
-        return statistic(shared, blank._replace(params=values))
-
-    return jax.vmap(jax.jacfwd(one) if gradient else one)(params)
-
-
-_on_params = host_function(_map_params, static=2, brief=False)
-
-
-def _differences(function: Callable[[Any], Any], values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Forward differences, which never step below a variance of zero."""
-    steps, centre = 1e-7 * (np.abs(values) + 1e-2 * scales), function(values)
-    return np.stack([(function(values + step) - centre) / step.sum() for step in np.diag(steps)], axis=-1)
-
-
-def _parts(result: Any) -> list[tuple[str | None, Any]]:
-    if isinstance(result, Mapping | pd.Series):
-        return [(str(name), values) for name, values in result.items()]
-    return [(None, result.values if isinstance(result, Vector) else result)]
-
-
-def _flatten(result: Any, xp: Any, dtype: Any) -> Any:
-    parts = _parts(result)
-    if not parts or any(values is None or isinstance(values, str | Mapping) for _, values in parts):
-        raise InputError(f"A statistic must return a number, a vector or a dict of them, not {result!r}.")
-    return xp.concatenate([xp.ravel(xp.asarray(values, dtype=dtype)) for _, values in parts])
-
-
-def _columns(result: Any, default: str) -> list[str]:
-    if isinstance(result, Vector):
-        return list(result.names)
-    return [
-        f"{name or default}[{', '.join(map(str, place))}]" if place else name or default
-        for name, values in _parts(result)
-        for place in np.ndindex(np.shape(values))
-    ]
-
-
-def _distinct(columns: list[str], taken: Collection[str]) -> tuple[str, ...]:
-    """Number the names that are already in use."""
-    used, result = set(taken), []
-    for column in columns:
-        name, copy = column, 1
-        while name in used:
-            copy += 1
-            name = f"{column}_{copy}"
-        used.add(name)
-        result.append(name)
-    return tuple(result)
+    program = trace(values)
+    for_kernel = program if dtype == np.float64 else trace(values, dtype)
+    derivative = trace(slopes) if program.lost_rules else None
+    if derivative or for_kernel is not program:
+        require_repeatable(program, trace(values), f"The function for {listing(columns, 3)}")
+    return Traced(program, for_kernel, derivative), columns

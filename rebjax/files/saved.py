@@ -60,7 +60,7 @@ def load(
 
 def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None:
     run, design = replicated.run, replicated.run.problem.design
-    if any(f.function is not None and _ready_made(f) is None for f in replicated.functions):
+    if any(f.evaluator is not None and not f.ready_made for f in replicated.functions):
         _gather_for_functions(replicated)
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
@@ -97,17 +97,13 @@ def _plain(labels: pd.Index) -> np.ndarray:
     return np.array([str(label) for label in labels]) if values.dtype.hasobject else values
 
 
-def _ready_made(statistic: Statistic) -> str | None:
-    return next((name for name, function in BY_NAME.items() if function is statistic.function), None)
-
-
 def _describe(statistic: Statistic) -> dict[str, Any]:
     bounds = [None if np.isinf(bound) else float(bound) for bound in statistic.bounds]
     return {
         "columns": statistic.columns,
         "bounds": bounds,
         "predicts": statistic.predicts,
-        "ready_made": _ready_made(statistic),
+        "ready_made": statistic.ready_made,
     }
 
 
@@ -131,7 +127,8 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
     edges = np.cumsum([len(problem.params), *(len(entry["columns"]) for entry in described)])
     params, *observed, rest = np.split(arrays["observed"], edges)
-    functions = [_statistic(entry, values, problem) for entry, values in zip(described, observed)]
+    arguments = ["statistic"] * bool(header["statistic"]) + ["derive"] * len(header["derived"])
+    functions = [_statistic(*parts, problem, header["dtype"]) for parts in zip(described, arguments, observed)]
     statistic = functions.pop(0) if header["statistic"] else None
     if rest.size or arrays["replicates"].shape != (len(arrays["status"]), edges[int(statistic is not None)]):
         raise InputError("the replicates do not match the model")
@@ -147,8 +144,8 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     return Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
 
 
-def _statistic(entry: dict[str, Any], observed: np.ndarray, problem: Problem) -> Statistic:
+def _statistic(entry: dict[str, Any], argument: str, observed: np.ndarray, problem: Problem, dtype: str) -> Statistic:
     lower, upper = entry["bounds"]
     bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    function = BY_NAME.get(entry["ready_made"])
-    return Statistic(function, problem.parameters, None, tuple(entry["columns"]), observed, bounds, entry["predicts"])
+    saved = Statistic(None, argument, tuple(entry["columns"]), observed, bounds, entry["predicts"], entry["ready_made"])
+    return saved.run_by(BY_NAME[saved.ready_made], problem, dtype) if saved.ready_made in BY_NAME else saved

@@ -90,7 +90,8 @@ def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
     smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
     delta_method = _DeltaMethod(run, replicated.functions, smooth)
     tile = run.settings.tile(run.footprint(extras=True))
-    job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, delta_method)
+    kernel = Replicates(run.scheme, covariances=True)
+    job = Job(kernel, run.inputs(), tile, run.settings.dtype, delta_method, replicated.derives_in_python)
     observed = {
         "vector": problem.fitted.estimate.vector(problem.layout.structure).T,
         "vcov": problem.vcov[None],
@@ -133,7 +134,8 @@ def _ranks(replicated: Replicated, n_inner: int) -> Any:
     settings, footprint, centre = run.settings, run.footprint(), replicated.observed
     if run.scheme.adjustment:
         centre = finite_mean(_with_derived(run, replicated.derived, replicated.raw).T)
-    kernel = DoubleReplicates(run.kernel, n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
+    kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
     finish = _InnerRanks(run, replicated.derived, centre)
-    job = Job(kernel, run.inputs(), settings.outer_tile(footprint), settings.dtype, finish)
+    tile = settings.outer_tile(footprint)
+    job = Job(kernel, run.inputs(), tile, settings.dtype, finish, replicated.derives_in_python)
     return collect(job, range(len(replicated.raw)), settings, "double bootstrap").T

@@ -12,6 +12,7 @@ from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, listing
 from rebjax.inference.intervals import finite_mean
+from rebjax.inference.replay import require_same
 from rebjax.schemes.postscale import adjust
 
 
@@ -51,7 +52,12 @@ class Replicated:
     @property
     def without_function(self) -> list[str]:
         """The columns whose function was not passed again after loading."""
-        return [name for f in self.functions if f.function is None for name in f.columns]
+        return [name for f in self.functions if f.evaluator is None for name in f.columns]
+
+    @property
+    def derives_in_python(self) -> bool:
+        """Whether a derived column is computed by code that a worker might know in another version."""
+        return any(function.can_change for function in self.derived)
 
     @cached_property
     def adjusted(self) -> tuple[np.ndarray, int]:
@@ -88,24 +94,28 @@ class Replicated:
         return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived))
 
     def refreshed(self, statistic: Any = None, derived: Any = ()) -> Replicated:
-        """Check that the functions still compute what they did, and supply any that are missing."""
+        """Take in the functions that are passed again. These, and any that can change, must repeat the run."""
         if statistic is not None and self.run.statistic is None:
             raise InputError("statistic was passed, but this run was made without one.")
         supplied = [derived] if callable(derived) else list(derived)
-        n_missing = sum(f.function is None for f in self.derived)
+        n_missing = sum(f.evaluator is None for f in self.derived)
         if supplied and len(supplied) != n_missing:
             raise InputError(f"derived must hold {n_missing} function(s), in the order in which they were derived.")
+        run, n_params = replace(self.run, settings=self.run.settings.usable()), len(self.params)
 
-        def checked(old: Statistic, function: Any, argument: str) -> Statistic:
-            return old if function is None else old.with_function(function, self.run.problem, argument)
+        def checked(old: Statistic, function: Any, params: np.ndarray, values: np.ndarray) -> Statistic:
+            new = old if function is None else old.run_by(function, run.problem, run.settings.dtype)
+            if new is not old or new.can_change:
+                require_same(run, new, params, values)
+            return new
 
-        run = replace(self.run, settings=self.run.settings.usable())
         if run.statistic is not None:
-            run = replace(run, statistic=checked(run.statistic, statistic or run.statistic.function, "statistic"))
-        functions = [f.function or (supplied.pop(0) if supplied else None) for f in self.derived]
-        return replace(
-            self, run=run, derived=tuple(checked(f, new, "derive") for f, new in zip(self.derived, functions))
-        )
+            run = replace(run, statistic=checked(run.statistic, statistic, *np.hsplit(self.raw, [n_params])))
+        functions = []
+        for old, values in zip(self.derived, self.derived_values):
+            function = supplied.pop(0) if supplied and old.evaluator is None else None
+            functions.append(checked(old, function, self.adjusted[0][:, :n_params], values))
+        return replace(self, run=run, derived=tuple(functions))
 
 
 def adjust_columns(run: Run, raw: np.ndarray, observed: np.ndarray, target: Any) -> tuple[np.ndarray, int]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.streams import Streams
+from rebjax.schemes.streams import Streams, jax_key
 from rebjax.solvers.layout import Layout, Sample, Structure, take
 
 _Pools = tuple[Array, Any]
@@ -62,7 +62,7 @@ class GeneralizedCluster(_Weighting):
         # A cluster that counts w times gets the sum of w exponentials.
         shapes = copies[:, 0].astype(jnp.float32)
         gamma = jax.vmap(lambda key: jax.random.gamma(key, shapes, dtype=jnp.float32), out_axes=1)
-        return Sample(residuals, weights=gamma(streams.fork(0).jax_keys()).astype(residuals.dtype))
+        return Sample(residuals, weights=gamma(jax_key(streams.fork(0).key.T)).astype(residuals.dtype))
 
 
 @dataclass(frozen=True)

@@ -44,15 +44,32 @@ def _counted(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return threefry(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
+def _seed(seed: Array) -> Array:
+    return jnp.array([0, seed], jnp.uint32)
+
+
+def _split(key: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.stack(_counted(key, shape), axis=-1)
+
+
+def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    return lax.bitwise_xor(*_counted(key, shape)).astype(f"uint{width}")
+
+
+def _fold_in(key: Array, label: Any) -> Array:
+    return jnp.stack(threefry(key, jnp.uint32(label)))
+
+
 # It gives the numbers of JAX's default generator, which counts with 64-bit integers.
+# Its parts have names, so that a program that uses it can be pickled.
 _NARROW_THREEFRY = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jnp.array([0, seed], jnp.uint32),
-    split=lambda key, shape: jnp.stack(_counted(key, shape), axis=-1),
-    random_bits=lambda key, width, shape: lax.bitwise_xor(*_counted(key, shape)).astype(f"uint{width}"),
-    fold_in=lambda key, label: jnp.stack(threefry(key, jnp.uint32(label))),
-    name="rebjax_threefry",
+    key_shape=(2,), seed=_seed, split=_split, random_bits=_bits, fold_in=_fold_in, name="rebjax_threefry"
 )
+
+
+def jax_key(words: Array) -> Array:
+    """A key for the float32 samplers of `jax.random`, from each pair of words on the last axis."""
+    return jax.random.wrap_key_data(words, impl=_NARROW_THREEFRY)
 
 
 def scale_down(words: Array, size: Any, bound: int) -> Array:
@@ -165,7 +182,3 @@ class Streams(NamedTuple):
     def exponential(self, count: int, dtype: Any) -> Array:
         uniform = self.uniform(count)
         return self.staged(lambda: -jnp.log(uniform)).astype(dtype)
-
-    def jax_keys(self) -> Array:
-        """(B,) keys for the float32 samplers of `jax.random`."""
-        return jax.random.wrap_key_data(self.key.T, impl=_NARROW_THREEFRY)

@@ -20,13 +20,14 @@ from rebjax.schemes.postscale import Roles, adjust
 from rebjax.schemes.streams import Streams
 from rebjax.solvers.byproducts import marginal_residuals
 from rebjax.solvers.layout import NOT_CONVERGED, Layout, Sample
-from rebjax.studies.scenario import Process, Scales
+from rebjax.studies.process import Process, Scales
 
 _OUTER_TILE = 16
 
 
 class StudyInputs(NamedTuple):
     inputs: Inputs  # without pools
+    process: Process
     scales: Scales
     units: Units  # with its origin at zero, so that float32 loses nothing to a large beta
     bounds: Any  # (2, terms)
@@ -42,7 +43,6 @@ def with_ratio(layout: Layout, params: Any) -> Any:
 
 @dataclass(frozen=True)
 class Coverage:
-    process: Process
     scheme: Scheme
     methods: tuple[str, ...]
     level: float
@@ -54,7 +54,7 @@ class Coverage:
     def __call__(self, study: StudyInputs, number: Array) -> Outputs:
         """Estimates and intervals, with the coefficients measured from their true values."""
         layout, streams = study.inputs.layout, Streams.start(study.inputs.key, number)
-        sample = self.process.draw(layout, study.scales, streams)
+        sample = study.process.draw(layout, study.scales, streams)
         estimate = solvers.solve(layout, study.inputs.plan, sample)
         # Each data set is bootstrapped around zero, and its intervals are moved to its estimate afterwards.
         centred = estimate._replace(gamma=jnp.zeros_like(estimate.gamma))

@@ -5,10 +5,11 @@ They draw in float32, so that float32 and float64 studies see the same data sets
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -16,9 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rebjax.engine.backend import on_host
-from rebjax.engine.statistic import fingerprint
-from rebjax.errors import InputError, suggestion, warn, whole_number
+from rebjax.errors import InputError, suggestion, whole_number
 from rebjax.schemes.serial import colour
 
 Shape = tuple[int, ...]
@@ -37,10 +36,6 @@ class Law(ABC):
     def within_correlation(self, sizes: Shape) -> float:
         """The mean correlation over all pairs of rows that share a cluster."""
         return 0.0
-
-    def traced(self, shape: Shape) -> Law:
-        """The law, ready to key a compiled kernel that draws this shape."""
-        return self
 
     @property
     def label(self) -> str:
@@ -114,9 +109,6 @@ class Dependent(Law):
     def draw(self, key: Array, shape: Shape) -> Array:
         return self.innovations.draw(key, shape)
 
-    def traced(self, shape: Shape) -> Law:
-        return replace(self, innovations=self.innovations.traced(shape))
-
     @abstractmethod
     def correlations(self, size: int) -> float:
         """The sum of the off-diagonal correlations in a cluster of this size."""
@@ -186,11 +178,10 @@ class Spatial(Dependent):
 
 
 @dataclass(frozen=True, repr=False)
-class _Custom(Law):
-    """The user's function of a key and a shape. Like a statistic, it is known by the program it traces to."""
+class Custom(Law):
+    """The user's function of a key and a shape, and the moments by which it is standardised."""
 
-    function: Callable[[Array, Shape], Any] = field(compare=False)
-    program: str = ""
+    function: Callable[[Array, Shape], Any]
     mean: float = 0.0
     sd: float = 1.0
 
@@ -198,30 +189,13 @@ class _Custom(Law):
         return getattr(self.function, "__name__", "custom").strip("<>")
 
     def draw(self, key: Array, shape: Shape) -> Array:
-        key = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")  # good for any sampler
         return (jnp.asarray(self.function(key, shape)) - self.mean) / self.sd
 
-    def traced(self, shape: Shape) -> Law:
-        with on_host():
-            keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), max(20, 2 * 10**6 // math.prod(shape)))
-            try:
-                program = fingerprint(lambda key: self.function(key, shape), keys[0])
-                values = np.asarray(jax.vmap(lambda key: self.function(key, shape))(keys), float)
-            except Exception as error:  # the user's code
-                raise InputError(
-                    f"The law {self!r} must be a function of a JAX key and a shape, written with jax.random; "
-                    f"it raised {type(error).__name__}: {str(error).splitlines()[0]}"
-                ) from error
-        _require(values.shape[1:] == shape, f"The law {self!r} returned shape {values.shape[1:]} for {shape}.")
-        _require(np.isfinite(values).all() and values.std() > 0, f"The law {self!r} must give finite, varying values.")
-        moments = np.stack([values, values**2 - 1]).reshape(2, len(keys), -1).mean(axis=2)
-        if (np.abs(moments.mean(axis=1)) <= 1e-3 + 5 * moments.std(axis=1) / np.sqrt(len(keys))).all():
-            return _Custom(self.function, program)
-        warn(
-            f"The law {self!r} has mean {values.mean():.3g} and variance {values.var():.3g}. It is standardised "
-            "by these simulated moments, so that var_u and var_e remain the true variances."
-        )
-        return _Custom(self.function, program, float(values.mean()), float(values.std()))
+
+def is_built_in(law: Law) -> bool:
+    """Whether it holds none of the user's code."""
+    is_ours = type(law).__module__ == __name__ and not isinstance(law, Custom)
+    return is_ours and (not isinstance(law, Dependent) or is_built_in(law.innovations))
 
 
 LAWS: dict[str, Law] = {"normal": Normal(), "chi2": ChiSquared(), "t": StudentT(), "lognormal": LogNormal()}
@@ -234,10 +208,10 @@ def as_law(law: Any, argument: str, independent: bool = False) -> Law:
     elif isinstance(law, type) and issubclass(law, Law):
         law = law()
     elif callable(law):
-        law = _Custom(law)
+        law = Custom(law)
     _require(isinstance(law, Law), f"{argument} must be a law's name, a law or a function of a key and a shape.")
     _require(not (independent and isinstance(law, Dependent)), f"{argument} must be independent draws, not {law!r}.")
-    return law
+    return law if is_built_in(law) else copy.copy(law)  # its label and correlations are read later
 
 
 LAWS |= {"ar1": Autoregressive(), "ar1_across": Autoregressive(across_clusters=True), "spatial": Spatial()}

@@ -21,7 +21,7 @@ from rebjax.schemes.streams import root_key
 from rebjax.studies.checkpoint import Checkpoint
 from rebjax.studies.kernel import Coverage, StudyInputs, with_ratio
 from rebjax.studies.result import Study, score
-from rebjax.studies.scenario import FittedScenario, Process, Scenario
+from rebjax.studies.scenario import FittedScenario, Scenario
 
 _CHECKPOINT_SECONDS = 1.0
 
@@ -82,14 +82,15 @@ def study(
 
     realised = {name: scenario.realise(seed) for name, scenario in _named(scenarios).items()}
     truths = {name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()}
-    processes = {name: scenario.process() for name, scenario in realised.items()}
+    for caution in dict.fromkeys(message for scenario in realised.values() for message in scenario.laws.cautions):
+        warn(caution)
     jobs = {
-        (name, label): _job(scenario, processes[name], choice, methods, level, count, n_inner, seed, settings)
+        (name, label): _job(scenario, choice, methods, level, count, n_inner, seed, settings)
         for name, scenario in realised.items()
         for label, choice in choices.items()
     }
     recorded = {"n_datasets": n_datasets, "n_resamples": count, "level": level, "seed": seed, "n_inner": n_inner}
-    digests = [[name, scenario.digest(processes[name])] for name, scenario in realised.items()]
+    digests = [[name, scenario.digest()] for name, scenario in realised.items()]
     store.claim(
         recorded | {"scenarios": digests, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
     )
@@ -135,7 +136,6 @@ def _named(scenarios: Any) -> dict[str, Scenario | FittedScenario]:
 
 def _job(
     scenario: FittedScenario,
-    process: Process,
     choice: registry.Choice,
     methods: tuple[str, ...],
     level: float,
@@ -147,13 +147,12 @@ def _job(
     problem = scenario.problem
     scheme = registry.bind(choice, problem.layout, problem.design.groups, generations=2 if n_inner else 1)
     size = footprint(problem.layout, problem.plan, scheme, any(METHODS[name].needs == "se" for name in methods))
-    kernel = Coverage(process, scheme, methods, level, count, n_inner, settings.tile(size), not settings.on_cpu)
+    kernel = Coverage(scheme, methods, level, count, n_inner, settings.tile(size), not settings.on_cpu)
     bounds = problem.parameters.bounds
     bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
     units = problem.units._replace(origin=0 * problem.units.origin)
-    inputs = StudyInputs(
-        Inputs(problem.layout, problem.plan, None, root_key(seed, 2)), scenario.scales(), units, bounds
-    )
+    shared = Inputs(problem.layout, problem.plan, None, root_key(seed, 2))
+    inputs = StudyInputs(shared, scenario.laws.process(settings.dtype), scenario.scales(), units, bounds)
     return Job(
         kernel, inputs, settings.outer_tile(size * (16 if n_inner and not settings.on_cpu else 1)), settings.dtype
     )

@@ -6,19 +6,15 @@ import hashlib
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from rebjax.design import AR1, Design, from_arrays
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Layout, Sample, take
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
+from rebjax.studies.process import Laws, Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +31,7 @@ class Scenario:
     effects, errors : str, law or callable
         "normal", "chi2", "t" or "lognormal"; for errors also "ar1", "ar1_across" or "spatial". Or an
         object from `rebjax.laws`, or a function of a JAX key and a shape with mean 0 and variance 1.
+        A function is traced now, so later changes to the variables that it reads do not reach the scenario.
     correlation : AR1, optional
         Fit the model with AR(1) errors, in row order.
     reml : bool
@@ -56,6 +53,7 @@ class Scenario:
     correlation: AR1 | None = field(default=None, kw_only=True)
     reml: bool = field(default=True, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
+    _laws: Laws = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         sizes, beta = np.asarray(self.cluster_sizes), np.atleast_1d(self.beta)
@@ -74,6 +72,7 @@ class Scenario:
         object.__setattr__(self, "cluster_sizes", tuple(sizes.astype(int).tolist()))
         object.__setattr__(self, "effects", as_law(self.effects, "effects", independent=True))
         object.__setattr__(self, "errors", as_law(self.errors, "errors"))
+        object.__setattr__(self, "_laws", Laws.of(self.effects, self.errors, (len(sizes),), self.cluster_sizes))
 
     @staticmethod
     def from_fit(
@@ -110,13 +109,16 @@ class Scenario:
             raise InputError("Set the correlation in params or in errors, not in both.")
         if problem.parameters.roles.ar1 and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
-        return FittedScenario(problem, values, as_law(effects, "effects", independent=True), errors, name)
+        effects = as_law(effects, "effects", independent=True)
+        n_effects = tuple(len(level.labels) * len(level.columns) for level in problem.design.levels)
+        laws = Laws.of(effects, errors, n_effects, _sizes(problem))
+        return FittedScenario(problem, values, effects, errors, laws, name)
 
     @property
     def label(self) -> str:
         low, high = min(self.cluster_sizes), max(self.cluster_sizes)
         sizes = f"{len(self.cluster_sizes)} clusters of {low}" + f" to {high}" * (high > low)
-        return self.name or f"{sizes}, {_laws(self.effects, self.errors)}" + ", AR(1) fit" * bool(self.correlation)
+        return self.name or f"{sizes}, {_named(self.effects, self.errors)}" + ", AR(1) fit" * bool(self.correlation)
 
     def realise(self, seed: int) -> FittedScenario:
         """Draw the covariates. A pilot response sets the solver's units and start, and nothing else."""
@@ -130,40 +132,15 @@ class Scenario:
         if self.correlation:
             design = replace(design, sequence=np.arange(len(groups), dtype=float))
         values = np.array([*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float)
-        return FittedScenario(prepare(design, self.reml), values, self.effects, self.errors, self.label)
+        return FittedScenario(prepare(design, self.reml), values, self.effects, self.errors, self._laws, self.label)
 
 
-def _laws(effects: Law, errors: Law) -> str:
+def _sizes(problem: Problem) -> tuple[int, ...]:
+    return tuple(problem.layout.sizes.astype(int).tolist())
+
+
+def _named(effects: Law, errors: Law) -> str:
     return effects.label if effects is errors else f"{effects.label} / {errors.label}"
-
-
-class Scales(NamedTuple):
-    """The generating covariances in the solvers' standard units."""
-
-    factors: tuple[Any, ...]  # per level (q, q)
-    sigma: Any
-    source: Any  # (rows,) for each place of the layout, its row when clusters are laid end to end
-
-
-@dataclass(frozen=True)
-class Process:
-    """Simulates the deviations from the true X beta."""
-
-    effects: tuple[Law, ...]  # per level
-    errors: Law
-    sizes: tuple[int, ...]
-
-    def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
-        dtype, effects = layout.x.dtype, []
-        errors = jax.vmap(lambda key: self.errors.errors(key, self.sizes), out_axes=-1)(streams.fork(0).jax_keys())
-        for level, (law, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
-            white = _draws(law, streams.fork(1 + level), units * len(factor)).reshape(units, len(factor), -1)
-            effects.append(jnp.einsum("ab,ubB->uaB", factor, white.astype(dtype)))
-        return Sample(take(errors.astype(dtype), scales.source) * (scales.sigma * layout.mask[:, None]), tuple(effects))
-
-
-def _draws(law: Law, streams: Streams, count: int) -> Array:
-    return jax.vmap(lambda key: law.draw(key, (count,)), out_axes=-1)(streams.jax_keys())
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,18 +151,15 @@ class FittedScenario:
     params: np.ndarray
     effects: Law
     errors: Law
+    laws: Laws = field(repr=False)
     name: str | None = None
 
     @property
     def label(self) -> str:
-        return self.name or f"{self.problem.design.formula or 'fitted model'}, {_laws(self.effects, self.errors)}"
+        return self.name or f"{self.problem.design.formula or 'fitted model'}, {_named(self.effects, self.errors)}"
 
     def realise(self, seed: int) -> FittedScenario:
         return self
-
-    @property
-    def _sizes(self) -> tuple[int, ...]:
-        return tuple(self.problem.layout.sizes.astype(int).tolist())
 
     def truth(self) -> np.ndarray:
         """What the fitted model's parameters estimate.
@@ -199,16 +173,11 @@ class FittedScenario:
         if structure.ar1 and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
         elif structure.intercept_only and not structure.ar1:
-            shared = max(truth[-1] * self.errors.within_correlation(self._sizes), -truth[-2])
+            shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
             raise InputError(f"The errors {self.errors.label} have no target values in {self.label!r}.")
         return truth
-
-    def process(self) -> Process:
-        levels = self.problem.design.levels
-        effects = tuple(self.effects.traced((len(level.labels) * len(level.columns),)) for level in levels)
-        return Process(effects, self.errors.traced((sum(self._sizes),)), self._sizes)
 
     def scales(self) -> Scales:
         problem, design, factors = self.problem, self.problem.design, []
@@ -223,13 +192,13 @@ class FittedScenario:
         sigma = np.sqrt(self.params[problem.parameters.roles.variances[-1]]) / problem.units.scale
         return Scales(tuple(factors), sigma, place[problem.source])
 
-    def digest(self, process: Process) -> str:
-        """Identifies the data sets that this scenario gives for a seed."""
+    def digest(self) -> str:
+        """Identifies the data sets that this scenario gives for a seed, but for what the user's own laws draw.
+
+        Checkpoints hold it, so its text is part of their format.
+        """
         design = self.problem.design
         arrays = [self.params, design.X, *(a for level in design.levels for a in (level.codes, level.Z))]
         arrays += [] if design.sequence is None else [design.sequence]
-        laws = [getattr(law, "innovations", law) for law in (*process.effects, process.errors)]
-        text = repr(
-            (self.effects, self.errors, [getattr(law, "program", "") for law in laws], self.problem.layout.structure)
-        )
+        text = repr((self.effects, self.errors, [""] * (len(design.levels) + 1), self.problem.layout.structure))
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

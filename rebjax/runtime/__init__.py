@@ -1,0 +1,1 @@
+"""Run any kernel. Nothing here knows statistics."""

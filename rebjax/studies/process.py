@@ -1,0 +1,66 @@
+"""A scenario's laws as traced programs, and the simulation of data sets from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from rebjax.runtime.program import Program
+from rebjax.schemes.streams import Streams
+from rebjax.solvers.layout import Layout, Sample, take
+from rebjax.studies.laws import Law, Shape
+from rebjax.studies.samplers import Sampler
+
+
+class Scales(NamedTuple):
+    """The generating covariances in the solvers' standard units."""
+
+    factors: tuple[Any, ...]  # per level (q, q)
+    sigma: Any
+    source: Any  # (rows,) for each place of the layout, its row when clusters are laid end to end
+
+
+class Process(NamedTuple):
+    """Simulates the deviations from the true X beta. Each program maps a key's two words to a vector of draws."""
+
+    effects: tuple[Program, ...]  # per level
+    errors: Program
+
+    def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
+        def draws(program: Program, label: int) -> Array:
+            return jax.vmap(program.__call__, -1, -1)(streams.fork(label).key).astype(layout.x.dtype)
+
+        effects = []
+        for level, (program, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
+            effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
+        errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
+        return Sample(errors, tuple(effects))
+
+
+@dataclass(frozen=True, eq=False)
+class Laws:
+    """The laws of one design, as they were when the scenario was made."""
+
+    effects: tuple[Sampler, ...]
+    errors: Sampler
+
+    @classmethod
+    def of(cls, effects: Law, errors: Law, n_effects: Shape, sizes: Shape) -> Laws:
+        """`n_effects` counts each level's effects, over all its units."""
+        return cls(tuple(Sampler.of(effects, (count,)) for count in n_effects), Sampler.of(errors, sizes, True))
+
+    def process(self, dtype: Any = np.float64) -> Process:
+        return Process(tuple(sampler.program(dtype) for sampler in self.effects), self.errors.program(dtype))
+
+    @property
+    def cautions(self) -> list[str]:
+        return [message for sampler in (*self.effects, self.errors) for message in sampler.cautions]
+
+    def signature(self) -> list[float]:
+        """What tells the user's own laws apart, in any process and release; empty if there are none."""
+        return [value for sampler in (*self.effects, self.errors) for value in sampler.signature()]

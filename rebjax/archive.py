@@ -5,16 +5,20 @@ from __future__ import annotations
 import json
 import os
 import secrets
-import zipfile
-import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rebjax.errors import FileError, MissingFileError
+from rebjax.npz import Damage, Stored, entries_of, require
+from rebjax.schema import INTEGERS, TEXT, Entry, check_field, read_entries
 
 FORMAT_VERSION = 1
+_HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names
 
 Arrays = dict[str, np.ndarray]
 
@@ -44,28 +48,73 @@ def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any
             partial.unlink()
 
 
-def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, Any], Arrays]:
+@dataclass(frozen=True)
+class Archive:
+    """An open file with sound checksums. Its header's fields and its entries are still to be checked."""
+
+    header: dict[str, Any]
+    stored: dict[str, Stored]
+
+    def read(self, entries: Mapping[str, Entry]) -> Arrays:
+        """All the arrays, if they are as described."""
+        return read_entries(self.stored, entries)
+
+
+@contextmanager
+def open_archive(path: str | os.PathLike[str], *kinds: str, way_out: str = "") -> Iterator[Archive]:
+    """Any `Damage`, found here or within the block, comes out as a `FileError` that names the file."""
     name = repr(str(path))
+    with open_file(path) as file:
+        try:
+            stored = entries_of(file)
+            _require_known_version(stored, name)
+            header = _take_header(stored)
+            if header["kind"] not in kinds:
+                raise FileError(f"{name} holds a {header['kind'][:60]}, not a {' or '.join(kinds)}.")
+            yield Archive(header, stored)
+        except Damage as error:
+            message = f"{name} is truncated, damaged or not a result saved by rebjax: {error}."
+            raise FileError(f"{message} {way_out or 'Use another copy, or make the run again.'}") from error
+        except MemoryError as error:
+            raise FileError(f"{name} needs more memory than there is. {error}") from error
+        except OSError as error:
+            raise FileError(f"Cannot read {name}: {error.strerror or error}.") from error
+
+
+def _take(stored: dict[str, Stored], name: str, entry: Entry) -> np.ndarray:
+    require(name in stored, f"it has no {name.replace('_', ' ')}")
+    return read_entries({name: stored.pop(name)}, {name: entry})[name]
+
+
+def _require_known_version(stored: dict[str, Stored], name: str) -> None:
+    version = int(_take(stored, "format_version", Entry(INTEGERS, (), (1, np.inf))))
+    if version > FORMAT_VERSION:
+        raise FileError(
+            f"{name} has format version {version}, and this rebjax reads up to version {FORMAT_VERSION}. "
+            "It was saved by a newer release; upgrade rebjax."
+        )
+
+
+def _take_header(stored: dict[str, Stored]) -> dict[str, Any]:
+    size = stored["header"].nbytes if "header" in stored else 0
+    others = sum(entry.member.compress_size for name, entry in stored.items() if name != "header")
+    require(size <= _HEADER_BYTES + 4 * others, f"its header takes {size:,} bytes")
+    text = _take(stored, "header", Entry(("u1",), ("bytes",))).tobytes()
     try:
-        with open_file(path) as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if "format_version" not in archive:
-                raise FileError(f"{name} is not a result saved by rebjax: it has no format version.")
-            version = int(archive["format_version"])
-            if version > FORMAT_VERSION:
-                raise FileError(
-                    f"{name} has format version {version}, and this rebjax reads up to version {FORMAT_VERSION}. "
-                    "It was saved by a newer release; upgrade rebjax."
-                )
-            arrays = dict(archive)
-        header = json.loads(arrays.pop("header").tobytes())
-        kind = header["kind"]
-    except FileError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, TypeError, ValueError, RuntimeError) as error:
-        raise FileError(f"{name} is truncated, damaged or not a result saved by rebjax ({error}).") from error
-    if kind not in kinds:
-        raise FileError(f"{name} holds a {kind}, not a {' or '.join(kinds)}.")
-    return header, arrays
+        header = json.loads(text.decode(), object_pairs_hook=_distinct_fields)
+    except RecursionError as error:
+        raise Damage("its header is nested too deeply") from error
+    except ValueError as error:
+        raise Damage(f"its header is not valid JSON ({error})") from error
+    require(isinstance(header, dict), "header is not a set of named fields")
+    check_field(header.get("kind"), TEXT, "header.kind")
+    return header
+
+
+def _distinct_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    require(len(fields) == len(pairs), "its header gives a field twice")
+    return fields
 
 
 def open_file(path: str | os.PathLike[str]) -> Any:

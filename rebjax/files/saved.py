@@ -1,24 +1,28 @@
-"""Save and load bootstraps and studies. docs/files.md describes the format."""
+"""Save and load bootstraps and studies. docs/saved.md describes the format."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rebjax import schemes
-from rebjax.archive import Arrays, read_archive, write_archive
+from rebjax.archive import Arrays, open_archive, write_archive
 from rebjax.design import Design, Level
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run
 from rebjax.engine.settings import Settings
 from rebjax.engine.statistic import Statistic
-from rebjax.errors import FileError, InputError, warn
+from rebjax.errors import InputError, warn
+from rebjax.files.consistency import check_design, check_estimates, check_evidence, check_results
+from rebjax.files.contents import bootstrap_arrays, study_arrays
 from rebjax.inference.evidence import gather
 from rebjax.inference.replicated import Replicated
+from rebjax.npz import Damage, require
 from rebjax.results import Bootstrap
 from rebjax.statistics import BY_NAME
 from rebjax.studies.result import Study
@@ -42,20 +46,34 @@ def load(
         The run's own statistic, and its own derived functions in order. Only `extend`, and
         "double" intervals for their columns, need them again.
 
+    Raises
+    ------
+    FileError
+        If the file is damaged in any way, or its parts do not belong together.
+
     Examples
     --------
     >>> boot.save("run.npz")
     >>> rj.load("run.npz").replicates.equals(boot.replicates)
     True
     """
-    header, arrays = read_archive(path, "bootstrap", "study")
-    try:
-        if header["kind"] == "study":
-            return Study(pd.DataFrame({name: arrays[name] for name in header["columns"]}), **header["settings"])
-        replicated = _read_bootstrap(header, arrays)
-    except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise FileError(f"{str(path)!r} is damaged: its {header['kind']} is incomplete ({error!r}).") from error
+    with open_archive(path, "bootstrap", "study") as archive, _blaming_the_file():
+        if archive.header["kind"] == "study":
+            return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
+        replicated = _read_bootstrap(archive.header, bootstrap_arrays(archive))
     return Bootstrap(replicated.refreshed(statistic, derived))
+
+
+@contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    """A run that was saved had been fitted and bound to its scheme, so whatever refuses it now has found damage."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except (ValueError, ArithmeticError) as error:
+        raise Damage(f"its contents cannot be used ({str(error)[:300].rstrip('.')})") from error
 
 
 def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None:
@@ -107,41 +125,52 @@ def _describe(statistic: Statistic) -> dict[str, Any]:
     }
 
 
-def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
+def _hashable(value: Any) -> Any:
+    """JSON turns tuples into lists."""
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
+
+
+def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
+    def floats(name: str) -> np.ndarray:
+        return arrays[name].astype(float, copy=False)
+
     levels = tuple(
         Level(
-            level["name"],
-            pd.Index(arrays[f"labels{k}"], name=level["name"]),
+            _hashable(level["name"]),
+            pd.Index(arrays[f"labels{k}"], name=_hashable(level["name"])),
             arrays[f"codes{k}"],
-            arrays[f"Z{k}"],
+            floats(f"Z{k}"),
             tuple(level["columns"]),
             tuple(level["blocks"]),
         )
         for k, level in enumerate(header["levels"])
     )
-    fields: dict[str, Any] = {name: tuple(v) if isinstance(v := header[name], list) else v for name in _DESIGN_FIELDS}
-    rows: dict[str, Any] = {name: arrays[name] for name in ("y", "offset", "X")}
-    design = Design(levels=levels, index=pd.Index(arrays["index"]), sequence=arrays.get("sequence"), **rows, **fields)
+    fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
+    fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence") if name in arrays}
+    return Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
+
+
+def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
+    design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
+    cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
+    check_design(design)
+    check_results(design, arrays)
+    check_evidence(cache, choice.adjustment is not None)
     problem = prepare(design, header["reml"])
 
     described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
     edges = np.cumsum([len(problem.params), *(len(entry["columns"]) for entry in described)])
-    params, *observed, rest = np.split(arrays["observed"], edges)
+    params, *observed = np.split(arrays["observed"], edges[:-1])
+    check_estimates(problem, params)
     arguments = ["statistic"] * bool(header["statistic"]) + ["derive"] * len(header["derived"])
     functions = [_statistic(*parts, problem, header["dtype"]) for parts in zip(described, arguments, observed)]
     statistic = functions.pop(0) if header["statistic"] else None
-    if rest.size or arrays["replicates"].shape != (len(arrays["status"]), edges[int(statistic is not None)]):
-        raise InputError("the replicates do not match the model")
-    run = Run(
-        problem,
-        schemes.from_json(header["scheme"]),
-        header["seed"],
-        Settings.of(header["dtype"], header["batch_size"]),
-        statistic,
-    )
+    run = Run(problem, choice, header["seed"], Settings.of(header["dtype"], header["batch_size"]), statistic)
+    run.scheme  # noqa: B018 (binding refuses a scheme that the model cannot have had)
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
-    cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
-    return Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
+    loaded = Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
+    require(len(set(loaded.columns)) == len(loaded.columns), "two columns have the same name")
+    return loaded
 
 
 def _statistic(entry: dict[str, Any], argument: str, observed: np.ndarray, problem: Problem, dtype: str) -> Statistic:

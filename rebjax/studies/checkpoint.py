@@ -6,10 +6,20 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from rebjax.archive import read_archive, write_archive
+from rebjax.archive import Arrays, open_archive, write_archive
 from rebjax.errors import FileError, listing
+from rebjax.npz import require
+from rebjax.schema import DTYPE, FLOATS, NAME, STUDY_SETTINGS, TEXT, Entry, Omissible, check_field, whole
+
+_SETTINGS = STUDY_SETTINGS | {
+    "n_inner": whole(0),
+    "scenarios": [[NAME]],  # each one's name and digest
+    "schemes": [TEXT],
+    "intervals": [TEXT],
+    "dtype": DTYPE,
+}
+_HEADER = {"kind": TEXT, "settings": _SETTINGS, "cell": Omissible(TEXT)}
+_WAY_OUT = "Delete it and repeat the call, with the study's seed: only what this file held is computed again."
 
 
 class Checkpoint:
@@ -21,7 +31,12 @@ class Checkpoint:
 
     def saved_settings(self) -> dict[str, Any]:
         path = self._folder and self._folder / "settings.npz"
-        return read_archive(path, "checkpoint")[0]["settings"] if path and path.exists() else {}
+        if not (path and path.exists()):
+            return {}
+        with open_archive(path, "checkpoint", way_out=_WAY_OUT) as archive:
+            _check_header(archive.header, "settings")
+            archive.read({})
+        return archive.header["settings"]
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Record the study's settings, or confirm that the folder was made with the same."""
@@ -35,17 +50,27 @@ class Checkpoint:
             raise FileError(f"Cannot use {str(self._folder)!r} as the checkpoint folder: {error.strerror}.") from error
         self.write("settings", {})
 
-    def read(self, cell: str) -> dict[str, np.ndarray]:
+    def read(self, cell: str, n_terms: int) -> Arrays:
+        """What is saved of one scenario under one scheme, by data set."""
         path = self._folder and self._folder / f"{cell}.npz"
         if not (path and path.exists()):
             return {}
-        header, arrays = read_archive(path, "checkpoint")
-        self._require_same(header["settings"])
+        with open_archive(path, "checkpoint", way_out=_WAY_OUT) as archive:
+            _check_header(archive.header, cell)
+            self._require_same(archive.header["settings"])
+            entries = _cell_entries(self._settings, n_terms)
+            arrays = archive.read(entries)
+            if arrays["done"].any():
+                _check_finished(arrays, [name for name in entries if name not in arrays])
+            else:
+                arrays = {"done": arrays["done"]}
         return arrays
 
-    def write(self, cell: str, arrays: dict[str, np.ndarray]) -> None:
+    def write(self, cell: str, arrays: Arrays) -> None:
         if self._folder is not None:
-            write_archive(self._folder / f"{cell}.npz", "checkpoint", {"settings": self._settings}, arrays)
+            write_archive(
+                self._folder / f"{cell}.npz", "checkpoint", {"settings": self._settings, "cell": cell}, arrays
+            )
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         changed = [name for name, value in self._settings.items() if saved.get(name) != value]
@@ -54,3 +79,27 @@ class Checkpoint:
                 f"The checkpoint in {str(self._folder)!r} is from a study with other settings: {listing(changed)}. "
                 "Repeat the original call, or use an empty folder."
             )
+
+
+def _check_header(header: dict[str, Any], cell: str) -> None:
+    check_field(header, _HEADER)
+    require(header.get("cell", cell) == cell, f"it was written as {header.get('cell')!r}, and has been renamed")
+
+
+def _cell_entries(settings: dict[str, Any], n_terms: int) -> dict[str, Entry]:
+    """A study that was stopped before its first result has written `done` alone."""
+    count = settings["n_datasets"]
+    return {
+        "done": Entry(("b",), (count,)),
+        "estimate": Entry(FLOATS, (count, n_terms), optional=True),
+        "intervals": Entry(FLOATS, (count, len(settings["intervals"]), n_terms, 2), optional=True),
+        "bootstrap_bias": Entry(FLOATS, (count, n_terms), optional=True),
+        "failed_refits": Entry(FLOATS, (count,), (0, settings["n_resamples"]), finite=True, optional=True),
+    }
+
+
+def _check_finished(arrays: Arrays, missing: list[str]) -> None:
+    require(not missing, f"its finished data sets lack {listing(missing)}")
+    done = arrays["done"]
+    require(arrays["estimate"].any(axis=1)[done].all(), "a finished data set has no results")  # rows begin as zeros
+    require((arrays["failed_refits"] % 1 == 0).all(), "'failed_refits' are not counts")

@@ -160,7 +160,7 @@ def _job(
 
 def _run_cell(job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any) -> dict[str, Any]:
     """One scenario under one scheme, continuing from whatever the checkpoint holds."""
-    arrays = store.read(cell) or {"done": np.zeros(n_datasets, bool)}
+    arrays = store.read(cell, n_terms=job.inputs.bounds.shape[1]) or {"done": np.zeros(n_datasets, bool)}
     done = arrays["done"]
     bar.update(int(done.sum()))
     if done.all():

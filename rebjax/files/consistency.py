@@ -1,0 +1,134 @@
+"""Whether the parts of a saved bootstrap, each well formed, belong together."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from rebjax.archive import Arrays
+from rebjax.design import Design, Level
+from rebjax.design.basis import independent_columns
+from rebjax.engine.backend import require_memory
+from rebjax.engine.problem import Problem
+from rebjax.errors import warn
+from rebjax.npz import require
+from rebjax.solvers.layout import NOT_CONVERGED
+
+# Gaps between the saved fit and a new one; see `check_estimates`.
+_SAME_OPTIMUM, _NEGLIGIBLE, _ANOTHER_OPTIMUM = 1e-3, 0.02, 0.6
+
+
+def check_design(design: Design) -> None:
+    """Require what `fit` guarantees, and the solvers therefore take on trust."""
+    n_rows, n_fixed = design.X.shape
+    require(n_rows >= n_fixed + 2, f"its {n_rows} rows are too few for {n_fixed} fixed effects")
+    require(len(set(design.columns)) == n_fixed, "two fixed effects have the same name")
+    require(len(set(design.groups)) == len(design.groups), "two grouping factors have the same name")
+    for level in design.levels:
+        _check_level(level)
+    for outer, inner in pairwise(design.levels):
+        parents = inner.parents_in(outer)
+        is_nested = parents is not None and (np.diff(parents) >= 0).all()
+        require(is_nested, f"the units of {inner.name!r} are not nested, in order, in those of {outer.name!r}")
+    if design.sequence is not None:
+        _check_sequence(design, design.sequence)
+    require(len(independent_columns(design.X)) == n_fixed, "the columns of 'X' are collinear")
+    _require_room(design)
+
+
+def _check_level(level: Level) -> None:
+    name, count = repr(level.name), len(level.labels)
+    require(2 <= count < len(level.codes), f"{name} has {count} units in {len(level.codes)} rows")
+    require(level.codes.max() < count, f"the codes of {name} go beyond its {count} labels")
+    require(np.bincount(level.codes, minlength=count).all(), f"a unit of {name} has no rows")
+    if level.labels.dtype.kind != "O":  # distinct labels, such as 1 and "1", can be the same once they are text
+        require(level.labels.is_unique and not level.labels.hasnans, f"{name} has repeated or missing labels")
+    for span in level.spans:
+        Z = level.Z[:, span]
+        require(len(independent_columns(Z)) == Z.shape[1], f"the random effects of {name} are collinear or zero")
+
+
+def _check_sequence(design: Design, sequence: np.ndarray) -> None:
+    level = design.levels[0]
+    require(_has_one_intercept(design), "it has AR(1) errors without a single random intercept")
+    order = np.lexsort((sequence, level.codes))
+    ties = (np.diff(level.codes[order]) == 0) & (np.diff(sequence[order]) == 0)
+    require(not ties.any(), "'sequence' repeats a value within a cluster")
+
+
+def _has_one_intercept(design: Design) -> bool:
+    Z = design.levels[0].Z
+    return len(design.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
+
+
+def _require_room(design: Design) -> None:
+    """The general solver tries two starts for each variance parameter at once."""
+    sizes = [size for level in design.levels for size in level.blocks]
+    k, q = sum(size * (size + 1) // 2 for size in sizes), sum(sizes)
+    per_start = k * k + len(design.levels[-1].labels) * q * (q + design.X.shape[1] + 1)
+    require_memory(8 * 2 * k * per_start, "Fitting its model", "Load it on a larger machine.")
+
+
+def check_results(design: Design, arrays: Arrays) -> None:
+    """Parameters are in their ranges, and exactly the failed replicates are NaN."""
+    lower, upper = _parameter_bounds(design)
+    observed, replicates = arrays["observed"][: len(lower)], arrays["replicates"][:, : len(lower)]
+    is_valid = np.isfinite(observed).all() and ((lower <= observed) & (observed <= upper)).all()
+    require(is_valid, "'observed' has an impossible estimate")
+    require(not ((replicates < lower).any() or (replicates > upper).any()), "'replicates' has an impossible value")
+    failed = arrays["status"] >= NOT_CONVERGED
+    require((np.isfinite(replicates).all(axis=1) | failed).all(), "a replicate is not finite, though its refit worked")
+    for name, values in arrays.items():
+        if name == "replicates" or name.startswith("derived"):
+            require(np.isnan(values[failed]).all(), f"{name!r} has values for a refit that failed")
+
+
+def _parameter_bounds(design: Design) -> np.ndarray:
+    """(2, parameters). Each block has its variances, then its covariances."""
+    free, variance = (-np.inf, np.inf), (0.0, np.inf)
+    bounds = [free] * len(design.columns)
+    for size in (size for level in design.levels for size in level.blocks):
+        bounds += [variance] * size + [free] * (size * (size - 1) // 2)
+    return np.array([*bounds, variance, *[(-1.0, 1.0)] * (design.sequence is not None)]).T
+
+
+def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
+    found = cache.keys() & {"se", "replicate_se", "unadjusted"}
+    needed = {"se", "replicate_se", "unadjusted"} if is_adjusted else {"se", "replicate_se"}
+    require(not found or found == needed, "its standard errors are incomplete, or from another scheme")
+
+
+def check_estimates(problem: Problem, saved: np.ndarray) -> None:
+    """The saved estimates must describe the saved data, as its new fit does.
+
+    A single random intercept has one answer. Other likelihoods can be flat or have several maxima, and
+    another release may stop at another point. So fits are compared by what the data do determine: the
+    means, in standard deviations of a row, and that row's variance.
+    """
+    design, fresh, n_fixed = problem.design, problem.params, problem.parameters.n_fixed
+    (old, rounding), (new, _) = _variance_by_source(problem, saved), _variance_by_source(problem, fresh)
+    total = max(old.sum(), new.sum(), rounding)
+    shift = np.abs(design.X @ (saved - fresh)[:n_fixed]).mean()
+    shift -= 1e-13 * np.abs(fresh[:n_fixed]) @ np.sqrt(np.einsum("ij,ij->j", design.X, design.X) / len(design.X))
+    overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
+    serial = abs(saved[-1] - fresh[-1]) * (design.sequence is not None)
+    detailed = np.max([overall, (np.abs(old - new).max() - rounding) / total, serial])
+    has_one_answer = _has_one_intercept(design) and design.sequence is None
+    belongs = detailed <= _SAME_OPTIMUM if has_one_answer else overall <= _ANOTHER_OPTIMUM
+    require(belongs, "its estimates do not belong to its data")
+    if detailed > _NEGLIGIBLE:
+        warn(
+            "The saved estimates differ from a new fit of the saved data. The replicates are as they were saved, "
+            "but model, extend and any further refits use the new fit. Run the bootstrap again."
+        )
+
+
+def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarray, float]:
+    """A row's mean variance from each level and from the residual, and what an uncentred slope loses to rounding."""
+    terms = [
+        level.Z.T @ level.Z / len(level.Z) * problem.parameters.covariance(params, k)
+        for k, level in enumerate(problem.design.levels)
+    ]
+    residual = params[problem.parameters.roles.variances[-1]]
+    return np.array([*(term.sum() for term in terms), residual]), 1e-13 * sum(np.abs(term).sum() for term in terms)

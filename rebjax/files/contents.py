@@ -1,0 +1,164 @@
+"""What a saved bootstrap and a saved study hold: their header fields and entries. docs/saved.md has the same."""
+
+from __future__ import annotations
+
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from rebjax.archive import Archive, Arrays
+from rebjax.npz import require
+from rebjax.schema import (
+    DTYPE,
+    FLAG,
+    FLOATS,
+    INTEGERS,
+    LABELS,
+    NAME,
+    SEED,
+    STUDY_SETTINGS,
+    TEXT,
+    Entry,
+    Nullable,
+    Value,
+    check_field,
+    one_of,
+    whole,
+)
+from rebjax.solvers.layout import STATUS_NAMES
+from rebjax.statistics import BY_NAME
+
+# A fit's memory grows with the cube of these, and its compiling faster than their square.
+_MOST_EFFECTS = 64
+_MOST_VARIANCE_PARAMETERS = 300
+
+_NOT_NEGATIVE, _SHARE = (0, np.inf), (0, 1)
+_DATA = (*FLOATS, *INTEGERS)
+
+
+def _are_bounds(value: Any) -> bool:
+    if not (isinstance(value, list) and len(value) == 2):
+        return False
+    if not all(bound is None or (type(bound) in (int, float) and abs(bound) <= sys.float_info.max) for bound in value):
+        return False
+    return None in value or value[0] <= value[1]
+
+
+_FUNCTION = {
+    "columns": [TEXT],
+    "bounds": Value("a lower and an upper bound", _are_bounds),
+    "predicts": FLAG,
+    "ready_made": Nullable(one_of(*BY_NAME)),
+}
+_SCHEMES = {
+    "Wild": {"kind": TEXT, "hc": TEXT, "weights": TEXT},
+    "Cases": {
+        "kind": TEXT,
+        "levels": [Value("a name or a depth", lambda value: isinstance(value, int) or TEXT.accepts(value))],
+        "pooled": Nullable(FLAG),
+    },
+}
+_STUDY_KEYS = ("scenario", "scheme", "interval", "term")
+
+
+def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
+    name = NAME if header.get("formula") is None else TEXT  # fit_arrays takes names of any type
+    scheme: Any = TEXT
+    if isinstance(header.get("scheme"), dict):
+        check_field(header["scheme"].get("kind"), one_of(*_SCHEMES), "header.scheme.kind")
+        scheme = _SCHEMES[header["scheme"]["kind"]]
+    return {
+        "kind": TEXT,
+        "response": TEXT,
+        "columns": [name],
+        "formula": Nullable(TEXT),
+        "n_dropped": whole(0),
+        "aliased": [name],
+        "levels": [{"name": name, "columns": [TEXT], "blocks": [whole(1, _MOST_EFFECTS)]}],
+        "reml": Value("true or false", lambda value: isinstance(value, bool)),
+        "scheme": scheme,
+        "seed": SEED,
+        "dtype": DTYPE,
+        "batch_size": Nullable(whole(1, 2**31)),
+        "statistic": Nullable(_FUNCTION),
+        "derived": [_FUNCTION],
+    }
+
+
+def bootstrap_arrays(archive: Archive) -> Arrays:
+    """Check the header, and each entry on its own."""
+    header = archive.header
+    check_field(header, _bootstrap_header(header))
+    n_parameters = len(header["columns"]) + _count_variances(header["levels"]) + 1 + ("sequence" in archive.stored)
+    n_raw = n_parameters + (len(header["statistic"]["columns"]) if header["statistic"] else 0)
+    n_columns = n_raw + sum(len(function["columns"]) for function in header["derived"])
+    entries = {
+        "y": Entry(_DATA, ("rows",), finite=True),
+        "offset": Entry(_DATA, ("rows",), finite=True),
+        "X": Entry(_DATA, ("rows", len(header["columns"])), finite=True),
+        "index": Entry(LABELS, ("rows",)),
+        "sequence": Entry(_DATA, ("rows",), finite=True, optional=True),
+        "observed": Entry(FLOATS, (n_columns,)),
+        "replicates": Entry(FLOATS, ("replicates", n_raw)),
+        "status": Entry(INTEGERS, ("replicates",), (0, len(STATUS_NAMES) - 1)),
+    }
+    for k, level in enumerate(header["levels"]):
+        entries[f"labels{k}"] = Entry(LABELS, (f"units of level {k}",))
+        entries[f"codes{k}"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
+        entries[f"Z{k}"] = Entry(_DATA, ("rows", len(level["columns"])), finite=True)
+    for k, function in enumerate(header["derived"]):
+        entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
+    evidence = _evidence_entries(archive)
+    for name in evidence.keys() & archive.stored.keys():  # each covers the columns there were when it was computed
+        shape = archive.stored[name].shape
+        require(shape and n_raw <= shape[0] <= n_columns, f"{name!r} has the shape {shape}, for {n_columns} columns")
+    return archive.read(entries | evidence)
+
+
+def _count_variances(levels: list[dict[str, Any]]) -> int:
+    require(levels, "its model has no grouping factor")
+    for level in levels:
+        matches = level["blocks"] and sum(level["blocks"]) == len(level["columns"])
+        require(matches, f"the blocks of {level['name']!r} do not match its {len(level['columns'])} random effect(s)")
+    sizes = [size for level in levels for size in level["blocks"]]
+    count = sum(size * (size + 1) // 2 for size in sizes)
+    require(
+        sum(sizes) <= _MOST_EFFECTS and count <= _MOST_VARIANCE_PARAMETERS,
+        f"its model has {sum(sizes):,} random effects with {count:,} variances and covariances, and a saved run "
+        f"can have {_MOST_EFFECTS} with {_MOST_VARIANCE_PARAMETERS}",
+    )
+    return count
+
+
+def _evidence_entries(archive: Archive) -> dict[str, Entry]:
+    ranks = [name for name in archive.stored if re.fullmatch(r"evidence_ranks[1-9][0-9]{1,9}", name)]
+    return {
+        "evidence_se": Entry(FLOATS, ("studentized columns",), _NOT_NEGATIVE, optional=True),
+        "evidence_replicate_se": Entry(FLOATS, ("studentized columns", "replicates"), _NOT_NEGATIVE, optional=True),
+        "evidence_unadjusted": Entry(FLOATS, ("studentized columns", "replicates"), optional=True),
+        "evidence_jackknife": Entry(FLOATS, ("jackknifed columns", "units of level 0"), optional=True),
+        **{name: Entry(FLOATS, (f"columns of {name}", "replicates"), _SHARE) for name in ranks},
+    }
+
+
+def study_arrays(archive: Archive) -> Arrays:
+    """The table's columns, in order. Any that the user added to it are kept."""
+    header = archive.header
+    check_field(header, {"kind": TEXT, "settings": STUDY_SETTINGS, "columns": [TEXT]})
+    n_datasets, n_resamples = header["settings"]["n_datasets"], header["settings"]["n_resamples"]
+    shares = "coverage", "coverage_se", "too_low", "too_high", "power"
+    entries = {
+        **dict.fromkeys(header["columns"], Entry(LABELS, ("rows",))),
+        **dict.fromkeys(_STUDY_KEYS, Entry(("U",), ("rows",))),
+        **dict.fromkeys(("truth", "width", "bias", "bootstrap_bias"), Entry(FLOATS, ("rows",))),
+        **dict.fromkeys(shares, Entry(FLOATS, ("rows",), _SHARE)),
+        "failed": Entry(INTEGERS, ("rows",), (0, n_datasets)),
+        "failed_refits": Entry(INTEGERS, ("rows",), (0, n_datasets * n_resamples)),
+    }
+    require(list(entries) == header["columns"], "header.columns does not name each column of a study once")
+    arrays = archive.read(entries)
+    keys = set(zip(*(arrays[name].tolist() for name in _STUDY_KEYS)))
+    require(len(keys) == len(arrays["term"]), "two rows have the same scenario, scheme, interval and term")
+    return arrays

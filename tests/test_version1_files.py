@@ -1,0 +1,35 @@
+"""Files that rebjax 0.1.0 wrote open, and go on to the results that it gave."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from damage import unpack
+from fixtures.make_version1_models import run_study, uniform
+from numpy.testing import assert_array_equal
+
+import rebjax as rj
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize(("name", "scheme"), [("slope", "cgr"), ("nested", "cluster"), ("ar1", "parametric")])
+def test_runs_open_and_extend(name, scheme):
+    boot = rj.load(FIXTURES / f"{name}_v1.npz")
+    expected = pd.read_csv(FIXTURES / f"{name}_v1_extended.csv")
+    assert (boot.scheme, boot.seed) == (scheme, 5)
+    pd.testing.assert_frame_equal(boot.replicates, expected[:12], rtol=1e-12, atol=1e-15)
+    assert_array_equal(boot.observed, unpack(FIXTURES / f"{name}_v1.npz")["observed"])
+    assert (np.abs(boot.model.params - boot.observed) < 1e-4 * expected.std()).all()
+    assert (np.abs(boot.extend(8).replicates - expected) < 1e-4 * expected.std()).all(axis=None)
+
+
+@pytest.mark.parametrize(("name", "errors"), [("checkpoint_v1", "normal"), ("checkpoint_own_law_v1", uniform)])
+def test_unfinished_checkpoints_resume(name, errors, tmp_path):
+    result = run_study(errors, shutil.copytree(FIXTURES / name, tmp_path / name))
+    pd.testing.assert_frame_equal(result.table, pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-4, atol=1e-7)
+    before, after = unpack(FIXTURES / name / "cell0.npz"), unpack(tmp_path / name / "cell0.npz")
+    assert (before["done"].sum(), after["done"].sum()) == (16, 30)
+    assert_array_equal(after["intervals"][:16], before["intervals"][:16])

@@ -219,6 +219,7 @@ def test_faults_are_named_before_anything_is_fitted(source, changes, message, pa
         (AR1, {"header.scheme": "wild"}, "not defined for a model with AR"),
         (RUN, {"header.scheme": {"kind": "Cases", "levels": [7], "pooled": False}}, "no level 7"),
         (RUN, {"header.statistic.columns": ["x"]}, "two columns have the same name"),
+        (RUN, {"header.derived.0.ready_made": "variance_ratio"}, "'icc' is not the variance_ratio"),
     ],
 )
 def test_parts_of_different_runs(source, changes, message, path):
@@ -228,6 +229,12 @@ def test_parts_of_different_runs(source, changes, message, path):
 def test_a_slightly_different_optimum_is_accepted(path):
     path.write_bytes(changed(AR1, {"observed": lambda values: values * 1.001}))
     assert rj.load(path).observed.tolist() == unpack(path)["observed"].tolist()
+
+
+def test_a_clearly_different_optimum_opens_with_a_warning(path):
+    path.write_bytes(changed(AR1, {"observed": lambda values: values * [1, 1, 1.3, 1, 1]}))
+    with pytest.warns(rj.RebjaxWarning, match="differ from a new fit"):
+        assert rj.load(path).replicates.equals(rj.load(FIXTURES / AR1).replicates)
 
 
 class Pipe(io.BytesIO):

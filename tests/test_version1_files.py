@@ -26,7 +26,15 @@ def test_runs_open_and_extend(name, scheme):
     assert (np.abs(boot.extend(8).replicates - expected) < 1e-4 * expected.std()).all(axis=None)
 
 
-@pytest.mark.parametrize(("name", "errors"), [("checkpoint_v1", "normal"), ("checkpoint_own_law_v1", uniform)])
+OTHER_DIGEST = pytest.mark.xfail(
+    strict=True, raises=rj.FileError, reason="0.1.0's digest covers the law's program text"
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "errors"),
+    [("checkpoint_v1", "normal"), pytest.param("checkpoint_own_law_v1", uniform, marks=OTHER_DIGEST)],
+)
 def test_unfinished_checkpoints_resume(name, errors, tmp_path):
     result = run_study(errors, shutil.copytree(FIXTURES / name, tmp_path / name))
     pd.testing.assert_frame_equal(result.table, pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-4, atol=1e-7)

@@ -12,6 +12,7 @@ from rebjax.design.basis import independent_columns
 from rebjax.engine.backend import require_memory
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
+from rebjax.inference.replicated import Replicated
 from rebjax.npz import require
 from rebjax.solvers.layout import NOT_CONVERGED
 
@@ -97,6 +98,16 @@ def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
     found = cache.keys() & {"se", "replicate_se", "unadjusted"}
     needed = {"se", "replicate_se", "unadjusted"} if is_adjusted else {"se", "replicate_se"}
     require(not found or found == needed, "its standard errors are incomplete, or from another scheme")
+
+
+def check_columns(loaded: Replicated) -> None:
+    """Names are distinct, and a function that is restored by name gives the value that was saved for it."""
+    require(len(set(loaded.columns)) == len(loaded.columns), "two columns have the same name")
+    for function in loaded.functions:
+        if function.ready_made:
+            values = function.on_params(loaded.run.problem, loaded.params[None])[0]
+            is_same = np.allclose(values, function.observed, rtol=_SAME_OPTIMUM, atol=1e-6, equal_nan=True)
+            require(is_same, f"its {function.columns[0]!r} is not the {function.ready_made} of its estimates")
 
 
 def check_estimates(problem: Problem, saved: np.ndarray) -> None:

@@ -18,11 +18,11 @@ from rebjax.engine.run import Run
 from rebjax.engine.settings import Settings
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.files.consistency import check_design, check_estimates, check_evidence, check_results
+from rebjax.files.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
 from rebjax.files.contents import bootstrap_arrays, study_arrays
 from rebjax.inference.evidence import gather
 from rebjax.inference.replicated import Replicated
-from rebjax.npz import Damage, require
+from rebjax.npz import Damage
 from rebjax.results import Bootstrap
 from rebjax.statistics import BY_NAME
 from rebjax.studies.result import Study
@@ -169,7 +169,7 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     run.scheme  # noqa: B018 (binding refuses a scheme that the model cannot have had)
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
     loaded = Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
-    require(len(set(loaded.columns)) == len(loaded.columns), "two columns have the same name")
+    check_columns(loaded)
     return loaded
 
 

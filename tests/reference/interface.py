@@ -19,6 +19,9 @@ import rebjax as rj
 
 MODULES = ("rebjax", "rebjax.errors", "rebjax.statistics", "rebjax.plots", "rebjax.laws")
 SPECIAL_METHODS = ("__len__", "__getitem__", "_repr_html_")
+# These are between a scheme or law and the engine. They take private types, and no user calls them.
+SCHEME_CONTRACT = ("adjustment", "applies", "bind", "cautions", "draw", "draws_effects", "pools", "resamples_cases")
+LAW_CONTRACT = ("traced",)
 
 
 def module_named(name):
@@ -55,7 +58,8 @@ def describe(value):
         if (name[0] != "_" or name in SPECIAL_METHODS) and name not in members:
             member = getattr(value, name)
             members[name] = {"arguments": arguments(member)} if inspect.isroutine(member) else "attribute"
-    members.pop("traced", None)  # how a law meets the kernel cache, which no user calls
+    for name in SCHEME_CONTRACT if value.__name__ in ("Wild", "Cases") else LAW_CONTRACT:
+        members.pop(name, None)
     is_result = value.__name__ in ("Fit", "Bootstrap", "Replicate", "Refits", "Comparison", "Study")
     return {"members": members} | ({} if is_result else {"arguments": arguments(value)})
 

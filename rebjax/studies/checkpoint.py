@@ -101,5 +101,5 @@ def _cell_entries(settings: dict[str, Any], n_terms: int) -> dict[str, Entry]:
 def _check_finished(arrays: Arrays, missing: list[str]) -> None:
     require(not missing, f"its finished data sets lack {listing(missing)}")
     done = arrays["done"]
-    require(arrays["estimate"].any(axis=1)[done].all(), "a finished data set has no results")  # rows begin as zeros
+    require(arrays["estimate"][done].any(axis=1).all(), "a finished data set has no results")  # rows begin as zeros
     require((arrays["failed_refits"] % 1 == 0).all(), "'failed_refits' are not counts")

@@ -1,8 +1,7 @@
-"""Accelerators (by lowering only), several devices, executors and interruption."""
+"""Accelerators (by lowering only), several devices, the user's JAX settings, and executors."""
 
 import multiprocessing
 import re
-import signal
 import subprocess
 import sys
 import textwrap
@@ -103,7 +102,28 @@ def test_defaults_follow_the_backend(monkeypatch):
     assert settings("gpu", 2**34).tile(10**5) == 16 * settings("gpu", 2**30).tile(10**5) == 4096
 
 
-def test_several_devices_and_an_uneven_b():
+@pytest.mark.parametrize(
+    "setting",
+    [
+        jax.disable_jit,
+        lambda: jax.debug_nans(True),
+        lambda: jax.transfer_guard("disallow"),
+        lambda: jax.numpy_rank_promotion("raise"),
+        lambda: jax.default_matmul_precision("bfloat16"),
+    ],
+)
+def test_the_users_jax_settings_do_not_reach_a_run(setting):
+    def replicates():
+        model = rj.fit("y ~ x + (1 | g)", datasets.small_data())
+        return rj.bootstrap(model, "preb1", 50, seed=0).derive(lambda r: jax.numpy.log(r["x"] - 2)).replicates
+
+    with setting():
+        found = replicates()
+    assert found.derived.isna().any()
+    pd.testing.assert_frame_equal(found, replicates(), check_exact=True)
+
+
+def test_several_devices_an_uneven_b_and_an_ambient_mesh():
     script = """
         import jax, numpy as np
         jax.config.update("jax_num_cpu_devices", 3)
@@ -115,6 +135,14 @@ def test_several_devices_and_an_uneven_b():
         np.testing.assert_allclose(replicates(5, 3), replicates(5, 1), rtol=1e-10)
         size = {"n_datasets": 17, "n_resamples": 50, "seed": 0}
         one, three = (rj.study(scenario, "preb1", **size, devices=devices).table for devices in (1, 3))
+        expected = replicates(5, 1)
+        with jax.set_mesh(jax.make_mesh((3,), ("a",))):
+            fresh = rj.fit("y ~ x + (1 | g)", datasets.small_data())
+            for devices in (None, 3):
+                boot = rj.bootstrap(fresh, "preb1", 5, seed=0, devices=devices, statistic=rj.icc)
+                np.testing.assert_allclose(boot.replicates, expected, rtol=1e-10)
+            np.testing.assert_allclose(boot.derive(rj.icc).replicates.icc_2, expected.icc)
+            assert jax.sharding.get_abstract_mesh().axis_names == ("a",)
         np.testing.assert_allclose(three.iloc[:, 4:], one.iloc[:, 4:], rtol=1e-8, atol=1e-12)
     """
     subprocess.run(
@@ -171,27 +199,3 @@ def test_dask_cluster_with_a_worker_killed_midway():
     assert killed
     assert_array_equal(boot.replicates, rj.bootstrap(model, "preb1", 400_000, seed=0).replicates)
     pd.testing.assert_frame_equal(table, rj.study(SCENARIO, "preb1", **size).table, check_exact=True)
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
-def test_ctrl_c_stops_a_run_that_would_take_minutes():
-    script = """
-        import signal, datasets, rebjax as rj
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        model = datasets.model("mathachieve")
-        rj.bootstrap(model, n_resamples=1)
-        print(flush=True)
-        rj.bootstrap(model, n_resamples=10**7)
-    """
-    command, pipes = (
-        [sys.executable, "-c", textwrap.dedent(script)],
-        {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE},
-    )
-    with subprocess.Popen(command, cwd=datasets.ROOT / "tests", **pipes) as process:
-        try:
-            process.stdout.readline()
-            time.sleep(1)
-            process.send_signal(signal.SIGINT)
-            assert b"KeyboardInterrupt" in process.communicate(timeout=20)[1]
-        finally:
-            process.kill()

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import os
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from rebjax.cli.parser import build_parser
@@ -16,6 +19,9 @@ from rebjax.errors import InputError, RebjaxWarning
 def main(argv: Sequence[str] | None = None) -> int:
     """Results go to stdout; progress, warnings and errors go to stderr."""
     arguments = build_parser().parse_args(argv)
+    if argv is None and signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # the process is ours
+        with suppress(ValueError):  # unless this is not its main thread
+            signal.signal(signal.SIGINT, _interrupt_once)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", RebjaxWarning)
@@ -35,6 +41,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 2
     return 0
+
+
+def _interrupt_once(*_: Any) -> None:
+    """The first Ctrl-C stops the run in good order. A second ends the process at once, wherever it is."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Some libraries swallow the exception while they load, and a slow kernel would hold up the exit.
+    deadline = threading.Timer(3, os._exit, [130])
+    deadline.daemon = True
+    deadline.start()
+    raise KeyboardInterrupt
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

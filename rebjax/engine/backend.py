@@ -15,6 +15,7 @@ import numpy as np
 from rebjax.errors import TooLargeError
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.program import Program
+from rebjax.runtime.threads import in_thread
 
 _SMALL_ARRAY = 10**6  # elements
 
@@ -96,7 +97,7 @@ def _supported(**options: Any) -> dict[str, Any]:
     """The options if this XLA knows them, since they come and go between releases."""
     try:
         with on_host():
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            in_thread(jax.jit(lambda: (), compiler_options=options).lower().compile)
     except RuntimeError:
         return {}
     return options

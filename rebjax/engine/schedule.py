@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import atexit
 import functools
 import pickle
-import signal
 import sys
-import threading
 import time
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -22,10 +19,10 @@ from rebjax.engine.backend import cores, host_memory
 from rebjax.engine.device import Job, Loaded
 from rebjax.engine.settings import Settings
 from rebjax.errors import InputError
+from rebjax.runtime.threads import Threads
 
 _CALL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
 _MOST_TASKS = 64
-_THREAD_NAME = "rebjax"
 
 Chunk = tuple[int, Any]
 """The number of a chunk's first replicate, and its arrays with the replicates first."""
@@ -100,8 +97,7 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
         outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles))
         return span, outputs, (time.perf_counter() - started) / len(tiles)
 
-    threads = ThreadPoolExecutor(n_threads, _THREAD_NAME)
-    try:
+    with Threads(n_threads, "rebjax") as threads:
         while pending or running:
             share = -(-sum(map(len, pending)) // (job.tile * n_threads))
             while pending and len(running) < n_threads:
@@ -113,21 +109,6 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
                 # Each call pages in its working memory afresh, so slow tiles are worth a longer call.
                 affordable = int(np.clip(12 * seconds_per_tile, _CALL_SECONDS, 1.5) / seconds_per_tile)
                 yield span.start, outputs if job.finish is None else job.finish(outputs)
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
-
-
-@atexit.register
-def _outlast_calls() -> None:
-    """Python crashes if it shuts down around a running kernel, which a second Ctrl-C would make it do.
-
-    So wait for the calls that an interrupted run left behind, and let a further Ctrl-C end the process outright.
-    """
-    busy = [thread for thread in threading.enumerate() if thread.name.startswith(_THREAD_NAME)]
-    if busy:
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-        for thread in busy:
-            thread.join()
 
 
 def _remote_chunks(job: Job, spans: Sequence[range], executor: Any) -> Chunks:

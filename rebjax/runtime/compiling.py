@@ -16,6 +16,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from rebjax.runtime.threads import in_thread
+
 _MOST_KERNELS = 96
 _MOST_PIECES = 5000  # a piece of machine code takes three mappings
 
@@ -42,7 +44,9 @@ def compiled(key: Any, make: Callable[[], Callable[..., Any]], options: dict[str
     with entry.lock:  # threads that want the same kernel wait for one of them
         if entry.code is None:
             function = make()
-            code = jax.jit(lambda *given: function(*given), compiler_options=options).lower(*arguments).compile()
+            code = in_thread(
+                jax.jit(lambda *given: function(*given), compiler_options=options).lower(*arguments).compile
+            )
             entry.code, entry.pieces = code, (code.as_text() or "").count(" fusion(")
             _release_oldest()
     return entry.code

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench versions
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/quickstart.py
@@ -15,11 +15,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+versions: $(VENV)/.dev
+	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'with jax', jax.__version__)"
+
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 
 $(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+	"$(PYTHON)" -m venv $(VENV)
 
 # One marker file for each installed extra.
 $(VENV)/.data $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python

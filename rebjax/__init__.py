@@ -18,7 +18,7 @@ _MODULES = {
     "engine.replicate": ["Replicate"],
     "errors": ["DataError", "FileError", "FormulaError", "InputError", "RebjaxWarning", "SchemeError", "TooLargeError"],
     "files.saved": ["load"],
-    "files.tables": ["read_table"],
+    "reading.tables": ["read_table"],
     "inference.hypotheses": ["Comparison"],
     "model": ["Fit", "fit", "fit_arrays"],
     "plots": ["plot_coverage", "plot_densities", "plot_intervals", "plot_lineup"],
@@ -46,10 +46,10 @@ if TYPE_CHECKING:
     from rebjax.engine.replicate import Replicate
     from rebjax.errors import DataError, FileError, FormulaError, InputError, RebjaxWarning, SchemeError, TooLargeError
     from rebjax.files.saved import load
-    from rebjax.files.tables import read_table
     from rebjax.inference.hypotheses import Comparison
     from rebjax.model import Fit, fit, fit_arrays
     from rebjax.plots import plot_coverage, plot_densities, plot_intervals, plot_lineup
+    from rebjax.reading.tables import read_table
     from rebjax.resampling import bootstrap, coef_test, compare, refit, resample
     from rebjax.results import Bootstrap, Refits
     from rebjax.schemes import SCHEMES, Cases, Wild

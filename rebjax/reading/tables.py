@@ -16,8 +16,8 @@ import pandas as pd
 from rebjax.archive import open_file
 from rebjax.design.frames import require_columns
 from rebjax.errors import FileError, listing, optional_module, suggestion, warn, whole_number
-from rebjax.files.columns import Column, tidy
-from rebjax.files.text import Rows, decode, split_cells
+from rebjax.reading.columns import Column, tidy
+from rebjax.reading.text import Rows, decode, split_cells
 
 
 def read_table(

@@ -73,7 +73,7 @@ def refuse(path, content, message):
 def read_cell(folder):
     store = Checkpoint(folder)
     store._settings = store.saved_settings()
-    return store.read("cell0", n_terms=5)
+    return store.read("cell0", n_terms=5, refit=None)
 
 
 def resume(folder):

@@ -26,18 +26,28 @@ def test_runs_open_and_extend(name, scheme):
     assert (np.abs(boot.extend(8).replicates - expected) < 1e-4 * expected.std()).all(axis=None)
 
 
-OTHER_DIGEST = pytest.mark.xfail(
-    strict=True, raises=rj.FileError, reason="0.1.0's digest covers the law's program text"
-)
-
-
-@pytest.mark.parametrize(
-    ("name", "errors"),
-    [("checkpoint_v1", "normal"), pytest.param("checkpoint_own_law_v1", uniform, marks=OTHER_DIGEST)],
-)
+@pytest.mark.parametrize(("name", "errors"), [("checkpoint_v1", "normal"), ("checkpoint_own_law_v1", uniform)])
 def test_unfinished_checkpoints_resume(name, errors, tmp_path):
     result = run_study(errors, shutil.copytree(FIXTURES / name, tmp_path / name))
     pd.testing.assert_frame_equal(result.table, pd.read_csv(FIXTURES / f"{name}.csv"), rtol=1e-4, atol=1e-7)
     before, after = unpack(FIXTURES / name / "cell0.npz"), unpack(tmp_path / name / "cell0.npz")
     assert (before["done"].sum(), after["done"].sum()) == (16, 30)
     assert_array_equal(after["intervals"][:16], before["intervals"][:16])
+
+
+def test_a_checkpoint_refuses_another_law_of_the_same_name(tmp_path):
+    def rarely_doubled(key, shape):
+        values = uniform(key, shape)
+        return values * (1 + (values > 1.7317))
+
+    def mirrored(key, shape):
+        return -uniform(key, shape)
+
+    rarely_doubled.__name__ = mirrored.__name__ = "uniform"
+    folder = shutil.copytree(FIXTURES / "checkpoint_own_law_v1", tmp_path / "study")
+    with pytest.raises(rj.FileError, match="other settings.*laws"):
+        run_study(mirrored, folder)
+    table = run_study(uniform, folder).table
+    with pytest.raises(rj.FileError, match="other settings.*laws"):
+        run_study(rarely_doubled, folder)
+    pd.testing.assert_frame_equal(run_study(uniform, folder).table, table)

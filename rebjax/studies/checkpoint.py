@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from rebjax.archive import Arrays, open_archive, write_archive
 from rebjax.errors import FileError, listing
 from rebjax.npz import require
-from rebjax.schema import DTYPE, FLOATS, NAME, STUDY_SETTINGS, TEXT, Entry, Omissible, check_field, whole
+from rebjax.schema import DTYPE, FLOATS, NAME, STUDY_SETTINGS, TEXT, Entry, Omissible, Value, check_field, whole
 
+_NUMBER = Value("a number", lambda value: isinstance(value, float))
 _SETTINGS = STUDY_SETTINGS | {
     "n_inner": whole(0),
     "scenarios": [[NAME]],  # each one's name and digest
+    "laws": Omissible([[_NUMBER]]),  # each one's signature, if any has a law of the user's
     "schemes": [TEXT],
     "intervals": [TEXT],
     "dtype": DTYPE,
 }
 _HEADER = {"kind": TEXT, "settings": _SETTINGS, "cell": Omissible(TEXT)}
+_REFITTED = 16
 _WAY_OUT = "Delete it and repeat the call, with the study's seed: only what this file held is computed again."
 
 
@@ -43,15 +49,17 @@ class Checkpoint:
         self._settings = settings
         if self._folder is None:
             return
-        self._require_same(self.saved_settings() or settings)
+        if saved := self.saved_settings():
+            self._require_same(saved)
+            return
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise FileError(f"Cannot use {str(self._folder)!r} as the checkpoint folder: {error.strerror}.") from error
         self.write("settings", {})
 
-    def read(self, cell: str, n_terms: int) -> Arrays:
-        """What is saved of one scenario under one scheme, by data set."""
+    def read(self, cell: str, n_terms: int, refit: Callable[[range], np.ndarray]) -> Arrays:
+        """What is saved of one scenario under one scheme, by data set. `refit` estimates data sets afresh."""
         path = self._folder and self._folder / f"{cell}.npz"
         if not (path and path.exists()):
             return {}
@@ -64,6 +72,8 @@ class Checkpoint:
                 _check_finished(arrays, [name for name in entries if name not in arrays])
             else:
                 arrays = {"done": arrays["done"]}
+        if arrays["done"].any() and self._predates_signatures(archive.header["settings"]):
+            self._require_same_data(arrays, refit)
         return arrays
 
     def write(self, cell: str, arrays: Arrays) -> None:
@@ -72,13 +82,40 @@ class Checkpoint:
                 self._folder / f"{cell}.npz", "checkpoint", {"settings": self._settings, "cell": cell}, arrays
             )
 
+    def _predates_signatures(self, saved: dict[str, Any]) -> bool:
+        """Version 0.1.0 mixed the text of a user's law into its scenario's digest, which so cannot be compared."""
+        return "laws" in self._settings and "laws" not in saved
+
     def _require_same(self, saved: dict[str, Any]) -> None:
-        changed = [name for name, value in self._settings.items() if saved.get(name) != value]
-        if changed:
-            raise FileError(
-                f"The checkpoint in {str(self._folder)!r} is from a study with other settings: {listing(changed)}. "
-                "Repeat the original call, or use an empty folder."
-            )
+        ours, saved = dict(self._settings), dict(saved)
+        if self._predates_signatures(saved):
+            own = {k for k, signature in enumerate(ours.pop("laws")) if signature}
+            for settings in (ours, saved):
+                settings["scenarios"] = [one[:1] if k in own else one for k, one in enumerate(settings["scenarios"])]
+        elif "laws" in ours and _close(ours["laws"], saved["laws"]):
+            del ours["laws"]
+        if changed := [name for name, value in ours.items() if saved.get(name) != value]:
+            self._refuse(changed)
+
+    def _require_same_data(self, arrays: Arrays, refit: Callable[[range], np.ndarray]) -> None:
+        first = int(arrays["done"].argmax())
+        count = int(np.append(arrays["done"][first:][:_REFITTED], False).argmin())
+        saved = arrays["estimate"][first : first + count]
+        margin = 1e-3 * np.nan_to_num(np.abs(saved)).max(axis=0)
+        same = np.isclose(refit(range(first, first + count)), saved, rtol=0, atol=margin, equal_nan=True).all(axis=1)
+        if same.mean() < 0.8:  # a few searches may end at another optimum
+            self._refuse(["scenarios", "laws"])
+
+    def _refuse(self, changed: list[str]) -> None:
+        raise FileError(
+            f"The checkpoint in {str(self._folder)!r} is from a study with other settings: {listing(changed)}. "
+            "Repeat the original call, or use an empty folder."
+        )
+
+
+def _close(ours: list[list[float]], saved: list[list[float]]) -> bool:
+    same_sizes = list(map(len, ours)) == list(map(len, saved))
+    return same_sizes and np.allclose(np.concatenate(ours), np.concatenate(saved), rtol=1e-5, atol=1e-5)
 
 
 def _check_header(header: dict[str, Any], cell: str) -> None:

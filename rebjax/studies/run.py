@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from rebjax import schemes as registry
 from rebjax.engine.device import Job
 from rebjax.engine.kernels import Inputs
-from rebjax.engine.schedule import chunks, progress_bar
+from rebjax.engine.schedule import chunks, collect, progress_bar
 from rebjax.engine.settings import Settings, choose_seed, footprint
 from rebjax.errors import InputError, confidence_level, warn, whole_number
 from rebjax.inference.intervals import METHODS, method_named
@@ -89,11 +90,9 @@ def study(
         for name, scenario in realised.items()
         for label, choice in choices.items()
     }
-    recorded = {"n_datasets": n_datasets, "n_resamples": count, "level": level, "seed": seed, "n_inner": n_inner}
-    digests = [[name, scenario.digest()] for name, scenario in realised.items()]
-    store.claim(
-        recorded | {"scenarios": digests, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
-    )
+    recorded: dict[str, Any] = {"n_datasets": n_datasets, "n_resamples": count, "level": level, "seed": seed}
+    recorded |= {"n_inner": n_inner, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
+    store.claim(recorded | (_identities(realised) if checkpoint is not None else {}))
 
     tables = []
     with progress_bar(settings.progress, len(jobs) * n_datasets, "study", "data set") as bar:
@@ -134,6 +133,12 @@ def _named(scenarios: Any) -> dict[str, Scenario | FittedScenario]:
     return {name if names.count(name) == 1 else f"{name} ({k + 1})": found[k] for k, name in enumerate(names)}
 
 
+def _identities(scenarios: dict[str, FittedScenario]) -> dict[str, Any]:
+    digests = [[name, scenario.digest()] for name, scenario in scenarios.items()]
+    signatures = [scenario.laws.signature() for scenario in scenarios.values()]
+    return {"scenarios": digests} | ({"laws": signatures} if any(signatures) else {})
+
+
 def _job(
     scenario: FittedScenario,
     choice: registry.Choice,
@@ -160,7 +165,11 @@ def _job(
 
 def _run_cell(job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any) -> dict[str, Any]:
     """One scenario under one scheme, continuing from whatever the checkpoint holds."""
-    arrays = store.read(cell, n_terms=job.inputs.bounds.shape[1]) or {"done": np.zeros(n_datasets, bool)}
+
+    def refit(span: range) -> np.ndarray:
+        return collect(job, span, replace(settings, progress=False))["estimate"]
+
+    arrays = store.read(cell, job.inputs.bounds.shape[1], refit) or {"done": np.zeros(n_datasets, bool)}
     done = arrays["done"]
     bar.update(int(done.sum()))
     if done.all():

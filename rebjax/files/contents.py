@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import sys
 from typing import Any
 
 import numpy as np
@@ -38,10 +37,15 @@ _NOT_NEGATIVE, _SHARE = (0, np.inf), (0, 1)
 _DATA = (*FLOATS, *INTEGERS)
 
 
+def _is_finite(value: Any) -> bool:
+    """NumPy would hold a longer integer as an object."""
+    return (type(value) is float and np.isfinite(value)) or (type(value) is int and abs(value) < 2**63)
+
+
 def _are_bounds(value: Any) -> bool:
     if not (isinstance(value, list) and len(value) == 2):
         return False
-    if not all(bound is None or (type(bound) in (int, float) and abs(bound) <= sys.float_info.max) for bound in value):
+    if not all(bound is None or _is_finite(bound) for bound in value):
         return False
     return None in value or value[0] <= value[1]
 

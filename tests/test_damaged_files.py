@@ -12,6 +12,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
+import datasets
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,6 +237,13 @@ def test_a_clearly_different_optimum_opens_with_a_warning(path):
     path.write_bytes(changed(AR1, {"observed": lambda values: values * [1, 1, 1.3, 1, 1]}))
     with pytest.warns(rj.RebjaxWarning, match="differ from a new fit"):
         assert rj.load(path).replicates.equals(rj.load(FIXTURES / AR1).replicates)
+
+
+def test_rounding_in_a_far_off_slope_is_not_taken_for_damage(path):
+    data = datasets.four_levels()
+    boot = rj.bootstrap(rj.fit("y ~ x + (x | b)", data.assign(x=data.x + 1e7)), "cgr", 12, seed=5).derive(rj.icc)
+    boot.save(path)
+    assert rj.load(path).replicates.equals(boot.replicates)
 
 
 class Pipe(io.BytesIO):

@@ -103,8 +103,10 @@ def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
 def check_columns(loaded: Replicated) -> None:
     """Names are distinct, and a function that is restored by name gives the value that was saved for it."""
     require(len(set(loaded.columns)) == len(loaded.columns), "two columns have the same name")
+    variances, rounding = _variance_by_source(loaded.run.problem, loaded.params)
+    is_reproducible = rounding < _SAME_OPTIMUM * variances[-1]  # not with a random slope on a timestamp
     for function in loaded.functions:
-        if function.ready_made:
+        if function.ready_made and is_reproducible:
             values = function.on_params(loaded.run.problem, loaded.params[None])[0]
             is_same = np.allclose(values, function.observed, rtol=_SAME_OPTIMUM, atol=1e-6, equal_nan=True)
             require(is_same, f"its {function.columns[0]!r} is not the {function.ready_made} of its estimates")

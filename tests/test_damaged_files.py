@@ -246,6 +246,12 @@ def test_rounding_in_a_far_off_slope_is_not_taken_for_damage(path):
     assert rj.load(path).replicates.equals(boot.replicates)
 
 
+def test_a_flag_that_was_saved_as_a_number_is_a_flag(path):
+    path.write_bytes(changed(RUN, {"header.derived.0.predicts": 0}))
+    with warnings.catch_warnings(action="ignore"):  # 'top' has no standard error
+        assert rj.load(path).confint(method="studentized").equals(rj.load(FIXTURES / RUN).confint(method="studentized"))
+
+
 class Pipe(io.BytesIO):
     """zipfile writes to it as streaming tools do, with each entry's sizes after its bytes."""
 

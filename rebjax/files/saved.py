@@ -159,6 +159,7 @@ def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     problem = prepare(design, header["reml"])
 
     described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
+    described = [entry | {"predicts": bool(entry["predicts"])} for entry in described]  # a user may have set 0 or 1
     edges = np.cumsum([len(problem.params), *(len(entry["columns"]) for entry in described)])
     params, *observed = np.split(arrays["observed"], edges[:-1])
     check_estimates(problem, params)

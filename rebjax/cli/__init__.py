@@ -60,6 +60,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def _say(kind: str, message: Any) -> None:
     """One line, with the library's file options spelt as flags."""
     text = " ".join(str(message).split())
-    option = r"\b(sheet|sep|decimal|encoding|header|text|missing)=(?:\[([^]]*)\]|('[^']*'|\d+))?"
+    text = text.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
+    option = r"\b(sheet|sep|decimal|encoding|header|text|missing|rows|dayfirst)=(?:\[([^]]*)\]|('[^']*'|\d+))?"
     text = re.sub(option, lambda found: f"--{found[1]} {found[2] or found[3] or ''}".rstrip(), text)
     print(f"rebjax: {kind}: {text}", file=sys.stderr)

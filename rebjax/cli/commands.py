@@ -58,7 +58,7 @@ def _correlation(arguments: Namespace) -> rj.AR1 | None:
 
 
 def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing")
+    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
     data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
     data.index += 1  # messages then count rows as people do
     return [rj.fit(formula, data, reml=not arguments.ml, correlation=_correlation(arguments)) for formula in formulas]

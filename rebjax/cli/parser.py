@@ -12,11 +12,17 @@ _SCHEMES = (
     "cluster, generalized_cluster, within, two_stage"
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
+_NEWER_FLAGS = {"dayfirst", "rows"}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"rebjax: error: {message} (see '{self.prog} --help')\n")
+
+    def _get_option_tuples(self, option_string: str) -> Any:
+        """An abbreviation that a newer flag would make ambiguous keeps its meaning."""
+        matches = super()._get_option_tuples(option_string)
+        return [match for match in matches if match[0].dest not in _NEWER_FLAGS] or matches
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -95,19 +101,21 @@ def _list(text: str) -> list[str]:
 
 def _model(parser: Any, optional: bool = False) -> None:
     count = "?" if optional else None
-    parser.add_argument("file", nargs=count, metavar="FILE", help="CSV, TSV, Excel, Parquet or Stata")
+    parser.add_argument("file", nargs=count, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R")
     parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
     group = parser.add_argument_group("model")
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
     group.add_argument("--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row")
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
-    group.add_argument("--sheet", help="Excel sheet")
+    group.add_argument("--sheet", help="Excel sheet or R data frame")
     group.add_argument("--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator")
     group.add_argument("--decimal", help="decimal mark, . or ,")
     group.add_argument("--encoding", help="such as cp1251")
     group.add_argument("--header", type=int, metavar="LINE", help="line of the column names")
     group.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep this column as labels")
     group.add_argument("--missing", action="append", default=[], metavar="CODE", help="another spelling of missing")
+    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February")
+    group.add_argument("--rows", type=int, metavar="N", help="read only this many data rows")
 
 
 def _run(parser: Any, n_resamples: int) -> Any:

@@ -4,23 +4,49 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 
 import numpy as np
 import pandas as pd
 
-from rebjax.design.frames import stray_words
-from rebjax.errors import FileError, warn
+from rebjax.errors import FileError, listing, warn
+from rebjax.reading.dates import read_dates
+from rebjax.reading.signs import SHARES, strip_signs
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "<na>", "nat", "null", "\\n", ".", "#null!"}
 # These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
 _MISSING_NUMBER = _MISSING | {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
 _ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 _AMBIGUOUS = "could mark decimals or thousands. Pass decimal=',' or decimal='.'."
-_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SPACES = " '\u2019"
+_ODD_SPACES = dict.fromkeys([0xA0, 0x1680, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+_INVISIBLE = dict.fromkeys([0xAD, 0x200B, 0x200E, 0x200F, *range(0x202A, 0x202F), 0x2060, 0xFEFF], "")
+_PLAIN = _ODD_SPACES | _INVISIBLE
+# A spreadsheet's errors in any language: #DIV/0!, #NAME?, #WERT!, the local #N/A, a narrow column, and LibreOffice's.
+_ERROR = re.compile(
+    r"#[\u00a1\u00bf]?[^\W\d_a-z][^\sa-z]+[!?]|#[^\W\d_]/[^\W\d_]|#NV|#GETTING_DATA|#{4,}|(Err|Fehler) ?: ?[57]\d\d"
+)
 
 
 def tidy(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).strip().strip("\u200b\ufeff")
+    """One spelling for what looks the same: accents composed, every space plain, and nothing invisible."""
+    return (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_PLAIN)).strip()
+
+
+def column_names(cells: list[str], file: str) -> list[str]:
+    names = [" ".join(tidy(cell).split()) or f"column{j + 1}" for j, cell in enumerate(cells)]
+    if repeated := [title for title, count in Counter(names).items() if count > 1]:
+        raise FileError(f"{file} has more than one column named {listing(repeated)}; rename all but one.")
+    return names
+
+
+def stray_words(is_number: np.ndarray, text: pd.Series) -> np.ndarray:
+    """Positions of the few words in a column that otherwise holds numbers; empty if it is plain text."""
+    words = np.flatnonzero(~is_number)
+    few = words.size <= max(1, is_number.size // 10) and is_number.sum() >= 3
+    # A handful of codes, such as 1, 2, 3 and "4+", is a factor unless the word is a one-off.
+    varied = words.size == 1 or text[is_number].nunique() > 10
+    return words if few and varied else words[:0]
 
 
 def _is_missing(cell: str) -> bool:
@@ -31,7 +57,7 @@ def _number_pattern(decimal: str) -> str:
     """A number with this decimal mark, and perhaps the other mark or a space between its thousands."""
     mark, group = re.escape(decimal), f"[{_SPACES}{'.' if decimal == ',' else ','}]"
     digits = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
-    return rf"[+\-\u2212]?(?:(?:{digits}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?i:inf|infinity))"
+    return rf"[+\-\u2212]?(?:(?:{digits}(?:{mark}\d*)?|{mark}\d+)(?:[eE][+-]?\d+)?|(?ai:inf|infinity))"
 
 
 class Column:
@@ -41,13 +67,37 @@ class Column:
         self.codes, distinct = pd.factorize(np.array(cells, dtype=object))
         self.values = np.array([tidy(cell) for cell in distinct], dtype=object)
         self.lines, self.name, self.file = lines, name, file
-        self.missing = np.array([_is_missing(value) for value in self.values], bool)
         self.blank = np.array([value.lower() in _MISSING_NUMBER for value in self.values], bool)
+        self.missing, self.errors = np.zeros((2, len(distinct)), bool)
+        self.missing[self.blank] = [_is_missing(value) for value in self.values[self.blank]]
+        self.bare, self.units = self.values.copy(), np.full(len(distinct), "", object)
         self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
+        numbers = self.reads_as["."] | self.reads_as[","]
+        if (words := ~numbers & ~self.blank).any():
+            self._examine(words, bool(numbers.any()))
+
+    def _examine(self, words: np.ndarray, beside_numbers: bool) -> None:
+        """Among cells that are no plain numbers, find a spreadsheet's errors, and numbers with signs."""
+        self.errors[words] = [_ERROR.fullmatch(value) is not None for value in self.values[words]]
+        self.missing, self.blank, words = self.missing | self.errors, self.blank | self.errors, words & ~self.errors
+        sample = list(self.values[words][:100])
+        if strip_signs(sample, beside_numbers)[0] != sample:
+            self.bare[words], self.units[words] = strip_signs(list(self.values[words]), beside_numbers)
+            self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
 
     def _matches(self, pattern: str) -> np.ndarray:
         compiled = re.compile(pattern)
-        return np.array([compiled.fullmatch(value) is not None for value in self.values], bool)
+        return np.array([compiled.fullmatch(value) is not None for value in self.bare], bool)
+
+    def _all_match(self, pattern: str, unless: np.ndarray) -> bool:
+        return all(map(re.compile(pattern).fullmatch, self.bare[~unless]))
+
+    def report_errors(self) -> None:
+        if self.errors.any():
+            warn(
+                f"{self._first(self.errors)}, a spreadsheet's error. The column's {self.errors[self.codes].sum()} such "
+                f"cell(s) were read as missing. Correct them, or pass missing=[{listing(self.values[self.errors])}]."
+            )
 
     def _first(self, which: np.ndarray) -> str:
         """Where one of these distinct values first occurs, for a message."""
@@ -75,23 +125,32 @@ class Column:
     def _labels(self, missing: np.ndarray) -> pd.Series:
         return pd.Series(np.where(missing, np.array(None), self.values)[self.codes]).infer_objects()
 
-    def convert(self, decimal: str | None) -> pd.Series:
+    def convert(self, decimal: str | None, dayfirst: bool | None) -> pd.Series:
         """`decimal` is None if nothing in the file says which mark it is."""
         is_number = self.reads_as[decimal or "."]
         if self.missing.all():
             return pd.Series(np.nan, range(len(self.codes)))
         if is_number.any() and (is_number | self.blank).all():
             return self._labels(self.blank) if self._numbers_are_labels() else self._numbers(decimal)
-        if (self._matches("(?i:true|false)") | self.missing).all():
+        if self._all_match("(?ai:true|false)", self.missing):
             truths = self._labels(self.missing).str.lower().map({"true": True, "false": False})
             return truths.astype("boolean" if self.missing.any() else bool)
-        if (self._matches(_ISO_TIME) | self.missing).all():
+        if self._all_match(_ISO_TIME, self.missing):
             zoned = self._matches(r".{16,}(Z|[+-]\d\d:?\d\d)").any()
             times = pd.to_datetime(self._labels(self.missing), format="ISO8601", utc=bool(zoned), errors="coerce")
             if (times.isna() == self.missing[self.codes]).all():
                 return times
+        if (times := self._dates(dayfirst)) is not None:
+            return times
         self._refuse_strays(is_number)
         return self._labels(self.missing)
+
+    def _dates(self, dayfirst: bool | None) -> pd.Series | None:
+        merged, cells = pd.factorize(np.where(self.blank, np.array(None), self.values))  # tidying makes cells equal
+        codes = merged[self.codes]
+        counts = np.bincount(codes[codes >= 0])
+        times = read_dates(cells, counts, dayfirst, self.name, lambda k: self._first(merged == k))
+        return None if times is None else times.reindex(codes).reset_index(drop=True)
 
     def _refuse_strays(self, is_number: np.ndarray) -> None:
         present = self.codes[~self.blank[self.codes]]
@@ -110,10 +169,23 @@ class Column:
 
     def _numbers_are_labels(self) -> bool:
         """Whether reading whole numbers as numbers would drop a leading zero or round a long identifier."""
-        if not (self._matches(r"[+-]?\d+") | self.blank).all():
+        if not self._all_match(r"[+-]?\d+", self.blank):
             return False
         longest = 15 if self.blank.any() else 18
         return bool(self._matches(r"0\d+").any() or self._matches(rf"[+-]?\d{{{longest + 1},}}").any())
+
+    def _require_one_unit(self, numbers: np.ndarray) -> None:
+        """A bare number among currencies is in that currency, but 0.05 among percentages may be 5% or 0.05%."""
+        signed = self.units != ""
+        if not signed.any():
+            return
+        unit = Counter(self.units[self.codes][signed[self.codes]]).most_common(1)[0][0]
+        other = (self.units != unit) & (signed | ((unit in SHARES) & ~self.blank & (numbers != 0)))
+        if other.any():
+            raise FileError(
+                f"{self._first(other)}, but also {self.values[self.units == unit][0]!r}. Write every cell in one "
+                f"unit, or pass text=[{self.name!r}] if the column holds labels."
+            )
 
     def _numbers(self, decimal: str | None) -> pd.Series:
         ambiguous = self._matches(r"[^.]*,.*")
@@ -121,9 +193,10 @@ class Column:
             raise FileError(f"{self._first(ambiguous)}, where the comma {_AMBIGUOUS}")
         plain = {ord(c): None for c in _SPACES + ("." if decimal == "," else ",")} | {0x2212: "-"}
         plain |= {ord(","): "."} if decimal == "," else {}
-        text = ["nan" if blank else value.translate(plain) for value, blank in zip(self.values, self.blank)]
+        text = ["nan" if blank else value.translate(plain) for value, blank in zip(self.bare, self.blank)]
         whole = all(value.lstrip("+-").isdigit() and len(value) < 20 for value in text)
         numbers = np.array([int(value) if whole else float(value) for value in text])
+        self._require_one_unit(numbers)
         spellings = {value for value in text if "." in value}
         if 2 * len(text) <= len(self.codes) and len(set(map(float, spellings))) < len(spellings):
             warn(

@@ -7,6 +7,7 @@ import csv
 import io
 import re
 from collections import Counter
+from itertools import takewhile
 from typing import Any
 
 from rebjax.errors import FileError, warn
@@ -26,6 +27,11 @@ _SAMPLE_LINES = 200
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
 
 
+def is_number(cell: str) -> bool:
+    """A rough test, for telling rows of data from names and notes."""
+    return re.fullmatch(r"\s*[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?\s*", cell) is not None
+
+
 def decode(data: bytes, encoding: str | None, name: str) -> str:
     """Trust a byte-order mark, then UTF-8. A legacy code page cannot be detected, so it is announced."""
     marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
@@ -34,21 +40,26 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or marked or "utf-8")
-    except LookupError as error:
-        raise FileError(f"Unknown encoding={encoding!r}.") from error
     except UnicodeDecodeError as error:
         if encoding or marked:
             raise FileError(f"{name} is not valid {encoding or marked} text; pass the right encoding=.") from error
+        _require_text(b"\0" not in data, name)
         leniently = data.decode("utf-8", "replace")
         if len(re.findall(r"[^\x00-\x7f\ufffd]", leniently)) > leniently.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
             raise FileError(f"{name} is UTF-8 but for a byte on line {line}. Correct it, or pass encoding=.") from error
         text = data.decode("latin-1").translate(_WINDOWS_1252)
-        example = re.findall(r"\w*[^\x00-\x7f]+\w*", text)[0]
+        example = next(re.finditer(r"\w{0,30}[^\x00-\x7f]{1,30}\w{0,30}", text))[0]
         warn(f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=.")
-    if "\0" in text:
-        raise FileError(f"{name} is not a text table. rebjax reads CSV, TSV, Excel, Parquet and Stata files.")
+    except (LookupError, ValueError) as error:
+        raise FileError(f"Unknown encoding={encoding!r}.") from error
+    _require_text("\0" not in text, name)
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _require_text(is_text: bool, name: str) -> None:
+    if not is_text:
+        raise FileError(f"{name} is not a text table, nor an Excel, Parquet, Stata, SPSS, SAS or R file.")
 
 
 def split_cells(text: str, separator: str | None, name: str) -> tuple[Rows, str]:
@@ -58,8 +69,8 @@ def split_cells(text: str, separator: str | None, name: str) -> tuple[Rows, str]
         text, separator = text[declared.end() :], separator or declared[1]
     if separator is None:
         separator = _detect(text)
-    elif len(separator) != 1:
-        raise FileError(f"sep must be one character, not {separator!r}.")
+    if len(separator) != 1 or separator in '"\r\n':
+        raise FileError(f"sep must be one character, and no quotation mark or line break, not {separator!r}.")
     rows: Rows = []
     try:
         reader = _reader(text, separator)
@@ -91,4 +102,14 @@ def _detect(text: str) -> str:
 
     best = max(_SEPARATORS, key=agreement)
     n_lines = sample.count("\n") + 1
-    return " " if agreement(best) <= n_lines // 2 and agreement(" ") == n_lines else best
+    if agreement(best) > n_lines // 2:
+        return best
+    return " " if agreement(" ") == n_lines or _spaced_above_notes(sample) else best
+
+
+def _spaced_above_notes(sample: str) -> bool:
+    """Whether most lines, from the first on, split evenly at spaces into cells with numbers among them."""
+    lines = [line.split() for line in sample.split("\n")]
+    even = list(takewhile(lambda cells: len(cells) == len(lines[0]), lines))
+    numbers = all(any(map(is_number, cells)) for cells in even[1:])
+    return len(lines[0]) > 1 and len(even) > max(2, len(lines) // 2) and numbers

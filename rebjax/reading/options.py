@@ -1,0 +1,60 @@
+"""What the caller said about the file, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from rebjax.errors import DataError, FileError, listing, suggestion, whole_number
+
+
+@dataclass
+class Options:
+    """The arguments of `read_table`."""
+
+    sheet: str | int | None
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    header: int | None
+    text: list[str]
+    missing: list[str]
+    dayfirst: bool | None
+    rows: int | None
+
+    def __post_init__(self) -> None:
+        for argument in ("sep", "decimal", "encoding"):
+            if not isinstance(value := getattr(self, argument), str | None):
+                raise FileError(f"{argument} must be a string, not {value!r}.")
+        if self.decimal not in (None, ".", ","):
+            raise FileError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if not (self.dayfirst is None or (getattr(self.dayfirst, "ndim", 0) == 0 and self.dayfirst in (True, False))):
+            raise FileError(f"dayfirst must be True, False or None, not {self.dayfirst!r}.")
+        if self.rows is not None:
+            self.rows = whole_number(self.rows, "rows")
+
+    def require_text_columns(self, names: Collection[str]) -> None:
+        for name in self.text:
+            if name not in names:
+                raise DataError(f"The data has no column {name!r}. {suggestion(name, names)}")
+
+    def choose(self, titles: list[str], likely: list[str], what: str, name: str) -> str:
+        """The sheet or data frame to read: the one asked for, or else the only likely one."""
+        if self.sheet is None:
+            if len(likely) > 1:
+                raise FileError(f"{name} has several {what}s with data: {listing(likely)}. Choose one with sheet=.")
+            return likely[0]
+        wanted = str(self.sheet)
+        positions = {str(k): title for k, title in enumerate(titles)}
+        if isinstance(self.sheet, str) and wanted in titles:
+            return wanted
+        if wanted not in positions:
+            raise FileError(f"{name} has no {what} {self.sheet!r}. {suggestion(wanted, titles)}")
+        return positions[wanted]
+
+
+def strings(values: object) -> list[str]:
+    """One value or several, as a list."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [] if values is None else [str(values)]
+    return [str(value) for value in values]

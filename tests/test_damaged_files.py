@@ -163,7 +163,7 @@ FAULTS = [
     (RUN, {"header.scheme": "preb9"}, "Unknown scheme"),
     (RUN, {"header.scheme": {"kind": "Wild", "hc": "hc9", "weights": "webb"}}, "Unknown hc"),
     (RUN, {"header.scheme": {"kind": "Wild", "hc": "hc3"}}, "lacks 'weights'"),
-    (RUN, {"header.statistic.bounds": [1, 0]}, "header.statistic.bounds"),
+    (RUN, {"header.statistic.bounds": [1, "0"]}, "header.statistic.bounds"),
     (RUN, {"header.derived.0.bounds": [0, 10**30]}, "a lower and an upper bound"),
     (RUN, {"header.derived.0.ready_made": "eval"}, "ready_made is 'eval'"),
     (RUN, {"header.columns": ["x", "x"]}, "same name"),

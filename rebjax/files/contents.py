@@ -43,11 +43,8 @@ def _is_finite(value: Any) -> bool:
 
 
 def _are_bounds(value: Any) -> bool:
-    if not (isinstance(value, list) and len(value) == 2):
-        return False
-    if not all(bound is None or _is_finite(bound) for bound in value):
-        return False
-    return None in value or value[0] <= value[1]
+    """In either order, since 0.1.0 saved whatever a function declared."""
+    return isinstance(value, list) and len(value) == 2 and all(b is None or _is_finite(b) for b in value)
 
 
 _FUNCTION = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,14 @@ from rebjax.summary import describe
 _RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")
 
 
-def fit(formula: str, data: Any, *, reml: bool = True, correlation: AR1 | None = None) -> Fit:
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    reml: bool = True,
+    correlation: AR1 | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Fit:
     """Fit a linear mixed model with nested random effects.
 
     Parameters
@@ -32,13 +39,18 @@ def fit(formula: str, data: Any, *, reml: bool = True, correlation: AR1 | None =
         Restricted maximum likelihood, or with False plain maximum likelihood.
     correlation : AR1, optional
         Autoregressive errors within the clusters of a random-intercept model.
+    context : mapping, optional
+        Your own values and functions, by the names that the formula uses. A column of the same name
+        comes first. Values are copied, so changing one later does not change the predictions.
 
     Examples
     --------
     >>> rj.fit("Reaction ~ Days + (Days | Subject)", sleep).fixef.round(2).to_dict()
     {'Intercept': 251.41, 'Days': 10.47}
+    >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
+    ['Intercept', 'pmax(Days, start)']
     """
-    return Fit(prepare(from_formula(formula, data, correlation), reml))
+    return Fit(prepare(from_formula(formula, data, correlation, context), reml))
 
 
 def fit_arrays(
@@ -182,6 +194,9 @@ class Fit:
 
     def predict(self, new_data: Any = None, *, random: bool = True) -> pd.Series:
         """Predicted means; NaN for rows with a missing value.
+
+        Summaries inside a term, such as `min(x)`, keep their values from the fit. A term that depends on
+        the other rows in any other way, such as `rank(x)`, makes this an error for new data.
 
         Parameters
         ----------

@@ -32,8 +32,8 @@ def frame():
         ("C(h, contr.sum)", lambda d: {"Intercept": 1, "C(h, contr.sum)[S.0]": 1 - 2 * d.h}),
         ("0 + x:f", lambda d: {f"x:f[{level}]": d.x * (d.f == level) for level in "abc"}),
         (
-            "0 + I(f == 'a') + I((k > 2) | (h == 1))",
-            lambda d: {"I(f == 'a')": d.f == "a", "I((k > 2) | (h == 1))": (d.k > 2) | (d.h == 1)},
+            "I(f == 'a') + I((k > 2) | (h == 1))",
+            lambda d: {"Intercept": 1, "I(f == 'a')": d.f == "a", "I((k > 2) | (h == 1))": (d.k > 2) | (d.h == 1)},
         ),
         ("0 + scale(x) + np.exp(w)", lambda d: {"scale(x)": (d.x - d.x.mean()) / d.x.std(), "np.exp(w)": np.exp(d.w)}),
     ],

@@ -11,21 +11,23 @@ import pandas as pd
 
 from rebjax.design.arrays import AR1, Design, Level
 from rebjax.design.basis import independent_columns
+from rebjax.design.context import checked_context
 from rebjax.design.encoder import Encoder
 from rebjax.design.formula import parse
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
 from rebjax.design.identification import confounded_groups
+from rebjax.design.labels import warn_of_near_duplicates
 from rebjax.design.terms import Expression
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 
 
-def from_formula(formula: str, data: Any, correlation: AR1 | None = None) -> Design:
+def from_formula(formula: str, data: Any, correlation: AR1 | None = None, context: Any = None) -> Design:
     if correlation is not None and not isinstance(correlation, AR1):
         raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
-    parsed, frame = parse(formula), to_pandas(data)
-    response = Expression(parsed.response, frame, "response")
-    encoder = Encoder(parsed, frame)
+    parsed, frame, context = parse(formula), to_pandas(data), checked_context(context)
+    response = Expression(parsed.response, frame, context, "response")
+    encoder = Encoder(parsed, frame, context)
     order = [correlation.order] if correlation and correlation.order is not None else []
     require_columns(frame, order)
     rows = _complete_rows(frame[list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))])
@@ -43,6 +45,7 @@ def from_formula(formula: str, data: Any, correlation: AR1 | None = None) -> Des
         n_dropped=len(frame) - len(rows),
         encoder=encoder,
     )
+    encoder.warn_of_labels(rows)
     if correlation:
         design = replace(design, sequence=_sequence(design, rows, correlation.order))
     return _validated(design, kept)
@@ -70,6 +73,7 @@ def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_
     for values, name in zip([y[used], *X.T], ["y", *(f"The column {name!r} of X" for name in names)]):
         require_finite(values, name, used)
     codes, labels = units(rows, ("groups",))
+    warn_of_near_duplicates(rows["groups"], "groups")
     level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
     design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
     return _validated(design, independent_columns(X))

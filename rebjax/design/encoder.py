@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from rebjax.design import limits
 from rebjax.design.arrays import Level
 from rebjax.design.basis import independent_columns, orthonormalise
 from rebjax.design.formula import Formula, RandomTerm
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.grouping import nest, units
+from rebjax.design.labels import warn_of_dates, warn_of_near_duplicates
 from rebjax.design.terms import Expression, Terms
 from rebjax.errors import FormulaError, listing, warn
 
@@ -29,11 +32,11 @@ class NewRows(NamedTuple):
 class _Factor:
     """All the random terms on one grouping factor."""
 
-    def __init__(self, terms: list[RandomTerm], frame: pd.DataFrame) -> None:
+    def __init__(self, terms: list[RandomTerm], frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
         self.group = terms[0].group
         self.name = ":".join(self.group)
         require_columns(frame, self.group)
-        self.terms = [(Terms(term.effects, frame), term.correlated) for term in terms]
+        self.terms = [(Terms(term.effects, frame, context, random=True), term.correlated) for term in terms]
         self.variables = [*self.group, *(name for part, _ in self.terms for name in part.variables)]
         self.keys: pd.Index = pd.Index([])
 
@@ -45,6 +48,8 @@ class _Factor:
             if not names:
                 raise FormulaError(f"The random term ({part.text} | {self.name}) has no effects.")
             blocks += [(Z, names)] if correlated else [(Z[:, [j]], [name]) for j, name in enumerate(names)]
+        n_variances = sum(len(names) * (len(names) + 1) // 2 for _, names in blocks)
+        limits.VARIANCES.check(n_variances, f"The grouping factor {self.name!r}")
         blocks.sort(key=lambda block: (block[1][0] != "Intercept", block[1]))
         columns = tuple(name for _, names in blocks for name in names)
         repeated = sorted({name for name in columns if columns.count(name) > 1})
@@ -60,13 +65,13 @@ class _Factor:
 
 
 class Encoder:
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+    def __init__(self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
         by_group: dict[frozenset[str], list[RandomTerm]] = {}
         for term in formula.random:
             by_group.setdefault(frozenset(term.group), []).append(term)
-        self._fixed = Terms(formula.fixed, frame)
-        self._offsets = [Expression(text, frame, "offset") for text in formula.offsets]
-        self._factors = [_Factor(terms, frame) for terms in by_group.values()]
+        self._fixed = Terms(formula.fixed, frame, context)
+        self._offsets = [Expression(text, frame, context, "offset") for text in formula.offsets]
+        self._factors = [_Factor(terms, frame, context) for terms in by_group.values()]
         self._kept: list[int] = []
         self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
 
@@ -97,6 +102,17 @@ class Encoder:
         for factor, level in zip(self._factors, levels):
             factor.keys = factor.row_keys(frame.iloc[np.unique(level.codes, return_index=True)[1]])
         return levels
+
+    def warn_of_labels(self, frame: pd.DataFrame) -> None:
+        """Point out labels that look mistyped, and dates that became a factor, once for each column."""
+        parts = [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
+        columns = [pair for part in parts for pair in part.label_columns()]
+        groups = [name for factor in self._factors for name in factor.group]
+        for name in dict.fromkeys([*(column.name for column, _ in columns), *groups]):
+            warn_of_near_duplicates(frame[name], name)
+        texts = {column.name: column.levels for column, is_term in columns if is_term and column.is_text}
+        for name, levels in texts.items():
+            warn_of_dates(levels, name)
 
     def apply(self, data: Any, random: bool) -> NewRows:
         frame = to_pandas(data)

@@ -1,13 +1,15 @@
-"""Split an lme4 formula into the parts that formulaic can evaluate."""
+"""Split an lme4 formula into its response, fixed terms, offsets and random terms."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
 
+from rebjax.design import limits
+from rebjax.design.limits import shorten
+from rebjax.design.spelling import QUOTED, STRUCTURES, is_text, tokenize
 from rebjax.errors import FormulaError
 
-QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _EXAMPLE = "such as 'y ~ x + (1 | group)'"
 
 
@@ -30,8 +32,10 @@ def parse(formula: str) -> Formula:
     """Separate the response, fixed terms, offsets and random terms. Nothing is evaluated."""
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be a string {_EXAMPLE}, not {type(formula).__name__}.")
+    limits.LENGTH.check(len(formula))
     sides = [part for _, part in _split(" ".join(formula.splitlines()), "~")]
     if len(sides) != 2 or not all(sides):
+        tokenize(formula.replace("||", "|"))  # a look-alike of '~' is named
         raise FormulaError(f"The formula needs one '~' between a response and its terms, {_EXAMPLE}.")
 
     fixed, offsets, random = [], [], []
@@ -39,24 +43,39 @@ def parse(formula: str) -> Formula:
         if not term and position == 0:
             continue
         if not term and sign != "+":
-            raise FormulaError(f"The formula {formula!r} has a '{sign}' with no term after it.")
+            raise FormulaError(f"The formula {shorten(formula)} has a '{sign}' with no term after it.")
         inside, offset = _inside(term, ""), _inside(term, "offset")
         is_random = inside is not None and len(_split(inside, "|")) > 1
         if sign == "-" and (is_random or offset is not None):
-            raise FormulaError(f"The term {term!r} cannot be subtracted; add it with '+' or leave it out.")
+            raise FormulaError(f"The term {shorten(term)} cannot be subtracted; add it with '+' or leave it out.")
         if inside is not None and is_random:
             random += _random_terms(inside)
+            limits.RANDOM_TERMS.check(len(random))
         elif offset is not None:
             offsets.append(offset)
         elif _has_stray_bar(term):
-            raise FormulaError(f"Put each random term in its own parentheses, {_EXAMPLE}; got {term!r}.")
+            raise FormulaError(f"Put each random term in its own parentheses, {_EXAMPLE}; got {shorten(term)}.")
         elif term:
+            _refuse_covariance_structure(term)
             fixed.append(f"{sign or '+'} {term}")
     if sides[1].endswith("+"):
-        raise FormulaError(f"The formula {formula!r} has a '+' with no term after it.")
+        raise FormulaError(f"The formula {shorten(formula)} has a '+' with no term after it.")
     if not random:
-        raise FormulaError(f"The formula {formula!r} has no random term; add one, {_EXAMPLE}.")
+        tokenize(sides[1])
+        for call in re.findall(r"(?<![\w.])([\w.]+)\([^()|]*\|", sides[1]):
+            if call not in ("I", "ifelse"):
+                raise FormulaError(f"{call}(... | ...) is not a random term; put one in bare parentheses, {_EXAMPLE}.")
+        raise FormulaError(f"The formula {shorten(formula)} has no random term; add one, {_EXAMPLE}.")
     return Formula(sides[0], " ".join(["1", *fixed]), tuple(offsets), tuple(random))
+
+
+def _refuse_covariance_structure(term: str) -> None:
+    name = term.partition("(")[0].strip()
+    if name in STRUCTURES and len(_split(_inside(term, name) or "", "|")) > 1:
+        raise FormulaError(
+            f"The covariance structure {name}() in {shorten(term)} is not supported. Write (x | group) for "
+            "correlated effects, (x || group) for uncorrelated ones, or correlation=rebjax.AR1() for AR(1) errors."
+        )
 
 
 def _random_terms(text: str) -> list[RandomTerm]:
@@ -67,15 +86,22 @@ def _random_terms(text: str) -> list[RandomTerm]:
         raise FormulaError(f"Cannot read the random term ({text}); write (effects | group).")
     terms: list[RandomTerm] = []
     group: tuple[str, ...] = ()
+    if "::" in re.sub(QUOTED, "", parts[-1]):
+        tokenize(parts[-1])
     for _, stage in _split(parts[-1], "/"):
+        stage = re.sub(rf"({QUOTED})|%in%", lambda match: match[1] or ":", stage)
         group += tuple(_group_column(name, text) for _, name in _split(_inside(stage, "") or stage, ":"))
         terms.append(RandomTerm(parts[0], tuple(dict.fromkeys(group)), correlated))
+        limits.RANDOM_TERMS.check(len(terms))
     return terms
 
 
 def _group_column(text: str, term: str) -> str:
     for wrapper in ("factor", "as.factor", "C"):
         text = _inside(text, wrapper) or text
+    tokens = tokenize(text)
+    if len(tokens) == 4 and tokens[:2] == ["Q", "("] and is_text(tokens[2]):
+        return tokens[2][1:-1]
     if not re.fullmatch(r"`[^`]+`|[\w.]+", text):
         raise FormulaError(
             f"The grouping in ({term}) must be a column, a:b or a/b; make {text!r} a column of the data."
@@ -92,9 +118,11 @@ def _mask(text: str) -> str:
         if depth < 0:
             break
         shown.append("_" if depth else character)
-        depth += character in "([{"
+        if character in "([{":
+            depth += 1
+            limits.NESTING.check(depth)
     if depth or re.search("[`'\"]", plain):
-        raise FormulaError(f"Unbalanced brackets or quotes in {text.strip()!r}.")
+        raise FormulaError(f"Unbalanced brackets or quotes in {shorten(text.strip())}.")
     return "".join(shown)
 
 
@@ -114,7 +142,7 @@ def _inside(text: str, function: str) -> str | None:
 
 
 def _has_stray_bar(term: str) -> bool:
-    """Whether a '|' stands outside every function call, where formulaic would misread it."""
+    """Whether a '|' stands outside every function call."""
     mask = _mask(term)
     groups = re.finditer(r"(?<![\w.])\((_*)\)", mask)
     return "|" in mask or any(_has_stray_bar(term[m.start(1) : m.end(1)]) for m in groups)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -46,8 +47,9 @@ def _from_narwhals(column: nw.Series[Any]) -> Any:
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    counts = Counter(frame.columns)
     for name in names:
-        count = list(frame.columns).count(name)
+        count = counts[name]
         if count == 0:
             raise DataError(f"The data has no column {name!r}. {suggestion(name, frame.columns)}")
         if count > 1:

@@ -1,209 +1,159 @@
-"""Evaluate one side of a formula with formulaic, closing the gaps between its language and R's."""
+"""Turn one side of a formula into columns. formulaic codes the factors and multiplies out the interactions."""
 
 from __future__ import annotations
 
-import ast
-import keyword
+import math
 import re
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
-from formulaic.transforms import C, stateful_transform
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
 
-from rebjax.design.formula import QUOTED
-from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, stray_words
-from rebjax.errors import DataError, FormulaError, listing
-
-_TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|[^\W\d][\w.]*|\S|\s+")
-_FACTOR_CALLS = ("C", "factor", "as.factor")
-_MODULES = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly")
-
-
-@stateful_transform
-def _mean(values: Any, _state: Any = None) -> float:
-    """The training data's mean, on new data too."""
-    return _state.setdefault("mean", np.mean(values))
-
-
-_FUNCTIONS: dict[str, Any] = {
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor")},
-    **{"mean": _mean, "factor": C, "pi": np.pi, "TRUE": True, "FALSE": False},
-}
-
-
-@dataclass(frozen=True)
-class _Use:
-    """One way in which the terms mention a column."""
-
-    column: str
-    shown: str
-    as_factor: bool
+from rebjax.design import limits
+from rebjax.design.algebra import expand, is_number
+from rebjax.design.basis import independent_columns
+from rebjax.design.columns import Column
+from rebjax.design.frames import require_columns, require_finite
+from rebjax.design.limits import shorten
+from rebjax.design.spelling import tokenize
+from rebjax.design.translation import Code
+from rebjax.design.values import as_table
+from rebjax.design.variable import Variable
+from rebjax.errors import DataError, FormulaError, InputError, listing
 
 
 class Terms:
-    """Terms that learn their factor levels and transforms on one frame and repeat them on others.
+    """Terms that learn their levels, summaries and transforms on one frame and repeat them on others."""
 
-    formulaic sees every column under an alias. That makes dotted, spaced and keyword names work
-    inside calls, and lets a column be labels in `factor(x)` and floats in `I(x^2)` at once.
-    """
+    def __init__(self, text: str, frame: pd.DataFrame, context: Mapping[str, Any], random: bool = False) -> None:
+        self.text, self._random = text, random
+        keys: dict[tuple[str, bool], str] = {}
+        found: dict[str, Variable] = {}
 
-    def __init__(self, text: str, frame: pd.DataFrame) -> None:
-        self.text = text
-        self._uses: dict[_Use, str] = {}
-        self._levels: dict[_Use, pd.Index] = {}
-        self._spec: Any = None
-        self._source = self._translate(text, set(frame.columns))
-        self.variables = list(dict.fromkeys(use.column for use in self._uses))
+        def key_of(tokens: Sequence[str]) -> str:
+            variable = Variable(Code(tokens, frame, context))
+            key = keys.setdefault((variable.name, variable.is_column), f"_rj{len(keys)}_")
+            found.setdefault(key, variable)
+            return key
+
+        self._terms = expand(text, key_of)
+        self._variables = {key: found[key] for term in self._terms for key in term if key in found}
+        self.variables = list(dict.fromkeys(name for part in found.values() for name in part.code.columns.values()))
         require_columns(frame, self.variables)
+        self._spec: Any = None
+        self._names: list[str] = []
+        self._as_factors: list[str] = []  # the truth values that are coded as factors
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The matrix and its column names, for a frame without missing values."""
-        columns = {alias: self._column(frame[use.column], use) for use, alias in self._uses.items()}
-        aliased = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+        if self._spec is None:
+            matrix = self._learn(frame)
+        else:
+            values = {key: variable.repeat(frame) for key, variable in self._variables.items()}
+            matrix = self._multiply(self._spec, values, self._as_factors, frame)[0]
+        return matrix, self._names
+
+    def label_columns(self) -> list[tuple[Column, bool]]:
+        """The columns read as labels, and whether each makes its term a factor."""
+        return [
+            (column, variable.levels is not None and variable.levels.equals(column.levels))
+            for variable in self._variables.values()
+            for column in variable.columns.values()
+            if column.levels is not None
+        ]
+
+    def _learn(self, frame: pd.DataFrame) -> np.ndarray:
+        values = {key: variable.learn(frame) for key, variable in self._variables.items()}
+        self._check_size()
+        formula = SimpleFormula([Term([_factor(key) for key in term or ("1",)]) for term in self._terms])
+        matrix, names, self._spec = self._multiply(formula, values, [], frame)
+        # R codes a truth value as a factor. Where that spans no more, 0 and 1 are the same model, in plainer columns.
+        logical = [key for key, variable in self._variables.items() if variable.is_logical]
+        if logical:
+            wider, wider_names, spec = self._multiply(formula, values, logical, frame)
+            if wider_names != names and len(independent_columns(wider)) > len(independent_columns(matrix)):
+                matrix, names, self._spec, self._as_factors = wider, wider_names, spec, logical
+        if "Intercept" in names:  # the name is kept for a column that plays the intercept's part
+            position = len(names) - 1 - names[::-1].index("Intercept")
+            if names.count("Intercept") > 1 or (self._random and (matrix[:, position] != 1).any()):
+                names[position] = "`Intercept`"
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise FormulaError(f"Two terms give a column named {listing(repeated)}; rename the data's column.")
+        self._names = names
+        return matrix
+
+    def _check_size(self) -> None:
+        """Refuse a matrix that is too wide before it is built."""
+        total = 0
+        for term in self._terms:
+            variables = [self._variables[key] for key in term if key in self._variables]
+            subject = f"The term {shorten(':'.join(variable.name for variable in variables))}"
+            limits.FACTORS.check(sum(part.levels is not None or part.is_logical for part in variables), subject)
+            limits.COLUMNS.check(math.prod(part.width + part.is_logical for part in variables), subject)
+            total += math.prod(part.width - (part.levels is not None) for part in variables)
+            limits.COLUMNS.check(total)
+
+    def _multiply(
+        self, spec: Any, values: dict[str, Any], as_factors: list[str], frame: pd.DataFrame
+    ) -> tuple[np.ndarray, list[str], Any]:
+        coded = values | {key: self._two_levels(key, values[key]) for key in as_factors}
+        rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         try:
             with np.errstate(all="ignore"):
-                if self._spec is None:
-                    formula = Formula(self._source)
-                    _refuse_r_logic(formula, set(aliased.select_dtypes(bool)))
-                    result = formula.get_model_matrix(aliased, _FUNCTIONS, na_action="ignore")
-                    self._spec = result.model_spec
-                else:
-                    result = self._spec.get_model_matrix(aliased, context=_FUNCTIONS)
+                result = spec.get_model_matrix(rows, context=coded, na_action="ignore")
                 matrix = result.to_numpy(dtype=float).reshape(len(frame), len(result.columns))
-        except Exception as error:  # the terms are the user's code and can raise anything
-            reason = self._restore(str(error).splitlines()[0] if str(error) else repr(error))
-            raise FormulaError(f"Cannot evaluate {self.text!r}: {reason}") from error
-        names = [self._restore(str(name)) for name in result.columns]
-        for values, name in zip(matrix.T, names):
-            require_finite(values, f"The term {name!r}", frame.index)
-        return matrix, names
+        except InputError:
+            raise
+        except Exception as error:  # contrasts are the user's code and can raise anything
+            reason = self._restore(str(error).partition("\n")[0] or repr(error), [])
+            raise FormulaError(f"Cannot evaluate {shorten(self.text.removeprefix('1 + '))}: {reason}") from error
+        limits.COLUMNS.check(matrix.shape[1])
+        names = [self._restore(str(name), as_factors) for name in result.columns]
+        for column, name in zip(matrix.T, names):
+            require_finite(column, f"The term {name!r}", frame.index)
+        return matrix, names, result.model_spec
 
-    @property
-    def factors(self) -> list[str]:
-        """The columns that were read as labels."""
-        return [use.column for use in self._levels]
+    def _two_levels(self, key: str, values: Any) -> pd.Series:
+        if not np.isin(values, (0, 1)).all():
+            raise DataError(f"{self._variables[key].name!r} held truth values in the fit, but other numbers here.")
+        return pd.Series(pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True]))
 
-    def _column(self, column: pd.Series, use: _Use) -> Any:
-        learning = self._spec is None
-        if use not in self._levels:
-            numbers = None if use.as_factor else as_numbers(column)
-            if numbers is not None:
-                require_finite(numbers.to_numpy(), f"The column {use.column!r}", column.index)
-                return numbers.to_numpy(dtype=bool if column.dtype.kind == "b" else float)
-            if not learning:
-                raise DataError(f"The column {use.column!r} held numbers in the fit, but holds text here.")
-            self._levels[use] = _factor_levels(column, use)
-        codes = self._levels[use].get_indexer(column)
-        if (codes < 0).any():
-            unseen = listing(column[codes < 0].unique())
-            raise DataError(f"The column {use.column!r} has levels that the fit never saw: {unseen}.")
-        return pd.Categorical.from_codes(codes, self._levels[use])
+    def _restore(self, text: str, as_factors: list[str]) -> str:
+        def shown(match: re.Match[str]) -> str:
+            if match[1] not in self._variables:
+                return match[0]
+            return self._variables[match[1]].name + ("" if match[1] in as_factors else match[2] or "")
 
-    def _translate(self, text: str, columns: set[Any]) -> str:
-        tokens, calls, output = _TOKEN.findall(text), [""], []
-        for position, token in enumerate(tokens):
-            before = "".join(tokens[:position]).rstrip()
-            after = "".join(tokens[position + 1 :]).lstrip()
-            if token in "({":
-                name = re.search(r"[\w.]+$", before)
-                calls.append(name[0] if name else "I" if token == "{" else calls[-1])
-            elif token in ")}":
-                calls.pop()
-            elif token == "^" and calls[-1]:
-                token = "**"  # Python would read it as exclusive or
-            elif token == "." and not calls[-1]:
-                raise FormulaError("'.' for all other columns is not supported; name the terms.")
-            elif token[0] == "`" or (token[0].isidentifier() and not before.endswith(".")):
-                token = self._name(token, after, calls[-1], columns)
-            output.append(token)
-        return "".join(output)
-
-    def _name(self, token: str, after: str, call: str, columns: set[Any]) -> str:
-        """Replace a reference to a column by its alias, and leave Python's own names alone."""
-        head, dot, attribute = token.partition(".")
-        column, suffix = token.strip("`"), ""
-        is_called = after.startswith("(")
-        if re.match("=[^=]", after):
-            return token
-        if token[0] != "`" and (is_called or column not in columns):
-            if dot and head in columns and head != "as" and (call or is_called):
-                column, suffix = head, dot + attribute
-            elif is_called or (call and (head in (*_MODULES, *_FUNCTIONS) or keyword.iskeyword(token))):
-                return "factor" if token == "as.factor" else token
-        as_factor = call in _FACTOR_CALLS and after[:1] in ",)"
-        use = _Use(column, token if call and not suffix else column, as_factor)
-        return self._uses.setdefault(use, f"_rj{len(self._uses)}_") + suffix
-
-    def _restore(self, text: str) -> str:
-        shown = {alias: use.shown for use, alias in self._uses.items()}
-        return re.sub(r"_rj\d+_", lambda match: shown.get(match[0], match[0]), text)
+        return re.sub(r"(_rj\d+_)(\[T\.True\])?", shown, text)
 
 
-def _refuse_r_logic(formula: Any, booleans: set[str]) -> None:
-    """Two R idioms that Python would run, silently, with another meaning."""
-
-    def is_logical(node: ast.AST) -> bool:
-        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-
-    def is_boolean(node: ast.AST) -> bool:
-        return is_logical(node) or isinstance(node, ast.Compare) or getattr(node, "id", None) in booleans
-
-    for node in (node for term in formula for factor in term.factors for node in ast.walk(ast.parse(factor.expr))):
-        if isinstance(node, ast.Compare) and any(map(is_logical, [node.left, *node.comparators])):
-            raise ValueError("put each comparison in its own parentheses, as in I((x > 0) & (z < 1)).")
-        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
-        if is_sum and is_boolean(node.left) and is_boolean(node.right):  # type: ignore[attr-defined]
-            raise ValueError("adding truth values would be a logical or; to count them write I(1 * a + b).")
+def _factor(key: str) -> Factor:
+    return Factor(key, eval_method="literal" if is_number(key) else "lookup")
 
 
-def _factor_levels(column: pd.Series, use: _Use) -> pd.Index:
-    levels = factorize(column)[1]
-    if not (use.as_factor or isinstance(column.dtype, pd.CategoricalDtype)):
-        _refuse_misread_numbers(column, levels, use.column)
-    if len(levels) < 2:
-        raise DataError(
-            f"The factor {use.column!r} has the single level {levels[0]!r} in the used rows; "
-            "take it out of the formula."
-        )
-    return levels
-
-
-def _refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> None:
-    """Numbers that arrived as text would otherwise become a factor with a level for each value."""
-    way_out = f"or write factor({name}) if these are labels."
-    is_number = pd.to_numeric(column, errors="coerce").notna().to_numpy()
-    for row in stray_words(is_number, column)[:1]:
-        raise DataError(
-            f"The column {name!r} holds numbers, but row {column.index[row]} has {column.iloc[row]!r}. "
-            f"Correct it, {way_out}"
-        )
-    figures = [level for level in levels if isinstance(level, str) and re.fullmatch(r"\W*\d[\d\W]*", level)]
-    # Plain digits may be codes that were made text on purpose, so they get more room.
-    most = 40 if all(str(level).isdigit() for level in levels) else min(20, len(column) / 2)
-    if len(figures) > max(0.8 * len(levels), most):
-        words = list(levels.difference(figures))
-        raise DataError(
-            f"The column {name!r} holds numbers or dates as text, such as {listing([*words[:3], figures[0]])}. "
-            f"Convert it, {way_out}"
-        )
-
-
-class Expression(Terms):
+class Expression:
     """One numeric column: a response or an offset."""
 
-    def __init__(self, text: str, frame: pd.DataFrame, role: str) -> None:
-        super().__init__(f"0 + I({text})", frame)
+    def __init__(self, text: str, frame: pd.DataFrame, context: Mapping[str, Any], role: str) -> None:
         self.text, self.role = text, role
+        if not (tokens := tokenize(text)):
+            raise FormulaError(f"The {role} is empty; name a column.")
+        self._variable = Variable(Code(tokens, frame, context))
+        self.variables = list(dict.fromkeys(self._variable.code.columns.values()))
+        require_columns(frame, self.variables)
+        self._learnt = False
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
-        matrix, _ = self.evaluate(frame)
-        if matrix.shape[1] != 1:
-            cause = f"; {listing(self.factors)} holds labels or text" if self.factors else ""
-            raise DataError(f"The {self.role} {self.text!r} must be one column of numbers{cause}.")
-        return matrix[:, 0]
-
-    def _restore(self, text: str) -> str:
-        return self.text if text.startswith("I(") else super()._restore(text)
+        variable = self._variable
+        table = as_table(variable.repeat(frame) if self._learnt else variable.learn(frame))
+        self._learnt = True
+        if table.shape[1] != 1 or variable.levels is not None:
+            factors = [column.name for column in variable.columns.values() if column.levels is not None]
+            cause = f"; {listing(factors)} holds labels or text" if factors else ""
+            raise DataError(f"The {self.role} {shorten(self.text)} must be one column of numbers{cause}.")
+        require_finite(table[:, 0], f"The term {shorten(self.text)}", frame.index)
+        return table[:, 0]

@@ -120,7 +120,8 @@ def prepare(design: Design, reml: bool) -> Problem:
 
     parameters = Parameters.of(design, layout.structure)
     if len(set(parameters.names)) < len(parameters.names):
-        raise DataError("A fixed-effect column has the name of a variance parameter; rename it.")
+        name = next(name for name in parameters.names if parameters.names.count(name) > 1)
+        raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
     marginal_residuals = response - layout.x @ estimate.gamma
     beta = beta + scale * basis.transform @ estimate.gamma[:, 0]
     dof = len(y) - design.X.shape[1] * reml

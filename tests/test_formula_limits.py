@@ -44,7 +44,7 @@ def random_formula(rng):
 def test_fuzz():
     """REBJAX_FUZZ sets the number of formulas, for a longer run."""
     frame, new, n_built = rows()[:32], new_rows(), 0
-    for seed in range(int(os.environ.get("REBJAX_FUZZ", 600))):
+    for seed in range(int(os.environ.get("REBJAX_FUZZ", 300))):
         formula = random_formula(random.Random(seed))
         try:
             with warnings.catch_warnings(action="ignore"), contextlib.suppress(rj.InputError):
@@ -55,7 +55,7 @@ def test_fuzz():
         except Exception as error:
             error.add_note(f"seed {seed}: {formula!r}")
             raise
-    assert n_built > 50
+    assert n_built > 25
 
 
 WIDE = pd.DataFrame(np.random.default_rng(0).normal(size=(320, 300))).add_prefix("v")

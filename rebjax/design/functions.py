@@ -50,6 +50,13 @@ def _mean(x: Any, **options: Any) -> Any:
     return np.nanmean(np.asarray(_numbers(x, "mean"), dtype=float))
 
 
+def _sum(x: Any, *others: Any, **options: Any) -> Any:
+    """R's of a vector, and Python's of a list, which adds columns row by row."""
+    if isinstance(x, list | tuple):
+        return sum(x, *others, **options)
+    return _summary("sum", lambda x: x.sum(), pooled=True)(x, *others, **options)
+
+
 def _range(*values: Any, **options: Any) -> Any:
     """R's of a vector, and Python's of whole numbers."""
     if all(isinstance(value, int) for value in values):
@@ -176,7 +183,7 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
     "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
     "mad": lambda x: 1.4826 * np.median(np.abs(x - np.median(x))),
 }
-_POOLED: dict[str, Callable[..., Any]] = {"min": lambda x: x.min(), "max": lambda x: x.max(), "sum": lambda x: x.sum()}
+_POOLED: dict[str, Callable[..., Any]] = {"min": lambda x: x.min(), "max": lambda x: x.max()}
 
 CONSTANTS: dict[str, Any] = {
     **{"TRUE": True, "FALSE": False, "T": True, "F": False},
@@ -203,6 +210,7 @@ FUNCTIONS: dict[str, Any] = {
     "pmin": _parallel("pmin", np.minimum, np.fmin),
     "rank": lambda x: pd.Series(_numbers(x, "rank")).rank(),
     "relevel": _relevel,
+    "sum": _sum,
 }
 # Those that can be named without being called, as in C(f, Sum) or x.astype(int).
 UNCALLED = ("np", "contr", "Treatment", "Sum", "Helmert", "Diff", "Poly", "int", "float", "str", "mean", *_NUMPY)

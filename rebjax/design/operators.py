@@ -48,7 +48,10 @@ def unary(sign: ast.unaryop, value: Any) -> Any:
 
 def binary(sign: ast.operator, left: Any, right: Any) -> Any:
     if isinstance(sign, ast.BitAnd | ast.BitOr):
-        return _truth(left) & _truth(right) if isinstance(sign, ast.BitAnd) else _truth(left) | _truth(right)
+        # Columns are floats, so integers on both sides were asked for, and are bit masks.
+        if not all(np.asarray(side).dtype.kind in "iu" for side in (left, right)):
+            left, right = _truth(left), _truth(right)
+        return left & right if isinstance(sign, ast.BitAnd) else left | right
     if type(sign) not in _ARITHMETIC:
         raise TypeError("<< and >> are not supported; multiply or divide by a power of 2")
     if not isinstance(sign, ast.Add) and (is_labels(left) or is_labels(right)):

@@ -17,8 +17,9 @@ random <- function(terms) {
 }
 values <- function(term) {
   frame <- model.frame(as.formula(paste("~", term)), rows)
-  again <- model.frame(terms(frame), new, xlev = .getXlevels(terms(frame), frame))
-  unname(rbind(model.matrix(terms(frame), frame)[1:4, -1, drop = FALSE], model.matrix(terms(frame), again)[, -1, drop = FALSE]))
+  # The new rows follow the old, because R makes a term's factor afresh from the rows that it is given.
+  again <- model.frame(terms(frame), rbind(rows[names(new)], new))
+  unname(model.matrix(terms(frame), again)[c(1:4, nrow(rows) + seq_len(nrow(new))), -1, drop = FALSE])
 }
 summaries <- function(call) eval(parse(text = call), rows)
 loglik <- function(formula) as.numeric(logLik(lmer(as.formula(formula), rows, REML = FALSE)))

@@ -73,6 +73,7 @@ def joined(sign, count, form="v{}"):
         ("(" * 5000 + "v0" + ")" * 5000, "50 nested brackets"),
         ("I(" + "-" * 9000 + "v0)", "250 chained"),
         ("I(" + "v0 + " * 9000 + "1)", "250 chained"),
+        ("I(" + "v0 + " * 260 + "1)", "250 chained"),
         ("I(" + "v0^" * 9000 + "1)", "250 chained"),
         (f"({joined('+', 30)})^20", "5,000 terms"),
         (joined("*", 40), "5,000 terms"),

@@ -38,6 +38,8 @@ class Code:
             if isinstance(self.tree, ast.Name) and self.tree.id in self.columns and tokens[0] != "Q":
                 self.shown[self.tree.id] = self.columns[self.tree.id]
             self.name = self.restore(ast.unparse(self.tree))
+        except FormulaError:
+            raise
         except (SyntaxError, ValueError) as error:
             hint = "R's range a:b is not supported; list the values, as in c(1, 2, 3)" if ":" in tokens else ""
             hint = hint or "check its commas, operators and brackets, and compare with == and not ="

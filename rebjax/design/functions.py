@@ -50,6 +50,10 @@ def _mean(x: Any, **options: Any) -> Any:
     return np.nanmean(np.asarray(_numbers(x, "mean"), dtype=float))
 
 
+def _quantile(x: np.ndarray, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+    return np.quantile(x, probs)
+
+
 def _sum(x: Any, *others: Any, **options: Any) -> Any:
     """R's of a vector, and Python's of a list, which adds columns row by row."""
     if isinstance(x, list | tuple):
@@ -179,7 +183,7 @@ _SUMMARIES: dict[str, Callable[..., Any]] = {
     "median": lambda x: np.median(x),
     "sd": lambda x: np.std(x, ddof=1),
     "var": lambda x: np.var(x, ddof=1),
-    "quantile": lambda x, probs=(0, 0.25, 0.5, 0.75, 1): np.quantile(x, probs),
+    "quantile": _quantile,
     "IQR": lambda x: np.ptp(np.quantile(x, [0.25, 0.75])),
     "mad": lambda x: 1.4826 * np.median(np.abs(x - np.median(x))),
 }

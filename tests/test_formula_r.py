@@ -114,6 +114,7 @@ def test_a_column_named_intercept():
         ("is.na(x)", r"is.na\(\).*dropped"),
         ("I(k %in% 1:3)", r"a:b.*c\(1, 2, 3\)"),
         ("I(x - x[1])", r"x.iloc\[0\]"),
+        ("I(x - x[-1])", "negative index"),
         ("I(1 < x < 3)", "own parentheses"),
         ("x > 2", r"inside I\(\)"),
         ("x \u2212 1", "U\\+2212"),

@@ -58,7 +58,7 @@ def tokenize(text: str) -> list[str]:
             )
         if token in _OPERATORS or (token[0] == "%" and token not in ("%", "%in%")):
             way_out = _OPERATORS.get(token, _AS_COLUMN)
-            raise FormulaError(f"R's {token!r} is not supported, in {shorten(text)}; {way_out}.")
+            raise FormulaError(f"R's {token!r} is not supported, in {shorten(text.removeprefix('1 + '))}; {way_out}.")
         if len(token) == 1 and not (token.isascii() or token.isalnum()):
             raise FormulaError(
                 f"Cannot read the character {token!r} (U+{ord(token):04X}) in {shorten(text)}; retype it as "

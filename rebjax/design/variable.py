@@ -176,6 +176,8 @@ def _refuse_r_idioms(code: Code, frame: pd.DataFrame) -> None:
                     return (
                         f"R counts [{position}] from 1 and Python from 0; write {column}.iloc[{position - 1}] for R's"
                     )
+            case ast.Subscript(value=ast.Name(id=alias), slice=ast.UnaryOp(op=ast.USub())) if alias in code.columns:
+                return f"R's negative index is not supported; for the last value write {code.shown[alias]}.iloc[-1]"
         return None
 
     for reason in filter(None, map(fault, ast.walk(code.tree))):

@@ -174,11 +174,8 @@ class Column:
         longest = 15 if self.blank.any() else 18
         return bool(self._matches(r"0\d+").any() or self._matches(rf"[+-]?\d{{{longest + 1},}}").any())
 
-    def _require_one_unit(self, numbers: np.ndarray) -> None:
+    def _require_one_unit(self, numbers: np.ndarray, signed: np.ndarray) -> None:
         """A bare number among currencies is in that currency, but 0.05 among percentages may be 5% or 0.05%."""
-        signed = self.units != ""
-        if not signed.any():
-            return
         unit = Counter(self.units[self.codes][signed[self.codes]]).most_common(1)[0][0]
         other = (self.units != unit) & (signed | ((unit in SHARES) & ~self.blank & (numbers != 0)))
         if other.any():
@@ -188,17 +185,17 @@ class Column:
             )
 
     def _numbers(self, decimal: str | None) -> pd.Series:
-        ambiguous = self._matches(r"[^.]*,.*")
-        if decimal is None and ambiguous.any():
+        if decimal is None and (ambiguous := self._matches(r"[^.]*,.*")).any():
             raise FileError(f"{self._first(ambiguous)}, where the comma {_AMBIGUOUS}")
         plain = {ord(c): None for c in _SPACES + ("." if decimal == "," else ",")} | {0x2212: "-"}
         plain |= {ord(","): "."} if decimal == "," else {}
         text = ["nan" if blank else value.translate(plain) for value, blank in zip(self.bare, self.blank)]
         whole = all(value.lstrip("+-").isdigit() and len(value) < 20 for value in text)
         numbers = np.array([int(value) if whole else float(value) for value in text])
-        self._require_one_unit(numbers)
-        spellings = {value for value in text if "." in value}
-        if 2 * len(text) <= len(self.codes) and len(set(map(float, spellings))) < len(spellings):
+        if (signed := self.units.astype(bool)).any():
+            self._require_one_unit(numbers, signed)
+        spellings = {value for value in text if "." in value} if 2 * len(text) <= len(self.codes) else set()
+        if len(set(map(float, spellings))) < len(spellings):
             warn(
                 f"{self.file}: column {self.name!r} spells one number in two ways, like 1.1 and 1.10. "
                 f"If these are different labels, pass text=[{self.name!r}]."

@@ -31,7 +31,7 @@ def read_r(source: Source, options: Options) -> Typed:
         root = _Object(parsed.object, options.encoding or parsed.extra.encoding or "utf-8")
         workspace = source.data.startswith(b"RD")
         objects = dict(root.pairs()) if workspace else {"": root}
-        if not workspace and root.kind == "VEC" and not root.is_frame():
+        if not workspace and root.kind == "VEC" and not root.strings("class"):  # a plain list, not a fitted model
             objects = dict(zip(root.strings("names"), root.items()))
         frames = [str(title) for title, value in objects.items() if value.is_frame()]
         if not frames:
@@ -56,7 +56,7 @@ def _expanders(parser: Any, size: int) -> dict[bytes, Any]:
 
         return bounded
 
-    def deferred(state: Any) -> Any:  # rdata's own does not keep NA missing
+    def deferred(state: Any) -> Any:  # with R's 15 digits, and NA kept missing
         info = parser.RObjectInfo(parser.RObjectType.STR, False, False, False, 0, 0)
         numbers = np.ma.masked_invalid(np.ma.asarray(state.value[0].value, dtype=float)).tolist()
         return info, [None if number is None else f"{number:.15g}" for number in numbers]
@@ -113,6 +113,7 @@ class _Object:
 
     def description(self) -> str:
         kinds = {"VEC": "list", "STR": "character", "INT": "integer", "REAL": "numeric", "LGL": "logical"}
+        kinds |= {"CLO": "function", "ENV": "environment", "LANG": "call"}
         plain = "matrix" if "dim" in self.attributes else kinds.get(self.kind, self.kind.lower())
         return repr((self.strings("class") or [plain])[0])
 

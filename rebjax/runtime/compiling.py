@@ -7,6 +7,7 @@ compiled ahead of time from a throwaway function, and this module holds the only
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -20,6 +21,7 @@ from rebjax.runtime.threads import in_thread
 
 _MOST_KERNELS = 96
 _MOST_PIECES = 5000  # a piece of machine code takes three mappings
+_RELEASES_PER_SWEEP = 192
 
 
 @dataclass
@@ -31,6 +33,7 @@ class _Entry:
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
+_releases = itertools.count(1)
 
 
 def compiled(key: Any, make: Callable[[], Callable[..., Any]], options: dict[str, Any], *arguments: Any) -> Any:
@@ -59,3 +62,6 @@ def _release_oldest() -> None:
             len(_entries) > _MOST_KERNELS or sum(entry.pieces for entry in _entries.values()) > _MOST_PIECES
         ):
             _entries.popitem(last=False)
+            # JAX also keeps a trace of each of its own functions for every shape, over 1 MB for each design.
+            if next(_releases) % _RELEASES_PER_SWEEP == 0:
+                jax.clear_caches()

@@ -91,12 +91,3 @@ def require_finite(values: np.ndarray, what: str, index: pd.Index) -> None:
             f"{what} is {kind} in {bad.size} row(s), first at row {index[bad[0]]}. "
             "Correct or remove those rows, or change the transformation."
         )
-
-
-def stray_words(is_number: np.ndarray, text: pd.Series) -> np.ndarray:
-    """Positions of the few words in a column that otherwise holds numbers; empty if it is plain text."""
-    words = np.flatnonzero(~is_number)
-    few = words.size <= max(1, is_number.size // 10) and is_number.sum() >= 3
-    # A handful of codes, such as 1, 2, 3 and "4+", is a factor unless the word is a one-off.
-    varied = words.size == 1 or text[is_number].nunique() > 10
-    return words if few and varied else words[:0]

@@ -8,8 +8,8 @@ from collections import defaultdict
 
 import pandas as pd
 
-from rebjax.design.frames import stray_words
 from rebjax.errors import DataError, listing, warn
+from rebjax.reading.columns import stray_words
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
 _SPACES = re.compile(r"(?<!\d) | (?!\d)")  # "plot 1 11" and "plot 11 1" stay apart

@@ -58,8 +58,8 @@ def load(oman: Path) -> dict[str, tuple[str, pd.DataFrame]]:
 def machine() -> str:
     import jax
 
-    from rebjax.engine.backend import cores
-    from rebjax.engine.settings import Settings
+    from rebjax.runtime.backend import cores
+    from rebjax.runtime.settings import Settings
 
     settings, info = Settings.of(), Path("/proc/cpuinfo")
     names = (

@@ -26,7 +26,7 @@ import pandas as pd
 import polars as pl
 
 import rebjax as rj
-from rebjax.engine.backend import cores
+from rebjax.runtime.backend import cores
 
 TARGETS = {
     ("Oman", "preb1"): 50,

@@ -9,11 +9,11 @@ import cases
 import numpy as np
 
 import rebjax as rj
-from rebjax import solvers
-from rebjax.engine.device import Job
-from rebjax.engine.schedule import collect
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.intercept import sufficient_statistics
+from rebjax import models
+from rebjax.models.intercept import sufficient_statistics
+from rebjax.numerics.streams import Streams
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import collect
 
 STAGES = ("random bits", "indices and gather", "reduction", "solve")
 START_UP = """
@@ -45,7 +45,7 @@ class Prefix:
             return sum(
                 values.reshape(-1, len(number))[0] for values in sufficient_statistics(layout, inputs.plan, sample)
             )
-        return solvers.solve(layout, inputs.plan, sample).vector(layout.structure)
+        return models.solve(layout, inputs.plan, sample).vector(layout.structure)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ _MODULES = {
     "design": ["AR1"],
     "engine.replicate": ["Replicate"],
     "errors": ["DataError", "FileError", "FormulaError", "InputError", "RebjaxWarning", "SchemeError", "TooLargeError"],
-    "files.saved": ["load"],
+    "loading": ["load"],
     "reading.tables": ["read_table"],
     "inference.hypotheses": ["Comparison"],
     "model": ["Fit", "fit", "fit_arrays"],
@@ -45,8 +45,8 @@ if TYPE_CHECKING:
     from rebjax.design import AR1
     from rebjax.engine.replicate import Replicate
     from rebjax.errors import DataError, FileError, FormulaError, InputError, RebjaxWarning, SchemeError, TooLargeError
-    from rebjax.files.saved import load
     from rebjax.inference.hypotheses import Comparison
+    from rebjax.loading import load
     from rebjax.model import Fit, fit, fit_arrays
     from rebjax.plots import plot_coverage, plot_densities, plot_intervals, plot_lineup
     from rebjax.reading.tables import read_table

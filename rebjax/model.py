@@ -13,7 +13,7 @@ from rebjax.design.encoder import NewRows
 from rebjax.display import Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion, warn
-from rebjax.solvers.layout import SINGULAR
+from rebjax.models.layout import SINGULAR
 from rebjax.summary import describe
 
 _RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")

@@ -12,7 +12,6 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run, columns_of, report_failures, status_series
-from rebjax.engine.settings import Settings, choose_seed
 from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import refit_tensor
 from rebjax.errors import whole_number
@@ -21,6 +20,7 @@ from rebjax.inference.replay import require_workers_agree
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.results import Bootstrap, Refits
+from rebjax.runtime.settings import Settings, choose_seed
 
 SchemeLike = str | schemes.Choice
 

@@ -13,10 +13,13 @@ from rebjax.display import as_html, as_text
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import report_failures, status_series
 from rebjax.errors import InputError, whole_number
+from rebjax.figures.panels import chosen_terms
+from rebjax.figures.runs import draw_densities
 from rebjax.inference.confint import confint
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit
-from rebjax.solvers.layout import NOT_CONVERGED, SINGULAR
+from rebjax.models.layout import NOT_CONVERGED, SINGULAR
+from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -163,14 +166,10 @@ class Bootstrap:
 
     def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:
         """The bootstrap density of each term, with its estimate and interval."""
-        from rebjax.plots import plot_densities
-
-        return plot_densities(self, terms, level, method)
+        return draw_densities({self.scheme: self}, chosen_terms(terms, self._replicated.columns), level, method)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads. It contains the model's data."""
-        from rebjax.files.saved import save_bootstrap
-
         save_bootstrap(self._replicated, path)
 
     def __len__(self) -> int:

@@ -4,79 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from rebjax.design.encoder import NewRows
+from rebjax.engine.ready_made import (
+    READY_MADE,
+    icc,
+    r2_conditional,
+    r2_marginal,
+    variance_ratio,
+)
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.returned import Vector
-from rebjax.engine.statistic import READY_MADE
 from rebjax.errors import DataError, InputError, suggestion
 from rebjax.model import Fit, problem_of
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+__all__ = [
+    "BY_NAME",
+    "cluster_means",
+    "contrast",
+    "icc",
+    "predicted_means",
+    "r2_conditional",
+    "r2_marginal",
+    "variance_ratio",
+]
 
 BY_NAME = READY_MADE
-
-
-def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
-    """Give a statistic the `bounds` attribute, which keeps its intervals inside its range."""
-
-    def register(function: _Function) -> _Function:
-        function.__dict__["bounds"] = lower, upper
-        READY_MADE[function.__name__] = function
-        return function
-
-    return register
-
-
-def _random_variance(r: Replicate) -> Any:
-    """The variance that the random effects give a row, averaged over rows (Johnson 2014)."""
-    shares = r.weights / r.weights.sum()
-    return sum((r.covariances[group] * ((Z.T * shares) @ Z)).sum() for group, Z in r.Z.items())
-
-
-def _fixed_variance(r: Replicate) -> Any:
-    centred = r.X - r.weights @ r.X / r.weights.sum()
-    return r.beta @ ((centred.T * r.weights) @ centred) @ r.beta / (r.weights.sum() - 1)
-
-
-@_within(0, 1)
-def icc(r: Replicate) -> Any:
-    """The intraclass correlation, or repeatability: var_u / (var_u + var_e).
-
-    With several levels var_u is their total, and with slopes its mean over the rows.
-
-    Examples
-    --------
-    >>> round(float(boot.derive(rj.icc).observed["icc"]), 3)
-    0.589
-    """
-    between = _random_variance(r)
-    return between / (between + r["var(Residual)"])
-
-
-@_within(0, np.inf)
-def variance_ratio(r: Replicate) -> Any:
-    """var_u / var_e, with var_u as in `icc`."""
-    return _random_variance(r) / r["var(Residual)"]
-
-
-@_within(0, 1)
-def r2_marginal(r: Replicate) -> Any:
-    """The share of the variance that X beta explains (Nakagawa and Schielzeth 2013)."""
-    fixed = _fixed_variance(r)
-    return fixed / (fixed + _random_variance(r) + r["var(Residual)"])
-
-
-@_within(0, 1)
-def r2_conditional(r: Replicate) -> Any:
-    """The share of the variance that X beta and the random effects explain together."""
-    explained = _fixed_variance(r) + _random_variance(r)
-    return explained / (explained + r["var(Residual)"])
 
 
 @dataclass(frozen=True, eq=False)

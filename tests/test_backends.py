@@ -18,9 +18,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import rebjax as rj
-from rebjax.engine import device, schedule
-from rebjax.engine.backend import cast, precision
-from rebjax.engine.settings import Settings
+from rebjax.runtime import device, schedule
+from rebjax.runtime.backend import cast, precision
+from rebjax.runtime.settings import Settings
 
 SCENARIO = rj.Scenario([2, 5, 9] * 6)
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import rebjax as rj
-from rebjax.schemes.streams import Streams, root_key
+from rebjax.numerics.streams import Streams, root_key
 
 
 def weights(r):

@@ -19,8 +19,8 @@ import pytest
 from damage import declaring, flip, mutate_bytes, mutate_parts, npy, pack, unpack
 
 import rebjax as rj
-from rebjax.archive import open_archive
-from rebjax.files import saved
+from rebjax.archives.archive import open_archive
+from rebjax.storage import saved
 from rebjax.studies.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 ANNOUNCE = """
 import signal, sys, jax, rebjax as rj
 from rebjax.cli import main
-from rebjax.engine.device import Loaded
+from rebjax.runtime.device import Loaded
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_compilation_cache", {cache})
 def announce(owner, name):

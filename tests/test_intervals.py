@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.engine.backend import on_host
 from rebjax.inference.intervals import METHODS, Evidence, interval
+from rebjax.runtime.backend import on_host
 
 ENDS = ["lower", "upper"]
 

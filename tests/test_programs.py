@@ -10,8 +10,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from rebjax.engine.backend import on_host
 from rebjax.runtime import compiling
+from rebjax.runtime.backend import on_host
 from rebjax.runtime.program import Program
 
 X = np.array([0.3, -1.2, 2.0, 0.7])

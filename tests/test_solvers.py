@@ -132,7 +132,7 @@ def test_wide_designs():
 
 def test_designs_too_large_to_diagonalise_use_the_general_solver(monkeypatch):
     expected = datasets.small_model()
-    monkeypatch.setattr("rebjax.solvers.spectrum._MAX_CONTRASTS", 0)
+    monkeypatch.setattr("rebjax.models.spectrum._MAX_CONTRASTS", 0)
     model = rj.fit("y ~ x + (1 | g)", datasets.small_data())
     assert type(model._problem.plan) is not type(expected._problem.plan)
     assert_allclose(*(rj.bootstrap(m, "preb1", 50, seed=0).replicates for m in (model, expected)), atol=1e-5)

@@ -4,7 +4,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from rebjax.schemes.streams import Streams, jax_key, root_key, scale_down
+from rebjax.numerics.streams import Streams, jax_key, root_key, scale_down
 
 KEY = root_key(5)
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.schemes.streams import Streams, root_key
+from rebjax.numerics.streams import Streams, root_key
 
 SMALL = rj.Scenario([2, 5, 9] * 6)
 SIZE = {"n_datasets": 30, "n_resamples": 50}

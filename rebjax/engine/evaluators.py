@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.backend import host_function, on_host
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Shared, State
 from rebjax.errors import InputError
+from rebjax.runtime.backend import host_function, on_host
 from rebjax.runtime.program import Program
 
 

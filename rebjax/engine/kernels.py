@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,14 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rebjax import solvers
+from rebjax import models
 from rebjax.engine.parameters import Units
 from rebjax.engine.replicate import Shared, State
+from rebjax.models.byproducts import marginal_residuals
+from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Sample
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
+from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.byproducts import marginal_residuals
-from rebjax.solvers.layout import NOT_CONVERGED, Estimate, Layout, Sample, take
 
 Outputs = dict[str, Any]
 INNER_STREAM = 1000  # the fork from which a data set's own bootstrap draws; schemes use small labels
@@ -36,7 +37,7 @@ class View(NamedTuple):
 
 class Inputs(NamedTuple):
     layout: Layout
-    plan: solvers.Plan
+    plan: models.Plan
     pools: Any
     key: Any
     view: View | None = None
@@ -57,7 +58,7 @@ class Replicates:
 
     def __call__(self, inputs: Inputs, number: Array) -> Outputs:
         sample = self.scheme.draw(inputs.layout, inputs.pools, Streams.start(inputs.key, number))
-        return self.outputs(inputs, sample, solvers.solve(inputs.layout, inputs.plan, sample))
+        return self.outputs(inputs, sample, models.solve(inputs.layout, inputs.plan, sample))
 
     def outputs(self, inputs: Inputs, sample: Sample, estimate: Estimate) -> Outputs:
         layout, origin = inputs.layout, inputs.origin
@@ -77,8 +78,8 @@ class Replicates:
 
 def covariances(layout: Layout, sample: Sample, estimate: Estimate) -> Outputs:
     return {
-        "vcov": solvers.coefficient_covariance(layout, sample, estimate),
-        "sandwich": solvers.sandwich_covariance(layout, sample, estimate),
+        "vcov": models.coefficient_covariance(layout, sample, estimate),
+        "sandwich": models.sandwich_covariance(layout, sample, estimate),
     }
 
 
@@ -93,7 +94,7 @@ def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origi
     def as_effects(effects: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple((T[..., None] * u[:, None]).sum(axis=2) for T, u in zip(view.units.effects, effects))
 
-    ranef, weights = solvers.random_effects(layout, sample, estimate), solvers.row_weights(layout, sample)
+    ranef, weights = models.random_effects(layout, sample, estimate), models.row_weights(layout, sample)
     return State(
         params=view.units.params(vector),
         weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
@@ -102,29 +103,6 @@ def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origi
         ranef=as_effects(ranef),
         effects=as_effects(sample.effects or ranef),
     )
-
-
-def in_tiles(function: Callable[[Array], Any], count: int, tile: int) -> Any:
-    """`function` of the numbers below `count`, inside a kernel, in tiles of at most `tile`."""
-    n_tiles = -(-count // tile)
-    tile = min(tile, -(-count // (8 * n_tiles)) * 8)
-    numbers = jnp.arange(n_tiles * tile, dtype=jnp.int32).reshape(n_tiles, tile)
-
-    def joined(tiles: Array) -> Array:
-        return jnp.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], numbers.size)[..., :count]
-
-    return jax.tree.map(joined, lax.map(function, numbers))
-
-
-def for_each_dataset(function: Callable[..., Any], vectorise: bool, *batches: Any) -> Any:
-    """Call `function` on batches of one: all at once for an accelerator, in turn to stay in a CPU's cache."""
-
-    def one(own: tuple[Any, ...]) -> Any:
-        return function(*jax.tree.map(lambda values: values[..., None], own))
-
-    leading = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), batches)
-    results = jax.vmap(one)(leading) if vectorise else lax.map(one, leading)
-    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)
 
 
 @dataclass(frozen=True)
@@ -139,10 +117,10 @@ class DoubleReplicates:
     def __call__(self, inputs: Inputs, number: Array) -> Outputs:
         layout, scheme, streams = inputs.layout, self.inner.scheme, Streams.start(inputs.key, number)
         sample = scheme.draw(layout, inputs.pools, streams)
-        estimate = solvers.solve(layout, inputs.plan, sample)
+        estimate = models.solve(layout, inputs.plan, sample)
         outputs = self.inner.outputs(inputs, sample, estimate)
         if scheme.adjustment == "calibrate":
-            outputs["target"] = solvers.model_covariance(layout, sample, estimate)
+            outputs["target"] = models.model_covariance(layout, sample, estimate)
         fitted = Fitted(marginal_residuals(layout, sample, estimate), estimate, sample.weights, sample.tree)
 
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
@@ -164,7 +142,7 @@ class Responses:
         }
 
 
-def refit_tile(inputs: tuple[Layout, solvers.Plan, Any, Any], number: Array) -> Outputs:
+def refit_tile(inputs: tuple[Layout, models.Plan, Any, Any], number: Array) -> Outputs:
     """Fit rows of a given (B, N) tensor of deviations from the fitted X beta."""
     layout, plan, source, tensor = inputs
     given = take(lax.dynamic_slice_in_dim(tensor, number[0], len(number)).T, source) * layout.mask[:, None]
@@ -173,7 +151,7 @@ def refit_tile(inputs: tuple[Layout, solvers.Plan, Any, Any], number: Array) -> 
     residuals = given - layout.x @ least_squares
     scale, size = (jnp.sqrt((values**2).sum(axis=0) / len(layout.real)) for values in (residuals, given))
     varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
-    estimate = solvers.solve(layout, plan, Sample(residuals / jnp.where(varies, scale, 1)))
+    estimate = models.solve(layout, plan, Sample(residuals / jnp.where(varies, scale, 1)))
     dof = len(layout.real) - layout.x.shape[1] * layout.structure.reml
     estimate = estimate._replace(
         gamma=least_squares + scale * estimate.gamma,

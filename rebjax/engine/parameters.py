@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rebjax.design import Design
+from rebjax.models.layout import Structure
+from rebjax.models.nested import theta_entries
 from rebjax.schemes.postscale import Roles
-from rebjax.solvers.layout import Structure
-from rebjax.solvers.nested import theta_entries
 
 
 @dataclass(frozen=True)

@@ -9,24 +9,25 @@ from itertools import pairwise
 import jax
 import numpy as np
 
-from rebjax import solvers
+from rebjax import models
 from rebjax.design import Design
 from rebjax.design.basis import least_squares, orthonormalise
-from rebjax.engine.backend import host_function
 from rebjax.engine.parameters import Parameters, Units
 from rebjax.errors import DataError, InputError
+from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Sample, Structure
+from rebjax.models.nested import fit_nested
+from rebjax.models.spectrum import diagonalise
+from rebjax.models.starts import first_fit
+from rebjax.numerics.streams import SLOT
+from rebjax.runtime.backend import host_function
 from rebjax.schemes import Fitted, Scheme
-from rebjax.solvers.layout import NOT_CONVERGED, SLOT, Estimate, Layout, Sample, Structure
-from rebjax.solvers.nested import fit_nested
-from rebjax.solvers.spectrum import diagonalise
-from rebjax.solvers.starts import first_fit
 
-_solve = host_function(solvers.solve)
+_solve = host_function(models.solve)
 _fit_nested = host_function(fit_nested, brief=False)
-_random_effects = host_function(solvers.random_effects)
-_coefficient_covariance = host_function(solvers.coefficient_covariance)
-_model_covariance = host_function(solvers.model_covariance)
-_sandwich_covariance = host_function(solvers.sandwich_covariance)
+_random_effects = host_function(models.random_effects)
+_coefficient_covariance = host_function(models.coefficient_covariance)
+_model_covariance = host_function(models.model_covariance)
+_sandwich_covariance = host_function(models.sandwich_covariance)
 
 
 def _build_pools(scheme: Scheme, layout: Layout, fitted: Fitted) -> object:
@@ -44,7 +45,7 @@ class Problem:
     parameters: Parameters
     layout: Layout
     position: np.ndarray  # (N,) each data row's place in the layout
-    plan: solvers.Plan
+    plan: models.Plan
     units: Units
     fitted: Fitted
     marginal: np.ndarray  # (N,) X beta + offset
@@ -182,10 +183,10 @@ def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool
     return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position
 
 
-def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, solvers.Plan]:
+def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, models.Plan]:
     _require_identified(design, layout)
     structure = layout.structure
-    plan: solvers.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
+    plan: models.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
     if plan is None:
         estimate, plan = first_fit(layout, lambda search: _fit_nested(layout, search, sample))
     else:

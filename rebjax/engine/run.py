@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
-from rebjax.engine.backend import cast, require_memory
-from rebjax.engine.device import Job
 from rebjax.engine.evaluators import Hosted, shared_arrays
+from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
-from rebjax.engine.schedule import chunks, collect
-from rebjax.engine.settings import Settings, footprint
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
-from rebjax.schemes.streams import root_key
-from rebjax.solvers.layout import NOT_CONVERGED, STATUS_NAMES
+from rebjax.models.layout import NOT_CONVERGED, STATUS_NAMES
+from rebjax.numerics.streams import root_key
+from rebjax.runtime.backend import cast, require_memory
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import chunks, collect
+from rebjax.runtime.settings import Settings
 
 _MOST_REPLICATES = 2**31 - 2**20
 

@@ -10,17 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.engine.backend import cast, on_host
 from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
 from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
+from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.replicate import Replicate, Shared, State
 from rebjax.engine.returned import column_names, distinct, flatten
 from rebjax.errors import InputError, listing, warn
+from rebjax.runtime.backend import cast, on_host
 from rebjax.runtime.program import Program, require_repeatable
-
-READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
-"""The statistics without options, which a saved run can name without holding any code."""
 
 
 @dataclass(frozen=True, eq=False)

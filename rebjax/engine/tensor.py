@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.backend import free_memory
-from rebjax.engine.device import Job
+from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Outputs, refit_tile
 from rebjax.engine.problem import Problem
-from rebjax.engine.schedule import collect
-from rebjax.engine.settings import Settings, footprint
 from rebjax.errors import DataError
+from rebjax.runtime.backend import free_memory
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import collect
+from rebjax.runtime.settings import Settings
 
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:

@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.device import Job
 from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
 from rebjax.engine.run import Run, columns_of, report_failures
-from rebjax.engine.schedule import collect
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
 from rebjax.inference.intervals import Evidence, finite_mean, rank_of
 from rebjax.inference.replicated import Replicated, adjust_columns
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import collect
 from rebjax.schemes.cluster import LeaveOneOut
 
 

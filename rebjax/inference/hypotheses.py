@@ -11,24 +11,26 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from rebjax import schemes, solvers
+from rebjax import models, schemes
 from rebjax.display import as_html, as_text
-from rebjax.engine.device import Job
+from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
-from rebjax.engine.schedule import collect
-from rebjax.engine.settings import Settings, footprint
 from rebjax.errors import DataError, InputError, SchemeError, listing, suggestion, warn
 from rebjax.inference.nesting import differences, n_variances
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Layout, Sample, take
+from rebjax.models.layout import Layout, Sample
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import collect
+from rebjax.runtime.settings import Settings
 
 
 class _Both(NamedTuple):
     null: Inputs
     layout: Layout  # of the full model
-    plan: solvers.Plan
+    plan: models.Plan
     rows: Any  # for each of its rows, the same row in the null's layout
     contrast: Any  # (p,) the tested coefficient, as a combination of gamma
 
@@ -44,13 +46,13 @@ class _UnderNull:
         null, layout = inputs.null, inputs.layout
         drawn = self.scheme.draw(null.layout, null.pools, Streams.start(null.key, number))
         sample = Sample(take(drawn.response(null.layout), inputs.rows) * layout.mask[:, None])
-        full = solvers.solve(layout, inputs.plan, sample)
+        full = models.solve(layout, inputs.plan, sample)
         if self.likelihood_ratio:
-            reduced = solvers.solve(null.layout, null.plan, drawn)
+            reduced = models.solve(null.layout, null.plan, drawn)
             full = full._replace(status=jnp.maximum(full.status, reduced.status))
             value = reduced.deviance - full.deviance
         else:
-            covariance = solvers.coefficient_covariance(layout, sample, full)
+            covariance = models.coefficient_covariance(layout, sample, full)
             variance = jnp.einsum("a,abB,b->B", inputs.contrast, covariance, inputs.contrast)
             value = inputs.contrast @ full.gamma / jnp.sqrt(variance)
         return {"value": full.where_valid(value), "status": full.status}

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from rebjax.errors import SchemeError, listing, suggestion
+from rebjax.models.layout import Layout
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.block import Block
 from rebjax.schemes.cases import Cases
@@ -14,7 +15,6 @@ from rebjax.schemes.cgr import Residual
 from rebjax.schemes.cluster import Cluster, GeneralizedCluster
 from rebjax.schemes.parametric import Parametric
 from rebjax.schemes.wild import Wild
-from rebjax.solvers.layout import Layout
 
 __all__ = ["SCHEMES", "Cases", "Choice", "Fitted", "Scheme", "Wild", "bind", "choose", "from_json", "to_json"]
 

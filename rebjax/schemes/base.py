@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Estimate, Layout, Sample, Structure, Tree
+from rebjax.models.layout import Estimate, Layout, Sample, Structure, Tree
+from rebjax.numerics.streams import Streams
 
 
 class Fitted(NamedTuple):

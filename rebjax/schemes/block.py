@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 
 from rebjax.errors import SchemeError
+from rebjax.models.layout import Layout, Sample, Structure
+from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
+from rebjax.numerics.rows import running_total, take
+from rebjax.numerics.serial import colour, whiten
+from rebjax.numerics.streams import Streams, ranges, scale_down
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.serial import colour, whiten
-from rebjax.schemes.streams import Streams, ranges, scale_down
-from rebjax.solvers.layout import Layout, Sample, Structure, running_total, take
-from rebjax.solvers.matrices import diagonal, rank_tolerance, recolour, sweep
 
 
 class _Pools(NamedTuple):

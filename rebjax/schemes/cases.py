@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from rebjax.errors import SchemeError, suggestion
+from rebjax.models.copies import in_use
+from rebjax.models.layout import Layout, Sample, Structure, Tree
+from rebjax.numerics.rows import running_total, sum_by, take
+from rebjax.numerics.streams import Streams, scale_down
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.cluster import Cluster
-from rebjax.schemes.streams import Streams, scale_down
-from rebjax.solvers.copies import in_use
-from rebjax.solvers.layout import Layout, Sample, Structure, Tree, running_total, sum_by, take
 
 _OVERFLOW_RISK = 1e-15
 

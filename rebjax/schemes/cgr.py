@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from rebjax.models import random_effects
+from rebjax.models.layout import Layout, Sample
+from rebjax.numerics.matrices import recolour
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.streams import Streams
-from rebjax.solvers import random_effects
-from rebjax.solvers.layout import Layout, Sample, take
-from rebjax.solvers.matrices import recolour
 
 _Pools = tuple[tuple[Array, ...], Array]
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from rebjax.models.layout import Layout, Sample, Structure
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams, jax_key
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.streams import Streams, jax_key
-from rebjax.solvers.layout import Layout, Sample, Structure, take
 
 _Pools = tuple[Array, Any]
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
+from rebjax.models.layout import Estimate, Layout, Sample, Structure
+from rebjax.numerics.matrices import cholesky
+from rebjax.numerics.serial import colour
+from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.serial import colour
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Estimate, Layout, Sample, Structure
-from rebjax.solvers.matrices import cholesky
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rebjax.solvers.layout import Structure
-from rebjax.solvers.nested import theta_entries
+from rebjax.models.layout import Structure
+from rebjax.models.nested import theta_entries
 
 
 class Roles(NamedTuple):

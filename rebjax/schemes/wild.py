@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from rebjax.errors import SchemeError, suggestion
+from rebjax.models.layout import Layout, Sample
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Fitted, Scheme
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Layout, Sample, take
 
 _ROOT_5 = 5**0.5
 _FULL_LEVERAGE = 1 - 1e-5

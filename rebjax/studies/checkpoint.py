@@ -9,10 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from rebjax.archive import Arrays, open_archive, write_archive
+from rebjax.archives.archive import Arrays, open_archive, write_archive
+from rebjax.archives.npz import require
+from rebjax.archives.schema import (
+    DTYPE,
+    FLOATS,
+    NAME,
+    STUDY_SETTINGS,
+    TEXT,
+    Entry,
+    Omissible,
+    Value,
+    check_field,
+    whole,
+)
 from rebjax.errors import FileError, listing
-from rebjax.npz import require
-from rebjax.schema import DTYPE, FLOATS, NAME, STUDY_SETTINGS, TEXT, Entry, Omissible, Value, check_field, whole
 
 _NUMBER = Value("a number", lambda value: isinstance(value, float))
 _SETTINGS = STUDY_SETTINGS | {

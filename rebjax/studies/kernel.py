@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rebjax import solvers
-from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates, covariances, for_each_dataset, in_tiles
+from rebjax import models
+from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates, covariances
 from rebjax.engine.parameters import Units
 from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, rank_of
+from rebjax.models.byproducts import marginal_residuals
+from rebjax.models.layout import NOT_CONVERGED, Layout, Sample
+from rebjax.numerics.streams import Streams
+from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 from rebjax.schemes.cluster import LeaveOneOut
 from rebjax.schemes.postscale import Roles, adjust
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.byproducts import marginal_residuals
-from rebjax.solvers.layout import NOT_CONVERGED, Layout, Sample
 from rebjax.studies.process import Process, Scales
 
 _OUTER_TILE = 16
@@ -55,7 +56,7 @@ class Coverage:
         """Estimates and intervals, with the coefficients measured from their true values."""
         layout, streams = study.inputs.layout, Streams.start(study.inputs.key, number)
         sample = study.process.draw(layout, study.scales, streams)
-        estimate = solvers.solve(layout, study.inputs.plan, sample)
+        estimate = models.solve(layout, study.inputs.plan, sample)
         # Each data set is bootstrapped around zero, and its intervals are moved to its estimate afterwards.
         centred = estimate._replace(gamma=jnp.zeros_like(estimate.gamma))
         fitted = Fitted(marginal_residuals(layout, sample, estimate), centred)
@@ -71,7 +72,7 @@ class Coverage:
         vector = fitted.estimate.vector(layout.structure)
         outputs = in_tiles(partial(Replicates(self.scheme, covariances="se" in needs), inputs), self.count, self.tile)
 
-        target = solvers.model_covariance(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
+        target = models.model_covariance(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
         centre = finite_mean(unadjusted) if self.scheme.adjustment else estimate

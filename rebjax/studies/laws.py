@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from rebjax.errors import InputError, suggestion, whole_number
-from rebjax.schemes.serial import colour
+from rebjax.numerics.serial import colour
 
 Shape = tuple[int, ...]
 

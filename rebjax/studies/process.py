@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rebjax.models.layout import Layout, Sample
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
-from rebjax.schemes.streams import Streams
-from rebjax.solvers.layout import Layout, Sample, take
 from rebjax.studies.laws import Law, Shape
 from rebjax.studies.samplers import Sampler
 

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from rebjax.archive import Arrays, write_archive
+from rebjax.archives.archive import Arrays, write_archive
 from rebjax.display import as_html
 from rebjax.errors import InputError, suggestion
+from rebjax.figures.coverage import draw_coverage
 from rebjax.inference.intervals import finite_mean
 
 if TYPE_CHECKING:
@@ -89,9 +90,7 @@ class Study:
 
     def plot(self, terms: Sequence[str] | None = None) -> Figure:
         """Each scheme's coverage, with its Monte Carlo error, against the nominal level."""
-        from rebjax.plots import plot_coverage
-
-        return plot_coverage(self, terms)
+        return draw_coverage(self.table, self.level, self.n_datasets, terms)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads."""

@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes as registry
-from rebjax.engine.device import Job
+from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs
-from rebjax.engine.schedule import chunks, collect, progress_bar
-from rebjax.engine.settings import Settings, choose_seed, footprint
 from rebjax.errors import InputError, confidence_level, warn, whole_number
 from rebjax.inference.intervals import METHODS, method_named
-from rebjax.schemes.streams import root_key
+from rebjax.numerics.streams import root_key
+from rebjax.runtime.device import Job
+from rebjax.runtime.progress import progress_bar
+from rebjax.runtime.schedule import chunks, collect
+from rebjax.runtime.settings import Settings, choose_seed
 from rebjax.studies.checkpoint import Checkpoint
 from rebjax.studies.kernel import Coverage, StudyInputs, with_ratio
 from rebjax.studies.result import Study, score

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rebjax.engine.backend import host_function, on_host
 from rebjax.errors import InputError
+from rebjax.numerics.streams import jax_key
+from rebjax.runtime.backend import host_function, on_host
 from rebjax.runtime.program import Program, require_repeatable
-from rebjax.schemes.streams import jax_key
 from rebjax.studies.laws import Custom, Dependent, Law, Shape, is_built_in
 
 _DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of
-from rebjax.solvers.line import Brackets, global_minimum
-from rebjax.solvers.matrices import Gram, Swept, rank_tolerance, sensitivity, sweep
+from rebjax.models.layout import Estimate, Layout, Sample, profiled_deviance, sensitivity, status_of
+from rebjax.numerics.line import Brackets, global_minimum
+from rebjax.numerics.matrices import Gram, Swept, rank_tolerance, sweep
 
 
 def fit_weighted(layout: Layout, sample: Sample) -> Estimate:

@@ -50,14 +50,6 @@ def sweep(matrix: Array, count: int, floor: Any = 0.0) -> Swept:
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 
-def sensitivity(swept: Swept, dof: Array, reml: bool) -> Array:
-    """The derivative of the profiled deviance with respect to w' V^-1 w, where w = [x, y] was swept on x."""
-    rss = swept.remainder[0, 0]
-    to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(rss)[None]])
-    through_rss = dof / rss * to_residual[:, None] * to_residual[None]
-    return through_rss + jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)]) if reml else through_rss
-
-
 def diagonal(matrix: Array) -> Array:
     """(P, B) from (P, P, B)."""
     return jnp.diagonal(matrix).T

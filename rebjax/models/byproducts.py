@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rebjax.solvers.elimination import (
+from rebjax.models.elimination import (
     at_correlation,
     cross_products,
     eliminate,
@@ -17,9 +17,10 @@ from rebjax.solvers.elimination import (
     lag_operators,
     marginal_products,
 )
-from rebjax.solvers.layout import Estimate, Layout, Sample, take
-from rebjax.solvers.matrices import batched_gram, diagonal, rank_tolerance, sweep
-from rebjax.solvers.nested import theta_entries
+from rebjax.models.layout import Estimate, Layout, Sample
+from rebjax.models.nested import theta_entries
+from rebjax.numerics.matrices import batched_gram, diagonal, rank_tolerance, sweep
+from rebjax.numerics.rows import take
 
 
 def marginal_residuals(layout: Layout, sample: Sample, estimate: Estimate) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rebjax.engine.backend import cast, compiler_options, precision
+from rebjax.runtime.backend import cast, compiler_options, precision
 from rebjax.runtime.compiling import compiled
 
 Kernel = Callable[[Any, Array], Any]

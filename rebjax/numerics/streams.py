@@ -16,7 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
-from rebjax.solvers.layout import SLOT, take
+from rebjax.numerics.rows import take
+
+SLOT = 4
+"""Rows per slot. Each cluster fills whole slots, so it wastes at most three rows whatever the largest is."""
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rebjax.solvers.layout import Layout
+from rebjax.models.layout import Layout
 
 _GRID_SIZE = 48
 _MAX_CONTRASTS = 4000

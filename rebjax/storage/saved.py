@@ -3,77 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rebjax import schemes
-from rebjax.archive import Arrays, open_archive, write_archive
+from rebjax.archives.archive import Arrays, write_archive
 from rebjax.design import Design, Level
 from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
-from rebjax.engine.settings import Settings
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.files.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
-from rebjax.files.contents import bootstrap_arrays, study_arrays
 from rebjax.inference.evidence import gather
 from rebjax.inference.replicated import Replicated
-from rebjax.npz import Damage
-from rebjax.results import Bootstrap
-from rebjax.statistics import BY_NAME
-from rebjax.studies.result import Study
+from rebjax.runtime.settings import Settings
+from rebjax.storage.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
 _JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
-
-
-def load(
-    path: str | os.PathLike[str],
-    *,
-    statistic: Callable[..., Any] | None = None,
-    derived: Sequence[Callable[..., Any]] = (),
-) -> Any:
-    """Read a saved `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
-
-    Parameters
-    ----------
-    path : str or path
-    statistic, derived : optional
-        The run's own statistic, and its own derived functions in order. Only `extend`, and
-        "double" intervals for their columns, need them again.
-
-    Raises
-    ------
-    FileError
-        If the file is damaged in any way, or its parts do not belong together.
-
-    Examples
-    --------
-    >>> boot.save("run.npz")
-    >>> rj.load("run.npz").replicates.equals(boot.replicates)
-    True
-    """
-    with open_archive(path, "bootstrap", "study") as archive, _blaming_the_file():
-        if archive.header["kind"] == "study":
-            return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
-        replicated = _read_bootstrap(archive.header, bootstrap_arrays(archive))
-    return Bootstrap(replicated.refreshed(statistic, derived))
-
-
-@contextmanager
-def _blaming_the_file() -> Iterator[None]:
-    """A run that was saved had been fitted and bound to its scheme, so whatever refuses it now has found damage."""
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except MemoryError:
-        raise
-    except (ValueError, ArithmeticError) as error:
-        raise Damage(f"its contents cannot be used ({str(error)[:300].rstrip('.')})") from error
 
 
 def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None:
@@ -150,7 +99,7 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     return Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
 
 
-def _read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
+def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design)
@@ -178,4 +127,4 @@ def _statistic(entry: dict[str, Any], argument: str, observed: np.ndarray, probl
     lower, upper = entry["bounds"]
     bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
     saved = Statistic(None, argument, tuple(entry["columns"]), observed, bounds, entry["predicts"], entry["ready_made"])
-    return saved.run_by(BY_NAME[saved.ready_made], problem, dtype) if saved.ready_made in BY_NAME else saved
+    return saved.run_by(READY_MADE[saved.ready_made], problem, dtype) if saved.ready_made in READY_MADE else saved

@@ -6,15 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from rebjax.archive import Arrays
+from rebjax.archives.archive import Arrays
+from rebjax.archives.npz import require
 from rebjax.design import Design, Level
 from rebjax.design.basis import independent_columns
-from rebjax.engine.backend import require_memory
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
 from rebjax.inference.replicated import Replicated
-from rebjax.npz import require
-from rebjax.solvers.layout import NOT_CONVERGED
+from rebjax.models.layout import NOT_CONVERGED
+from rebjax.runtime.backend import require_memory
 
 # Gaps between the saved fit and a new one; see `check_estimates`.
 _SAME_OPTIMUM, _NEGLIGIBLE, _ANOTHER_OPTIMUM = 1e-3, 0.02, 0.6

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.solvers.layout import NOT_CONVERGED, Estimate, Layout, Structure
-from rebjax.solvers.nested import Search, theta_entries
+from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Structure
+from rebjax.models.nested import Search, theta_entries
 
 _TURNS = np.int32(500)
 

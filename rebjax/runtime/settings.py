@@ -9,12 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.backend import free_memory, require_memory
 from rebjax.errors import InputError, whole_number
-from rebjax.schemes import Scheme
-from rebjax.solvers import Plan
-from rebjax.solvers.layout import Layout
-from rebjax.solvers.spectrum import Spectrum
+from rebjax.runtime.backend import free_memory, require_memory
 
 _CACHE_BYTES = 8 * 2**20  # a CPU tile's working set
 _CPU_TILE_BYTES = 400 * 2**20
@@ -83,20 +79,6 @@ class Settings:
             return min(4, self.tile(footprint))
         room = min(map(free_memory, self.devices)) // 2 // (footprint * self.dtype.itemsize * self.tile(footprint))
         return 2 ** int(np.log2(np.clip(room, 1, 64)))
-
-
-def footprint(layout: Layout, plan: Plan, scheme: Scheme | None = None, extras: bool = False) -> int:
-    """Roughly how many floats one replicate keeps alive. `extras` is for statistics and covariances."""
-    (rows, p), q, clusters = layout.x.shape, layout.z.shape[1], len(layout.sizes)
-    elimination = 6 * clusters * q * q * (q + p + 1) + 4 * (p + 1) ** 2
-    capacities = getattr(scheme, "capacities", None)
-    if capacities is not None:
-        return capacities[-1] * (p + q + 2) * (q + 2) + clusters * min((p + 1) ** 2, 2000) + elimination
-    if not isinstance(plan, Spectrum):
-        return rows * (3 + q) + elimination + extras * 4 * (rows + elimination)
-    if scheme is not None and scheme.resamples_cases:
-        return 12 * clusters + 8 * (p + 1) ** 2 + extras * (6 * rows + elimination)
-    return 3 * rows + 6 * clusters + extras * (4 * rows + elimination)
 
 
 def _devices(devices: Any) -> tuple[Any, ...]:

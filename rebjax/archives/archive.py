@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from rebjax.archives.npz import Damage, Stored, entries_of, require
+from rebjax.archives.schema import INTEGERS, TEXT, Entry, check_field, read_entries
 from rebjax.errors import FileError, MissingFileError
-from rebjax.npz import Damage, Stored, entries_of, require
-from rebjax.schema import INTEGERS, TEXT, Entry, check_field, read_entries
 
 FORMAT_VERSION = 1
 _HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names

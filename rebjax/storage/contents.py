@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from rebjax.archive import Archive, Arrays
-from rebjax.npz import require
-from rebjax.schema import (
+from rebjax.archives.archive import Archive, Arrays
+from rebjax.archives.npz import require
+from rebjax.archives.schema import (
     DTYPE,
     FLAG,
     FLOATS,
@@ -26,8 +26,8 @@ from rebjax.schema import (
     one_of,
     whole,
 )
-from rebjax.solvers.layout import STATUS_NAMES
-from rebjax.statistics import BY_NAME
+from rebjax.engine.ready_made import READY_MADE
+from rebjax.models.layout import STATUS_NAMES
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
 _MOST_EFFECTS = 64
@@ -51,7 +51,7 @@ _FUNCTION = {
     "columns": [TEXT],
     "bounds": Value("a lower and an upper bound", _are_bounds),
     "predicts": FLAG,
-    "ready_made": Nullable(one_of(*BY_NAME)),
+    "ready_made": Nullable(one_of(*READY_MADE)),
 }
 _SCHEMES = {
     "Wild": {"kind": TEXT, "hc": TEXT, "weights": TEXT},

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from rebjax.solvers.layout import Estimate, Layout, Sample, profiled_deviance, status_of, sum_by, take
-from rebjax.solvers.line import Brackets, global_minimum
-from rebjax.solvers.spectrum import Spectrum
+from rebjax.models.layout import Estimate, Layout, Sample, profiled_deviance, status_of
+from rebjax.models.spectrum import Spectrum
+from rebjax.numerics.line import Brackets, global_minimum
+from rebjax.numerics.rows import sum_by, take
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from rebjax.solvers.layout import shift
+from rebjax.numerics.rows import shift
 
 
 def whiten(series: Array, lag: Array) -> Array:

@@ -8,13 +8,13 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from rebjax.solvers import byproducts
-from rebjax.solvers.copies import on_each_design, overflowed, sum_over_copies
-from rebjax.solvers.intercept import fit_intercept
-from rebjax.solvers.layout import NOT_CONVERGED, Estimate, Layout, Sample
-from rebjax.solvers.nested import Search, fit_nested
-from rebjax.solvers.spectrum import Spectrum
-from rebjax.solvers.weighted import fit_weighted
+from rebjax.models import byproducts
+from rebjax.models.copies import on_each_design, overflowed, sum_over_copies
+from rebjax.models.intercept import fit_intercept
+from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Sample
+from rebjax.models.nested import Search, fit_nested
+from rebjax.models.spectrum import Spectrum
+from rebjax.models.weighted import fit_weighted
 
 Plan = Spectrum | Search
 """What was worked out once for a design, to make each refit cheap."""

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rebjax.solvers.layout import Layout, Sample, Tree, sum_by, take
+from rebjax.models.layout import Layout, Sample, Tree
+from rebjax.numerics.rows import sum_by, take
 
 
 def on_each_design(function: Callable[..., Any], layout: Layout, sample: Sample, *batches: Any) -> Any:

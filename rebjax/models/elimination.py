@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from rebjax.solvers.layout import Layout, shift, sum_by
-from rebjax.solvers.matrices import Gram, batched_gram
+from rebjax.models.layout import Layout
+from rebjax.numerics.matrices import Gram, batched_gram
+from rebjax.numerics.rows import shift, sum_by
 
 Directions = Sequence[Sequence[tuple[Any, Any]]]
 """Per level: (loading of shape (q, B), variance relative to the residual variance)."""

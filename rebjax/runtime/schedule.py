@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import pickle
-import sys
 import time
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -15,10 +14,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.backend import cores, host_memory
-from rebjax.engine.device import Job, Loaded
-from rebjax.engine.settings import Settings
 from rebjax.errors import InputError
+from rebjax.runtime.backend import cores, host_memory
+from rebjax.runtime.device import Job, Loaded
+from rebjax.runtime.progress import progress_bar
+from rebjax.runtime.settings import Settings
 from rebjax.runtime.threads import Threads
 
 _CALL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
@@ -51,27 +51,6 @@ def collect(job: Job, span: range, settings: Settings, label: str = "", at_once:
                 target[first - span.start :][: len(values)] = values
             bar.update(len(values))
     return whole
-
-
-def progress_bar(progress: bool | None, total: int, label: str, unit: str = "fit") -> Any:
-    """By default it appears only for a person who is watching, and only after a second."""
-    in_notebook = "ipykernel" in sys.modules
-    if not (progress or (progress is None and (in_notebook or (sys.stderr and sys.stderr.isatty())))):
-        return _NoBar()
-    from tqdm.auto import tqdm
-
-    return tqdm(total=total, desc=label, unit=unit, delay=0 if progress else 1, leave=bool(progress), smoothing=0.05)
-
-
-class _NoBar:
-    def __enter__(self) -> _NoBar:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        pass
-
-    def update(self, count: int) -> None:
-        pass
 
 
 def _cut(pending: deque[range], tile: int, n_tiles: int) -> tuple[range, range]:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rebjax.solvers.bfgs import Point, minimise
-from rebjax.solvers.elimination import at_correlation, cross_products, factor_directions, marginal_products
-from rebjax.solvers.layout import Estimate, Layout, Sample, Structure, profiled_deviance, status_of
-from rebjax.solvers.matrices import rank_tolerance, sensitivity, sweep
+from rebjax.models.elimination import at_correlation, cross_products, factor_directions, marginal_products
+from rebjax.models.layout import Estimate, Layout, Sample, Structure, profiled_deviance, sensitivity, status_of
+from rebjax.numerics.bfgs import Point, minimise
+from rebjax.numerics.matrices import rank_tolerance, sweep
 
 
 class Search(NamedTuple):

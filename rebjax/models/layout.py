@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from rebjax.numerics.matrices import Swept
+from rebjax.numerics.rows import shift, sum_by, take
 
 STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient")
 OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(4)
-
-SLOT = 4
-"""Rows per slot. Each cluster fills whole slots, so it wastes at most three rows whatever the largest is."""
 
 
 @dataclass(frozen=True)
@@ -48,27 +48,6 @@ class Structure:
             entries += [(a, a) for a in block] + [(b, a) for a in block for b in block if b > a]
             start += size
         return entries
-
-
-def take(values: Any, index: Any) -> Array:
-    """`values[index]` for indices known to be in range; the checks would cost more than the gather."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def sum_by(values: Array, index: Any, count: int) -> Array:
-    """Sum the rows of `values` into `count` groups."""
-    return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
-
-
-def running_total(counts: Array) -> Array:
-    """`cumsum`, which for a GPU some JAX releases lower to a serial loop with a 64-bit counter."""
-    return lax.platform_dependent(counts, cpu=lax.cumsum, default=lambda c: lax.associative_scan(jnp.add, c))
-
-
-def shift(values: Array, steps: int) -> Array:
-    """Move rows down (up, if negative), filling with zeros."""
-    padding = [(steps, -steps, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-    return lax.pad(values, jnp.zeros((), values.dtype), padding)
 
 
 @jax.tree_util.register_dataclass
@@ -199,3 +178,11 @@ def profiled_deviance(logdet: Array, rss: Array, dof: Any) -> Array:
 def status_of(converged: Array, singular: Array, rank_deficient: Any = False) -> Array:
     status = jnp.where(converged, jnp.where(singular, SINGULAR, OK), NOT_CONVERGED)
     return jnp.where(rank_deficient, RANK_DEFICIENT, status).astype(jnp.int8)
+
+
+def sensitivity(swept: Swept, dof: Array, reml: bool) -> Array:
+    """The derivative of the profiled deviance with respect to w' V^-1 w, where w = [x, y] was swept on x."""
+    rss = swept.remainder[0, 0]
+    to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(rss)[None]])
+    through_rss = dof / rss * to_residual[:, None] * to_residual[None]
+    return through_rss + jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)]) if reml else through_rss

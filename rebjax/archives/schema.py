@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rebjax.archives.npz import Damage, Stored, require
 from rebjax.errors import listing
-from rebjax.npz import Damage, Stored, require
 
 
 class Value(NamedTuple):

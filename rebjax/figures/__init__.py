@@ -1,0 +1,1 @@
+"""Draw tables of results. matplotlib is imported on first use."""

@@ -1,0 +1,63 @@
+"""Open a saved bootstrap or study."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.archives.archive import open_archive
+from rebjax.archives.npz import Damage
+from rebjax.results import Bootstrap
+from rebjax.storage.contents import bootstrap_arrays, study_arrays
+from rebjax.storage.saved import read_bootstrap
+from rebjax.studies.result import Study
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    statistic: Callable[..., Any] | None = None,
+    derived: Sequence[Callable[..., Any]] = (),
+) -> Any:
+    """Read a saved `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+    statistic, derived : optional
+        The run's own statistic, and its own derived functions in order. Only `extend`, and
+        "double" intervals for their columns, need them again.
+
+    Raises
+    ------
+    FileError
+        If the file is damaged in any way, or its parts do not belong together.
+
+    Examples
+    --------
+    >>> boot.save("run.npz")
+    >>> rj.load("run.npz").replicates.equals(boot.replicates)
+    True
+    """
+    with open_archive(path, "bootstrap", "study") as archive, _blaming_the_file():
+        if archive.header["kind"] == "study":
+            return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
+        replicated = read_bootstrap(archive.header, bootstrap_arrays(archive))
+    return Bootstrap(replicated.refreshed(statistic, derived))
+
+
+@contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    """A run that was saved had been fitted and bound to its scheme, so whatever refuses it now has found damage."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except (ValueError, ArithmeticError) as error:
+        raise Damage(f"its contents cannot be used ({str(error)[:300].rstrip('.')})") from error

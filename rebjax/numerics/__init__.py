@@ -1,0 +1,1 @@
+"""Batched small matrices, searches and random streams. Nothing here knows mixed models."""

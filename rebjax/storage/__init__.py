@@ -1,0 +1,1 @@
+"""What a saved bootstrap or study holds, and how it is read back."""

@@ -14,6 +14,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 versions: $(VENV)/.dev
 	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'with jax', jax.__version__)"

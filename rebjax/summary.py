@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,30 @@ from rebjax.design import Design
 from rebjax.display import as_text, number
 from rebjax.engine.parameters import Parameters
 
-if TYPE_CHECKING:
-    from rebjax.model import Fit
+
+class Described(Protocol):
+    """What the summary reads of a fit."""
+
+    @property
+    def params(self) -> pd.Series: ...
+    @property
+    def fixef(self) -> pd.Series: ...
+    @property
+    def se(self) -> pd.Series: ...
+    @property
+    def loglik(self) -> float: ...
+    @property
+    def aic(self) -> float: ...
+    @property
+    def bic(self) -> float: ...
+    @property
+    def reml(self) -> bool: ...
+    @property
+    def singular(self) -> bool: ...
+    def residuals(self, kind: str) -> pd.Series: ...
 
 
-def describe(fit: Fit, design: Design, parameters: Parameters) -> str:
+def describe(fit: Described, design: Design, parameters: Parameters) -> str:
     lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
     lines += [f"Formula: {design.formula}"] if design.formula else []
     if fit.reml:
@@ -33,18 +52,18 @@ def describe(fit: Fit, design: Design, parameters: Parameters) -> str:
     if design.sequence is not None:
         lines.append(f"Correlation of errors: AR(1), ar1 = {number(fit.params['ar1'])}")
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
-    lines.append(f"Number of obs: {fit.nobs}, groups: {groups}")
+    lines.append(f"Number of obs: {len(design.y)}, groups: {groups}")
 
     fixed = pd.DataFrame({"Estimate": fit.fixef, "Std. Error": fit.se, "t value": (fit.fixef / fit.se).round(3)})
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
-    notes = [f"{fit.n_dropped} row(s) with missing values were dropped."] if fit.n_dropped else []
-    notes += [f"Aliased column(s) dropped: {', '.join(fit.aliased)}."] if fit.aliased else []
+    notes = [f"{design.n_dropped} row(s) with missing values were dropped."] if design.n_dropped else []
+    notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
     notes += ["Boundary (singular) fit: a variance is zero, or effects are perfectly correlated."] * fit.singular
     return "\n".join(lines + [""] * bool(notes) + notes)
 
 
-def _random_effects(fit: Fit, design: Design, parameters: Parameters) -> list[str]:
+def _random_effects(fit: Described, design: Design, parameters: Parameters) -> list[str]:
     has_correlations = bool(parameters.roles.covariances)
     rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" * has_correlations]]
     for k, level in enumerate(design.levels):

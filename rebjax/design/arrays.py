@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from rebjax.design.encoder import Encoder
+from rebjax.design.encoder import Encoder
+from rebjax.design.levels import Level
 
 
 @dataclass(frozen=True)
@@ -30,30 +29,6 @@ class AR1:
     """
 
     order: str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Level:
-    """One grouping factor and the random effects that vary over it."""
-
-    name: str
-    labels: pd.Index  # one per unit; the children of a unit above are adjacent
-    codes: np.ndarray  # (N,) each row's position in `labels`
-    Z: np.ndarray  # (N, q)
-    columns: tuple[str, ...]
-    blocks: tuple[int, ...]  # consecutive runs of columns whose effects may correlate
-
-    @property
-    def spans(self) -> list[slice]:
-        """The columns of each block."""
-        ends = np.cumsum(self.blocks).tolist()
-        return [slice(end - size, end) for end, size in zip(ends, self.blocks)]
-
-    def parents_in(self, outer: Level) -> np.ndarray | None:
-        """Each unit's unit in `outer`, or None if some unit straddles two of them."""
-        parents = np.empty(len(self.labels), dtype=np.int32)
-        parents[self.codes] = outer.codes
-        return parents if np.array_equal(parents[self.codes], outer.codes) else None
 
 
 @dataclass(frozen=True, eq=False)

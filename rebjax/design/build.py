@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design.arrays import AR1, Design, Level
+from rebjax.design.arrays import AR1, Design
 from rebjax.design.basis import independent_columns
-from rebjax.design.context import checked_context
 from rebjax.design.encoder import Encoder
-from rebjax.design.formula import parse
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
 from rebjax.design.identification import confounded_groups
 from rebjax.design.labels import warn_of_near_duplicates
-from rebjax.design.terms import Expression
+from rebjax.design.language.context import checked_context
+from rebjax.design.language.formula import parse
+from rebjax.design.language.terms import Expression
+from rebjax.design.levels import Level
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 
 

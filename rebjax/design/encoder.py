@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax.design import limits
-from rebjax.design.arrays import Level
 from rebjax.design.basis import independent_columns, orthonormalise
-from rebjax.design.formula import Formula, RandomTerm
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.grouping import nest, units
 from rebjax.design.labels import warn_of_dates, warn_of_near_duplicates
-from rebjax.design.terms import Expression, Terms
+from rebjax.design.language import limits
+from rebjax.design.language.formula import Formula, RandomTerm
+from rebjax.design.language.terms import Expression, Terms
+from rebjax.design.levels import Level
 from rebjax.errors import FormulaError, listing, warn
 
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rebjax.design.arrays import Level
 from rebjax.design.frames import factorize
+from rebjax.design.levels import Level
 from rebjax.errors import DataError, FormulaError, listing
 
 

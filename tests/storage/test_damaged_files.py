@@ -23,7 +23,7 @@ from rebjax.archives.archive import open_archive
 from rebjax.storage import saved
 from rebjax.studies.checkpoint import Checkpoint
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RUN, STUDY, CELL = "bootstrap_v1.npz", "study_v1.npz", "checkpoint_v1/cell0.npz"
 SLOPE, NESTED, AR1 = "slope_v1.npz", "nested_v1.npz", "ar1_v1.npz"
 GOOD = (FIXTURES / RUN).read_bytes()

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design import limits
-from rebjax.design.values import as_text, counted, is_factor, is_labels, is_logical
+from rebjax.design.language import limits
+from rebjax.design.language.values import as_text, counted, is_factor, is_labels, is_logical
 
 
 def power(base: Any, exponent: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from rebjax.design.frames import as_numbers, factorize, require_finite
 from rebjax.design.labels import refuse_misread_numbers
-from rebjax.design.values import is_factor, is_logical, recoded
+from rebjax.design.language.values import is_factor, is_logical, recoded
 from rebjax.errors import DataError
 
 # "labels" is for the argument of factor(), and "stored" for that of as.numeric(), which tells text from a factor.

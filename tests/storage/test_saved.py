@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rebjax as rj
 from rebjax.inference.intervals import METHODS
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def top(r):

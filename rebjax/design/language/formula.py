@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from rebjax.design import limits
-from rebjax.design.limits import shorten
-from rebjax.design.spelling import QUOTED, STRUCTURES, is_text, tokenize
+from rebjax.design.language import limits
+from rebjax.design.language.limits import shorten
+from rebjax.design.language.spelling import QUOTED, STRUCTURES, is_text, tokenize
 from rebjax.errors import FormulaError
 
 _EXAMPLE = "such as 'y ~ x + (1 | group)'"

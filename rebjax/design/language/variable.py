@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
-from rebjax.design.columns import Column, Reading
-from rebjax.design.evaluation import Evaluation, Memory
-from rebjax.design.limits import shorten
-from rebjax.design.rowwise import Probe
-from rebjax.design.translation import Code
-from rebjax.design.values import as_table, is_factor, is_labels, is_logical, levels_of, recoded, unwrapped
+from rebjax.design.language.columns import Column, Reading
+from rebjax.design.language.evaluation import Evaluation, Memory
+from rebjax.design.language.limits import shorten
+from rebjax.design.language.rowwise import Probe
+from rebjax.design.language.translation import Code
+from rebjax.design.language.values import as_table, is_factor, is_labels, is_logical, levels_of, recoded, unwrapped
 from rebjax.errors import DataError, FormulaError, InputError
 
 _READINGS: dict[str, Reading] = {

@@ -8,7 +8,7 @@ import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import basis_spline, stateful_transform
 
-from rebjax.design import limits
+from rebjax.design.language import limits
 
 
 @stateful_transform

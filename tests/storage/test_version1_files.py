@@ -12,7 +12,7 @@ from numpy.testing import assert_array_equal
 
 import rebjax as rj
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize(("name", "scheme"), [("slope", "cgr"), ("nested", "cluster"), ("ar1", "parametric")])

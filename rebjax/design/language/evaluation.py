@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design import limits, operators
-from rebjax.design.functions import BASES, CONSTANTS, FUNCTIONS
-from rebjax.design.translation import Code, membership
-from rebjax.design.values import counted, is_labels, is_summary, unwrapped
+from rebjax.design.language import limits, operators
+from rebjax.design.language.functions import BASES, CONSTANTS, FUNCTIONS
+from rebjax.design.language.translation import Code, membership
+from rebjax.design.language.values import counted, is_labels, is_summary, unwrapped
 
 
 @dataclass

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, C, stateful_transform
 
-from rebjax.design import limits
-from rebjax.design.operators import power
-from rebjax.design.splines import bs, ns
-from rebjax.design.values import as_text, counted, is_factor, is_labels, is_logical, levels_of, recoded
+from rebjax.design.language import limits
+from rebjax.design.language.operators import power
+from rebjax.design.language.splines import bs, ns
+from rebjax.design.language.values import as_text, counted, is_factor, is_labels, is_logical, levels_of, recoded
 from rebjax.errors import DataError, listing
 
 

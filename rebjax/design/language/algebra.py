@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
-from rebjax.design import limits
-from rebjax.design.limits import shorten
-from rebjax.design.spelling import is_name, is_text, tokenize
+from rebjax.design.language import limits
+from rebjax.design.language.limits import shorten
+from rebjax.design.language.spelling import is_name, is_text, tokenize
 from rebjax.errors import FormulaError
 
 Term = tuple[str, ...]  # the keys of its variables; the intercept has none

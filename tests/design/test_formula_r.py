@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import rebjax as rj
 from rebjax.design import from_formula
 
-R = json.loads((Path(__file__).parent / "reference" / "formulas.json").read_text())
+R = json.loads((Path(__file__).parents[1] / "reference" / "formulas.json").read_text())
 ROWS = rows().astype({"f": "category"})
 
 

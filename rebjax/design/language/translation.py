@@ -12,12 +12,12 @@ from typing import Any
 
 import pandas as pd
 
-from rebjax.design import limits
-from rebjax.design.context import Captured
 from rebjax.design.frames import require_columns
-from rebjax.design.functions import CONSTANTS, FUNCTIONS, UNCALLED
-from rebjax.design.limits import shorten
-from rebjax.design.spelling import is_name, is_text, unknown_function
+from rebjax.design.language import limits
+from rebjax.design.language.context import Captured
+from rebjax.design.language.functions import CONSTANTS, FUNCTIONS, UNCALLED
+from rebjax.design.language.limits import shorten
+from rebjax.design.language.spelling import is_name, is_text, unknown_function
 from rebjax.errors import DataError, FormulaError
 
 ALIAS = re.compile(r"_rj\d+_")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from rebjax.design.limits import shorten
+from rebjax.design.language.limits import shorten
 from rebjax.errors import FormulaError, suggestion
 
 QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""

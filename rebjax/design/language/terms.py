@@ -13,16 +13,16 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from rebjax.design import limits
-from rebjax.design.algebra import expand, is_number
 from rebjax.design.basis import independent_columns
-from rebjax.design.columns import Column
 from rebjax.design.frames import require_columns, require_finite
-from rebjax.design.limits import shorten
-from rebjax.design.spelling import tokenize
-from rebjax.design.translation import Code
-from rebjax.design.values import as_table
-from rebjax.design.variable import Variable
+from rebjax.design.language import limits
+from rebjax.design.language.algebra import expand, is_number
+from rebjax.design.language.columns import Column
+from rebjax.design.language.limits import shorten
+from rebjax.design.language.spelling import tokenize
+from rebjax.design.language.translation import Code
+from rebjax.design.language.values import as_table
+from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
 
 

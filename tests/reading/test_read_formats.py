@@ -13,7 +13,7 @@ import pytest
 
 import rebjax as rj
 
-FIXTURES = Path(__file__).parent / "fixtures" / "tables"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "tables"
 CSV = b"g,y\na,1.5\nb,2\n"
 
 

@@ -1,0 +1,43 @@
+# The public names. `__init__.py` reads this list, and imports each on first use.
+from .design import AR1 as AR1
+from .engine.replicate import Replicate as Replicate
+from .errors import DataError as DataError
+from .errors import FileError as FileError
+from .errors import FormulaError as FormulaError
+from .errors import InputError as InputError
+from .errors import RebjaxWarning as RebjaxWarning
+from .errors import SchemeError as SchemeError
+from .errors import TooLargeError as TooLargeError
+from .inference.hypotheses import Comparison as Comparison
+from .loading import load as load
+from .model import Fit as Fit
+from .model import fit as fit
+from .model import fit_arrays as fit_arrays
+from .plots import plot_coverage as plot_coverage
+from .plots import plot_densities as plot_densities
+from .plots import plot_intervals as plot_intervals
+from .plots import plot_lineup as plot_lineup
+from .reading.tables import read_table as read_table
+from .resampling import bootstrap as bootstrap
+from .resampling import coef_test as coef_test
+from .resampling import compare as compare
+from .resampling import refit as refit
+from .resampling import resample as resample
+from .results import Bootstrap as Bootstrap
+from .results import Refits as Refits
+from .schemes import SCHEMES as SCHEMES
+from .schemes import Cases as Cases
+from .schemes import Wild as Wild
+from .statistics import cluster_means as cluster_means
+from .statistics import contrast as contrast
+from .statistics import icc as icc
+from .statistics import predicted_means as predicted_means
+from .statistics import r2_conditional as r2_conditional
+from .statistics import r2_marginal as r2_marginal
+from .statistics import variance_ratio as variance_ratio
+from .studies import laws as laws
+from .studies.result import Study as Study
+from .studies.run import study as study
+from .studies.scenario import Scenario as Scenario
+
+__version__: str

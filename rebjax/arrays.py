@@ -1,0 +1,25 @@
+"""Names for arrays. Most code here runs on NumPy arrays on the host, and on traced arrays in a kernel.
+
+Shapes are given in comments, with the replicates (B) on the last axis. There, a length of 1 means
+"the same for all replicates".
+"""
+
+from __future__ import annotations
+
+from types import ModuleType
+from typing import Annotated, Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Floats: TypeAlias = Annotated[np.ndarray | jax.Array, "in the run's precision"]
+Integers: TypeAlias = Annotated[np.ndarray | jax.Array, "counts, codes and positions"]
+Flags: TypeAlias = Annotated[np.ndarray | jax.Array, "truth values"]
+Words: TypeAlias = Annotated[np.ndarray | jax.Array, "32 random bits each"]
+PyTree: TypeAlias = Annotated[Any, "arrays in nested tuples and dicts, whose layout is their owner's business"]
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of these is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(values, jax.Array) for values in arrays) else np

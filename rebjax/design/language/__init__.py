@@ -1,0 +1,1 @@
+"""R's formula language: from a formula's text and a frame to columns."""

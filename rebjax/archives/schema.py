@@ -82,9 +82,9 @@ def check_field(value: Any, field: Any, where: str = "header") -> None:
             check_field(item, field[name], f"{where}.{name}")
 
 
-FLOATS = ("f4", "f8")
+FLOATS = ("f8",)  # a float32 run is saved in float64 too, so narrower numbers have been rounded since
 INTEGERS = ("i1", "i2", "i4", "i8")
-LABELS = (*INTEGERS, *FLOATS, "u", "b", "f16", "c", "m", "M", "U")
+LABELS = (*INTEGERS, *FLOATS, "f4", "u", "b", "f16", "c", "m", "M", "U")
 
 
 @dataclass(frozen=True)

@@ -71,6 +71,13 @@ def refuse(path, content, message):
     assert path.name in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("source", "entry"), [(RUN, "replicates"), (RUN, "observed"), (RUN, "y"), (RUN, "X"), (STUDY, "coverage")]
+)
+def test_rounded_numbers_are_refused(path, no_fitting, source, entry):
+    refuse(path, changed(source, {entry: lambda values: values.astype(np.float32)}), "wrong type, float32")
+
+
 def read_cell(folder):
     store = Checkpoint(folder)
     store._settings = store.saved_settings()

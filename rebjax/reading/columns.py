@@ -11,7 +11,7 @@ import pandas as pd
 
 from rebjax.errors import FileError, listing, warn
 from rebjax.reading.dates import read_dates
-from rebjax.reading.signs import SHARES, strip_signs
+from rebjax.reading.signs import SHARES, may_be_codes, strip_signs
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "<na>", "nat", "null", "\\n", ".", "#null!"}
 # These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
@@ -81,7 +81,7 @@ class Column:
         self.errors[words] = [_ERROR.fullmatch(value) is not None for value in self.values[words]]
         self.missing, self.blank, words = self.missing | self.errors, self.blank | self.errors, words & ~self.errors
         sample = list(self.values[words][:100])
-        if strip_signs(sample, beside_numbers)[0] != sample:
+        if strip_signs(sample, True)[0] != sample:
             self.bare[words], self.units[words] = strip_signs(list(self.values[words]), beside_numbers)
             self.reads_as = {mark: self._matches(_number_pattern(mark)) for mark in ".,"}
 
@@ -117,6 +117,23 @@ class Column:
         both = self.reads_as["."] & self.reads_as[","] & self._matches(r".*\..*")
         if both.any() and (self.reads_as["."] | self.blank).all():
             raise FileError(f"{self._first(both)}, where the point {_AMBIGUOUS}")
+
+    def require_clear_money(self, decimal: str | None) -> None:
+        """Money seldom has three decimals, so the file's other numbers cannot vouch that 1.200 is 1.2."""
+        if not set(self.units) - {"", *SHARES}:
+            return
+        mark, other = (",", ".") if decimal == "," else (".", ",")
+        if not ((self.reads_as[mark] & self.reads_as[other]) | self.blank).all():
+            return
+        if (doubtful := self._matches(rf".*\{mark}.*") & ~self.blank).any():
+            raise FileError(
+                f"{self._first(doubtful)}, where the {'comma' if mark == ',' else 'point'} could mark decimals or "
+                f"thousands. Pass {self._own_mark(other)} for thousands, or {self._own_mark(mark)} for decimals."
+            )
+
+    def _own_mark(self, mark: str) -> str:
+        """The spelling that the command line takes too."""
+        return f"decimal={f'{self.name}={mark}'!r}"
 
     def verbatim(self) -> pd.Series:
         """Labels, of which only the empty ones are missing."""
@@ -157,9 +174,10 @@ class Column:
         strays = np.isin(np.arange(len(self.values)), present[stray_words(is_number[present], pd.Series(present))])
         either_mark = self.reads_as["."] | self.reads_as[","]
         if (either_mark | self.blank).all() and either_mark.any():
+            is_point = (is_number == self.reads_as["."]).all()
             raise FileError(
                 f"{self._first(either_mark & ~is_number)}, whose decimal mark differs from the rest of the file. "
-                "Correct it, or pass decimal=."
+                f"Correct it, or pass decimal=. For this column alone, pass {self._own_mark(',' if is_point else '.')}."
             )
         if strays.any() and not (self._matches(r"0\d+").any()):
             raise FileError(
@@ -194,6 +212,8 @@ class Column:
         numbers = np.array([int(value) if whole else float(value) for value in text])
         if (signed := self.units.astype(bool)).any():
             self._require_one_unit(numbers, signed)
+            if may_be_codes(list(self.values[~self.blank])):
+                warn(f"{self._first(signed)}, which was read as money. If these are labels, pass text=[{self.name!r}].")
         spellings = {value for value in text if "." in value} if 2 * len(text) <= len(self.codes) else set()
         if len(set(map(float, spellings))) < len(spellings):
             warn(

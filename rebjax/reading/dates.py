@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -33,8 +34,24 @@ def read_dates(
     return _Dates(cells, counts, name, place).read(dayfirst)
 
 
+def helpful_orders(cells: np.ndarray) -> list[bool]:
+    """The values of dayfirst= that make dates of these distinct cells. None does if the year may come first."""
+    dates = _Dates(cells, np.ones(len(cells), int), "", str, quiet=True)
+    readings = {first: {day: _on(day, first) for day in dates.days} for first in (True, False)}
+    if not any(day.either_way for day in dates.days) or _year_may_be_first(dates.days, readings):
+        return []
+    orders = []
+    for first in (True, False):
+        with contextlib.suppress(FileError):
+            orders += [] if dates.read(first) is None else [first]
+    return orders
+
+
 class _Dates:
-    def __init__(self, cells: np.ndarray, counts: np.ndarray, name: str, place: Callable[[int], str]) -> None:
+    def __init__(
+        self, cells: np.ndarray, counts: np.ndarray, name: str, place: Callable[[int], str], quiet: bool = False
+    ) -> None:
+        self.quiet = quiet
         self.cells, self.counts, self.name, self.place = cells, counts, name, place
         self.written = [take_apart(cell) for cell in cells]
         self.dated = [cell for cell in self.written if cell]
@@ -67,7 +84,14 @@ class _Dates:
             self._refuse(~fits[dayfirst], f"{cause}. Leave out dayfirst={bool(dayfirst)}")
         if dayfirst is None and len(possible) == 2 and readings[True] != readings[False]:
             return None
-        return self._times(readings[possible[0] if dayfirst is None else dayfirst])
+        times = self._times(readings[possible[0] if dayfirst is None else dayfirst])
+        if times is not None and dayfirst is None and not self.firm and _months_may_be_codes(self.days):
+            self._warn(0, "which was read as a month (passing dayfirst= confirms it). If these are labels")
+        return times
+
+    def _warn(self, cell: int, doubt: str) -> None:
+        if not self.quiet:
+            warn(f"{self.place(cell)}, {doubt}, pass text=[{self.name!r}].")
 
     def _fits(self, reading: _Reading) -> np.ndarray:
         return np.array([bool(cell and cell.possible_clock and reading[cell.date]) for cell in self.written])
@@ -89,10 +113,8 @@ class _Dates:
         if twin is not None:
             if not self.firm:
                 return None
-            warn(
-                f"{self.place(twin)}, which was read as the same date as {self.cells[first[times[twin]]]!r}. "
-                f"If these are different labels, pass text=[{self.name!r}]."
-            )
+            other = self.cells[first[times[twin]]]
+            self._warn(twin, f"which was read as the same date as {other!r}. If these are different labels")
         zoned = any(_offset(zone, set(shifts)) is not None for zone in shifts)
         return pd.to_datetime(pd.Series(times), utc=zoned)
 
@@ -168,10 +190,12 @@ def _unmistakable(days: set[Day]) -> bool:
 def _labels(days: set[Day], told: bool) -> bool:
     """Whether a spelling that codes share is better kept as text. `told` is whether dayfirst= was given."""
     if not any(day.day for day in days):
-        if all(len(day.year) == 4 for day in days):  # 2010-11 and 2011-12 are seasons
-            return all(int(day.month) == (int(day.year) + 1) % 100 for day in days)
-        # Jan-24 may be a day. It is a month if no day has that number, or if the months are evenly spaced.
         steps = np.diff(sorted(12 * int(day.year) + int(day.month) for day in days))
+        if all(len(day.year) == 4 for day in days):
+            # 2010-11 and 2011-12 are seasons, and 2001-07 before 2002-01 is a site's last subject.
+            seasons = all(int(day.month) == (int(day.year) + 1) % 100 for day in days)
+            return seasons or len(set(steps)) != 1
+        # Jan-24 may be a day. It is a month if no day has that number, or if the months are evenly spaced.
         monthly = (len(steps) > 1 and len(set(steps)) == 1) or any(not 0 < int(day.year) <= 31 for day in days)
         return not (monthly and len({day.month for day in days}) > 1)
     if told:
@@ -179,6 +203,14 @@ def _labels(days: set[Day], told: bool) -> bool:
     if all(len(day.year) == 4 for day in days):  # 2024-1-2 may be a year, a block and a plot
         return all(int(day.day or 1) <= 12 for day in days)
     return not _padded(days) or any(day.year == "01" for day in days)  # codes count up from 01
+
+
+def _months_may_be_codes(days: set[Day]) -> bool:
+    """Whether evenly spaced months in figures could number subjects: they start at 01, or share one year."""
+    if any(day.day or not day.mark for day in days):
+        return False
+    months = sorted((int(day.year), int(day.month)) for day in days)
+    return len(months) < 3 or months[0][1] == 1 or months[0][0] == months[-1][0]
 
 
 def _year_may_be_first(days: set[Day], readings: dict[bool, _Reading]) -> bool:

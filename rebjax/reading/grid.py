@@ -18,12 +18,14 @@ from rebjax.reading.text import Rows, is_number
 def to_frame(rows: Rows, separator: str | None, options: Options, name: str) -> pd.DataFrame:
     """`separator` is None for a workbook, whose numbers have a point unless the caller says otherwise."""
     columns = _columns(rows, options, name)
-    options.require_text_columns([column.name for column in columns])
+    options.require_named_columns([column.name for column in columns])
     converted = [column for column in columns if column.name not in options.text]
-    decimal = options.decimal or ("." if separator is None else _decimal_mark(converted, separator))
-    frame = pd.DataFrame(
-        {c.name: c.verbatim() if c.name in options.text else c.convert(decimal, options.dayfirst) for c in columns}
-    )
+    unmarked = [column for column in converted if column.name not in options.marks]
+    decimal = options.decimal or ("." if separator is None else _decimal_mark(unmarked, separator))
+    for column in () if options.decimal else unmarked:
+        column.require_clear_money(decimal)
+    values = {c.name: c.convert(options.marks.get(c.name, decimal), options.dayfirst) for c in converted}
+    frame = pd.DataFrame({c.name: values[c.name] if c.name in values else c.verbatim() for c in columns})
     for column in converted:
         column.report_errors()
     return frame

@@ -12,6 +12,14 @@ _MARKER = re.compile(
     r"(?i)[*#\u2020\u2021\u00a9]|(foot)?notes?\b|sources?\b|n\.?b\b|legend|exported|generated|printed|downloaded"
 )
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+# These can be labels too, so they count only where the column has them once.
+_OTHER_SUMMARY = re.compile(
+    r"(?i)(all|overall|combined|(grand |sub-?)?tota(l|ls|le|li|les|ux|al|lt)|sum|mean|average|avg|alle|alles"
+    r"|(gesamt|end|zwischen)?summe|gesamt(ergebnis)?|insgesamt|zusammen|mittel(wert)?|durchschnitt|ensemble|tous|toutes"
+    r"|somme|moyenne|tod[oa]s|suma|soma|promedio|m[eé]dia|tutt[ie]|somma|som|eindtotaal|gemiddelde?|summa|i ?alt"
+    r"|yhteensä|razem|ogółem|celkem|összesen|(genel )?toplam|jumlah|итого|всего|сумма|среднее|разом|σύνολο"
+    r"|合计|总计|合計|總計|総計|平均|합계|총계|المجموع|कुल)( [^\W\d]+){0,2}( ?\(.*\))?[.:]?"
+)
 _MAYBE_SUMMARY = re.compile(r"(?i)(n|count|median|min(imum)?|max(imum)?|s\.?[de]\.?|sem|std?\.? ?dev\.?|overall):?")
 _LOOK_BACK, _SAMPLE = 100, 2000
 
@@ -77,6 +85,14 @@ class _Table:
     def _is_known(self, j: int, cell: str) -> bool:
         return (j, _shape(cell)) in self.shapes
 
+    def _is_summary(self, cells: list[str]) -> bool:
+        j, opening = next(iter(_filled(cells).items()))
+        if _SUMMARY.fullmatch(opening):
+            return True
+        if not (_OTHER_SUMMARY.fullmatch(opening) and any(re.search(r"\d", cell) for cell in cells[j + 1 :])):
+            return False
+        return sum(row[j].strip() == opening for _, row in self.body[-_SAMPLE:] if j < len(row)) == 1
+
     def after_gap(self, k: int) -> bool:
         (line, cells), following = self.body[k - 1], self.body[k][0]
         return following > line + 1 + sum(cell.count("\n") for cell in cells)
@@ -85,7 +101,7 @@ class _Table:
         """Whether a row has nothing in common with the data, or opens as a note does."""
         known = [self._is_known(j, cell) for j, cell in _filled(cells).items()]
         opening = _opening(cells)
-        if known[0] or _SUMMARY.fullmatch(opening):
+        if known[0] or self._is_summary(cells):
             return False
         return not any(known) or opening.endswith(":") or (len(known) < self.usual and bool(_MARKER.match(opening)))
 
@@ -100,9 +116,11 @@ class _Table:
     def first_doubt(self, end: int, stop: int) -> int | None:
         """The first of the last rows kept that may be no data: foreign rows, summaries, or a sparse block apart."""
         body, start = self.body, end
-        while start > self.sure and any(p.fullmatch(_opening(body[start - 1][1])) for p in (_SUMMARY, _MAYBE_SUMMARY)):
+        while start > self.sure and (
+            self._is_summary(last := body[start - 1][1]) or _MAYBE_SUMMARY.fullmatch(_opening(last))
+        ):
             start -= 1
-        if start < end and (self.after_gap(start) or any(_SUMMARY.fullmatch(_opening(c)) for _, c in body[start:end])):
+        if start < end and (self.after_gap(start) or any(self._is_summary(cells) for _, cells in body[start:end])):
             return start
         gaps = [k for k in range(self.sure, end) if self.after_gap(k)]
         if len(gaps) == 1 and end - gaps[0] < gaps[0] and self._stands_apart(gaps[0], end):

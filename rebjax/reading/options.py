@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+import re
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 
 from rebjax.errors import DataError, FileError, listing, suggestion, whole_number
 
@@ -21,20 +22,23 @@ class Options:
     missing: list[str]
     dayfirst: bool | None
     rows: int | None
+    marks: dict[str, str] = field(default_factory=dict)  # the columns with a decimal mark of their own
 
     def __post_init__(self) -> None:
         for argument in ("sep", "decimal", "encoding"):
             if not isinstance(value := getattr(self, argument), str | None):
                 raise FileError(f"{argument} must be a string, not {value!r}.")
         if self.decimal not in (None, ".", ","):
-            raise FileError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+            raise FileError(
+                f"decimal must be '.' or ',', or name columns as in {{'price': ','}}, not {self.decimal!r}."
+            )
         if not (self.dayfirst is None or (getattr(self.dayfirst, "ndim", 0) == 0 and self.dayfirst in (True, False))):
             raise FileError(f"dayfirst must be True, False or None, not {self.dayfirst!r}.")
         if self.rows is not None:
             self.rows = whole_number(self.rows, "rows")
 
-    def require_text_columns(self, names: Collection[str]) -> None:
-        for name in self.text:
+    def require_named_columns(self, names: Collection[str]) -> None:
+        for name in [*self.text, *self.marks]:
             if name not in names:
                 raise DataError(f"The data has no column {name!r}. {suggestion(name, names)}")
 
@@ -51,6 +55,17 @@ class Options:
         if wanted not in positions:
             raise FileError(f"{name} has no {what} {self.sheet!r}. {suggestion(wanted, titles)}")
         return positions[wanted]
+
+
+def decimal_marks(decimal: str | Mapping[str, str] | None) -> tuple[str | None, dict[str, str]]:
+    """The file's mark, and those of single columns: from {'price': ','}, or from 'price=, cost=,'."""
+    if isinstance(decimal, Mapping):
+        if not all(isinstance(mark, str) and mark in (".", ",") for mark in decimal.values()):
+            raise FileError(f"decimal must give each column '.' or ',', not {decimal!r}.")
+        return None, {str(name): mark for name, mark in decimal.items()}
+    if isinstance(decimal, str) and decimal.endswith(("=.", "=,")):
+        return None, {name.strip(): mark for name, mark in re.findall(r"(.+?)=([.,])", decimal)}
+    return decimal, {}
 
 
 def strings(values: object) -> list[str]:

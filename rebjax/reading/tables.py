@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import pandas as pd
 
 from rebjax.reading import packages
 from rebjax.reading.excel import excel_rows
 from rebjax.reading.grid import to_frame
-from rebjax.reading.options import Options, strings
+from rebjax.reading.options import Options, decimal_marks, strings
 from rebjax.reading.rfiles import read_r
 from rebjax.reading.source import Source, open_source, reading_as
 from rebjax.reading.text import decode, split_cells
@@ -38,7 +38,7 @@ def read_table(
     *,
     sheet: str | int | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: str | Mapping[str, str] | None = None,
     encoding: str | None = None,
     header: int | None = None,
     text: Sequence[str] = (),
@@ -55,8 +55,10 @@ def read_table(
     path : str or path
     sheet : str or int, optional
         The Excel sheet or R data frame, by name or position from 0. Needed if several hold data.
-    sep, decimal, encoding : str, optional
-        The cell separator, the decimal mark ("." or ",") and the text encoding.
+    sep, encoding : str, optional
+        The cell separator and the text encoding.
+    decimal : str or mapping, optional
+        The decimal mark, "." or ",". For single columns, {"price": ","} or "price=,".
     header : int, optional
         The line of the column names, counting from 1.
     text : sequence of str
@@ -74,7 +76,8 @@ def read_table(
     >>> rj.read_table("plots.csv").to_dict("list")
     {'plot': ['007', '7'], 'yield': [1.5, nan]}
     """
-    options = Options(sheet, sep, decimal, encoding, header, strings(text), strings(missing), dayfirst, rows)
+    mark, marks = decimal_marks(decimal)
+    options = Options(sheet, sep, mark, encoding, header, strings(text), strings(missing), dayfirst, rows, marks)
     source = open_source(path)
     workbook = source.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     readers = [reader for magic, _, reader in _TYPED if re.match(magic, source.data)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,13 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax.errors import warn
+from rebjax.errors import listing, warn
 from rebjax.reading.columns import column_names, tidy
 from rebjax.reading.dates import read_dates
 from rebjax.reading.options import Options
 
 Labels = Mapping[Any, str]
 """The label of each code that has one."""
+
+_NO_ANSWER = re.compile(
+    r"(?i)\b(dk|n/a|na|refus\w*|declined|missing|unknown|do(n.?t| not) know|no (answer|response)|inapplicable"
+    r"|not (applicable|asked|stated|answered)|keine angabe|wei(ß|ss) nicht|ne sait pas|no sabe|no contesta)\b"
+)
 
 
 class Typed(NamedTuple):
@@ -29,7 +35,7 @@ def finish(typed: Typed, options: Options, name: str) -> pd.DataFrame:
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     labels = [typed.labels.get(column, {}) for column in frame.columns]
     frame.columns = column_names([str(column) for column in frame.columns], name)
-    options.require_text_columns(frame.columns)
+    options.require_named_columns(frame.columns)
     words = [*options.missing, *([""] if typed.blank_is_missing else [])]
     for column, known in zip(frame.columns, labels):
         values = _mask(frame[column], words, known)
@@ -70,14 +76,7 @@ def _labelled(values: pd.Series, labels: Labels, as_text: bool, name: str) -> pd
     column = f"{name}: column {values.name!r}"
     if bare and not as_text and pd.api.types.is_numeric_dtype(values):
         if len(named) < 3 * len(bare):
-            scale = named == [codes[0], codes[-1]] and (codes[-1] - codes[0] <= 10 or named == [0, 100])
-            outside = [code for code in named if not bare[0] - 1 <= code <= bare[-1] + 1]
-            if outside and not scale:
-                warn(
-                    f"{column} was read as numbers, among them {_spelt(outside[-1])}, labelled "
-                    f"{labels[outside[-1]]!r}. If that is no measurement, pass missing=[{_spelt(outside[-1])!r}]; "
-                    f"if the column is a factor, pass text=[{values.name!r}]."
-                )
+            _warn_of_labelled_numbers(codes, {code: labels[code] for code in named}, column, str(values.name))
             return values
         warn(
             f"{column} was read as a factor, but its code {_spelt(bare[0])} has no label. Name it in missing=[...] "
@@ -87,6 +86,33 @@ def _labelled(values: pd.Series, labels: Labels, as_text: bool, name: str) -> pd
     uses = Counter(levels)  # two codes with one label stay two levels
     levels = [f"{level} ({_spelt(code)})" if uses[level] > 1 else level for level, code in zip(levels, codes)]
     return pd.Series(pd.Categorical.from_codes(positions, levels, ordered=True), name=values.name)
+
+
+def _warn_of_labelled_numbers(codes: list[Any], named: Labels, column: str, name: str) -> None:
+    """Name the codes that may be no measurements, or else say that a short list of codes may be a factor."""
+    bare = [code for code in codes if code not in named]
+    answers = [code for code in codes if not _NO_ANSWER.search(named.get(code, ""))]
+    low, high = bare[0], bare[-1]
+    while low - 1 in answers and low != 0:  # labelled codes that run on from the others belong to them
+        low -= 1
+    while high + 1 in answers:
+        high += 1
+    first, last = answers[0], answers[-1]
+    is_scale = first in named and last in named and (last - first <= 10 or (first, last) == (0, 100))
+    if is_scale and not any(code in named and not bare[0] < code < bare[-1] for code in answers[1:-1]):
+        low, high = first, last
+    if outside := [code for code in named if code not in answers or not low <= code <= high]:
+        shown = ", ".join(f"{_spelt(code)}, labelled {named[code]!r}" for code in outside[:12])
+        warn(
+            f"{column} was read as numbers, among them {shown}. If that is no measurement, pass "
+            f"missing=[{listing([_spelt(code) for code in outside], len(outside))}]; if the column is a factor, "
+            f"pass text=[{name!r}]."
+        )
+    elif len(named) > 1 and len(codes) <= 12 and not is_scale:
+        warn(
+            f"{column} was read as numbers, since only {len(named)} of its {len(codes)} values have a label. "
+            f"If it is a factor, pass text=[{name!r}]."
+        )
 
 
 def _dates_or_text(values: pd.Series, dayfirst: bool | None, name: str) -> pd.Series:

@@ -8,6 +8,7 @@ import rebjax as rj
 from rebjax.cli.parser import build_parser
 
 DAYS = pd.Series(pd.date_range("2024-01-25", periods=6, freq="5D"))
+TOTALS = ["All", "Summe", "Gesamt:", "Totale", "Total général", "All sites", "Итого", "合計"]
 TABLE = "site,arm,y\nnorth 1,a,1.5\nnorth 2,b,2.5\nsouth 1,a,0.5\nsouth 2,b,4\n"
 
 
@@ -47,7 +48,7 @@ def test_dates_in_any_spelling(column, form):
         (["3. März 2024", "1er août 2024", "5 de enero de 2024"], ["2024-03-03", "2024-08-01", "2024-01-05"]),
         (["Jan 2024", "March 2024", "2024m5"], ["2024-01-01", "2024-03-01", "2024-05-01"]),
         (["Nov-23", "Dec-23", "Jan-24"], ["2023-11-01", "2023-12-01", "2024-01-01"]),
-        (["2024-01", "2024-02"], ["2024-01-01", "2024-02-01"]),
+        (["2023-11", "2023-12", "2024-01"], ["2023-11-01", "2023-12-01", "2024-01-01"]),
         (["Thu 1/2/2024", "Fri 1/3/2024"], ["2024-02-01", "2024-03-01"]),
         (["31/12/99", "01/01/00"], ["1999-12-31", "2000-01-01"]),
     ],
@@ -80,6 +81,13 @@ def test_an_open_order_stays_text_until_it_is_given(column):
         ["(1)", "(2)"],
         ["PEN 1", "PEN 2"],
         ["CAD1", "CAD2"],
+        ["EUR1", "EUR2", "EUR3"],
+        ["USD7", "USD120"],
+        ["GBP 1", "GBP 2", "GBP 4"],
+        ["CHF-1", "CHF-2"],
+        ["EUR1", "USD1"],
+        ["2001-01", "2001-02", "2002-01", "2002-07"],
+        ["01/2001", "02/2001", "01/2002"],
         ["#1", "#A", "#yes!"],
         ["5%", "10%", "control"] * 4,
     ],
@@ -99,12 +107,59 @@ def test_one_date_in_two_spellings_is_pointed_out(column):
         (["5%", "-2.5 %", "0", "10\u00a0%"], [5, -2.5, 0, 10]),
         (["$1,200.50", "-$3", "$-4", "($5.00)", "$ (6)", "7", "$ - "], [1200.5, -3, -4, -5, -6, 7, 0]),
         (["12 €", "EUR 3.5", "4EUR", "1\u202f200\u00a0€"], [12, 3.5, 4, 1200]),
+        (["EUR12", "EUR3.50"], [12, 3.5]),
+        (["USD 950", "USD 1200"], [950, 1200]),
+        (["$1.250", "$0.125"], [1.25, 0.125]),
         (["3", "(4)", "2.50-"], [3, -4, -2.5]),
         (["site\u00a0a", "site\u2009a", "si\u200bte a"], ["site a"] * 3),
     ],
 )
 def test_signs_and_spaces(column, cells, expected):
     assert column(cells) == expected
+
+
+@pytest.mark.parametrize("cells", [["1.200 €", "950 €", "12.000 €"], ["€1.200", "€950", "€12.000"]])
+def test_money_with_three_decimals_is_asked_about(read, cells):
+    table = "price,y\n" + "".join(f"{cell},0.5\n" for cell in cells)
+    with pytest.raises(rj.FileError, match="line 2.*decimal='price=,' for thousands"):
+        read(table)
+    for decimal in ("price=,", {"price": ","}):
+        assert read(table, decimal=decimal).to_dict("list") == {"price": [1200, 950, 12000], "y": [0.5] * 3}
+    for decimal in ("price=.", "."):
+        assert read(table, decimal=decimal).price.tolist() == [1.2, 950, 12]
+    with pytest.raises(rj.DataError, match="no column 'prize'"):
+        read(table, decimal={"prize": ","})
+
+
+def test_dollars_among_decimal_commas(read):
+    with pytest.raises(rj.FileError, match=r"decimal='a=\.' for thousands"):
+        read("a;y\n$1,200;0,5\n$950;1,5\n")
+
+
+def test_what_could_be_labels_is_not_converted_in_silence(column):
+    with pytest.warns(rj.RebjaxWarning, match=r"read as a month.*text=\['x'\]"):
+        assert column(["2001-01", "2001-02"]) == [pd.Timestamp("2001-01-01"), pd.Timestamp("2001-02-01")]
+    with pytest.warns(rj.RebjaxWarning, match=r"read as money.*text=\['x'\]"):
+        assert column(["PHP 5", "PHP 12"]) == [5, 12]
+
+
+def test_a_label_that_recurs_is_no_total(read):
+    assert len(read("arm,y\n" + "Some,1\nAll,2\n" * 3)) == 6
+
+
+@pytest.mark.parametrize(
+    ("codes", "labels", "message"),
+    [
+        ([1, 2, 3, 4], {1: "low", 2: "mid"}, r"only 2 of its 4 values have a label\. If it is a factor"),
+        ([0, 1, 2, 3, 4, 5, 8, 9], {8: "dk", 9: "refused"}, r"missing=\['8', '9'\]"),
+        (range(10), {8: "dk", 9: "refused"}, r"missing=\['8', '9'\]"),
+        ([1, 2, 3, 4, 5, 9], {1: "low", 5: "high", 9: "other"}, r"missing=\['9'\]"),
+    ],
+)
+def test_advice_on_partly_labelled_numbers(tmp_path, codes, labels, message):
+    pd.DataFrame({"v": codes}).to_stata(tmp_path / "a.dta", write_index=False, value_labels={"v": labels})
+    with pytest.warns(rj.RebjaxWarning, match=message):
+        assert rj.read_table(tmp_path / "a.dta").v.tolist() == list(codes)
 
 
 def test_signs_with_decimal_commas(read):
@@ -165,7 +220,9 @@ def test_notes_are_skipped_and_named(read, notes):
     pd.testing.assert_frame_equal(read(TABLE + notes, rows=4), read(TABLE))
 
 
-@pytest.mark.parametrize("last", ["Confidential,,", "\nAll,,2.1", "Mean,,2.1\nSD,,1.5"])
+@pytest.mark.parametrize(
+    "last", ["Confidential,,", "\nAll,,2.1", "Mean,,2.1\nSD,,1.5", *(f"{word},,8.5" for word in TOTALS)]
+)
 def test_a_doubtful_last_row_is_kept_and_named(read, last):
     with pytest.warns(rj.RebjaxWarning, match="read as data.*rows=4"):
         assert len(read(TABLE + last)) > 4

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rebjax.design.frames import as_numbers, factorize, require_finite
 from rebjax.design.labels import refuse_misread_numbers
+from rebjax.design.language.times import clock_of
 from rebjax.design.language.values import is_factor, is_logical, recoded
 from rebjax.errors import DataError
 
@@ -24,6 +25,8 @@ class Column:
         self._logical, self._ordered = is_logical(column), is_factor(column) and bool(column.cat.ordered)
         holds_labels = reading == "labels" or as_numbers(column) is None
         self.is_text = holds_labels and reading != "labels" and not is_factor(column)
+        self.clock = None if holds_labels else clock_of(column)
+        self._dtype = column.dtype
         if reading == "stored" and holds_labels:
             self.levels = column.cat.categories if is_factor(column) else None
         elif holds_labels:
@@ -44,6 +47,23 @@ class Column:
         values = numbers.to_numpy()
         require_finite(values, subject, column.index)
         return values.astype(bool) if self._logical and np.isin(values, (0, 1)).all() else values
+
+    def as_text(self, values: pd.Series) -> pd.Series:
+        """What `read` gave, with plain text as text again: pandas maps a categorical to a categorical."""
+        if not (self.is_text and is_factor(values)):
+            return values
+        return values.astype(self._dtype if isinstance(self._dtype, pd.StringDtype) else object)
+
+    def as_in_frame(self, values: pd.Series) -> pd.Series:
+        """What `read` gave, in the type of the fit's column. Numbers stay 64 bits wide, so that none overflows."""
+        values = self.as_text(values).rename(self.name)
+        if self.clock is not None:
+            return self.clock.restore(values)
+        if isinstance(self._dtype, pd.CategoricalDtype):
+            return values.cat.set_categories(self._dtype.categories)
+        if self._dtype.kind in "iu" and values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+            return values.astype(np.int64)
+        return values
 
 
 def _levels(column: pd.Series, name: str, is_text: bool) -> pd.Index:

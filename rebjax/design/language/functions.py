@@ -175,7 +175,7 @@ def _relevel(x: Any, ref: Any, _state: Any = None) -> Any:
 
 
 _NUMPY = ("sqrt", "abs", "log1p", "expm1", "sin", "cos", "tan", "floor", "trunc", "sign", "sinh", "cosh", "tanh")
-_PYTHON = (
+PYTHON = (
     *("len", "int", "float", "str", "bool", "list", "tuple", "dict", "set", "sorted", "reversed"),
     *("any", "all", "zip", "map", "filter", "enumerate", "slice", "divmod", "getattr"),
 )
@@ -195,7 +195,7 @@ CONSTANTS: dict[str, Any] = {
 }
 FUNCTIONS: dict[str, Any] = {
     **{name: function for name, function in TRANSFORMS.items() if name != "Q"},
-    **{name: getattr(builtins, name) for name in _PYTHON},
+    **{name: getattr(builtins, name) for name in PYTHON},
     **{name: getattr(np, name) for name in _NUMPY},
     **{name: _summary(name, function) for name, function in _SUMMARIES.items()},
     **{name: _summary(name, function, pooled=True) for name, function in _POOLED.items()},

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from rebjax.design.language.limits import shorten
 from rebjax.errors import FormulaError, suggestion
@@ -73,6 +74,20 @@ def is_name(token: str) -> bool:
 
 def is_text(token: str) -> bool:
     return len(token) > 1 and token[0] in "'\""
+
+
+def syntax_hint(tokens: Sequence[str], complaint: str) -> str:
+    """The R spelling that Python's parser stumbled on."""
+    pairs = set(pairwise(tokens))
+    if ("[", ",") in pairs:
+        return "R's empty index, as in m[, 1], is not supported; write m[:, 0], which counts the columns from 0"
+    if pairs & {("(", ","), (",", ",")}:
+        return "R's empty argument is not supported; leave it out, and name the arguments after it"
+    if "follows keyword argument" in complaint:
+        return "R's named argument before an unnamed one is not supported; put it last, as in log(x, base=2)"
+    if ":" in tokens:
+        return "R's range a:b is not supported; list the values, as in c(1, 2, 3)"
+    return "check its commas, operators and brackets, and compare with == and not ="
 
 
 def unknown_function(name: str, known: Iterable[str]) -> FormulaError:

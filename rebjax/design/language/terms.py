@@ -17,6 +17,7 @@ from rebjax.design.basis import independent_columns
 from rebjax.design.frames import require_columns, require_finite
 from rebjax.design.language import limits
 from rebjax.design.language.algebra import expand, is_number
+from rebjax.design.language.coding import Materializer
 from rebjax.design.language.columns import Column
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.spelling import tokenize
@@ -104,7 +105,7 @@ class Terms:
         rows = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         try:
             with np.errstate(all="ignore"):
-                result = spec.get_model_matrix(rows, context=coded, na_action="ignore")
+                result = spec.get_model_matrix(rows, context=coded, na_action="ignore", materializer=Materializer)
                 matrix = result.to_numpy(dtype=float).reshape(len(frame), len(result.columns))
         except InputError:
             raise

@@ -17,7 +17,7 @@ from rebjax.design.language import limits
 from rebjax.design.language.context import Captured
 from rebjax.design.language.functions import CONSTANTS, FUNCTIONS, UNCALLED
 from rebjax.design.language.limits import shorten
-from rebjax.design.language.spelling import is_name, is_text, unknown_function
+from rebjax.design.language.spelling import is_name, is_text, syntax_hint, unknown_function
 from rebjax.errors import DataError, FormulaError
 
 ALIAS = re.compile(r"_rj\d+_")
@@ -41,9 +41,7 @@ class Code:
         except FormulaError:
             raise
         except (SyntaxError, ValueError) as error:
-            hint = "R's range a:b is not supported; list the values, as in c(1, 2, 3)" if ":" in tokens else ""
-            hint = hint or "check its commas, operators and brackets, and compare with == and not ="
-            raise FormulaError(f"Cannot read {shorten(self.typed)}: {hint}.") from error
+            raise FormulaError(f"Cannot read {shorten(self.typed)}: {syntax_hint(tokens, str(error))}.") from error
         except (RecursionError, MemoryError):  # how Python's parser reports a tree that is too deep
             limits.OPERATIONS.check(float("inf"), f"The term {shorten(self.typed)}")
 

@@ -12,8 +12,10 @@ from formulaic.materializers.types import FactorValues
 
 from rebjax.design.language.columns import Column, Reading
 from rebjax.design.language.evaluation import Evaluation, Memory
+from rebjax.design.language.indexing import check_literal_indices
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.rowwise import Probe
+from rebjax.design.language.times import in_seconds
 from rebjax.design.language.translation import Code
 from rebjax.design.language.values import as_table, is_factor, is_labels, is_logical, levels_of, recoded, unwrapped
 from rebjax.errors import DataError, FormulaError, InputError
@@ -38,6 +40,7 @@ class Variable:
     def learn(self, frame: pd.DataFrame) -> Any:
         """Its value on the rows of the fit: numbers, truth values or a factor, as formulaic takes them."""
         _refuse_r_idioms(self.code, frame)
+        check_literal_indices(self.code)
         readings = _readings(self.code)
         for alias, name in self.code.columns.items():
             self.columns[alias] = Column(frame[name], name, readings.get(alias, "plain"))
@@ -105,8 +108,10 @@ class Variable:
     def _evaluate(self, inputs: pd.DataFrame, learning: bool = False) -> Any:
         try:
             with np.errstate(all="ignore"):
-                value = Evaluation(self.code, inputs, self._memory, learning).value(self.code.tree)
-                return self._by_row(value, len(inputs), learning)
+                value = Evaluation(self.code, self.columns, inputs, self._memory, learning).value(self.code.tree)
+                return self._by_row(
+                    value if isinstance(value, FactorValues) else in_seconds(value), len(inputs), learning
+                )
         except DataError as error:
             raise DataError(f"In the term {shorten(self.name)}: {error}") from error
         except InputError:
@@ -170,14 +175,6 @@ def _refuse_r_idioms(code: Code, frame: pd.DataFrame) -> None:
                 return "adding truth values is a logical or in Python; to count them write I(1 * a + b)"
             case ast.BoolOp() if any(map(is_boolean, node.values)):
                 return "'and' and 'or' do not combine columns; write & or |, as in I((x > 0) & (z < 1))"
-            case ast.Subscript(value=ast.Name(id=alias), slice=ast.Constant(value=int(position))):
-                if alias in code.columns and position:
-                    column = code.shown[alias]
-                    return (
-                        f"R counts [{position}] from 1 and Python from 0; write {column}.iloc[{position - 1}] for R's"
-                    )
-            case ast.Subscript(value=ast.Name(id=alias), slice=ast.UnaryOp(op=ast.USub())) if alias in code.columns:
-                return f"R's negative index is not supported; for the last value write {code.shown[alias]}.iloc[-1]"
         return None
 
     for reason in filter(None, map(fault, ast.walk(code.tree))):

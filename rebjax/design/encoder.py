@@ -11,7 +11,7 @@ import pandas as pd
 from rebjax.design.basis import independent_columns, orthonormalise
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.grouping import nest, units
-from rebjax.design.labels import warn_of_dates, warn_of_near_duplicates
+from rebjax.design.labels import warn_of_near_duplicates, warn_of_text_covariate
 from rebjax.design.language import limits
 from rebjax.design.language.formula import Formula, RandomTerm
 from rebjax.design.language.terms import Expression, Terms
@@ -104,7 +104,7 @@ class Encoder:
         return levels
 
     def warn_of_labels(self, frame: pd.DataFrame) -> None:
-        """Point out labels that look mistyped, and dates that became a factor, once for each column."""
+        """Point out labels that look mistyped, and dates or amounts that became a factor, once for each column."""
         parts = [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
         columns = [pair for part in parts for pair in part.label_columns()]
         groups = [name for factor in self._factors for name in factor.group]
@@ -112,7 +112,7 @@ class Encoder:
             warn_of_near_duplicates(frame[name], name)
         texts = {column.name: column.levels for column, is_term in columns if is_term and column.is_text}
         for name, levels in texts.items():
-            warn_of_dates(levels, name)
+            warn_of_text_covariate(levels, name)
 
     def apply(self, data: Any, random: bool) -> NewRows:
         frame = to_pandas(data)

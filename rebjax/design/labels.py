@@ -8,34 +8,19 @@ from collections import defaultdict
 
 import pandas as pd
 
+from rebjax.design.written_dates import conversion, dates_among
 from rebjax.errors import DataError, listing, warn
 from rebjax.reading.columns import stray_words
+from rebjax.reading.signs import CURRENCY, numbering
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
 _SPACES = re.compile(r"(?<!\d) | (?!\d)")  # "plot 1 11" and "plot 11 1" stay apart
 
-# English months, and the French, German, Spanish, Italian, Portuguese and Dutch ones that begin otherwise.
-_MONTH = (
-    r"(?:jan(?:uary?|v|vier|eiro|uari)?|feb(?:ruary?|rero|braio|ruari)?|mar(?:ch|s|zo|ço)?|apr(?:il|ile)?|mayo?"
-    r"|jun[ei]?o?|jul[yi]?o?|aug(?:ust|ustus)?|sep(?:t|tember|tembre|tiembre)?|o[ck]t(?:ober|obre|ubre)?"
-    r"|nov(?:ember|embre|iembre|embro)?|de[cz](?:ember|embro)?|ene(?:ro)?|gen(?:naio)?|f[ée]v(?:r|rier|ereiro)?"
-    r"|mär(?:z)?|mrt|maart|avr(?:il)?|abr(?:il)?|maio?|mei|mag(?:gio)?|juin|giu(?:gno)?|juil(?:l|let)?|lug(?:lio)?"
-    r"|août|ago(?:sto)?|set(?:tembre|embro)?|ott(?:obre)?|out(?:ubro)?|déc(?:embre)?|dic(?:iembre|embre)?)\.?"
+_AMOUNT = re.compile(
+    rf"(?P<bound>[<>\u2264\u2265~\u2248]=?)? ?[-+\u2212]?(?P<before>{CURRENCY})? ?[-+\u2212]?"
+    r"(?P<digits>\d(?:[\d.,' ]*\d)?|\.\d+) ?(?P<scale>(?i:k|mn?|mio\.?|bn?|million|billion|lakh|crore|cr))? ?"
+    rf"(?P<after>{CURRENCY}|[%\u2030])?(?P<plus>\+)?"
 )
-_DAY, _YEAR, _GAP = r"(?:[0-2]?\d|3[01])(?:st|nd|rd|th|er)?", r"(?:\d{4}|'?\d\d)", r"(?:[-/., ]{0,3}| of | de )"
-_FULL_YEAR, _MONTH_NUMBER = r"(?:1[89]|2[01])\d\d", r"(?:0?[1-9]|1[0-2])"
-_DATES = (
-    rf"{_DAY}(?P<a>[-/. ]) ?{_DAY}(?P=a) ?{_YEAR}\.?",
-    rf"{_FULL_YEAR}(?P<b>[-/. ]) ?{_MONTH_NUMBER}(?P=b) ?{_DAY}\.?",
-    rf"{_FULL_YEAR}(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])",
-    rf"{_FULL_YEAR}[-/](?:0[1-9]|1[0-2])|{_MONTH_NUMBER}[-/.]{_FULL_YEAR}",
-    rf"{_DAY}{_GAP}{_MONTH}(?:{_GAP}{_YEAR})?",
-    rf"{_MONTH}{_GAP}(?:{_DAY}{_GAP}{_YEAR}|{_YEAR}|{_DAY})",
-    rf"{_FULL_YEAR}{_GAP}{_MONTH}(?:{_GAP}{_DAY})?",
-    r"\d{4} ?[年년] ?\d\d? ?[月월] ?\d\d? ?[日일]",
-)
-_WEEKDAY, _TIME = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?", r"(?:(?:,? (?:at )?|t|:)\d\d?[:.h]\d\d.{0,24})?"
-_DATE = rf"(?i){_WEEKDAY}(?:{'|'.join(_DATES)}){_TIME}"
 
 
 def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
@@ -79,34 +64,48 @@ def _is_alphabet(labels: list[object]) -> bool:
     return extra > 1 and len(found) == len(labels) and found in (upper + lower[:extra], upper[:extra] + lower)
 
 
-def _date_advice(name: str) -> str:
-    return (
-        "Read the file with read_table(dayfirst=True) or dayfirst=False, convert the column with "
-        f"pandas.to_datetime, or write factor({name if name.isidentifier() else f'`{name}`'}) if these are labels."
-    )
+def _as_factor(name: str) -> str:
+    return f"If these are labels, write factor({name if name.isidentifier() else f'`{name}`'})."
 
 
-def _dates_among(levels: pd.Index) -> list[str]:
-    """The labels that are dates, if most are."""
-    texts = [label for label in levels[:500] if isinstance(label, str) and len(label) < 80]
-    figures = [label for label in texts if re.search(r"\d", label)]
-    dates = [label for label in figures if re.fullmatch(_DATE, " ".join(label.split()))]
-    return dates if 2 * len(dates) > min(len(levels), 500) else []
+def _date_advice(dates: list[str], name: str) -> str:
+    return f"To convert {dates[0]!r} and the rest, {conversion(dates, name)}. {_as_factor(name)}"
 
 
-def warn_of_dates(levels: pd.Index, name: str) -> None:
-    if dates := _dates_among(levels):
+def _odd_amount(levels: pd.Index) -> str | None:
+    """If the labels are amounts and not classes such as 18-25, <18 or 65+, the one that is least like a number."""
+    texts = [" ".join(label.split()) for label in levels[:500] if isinstance(label, str) and len(label) < 40]
+    found = [match for text in texts if (match := _AMOUNT.fullmatch(text))]
+    exact = [match for match in found if not (match["bound"] or match["plus"])]
+    if len(found) < min(len(levels), 500) or 2 * len(exact) <= len(found) or numbering(texts):
+        return None
+    has_unit = any(match["before"] or match["after"] for match in found)
+    fractional = any(re.fullmatch(r"\d*[.,]\d+", match["digits"]) for match in exact)
+    grouped = any(re.fullmatch(r"\d\d?(,\d\d)*(,\d{3})+", match["digits"]) for match in exact)
+    dressed = [match for match in found if match["bound"] or match["scale"]]
+    if len(found) < 3 and not dressed and not grouped:
+        return None  # two levels are the same model as a slope
+    if not (has_unit or grouped or (fractional and dressed)):
+        return None
+    return max(dressed or found, key=lambda match: len(match[0]))[0]
+
+
+def warn_of_text_covariate(levels: pd.Index, name: str) -> None:
+    fitted = f"so it is fitted as a factor with {len(levels)} levels"
+    if dates := dates_among(levels):
+        warn(f"The column {name!r} holds dates as text, {fitted} and not as a time. {_date_advice(dates, name)}")
+    elif amount := _odd_amount(levels):
         warn(
-            f"The column {name!r} holds dates as text, such as {dates[0]!r}, so it is fitted as a factor with "
-            f"{len(levels)} levels and not as a time. {_date_advice(name)}"
+            f"The column {name!r} holds numbers as text, such as {amount!r}, {fitted} and not as a slope. "
+            f"For a slope, write each value as a plain number. {_as_factor(name)}"
         )
 
 
 def refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> None:
     """Numbers that arrived as text would otherwise become a factor with a level for each value."""
     way_out = f"or write factor({name}) if these are labels."
-    is_number = pd.to_numeric(column, errors="coerce").notna().to_numpy()
-    for row in stray_words(is_number, column)[:1]:
+    numbers = levels[pd.to_numeric(pd.Series(levels), errors="coerce").notna().to_numpy()]
+    for row in stray_words(column.isin(numbers).to_numpy(), column)[:1] if len(numbers) else ():
         raise DataError(
             f"The column {name!r} holds numbers, but row {column.index[row]} has {column.iloc[row]!r}. "
             f"Correct it, {way_out}"
@@ -116,7 +115,7 @@ def refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> No
     most = 40 if all(str(level).isdigit() for level in levels) else min(20, len(column) / 2)
     if len(figures) > max(0.8 * len(levels), most):
         words = list(levels.difference(figures))
-        advice = _date_advice(name) if _dates_among(levels) else f"Convert it, {way_out}"
+        advice = _date_advice(dates, name) if (dates := dates_among(levels)) else f"Convert it, {way_out}"
         raise DataError(
             f"The column {name!r} holds numbers or dates as text, such as {listing([*words[:3], figures[0]])}. {advice}"
         )

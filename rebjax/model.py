@@ -13,7 +13,7 @@ from rebjax.design.encoder import NewRows
 from rebjax.display import Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion, warn
-from rebjax.models.layout import SINGULAR
+from rebjax.models.estimates import SINGULAR
 from rebjax.summary import describe
 
 _RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")
@@ -184,10 +184,8 @@ class Fit:
             raise InputError(f"Unknown kind of residual {kind!r}. {suggestion(str(kind), _RESIDUAL_KINDS)}")
         problem, design = self._problem, self._design
         values = design.y - (problem.marginal if kind == "marginal" else problem.conditional)
-        if kind == "normalized" and design.sequence is not None:
-            order, rho = np.argsort(problem.position), problem.params[-1]
-            lag = rho * (np.diff(design.levels[0].codes[order], prepend=-1) == 0)
-            values[order] = (values[order] - lag * np.roll(values[order], 1)) / np.sqrt(1 - lag**2)
+        if kind == "normalized":
+            values = problem.model.whiten(values[problem.source, None], problem.fitted.estimate)[problem.position, 0]
         if kind in ("pearson", "normalized"):
             values /= np.sqrt(self.params["var(Residual)"])
         return self._by_row(values, "residual")
@@ -224,7 +222,7 @@ class Fit:
 
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""
-        return Text(describe(self, self._design, self._problem.parameters))
+        return Text(describe(self, self._design, self._problem.parameters, self._problem.model.extras))
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.params.to_frame(), most=40)}"

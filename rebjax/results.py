@@ -18,7 +18,7 @@ from rebjax.figures.runs import draw_densities
 from rebjax.inference.confint import confint
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit
-from rebjax.models.layout import NOT_CONVERGED, SINGULAR
+from rebjax.models.estimates import NOT_CONVERGED, SINGULAR
 from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:

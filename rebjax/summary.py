@@ -10,6 +10,7 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.display import as_text, number
 from rebjax.engine.parameters import Parameters
+from rebjax.models.base import Extra
 
 
 class Described(Protocol):
@@ -34,7 +35,7 @@ class Described(Protocol):
     def residuals(self, kind: str) -> pd.Series: ...
 
 
-def describe(fit: Described, design: Design, parameters: Parameters) -> str:
+def describe(fit: Described, design: Design, parameters: Parameters, extras: tuple[Extra, ...]) -> str:
     lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
     lines += [f"Formula: {design.formula}"] if design.formula else []
     if fit.reml:
@@ -49,8 +50,7 @@ def describe(fit: Described, design: Design, parameters: Parameters) -> str:
     lines += ["", "Scaled residuals:"]
     lines += _columns([["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.4f}" for value in quartiles]], n_left=0)
     lines += ["", "Random effects:", *_random_effects(fit, design, parameters)]
-    if design.sequence is not None:
-        lines.append(f"Correlation of errors: AR(1), ar1 = {number(fit.params['ar1'])}")
+    lines += [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras]
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
     lines.append(f"Number of obs: {len(design.y)}, groups: {groups}")
 

@@ -62,5 +62,10 @@ def _say(kind: str, message: Any) -> None:
     text = " ".join(str(message).split())
     text = text.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
     option = r"\b(sheet|sep|decimal|encoding|header|text|missing|rows|dayfirst)=(?:\[([^]]*)\]|('[^']*'|\d+))?"
-    text = re.sub(option, lambda found: f"--{found[1]} {found[2] or found[3] or ''}".rstrip(), text)
+
+    def as_flags(found: re.Match[str]) -> str:
+        values = re.findall(r"'[^']*'|[^,\s]+", found[2] or found[3] or "")
+        return " ".join(f"--{found[1]} {value}" for value in values) or f"--{found[1]}"
+
+    text = re.sub(option, as_flags, text)
     print(f"rebjax: {kind}: {text}", file=sys.stderr)

@@ -109,7 +109,7 @@ def _model(parser: Any, optional: bool = False) -> None:
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
     group.add_argument("--sheet", help="Excel sheet or R data frame")
     group.add_argument("--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator")
-    group.add_argument("--decimal", help="decimal mark, . or ,")
+    group.add_argument("--decimal", help="decimal mark, . or , (for one column: COLUMN=MARK)")
     group.add_argument("--encoding", help="such as cp1251")
     group.add_argument("--header", type=int, metavar="LINE", help="line of the column names")
     group.add_argument("--text", action="append", default=[], metavar="COLUMN", help="keep this column as labels")

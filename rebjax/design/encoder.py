@@ -48,8 +48,6 @@ class _Factor:
             if not names:
                 raise FormulaError(f"The random term ({part.text} | {self.name}) has no effects.")
             blocks += [(Z, names)] if correlated else [(Z[:, [j]], [name]) for j, name in enumerate(names)]
-        n_variances = sum(len(names) * (len(names) + 1) // 2 for _, names in blocks)
-        limits.VARIANCES.check(n_variances, f"The grouping factor {self.name!r}")
         blocks.sort(key=lambda block: (block[1][0] != "Intercept", block[1]))
         columns = tuple(name for _, names in blocks for name in names)
         repeated = sorted({name for name in columns if columns.count(name) > 1})
@@ -97,6 +95,9 @@ class Encoder:
         for factor in self._factors:
             codes, labels = units(frame, factor.group)
             found.append(Level(factor.name, labels, codes, *factor.effects(frame)))
+        sizes = [size for level in found for size in level.blocks]
+        limits.EFFECTS.check(sum(sizes), "The model")
+        limits.VARIANCES.check(sum(size * (size + 1) // 2 for size in sizes), "The model")
         levels = nest(found)
         self._factors = [factors[level.name] for level in levels]
         for factor, level in zip(self._factors, levels):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Shared, State
 from rebjax.errors import InputError
@@ -37,6 +37,7 @@ class Traced:
         if differentiate and program.calls_back:  # JAX cannot differentiate Python code
             return
         step = int(np.clip(2**22 // (len(blank.y) * (params.shape[1] if gradient else 1)), 1, 4096))
+        step = min(step, 8) if program.calls_back else step  # JAX may write a callback out once for each replicate
         for start in range(0, len(params), step):  # equal chunks, so that one compilation serves any n
             chunk = params[start : start + step]
             padded = np.resize(chunk, (step, params.shape[1]))
@@ -105,12 +106,12 @@ def blank_state(problem: Problem) -> State:
     return State(problem.params, np.ones(len(rows)), rows, rows, effects, effects)
 
 
-def in_params(function: Callable[[Shared, State], Any], shared: Shared, state: State) -> Callable[[Any], Any]:
+def in_params(function: Callable[[Shared, State], Floats], shared: Shared, state: State) -> Callable[[Floats], Floats]:
     """The function, with everything but the parameters held fixed."""
     return lambda params: function(shared, state._replace(params=params))
 
 
-def _map_params(differentiate: bool, program: Program, shared: Shared, blank: State, params: Any) -> Any:
+def _map_params(differentiate: bool, program: Program, shared: Shared, blank: State, params: Floats) -> Floats:
     one = in_params(program, shared, blank)
     return jax.vmap(jax.jacfwd(one) if differentiate else one)(params)
 
@@ -119,7 +120,7 @@ _at = host_function(Program.__call__)
 _on_params = host_function(_map_params, static=1, brief=False)
 
 
-def _differences(function: Callable[[Any], Any], values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _differences(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Forward differences, which never step below a variance of zero."""
     steps, centre = 1e-7 * (np.abs(values) + 1e-2 * scales), function(values)
     return np.stack([(function(values + step) - centre) / step.sum() for step in np.diag(steps)], axis=-1)

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from rebjax import models
+from rebjax.arrays import Floats, Integers, PyTree, Words
 from rebjax.engine.parameters import Units
 from rebjax.engine.replicate import Shared, State
-from rebjax.models.byproducts import marginal_residuals
-from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Sample
+from rebjax.models import Model
+from rebjax.models.copies import row_weights
+from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
 from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 
-Outputs = dict[str, Any]
+Outputs = dict[str, PyTree]
 INNER_STREAM = 1000  # the fork from which a data set's own bootstrap draws; schemes use small labels
 
 
@@ -30,23 +32,22 @@ class View(NamedTuple):
 
     shared: Shared
     units: Units
-    position: Any
-    marginal: Any
+    position: Integers
+    marginal: Floats
     statistic: Program | None  # without one, the replicate goes to the host as it is
 
 
 class Inputs(NamedTuple):
-    layout: Layout
-    plan: models.Plan
-    pools: Any
-    key: Any
+    model: Model
+    pools: PyTree
+    key: Words
     view: View | None = None
-    origin: Any = None  # (p, 1) the gamma from which drawn responses are measured, if it is not zero
+    origin: Floats | None = None  # (p, 1) the gamma from which drawn responses are measured, if it is not zero
 
     def around(self, scheme: Scheme, fitted: Fitted, streams: Streams) -> Inputs:
         """The inputs for bootstrapping one data set that was itself simulated and fitted on the device."""
         key = streams.fork(INNER_STREAM).key[:, 0]
-        return self._replace(pools=scheme.pools(self.layout, fitted), key=key, origin=fitted.estimate.gamma)
+        return self._replace(pools=scheme.pools(self.model, fitted), key=key, origin=fitted.estimate.gamma)
 
 
 @dataclass(frozen=True)
@@ -56,18 +57,18 @@ class Replicates:
     scheme: Scheme
     covariances: bool = False
 
-    def __call__(self, inputs: Inputs, number: Array) -> Outputs:
-        sample = self.scheme.draw(inputs.layout, inputs.pools, Streams.start(inputs.key, number))
-        return self.outputs(inputs, sample, models.solve(inputs.layout, inputs.plan, sample))
+    def __call__(self, inputs: Inputs, number: Integers) -> Outputs:
+        sample = self.scheme.draw(inputs.model, inputs.pools, Streams.start(inputs.key, number))
+        return self.outputs(inputs, sample, inputs.model.solve(sample))
 
     def outputs(self, inputs: Inputs, sample: Sample, estimate: Estimate) -> Outputs:
-        layout, origin = inputs.layout, inputs.origin
+        model, origin = inputs.model, inputs.origin
         moved = estimate if origin is None else estimate._replace(gamma=estimate.gamma + origin)
-        outputs: Outputs = {"vector": moved.vector(layout.structure), "status": estimate.status}
+        outputs: Outputs = {"vector": moved.vector(model.layout.structure), "status": estimate.status}
         if self.covariances:
-            outputs |= covariances(layout, sample, estimate)
+            outputs |= covariances(model, sample, estimate)
         if inputs.view is not None:
-            state = _state(layout, inputs.view, sample, estimate, origin, outputs["vector"])
+            state = _state(model, inputs.view, sample, estimate, origin, outputs["vector"])
             if inputs.view.statistic is None:
                 outputs["state"] = state
             else:
@@ -76,25 +77,28 @@ class Replicates:
         return outputs
 
 
-def covariances(layout: Layout, sample: Sample, estimate: Estimate) -> Outputs:
+def covariances(model: Model, sample: Sample, estimate: Estimate) -> Outputs:
     return {
-        "vcov": models.coefficient_covariance(layout, sample, estimate),
-        "sandwich": models.sandwich_covariance(layout, sample, estimate),
+        "vcov": model.coefficient_covariance(sample, estimate),
+        "sandwich": model.sandwich(sample, estimate),
     }
 
 
-def _state(layout: Layout, view: View, sample: Sample, estimate: Estimate, origin: Any, vector: Array) -> State:
+def _state(
+    model: Model, view: View, sample: Sample, estimate: Estimate, origin: Floats | None, vector: Floats
+) -> State:
     """XLA drops whichever of these the statistic does not read."""
+    layout = model.layout
     shape = len(view.position), len(estimate.sigma2)
     moved = 0 if origin is None else layout.x @ origin
 
-    def as_response(values: Array) -> Array:
+    def as_response(values: Floats) -> Floats:
         return jnp.broadcast_to(view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape)
 
-    def as_effects(effects: tuple[Array, ...]) -> tuple[Array, ...]:
+    def as_effects(effects: tuple[Floats, ...]) -> tuple[Floats, ...]:
         return tuple((T[..., None] * u[:, None]).sum(axis=2) for T, u in zip(view.units.effects, effects))
 
-    ranef, weights = models.random_effects(layout, sample, estimate), models.row_weights(layout, sample)
+    ranef, weights = model.predicted_effects(sample, estimate), row_weights(layout, sample)
     return State(
         params=view.units.params(vector),
         weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
@@ -114,14 +118,14 @@ class DoubleReplicates:
     tile: int
     vectorise: bool
 
-    def __call__(self, inputs: Inputs, number: Array) -> Outputs:
-        layout, scheme, streams = inputs.layout, self.inner.scheme, Streams.start(inputs.key, number)
-        sample = scheme.draw(layout, inputs.pools, streams)
-        estimate = models.solve(layout, inputs.plan, sample)
+    def __call__(self, inputs: Inputs, number: Integers) -> Outputs:
+        model, scheme, streams = inputs.model, self.inner.scheme, Streams.start(inputs.key, number)
+        sample = scheme.draw(model, inputs.pools, streams)
+        estimate = model.solve(sample)
         outputs = self.inner.outputs(inputs, sample, estimate)
         if scheme.adjustment == "calibrate":
-            outputs["target"] = models.model_covariance(layout, sample, estimate)
-        fitted = Fitted(marginal_residuals(layout, sample, estimate), estimate, sample.weights, sample.tree)
+            outputs["target"] = model.inverse_information(sample, estimate)
+        fitted = Fitted(sample.residuals(model.layout, estimate.gamma), estimate, sample.weights, sample.tree)
 
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
             return in_tiles(partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile)
@@ -135,23 +139,23 @@ class Responses:
 
     scheme: Scheme
 
-    def __call__(self, inputs: tuple[Inputs, Any], number: Array) -> Outputs:
-        (layout, _, pools, key, *_), position = inputs
-        return {
-            "response": take(self.scheme.draw(layout, pools, Streams.start(key, number)).response(layout), position)
-        }
+    def __call__(self, inputs: tuple[Inputs, Integers], number: Integers) -> Outputs:
+        (model, pools, key, *_), position = inputs
+        sample = self.scheme.draw(model, pools, Streams.start(key, number))
+        return {"response": take(sample.response(model.layout), position)}
 
 
-def refit_tile(inputs: tuple[Layout, models.Plan, Any, Any], number: Array) -> Outputs:
+def refit_tile(inputs: tuple[Model, Integers, Floats], number: Integers) -> Outputs:
     """Fit rows of a given (B, N) tensor of deviations from the fitted X beta."""
-    layout, plan, source, tensor = inputs
+    model, source, tensor = inputs
+    layout = model.layout
     given = take(lax.dynamic_slice_in_dim(tensor, number[0], len(number)).T, source) * layout.mask[:, None]
     # These responses may be nothing like the model's own, so each is standardised afresh.
     least_squares = layout.x.T @ given
     residuals = given - layout.x @ least_squares
     scale, size = (jnp.sqrt((values**2).sum(axis=0) / len(layout.real)) for values in (residuals, given))
     varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
-    estimate = models.solve(layout, plan, Sample(residuals / jnp.where(varies, scale, 1)))
+    estimate = model.solve(Sample(residuals / jnp.where(varies, scale, 1)))
     dof = len(layout.real) - layout.x.shape[1] * layout.structure.reml
     estimate = estimate._replace(
         gamma=least_squares + scale * estimate.gamma,

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from rebjax.arrays import Floats, namespace
 from rebjax.design import Design
-from rebjax.models.layout import Structure
-from rebjax.models.nested import theta_entries
+from rebjax.models import Model
 from rebjax.schemes.postscale import Roles
 
 
@@ -25,26 +26,26 @@ class Parameters:
     roles: Roles
 
     @classmethod
-    def of(cls, design: Design, structure: Structure) -> Parameters:
-        names, entries = list(design.columns), tuple(theta_entries(structure))
+    def of(cls, design: Design, model: Model) -> Parameters:
+        names, entries = list(design.columns), tuple(model.layout.structure.all_entries)
         for k, row, column in entries:
             group, effects = design.levels[k].name, design.levels[k].columns
             pair = f"{effects[column]}, {effects[row]}"
             names.append(f"var({effects[row]} | {group})" if row == column else f"cov({pair} | {group})")
-        names += ["var(Residual)"] + ["ar1"] * structure.ar1
+        names += ["var(Residual)", *(extra.name for extra in model.extras)]
         n_fixed, all_effects = len(design.columns), tuple(level.columns for level in design.levels)
-        return cls(tuple(names), n_fixed, design.groups, all_effects, entries, Roles.of(structure, n_fixed))
+        return cls(tuple(names), n_fixed, design.groups, all_effects, entries, Roles.of(model))
 
     @property
     def bounds(self) -> np.ndarray:
         """(2, parameters): the least and greatest value of each."""
         bounds = np.tile([[-np.inf], [np.inf]], len(self.names))
         bounds[0, list(self.roles.variances)] = 0
-        if self.roles.ar1:
-            bounds[:, -1] = -1, 1
+        for j, lower, upper in self.roles.ranges:
+            bounds[:, j] = lower, upper
         return bounds
 
-    def covariance(self, values: Any, level: int) -> Any:
+    def covariance(self, values: Floats, level: int) -> Floats:
         """A level's (q, q) covariance matrix, from a parameter vector."""
         position = np.full((len(self.effects[level]),) * 2, -1)
         for j, (k, row, column) in enumerate(self.entries):
@@ -56,14 +57,14 @@ class Parameters:
 class Units(NamedTuple):
     """params = origin + transform @ Estimate.vector, for a response measured from the origin's X beta."""
 
-    origin: Any  # (parameters,) zero beyond the coefficients
-    transform: Any  # (parameters, parameters)
-    floor: Any  # (parameters,) rounding must not take a variance below zero
-    scale: Any  # () of the response
-    effects: tuple[Any, ...]  # per level (q, q): standard effects to the user's
+    origin: Floats  # (parameters,) zero beyond the coefficients
+    transform: Floats  # (parameters, parameters)
+    floor: Floats  # (parameters,) rounding must not take a variance below zero
+    scale: Floats  # () of the response
+    effects: tuple[Floats, ...]  # per level (q, q): standard effects to the user's
 
     @classmethod
-    def of(cls, parameters: Parameters, beta: Any, fixed: Any, random: list[Any], scale: float) -> Units:
+    def of(cls, parameters: Parameters, beta: Floats, fixed: Floats, random: Sequence[Floats], scale: float) -> Units:
         """`fixed` and `random` take X and each Z to their standard columns."""
         p, size = parameters.n_fixed, len(parameters.names)
         transform = np.eye(size)
@@ -77,13 +78,13 @@ class Units(NamedTuple):
         residual = parameters.roles.variances[-1]
         transform[residual, residual] = scale**2
         origin = np.concatenate([beta, np.zeros(size - p)])
-        return cls(origin, transform, parameters.bounds[0], np.float64(scale), tuple(scale * T for T in random))
+        return cls(origin, transform, parameters.bounds[0], np.array(scale), tuple(scale * T for T in random))
 
-    def params(self, vector: Any) -> Any:
+    def params(self, vector: Floats) -> Floats:
         """(parameters, B) in the user's units, from NumPy or traced standard ones."""
-        xp = vector.__array_namespace__()
+        xp = namespace(vector)
         return xp.maximum(self.origin[:, None] + self.transform @ vector, self.floor[:, None])
 
-    def covariance(self, standard: Any, block: slice) -> Any:
+    def covariance(self, standard: Floats, block: slice) -> Floats:
         """(..., k, k) covariances of one block of the parameters, in the user's units."""
         return self.transform[block, block] @ standard @ self.transform[block, block].T

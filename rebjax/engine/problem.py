@@ -4,34 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
-import jax
 import numpy as np
 
-from rebjax import models
+from rebjax.arrays import PyTree
 from rebjax.design import Design
 from rebjax.design.basis import least_squares, orthonormalise
 from rebjax.engine.parameters import Parameters, Units
 from rebjax.errors import DataError, InputError
-from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Sample, Structure
-from rebjax.models.nested import fit_nested
-from rebjax.models.spectrum import diagonalise
-from rebjax.models.starts import first_fit
-from rebjax.numerics.streams import SLOT
+from rebjax.models import Model, class_for
+from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.layout import Layout, lay_out
+from rebjax.models.samples import Sample
 from rebjax.runtime.backend import host_function
 from rebjax.schemes import Fitted, Scheme
 
-_solve = host_function(models.solve)
-_fit_nested = host_function(fit_nested, brief=False)
-_random_effects = host_function(models.random_effects)
-_coefficient_covariance = host_function(models.coefficient_covariance)
-_model_covariance = host_function(models.model_covariance)
-_sandwich_covariance = host_function(models.sandwich_covariance)
 
-
-def _build_pools(scheme: Scheme, layout: Layout, fitted: Fitted) -> object:
-    return scheme.pools(layout, fitted)
+def _build_pools(scheme: Scheme, model: Model, fitted: Fitted) -> PyTree:
+    return scheme.pools(model, fitted)
 
 
 _pools = host_function(_build_pools, static=1)
@@ -43,18 +33,21 @@ class Problem:
 
     design: Design
     parameters: Parameters
-    layout: Layout
+    model: Model
     position: np.ndarray  # (N,) each data row's place in the layout
-    plan: models.Plan
     units: Units
     fitted: Fitted
     marginal: np.ndarray  # (N,) X beta + offset
     deviance_shift: float  # from standard units to the user's
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
     @cached_property
     def params(self) -> np.ndarray:
-        return self.units.params(self.fitted.estimate.vector(self.layout.structure))[:, 0]
+        return np.asarray(self.units.params(self.fitted.estimate.vector(self.layout.structure)))[:, 0]
 
     @cached_property
     def source(self) -> np.ndarray:
@@ -64,12 +57,13 @@ class Problem:
         return source
 
     @property
-    def _observed(self) -> tuple[Layout, Sample, Estimate]:
-        return self.layout, Sample(self.fitted.residuals), self.fitted.estimate
+    def _observed(self) -> tuple[Sample, Estimate]:
+        return Sample(self.fitted.residuals), self.fitted.estimate
 
     @cached_property
     def ranef(self) -> tuple[np.ndarray, ...]:
-        return tuple(u[..., 0] @ T.T for u, T in zip(_random_effects(*self._observed), self.units.effects))
+        effects = self.model.predicted_effects(*self._observed)
+        return tuple(np.asarray(u[..., 0] @ T.T) for u, T in zip(effects, self.units.effects))
 
     @cached_property
     def conditional(self) -> np.ndarray:
@@ -80,21 +74,21 @@ class Problem:
     @cached_property
     def vcov(self) -> np.ndarray:
         """The coefficients' covariance in standard units."""
-        return _coefficient_covariance(*self._observed)[..., 0]
+        return np.asarray(self.model.coefficient_covariance(*self._observed))[..., 0]
 
     @cached_property
     def sandwich(self) -> np.ndarray:
         """The variance parameters' cluster sandwich in standard units."""
-        return _sandwich_covariance(*self._observed)[..., 0]
+        return np.asarray(self.model.sandwich(*self._observed))[..., 0]
 
     @cached_property
     def inverse_information(self) -> np.ndarray:
         """The variance parameters' covariance under the model, in standard units."""
-        return _model_covariance(*self._observed)[..., 0]
+        return np.asarray(self.model.inverse_information(*self._observed))[..., 0]
 
     def pools(self, scheme: Scheme) -> object:
         if scheme not in self._known_pools:
-            self._known_pools[scheme] = _pools(scheme, self.layout, self.fitted)
+            self._known_pools[scheme] = _pools(scheme, self.model, self.fitted)
         return self._known_pools[scheme]
 
     def loglik(self, deviance: np.ndarray) -> np.ndarray:
@@ -114,12 +108,12 @@ def prepare(design: Design, reml: bool) -> Problem:
             "variance to estimate. Is the response among the covariates?"
         )
     random = [_effect_transform(level.Z, level.spans) for level in design.levels]
-    layout, position = _lay_out(design, basis.Q, random, bool(reml))
+    layout, position = lay_out(design, basis.Q, random, bool(reml))
     response = np.zeros((len(layout.mask), 1))
     response[position, 0] = residuals / scale
-    estimate, plan = _fit(design, layout, Sample(response))
+    model, estimate = _fit(design, layout, Sample(response))
 
-    parameters = Parameters.of(design, layout.structure)
+    parameters = Parameters.of(design, model)
     if len(set(parameters.names)) < len(parameters.names):
         name = next(name for name in parameters.names if parameters.names.count(name) > 1)
         raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
@@ -129,9 +123,8 @@ def prepare(design: Design, reml: bool) -> Problem:
     return Problem(
         design=design,
         parameters=parameters,
-        layout=layout,
+        model=model,
         position=position,
-        plan=plan,
         units=Units.of(parameters, beta, basis.transform, random, scale),
         fitted=Fitted(marginal_residuals, estimate._replace(gamma=0 * estimate.gamma)),
         marginal=design.y - scale * marginal_residuals[position, 0],
@@ -148,56 +141,16 @@ def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
     return transform
 
 
-def _lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
-    levels = design.levels
-    z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
-    codes = levels[-1].codes
-    if design.sequence is None:
-        # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
-        ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
-        order = np.lexsort((ties[0] + ties[1], design.y - design.offset, codes))
-    else:
-        order = np.lexsort((design.sequence, codes))
-    sizes = np.bincount(codes)
-    n_slots = -(-sizes // SLOT)
-    padding = np.cumsum(n_slots * SLOT - sizes) - (n_slots * SLOT - sizes)
-    real = (np.arange(len(codes)) + padding[codes[order]]).astype(np.int32)
-    position = real[np.argsort(order)]
-
-    def padded(values: np.ndarray) -> np.ndarray:
-        result = np.zeros((n_slots.sum() * SLOT, *values.shape[1:]))
-        result[position] = values
-        return result
-
-    structure = Structure(
-        blocks=tuple(level.blocks for level in levels),
-        units=tuple(len(level.labels) for level in levels),
-        largest=int(sizes.max()),
-        intercept_only=z.shape[1] == 1 and bool((z == 1).all()),
-        ar1=design.sequence is not None,
-        reml=reml,
-    )
-    slots = np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots)
-    parents = tuple(inner.parents_in(outer) for outer, inner in pairwise(levels))
-    mask = padded(np.ones(len(codes)))
-    return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position
-
-
-def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Estimate, models.Plan]:
+def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
     _require_identified(design, layout)
-    structure = layout.structure
-    plan: models.Plan | None = diagonalise(layout) if structure.intercept_only and not structure.ar1 else None
-    if plan is None:
-        estimate, plan = first_fit(layout, lambda search: _fit_nested(layout, search, sample))
-    else:
-        estimate = _solve(layout, plan, sample)
+    model, estimate = class_for(design).fit(layout, sample)
     if estimate.status[0] >= NOT_CONVERGED:
         raise DataError(
             f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "
             f"within each cluster of {design.groups[-1]!r}, or there are too few rows per cluster for the "
             "model's terms. Simplify the model, or analyse cluster means."
         )
-    return jax.tree.map(np.asarray, estimate), plan
+    return model, estimate
 
 
 def _require_identified(design: Design, layout: Layout) -> None:

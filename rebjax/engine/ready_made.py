@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.engine.replicate import Replicate
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
+READY_MADE: dict[str, Callable[[Replicate], Floats]] = {}
 
 
 def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
@@ -26,19 +27,20 @@ def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
     return register
 
 
-def _random_variance(r: Replicate) -> Any:
+def _random_variance(r: Replicate) -> Floats:
     """The variance that the random effects give a row, averaged over rows (Johnson 2014)."""
     shares = r.weights / r.weights.sum()
-    return sum((r.covariances[group] * ((Z.T * shares) @ Z)).sum() for group, Z in r.Z.items())
+    parts = [(r.covariances[group] * ((Z.T * shares) @ Z)).sum() for group, Z in r.Z.items()]
+    return sum(parts[1:], parts[0])
 
 
-def _fixed_variance(r: Replicate) -> Any:
+def _fixed_variance(r: Replicate) -> Floats:
     centred = r.X - r.weights @ r.X / r.weights.sum()
     return r.beta @ ((centred.T * r.weights) @ centred) @ r.beta / (r.weights.sum() - 1)
 
 
 @_within(0, 1)
-def icc(r: Replicate) -> Any:
+def icc(r: Replicate) -> Floats:
     """The intraclass correlation, or repeatability: var_u / (var_u + var_e).
 
     With several levels var_u is their total, and with slopes its mean over the rows.
@@ -53,20 +55,20 @@ def icc(r: Replicate) -> Any:
 
 
 @_within(0, np.inf)
-def variance_ratio(r: Replicate) -> Any:
+def variance_ratio(r: Replicate) -> Floats:
     """var_u / var_e, with var_u as in `icc`."""
     return _random_variance(r) / r["var(Residual)"]
 
 
 @_within(0, 1)
-def r2_marginal(r: Replicate) -> Any:
+def r2_marginal(r: Replicate) -> Floats:
     """The share of the variance that X beta explains (Nakagawa and Schielzeth 2013)."""
     fixed = _fixed_variance(r)
     return fixed / (fixed + _random_variance(r) + r["var(Residual)"])
 
 
 @_within(0, 1)
-def r2_conditional(r: Replicate) -> Any:
+def r2_conditional(r: Replicate) -> Floats:
     """The share of the variance that X beta and the random effects explain together."""
     explained = _fixed_variance(r) + _random_variance(r)
     return explained / (explained + r["var(Residual)"])

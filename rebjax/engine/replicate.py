@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
+from rebjax.arrays import Floats
 from rebjax.engine.parameters import Parameters
 from rebjax.errors import InputError, suggestion
 
@@ -12,32 +13,32 @@ from rebjax.errors import InputError, suggestion
 class Shared(NamedTuple):
     """The design columns, which all replicates have in common."""
 
-    X: Any
-    Z: tuple[Any, ...]
+    X: Floats
+    Z: tuple[Floats, ...]
 
 
 class State(NamedTuple):
-    """One replicate in the user's units and row order. None marks what is not available."""
+    """One replicate in the user's units and row order."""
 
-    params: Any
-    weights: Any
-    y: Any = None
-    fitted: Any = None
-    ranef: tuple[Any, ...] | None = None
-    effects: tuple[Any, ...] | None = None
+    params: Floats
+    weights: Floats
+    y: Floats
+    fitted: Floats
+    ranef: tuple[Floats, ...]
+    effects: tuple[Floats, ...]
 
 
 class _UnknownName(InputError, KeyError):
     __str__ = InputError.__str__
 
 
-class _Named(Mapping[str, Any]):
+class _Named(Mapping[str, Floats]):
     """Values by name, with a helpful error for a misspelt one."""
 
-    def __init__(self, names: tuple[str, ...], values: Any, kind: str) -> None:
+    def __init__(self, names: tuple[str, ...], values: Floats | Sequence[Floats], kind: str) -> None:
         self._names, self._values, self._kind = names, values, kind
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Floats:
         if name not in self._names:
             raise _UnknownName(f"The model has no {self._kind} {name!r}. {suggestion(str(name), self._names)}")
         return self._values[self._names.index(name)]
@@ -56,75 +57,74 @@ class Replicate:
     `weights` says how often each was drawn. `r[name]` is short for `r.params[name]`.
     """
 
-    def __init__(self, parameters: Parameters, shared: Shared, state: State) -> None:
-        self._parameters, self._shared, self._state = parameters, shared, state
+    def __init__(self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = ()) -> None:
+        self._parameters, self._shared, self._state, self._hidden = parameters, shared, state, hidden
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Floats:
         return self.params[name]
 
     @property
-    def params(self) -> Mapping[str, Any]:
+    def params(self) -> Mapping[str, Floats]:
         """Every parameter, by name."""
         return _Named(self._parameters.names, self._state.params, "parameter")
 
     @property
-    def beta(self) -> Any:
+    def beta(self) -> Floats:
         """(p,) the coefficients of `X`."""
         return self._state.params[: self._parameters.n_fixed]
 
     @property
-    def covariances(self) -> Mapping[str, Any]:
+    def covariances(self) -> Mapping[str, Floats]:
         """Group name to the (q, q) covariance matrix of its effects."""
         levels = range(len(self._parameters.groups))
         return self._by_group([self._parameters.covariance(self._state.params, level) for level in levels])
 
     @property
-    def X(self) -> Any:
+    def X(self) -> Floats:
         """(N, p) fixed-effect columns."""
         return self._shared.X
 
     @property
-    def Z(self) -> Mapping[str, Any]:
+    def Z(self) -> Mapping[str, Floats]:
         """Group name to its (N, q) random-effect columns."""
         return self._by_group(self._shared.Z)
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> Floats:
         """(N,) row multiplicities; all 1 except under case schemes."""
         return self._state.weights
 
     @property
-    def y(self) -> Any:
+    def y(self) -> Floats:
         """(N,) the response."""
-        return self._data("y")
+        return self._with("y").y
 
     @property
-    def fitted(self) -> Any:
+    def fitted(self) -> Floats:
         """(N,) fitted values, with the random effects and any offset."""
-        return self._data("fitted")
+        return self._with("fitted").fitted
 
     @property
-    def ranef(self) -> Mapping[str, Any]:
+    def ranef(self) -> Mapping[str, Floats]:
         """Group name to (levels, q) predicted effects, in the order of `Fit.ranef`."""
-        return self._by_group(self._data("ranef"))
+        return self._by_group(self._with("ranef").ranef)
 
     @property
-    def effects(self) -> Mapping[str, Any]:
+    def effects(self) -> Mapping[str, Floats]:
         """Like `ranef`, but the effects that were drawn for this replicate; for the observed fit, `ranef`."""
-        if self._state.effects is None and self._data("ranef") is not None:
+        if self._hidden == ("effects",):
             raise InputError(
                 "This statistic needs the drawn effects, and wild and case schemes draw none. "
                 "Use a block scheme such as 'preb1', or 'cgr' or 'parametric'."
             )
-        return self._by_group(self._state.effects)
+        return self._by_group(self._with("effects").effects)
 
-    def _by_group(self, values: Any) -> Mapping[str, Any]:
+    def _by_group(self, values: Sequence[Floats]) -> Mapping[str, Floats]:
         return _Named(self._parameters.groups, values, "grouping factor")
 
-    def _data(self, field: str) -> Any:
-        value = getattr(self._state, field)
-        if value is None:
+    def _with(self, field: str) -> State:
+        if field in self._hidden:
             raise InputError(
                 f"derive sees the parameters alone, not r.{field}. Pass the function to bootstrap as statistic=."
             )
-        return value
+        return self._state

@@ -10,12 +10,11 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.engine.evaluators import Hosted, shared_arrays
-from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
-from rebjax.models.layout import NOT_CONVERGED, STATUS_NAMES
+from rebjax.models.estimates import NOT_CONVERGED, STATUS_NAMES
 from rebjax.numerics.streams import root_key
 from rebjax.runtime.backend import cast, require_memory
 from rebjax.runtime.device import Job
@@ -36,19 +35,19 @@ class Run:
 
     @cached_property
     def scheme(self) -> schemes.Scheme:
-        return schemes.bind(self.choice, self.problem.layout, self.problem.design.groups, self.generations)
+        return schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
 
     def inputs(self) -> Inputs:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
         if evaluator is not None:
             view = View(shared_arrays(problem), problem.units, problem.position, problem.marginal, evaluator.for_kernel)
-        return Inputs(problem.layout, problem.plan, problem.pools(self.scheme), root_key(self.seed), view)
+        return Inputs(problem.model, problem.pools(self.scheme), root_key(self.seed), view)
 
     def footprint(self, extras: bool = False) -> int:
-        return footprint(self.problem.layout, self.problem.plan, self.scheme, extras or self.statistic is not None)
+        return self.problem.model.footprint(self.scheme.demand, extras or self.statistic is not None)
 
     def caution(self) -> None:
-        for message in self.scheme.cautions(self.problem.layout):
+        for message in self.scheme.cautions(self.problem.model):
             warn(message)
 
     def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +89,7 @@ class Run:
 
 def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> np.ndarray:
     """(n, columns): a chunk's parameters in the user's units, then its statistic (NaN if it was not run)."""
-    params = problem.units.params(outputs["vector"].T.astype(float)).T
+    params = np.asarray(problem.units.params(outputs["vector"].T.astype(float))).T
     if statistic is None:
         return params
     if isinstance(statistic.evaluator, Hosted):

@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from rebjax.arrays import Floats
 from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
 from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
@@ -62,7 +64,7 @@ class Statistic:
             return self.on_params(problem, problem.params[None])[0]
         return self.evaluator.at(shared_arrays(problem), observed_state(problem))
 
-    def run_by(self, function: Any, problem: Problem, dtype: Any) -> Statistic:
+    def run_by(self, function: Any, problem: Problem, dtype: DTypeLike) -> Statistic:
         """These columns, computed from now on by a function that is passed again."""
         dtype = np.float64 if self.argument == "derive" else dtype
         fresh = prepare_statistic(function, problem, self.argument, dtype=dtype, quiet=True)
@@ -80,11 +82,14 @@ class Statistic:
         shared, state = shared_arrays(problem), observed_state(problem)
         wave, usual = np.cos(np.arange(len(state.y))), evaluator.at(shared, state)
 
-        def responds(**changes: Any) -> bool:
-            changed = evaluator.at(shared, state._replace(**changes))
-            return not np.allclose(changed, usual, rtol=1e-12, atol=0, equal_nan=True)
+        def responds(changed: State) -> bool:
+            return not np.allclose(evaluator.at(shared, changed), usual, rtol=1e-12, atol=0, equal_nan=True)
 
-        if responds(y=state.y + problem.units.scale * wave) and not responds(weights=np.round(1 + wave)):
+        moved, reweighted = (
+            state._replace(y=state.y + problem.units.scale * wave),
+            state._replace(weights=np.round(1 + wave)),
+        )
+        if responds(moved) and not responds(reweighted):
             warn(
                 f"The statistic reads r.y but not r.weights. {occasion} r.y is always the original response, and "
                 "r.weights says how often each row occurs; weight the statistic by it."
@@ -100,7 +105,7 @@ class _Call:
     hidden: tuple[str, ...]
 
     def result(self, shared: Shared, state: State) -> Any:
-        return self.function(Replicate(self.parameters, shared, state._replace(**dict.fromkeys(self.hidden))))
+        return self.function(Replicate(self.parameters, shared, state, self.hidden))
 
     def __call__(self, shared: Shared, state: State) -> np.ndarray:
         return flatten(self.result(shared, state), np, np.float64)
@@ -111,7 +116,7 @@ def prepare_statistic(
     problem: Problem,
     argument: str,
     *,
-    dtype: Any = np.float64,
+    dtype: DTypeLike = np.float64,
     draws_effects: bool = True,
     taken: Collection[str] = (),
     quiet: bool = False,
@@ -162,22 +167,25 @@ def _evaluator(
 def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: str) -> tuple[Traced, list[str]]:
     columns: list[str] = []
 
-    def values(shared: Shared, state: State) -> Any:
+    def values(shared: Shared, state: State) -> Floats:
         result = call.result(shared, state)
         flat, columns[:] = flatten(result, jnp, state.params.dtype), column_names(result, jnp, default)
         return flat
 
-    def slopes(shared: Shared, state: State) -> Any:
+    def slopes(shared: Shared, state: State) -> Floats:
         try:
             return jax.jacfwd(in_params(values, shared, state))(state.params)
         except Exception:  # it has no forward derivative, and so no standard error
             return jnp.full((len(columns), len(state.params)), jnp.nan)
 
-    def trace(function: Callable[..., Any], dtype: Any = np.float64) -> Program:
+    def trace(function: Callable[..., Any], dtype: DTypeLike = np.float64) -> Program:
         with on_host(dtype):
             return Program.trace(function, *cast((shared, state), dtype))
 
     program = trace(values)
+    if program.calls_back:  # a callback that has not said how to take a batch raises here, and so runs on the host
+        with on_host():
+            jax.eval_shape(jax.vmap(in_params(program, shared, state)), state.params[None])
     for_kernel = program if dtype == np.float64 else trace(values, dtype)
     derivative = trace(slopes) if program.lost_rules else None
     if derivative or for_kernel is not program:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Outputs, refit_tile
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
+from rebjax.models import Demand
 from rebjax.runtime.backend import free_memory
 from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
@@ -20,7 +20,7 @@ from rebjax.runtime.settings import Settings
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
     """The tensor goes to the device in blocks of one fixed shape, so that a new B never recompiles."""
     Y = _validated(Y, len(problem.position))
-    tile = settings.tile(footprint(problem.layout, problem.plan) + 2 * Y.shape[1])
+    tile = settings.tile(problem.model.footprint(Demand(), False) + 2 * Y.shape[1])
     room = 2**26 if settings.on_cpu else min(2**29, min(map(free_memory, settings.devices)) // 8)
     rows = tile * int(np.clip(room // (tile * Y.shape[1] * settings.dtype.itemsize), 2, 256))
     parts = []
@@ -28,7 +28,7 @@ def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
         given, block = Y[first : first + rows], _aligned_zeros((rows, Y.shape[1]), settings.dtype)
         np.subtract(given, problem.marginal, out=block[: len(given)], casting="unsafe")
         block[: len(given)] /= problem.units.scale
-        job = Job(refit_tile, (problem.layout, problem.plan, problem.source, block), tile, settings.dtype)
+        job = Job(refit_tile, (problem.model, problem.source, block), tile, settings.dtype)
         parts.append(collect(job, range(len(given)), settings, "refit", at_once=True))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 

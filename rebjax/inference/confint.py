@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from rebjax.arrays import Floats
 from rebjax.errors import confidence_level, listing, warn, whole_number
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
@@ -22,7 +23,7 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
 
     def endpoints(evidence: Evidence) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            found = interval(method, evidence, level)
+            found = np.asarray(interval(method, evidence, level))
             if predicts.any() and method is not METHODS["normal"]:
                 found[predicts] = _prediction_interval(method, evidence, level)[predicts]
         return found
@@ -53,10 +54,10 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
 
 def _subsample(evidence: Evidence, pick: np.ndarray) -> Evidence:
     fields = {name: getattr(evidence, name) for name in _PER_REPLICATE}
-    return evidence._replace(**{name: values[:, pick] for name, values in fields.items() if values is not None})
+    return evidence._replace(**{name: values[:, pick] for name, values in fields.items() if values.size})
 
 
-def _prediction_interval(method: Method, evidence: Evidence, level: float) -> np.ndarray:
+def _prediction_interval(method: Method, evidence: Evidence, level: float) -> Floats:
     """The truth is the estimate minus its prediction error, so these replicates are always reflected."""
     reflected = evidence._replace(replicates=2 * evidence.estimate[:, None] - evidence.replicates)
     return interval(method if method is METHODS["shortest"] else METHODS["percentile"], reflected, level)

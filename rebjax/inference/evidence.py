@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
 from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
-from rebjax.inference.intervals import Evidence, finite_mean, rank_of
+from rebjax.inference.ingredients import centre_of, delta_method, inner_ranks
+from rebjax.inference.intervals import Evidence
 from rebjax.inference.replicated import Replicated, adjust_columns
 from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
@@ -39,7 +40,7 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     if needs != "se":
         return evidence._replace(**{needs: cache[key]})
     unadjusted = cache.get("unadjusted", evidence.replicates)
-    centre = finite_mean(unadjusted) if "unadjusted" in cache else evidence.estimate
+    centre = centre_of(replicated.run.scheme.adjustment, unadjusted, evidence.estimate)
     return evidence._replace(se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre)
 
 
@@ -71,34 +72,31 @@ class _DeltaMethod:
 
     def __call__(self, outputs: Outputs) -> np.ndarray:
         problem = self.run.problem
-        p, transform = problem.parameters.n_fixed, problem.units.transform
-        params = columns_of(problem, None, outputs)
-        # Staying in standard units avoids the cancellation that an uncentred covariate would cause.
-        gradients = [transform[None]]
-        gradients += [f.on_params(problem, params, gradient=True) @ transform for f in self.functions]
-        variances = [
-            ((g[..., :p] @ outputs["vcov"]) * g[..., :p]).sum(-1)
-            + ((g[..., p:] @ outputs["sandwich"]) * g[..., p:]).sum(-1)
-            for g in gradients
+        transform, params = problem.units.transform, columns_of(problem, None, outputs)
+        covariances = [np.moveaxis(outputs[name], 0, -1) for name in ("vcov", "sandwich")]
+        gradients = [
+            transform[None],
+            *(f.on_params(problem, params, gradient=True) @ transform for f in self.functions),
         ]
+        errors = np.vstack([delta_method(g.transpose(1, 2, 0), *covariances) for g in gradients]).T
         usable = np.concatenate([np.ones(len(transform), bool), self.smooth]) & np.isfinite(params[:, :1])
-        return np.where(usable, np.sqrt(np.maximum(np.hstack(variances), 0)), np.nan)
+        return np.where(usable, errors, np.nan)
 
 
 def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
     run, problem = replace(replicated.run, statistic=None), replicated.run.problem
     smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
-    delta_method = _DeltaMethod(run, replicated.functions, smooth)
+    finish = _DeltaMethod(run, replicated.functions, smooth)
     tile = run.settings.tile(run.footprint(extras=True))
     kernel = Replicates(run.scheme, covariances=True)
-    job = Job(kernel, run.inputs(), tile, run.settings.dtype, delta_method, replicated.derives_in_python)
+    job = Job(kernel, run.inputs(), tile, run.settings.dtype, finish, replicated.derives_in_python)
     observed = {
         "vector": problem.fitted.estimate.vector(problem.layout.structure).T,
         "vcov": problem.vcov[None],
         "sandwich": problem.sandwich[None],
     }
     replicate_se = collect(job, range(len(replicated.raw)), run.settings, "standard errors")
-    found = {"se": delta_method(observed)[0], "replicate_se": replicate_se.T}
+    found = {"se": finish(observed)[0], "replicate_se": replicate_se.T}
     if run.scheme.adjustment:
         found["unadjusted"] = _with_derived(run, replicated.derived, replicated.raw).T
     return found
@@ -110,7 +108,7 @@ class _InnerRanks:
 
     run: Run
     derived: tuple[Statistic, ...]
-    centre: np.ndarray
+    centre: Floats
 
     def __call__(self, outputs: Outputs) -> np.ndarray:
         run, problem = self.run, self.run.problem
@@ -120,20 +118,19 @@ class _InnerRanks:
         )
         inner = columns_of(problem, run.statistic, flat).reshape(n_outer, n_inner, -1)
         outer = columns_of(problem, run.statistic, outputs)
-        valid = np.isfinite(outer[:, 0])
         if run.scheme.adjustment:
-            for b in np.flatnonzero(valid):
+            for b in np.flatnonzero(np.isfinite(outer[:, 0])):
                 target = outputs["target"][b].astype(float) if "target" in outputs else None
                 inner[b] = adjust_columns(run, inner[b], outer[b], target)[0]
         values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
-        return np.where(valid[:, None], rank_of(np.moveaxis(values, 1, -1), self.centre), np.nan)
+        return np.asarray(inner_ranks(np.moveaxis(values, 1, -1), outer, self.centre))
 
 
-def _ranks(replicated: Replicated, n_inner: int) -> Any:
+def _ranks(replicated: Replicated, n_inner: int) -> np.ndarray:
     run = replace(replicated.run, generations=2)
-    settings, footprint, centre = run.settings, run.footprint(), replicated.observed
-    if run.scheme.adjustment:
-        centre = finite_mean(_with_derived(run, replicated.derived, replicated.raw).T)
+    settings, footprint = run.settings, run.footprint()
+    unadjusted = _with_derived(run, replicated.derived, replicated.raw).T
+    centre = centre_of(run.scheme.adjustment, unadjusted, replicated.observed)
     kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
     finish = _InnerRanks(run, replicated.derived, centre)
     tile = settings.outer_tile(footprint)

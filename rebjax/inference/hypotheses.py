@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from rebjax import models, schemes
+from rebjax import schemes
+from rebjax.arrays import Floats, Integers
 from rebjax.display import as_html, as_text
-from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
 from rebjax.errors import DataError, InputError, SchemeError, listing, suggestion, warn
 from rebjax.inference.nesting import differences, n_variances
-from rebjax.models.layout import Layout, Sample
+from rebjax.models import Model
+from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.device import Job
@@ -29,10 +29,9 @@ from rebjax.runtime.settings import Settings
 
 class _Both(NamedTuple):
     null: Inputs
-    layout: Layout  # of the full model
-    plan: models.Plan
-    rows: Any  # for each of its rows, the same row in the null's layout
-    contrast: Any  # (p,) the tested coefficient, as a combination of gamma
+    full: Model
+    rows: Integers  # for each of its rows, the same row in the null's layout
+    contrast: Floats | None  # (p,) the tested coefficient, as a combination of gamma; None for a likelihood ratio
 
 
 @dataclass(frozen=True)
@@ -40,32 +39,33 @@ class _UnderNull:
     """The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted."""
 
     scheme: schemes.Scheme
-    likelihood_ratio: bool
 
-    def __call__(self, inputs: _Both, number: Array) -> Outputs:
-        null, layout = inputs.null, inputs.layout
-        drawn = self.scheme.draw(null.layout, null.pools, Streams.start(null.key, number))
-        sample = Sample(take(drawn.response(null.layout), inputs.rows) * layout.mask[:, None])
-        full = models.solve(layout, inputs.plan, sample)
-        if self.likelihood_ratio:
-            reduced = models.solve(null.layout, null.plan, drawn)
+    def __call__(self, inputs: _Both, number: Integers) -> Outputs:
+        null, model = inputs.null, inputs.full
+        drawn = self.scheme.draw(null.model, null.pools, Streams.start(null.key, number))
+        sample = Sample(take(drawn.response(null.model.layout), inputs.rows) * model.layout.mask[:, None])
+        full = model.solve(sample)
+        if inputs.contrast is None:
+            reduced = null.model.solve(drawn)
             full = full._replace(status=jnp.maximum(full.status, reduced.status))
             value = reduced.deviance - full.deviance
         else:
-            covariance = models.coefficient_covariance(layout, sample, full)
+            covariance = model.coefficient_covariance(sample, full)
             variance = jnp.einsum("a,abB,b->B", inputs.contrast, covariance, inputs.contrast)
             value = inputs.contrast @ full.gamma / jnp.sqrt(variance)
         return {"value": full.where_valid(value), "status": full.status}
 
 
-def _simulate(run: Run, full: Problem, count: int, contrast: Any, label: str) -> tuple[np.ndarray, np.ndarray]:
+def _simulate(
+    run: Run, full: Problem, count: int, contrast: Floats | None, label: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Null values of the t statistic for `contrast`, or without one of the likelihood ratio."""
     null = run.inputs()
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
-        null = null._replace(plan=full.plan)
-    inputs = _Both(null, full.layout, full.plan, run.problem.position[full.source], contrast)
-    tile = run.settings.tile(footprint(full.layout, full.plan, extras=True))
-    job = Job(_UnderNull(run.scheme, contrast is None), inputs, tile, run.settings.dtype)
+        null = null._replace(model=null.model.without_plan())
+    inputs = _Both(null, full.model, run.problem.position[full.source], contrast)
+    tile = run.settings.tile(full.model.footprint(run.scheme.demand, True))
+    job = Job(_UnderNull(run.scheme), inputs, tile, run.settings.dtype)
     outputs = collect(job, range(count), run.settings, label)
     return outputs["value"].astype(float), outputs["status"]
 
@@ -80,8 +80,7 @@ def _require_null(choice: schemes.Choice, problem: Problem, tests_random: bool =
         return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
 
     if not can_impose(choice):
-        structure = problem.layout.structure
-        others = [name for name, s in schemes.SCHEMES.items() if can_impose(s) and s.applies(structure)]
+        others = [name for name, s in schemes.SCHEMES.items() if can_impose(s) and s.applies(problem.model)]
         about = " about the random effects" * tests_random
         raise SchemeError(
             f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
@@ -173,7 +172,7 @@ def likelihood_ratio_test(
 ) -> Comparison:
     fixed_differ, random_differ = differences(null.design, full.design)
     _require_null(choice, null, random_differ)
-    schemes.bind(choice, null.layout, null.design.groups)
+    schemes.bind(choice, null.model, null.design.groups)
     reml = null.layout.structure.reml and full.layout.structure.reml and not fixed_differ
     null, full = (m if m.layout.structure.reml == reml else prepare(m.design, reml) for m in (null, full))
     run = Run(null, choice, seed, settings)

@@ -7,77 +7,80 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
+from rebjax.arrays import Floats, Integers, namespace
 from rebjax.errors import InputError, suggestion
 
 # Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
 _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
+_ABSENT = np.zeros((0, 0))
 
 
 class Evidence(NamedTuple):
     """What the methods work from. Each needs only some of the optional fields."""
 
-    estimate: Any  # (T,)
-    bounds: Any  # (2, T)
-    replicates: Any  # (T, B)
-    jackknife: Any = None  # (T, clusters)
-    se: Any = None  # (T,)
-    replicate_se: Any = None  # (T, B)
-    unadjusted: Any = None  # (T, B) the replicates that `replicate_se` belongs to
-    centre: Any = None  # (T,) what those replicates estimate
-    ranks: Any = None  # (T, B) where `centre` falls in each replicate's own bootstrap
+    estimate: Floats  # (T,)
+    bounds: Floats  # (2, T)
+    replicates: Floats  # (T, B)
+    jackknife: Floats = _ABSENT  # (T, clusters)
+    se: Floats = _ABSENT  # (T,)
+    replicate_se: Floats = _ABSENT  # (T, B)
+    unadjusted: Floats = _ABSENT  # (T, B) the replicates that `replicate_se` belongs to
+    centre: Floats = _ABSENT  # (T,) what those replicates estimate
+    ranks: Floats = _ABSENT  # (T, B) where `centre` falls in each replicate's own bootstrap
 
 
 class Method(NamedTuple):
-    formula: Callable[[Evidence, Any], Any]  # given the two tail probabilities, (T, 2)
+    formula: Callable[[Evidence, Floats], Floats]  # given the two tail probabilities, (T, 2)
     needs: str | None = None  # "jackknife", "se" or "ranks"
 
 
-def method_named(name: Any, argument: str = "method") -> Method:
+def method_named(name: object, argument: str = "method") -> Method:
     if not isinstance(name, str) or name.lower() not in METHODS:
         raise InputError(f"Unknown interval {argument} {name!r}. {suggestion(str(name), METHODS)}")
     return METHODS[name.lower()]
 
 
-def interval(method: Method, evidence: Evidence, level: float) -> Any:
+def interval(method: Method, evidence: Evidence, level: float) -> Floats:
     """(T, 2) endpoints, kept within each term's range."""
-    xp = evidence.replicates.__array_namespace__()
+    xp = namespace(evidence.replicates)
     tails = xp.asarray([(1 - level) / 2, (1 + level) / 2], dtype=evidence.replicates.dtype)
     return xp.clip(method.formula(evidence, tails), evidence.bounds[0][:, None], evidence.bounds[1][:, None])
 
 
-def finite_mean(values: Any) -> Any:
+def finite_mean(values: Floats) -> Floats:
     """(T,) means of the finite values; NaN where there are none."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     count = xp.isfinite(values).sum(axis=-1).astype(values.dtype)
     return xp.where(xp.isfinite(values), values, 0).sum(axis=-1) / xp.where(count > 0, count, xp.nan)
 
 
-def rank_of(values: Any, point: Any) -> Any:
+def rank_of(values: Floats, point: Floats) -> Floats:
     """The share of (..., n) values below `point` (...), kept off 0 and 1. Ties count half."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     below = ((values < point[..., None]).sum(axis=-1) + (values <= point[..., None]).sum(axis=-1)) / 2
     count = _count(values)
     return xp.where(count > 0, (below + 0.5) / (count + 1), xp.nan).astype(values.dtype)
 
 
-def _count(values: Any) -> Any:
+def _count(values: Floats) -> Integers:
     """Infinite values count: the logarithm of a zero variance is still a replicate."""
-    return (~values.__array_namespace__().isnan(values)).sum(axis=-1)
+    return (~namespace(values).isnan(values)).sum(axis=-1)
 
 
-def _ordered(values: Any) -> tuple[Any, Any]:
+def _ordered(values: Floats) -> tuple[Floats, Integers]:
     """Sorted with the NaN last, and the (T, 1) count of the rest."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     return xp.sort(values, axis=-1), _count(values)[:, None]
 
 
-def _quantiles(values: Any, probabilities: Any) -> Any:
+def _quantiles(values: Floats, probabilities: Floats) -> Floats:
     """Linear interpolation between order statistics (R's type 7)."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     ordered, count = _ordered(values)
     last = xp.maximum(count - 1, 0)
     position = probabilities * last
@@ -86,7 +89,7 @@ def _quantiles(values: Any, probabilities: Any) -> Any:
     return xp.where((high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low))
 
 
-def _special(values: Any) -> Any:
+def _special(values: Floats) -> ModuleType:
     if isinstance(values, np.ndarray):
         import scipy.special
 
@@ -96,16 +99,16 @@ def _special(values: Any) -> Any:
     return jax.scipy.special
 
 
-def _percentile(evidence: Evidence, tails: Any) -> Any:
+def _percentile(evidence: Evidence, tails: Floats) -> Floats:
     return _quantiles(evidence.replicates, tails)
 
 
-def _basic(evidence: Evidence, tails: Any) -> Any:
+def _basic(evidence: Evidence, tails: Floats) -> Floats:
     return 2 * evidence.estimate[:, None] - _quantiles(evidence.replicates, tails[::-1])
 
 
-def _normal(evidence: Evidence, tails: Any) -> Any:
-    xp = tails.__array_namespace__()
+def _normal(evidence: Evidence, tails: Floats) -> Floats:
+    xp = namespace(tails)
     count = _count(evidence.replicates)
     mean = xp.where(xp.isinf(evidence.replicates).any(axis=-1), xp.nan, finite_mean(evidence.replicates))[:, None]
     sd = xp.sqrt(
@@ -114,8 +117,8 @@ def _normal(evidence: Evidence, tails: Any) -> Any:
     return 2 * evidence.estimate[:, None] - mean + _special(tails).ndtri(tails) * sd[:, None]
 
 
-def _shortest(evidence: Evidence, tails: Any) -> Any:
-    xp = tails.__array_namespace__()
+def _shortest(evidence: Evidence, tails: Floats) -> Floats:
+    xp = namespace(tails)
     ordered, count = _ordered(evidence.replicates)
     held = (tails[1] - tails[0]) * count
     held = xp.maximum(xp.ceil(held * (1 - 4 * xp.finfo(tails.dtype).eps)).astype("int32"), 1)
@@ -125,9 +128,9 @@ def _shortest(evidence: Evidence, tails: Any) -> Any:
     return xp.concatenate([xp.take_along_axis(side, best, axis=-1) for side in (ordered, upper)], axis=-1)
 
 
-def _bca(evidence: Evidence, tails: Any) -> Any:
+def _bca(evidence: Evidence, tails: Floats) -> Floats:
     """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
-    xp, special = tails.__array_namespace__(), _special(tails)
+    xp, special = namespace(tails), _special(tails)
     replicates, estimate = evidence.replicates, evidence.estimate[:, None]
     count = xp.maximum(_count(replicates), 1).astype(tails.dtype)
     below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
@@ -143,9 +146,9 @@ def _bca(evidence: Evidence, tails: Any) -> Any:
     return _quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
 
 
-def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
+def _studentized(evidence: Evidence, tails: Floats, power: float = 1.0) -> Floats:
     """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf)."""
-    xp = tails.__array_namespace__()
+    xp = namespace(tails)
     estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
     replicates, replicate_se = (evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan))
     plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[..., ::-1])
@@ -160,13 +163,13 @@ def _studentized(evidence: Evidence, tails: Any, power: float = 1.0) -> Any:
     return xp.where(rescaled, estimate * factor, plain)
 
 
-def _expanded(evidence: Evidence, tails: Any) -> Any:
+def _expanded(evidence: Evidence, tails: Floats) -> Floats:
     """The bootstrap-t, at tail levels moved outward as Student's t moves the normal's (Hesterberg 2014).
 
     The degrees of freedom are Satterthwaite's for the squared standard error, and at least 2.
     So a term whose standard error is stable keeps its levels, and one that rests on a few clusters does not.
     """
-    xp = tails.__array_namespace__()
+    xp = namespace(tails)
     squares = xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan) ** 2
     inverse_dof = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None] / 2
     z, v = _special(tails).ndtri(tails), xp.minimum(inverse_dof, 0.5)
@@ -176,9 +179,9 @@ def _expanded(evidence: Evidence, tails: Any) -> Any:
     return _studentized(evidence, _special(tails).ndtr(quantile))
 
 
-def _double(evidence: Evidence, tails: Any) -> Any:
+def _double(evidence: Evidence, tails: Floats) -> Floats:
     """The percentile interval, at the levels whose inner intervals miss on each side as often as they should."""
-    xp = tails.__array_namespace__()
+    xp = namespace(tails)
     levels = _quantiles(evidence.ranks, tails)
     # No interval can lie below an estimate on the boundary, so the upper tail has nothing to calibrate on.
     on_boundary = (evidence.estimate <= evidence.bounds[0])[:, None]

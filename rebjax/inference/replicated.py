@@ -11,9 +11,9 @@ import numpy as np
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, listing
+from rebjax.inference.ingredients import adjusted
 from rebjax.inference.intervals import finite_mean
 from rebjax.inference.replay import require_same
-from rebjax.schemes.postscale import adjust
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +118,15 @@ class Replicated:
         return replace(self, run=run, derived=tuple(functions))
 
 
-def adjust_columns(run: Run, raw: np.ndarray, observed: np.ndarray, target: Any) -> tuple[np.ndarray, int]:
+def adjust_columns(
+    run: Run, raw: np.ndarray, observed: np.ndarray, target: np.ndarray | None
+) -> tuple[np.ndarray, int]:
     """Apply the scheme's adjustment to (B, columns). `target` is the inverse information in standard units."""
     kind, parameters = run.scheme.adjustment, run.problem.parameters
     if kind is None:
         return raw, 0
     size = len(parameters.names)
-    if target is not None:
-        target = run.problem.units.covariance(target, slice(parameters.n_fixed, None))
-    params, flagged = adjust(kind, parameters.roles, raw[:, :size].T, observed[:size], target)
+    params, flagged = adjusted(kind, parameters.roles, run.problem.units, raw[:, :size].T, observed[:size], target)
     extra = raw[:, size:]
     if kind == "tilt":
         extra = extra - finite_mean(extra.T) + observed[size:]

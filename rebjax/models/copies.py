@@ -1,52 +1,52 @@
-"""Run a solver on samples whose rows and units were copied, so that each has a design of its own."""
+"""Samples whose rows and units were copied, so that each has a design of its own."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from rebjax.models.layout import Layout, Sample, Tree
+from rebjax.arrays import Flags, Floats
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample, Tree
+from rebjax.numerics.groups import Groups
 from rebjax.numerics.rows import sum_by, take
 
 
-def on_each_design(function: Callable[..., Any], layout: Layout, sample: Sample, *batches: Any) -> Any:
-    """`function(layout, sample, *batches)`, with a tree's copies written out as ordinary rows."""
-    if sample.tree is None:
-        return function(layout, sample, *batches)
-
-    def one(tree: Tree, *own: Any) -> Any:
-        rows, used = tree.sources[-1], in_use(tree, -1).astype(layout.x.dtype)
-        x, z, errors = (take(values, rows) * used[:, None] for values in (layout.x, layout.z, sample.errors))
-        structure = replace(layout.structure, units=tuple(len(units) for units in tree.sources[:-1]))
-        sizes = sum_by(used, tree.parents[-1], structure.units[-1])
-        copied = Layout(x, z, used, jnp.arange(len(rows)), sizes, tree.parents[-1], tree.parents[1:-1], structure)
-        result = function(copied, Sample(errors), *jax.tree.map(lambda values: values[..., None], own))
-        return jax.tree.map(lambda values: values[..., 0], result)
-
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(sample.tree, *batches)
+def copied_design(layout: Layout, errors: Floats, tree: Tree) -> tuple[Layout, Sample]:
+    """One tree's copies, written out as ordinary rows."""
+    rows, used = tree.sources[-1], in_use(tree, -1).astype(layout.x.dtype)
+    x, z, errors = (take(values, rows) * used[:, None] for values in (layout.x, layout.z, errors))
+    structure = replace(layout.structure, units=tuple(len(units) for units in tree.sources[:-1]))
+    *parents, slots = map(Groups, tree.parents[1:], structure.units)
+    return Layout(x, z, used, jnp.arange(len(rows)), slots.sums(used), slots, tuple(parents), structure), Sample(errors)
 
 
-def in_use(tree: Tree, depth: int) -> Array:
+def row_weights(layout: Layout, sample: Sample) -> Floats | None:
+    """(rows, B): how often each row occurs; None if each occurs once."""
+    if sample.tree is not None:
+        ones = jnp.ones(sample.tree.sources[-1].shape, layout.x.dtype)
+        return sum_over_copies(sample.tree, -1, ones, len(layout.mask))
+    return None if sample.weights is None else layout.to_rows(sample.weights, 0)
+
+
+def in_use(tree: Tree, depth: int) -> Flags:
     """Which places of a depth hold a copy, for one tree or a batch."""
     sources = tree.sources[depth]
     return jnp.arange(len(sources)).reshape(-1, *[1] * (sources.ndim - 1)) < tree.counts[depth]
 
 
-def sum_over_copies(tree: Tree, depth: int, values: Array, count: int) -> Array:
+def sum_over_copies(tree: Tree, depth: int, values: Floats, count: int) -> Floats:
     """Add the (capacity, ..., B) values of a batch's copies onto their `count` originals."""
 
-    def one(tree: Tree, values: Array) -> Array:
+    def one(tree: Tree, values: Floats) -> Floats:
         used = in_use(tree, depth).reshape(-1, *[1] * (values.ndim - 1))
         return sum_by(jnp.where(used, values, 0), tree.sources[depth], count)
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(tree, values)
 
 
-def overflowed(tree: Tree) -> Array:
+def overflowed(tree: Tree) -> Flags:
     """(B,): whether a resample needed more places than the tree has."""
     return jnp.stack([count > len(sources) for count, sources in zip(tree.counts, tree.sources)]).any(axis=0)

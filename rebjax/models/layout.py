@@ -1,4 +1,4 @@
-"""The arrays that solvers and schemes share: a design's rows, a batch of samples, a batch of estimates.
+"""A design's rows, sorted by cluster, as models and schemes share them.
 
 Replicates lie on the last axis (B). An axis of length 1 there means "the same for all replicates".
 Everything is in standard units: orthonormal fixed columns, and a response and Z of unit size.
@@ -7,17 +7,16 @@ Everything is in standard units: orthonormal fixed columns, and a response and Z
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from itertools import pairwise
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from rebjax.numerics.matrices import Swept
-from rebjax.numerics.rows import shift, sum_by, take
-
-STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient")
-OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(4)
+from rebjax.arrays import Floats, Integers, namespace
+from rebjax.design import Design
+from rebjax.numerics.groups import Groups
+from rebjax.numerics.rows import shift
+from rebjax.numerics.streams import SLOT
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,6 @@ class Structure:
     units: tuple[int, ...]  # per level
     largest: int  # rows in the largest innermost cluster
     intercept_only: bool  # one level with one random intercept
-    ar1: bool
     reml: bool
 
     @property
@@ -49,140 +47,126 @@ class Structure:
             start += size
         return entries
 
+    @property
+    def all_entries(self) -> list[tuple[int, int, int]]:
+        """(level, row, column) of every variance and covariance of the effects, in the parameters' order."""
+        return [(level, *entry) for level in range(self.depth) for entry in self.entries(level)]
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:
-    """A design with its rows sorted by cluster and padded with zero rows to whole slots."""
+    """A design with its rows sorted by cluster and padded with zero rows to whole slots. Clusters may be empty."""
 
-    x: Any  # (rows, p)
-    z: Any  # (rows, effects of all levels)
-    mask: Any  # (rows,) 1 on real rows
-    real: Any  # (N,) where the real rows are, ascending
-    sizes: Any  # (innermost clusters,) real rows in each
-    slots: Any  # (slots,) the innermost cluster of each
-    parents: tuple[Any, ...]  # for each level but the first: every unit's unit in the level above
+    x: Floats  # (rows, p)
+    z: Floats  # (rows, effects of all levels)
+    mask: Floats  # (rows,) 1 on real rows
+    real: Integers  # (N,) where the real rows are, ascending
+    sizes: Floats  # (innermost clusters,) real rows in each
+    slots: Groups  # into innermost clusters
+    parents: tuple[Groups, ...]  # for each level but the first: its units into those of the level above
     structure: Structure = field(metadata={"static": True})
 
     @property
     def width(self) -> int:
-        return len(self.mask) // len(self.slots)
+        return len(self.mask) // len(self.slots.index)
 
-    def cluster_sums(self, values: Array) -> Array:
+    @property
+    def row_clusters(self) -> Integers:
+        """(rows,) the innermost cluster of each, padding included."""
+        return self.slots.index.repeat(self.width)
+
+    @property
+    def top_sizes(self) -> Floats:
+        """(outermost clusters,) real rows in each."""
+        return self.to_top(self.sizes, self.structure.depth - 1)
+
+    def cluster_sums(self, values: Floats) -> Floats:
         """Sum rows into innermost clusters: within slots by plain additions, then across them."""
-        by_slot = values.reshape(len(self.slots), self.width, *values.shape[1:])
+        by_slot = values.reshape(len(self.slots.index), self.width, *values.shape[1:])
         total = sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0])
-        return sum_by(total, self.slots, len(self.sizes))
+        return self.slots.sums(total)
 
-    def centre(self, values: Array) -> tuple[Array, Array]:
+    def cluster_products(self, a: Floats, b: Floats) -> Floats:
+        """(innermost clusters, columns of a, columns of b): a' b within each."""
+        if namespace(a, b) is np:  # by slot, to spare the memory of a product for each row
+            a, b = (values.reshape(len(self.slots.index), self.width, values.shape[1]) for values in (a, b))
+            return self.slots.sums(a.swapaxes(1, 2) @ b)
+        return self.cluster_sums(a[:, :, None] * b[:, None])
+
+    def centre(self, values: Floats) -> tuple[Floats, Floats]:
         """Split (rows, k) values into innermost-cluster means and deviations from them."""
-        means = self.cluster_sums(values) / jnp.maximum(self.sizes, 1)[:, None]
+        means = self.cluster_sums(values) / self.sizes.clip(min=1)[:, None]
         return means, (values - self.to_rows(means, -1)) * self.mask[:, None]
 
-    def to_level(self, values: Array, level: int, target: int) -> Array:
+    def to_level(self, values: Floats, level: int, target: int) -> Floats:
         """Repeat the values of a level's units for their descendants in `target`."""
         for parents in self.parents[level:target]:
-            values = take(values, parents)
+            values = parents.spread(values)
         return values
 
-    def to_rows(self, values: Array, level: int) -> Array:
+    def to_rows(self, values: Floats, level: int) -> Floats:
         """Repeat the values of a level's units for their rows, padding included."""
         depth = self.structure.depth
-        by_slot = take(self.to_level(values, level % depth, depth - 1), self.slots)
-        return jnp.repeat(by_slot, self.width, axis=0)
+        by_slot = self.slots.spread(self.to_level(values, level % depth, depth - 1))
+        return by_slot.repeat(self.width, axis=0)
 
-    def to_top(self, values: Array, level: int) -> Array:
+    def to_top(self, values: Floats, level: int) -> Floats:
         """Sum the values of a level's units into their outermost clusters."""
-        for above in reversed(range(level)):
-            values = sum_by(values, self.parents[above], self.structure.units[above])
+        for parents in reversed(self.parents[:level]):
+            values = parents.sums(values)
         return values
 
-    def random_part(self, effects: tuple[Array, ...]) -> Array:
+    def top_sums(self, values: Floats) -> Floats:
+        """Sum rows into outermost clusters."""
+        return self.to_top(self.cluster_sums(values), self.structure.depth - 1)
+
+    def random_part(self, effects: tuple[Floats, ...]) -> Floats:
         """Z u as (rows, B), from effects of shape (units, q, B) per level."""
-        total = jnp.zeros((), self.z.dtype)
+        total = np.zeros((), self.z.dtype)
         for level, values in enumerate(effects):
             for j, column in enumerate(self.z[:, self.structure.columns(level)].T):
                 total = total + column[:, None] * self.to_rows(values[:, j], level)
         return total
 
-    def follows(self) -> Array:
+    def follows(self) -> Floats:
         """(rows, 1): 1 where a row continues the cluster of the row before it."""
-        cluster = jnp.repeat(self.slots, self.width) + 1
+        cluster = self.row_clusters + 1
         return (self.mask * (cluster == shift(cluster, 1)))[:, None]
 
 
-class Tree(NamedTuple):
-    """Copies of units and rows, arranged in a hierarchy of their own.
+def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
+    """The layout and each data row's place in it. `Q` is the standard X, and `random` standardises each Z."""
+    levels = design.levels
+    z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
+    codes = levels[-1].codes
+    if design.sequence is None:
+        # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
+        ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
+        order = np.lexsort((ties[0] + ties[1], design.y - design.offset, codes))
+    else:
+        order = np.lexsort((design.sequence, codes))
+    sizes = np.bincount(codes)
+    n_slots = -(-sizes // SLOT)
+    padding = np.cumsum(n_slots * SLOT - sizes) - (n_slots * SLOT - sizes)
+    real = (np.arange(len(codes)) + padding[codes[order]]).astype(np.int32)
+    position = real[np.argsort(order)]
 
-    Each tuple has one entry per level and a last one for the rows. The arrays have a fixed
-    capacity, of which the first `counts` places are in use.
-    """
+    def padded(values: np.ndarray) -> np.ndarray:
+        result = np.zeros((n_slots.sum() * SLOT, *values.shape[1:]))
+        result[position] = values
+        return result
 
-    sources: tuple[Array, ...]  # the original unit or layout row of each copy
-    parents: tuple[Array, ...]  # its parent among the copies (zeros at the top)
-    counts: tuple[Array, ...]
-
-
-class Sample(NamedTuple):
-    """A batch of bootstrap data sets, in the most compact form their scheme has.
-
-    The response is `multipliers * errors + Z effects`; `weights` and `tree` say how often each
-    cluster or row occurs. Padding rows hold zeros.
-    """
-
-    errors: Any  # (rows, B or 1)
-    effects: tuple[Array, ...] | None = None  # per level (units, q, B)
-    multipliers: Array | None = None  # (outermost clusters, B)
-    weights: Array | None = None  # (outermost clusters, B)
-    tree: Tree | None = None
-
-    def response(self, layout: Layout) -> Array:
-        values = self.errors
-        if self.multipliers is not None:
-            values = values * layout.to_rows(self.multipliers, 0)
-        return values if self.effects is None else values + layout.random_part(self.effects)
-
-
-class Estimate(NamedTuple):
-    """A batch of fits."""
-
-    gamma: Array  # (p, B) coefficients of `Layout.x`
-    factors: tuple[Array, ...]  # per level (q, q, B): the covariance is sigma2 * factor @ factor.T
-    sigma2: Array  # (B,)
-    rho: Array  # (B,) zero without AR(1) errors
-    deviance: Array  # (B,) -2 log-likelihood, or the REML criterion
-    status: Array  # (B,)
-
-    def covariance(self, level: int) -> Array:
-        """(q, q, B) covariance of a level's effects."""
-        factor = self.factors[level]
-        return self.sigma2 * (factor[:, None] * factor[None]).sum(axis=2)
-
-    def vector(self, structure: Structure) -> Array:
-        """(parameters, B): coefficients, covariance entries, sigma2 and any rho; NaN where the fit failed."""
-        levels = range(structure.depth)
-        variances = [self.covariance(k)[entry] for k in levels for entry in structure.entries(k)]
-        variances += [self.sigma2, self.rho] if structure.ar1 else [self.sigma2]
-        xp = self.gamma.__array_namespace__()
-        return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
-
-    def where_valid(self, values: Array) -> Array:
-        return values.__array_namespace__().where(self.status < NOT_CONVERGED, values, jnp.nan)
-
-
-def profiled_deviance(logdet: Array, rss: Array, dof: Any) -> Array:
-    """-2 log-likelihood at the best residual variance, rss / dof."""
-    return logdet + dof * (1 + jnp.log(2 * jnp.pi * rss / dof))
-
-
-def status_of(converged: Array, singular: Array, rank_deficient: Any = False) -> Array:
-    status = jnp.where(converged, jnp.where(singular, SINGULAR, OK), NOT_CONVERGED)
-    return jnp.where(rank_deficient, RANK_DEFICIENT, status).astype(jnp.int8)
-
-
-def sensitivity(swept: Swept, dof: Array, reml: bool) -> Array:
-    """The derivative of the profiled deviance with respect to w' V^-1 w, where w = [x, y] was swept on x."""
-    rss = swept.remainder[0, 0]
-    to_residual = jnp.concatenate([-swept.coefficients[:, 0], jnp.ones_like(rss)[None]])
-    through_rss = dof / rss * to_residual[:, None] * to_residual[None]
-    return through_rss + jnp.pad(swept.inverse, [(0, 1), (0, 1), (0, 0)]) if reml else through_rss
+    structure = Structure(
+        blocks=tuple(level.blocks for level in levels),
+        units=tuple(len(level.labels) for level in levels),
+        largest=int(sizes.max()),
+        intercept_only=z.shape[1] == 1 and bool((z == 1).all()),
+        reml=reml,
+    )
+    slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
+    parents = tuple(
+        Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairwise(levels)
+    )
+    mask = padded(np.ones(len(codes)))
+    return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position

@@ -1,71 +1,134 @@
-"""The first fit of a nested model, from many starts, and the search that its replicates begin with."""
+"""The first fit of a model, from many starts, and the search that its replicates make. All of it is NumPy."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from rebjax.models.layout import NOT_CONVERGED, Estimate, Layout, Structure
-from rebjax.models.nested import Search, theta_entries
+from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.layout import Layout, Structure
+from rebjax.models.search import Objective, Search, best_fits, embedding, point_at, unit_scales
+from rebjax.numerics.bfgs import Starts
 
-_TURNS = np.int32(500)
+_RANDOM_STARTS = 10
+_LANES = 32  # of one evaluation for the Hessian
+# A level is rugged if its units are this unequal, and worth fewer equal ones than this for each effect.
+_UNEQUAL, _FEW = 0.1, 15
 
 
-def first_fit(layout: Layout, run: Callable[[Search], tuple[Estimate, Any]]) -> tuple[Estimate, Search]:
-    """`run` fits the observed response once for each start in a `Search`; its shapes never change."""
+def first_fit(layout: Layout, objective: Objective, n_free: int = 0) -> tuple[Estimate, Search]:
+    """`objective` is that of the observed response."""
     structure = layout.structure
-    entries = theta_entries(structure)
-    k = len(entries) + structure.ar1
-    batch = max(16, 2 * k)
-    on_diagonal = np.array([row == column for _, row, column in entries] + [False] * structure.ar1)
+    k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout, n_free)
+    turns, generator = np.array(150 + 10 * k, np.int32), np.random.default_rng(0)
+    count = _RANDOM_STARTS if is_rugged and k <= 30 else 2
+    random = generator.normal(size=(k, count)) * 10 ** generator.uniform(-1.3, 0.7, size=(k, count))
+    thetas = np.hstack([_spread_starts(layout, k)[:, : None if is_rugged and k <= 30 else 2], random])
+    plain = tuple(embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks))
+    inverse = np.eye(k)[:, :, None] * _first_steps(layout, thetas)
+    search = Search(plain, Starts(thetas, inverse, thetas[:, :0], thetas[:, :0], np.array(0, np.int32)), turns)
+    with np.errstate(all="ignore"):
+        estimates = best_fits(layout, objective, search)
+        best = np.argmin(np.where(estimates.status < NOT_CONVERGED, estimates.deviance, np.inf))
+        estimate = jax.tree.map(lambda values: values[..., [best]], estimates)
+        if estimate.status[0] >= NOT_CONVERGED:
+            return estimate, search
+        estimate = estimate._replace(factors=tuple(_on_boundary(layout, estimate)))
+        embeddings, start = _principal_axes(layout, estimate)
+        inverse = _inverse_hessian(objective, embeddings, start, structure)
+    others = _spread_starts(layout, k)
+    wanted = np.array(others.shape[1] * is_rugged, np.int32)
+    starts = Starts(start[:, None], inverse[:, :, None], others, _first_steps(layout, others), wanted)
+    return estimate, Search(embeddings, starts, turns)
 
-    def search_from(rotations: tuple[Any, ...], starts: np.ndarray, turns: Any = _TURNS) -> Search:
-        steps = np.eye(k)[:, :, None] * (0.1 + starts**2) / structure.units[0]
-        return Search(rotations, starts, steps, turns)
 
-    generator = np.random.default_rng(0)
-    starts = generator.normal(size=(k, batch)) * 10 ** generator.uniform(-1.3, 0.7, size=(k, batch))
-    starts[:, 0] = on_diagonal
-    identities = tuple(np.eye(sum(blocks)) for blocks in structure.blocks)
-    estimates, _ = run(search_from(identities, starts))
-    best = np.argmin(np.where(estimates.status < NOT_CONVERGED, estimates.deviance, np.inf))
-    estimate = jax.tree.map(lambda values: values[..., [best]], estimates)
-    if estimate.status[0] >= NOT_CONVERGED:
-        return estimate, search_from(identities, starts[:, :1])
+def _on_boundary(layout: Layout, estimate: Estimate) -> Iterator[np.ndarray]:
+    """The factors, with an eigenvalue that the search left at rounding's distance from zero made zero."""
+    for factor, units in zip(estimate.factors, layout.structure.units):
+        values, vectors = np.linalg.eigh(factor[..., 0])
+        null = vectors[:, np.abs(values) < 1e-5 * np.sqrt(units / layout.sizes.sum())]
+        yield np.asarray(factor) - (null @ null.T @ factor[..., 0])[..., None]
 
-    rotations, start = _principal_axes(layout, estimate)
-    offsets = np.zeros((k, batch))
-    widths = 1e-3 * np.maximum(np.abs(start), np.where(on_diagonal, 0, 0.05))
-    offsets[:, : 2 * k] = np.hstack([np.diag(widths), -np.diag(widths)])
-    _, gradients = run(search_from(rotations, start[:, None] + offsets, np.int32(1)))
-    hessian = (gradients[:, :k] - gradients[:, k : 2 * k]) / (2 * widths)
-    # Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step.
-    scale = np.abs(start) + 0.1
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * np.outer(scale, scale))
-    inverse = (vectors / np.maximum(np.abs(values), 0.5)) @ vectors.T * np.outer(scale, scale)
-    return estimate, Search(rotations, start[:, None], inverse[:, :, None], _TURNS)
+
+def _is_rugged(layout: Layout, n_free: int) -> bool:
+    """Whether the likelihood often has several maxima, so that every refit should try several starts.
+
+    That happens when a few large units and many small ones can disagree about a covariance.
+    """
+    structure = layout.structure
+    grams = layout.cluster_products(layout.z, layout.z)
+    for level in reversed(range(structure.depth)):
+        columns = structure.columns(level)
+        own = grams[:, columns, columns]
+        inequality = own.var(axis=0).sum() / (own.mean(axis=0) ** 2).sum()
+        if inequality > _UNEQUAL and len(own) / (1 + inequality) < _FEW * own.shape[1]:
+            return True
+        if level:
+            grams = layout.parents[level - 1].sums(grams)
+    return False
+
+
+def _spread_starts(layout: Layout, k: int) -> np.ndarray:
+    """(k, S) starts that are far apart: large and small covariances, and nearly singular ones in several directions."""
+    structure, scales = layout.structure, unit_scales(layout, k)
+    blocks = [(level, size) for level, sizes in enumerate(structure.blocks) for size in sizes]
+    starts = []
+    for number, (size_of_all, sign) in enumerate([(3.0, 0), (0.15, 0), (1.0, 0), (1.5, 1), (1.5, -1), (4.0, 0)]):
+        theta = []
+        for b, (_, size) in enumerate(blocks):
+            if number < 2:
+                factor = size_of_all * np.eye(size)
+            elif size == 1:
+                factor = np.full((1, 1), size_of_all if (number + b) % 2 else 0.1)
+            else:
+                direction = float(sign) ** np.arange(size)[::-1] + 0.05
+                factor = 0.1 * np.eye(size) + size_of_all * np.outer(direction, direction) / (direction @ direction)
+            theta += [*np.diag(factor), *factor.T[np.triu_indices(size, 1)]]
+        free = [0.0, 1.0, 3.0, -0.7, 0.4, -2.0][number]
+        starts.append(np.append(theta * scales[: len(theta), 0], [free] * (k - len(theta))))
+    return np.transpose(starts)
+
+
+def _first_steps(layout: Layout, thetas: np.ndarray) -> np.ndarray:
+    """A diagonal inverse Hessian for each start, as if each unit's effect were observed with the error of a mean."""
+    structure, k = layout.structure, len(thetas)
+    counts = np.array([structure.units[level] for level, _, _ in structure.all_entries])
+    counts = np.append(counts, [layout.sizes.sum()] * (k - len(counts)))
+    scales = unit_scales(layout, k)
+    return (np.where(scales > 0, scales, 1) ** 2 + thetas**2) / (2 * counts[:, None])
 
 
 def _principal_axes(layout: Layout, estimate: Estimate) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """Rotations that make each fitted factor diagonal and descending, and a start beside it.
+    """Rotations that make each fitted root diagonal, so that theta's entries have scales of their own, and a start.
 
-    A Cholesky factor is ill-conditioned when an early diagonal entry is small, which this order
-    avoids. Zero is a stationary point of every diagonal entry, so the start keeps away from it.
+    Zero is a stationary point of every eigenvalue, so the start keeps away from it.
     """
-    structure: Structure = layout.structure
-    rotations, start = [], []
+    structure = layout.structure
+    embeddings, start = [], []
     for level, factor in enumerate(estimate.factors):
         rotation, deviations, first = np.zeros(factor.shape[:2]), np.zeros(len(factor)), 0
         for size in structure.blocks[level]:
             block = slice(first, first + size)
-            rotation[block, block], deviations[block], _ = np.linalg.svd(np.asarray(factor)[block, block, 0])
+            rotation[block, block], deviations[block], _ = np.linalg.svd(factor[block, block, 0])
             first += size
         deviations = np.maximum(deviations, 0.4 * np.sqrt(structure.units[level] / layout.sizes.sum()))
-        rotations.append(rotation)
+        embeddings.append(embedding(structure, level, rotation))
         start += [deviations[row] * (row == column) for row, column in structure.entries(level)]
-    if structure.ar1:
-        start.append(float(estimate.rho[0] / np.sqrt(1 - estimate.rho[0] ** 2)))
-    return tuple(rotations), np.array(start)
+    return tuple(embeddings), np.array([*start, *(free[0] for free in estimate.extras)])
+
+
+def _inverse_hessian(
+    objective: Objective, embeddings: tuple[np.ndarray, ...], start: np.ndarray, structure: Structure
+) -> np.ndarray:
+    k, on_diagonal = len(start), [row == column for _, row, column in structure.all_entries]
+    widths = 1e-3 * np.maximum(np.abs(start), np.where(np.pad(on_diagonal, (0, k - len(on_diagonal))), 0, 0.05))
+    thetas = start[:, None] + np.hstack([np.diag(widths), -np.diag(widths)])
+    parts = np.array_split(thetas, -(-2 * k // _LANES), axis=1)
+    gradients = np.hstack([point_at(objective, embeddings, part).gradient for part in parts])
+    hessian = (gradients[:, :k] - gradients[:, k:]) / (2 * widths)
+    # Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step.
+    scale = np.outer(np.abs(start) + 0.1, np.abs(start) + 0.1)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * scale)
+    return (vectors / np.maximum(np.abs(values), 0.5)) @ vectors.T * scale

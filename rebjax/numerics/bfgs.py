@@ -3,40 +3,95 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+
+from rebjax.arrays import Flags, Floats, Integers, PyTree, namespace
+from rebjax.numerics.loops import at, choose, repeat_while, stored
 
 
 class Point(NamedTuple):
     """An evaluation of the objective."""
 
-    theta: Array  # (k, B)
-    value: Array  # (B,)
-    gradient: Array  # (k, B)
-    noise: Array  # (B,) the rounding error in `value`
-    extras: Any
+    theta: Floats  # (k, B)
+    value: Floats  # (B,)
+    gradient: Floats  # (k, B)
+    noise: Floats  # (B,) the rounding error in `value`
+    extras: PyTree
 
 
 class _State(NamedTuple):
     point: Point
-    inverse_hessian: Array  # (k, k, B)
-    trial: Array  # (k, B) where to evaluate next
-    converged: Array  # (B,) if so, `trial` has its negligible entries set to zero
-    done: Array  # (B,)
-    turns: Array
+    inverse_hessian: Floats  # (k, k, B)
+    trial: Floats  # (k, B) where to evaluate next
+    converged: Flags  # (B,) if so, `trial` is snapped
+    done: Flags  # (B,)
+    turns: Integers
+
+
+class Starts(NamedTuple):
+    """Where the search begins, and further starts that all problems share."""
+
+    theta: Floats  # (k, B or 1)
+    inverse_hessian: Floats  # (k, k, B or 1)
+    others: Floats  # (k, S)
+    other_steps: Floats  # (k, S) the diagonals of their inverse Hessians
+    wanted: Integers  # () how many of the others to try. A problem that has not converged gets one in any case.
+
+
+class _Best(NamedTuple):
+    attempts: Integers  # ()
+    point: Point
+    converged: Flags
 
 
 def minimise(
-    evaluate: Callable[[Array], Point], start: Array, inverse_hessian: Array, negligible: Array, turns: Any
-) -> tuple[Point, Array]:
-    """The minimum from each start, and whether it was reached within `turns` evaluations.
+    evaluate: Callable[[Floats], Point], starts: Starts, batch: int, snap: Callable[[Floats], Floats], turns: Integers
+) -> tuple[Point, Flags]:
+    """The lowest minimum found for each problem, and whether it was reached within `turns` evaluations of a start.
 
-    At the end, entries below `negligible` (k, 1) are set to zero if the objective is no worse there.
-    That trial and the start share the loop's one copy of `evaluate`, which keeps compiling short.
+    At the end, theta moves to `snap(theta)` if the objective is no worse there. That trial and all
+    the starts share one copy of `evaluate`, which keeps compiling short.
     """
+    xp, (k, n_others) = namespace(starts.theta), starts.others.shape
+    first = xp.broadcast_to(starts.theta, (k, batch))
+    shapes = evaluate(first) if xp is np else jax.eval_shape(evaluate, first)
+    blank = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes)
+    blank = blank._replace(value=blank.value + np.inf)
+
+    def wanting(best: _Best) -> Flags:
+        is_worth_a_retry = (best.attempts == 1) & (n_others > 0) & ~best.converged & xp.isfinite(best.point.value)
+        return (best.attempts <= starts.wanted) | is_worth_a_retry
+
+    def next_start(best: _Best) -> _Best:
+        theta, inverse = first, xp.broadcast_to(starts.inverse_hessian, (k, k, batch))
+        if n_others:
+            j = xp.maximum(best.attempts - 1, 0)
+            other = at(starts.others.T, j), xp.diag(at(starts.other_steps.T, j))
+            theta, inverse = choose(best.attempts == 0, (theta, inverse), (other[0][..., None], other[1][..., None]))
+        # The same minimum, found again, must not displace the first by rounding.
+        to_beat = best.point.value + xp.where(best.converged, -1e-6 - 8 * best.point.noise, 1e-3)
+        point, reached = _descend(evaluate, blank._replace(theta=theta), inverse, ~wanting(best), to_beat, snap, turns)
+        is_better = (best.attempts == 0) | (reached & (point.value < to_beat))
+        return _Best(best.attempts + 1, *choose(is_better, (point, reached), (best.point, best.converged)))
+
+    none = _Best(np.zeros((), np.int32), blank, xp.zeros(batch, bool))
+    return repeat_while(lambda best: xp.any(wanting(best)), next_start, none)[1:]
+
+
+def _descend(
+    evaluate: Callable[[Floats], Point],
+    start: Point,
+    inverse_hessian: Floats,
+    idle: Flags,
+    to_beat: Floats,
+    snap: Callable[[Floats], Floats],
+    turns: Integers,
+) -> tuple[Point, Flags]:
+    """One search for each problem that is not `idle`. It is given up once it will clearly end above `to_beat`."""
+    xp = namespace(start.value)
 
     def turn(state: _State) -> _State:
         old, new = state.point, evaluate(state.trial)
@@ -44,68 +99,69 @@ def minimise(
         promised, curvature = _dot(old.gradient, step), _dot(step, change)
         no_worse = new.value <= old.value + 8 * old.noise
         # Near the minimum the value drowns in rounding before the gradient does.
-        flatter = no_worse & (jnp.abs(promised + curvature) <= -0.9 * promised)
+        flatter = no_worse & (xp.abs(promised + curvature) <= -0.9 * promised)
         descended = (new.value <= old.value + 1e-4 * promised) | flatter
-        usable = jnp.isfinite(new.value + new.gradient.sum(axis=0))
+        usable = xp.isfinite(new.value + new.gradient.sum(axis=0))
         harmless = no_worse & (promised + curvature / 2 <= 1e-10 + 10 * _tolerance(old))
-        accept = usable & ~state.done & jnp.where(state.converged, harmless, descended)
-        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old)
+        accept = usable & ~state.done & xp.where(state.converged, harmless, descended)
+        accept = stored(accept)
+        point = choose(accept, new, old)
 
-        learned = _update(state.inverse_hessian, step, change, curvature)
-        inverse = jnp.where(accept & (state.turns > 0), learned, state.inverse_hessian)
-        newton = -_times(inverse, point.gradient)
+        inverse = _update(state.inverse_hessian, step, change, curvature, accept & (state.turns > 0))
+        newton = stored(-_times(inverse, point.gradient))
         decrement = -_dot(point.gradient, newton)
         scale = _length(point.theta) + 1
         # The second test catches an inverse Hessian that is far too small in some direction.
-        relative_slope = (jnp.abs(point.gradient) * (jnp.abs(point.theta) + 1e-2)).max(axis=0)
-        at_minimum = (decrement <= _tolerance(point)) & (relative_slope <= jnp.maximum(1e-3, 300 * point.noise))
-        stalled = ~accept & (jnp.abs(promised) <= 1e-3 * point.noise)
-        converged = state.converged | at_minimum | (stalled & (decrement <= 1e-6 + 100 * point.noise))
+        relative_slope = (xp.abs(point.gradient) * (xp.abs(point.theta) + 1e-2)).max(axis=0)
+        at_minimum = (decrement <= _tolerance(point)) & (relative_slope <= xp.maximum(1e-3, 300 * point.noise))
+        stalled = ~accept & (xp.abs(promised) <= 1e-3 * xp.minimum(point.noise, 1e-4))
+        converged = stored(
+            state.converged | at_minimum | (stalled & (decrement <= (1e-6 + 100 * point.noise).clip(max=3e-5)))
+        )
 
-        forward = newton * jnp.minimum(1, scale / _length(newton))
-        vertex = jnp.nan_to_num(-promised / (2 * (new.value - old.value - promised)))
-        trial = point.theta + jnp.where(accept, forward, step * jnp.clip(vertex, 0.1, 0.5))
-        snapped = jnp.where(jnp.abs(point.theta) < negligible, 0, point.theta)
+        forward = newton * stored(xp.minimum(1, scale / _length(newton)))
+        vertex = xp.nan_to_num(-promised / (2 * (new.value - old.value - promised)))
+        trial = point.theta + xp.where(accept, forward, step * stored(xp.clip(vertex, 0.1, 0.5)))
+        snapped = stored(snap(point.theta))
         finished = state.converged | (converged & (snapped == point.theta).all(axis=0))
-        done = state.done | finished | (stalled & ~converged) | ~jnp.isfinite(point.value)
-        converged = jnp.where(state.done, state.converged, converged) & jnp.isfinite(point.value)
-        return _State(point, inverse, jnp.where(converged, snapped, trial), converged, done, state.turns + 1)
+        beaten = (point.value - 30 * decrement > to_beat) & (decrement < 1e-2) & (state.turns > len(step))
+        done = state.done | finished | beaten | (stalled & ~converged) | ~xp.isfinite(point.value)
+        converged = xp.where(state.done, state.converged, converged) & xp.isfinite(point.value)
+        return _State(point, inverse, xp.where(converged, snapped, trial), converged, done, state.turns + 1)
 
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(evaluate, start))
-    point = blank._replace(theta=start, value=blank.value + jnp.inf)
-    no = jnp.zeros(start.shape[1], bool)
-    inverse_hessian = jnp.broadcast_to(inverse_hessian, (len(start), *start.shape))
-    first = _State(point, inverse_hessian, start, no, no, jnp.int32(0))
-    last = lax.while_loop(lambda state: ~state.done.all() & (state.turns < turns), turn, first)
+    first = _State(start, inverse_hessian, start.theta, xp.zeros_like(idle), idle, np.zeros((), np.int32))
+    last = repeat_while(lambda state: ~state.done.all() & (state.turns < turns), turn, first)
     return last.point, last.converged
 
 
-def _tolerance(point: Point) -> Array:
+def _tolerance(point: Point) -> Floats:
     """The gain that is not worth another step: about where the gradient, too, drowns in rounding."""
-    return jnp.clip(point.noise**2, 1e-14, 1e-3)
+    return (point.noise**2).clip(1e-14, 1e-6)
 
 
-def _update(inverse: Array, step: Array, change: Array, curvature: Array) -> Array:
+def _update(inverse: Floats, step: Floats, change: Floats, curvature: Floats, applies: Flags) -> Floats:
     """The BFGS update. Where the objective curved downward there is none, and longer steps are tried."""
-    image = _times(inverse, change)
-    scaled = step / curvature
-    outer = (curvature + _dot(change, image)) * scaled[:, None] * scaled[None]
-    updated = inverse + outer - image[:, None] * scaled[None] - scaled[:, None] * image[None]
-    return jnp.where(curvature > 0, updated, inverse + 2 * step[:, None] * step[None] / _along(inverse, step))
+    xp, image = namespace(inverse), stored(_times(inverse, change))
+    # For a longer step, step' H step is estimated without an inversion; it is exact along an eigenvector.
+    longer = _dot(step, stored(_times(inverse, step))) / _dot(step, step) ** 2
+    usual = (curvature + _dot(change, image)) / (2 * curvature**2)
+    of_step, of_image = (
+        stored(xp.where(curvature > 0, usual, longer)),
+        stored(xp.where(curvature > 0, 1 / curvature, 0)),
+    )
+    step, partner = (stored(xp.where(applies, v, 0)) for v in (step, of_step * step - of_image * image))
+    return inverse + step[:, None] * partner[None] + partner[:, None] * step[None]
 
 
-def _along(inverse: Array, step: Array) -> Array:
-    """An estimate of step' H step that needs no inversion: exact along an eigenvector."""
-    return _dot(step, step) ** 2 / _dot(step, _times(inverse, step))
-
-
-def _dot(a: Array, b: Array) -> Array:
+def _dot(a: Floats, b: Floats) -> Floats:
+    if len(a) > 8 or namespace(a, b) is np:
+        return (a * (b if a.ndim == b.ndim else b[:, None])).sum(axis=0)
     return sum((a[j] * b[j] for j in range(1, len(a))), a[0] * b[0])
 
 
-def _times(matrix: Array, vector: Array) -> Array:
+def _times(matrix: Floats, vector: Floats) -> Floats:
     return _dot(matrix, vector)  # the matrix is symmetric
 
 
-def _length(vector: Array) -> Array:
-    return jnp.sqrt(_dot(vector, vector))
+def _length(vector: Floats) -> Floats:
+    return namespace(vector).sqrt(_dot(vector, vector))

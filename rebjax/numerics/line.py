@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+from rebjax.arrays import Flags, Floats, Integers
 
 _MAX_STEPS = 80
 
@@ -14,29 +16,29 @@ _MAX_STEPS = 80
 class Brackets(NamedTuple):
     """Candidates along the first axis. Any further axes are a batch."""
 
-    is_basin: Array
-    lower: Array
-    upper: Array
-    start: Array
+    is_basin: Flags
+    lower: Floats
+    upper: Floats
+    start: Floats
 
 
 class _Search(NamedTuple):
-    ratio: Array
-    lower: Array
-    upper: Array
-    last_ratio: Array
-    last_slope: Array
-    done: Array
-    steps: Array
+    ratio: Floats
+    lower: Floats
+    upper: Floats
+    last_ratio: Floats
+    last_slope: Floats
+    done: Flags
+    steps: Integers
 
 
 def global_minimum(
     brackets: Brackets,
-    value: Callable[[Array], Array],
-    derivatives: Callable[[Array], tuple[Array, Array]],
+    value: Callable[[Floats], Floats],
+    derivatives: Callable[[Floats], tuple[Floats, Floats]],
     unit: float,
     secant: bool = False,
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """The best local minimum over all basins, and whether its search converged.
 
     `derivatives` gives the slope and curvature. With `secant` that curvature is only approximate
@@ -46,7 +48,7 @@ def global_minimum(
     places = jnp.where(brackets.is_basin.T, jnp.arange(size, dtype=jnp.int32), size).T
     has_rivals = (brackets.is_basin.sum(axis=0) > 1).any()
 
-    def next_basin(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def next_basin(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         place, best, best_value, best_converged = state
         active, chosen = place < size, jnp.minimum(place, size - 1)[None]
         lower, upper, start = (
@@ -62,20 +64,20 @@ def global_minimum(
         return following, *(jnp.where(better, new, old) for new, old in pairs)
 
     zeros = jnp.zeros(places.shape[1:], brackets.start.dtype)
-    start: tuple[Array, ...] = places.min(axis=0), zeros, zeros + jnp.inf, zeros > 0
+    start: tuple[Floats, ...] = places.min(axis=0), zeros, zeros + jnp.inf, zeros > 0
     _, ratio, _, converged = lax.while_loop(lambda state: (state[0] < size).any(), next_basin, start)
     return ratio, converged
 
 
 def _refine(
-    derivatives: Callable[[Array], tuple[Array, Array]],
-    lower: Array,
-    upper: Array,
-    start: Array,
-    idle: Array,
+    derivatives: Callable[[Floats], tuple[Floats, Floats]],
+    lower: Floats,
+    upper: Floats,
+    start: Floats,
+    idle: Flags,
     unit: float,
     secant: bool,
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """Newton's method on the slope, falling back on bisection to stay inside the bracket."""
     # The step that falls below this is still taken, which leaves a far smaller error.
     tolerance = 2e-4 if start.dtype == jnp.float32 else 1e-7 if secant else 3e-6

@@ -5,11 +5,15 @@ Batched LAPACK calls can deadlock XLA's CPU thread pool, so no kernel uses them.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import DTypeLike
+
+from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.numerics.loops import at, repeat
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
 
@@ -17,50 +21,52 @@ _OUTER_PRODUCT_LIMIT = 2**23  # elements
 class Swept(NamedTuple):
     """The result of regressing a cross-product matrix's last columns on its first `count`."""
 
-    inverse: Array  # (count, count, B)
-    coefficients: Array  # (count, rest, B)
-    remainder: Array  # (rest, rest, B)
-    logdet: Array  # (B,) of the first block
-    deficient: Array  # (B,) whether a pivot was skipped
+    inverse: Floats  # (count, count, B)
+    coefficients: Floats  # (count, rest, B)
+    remainder: Floats  # (rest, rest, B)
+    logdet: Floats  # (B,) of the first block
+    deficient: Flags  # (B,) whether a pivot was skipped
 
 
-def sweep(matrix: Array, count: int, floor: Any = 0.0) -> Swept:
+def sweep(matrix: Floats, count: int, floor: Floats | float = 0.0) -> Swept:
     """Gauss-Jordan elimination of a symmetric (P, P, B) matrix. Pivots at or below `floor` are skipped."""
-    size, batch = len(matrix), matrix.shape[2:]
-    floor = jnp.broadcast_to(jnp.asarray(floor, matrix.dtype), (size, *batch))
+    xp, size, batch = namespace(matrix), len(matrix), matrix.shape[2:]
+    floor = xp.broadcast_to(xp.asarray(floor, matrix.dtype), (size, *batch))
 
-    def prepare(matrix: Array, k: Any) -> tuple[Array, Array, Array]:
-        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False)
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        pivot = jnp.where(pivot > lax.dynamic_index_in_dim(floor, k, keepdims=False), pivot, jnp.inf)
-        row = jnp.where((jnp.arange(size) == k)[:, None], -1, row)
+    def prepare(matrix: Floats, k: Integers) -> tuple[Floats, Floats, Floats]:
+        row = at(matrix, k)
+        pivot = at(row, k)
+        pivot = xp.where(pivot > at(floor, k), pivot, xp.inf)
+        row = xp.where((xp.arange(size, dtype=np.int32) == k)[:, None], -1, row)
         return row, row / pivot, pivot
 
     # Each turn prepares the next one's row. Carried like this it is computed once, and the update
     # is in place; otherwise XLA divides again for every entry and copies the matrix.
-    def eliminate(k: Any, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def eliminate(k: Integers, state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         matrix, logdet, deficient, row, scaled, pivot = state
-        here, skipped = (jnp.arange(size) == k)[:, None], jnp.isinf(pivot)
-        matrix = jnp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * scaled
-        logdet += jnp.log(jnp.where(skipped, 1, pivot))
-        return matrix, logdet, deficient | skipped, *prepare(matrix, jnp.minimum(k + 1, size - 1))
+        here, skipped = (xp.arange(size, dtype=np.int32) == k)[:, None], xp.isinf(pivot)
+        matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * scaled
+        logdet = logdet + xp.log(xp.where(skipped, 1, pivot))
+        return matrix, logdet, deficient | skipped, *prepare(matrix, xp.minimum(k + 1, size - 1))
 
-    state: tuple[Array, ...] = matrix, jnp.zeros(batch, matrix.dtype), jnp.zeros(batch, bool)
-    swept, logdet, deficient, *_ = lax.fori_loop(0, count, eliminate, state + prepare(matrix, 0)) if count else state
+    state: tuple[Floats, ...] = matrix, xp.zeros(batch, matrix.dtype), xp.zeros(batch, bool)
+    swept, logdet, deficient, *_ = (
+        repeat(count, eliminate, state + prepare(matrix, np.zeros((), np.int32))) if count else state
+    )
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Floats) -> Floats:
     """(P, B) from (P, P, B)."""
-    return jnp.diagonal(matrix).T
+    return matrix.diagonal().T
 
 
-def rank_tolerance(dtype: Any) -> float:
+def rank_tolerance(dtype: DTypeLike) -> float:
     """The relative size of a pivot below which a cross-product matrix counts as singular."""
     return 1e-10 if dtype == jnp.float64 else 3e-5
 
 
-def cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Floats) -> Floats:
     """The lower factor of one small covariance matrix, with a zero column wherever it is singular."""
     floor, columns = rank_tolerance(matrix.dtype) * jnp.diagonal(matrix), []
     for k in range(len(matrix)):
@@ -71,7 +77,7 @@ def cholesky(matrix: Array) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def recolour(rows: Array, current: Array, target: Array) -> Array:
+def recolour(rows: Floats, current: Floats, target: Floats) -> Floats:
     """Map (n, q) rows linearly, by Cholesky factors, so that covariance `current` becomes `target`."""
     factor, white = cholesky(current), []
     for k in range(len(factor)):
@@ -89,7 +95,7 @@ class Gram:
     not fit in memory, replicates are taken one at a time instead.
     """
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Floats) -> None:
         self.rows = rows
         size = rows.shape[1]
         self.upper = np.triu_indices(size)
@@ -98,7 +104,7 @@ class Gram:
         fits = len(rows) * len(self.upper[0]) <= _OUTER_PRODUCT_LIMIT
         self.products = rows[:, self.upper[0]] * rows[:, self.upper[1]] if fits else None
 
-    def __call__(self, weights: Array, products: Array | None = None) -> Array:
+    def __call__(self, weights: Floats, products: Floats | None = None) -> Floats:
         """(P, P, B) from (n, B) weights. `products` may hold sums of the outer products, one per weight."""
         products = self.products if products is None else products
         if products is not None:
@@ -107,7 +113,7 @@ class Gram:
         return jnp.moveaxis(grams, 0, -1)
 
 
-def batched_gram(rows: Array, weights: Array) -> Array:
+def batched_gram(rows: Floats, weights: Floats) -> Floats:
     """(P, P, B) from (n, P, B) rows that differ between replicates, and (n, B) weights."""
     weighted = rows * weights[:, None]
     if rows.shape[1] <= 6:  # too narrow to repay the transposes that a batched matrix product needs

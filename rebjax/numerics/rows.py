@@ -2,29 +2,43 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
+
+from rebjax.arrays import Floats, Integers, namespace
 
 
-def take(values: Any, index: Any) -> Array:
+def take(values: Floats, index: Integers) -> Floats:
     """`values[index]` for indices known to be in range; the checks would cost more than the gather."""
+    if namespace(values, index) is np:
+        return values[index]
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def sum_by(values: Array, index: Any, count: int) -> Array:
+def sum_by(values: Floats, index: Integers, count: int) -> Floats:
     """Sum the rows of `values` into `count` groups."""
-    return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
+    if namespace(values, index) is jnp:
+        return jax.ops.segment_sum(values, index, count, mode="promise_in_bounds")
+    if (np.diff(index) < 0).any():
+        order = np.argsort(index, kind="stable")
+        values, index = values[order], index[order]
+    starts, sums = np.flatnonzero(np.diff(index, prepend=-1)), np.zeros((count, *values.shape[1:]), values.dtype)
+    sums[index[starts]] = np.add.reduceat(values, starts)
+    return sums
 
 
-def running_total(counts: Array) -> Array:
+def running_total(counts: Integers) -> Integers:
     """`cumsum`, which for a GPU some JAX releases lower to a serial loop with a 64-bit counter."""
     return lax.platform_dependent(counts, cpu=lax.cumsum, default=lambda c: lax.associative_scan(jnp.add, c))
 
 
-def shift(values: Array, steps: int) -> Array:
+def shift(values: Floats, steps: int) -> Floats:
     """Move rows down (up, if negative), filling with zeros."""
-    padding = [(steps, -steps, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-    return lax.pad(values, jnp.zeros((), values.dtype), padding)
+    if namespace(values) is jnp:
+        padding = [(steps, -steps, 0)] + [(0, 0, 0)] * (values.ndim - 1)
+        return lax.pad(values, jnp.zeros((), values.dtype), padding)
+    moved = np.roll(values, steps, axis=0)
+    moved[slice(steps) if steps >= 0 else slice(steps, None)] = 0
+    return moved

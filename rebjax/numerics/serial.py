@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
+from rebjax.arrays import Floats
 from rebjax.numerics.rows import shift
 
 
-def whiten(series: Array, lag: Array) -> Array:
+def whiten(series: Floats, lag: Floats) -> Floats:
     """`lag` (rows, 1) is each row's correlation with the row before it: zero where a series starts."""
-    return (series - lag * shift(series, 1)) / jnp.sqrt(1 - lag**2)
+    return (series - lag * shift(series, 1)) / (1 - lag**2) ** 0.5
 
 
-def colour(innovations: Array, lag: Any, longest: int) -> Array:
+def colour(innovations: Floats, lag: Floats, longest: int) -> Floats:
     """The inverse of `whiten`, by recursive doubling: log2(longest) passes, with no loop over rows."""
     series, reach = innovations * jnp.sqrt(1 - lag**2), 1
     while reach < longest:

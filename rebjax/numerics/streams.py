@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.extend.random import define_prng_impl
+from jax.typing import DTypeLike
 
+from rebjax.arrays import Floats, Integers, PyTree, Words
 from rebjax.numerics.rows import take
 
 SLOT = 4
@@ -31,10 +33,10 @@ def root_key(*entropy: int) -> np.ndarray:
 
 
 @jax.jit
-def threefry(key: Any, counter: Any) -> tuple[Array, Array]:
+def threefry(key: Words, counter: Words | np.uint32) -> tuple[jax.Array, jax.Array]:
     """The two words that the key gives for the 64-bit counter (0, counter)."""
     keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = keys[0], keys[1] + counter
+    a, b = jnp.asarray(keys[0]), jnp.asarray(keys[1] + counter)
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
             a = a + b
@@ -43,23 +45,23 @@ def threefry(key: Any, counter: Any) -> tuple[Array, Array]:
     return a, b
 
 
-def _counted(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _counted(key: Words, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
     return threefry(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
-def _seed(seed: Array) -> Array:
+def _seed(seed: Words) -> jax.Array:
     return jnp.array([0, seed], jnp.uint32)
 
 
-def _split(key: Array, shape: tuple[int, ...]) -> Array:
+def _split(key: Words, shape: tuple[int, ...]) -> jax.Array:
     return jnp.stack(_counted(key, shape), axis=-1)
 
 
-def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+def _bits(key: Words, width: int, shape: tuple[int, ...]) -> jax.Array:
     return lax.bitwise_xor(*_counted(key, shape)).astype(f"uint{width}")
 
 
-def _fold_in(key: Array, label: Any) -> Array:
+def _fold_in(key: Words, label: Integers | int) -> jax.Array:
     return jnp.stack(threefry(key, jnp.uint32(label)))
 
 
@@ -70,12 +72,12 @@ _NARROW_THREEFRY = define_prng_impl(
 )
 
 
-def jax_key(words: Array) -> Array:
+def jax_key(words: Words) -> jax.Array:
     """A key for the float32 samplers of `jax.random`, from each pair of words on the last axis."""
-    return jax.random.wrap_key_data(words, impl=_NARROW_THREEFRY)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_NARROW_THREEFRY)
 
 
-def scale_down(words: Array, size: Any, bound: int) -> Array:
+def scale_down(words: Words, size: Integers | int, bound: int) -> Integers:
     """floor(words * size / 2^32) without 64-bit integers, for sizes up to the static `bound`."""
     size = jnp.asarray(size).astype(jnp.uint32)
     high, low = words >> 16, words & 0xFFFF
@@ -87,17 +89,17 @@ def scale_down(words: Array, size: Any, bound: int) -> Array:
     return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)
 
 
-def ranges(starts: Array, sizes: Array, bound: int, n_rows: int) -> tuple[Array, ...]:
+def ranges(starts: Integers, sizes: Integers, bound: int, n_rows: int) -> tuple[Integers, ...]:
     """Starts and sizes for `resample_rows`, in one integer where both fit, which halves their gathers."""
     fits = bound < 2**_SIZE_BITS and n_rows < 2 ** (31 - _SIZE_BITS)
     return (starts << _SIZE_BITS | sizes,) if fits else (starts, sizes)
 
 
-def _unpack(pairs: Array) -> tuple[Array, Array]:
+def _unpack(pairs: Words) -> tuple[Words, Words]:
     return lax.bitcast_convert_type(pairs.real, jnp.uint32), lax.bitcast_convert_type(pairs.imag, jnp.uint32)
 
 
-def _interleave(first: Array, second: Array, copies: int = 1) -> Array:
+def _interleave(first: Words, second: Words, copies: int = 1) -> Words:
     """(n, 2 * copies, B): that many copies of each first word, then of the second."""
     return jnp.where(np.arange(2 * copies)[:, None] < copies, first[:, None], second[:, None])
 
@@ -105,18 +107,18 @@ def _interleave(first: Array, second: Array, copies: int = 1) -> Array:
 class Streams(NamedTuple):
     """One stream for each replicate of a batch. Draws have the batch on their last axis."""
 
-    key: Array  # (2, B)
-    number: Array  # (B,) which replicates these are
+    key: Words  # (2, B)
+    number: Integers  # (B,) which replicates these are
 
     @classmethod
-    def start(cls, key: Any, number: Array) -> Streams:
+    def start(cls, key: Words, number: Integers) -> Streams:
         return cls(jnp.stack(threefry(key, number.astype(jnp.uint32))), number)
 
     def fork(self, label: int) -> Streams:
         """An independent stream. Draw from each stream once, or fork it, but not both."""
         return Streams(jnp.stack(threefry(self.key, np.uint32(label))), self.number)
 
-    def staged(self, compute: Callable[[], Any]) -> Any:
+    def staged(self, compute: Callable[[], PyTree]) -> PyTree:
         """Compute now, in a loop of its own.
 
         XLA's CPU back end would fuse a generator into the gather that uses it, and then vectorise
@@ -125,36 +127,36 @@ class Streams(NamedTuple):
 
         compute = jax.jit(compute)  # so that it is traced once
 
-        def in_a_branch() -> Any:
+        def in_a_branch() -> PyTree:
             shapes = jax.eval_shape(compute)
             blank = lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)  # noqa: E731
             return lax.cond((self.key[0, 0] | 1) != 0, compute, blank)
 
         return lax.platform_dependent(cpu=in_a_branch, default=compute)
 
-    def _packed_pairs(self, count: int) -> Array:
+    def _packed_pairs(self, count: int) -> Words:
         """Both words of each counter in one array: a CPU loop has one output, so two would cost twice."""
 
-        def packed() -> Array:
+        def packed() -> Words:
             pair = threefry(self.key, lax.iota(jnp.uint32, count)[:, None])
             return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in pair))
 
         return self.staged(packed)
 
-    def word_pairs(self, count: int) -> tuple[Array, Array]:
+    def word_pairs(self, count: int) -> tuple[Words, Words]:
         """Two (count, B) arrays of uniform 32-bit words."""
         return _unpack(self._packed_pairs(count))
 
-    def words(self, count: int, convert: Callable[[Array], Array] = lambda words: words) -> Array:
+    def words(self, count: int, convert: Callable[[Words], Words] = lambda words: words) -> Words:
         """(count, B) uniform 32-bit words, converted. A longer draw begins with the shorter one."""
         pairs = self._packed_pairs(-(-count // 2))
         return self.staged(lambda: convert(_interleave(*_unpack(pairs))).reshape(2 * len(pairs), -1))[:count]
 
-    def integers(self, count: int, size: int) -> Array:
+    def integers(self, count: int, size: int) -> Integers:
         """(count, B) integers below `size`."""
         return self.words(count, lambda words: scale_down(words, size, size))
 
-    def resample_rows(self, pool: Array, where: tuple[Array, ...], bound: int, mask: Array) -> Array:
+    def resample_rows(self, pool: Floats, where: tuple[Integers, ...], bound: int, mask: Floats) -> Floats:
         """(rows, B): each slot's rows drawn from `pool[1 + start :][:size]`, and padding from `pool[0]`.
 
         `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
@@ -162,7 +164,7 @@ class Streams(NamedTuple):
         n_slots, twice = len(mask) // SLOT, bound <= _TWO_PER_WORD
         pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
 
-        def indices() -> Array:
+        def indices() -> Integers:
             start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
             size = size[:, None].astype(jnp.uint32)
             words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
@@ -174,14 +176,14 @@ class Streams(NamedTuple):
         rows = self.staged(indices)
         return self.staged(lambda: take(pool, rows))
 
-    def uniform(self, count: int) -> Array:
+    def uniform(self, count: int) -> Floats:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
         return self.words(count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
 
-    def normal(self, count: int, dtype: Any) -> Array:
+    def normal(self, count: int, dtype: DTypeLike) -> Floats:
         uniform = self.uniform(count)
         return self.staged(lambda: np.float32(2**0.5) * lax.erf_inv(2 * uniform - 1)).astype(dtype)
 
-    def exponential(self, count: int, dtype: Any) -> Array:
+    def exponential(self, count: int, dtype: DTypeLike) -> Floats:
         uniform = self.uniform(count)
         return self.staged(lambda: -jnp.log(uniform)).astype(dtype)

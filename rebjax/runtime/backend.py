@@ -11,7 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from rebjax.arrays import PyTree
 from rebjax.errors import TooLargeError
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.program import Program
@@ -21,7 +23,7 @@ _SMALL_ARRAY = 10**6  # elements
 
 
 @contextmanager
-def precision(dtype: Any = np.float64) -> Iterator[None]:
+def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """The settings that kernels are written for, whatever the user's are. Each thread enters its own."""
     with (
         jax.enable_x64(np.dtype(dtype) == np.float64),
@@ -39,7 +41,7 @@ def precision(dtype: Any = np.float64) -> Iterator[None]:
 
 
 @contextmanager
-def on_host(dtype: Any = np.float64) -> Iterator[None]:
+def on_host(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """The CPU, for the small jobs around a run: the first fit, pools, derived columns."""
     try:
         device = jax.local_devices(backend="cpu")[0]
@@ -56,7 +58,7 @@ def host_function(function: Callable[..., Any], static: int = 0, brief: bool = T
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         fixed, arrays = arguments[:static], arguments[static:]
         # These run once, so on small data all their time goes to compiling.
         small = brief and max(map(np.size, jax.tree.leaves(arrays))) < _SMALL_ARRAY
@@ -68,10 +70,10 @@ def host_function(function: Callable[..., Any], static: int = 0, brief: bool = T
     return call
 
 
-def cast(arrays: Any, dtype: Any) -> Any:
+def cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
     """Give a tree's floats this dtype, and make its signed integers 32-bit. A program keeps its own types."""
 
-    def convert(values: Any) -> Any:
+    def convert(values: PyTree) -> PyTree:
         if isinstance(values, Program):
             return values
         values = np.asarray(values)
@@ -82,13 +84,13 @@ def cast(arrays: Any, dtype: Any) -> Any:
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """On a CPU: 512-bit vectors, the code generator that compiles faster, and loops left to our own threads."""
+    """On a CPU: 512-bit vectors, the code generator that compiles faster, loops left to our threads, barriers kept."""
     if platform != "cpu":
         return {}
     return (
         _supported(xla_cpu_prefer_vector_width=512)
         | _supported(xla_cpu_use_fusion_emitters=False)
-        | _supported(xla_disable_hlo_passes="cpu-parallel-task-assigner")
+        | _supported(xla_disable_hlo_passes="cpu-parallel-task-assigner,cse_barrier_expander")
     )
 
 
@@ -97,7 +99,7 @@ def _supported(**options: Any) -> dict[str, Any]:
     """The options if this XLA knows them, since they come and go between releases."""
     try:
         with on_host():
-            in_thread(jax.jit(lambda: (), compiler_options=options).lower().compile)
+            in_thread(jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0.0).compile)
     except RuntimeError:
         return {}
     return options

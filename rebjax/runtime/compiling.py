@@ -11,6 +11,7 @@ import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +22,7 @@ from rebjax.runtime.threads import in_thread
 
 _MOST_KERNELS = 96
 _MOST_PIECES = 5000  # a piece of machine code takes three mappings
-_RELEASES_PER_SWEEP = 192
+_ABANDONED_PER_SWEEP = 192
 
 
 @dataclass
@@ -33,7 +34,8 @@ class _Entry:
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
-_releases = itertools.count(1)
+_abandoned, _occasions = itertools.count(1), itertools.count(1)
+_occasion = jax.make_user_context(0)
 
 
 def compiled(key: Any, make: Callable[[], Callable[..., Any]], options: dict[str, Any], *arguments: Any) -> Any:
@@ -62,6 +64,20 @@ def _release_oldest() -> None:
             len(_entries) > _MOST_KERNELS or sum(entry.pieces for entry in _entries.values()) > _MOST_PIECES
         ):
             _entries.popitem(last=False)
-            # JAX also keeps a trace of each of its own functions for every shape, over 1 MB for each design.
-            if next(_releases) % _RELEASES_PER_SWEEP == 0:
-                jax.clear_caches()
+            _leave_traces_behind()
+
+
+def traced_afresh() -> AbstractContextManager[None]:
+    """A context in which JAX reuses no earlier trace.
+
+    It remembers each jitted helper, loop body and branch by the function's identity, and so would
+    miss a change to the variables that one of those reads.
+    """
+    _leave_traces_behind()
+    return _occasion(next(_occasions))
+
+
+def _leave_traces_behind() -> None:
+    """JAX keeps a trace of each of its own functions for every shape and context: over 1 MB for each design."""
+    if next(_abandoned) % _ABANDONED_PER_SWEEP == 0:
+        jax.clear_caches()

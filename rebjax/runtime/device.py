@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from rebjax.arrays import Floats, Integers, PyTree
 from rebjax.runtime.backend import cast, compiler_options, precision
 from rebjax.runtime.compiling import compiled
 
-Kernel = Callable[[Any, Array], Any]
+Kernel = Callable[[PyTree, Floats], PyTree]
 
 
 class Job(NamedTuple):
@@ -25,14 +26,14 @@ class Job(NamedTuple):
     """
 
     kernel: Kernel
-    inputs: Any
+    inputs: PyTree
     tile: int
     dtype: np.dtype
-    finish: Callable[[Any], Any] | None = None
+    finish: Callable[[PyTree], PyTree] | None = None
     finish_at_home: bool = False
 
 
-def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array], Any]:
+def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[PyTree, Floats], PyTree]:
     """The function that a device runs: `span` is [[first tile, number of tiles]].
 
     The count is an argument and the output buffer has a fixed capacity, so a new B never recompiles.
@@ -40,13 +41,13 @@ def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array],
     traced_once = jax.jit(lambda inputs, number: kernel(inputs, number))
     budget, most = (2**20, 256) if on_cpu else (2**26, 16)
 
-    def loop(inputs: Any, span: Array) -> Any:
+    def loop(inputs: PyTree, span: Integers) -> PyTree:
         first, count = span[0]
         lanes = jnp.arange(tile, dtype=jnp.int32)
         shapes = jax.eval_shape(traced_once, inputs, lanes)
         capacity = np.clip(budget // sum(s.size * s.dtype.itemsize for s in jax.tree.leaves(shapes)), 1, most)
 
-        def step(k: Array, buffers: Any) -> Any:
+        def step(k: Integers, buffers: PyTree) -> PyTree:
             outputs = traced_once(inputs, (first + k) * tile + lanes)
             return jax.tree.map(lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, k, 0), buffers, outputs)
 
@@ -56,7 +57,7 @@ def tile_loop(kernel: Kernel, tile: int, on_cpu: bool) -> Callable[[Any, Array],
     return loop
 
 
-def _sharded_loop(kernel: Kernel, tile: int, mesh: Mesh) -> Callable[..., Any]:
+def _sharded_loop(kernel: Kernel, tile: int, mesh: Mesh) -> Callable[..., PyTree]:
     """Devices share the inputs, and need no collectives."""
     loop, split = tile_loop(kernel, tile, mesh.devices[0].platform == "cpu"), PartitionSpec("tiles")
     if mesh.size == 1:
@@ -67,7 +68,7 @@ def _sharded_loop(kernel: Kernel, tile: int, mesh: Mesh) -> Callable[..., Any]:
 class Loaded:
     """A job that is compiled, with its inputs on the devices. It may be called from several threads."""
 
-    def __init__(self, job: Job, devices: tuple[Any, ...]) -> None:
+    def __init__(self, job: Job, devices: tuple[jax.Device, ...]) -> None:
         self._job, self._n_devices = job, len(devices)
         mesh, no_tiles = Mesh(np.array(devices), ("tiles",)), np.zeros((len(devices), 2), np.int32)
         placement = NamedSharding(mesh, PartitionSpec()) if len(devices) > 1 else devices[0]
@@ -78,14 +79,14 @@ class Loaded:
         self.capacity = jax.tree.leaves(self._loop.out_info)[0].shape[0]
         """The most tiles that one call takes."""
 
-    def __call__(self, tiles: range) -> Any:
+    def __call__(self, tiles: range) -> PyTree:
         """The kernel's outputs as NumPy arrays, with the replicates on the first axis."""
         edges = tiles.start + len(tiles) * np.arange(self._n_devices + 1) // self._n_devices
         counts = np.diff(edges)
         with precision(self._job.dtype):
             buffers = self._loop(self._inputs, np.column_stack([edges[:-1], counts]).astype(np.int32))
 
-        def unpack(buffer: Array) -> np.ndarray:
+        def unpack(buffer: Floats) -> np.ndarray:
             shards = np.split(np.asarray(buffer), self._n_devices)
             used = np.concatenate([np.moveaxis(shard[:count], -1, 1) for shard, count in zip(shards, counts)])
             return used.reshape(len(tiles) * self._job.tile, *used.shape[2:])

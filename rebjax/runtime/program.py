@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend import core
 
 from rebjax.errors import InputError
+from rebjax.runtime.compiling import traced_afresh
 
 # Calls that only wrap a body, and the parameter that holds it. Some also carry rules, which are Python code.
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
@@ -113,7 +114,8 @@ class Program:
     @classmethod
     def trace(cls, function: Callable[..., Any], *arguments: Any) -> Program:
         """Call `function` once, on placeholders that are shaped like `arguments`."""
-        traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)  # JAX would remember `function` itself
+        with traced_afresh():
+            traced = jax.make_jaxpr(function)(*arguments)
         recorder = _Recorder()
         operations = recorder.operations(traced, capture=True)
         return cls(tuple(recorder.constants), operations, recorder.calls_back, recorder.lost_rules)

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from rebjax.arrays import PyTree
 from rebjax.errors import InputError
 from rebjax.runtime.backend import cores, host_memory
 from rebjax.runtime.device import Job, Loaded
@@ -24,7 +25,7 @@ from rebjax.runtime.threads import Threads
 _CALL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
 _MOST_TASKS = 64
 
-Chunk = tuple[int, Any]
+Chunk = tuple[int, PyTree]
 """The number of a chunk's first replicate, and its arrays with the replicates first."""
 Chunks = Generator[Chunk, None, None]
 
@@ -40,7 +41,7 @@ def chunks(job: Job, spans: Sequence[range], settings: Settings, at_once: bool =
     return closing(_remote_chunks(job, spans, settings.executor))
 
 
-def collect(job: Job, span: range, settings: Settings, label: str = "", at_once: bool = False) -> Any:
+def collect(job: Job, span: range, settings: Settings, label: str = "", at_once: bool = False) -> PyTree:
     """The job's arrays for one span of replicates, in order."""
     whole = None
     with progress_bar(settings.progress, len(span), label) as bar, chunks(job, [span], settings, at_once) as parts:
@@ -68,10 +69,10 @@ def _local_chunks(job: Job, spans: Sequence[range], settings: Settings, at_once:
     # On a CPU, a thread per core with tiles of its own beats leaving the cores to XLA.
     n_threads = min(cores(), max(1, host_memory() // 2**30)) if settings.on_cpu and n_devices == 1 else 1
     pending = deque(span for span in spans if span)
-    running: set[Future[tuple[range, Any, float]]] = set()
+    running: set[Future[tuple[range, PyTree, float]]] = set()
     affordable = loaded.capacity if at_once else n_devices
 
-    def call(span: range, tiles: range) -> tuple[range, Any, float]:
+    def call(span: range, tiles: range) -> tuple[range, PyTree, float]:
         started, skip = time.perf_counter(), span.start - tiles.start * job.tile
         outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles))
         return span, outputs, (time.perf_counter() - started) / len(tiles)

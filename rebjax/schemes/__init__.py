@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 from rebjax.errors import SchemeError, listing, suggestion
-from rebjax.models.layout import Layout
+from rebjax.models import Model
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.block import Block
 from rebjax.schemes.cases import Cases
@@ -72,14 +72,13 @@ def choose(scheme: Any) -> Choice:
     return SCHEMES[name]
 
 
-def bind(choice: Choice, layout: Layout, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
     """The scheme, ready to draw on this design; or an error that names those that apply."""
-    structure = layout.structure
-    if not choice.applies(structure):
-        model = "AR(1) errors" if structure.ar1 else f"{structure.depth} grouping factors"
-        others = listing((name for name, other in SCHEMES.items() if other.applies(structure)), len(SCHEMES))
-        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {model}. Use {others}.")
-    return choice.bind(layout, groups, generations)
+    if not choice.applies(model):
+        feature = model.dependence or f"{len(groups)} grouping factors"
+        others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
+        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {feature}. Use {others}.")
+    return choice.bind(model, groups, generations)
 
 
 def to_json(choice: Any) -> Any:

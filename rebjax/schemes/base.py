@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jax import Array
-
-from rebjax.models.layout import Estimate, Layout, Sample, Structure, Tree
+from rebjax.arrays import Floats, PyTree
+from rebjax.models import Demand, Model
+from rebjax.models.estimates import Estimate
+from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.streams import Streams
 
 
 class Fitted(NamedTuple):
     """One data set with its fit, as a batch of one. A resampled data set also has its weights or tree."""
 
-    residuals: Array  # (rows, 1) marginal
+    residuals: Floats  # (rows, 1) marginal
     estimate: Estimate
-    weights: Array | None = None
+    weights: Floats | None = None
     tree: Tree | None = None
 
 
@@ -39,25 +40,30 @@ class Scheme(ABC):
         """What is done to the finished replicates: None, "tilt" or "calibrate"."""
         return None
 
-    def applies(self, structure: Structure) -> bool:
+    def applies(self, model: Model) -> bool:
         """Whether the scheme has a definition for this class of model."""
-        return not structure.ar1
+        return model.dependence is None
 
-    def bind(self, layout: Layout, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+    def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         """Check the scheme against a design, and fix whatever shapes depend on it.
 
         `generations` is 2 when resamples will themselves be resampled.
         """
         return self
 
-    def cautions(self, layout: Layout) -> list[str]:
+    def cautions(self, model: Model) -> list[str]:
         """What a user who picks this scheme for this design should be told."""
         return []
 
+    @property
+    def demand(self) -> Demand:
+        """The form of its samples, from which a model works out their memory."""
+        return Demand()
+
     @abstractmethod
-    def pools(self, layout: Layout, fitted: Fitted) -> Any:
+    def pools(self, model: Model, fitted: Fitted) -> PyTree:
         """Everything that `draw` needs from a fit."""
 
     @abstractmethod
-    def draw(self, layout: Layout, pools: Any, streams: Streams) -> Sample:
+    def draw(self, model: Model, pools: PyTree, streams: Streams) -> Sample:
         """One data set for each stream."""

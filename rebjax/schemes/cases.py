@@ -8,11 +8,12 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from rebjax.arrays import Floats
 from rebjax.errors import SchemeError, suggestion
+from rebjax.models import Demand, Model
 from rebjax.models.copies import in_use
-from rebjax.models.layout import Layout, Sample, Structure, Tree
+from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.rows import running_total, sum_by, take
 from rebjax.numerics.streams import Streams, scale_down
 from rebjax.schemes.base import Fitted, Scheme
@@ -59,17 +60,22 @@ class Cases:
         known = {Cases(("row",)): "within", Cases((0, "row")): "two_stage"}
         return known.get(self, f"cases({', '.join(map(str, self.levels))}{', pooled' * self.pooled})")
 
-    def applies(self, structure: Structure) -> bool:
-        return not structure.ar1 or "row" not in self.levels
+    def applies(self, model: Model) -> bool:
+        return model.dependence is None or "row" not in self.levels
 
-    def bind(self, layout: Layout, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+    def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+        layout = model.layout
         depths = tuple(sorted(_depth(level, groups) for level in self.levels))
         if len(set(depths)) < len(depths):
             raise SchemeError(f"Cases names a level twice in levels={self.levels}.")
         if depths == (0,):
             return Cluster()
-        rows = np.repeat(layout.slots, layout.width)[layout.real]
-        parents = [np.zeros(layout.structure.units[0], int), *layout.parents, rows]
+        rows = np.asarray(layout.row_clusters)[layout.real]
+        parents = [
+            np.zeros(layout.structure.units[0], int),
+            *(np.asarray(above.index) for above in layout.parents),
+            rows,
+        ]
         capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
         return _Copying(self.name, depths, self.pooled, capacities)
 
@@ -131,25 +137,30 @@ class _Copying(Scheme):
     def name(self) -> str:
         return self.label
 
-    def pools(self, layout: Layout, fitted: Fitted) -> tuple[Array, Tree]:
+    @property
+    def demand(self) -> Demand:
+        return Demand(copied_rows=self.capacities[-1])
+
+    def pools(self, model: Model, fitted: Fitted) -> tuple[Floats, Tree]:
+        layout = model.layout
         if fitted.tree is not None:
             return fitted.residuals, jax.tree.map(lambda values: values[..., 0], fitted.tree)
         sources = [*(jnp.arange(count) for count in layout.structure.units), layout.real]
-        rows = take(jnp.repeat(layout.slots, layout.width), layout.real)
-        parents = [jnp.zeros_like(sources[0]), *layout.parents, rows]
+        rows = take(layout.row_clusters, layout.real)
+        parents = [jnp.zeros_like(sources[0]), *(above.index for above in layout.parents), rows]
 
-        def as_indices(arrays: list[Array]) -> tuple[Array, ...]:
+        def as_indices(arrays: list[Floats]) -> tuple[Floats, ...]:
             return tuple(jnp.asarray(values, jnp.int32) for values in arrays)
 
         counts = tuple(jnp.int32(len(values)) for values in sources)
         return fitted.residuals, Tree(as_indices(sources), as_indices(parents), counts)
 
-    def draw(self, layout: Layout, pools: tuple[Array, Tree], streams: Streams) -> Sample:
+    def draw(self, model: Model, pools: tuple[Floats, Tree], streams: Streams) -> Sample:
         residuals, tree = pools
         words = {depth: streams.fork(depth).words(self.capacities[depth]) for depth in self.depths}
         return Sample(residuals, tree=jax.vmap(lambda own: self._copy(tree, own), 1, -1)(words))
 
-    def _copy(self, tree: Tree, words: dict[int, Array]) -> Tree:
+    def _copy(self, tree: Tree, words: dict[int, Floats]) -> Tree:
         """Go down the tree. `picked` says which of the old tree's units each new place holds."""
         new, picked, count = [], tree.sources[0], tree.counts[0]
         for depth, capacity in enumerate(self.capacities):

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from rebjax.models.layout import Layout, Sample, Structure
+from rebjax.arrays import Floats
+from rebjax.models import Demand, Model
+from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams, jax_key
 from rebjax.schemes.base import Fitted, Scheme
 
-_Pools = tuple[Array, Any]
+_Pools = tuple[Floats, Floats | None]
 
 
 class _Weighting(Scheme):
     resamples_cases = True
     draws_effects = False
 
-    def pools(self, layout: Layout, fitted: Fitted) -> _Pools:
+    @property
+    def demand(self) -> Demand:
+        return Demand(weighted=True)
+
+    def pools(self, model: Model, fitted: Fitted) -> _Pools:
         return fitted.residuals, fitted.weights
 
 
@@ -33,11 +37,11 @@ class Cluster(_Weighting):
     def name(self) -> str:
         return "cluster"
 
-    def applies(self, structure: Structure) -> bool:
+    def applies(self, model: Model) -> bool:
         return True
 
-    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
-        (residuals, copies), count = pools, layout.structure.units[0]
+    def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
+        (residuals, copies), count = pools, model.layout.structure.units[0]
         drawn = streams.fork(0).integers(count, count)
         if copies is not None:  # the data set is itself a resample
             members = jnp.repeat(jnp.arange(count), copies[:, 0].astype(jnp.int32), total_repeat_length=count)
@@ -56,10 +60,12 @@ class GeneralizedCluster(_Weighting):
     def name(self) -> str:
         return "generalized_cluster"
 
-    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
+    def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
         if copies is None:
-            return Sample(residuals, weights=streams.fork(0).exponential(layout.structure.units[0], residuals.dtype))
+            return Sample(
+                residuals, weights=streams.fork(0).exponential(model.layout.structure.units[0], residuals.dtype)
+            )
         # A cluster that counts w times gets the sum of w exponentials.
         shapes = copies[:, 0].astype(jnp.float32)
         gamma = jax.vmap(lambda key: jax.random.gamma(key, shapes, dtype=jnp.float32), out_axes=1)
@@ -74,9 +80,9 @@ class LeaveOneOut(_Weighting):
     def name(self) -> str:
         return "jackknife"
 
-    def applies(self, structure: Structure) -> bool:
+    def applies(self, model: Model) -> bool:
         return True
 
-    def draw(self, layout: Layout, pools: _Pools, streams: Streams) -> Sample:
-        kept = jnp.arange(layout.structure.units[0])[:, None] != streams.number
+    def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
+        kept = jnp.arange(model.layout.structure.units[0])[:, None] != streams.number
         return Sample(pools[0], weights=kept.astype(pools[0].dtype))

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from rebjax.models.layout import Estimate, Layout, Sample, Structure
+from rebjax.models import Model
+from rebjax.models.estimates import Estimate
+from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import cholesky
-from rebjax.numerics.serial import colour
 from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Fitted, Scheme
 
@@ -19,21 +20,20 @@ class Parametric(Scheme):
     def name(self) -> str:
         return "parametric"
 
-    def applies(self, structure: Structure) -> bool:
+    def applies(self, model: Model) -> bool:
         return True
 
-    def pools(self, layout: Layout, fitted: Fitted) -> Estimate:
+    def pools(self, model: Model, fitted: Fitted) -> Estimate:
         # The solver's factors are unique only up to rotation; a seed must give the same draws for all.
         factors = tuple(cholesky(factor[..., 0] @ factor[..., 0].T) for factor in fitted.estimate.factors)
         return fitted.estimate._replace(factors=tuple(factor[..., None] for factor in factors))
 
-    def draw(self, layout: Layout, pools: Estimate, streams: Streams) -> Sample:
+    def draw(self, model: Model, pools: Estimate, streams: Streams) -> Sample:
+        layout = model.layout
         sigma, dtype = jnp.sqrt(pools.sigma2), layout.x.dtype
         errors = streams.fork(0).normal(len(layout.mask), dtype) * (sigma * layout.mask[:, None])
-        if layout.structure.ar1:
-            errors = colour(errors, pools.rho * layout.follows(), layout.structure.largest)
         effects = []
         for level, (factor, units) in enumerate(zip(pools.factors, layout.structure.units)):
             white = streams.fork(1 + level).normal(units * len(factor), dtype).reshape(units, len(factor), -1)
             effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(len(factor))))
-        return Sample(errors, tuple(map(jnp.asarray, effects)))
+        return Sample(model.colour(errors, pools), tuple(map(jnp.asarray, effects)))

@@ -6,12 +6,12 @@ replicates (NaN) are masked and never indexed out.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.models.layout import Structure
-from rebjax.models.nested import theta_entries
+from rebjax.arrays import Flags, Floats, namespace
+from rebjax.models import Model
 
 
 class Roles(NamedTuple):
@@ -19,22 +19,26 @@ class Roles(NamedTuple):
 
     variances: tuple[int, ...]
     covariances: tuple[tuple[int, int, int], ...]  # its position, and those of its two variances
-    ar1: bool
+    ranges: tuple[tuple[int, float, float], ...]  # each further parameter's position and bounds
 
     @classmethod
-    def of(cls, structure: Structure, n_fixed: int) -> Roles:
-        at = {entry: n_fixed + j for j, entry in enumerate(theta_entries(structure))}
+    def of(cls, model: Model) -> Roles:
+        n_fixed = model.layout.x.shape[1]
+        at = {entry: n_fixed + j for j, entry in enumerate(model.layout.structure.all_entries)}
         variances = [j for (_, a, b), j in at.items() if a == b] + [n_fixed + len(at)]
         covariances = [(j, at[k, a, a], at[k, b, b]) for (k, a, b), j in at.items() if a != b]
-        return cls(tuple(variances), tuple(covariances), structure.ar1)
+        ranges = [(j, extra.lower, extra.upper) for j, extra in enumerate(model.extras, variances[-1] + 1)]
+        return cls(tuple(variances), tuple(covariances), tuple(ranges))
 
 
-def adjust(kind: str, roles: Roles, replicates: Any, estimate: Any, target: Any = None) -> tuple[Any, Any]:
+def adjust(
+    kind: str, roles: Roles, replicates: Floats, estimate: Floats, target: Floats | None = None
+) -> tuple[Floats, Floats]:
     """Adjust (parameters, B) replicates, and count those that were left out or cut.
 
     For "calibrate", `target` is the inverse information of the variance parameters.
     """
-    xp, rows = replicates.__array_namespace__(), np.array(roles.variances)
+    xp, rows = namespace(replicates), np.array(roles.variances)
     valid = xp.isfinite(replicates).all(axis=0)
     old, adjusted = replicates[rows], replicates
     if kind == "tilt":
@@ -43,6 +47,7 @@ def adjust(kind: str, roles: Roles, replicates: Any, estimate: Any, target: Any 
         new = new * estimate[rows, None] / xp.where(mean > 0, mean, 1)
         adjusted = replicates - _mean(replicates, valid) + estimate[:, None]
     else:
+        assert target is not None
         new, flagged = _calibrate(old, valid, target[rows - rows[0]][:, rows - rows[0]])
 
     result = list(adjusted)
@@ -51,19 +56,19 @@ def adjust(kind: str, roles: Roles, replicates: Any, estimate: Any, target: Any 
     for row, a, b in roles.covariances:  # each replicate keeps its correlation
         before = xp.sqrt(replicates[a] * replicates[b])
         result[row] = replicates[row] / xp.where(before > 0, before, 1) * xp.sqrt(result[a] * result[b])
-    if roles.ar1:
-        result[-1] = xp.clip(result[-1], -1, 1)
+    for row, lower, upper in roles.ranges:
+        result[row] = xp.clip(result[row], lower, upper)
     return xp.stack(result), (flagged & valid).sum()
 
 
-def _mean(values: Any, used: Any) -> Any:
-    xp = values.__array_namespace__()
+def _mean(values: Floats, used: Flags) -> Floats:
+    xp = namespace(values)
     return xp.where(used, values, 0).sum(axis=1, keepdims=True) / xp.maximum(used.sum(), 1)
 
 
-def _standardise(values: Any, used: Any) -> tuple[Any, Any, Any, Any]:
+def _standardise(values: Floats, used: Flags) -> tuple[Floats, Floats, Floats, Floats]:
     """Means, standard deviations, the standardised values (zero where unused) and their correlations."""
-    xp = values.__array_namespace__()
+    xp = namespace(values)
     mean, dof = _mean(values, used), xp.maximum(used.sum() - 1, 1)
     centred = xp.where(used, values - mean, 0)
     sd = xp.sqrt((centred**2).sum(axis=1, keepdims=True) / dof)
@@ -71,8 +76,8 @@ def _standardise(values: Any, used: Any) -> tuple[Any, Any, Any, Any]:
     return mean, sd, standard, standard @ standard.T / dof
 
 
-def _tilt(variances: Any, valid: Any) -> tuple[Any, Any]:
-    xp = variances.__array_namespace__()
+def _tilt(variances: Floats, valid: Flags) -> tuple[Floats, Floats]:
+    xp = namespace(variances)
     used = valid & (variances > 0).all(axis=0)
     mean, sd, standard, correlation = _standardise(xp.log(xp.where(used, variances, 1)), used)
     # The symmetric root: any other can swap the components.
@@ -83,8 +88,8 @@ def _tilt(variances: Any, valid: Any) -> tuple[Any, Any]:
     return xp.where(tilted, xp.exp(mean + sd * white), variances), ~tilted
 
 
-def _calibrate(variances: Any, valid: Any, target: Any) -> tuple[Any, Any]:
-    xp = variances.__array_namespace__()
+def _calibrate(variances: Floats, valid: Flags, target: Floats) -> tuple[Floats, Floats]:
+    xp = namespace(variances)
     mean, _, standard, correlation = _standardise(variances, valid)
     target_sd = xp.sqrt(xp.diagonal(target))[:, None]
     # Factors of correlation matrices, so that units do not matter; the ridge covers a constant variance.

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
+from rebjax.arrays import Floats
 from rebjax.errors import SchemeError, suggestion
-from rebjax.models.layout import Layout, Sample
+from rebjax.models import Model
+from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Fitted, Scheme
@@ -21,21 +22,21 @@ _FULL_LEVERAGE = 1 - 1e-5
 _LEVERAGE_POWERS = {"hc2": 0.5, "hc3": 1.0}
 
 
-def _mammen(streams: Streams, count: int, dtype: Any) -> Array:
+def _mammen(streams: Streams, count: int, dtype: DTypeLike) -> Floats:
     is_low = streams.words(count) < np.uint32(2**32 * (_ROOT_5 + 1) / (2 * _ROOT_5))
     return jnp.where(is_low, (1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2).astype(dtype)
 
 
-def _gamma(streams: Streams, count: int, dtype: Any) -> Array:
+def _gamma(streams: Streams, count: int, dtype: DTypeLike) -> Floats:
     return streams.exponential(4 * count, dtype).reshape(count, 4, -1).sum(axis=1) / 2 - 2
 
 
-def _equally_likely(*sizes: float) -> Callable[[Streams, int, Any], Array]:
+def _equally_likely(*sizes: float) -> Callable[[Streams, int, DTypeLike], Floats]:
     points = [sign * size for size in sizes for sign in (-1, 1)]
     return lambda streams, count, dtype: take(jnp.asarray(points, dtype), streams.integers(count, len(points)))
 
 
-_LAWS: dict[str, Callable[[Streams, int, Any], Array]] = {
+_LAWS: dict[str, Callable[[Streams, int, DTypeLike], Floats]] = {
     "mammen": _mammen,
     "rademacher": _equally_likely(1),
     "normal": Streams.normal,
@@ -76,18 +77,18 @@ class Wild(Scheme):
     def name(self) -> str:
         return "wild" if self == Wild() else f"wild({self.hc}, {self.weights})"
 
-    def cautions(self, layout: Layout) -> list[str]:
-        count = ((layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()
+    def cautions(self, model: Model) -> list[str]:
+        count = ((model.layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()
         message = (
             f"{count} row(s) have leverage 1, such as the only row of a factor level. Their residuals are "
             "left unscaled, and the wild intervals of the coefficients they determine are too short."
         )
         return [message] if count else []
 
-    def pools(self, layout: Layout, fitted: Fitted) -> Array:
-        leverage = (layout.x**2).sum(axis=1, keepdims=True)
+    def pools(self, model: Model, fitted: Fitted) -> Floats:
+        leverage = (model.layout.x**2).sum(axis=1, keepdims=True)
         return fitted.residuals / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
 
-    def draw(self, layout: Layout, pools: Array, streams: Streams) -> Sample:
-        weights = _LAWS[self.weights](streams.fork(0), layout.structure.units[0], pools.dtype)
+    def draw(self, model: Model, pools: Floats, streams: Streams) -> Sample:
+        weights = _LAWS[self.weights](streams.fork(0), model.layout.structure.units[0], pools.dtype)
         return Sample(pools, multipliers=weights)

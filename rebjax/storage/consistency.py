@@ -13,7 +13,7 @@ from rebjax.design.basis import independent_columns
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
 from rebjax.inference.replicated import Replicated
-from rebjax.models.layout import NOT_CONVERGED
+from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.backend import require_memory
 
 # Gaps between the saved fit and a new one; see `check_estimates`.

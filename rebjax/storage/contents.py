@@ -26,12 +26,13 @@ from rebjax.archives.schema import (
     one_of,
     whole,
 )
+from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
-from rebjax.models.layout import STATUS_NAMES
+from rebjax.models.estimates import STATUS_NAMES
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
-_MOST_EFFECTS = 64
-_MOST_VARIANCE_PARAMETERS = 300
+_MOST_EFFECTS = limits.EFFECTS.most
+_MOST_VARIANCE_PARAMETERS = limits.VARIANCES.most
 
 _NOT_NEGATIVE, _SHARE = (0, np.inf), (0, 1)
 _DATA = (*FLOATS, *INTEGERS)

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from rebjax import models
+from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates, covariances
 from rebjax.engine.parameters import Units
-from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, rank_of
-from rebjax.models.byproducts import marginal_residuals
-from rebjax.models.layout import NOT_CONVERGED, Layout, Sample
+from rebjax.inference.ingredients import adjusted, centre_of, delta_method, inner_ranks
+from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval
+from rebjax.models.estimates import NOT_CONVERGED
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 from rebjax.schemes.cluster import LeaveOneOut
-from rebjax.schemes.postscale import Roles, adjust
+from rebjax.schemes.postscale import Roles
 from rebjax.studies.process import Process, Scales
 
 _OUTER_TILE = 16
@@ -31,15 +32,15 @@ class StudyInputs(NamedTuple):
     process: Process
     scales: Scales
     units: Units  # with its origin at zero, so that float32 loses nothing to a large beta
-    bounds: Any  # (2, terms)
+    bounds: Floats  # (2, terms)
 
 
-def with_ratio(layout: Layout, params: Any) -> Any:
+def with_ratio(layout: Layout, params: Floats) -> Floats:
     """A study's terms: the parameters, and for a single random intercept var_u / var_e."""
     if not layout.structure.intercept_only:
         return params
     p = layout.x.shape[1]
-    return params.__array_namespace__().concatenate([params, params[p : p + 1] / params[p + 1 : p + 2]])
+    return namespace(params).concatenate([params, params[p : p + 1] / params[p + 1 : p + 2]])
 
 
 @dataclass(frozen=True)
@@ -52,36 +53,38 @@ class Coverage:
     tile: int
     vectorise: bool
 
-    def __call__(self, study: StudyInputs, number: Array) -> Outputs:
+    def __call__(self, study: StudyInputs, number: Integers) -> Outputs:
         """Estimates and intervals, with the coefficients measured from their true values."""
-        layout, streams = study.inputs.layout, Streams.start(study.inputs.key, number)
+        layout, streams = study.inputs.model.layout, Streams.start(study.inputs.key, number)
         sample = study.process.draw(layout, study.scales, streams)
-        estimate = models.solve(layout, study.inputs.plan, sample)
+        estimate = study.inputs.model.solve(sample)
         # Each data set is bootstrapped around zero, and its intervals are moved to its estimate afterwards.
         centred = estimate._replace(gamma=jnp.zeros_like(estimate.gamma))
-        fitted = Fitted(marginal_residuals(layout, sample, estimate), centred)
+        fitted = Fitted(sample.residuals(layout, estimate.gamma), centred)
         scored = for_each_dataset(partial(self._bootstrap, study), self.vectorise, fitted, streams)
         terms = _terms(study, estimate.vector(layout.structure))
         moved = jnp.where(jnp.arange(len(terms))[:, None] < layout.x.shape[1], terms, 0)
         return scored | {"estimate": terms, "intervals": estimate.where_valid(scored["intervals"] + moved[:, None])}
 
     def _bootstrap(self, study: StudyInputs, fitted: Fitted, streams: Streams) -> Outputs:
-        layout, needs = study.inputs.layout, {METHODS[name].needs for name in self.methods}
+        layout, needs = study.inputs.model.layout, {METHODS[name].needs for name in self.methods}
         inputs = study.inputs.around(self.scheme, fitted, streams)._replace(origin=None)
-        observed = layout, Sample(fitted.residuals), fitted.estimate
+        observed = Sample(fitted.residuals), fitted.estimate
         vector = fitted.estimate.vector(layout.structure)
         outputs = in_tiles(partial(Replicates(self.scheme, covariances="se" in needs), inputs), self.count, self.tile)
 
-        target = models.model_covariance(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
+        target = inputs.model.inverse_information(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
-        centre = finite_mean(unadjusted) if self.scheme.adjustment else estimate
+        centre = centre_of(self.scheme.adjustment, unadjusted, estimate)
         evidence = Evidence(estimate, study.bounds, replicates, unadjusted=unadjusted, centre=centre)
         if "se" in needs:
-            se = _standard_errors(study, {"vector": vector} | covariances(*observed))[:, 0]
+            se = _standard_errors(study, {"vector": vector} | covariances(inputs.model, *observed))[:, 0]
             evidence = evidence._replace(se=se, replicate_se=_standard_errors(study, outputs))
         if "jackknife" in needs:
-            jackknife = partial(Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(layout, fitted)))
+            jackknife = partial(
+                Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(inputs.model, fitted))
+            )
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
             evidence = evidence._replace(jackknife=_terms(study, left_out["vector"]))
         if "ranks" in needs:
@@ -93,37 +96,30 @@ class Coverage:
             "failed_refits": (outputs["status"] >= NOT_CONVERGED).sum(dtype=jnp.int32),
         }
 
-    def _adjusted(self, study: StudyInputs, vectors: Array, estimate: Array, target: Array | None) -> Array:
+    def _adjusted(self, study: StudyInputs, vectors: Floats, estimate: Floats, target: Floats | None) -> Floats:
         """(terms, B) after the scheme's adjustment."""
-        layout, units = study.inputs.layout, study.units
-        params, p = units.params(vectors), layout.x.shape[1]
-        if self.scheme.adjustment:
-            target = None if target is None else units.covariance(target, slice(p, None))
-            roles, observed = Roles.of(layout.structure, p), units.params(estimate[:, None])[:, 0]
-            params, _ = adjust(self.scheme.adjustment, roles, params, observed, target)
-        return with_ratio(layout, params)
+        model, units = study.inputs.model, study.units
+        params, observed = units.params(vectors), units.params(estimate[:, None])[:, 0]
+        params, _ = adjusted(self.scheme.adjustment, Roles.of(model), units, params, observed, target)
+        return with_ratio(model.layout, params)
 
-    def _ranks(self, study: StudyInputs, inputs: Inputs, centre: Array, number: Array) -> Array:
+    def _ranks(self, study: StudyInputs, inputs: Inputs, centre: Floats, number: Integers) -> Floats:
         outputs = DoubleReplicates(Replicates(self.scheme), self.n_inner, self.tile, self.vectorise)(inputs, number)
 
-        def rank(inner: Array, outer: Array, target: Array | None) -> Array:
+        def rank(inner: Floats, outer: Floats, target: Floats | None) -> Floats:
             values = self._adjusted(study, inner[..., 0], outer[..., 0], None if target is None else target[..., 0])
-            return jnp.where(jnp.isnan(outer[0]), jnp.nan, rank_of(values, centre))
+            return inner_ranks(values, outer[..., 0], centre)
 
         return for_each_dataset(
             rank, self.vectorise, outputs["inner"]["vector"], outputs["vector"], outputs.get("target")
         )
 
 
-def _terms(study: StudyInputs, vectors: Array) -> Array:
-    return with_ratio(study.inputs.layout, study.units.params(vectors))
+def _terms(study: StudyInputs, vectors: Floats) -> Floats:
+    return with_ratio(study.inputs.model.layout, study.units.params(vectors))
 
 
-def _standard_errors(study: StudyInputs, outputs: Outputs) -> Array:
-    """(terms, B) by the delta method."""
-    layout, transform = study.inputs.layout, study.units.transform
-    p, gradient = layout.x.shape[1], jax.jacfwd(lambda vector: with_ratio(layout, transform @ vector))
-    gradients = jax.vmap(gradient, -1, -1)(outputs["vector"])  # (terms, parameters, B)
-    blocks = (gradients[:, :p], outputs["vcov"]), (gradients[:, p:], outputs["sandwich"])
-    variances = [(g[:, :, None] * covariance * g[:, None]).sum(axis=(1, 2)) for g, covariance in blocks]
-    return jnp.sqrt(jnp.maximum(variances[0] + variances[1], 0))
+def _standard_errors(study: StudyInputs, outputs: Outputs) -> Floats:
+    layout, transform = study.inputs.model.layout, study.units.transform
+    gradient = jax.jacfwd(lambda vector: with_ratio(layout, transform @ vector))
+    return delta_method(jax.vmap(gradient, -1, -1)(outputs["vector"]), outputs["vcov"], outputs["sandwich"])

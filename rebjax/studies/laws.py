@@ -133,7 +133,7 @@ class Autoregressive(Dependent):
         runs = (sum(sizes),) if self.across_clusters else sizes
         lag = np.full(sum(sizes), self.rho, np.float32)
         lag[np.cumsum(runs) - runs] = 0
-        return colour(super().errors(key, sizes), jnp.asarray(lag), max(runs))
+        return jnp.asarray(colour(super().errors(key, sizes), lag, max(runs)))
 
     def correlations(self, size: int) -> float:
         lags = np.arange(1, size)

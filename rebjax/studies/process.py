@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
-from rebjax.models.layout import Layout, Sample
+from rebjax.arrays import Floats, Integers
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
@@ -21,9 +23,9 @@ from rebjax.studies.samplers import Sampler
 class Scales(NamedTuple):
     """The generating covariances in the solvers' standard units."""
 
-    factors: tuple[Any, ...]  # per level (q, q)
-    sigma: Any
-    source: Any  # (rows,) for each place of the layout, its row when clusters are laid end to end
+    factors: tuple[Floats, ...]  # per level (q, q)
+    sigma: Floats
+    source: Integers  # (rows,) for each place of the layout, its row when clusters are laid end to end
 
 
 class Process(NamedTuple):
@@ -33,7 +35,7 @@ class Process(NamedTuple):
     errors: Program
 
     def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
-        def draws(program: Program, label: int) -> Array:
+        def draws(program: Program, label: int) -> Floats:
             return jax.vmap(program.__call__, -1, -1)(streams.fork(label).key).astype(layout.x.dtype)
 
         effects = []
@@ -55,7 +57,7 @@ class Laws:
         """`n_effects` counts each level's effects, over all its units."""
         return cls(tuple(Sampler.of(effects, (count,)) for count in n_effects), Sampler.of(errors, sizes, True))
 
-    def process(self, dtype: Any = np.float64) -> Process:
+    def process(self, dtype: DTypeLike = np.float64) -> Process:
         return Process(tuple(sampler.program(dtype) for sampler in self.effects), self.errors.program(dtype))
 
     @property

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes as registry
-from rebjax.engine.footprint import footprint
 from rebjax.engine.kernels import Inputs
 from rebjax.errors import InputError, confidence_level, warn, whole_number
 from rebjax.inference.intervals import METHODS, method_named
@@ -85,8 +84,6 @@ def study(
 
     realised = {name: scenario.realise(seed) for name, scenario in _named(scenarios).items()}
     truths = {name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()}
-    for caution in dict.fromkeys(message for scenario in realised.values() for message in scenario.laws.cautions):
-        warn(caution)
     jobs = {
         (name, label): _job(scenario, choice, methods, level, count, n_inner, seed, settings)
         for name, scenario in realised.items()
@@ -106,7 +103,7 @@ def study(
             terms = [*parameters.names, "var_u / var_e" if "ratio" in parameters.names else "ratio"][
                 : len(truths[name])
             ]
-            tables.append(score(outputs, truths[name], parameters.n_fixed, terms, methods, name, label))
+            tables.append(score(outputs, np.asarray(truths[name]), parameters.n_fixed, terms, methods, name, label))
     table = pd.concat(tables, ignore_index=True)
     cells = table.groupby(["scenario", "scheme"])[["failed", "failed_refits"]].max().sum()
     if cells.any():
@@ -152,20 +149,22 @@ def _job(
     settings: Settings,
 ) -> Job:
     problem = scenario.problem
-    scheme = registry.bind(choice, problem.layout, problem.design.groups, generations=2 if n_inner else 1)
-    size = footprint(problem.layout, problem.plan, scheme, any(METHODS[name].needs == "se" for name in methods))
+    scheme = registry.bind(choice, problem.model, problem.design.groups, generations=2 if n_inner else 1)
+    size = problem.model.footprint(scheme.demand, any(METHODS[name].needs == "se" for name in methods))
     kernel = Coverage(scheme, methods, level, count, n_inner, settings.tile(size), not settings.on_cpu)
     bounds = problem.parameters.bounds
     bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
     units = problem.units._replace(origin=0 * problem.units.origin)
-    shared = Inputs(problem.layout, problem.plan, None, root_key(seed, 2))
+    shared = Inputs(problem.model, None, root_key(seed, 2))
     inputs = StudyInputs(shared, scenario.laws.process(settings.dtype), scenario.scales(), units, bounds)
     return Job(
         kernel, inputs, settings.outer_tile(size * (16 if n_inner and not settings.on_cpu else 1)), settings.dtype
     )
 
 
-def _run_cell(job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any) -> dict[str, Any]:
+def _run_cell(
+    job: Job, n_datasets: int, settings: Settings, store: Checkpoint, cell: str, bar: Any
+) -> dict[str, np.ndarray]:
     """One scenario under one scheme, continuing from whatever the checkpoint holds."""
 
     def refit(span: range) -> np.ndarray:

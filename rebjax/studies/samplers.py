@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
+from rebjax.arrays import Floats
 from rebjax.errors import InputError
 from rebjax.numerics.streams import jax_key
 from rebjax.runtime.backend import host_function, on_host
@@ -41,7 +41,7 @@ class Sampler:
         require_repeatable(programs[_DOUBLE], _trace(draw, _DOUBLE), f"The law {law!r}")
         return cls(None, sizes, as_errors, programs, cautions)
 
-    def program(self, dtype: Any) -> Program:
+    def program(self, dtype: DTypeLike) -> Program:
         dtype, law = np.dtype(dtype), self.law
         if dtype not in self.programs and law is not None:
             self.programs[dtype] = _trace(lambda words: _draw(law, self.sizes, self.as_errors, jax_key(words)), dtype)
@@ -56,11 +56,11 @@ class Sampler:
         return [float(np.mean(part)) for part in (values, np.abs(values), values**2, values * wave)]
 
 
-def _draw(law: Law, sizes: Shape, as_errors: bool, key: Array) -> Array:
+def _draw(law: Law, sizes: Shape, as_errors: bool, key: jax.Array) -> Floats:
     return law.errors(key, sizes) if as_errors else law.draw(key, sizes)
 
 
-def _users_draw(law: Law, sizes: Shape, as_errors: bool, words: Array) -> Array:
+def _users_draw(law: Law, sizes: Shape, as_errors: bool, words: jax.Array) -> Floats:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")  # the same numbers as ours, and good for any sampler
     try:
         values = jnp.asarray(_draw(law, sizes, as_errors, key))
@@ -76,7 +76,7 @@ def _users_draw(law: Law, sizes: Shape, as_errors: bool, words: Array) -> Array:
     return values
 
 
-def _trace(draw: Callable[[Array], Array], dtype: np.dtype) -> Program:
+def _trace(draw: Callable[[jax.Array], Floats], dtype: np.dtype) -> Program:
     with on_host(dtype):
         return Program.trace(draw, np.zeros(2, np.uint32))
 
@@ -106,7 +106,7 @@ def _simulate(program: Program, count: int) -> np.ndarray:
     return _draw_many(max(20, _SIMULATED // count), program, np.zeros(2, np.uint32)).astype(float)
 
 
-def _many(n: int, program: Program, root: Array) -> Array:
+def _many(n: int, program: Program, root: jax.Array) -> Floats:
     keys = jax.random.split(jax.random.wrap_key_data(root, impl="threefry2x32"), n)
     return jax.vmap(program.__call__)(jax.random.key_data(keys))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from rebjax.design import AR1, Design, from_arrays
 from rebjax.engine.problem import Problem, prepare
-from rebjax.errors import InputError, suggestion
+from rebjax.errors import InputError, suggestion, warn
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
 from rebjax.studies.process import Laws, Scales
 
@@ -107,7 +107,7 @@ class Scenario:
         errors = as_law(errors, "errors")
         if isinstance(errors, Dependent) and "ar1" in (params or {}):
             raise InputError("Set the correlation in params or in errors, not in both.")
-        if problem.parameters.roles.ar1 and not isinstance(errors, Dependent):
+        if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
         effects = as_law(effects, "effects", independent=True)
         n_effects = tuple(len(level.labels) * len(level.columns) for level in problem.design.levels)
@@ -132,7 +132,13 @@ class Scenario:
         if self.correlation:
             design = replace(design, sequence=np.arange(len(groups), dtype=float))
         values = np.array([*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float)
-        return FittedScenario(prepare(design, self.reml), values, self.effects, self.errors, self._laws, self.label)
+        return FittedScenario(
+            prepare(design, self.reml), values, self.effects, self.errors, self._laws, self.label
+        ).realise(seed)
+
+
+def _fits_autoregression(problem: Problem) -> bool:
+    return any(extra.name == "ar1" for extra in problem.model.extras)
 
 
 def _sizes(problem: Problem) -> tuple[int, ...]:
@@ -159,6 +165,8 @@ class FittedScenario:
         return self.name or f"{self.problem.design.formula or 'fitted model'}, {_named(self.effects, self.errors)}"
 
     def realise(self, seed: int) -> FittedScenario:
+        for caution in dict.fromkeys(self.laws.cautions):
+            warn(caution)
         return self
 
     def truth(self) -> np.ndarray:
@@ -170,9 +178,9 @@ class FittedScenario:
         truth, structure = self.params.copy(), self.problem.layout.structure
         if not isinstance(self.errors, Dependent):
             return truth
-        if structure.ar1 and isinstance(self.errors, Autoregressive):
+        if _fits_autoregression(self.problem) and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
-        elif structure.intercept_only and not structure.ar1:
+        elif structure.intercept_only and self.problem.model.dependence is None:
             shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
@@ -200,5 +208,8 @@ class FittedScenario:
         design = self.problem.design
         arrays = [self.params, design.X, *(a for level in design.levels for a in (level.codes, level.Z))]
         arrays += [] if design.sequence is None else [design.sequence]
-        text = repr((self.effects, self.errors, [""] * (len(design.levels) + 1), self.problem.layout.structure))
+        s = self.problem.layout.structure
+        shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
+        fitting = f"ar1={design.sequence is not None}, reml={s.reml}"
+        text = f"({self.effects!r}, {self.errors!r}, {[''] * (s.depth + 1)}, Structure({shape}, {fitting}))"
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

@@ -80,7 +80,7 @@ def joined(sign, count, form="v{}"):
         (joined(":", 30, "I(v{} > 0)"), "10 factors"),
         ("factor(id):factor(id + 1)", "10,000 columns"),
         ("poly(v0, 10^9)", "1,000 columns"),
-        ("(factor(id) | g)", "1,000 variances"),
+        ("(0 + factor(id) | g)", "64 random effects"),
         ("(1 | g) + " * 300 + "v0", "200 random terms"),
         ("v0^9^9^9", "one positive whole number"),
         ("I(v0 * 9^9^9)", "infinite"),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rebjax as rj
@@ -75,6 +76,38 @@ def test_a_function_is_called_once_whatever_follows(tmp_path, compilations):
     again = run(doubled).replicates
     assert_allclose(again.doubled, 5 * again.Intercept)
     assert not compilations
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_helpers_that_jax_remembers_see_their_variables_as_they_are_now(dtype):
+    dose = [1.0]
+
+    def branch(x):
+        return x * dose[0]
+
+    def step(total, _):
+        return total + dose[0], None
+
+    helper = jax.jit(lambda x: x - dose[0])
+
+    def statistic(r):
+        x = r["x"]
+        return {"a": lax.cond(x < 1e3, branch, jnp.zeros_like, x), "b": lax.scan(step, x, length=1)[0], "c": helper(x)}
+
+    for dose[0] in (1.0, 10.0):
+        boot = run(statistic, dtype=dtype)
+        for values in (boot.observed, boot.replicates):
+            expected = [values.x * dose[0], values.x + dose[0], values.x - dose[0]]
+            assert_allclose([values.a, values.b, values.c], expected, atol=1e-4)
+
+
+def test_a_callback_that_cannot_take_a_batch_runs_on_the_host():
+    def halved(r):
+        return jax.pure_callback(lambda x: np.asarray(x) / 2, jax.ShapeDtypeStruct((), r["x"].dtype), r["x"])
+
+    with pytest.warns(rj.RebjaxWarning, match="on the host"):
+        found = run(count=5).derive(halved).replicates
+    assert_allclose(found.halved, found.x / 2)
 
 
 def test_a_functions_own_derivative_rule_gives_its_standard_error():

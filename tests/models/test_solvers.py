@@ -132,9 +132,9 @@ def test_wide_designs():
 
 def test_designs_too_large_to_diagonalise_use_the_general_solver(monkeypatch):
     expected = datasets.small_model()
-    monkeypatch.setattr("rebjax.models.spectrum._MAX_CONTRASTS", 0)
+    monkeypatch.setattr("rebjax.models.intercept.spectrum._MAX_CONTRASTS", 0)
     model = rj.fit("y ~ x + (1 | g)", datasets.small_data())
-    assert type(model._problem.plan) is not type(expected._problem.plan)
+    assert type(model._problem.model) is not type(expected._problem.model)
     assert_allclose(*(rj.bootstrap(m, "preb1", 50, seed=0).replicates for m in (model, expected)), atol=1e-5)
 
 
@@ -175,6 +175,7 @@ def test_row_order_changes_neither_the_fit_nor_the_bootstrap(random):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*labels that differ only by")
 @given(
     st.one_of(
         st.lists(labels, min_size=12, max_size=12, unique=True)

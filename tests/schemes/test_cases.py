@@ -21,7 +21,7 @@ def trees(boot):
     """For each replicate, a frame of its rows: the data row, and the copy it is in at each level."""
     run = boot._replicated.run
     problem, streams = run.problem, Streams.start(root_key(run.seed), jax.numpy.arange(len(boot)))
-    tree = jax.device_get(jax.jit(run.scheme.draw)(problem.layout, problem.pools(run.scheme), streams).tree)
+    tree = jax.device_get(jax.jit(run.scheme.draw)(problem.model, problem.pools(run.scheme), streams).tree)
     for b in range(len(boot)):
         count = tree.counts[-1][b]
         rows, copies = {"row": problem.source[tree.sources[-1][:count, b]]}, tree.parents[-1][:count, b]

@@ -29,7 +29,8 @@ COLUMNS = Limit(10_000, "columns", "use fewer interactions, or factors with fewe
 BASIS = Limit(1_000, "columns in one polynomial or spline", "lower its degree or df")
 SEQUENCE = Limit(1_000_000, "items in a list", _PRECOMPUTE)
 RANDOM_TERMS = Limit(200, "random terms", "use fewer")
-VARIANCES = Limit(1_000, "variances and covariances", "use fewer random effects, or || for uncorrelated ones")
+EFFECTS = Limit(64, "random effects", "use fewer, or make a factor a grouping level, as in (1 | g/f)")
+VARIANCES = Limit(300, "variances and covariances", "use fewer random effects, or || for uncorrelated ones")
 
 
 def shorten(text: str, most: int = 120) -> str:

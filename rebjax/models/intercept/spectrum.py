@@ -8,10 +8,11 @@ variances 1 + ratio * eigenvalue.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from rebjax.arrays import Flags, Floats, Integers
 from rebjax.models.layout import Layout
 
 _GRID_SIZE = 48
@@ -26,22 +27,22 @@ class Spectrum(NamedTuple):
     contrasts, and nothing here is D x D.
     """
 
-    within: Any  # (p_w, rows) orthonormal basis of the within-cluster part of X
-    members: Any  # (chunks, width) clusters of one size each, padded with cluster 0
-    between: Any  # (chunks, p, width) their means to the directions of their size that X can reach
-    chunk_class: Any  # (chunks,) index of each chunk's size
-    directions: Any  # (M,) which of the sizes * p directions exist
-    rotation: Any  # (K + p, M + p_w) those and the within coordinates, to the contrasts and Q'r
-    size_class: Any  # (D,) index of each cluster's size
-    is_pooled: Any  # (sizes,) whether the size has directions left over
-    has_within: Any  # () whether any within-cluster degrees of freedom are left
-    eigenvalues: Any  # (K + sizes,) contrasts first
-    loadings: Any  # (p, K) how the contrasts' predicted effects move the coefficients
-    log_terms: Any  # (2, J) values v and counts m: the log-determinant is sum m log(1 + ratio v)
-    grid: Any  # (G,) ratios, from 0
-    grid_weights: Any  # (2 G, K + sizes) squared components to RSS, and to minus its slope
-    grid_slopes: Any  # (G,) slope of the log-determinant
-    dof: Any  # ()
+    within: Floats  # (p_w, rows) orthonormal basis of the within-cluster part of X
+    members: Integers  # (chunks, width) clusters of one size each, padded with cluster 0
+    between: Floats  # (chunks, p, width) their means to the directions of their size that X can reach
+    chunk_class: Integers  # (chunks,) index of each chunk's size
+    directions: Integers  # (M,) which of the sizes * p directions exist
+    rotation: Floats  # (K + p, M + p_w) those and the within coordinates, to the contrasts and Q'r
+    size_class: Integers  # (D,) index of each cluster's size
+    is_pooled: Flags  # (sizes,) whether the size has directions left over
+    has_within: Flags  # () whether any within-cluster degrees of freedom are left
+    eigenvalues: Floats  # (K + sizes,) contrasts first
+    loadings: Floats  # (p, K) how the contrasts' predicted effects move the coefficients
+    log_terms: Floats  # (2, J) values v and counts m: the log-determinant is sum m log(1 + ratio v)
+    grid: Floats  # (G,) ratios, from 0
+    grid_weights: Floats  # (2 G, K + sizes) squared components to RSS, and to minus its slope
+    grid_slopes: Floats  # (G,) slope of the log-determinant
+    dof: Floats  # ()
 
 
 def diagonalise(layout: Layout) -> Spectrum | None:
@@ -52,7 +53,7 @@ def diagonalise(layout: Layout) -> Spectrum | None:
     if exists.sum() > _MAX_CONTRASTS:
         return None
 
-    cluster = np.repeat(layout.slots, layout.width)
+    cluster = layout.row_clusters
     x_means = np.add.reduceat(layout.x, np.searchsorted(cluster, np.arange(len(sizes)))) / sizes[:, None]
     left, singular, right = np.linalg.svd((layout.x - x_means[cluster]) * layout.mask[:, None], False)
     varies = singular > 1e-9

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from rebjax.models.layout import Estimate, Layout, Sample, profiled_deviance, status_of
-from rebjax.models.spectrum import Spectrum
+from rebjax.arrays import Floats
+from rebjax.models.estimates import Estimate, status_of
+from rebjax.models.gaussian import profiled_deviance
+from rebjax.models.intercept.spectrum import Spectrum
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample
 from rebjax.numerics.line import Brackets, global_minimum
 from rebjax.numerics.rows import sum_by, take
 
@@ -33,10 +37,10 @@ def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimat
     gamma = least_squares - ratio * (spectrum.loadings @ (shrink[: len(contrasts)] * contrasts))
     status = status_of(converged & (rss > 0), ratio == 0)
     factor = jnp.sqrt(ratio)[None, None]
-    return Estimate(gamma, (factor,), rss / spectrum.dof, jnp.zeros_like(ratio), deviance, status)
+    return Estimate(gamma, (factor,), rss / spectrum.dof, deviance, status)
 
 
-def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Array, Array, Array]:
+def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Floats, Floats, Floats]:
     """Cluster means (D, B), within-cluster coordinates (p_w, B) and the within-cluster RSS (B,).
 
     Cluster effects never enter the two within-cluster terms, so a huge ratio costs no precision.
@@ -61,22 +65,22 @@ def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) ->
     return means, within, jnp.where(above_rounding & spectrum.has_within, rss, 0)
 
 
-def _sums(*terms: Array) -> tuple[Array, ...]:
+def _sums(*terms: Floats) -> tuple[Floats, ...]:
     """Several sums in one pass, with no term written to memory."""
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])
 
 
-def _fit_one(spectrum: Spectrum, unit: float, squares: Array, within_rss: Array) -> tuple[Array, ...]:
+def _fit_one(spectrum: Spectrum, unit: float, squares: Floats, within_rss: Floats) -> tuple[Floats, ...]:
     """Minimise logdet(ratio) + dof log RSS(ratio), where RSS = within + sum squares / (1 + ratio mu)."""
     mu, dof, grid = spectrum.eigenvalues, spectrum.dof, spectrum.grid
     log_values, log_counts = spectrum.log_terms
 
-    def deviance(ratio: Array) -> Array:
+    def deviance(ratio: Floats) -> Floats:
         rss = within_rss + (squares / (1 + ratio * mu)).sum()
         return profiled_deviance((log_counts * jnp.log(1 + ratio * log_values)).sum(), rss, dof)
 
-    def derivatives(ratio: Array) -> tuple[Array, Array]:
+    def derivatives(ratio: Floats) -> tuple[Floats, Floats]:
         shrink = 1 / (1 + ratio * mu)
         rate, part = mu * shrink, squares * shrink
         between_rss, descent, convexity = _sums(part, part * rate, part * rate**2)

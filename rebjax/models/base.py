@@ -1,0 +1,142 @@
+"""The contract that every model class keeps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from rebjax.arrays import Floats, PyTree
+from rebjax.design import Design
+from rebjax.models.copies import copied_design, overflowed, sum_over_copies
+from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample, Tree
+
+Plan = TypeVar("Plan")
+
+
+class Extra(NamedTuple):
+    """A parameter that follows the residual variance."""
+
+    name: str
+    lower: float
+    upper: float
+    meaning: str  # for the summary
+
+
+class Demand(NamedTuple):
+    """What a scheme's samples ask of a model, for each replicate."""
+
+    weighted: bool = False  # clusters have weights, and no row is drawn
+    copied_rows: int = 0  # the rows of a design of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Model(ABC, Generic[Plan]):
+    """A class of models, on one design. It is a pytree, and goes into a kernel as an argument.
+
+    `plan` is whatever the class works out once for a design, to make each refit cheap. Everything
+    but `accepts`, `fit` and `footprint` is traceable. A class implements the underscored methods,
+    which never see a tree of copies: each such resample is first written out as a design of its own.
+    """
+
+    layout: Layout
+    plan: Plan
+
+    extras: ClassVar[tuple[Extra, ...]] = ()
+    dependence: ClassVar[str | None] = None  # of the errors within a cluster, in words, if there is any
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        jax.tree_util.register_dataclass(cls, ["layout", "plan"], [])
+
+    @classmethod
+    @abstractmethod
+    def accepts(cls, design: Design) -> bool:
+        """Whether this class fits the design. The first in the registry that does is used."""
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+        """On the host: the model with its plan, and the observed response's fit, in NumPy arrays."""
+
+    @abstractmethod
+    def footprint(self, demand: Demand, by_products: bool) -> int:
+        """Roughly how many floats one replicate keeps alive. `by_products` is for statistics and covariances."""
+
+    @abstractmethod
+    def _on(self, layout: Layout) -> Self:
+        """This model on a resample of its rows."""
+
+    @abstractmethod
+    def _solve(self, sample: Sample) -> Estimate: ...
+
+    @abstractmethod
+    def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]: ...
+
+    @abstractmethod
+    def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    @abstractmethod
+    def _sandwich(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    @abstractmethod
+    def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    def colour(self, innovations: Floats, estimate: Estimate) -> Floats:
+        """Give (rows, B) independent values the errors' correlation."""
+        return innovations
+
+    def whiten(self, errors: Floats, estimate: Estimate) -> Floats:
+        """The inverse of `colour`."""
+        return errors
+
+    def without_plan(self) -> Self:
+        """Enough to draw from. Unlike a plan's, its shapes follow from those of the design."""
+        return replace(self, plan=None)  # type: ignore[arg-type]
+
+    def solve(self, sample: Sample) -> Estimate:
+        """Reduce and fit a batch."""
+        estimate = self._on_each_design(type(self)._solve, sample)
+        if sample.tree is None:
+            return estimate
+        return estimate._replace(status=jnp.where(overflowed(sample.tree), NOT_CONVERGED, estimate.status))
+
+    def predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
+        """The BLUPs of the original units, (units, q, B) per level. Copies of a unit are averaged."""
+        effects = self._on_each_design(type(self)._predicted_effects, sample._replace(weights=None), estimate)
+        if sample.tree is None:
+            return effects
+        averages = []
+        for level, (values, count) in enumerate(zip(effects, self.layout.structure.units)):
+            copies = sum_over_copies(sample.tree, level, jnp.ones_like(values[:, :1]), count)
+            averages.append(sum_over_copies(sample.tree, level, values, count) / jnp.maximum(copies, 1))
+        return tuple(averages)
+
+    def coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
+        """(p, p, B): the covariance of gamma under the model."""
+        return self._on_each_design(type(self)._coefficient_covariance, sample, estimate)
+
+    def sandwich(self, sample: Sample, estimate: Estimate) -> Floats:
+        """(k, k, B) for the other parameters: outermost clusters' centred ML scores between inverse informations."""
+        return self._on_each_design(type(self)._sandwich, sample, estimate)
+
+    def inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
+        """(k, k, B): those parameters' covariance under the model."""
+        return self._on_each_design(type(self)._inverse_information, sample, estimate)
+
+    def _on_each_design(self, method: Callable[..., PyTree], sample: Sample, *batches: Estimate) -> PyTree:
+        if sample.tree is None:
+            return method(self, sample, *batches)
+
+        def one(tree: Tree, *own: Estimate) -> PyTree:
+            layout, copied = copied_design(self.layout, sample.errors, tree)
+            result = method(self._on(layout), copied, *jax.tree.map(lambda values: values[..., None], own))
+            return jax.tree.map(lambda values: values[..., 0], result)
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(sample.tree, *batches)

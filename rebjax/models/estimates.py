@@ -1,0 +1,46 @@
+"""A batch of fits, and the status of each."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.models.layout import Structure
+
+STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient")
+OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(4)
+
+
+class Estimate(NamedTuple):
+    """A batch of fits."""
+
+    gamma: Floats  # (p, B) coefficients of `Layout.x`
+    factors: tuple[Floats, ...]  # per level (q, q, B): the covariance is sigma2 * factor @ factor.T
+    sigma2: Floats  # (B,)
+    deviance: Floats  # (B,) -2 log-likelihood, or the REML criterion
+    status: Integers  # (B,)
+    extras: tuple[Floats, ...] = ()  # (B,) for each of the model class's further parameters
+
+    def covariance(self, level: int) -> Floats:
+        """(q, q, B) covariance of a level's effects."""
+        factor = self.factors[level]
+        return self.sigma2 * (factor[:, None] * factor[None]).sum(axis=2)
+
+    def vector(self, structure: Structure) -> Floats:
+        """(parameters, B): coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
+        matrices = [self.covariance(level) for level in range(structure.depth)]
+        variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
+        variances += [self.sigma2, *self.extras]
+        xp = namespace(self.gamma)
+        return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
+
+    def where_valid(self, values: Floats) -> Floats:
+        return namespace(values, self.status).where(self.status < NOT_CONVERGED, values, np.nan)
+
+
+def status_of(converged: Flags, singular: Flags, rank_deficient: Flags | bool = False) -> Integers:
+    xp = namespace(converged, singular, rank_deficient)
+    status = xp.where(converged, xp.where(singular, SINGULAR, OK), NOT_CONVERGED)
+    return xp.where(rank_deficient, RANK_DEFICIENT, status).astype(np.int8)

@@ -1,0 +1,58 @@
+"""One random intercept, whose likelihood is a function of one ratio and is maximised globally."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Self
+
+from rebjax.design import Design
+from rebjax.models.base import Demand, Model
+from rebjax.models.estimates import Estimate
+from rebjax.models.intercept.fixed import fit_intercept
+from rebjax.models.intercept.spectrum import Spectrum, diagonalise
+from rebjax.models.intercept.weighted import fit_weighted
+from rebjax.models.layout import Layout
+from rebjax.models.nested import Nested
+from rebjax.models.nested.byproducts import WithCoordinates
+from rebjax.models.nested.coordinates import Coordinates, coordinates_of
+from rebjax.models.samples import Sample
+from rebjax.runtime.backend import host_function
+
+_fit_on_host = host_function(fit_intercept)
+
+
+class _Plan(NamedTuple):
+    coordinates: Coordinates
+    spectrum: Spectrum | None  # None on a resample of the rows
+
+
+class Intercept(WithCoordinates[_Plan]):
+    @classmethod
+    def accepts(cls, design: Design) -> bool:
+        Z = design.levels[0].Z
+        return design.sequence is None and len(design.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
+
+    @classmethod
+    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+        spectrum = diagonalise(layout)
+        if spectrum is None:
+            return Nested.fit(layout, sample)
+        return cls(layout, _Plan(coordinates_of(layout), spectrum)), _fit_on_host(layout, spectrum, sample)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return self.plan.coordinates
+
+    def footprint(self, demand: Demand, by_products: bool) -> int:
+        (rows, p), clusters, further = self.layout.x.shape, len(self.layout.sizes), self.by_product_footprint()
+        if demand.copied_rows:
+            return 3 * demand.copied_rows * (p + 3) + clusters * min((p + 1) ** 2, 2000) + further
+        solving = 12 * clusters + 8 * (p + 1) ** 2 if demand.weighted else 3 * rows + 6 * clusters
+        return solving + by_products * further
+
+    def _on(self, layout: Layout) -> Self:
+        return type(self)(layout, _Plan(coordinates_of(layout), None))
+
+    def _solve(self, sample: Sample) -> Estimate:
+        if self.plan.spectrum is None or sample.weights is not None:
+            return fit_weighted(self.layout, sample)
+        return fit_intercept(self.layout, self.plan.spectrum, sample)

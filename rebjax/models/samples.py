@@ -1,0 +1,44 @@
+"""A batch of bootstrap data sets, as schemes hand them to models."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from rebjax.arrays import Floats, Integers
+from rebjax.models.layout import Layout
+
+
+class Tree(NamedTuple):
+    """Copies of units and rows, arranged in a hierarchy of their own.
+
+    Each tuple has one entry per level and a last one for the rows. The arrays have a fixed
+    capacity, of which the first `counts` places are in use.
+    """
+
+    sources: tuple[Integers, ...]  # the original unit or layout row of each copy
+    parents: tuple[Integers, ...]  # its parent among the copies (zeros at the top)
+    counts: tuple[Integers, ...]
+
+
+class Sample(NamedTuple):
+    """A batch of bootstrap data sets, in the most compact form their scheme has.
+
+    The response is `multipliers * errors + Z effects`; `weights` and `tree` say how often each
+    cluster or row occurs. Padding rows hold zeros.
+    """
+
+    errors: Floats  # (rows, B or 1)
+    effects: tuple[Floats, ...] | None = None  # per level (units, q, B)
+    multipliers: Floats | None = None  # (outermost clusters, B)
+    weights: Floats | None = None  # (outermost clusters, B)
+    tree: Tree | None = None
+
+    def response(self, layout: Layout) -> Floats:
+        values = self.errors
+        if self.multipliers is not None:
+            values = values * layout.to_rows(self.multipliers, 0)
+        return values if self.effects is None else values + layout.random_part(self.effects)
+
+    def residuals(self, layout: Layout, gamma: Floats) -> Floats:
+        """(rows, B) marginal residuals."""
+        return self.response(layout) - layout.x @ gamma

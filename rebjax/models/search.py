@@ -1,0 +1,124 @@
+"""Minimise a model's deviance over its covariances, by BFGS on their symmetric square roots.
+
+Any symmetric root gives a valid covariance, so nothing is constrained, and a boundary fit is an
+ordinary minimum. A Cholesky factor would do too, but it has a flat valley wherever an early
+variance is small, in which a few replicates take ten times the turns of the rest.
+
+theta holds the entries of each level's root in rotated axes, and then any free parameters of the model's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.models.estimates import Estimate, status_of
+from rebjax.models.gaussian import Profile
+from rebjax.models.layout import Layout, Structure
+from rebjax.numerics.bfgs import Point, Starts, minimise
+from rebjax.numerics.loops import stored
+from rebjax.numerics.stacks import identity, invert, product
+
+_SINGLE_AMPLIFICATION = 1e4  # beyond it, float32 can be off by over a hundredth of a standard error
+
+
+class Evaluation(NamedTuple):
+    profile: Profile
+    slopes: Sequence[Floats]  # per level (1, q, q, B): the deviance's derivative in Psi
+    free_slopes: Sequence[Floats] = ()  # (B,) in each free parameter
+
+
+class Objective(NamedTuple):
+    """A batch of responses, reduced."""
+
+    evaluate: Callable[[Sequence[Floats], Floats], Evaluation]  # of the (q, q, B) factors and the free parameters
+    squares: Floats  # (B,) each response's plain sum of squares, against which rounding is judged
+    dof: Floats  # (B or 1,)
+    deficient: Flags  # (B or 1,) whether the resample lost a column, or has only singletons
+    amplification: Callable[[Sequence[Floats]], Floats] | None = None  # (B,) of rounding errors, at these factors
+
+
+class Search(NamedTuple):
+    embeddings: tuple[Floats, ...]  # per level (q * q, its entries): theta to the factor
+    starts: Starts
+    turns: Integers  # () the most evaluations allowed from one start
+
+
+def embedding(structure: Structure, level: int, rotation: np.ndarray) -> np.ndarray:
+    """`rotation` is orthogonal within each block."""
+    rows, columns = np.transpose(structure.entries(level))
+    pairs = rotation[:, None, rows] * rotation[None, :, columns]
+    return (pairs + (rows != columns) * pairs.swapaxes(0, 1)).reshape(-1, len(rows))
+
+
+def factors_of(embeddings: Sequence[Floats], theta: Floats) -> tuple[list[Floats], Floats]:
+    """Each level's (q, q, B) factor, and the (n, B) free parameters."""
+    factors, first = [], 0
+    for matrix in embeddings:
+        size, count = round(len(matrix) ** 0.5), matrix.shape[1]
+        flat = product(matrix[None, ..., None], theta[None, first : first + count, None])
+        factors.append(stored(flat).reshape(size, size, -1))
+        first += count
+    return factors, theta[first:]
+
+
+def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats) -> Point:
+    xp, (factors, free) = namespace(theta), factors_of(embeddings, theta)
+    fit, slopes, free_slopes = objective.evaluate(factors, free)
+    parts = [slope[None] for slope in free_slopes]
+    for level, (matrix, factor, slope) in enumerate(zip(embeddings, factors, slopes)):
+        in_factor = product(slope, factor[None]).reshape(1, len(matrix), 1, -1)
+        parts.insert(level, product(2 * matrix.T[None, ..., None], in_factor)[0, :, 0])
+    noise = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2)
+    return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2))
+
+
+def best_fits(layout: Layout, objective: Objective, search: Search) -> Estimate:
+    """The estimates, with the free parameters as their extras."""
+    xp, structure = namespace(objective.squares), layout.structure
+    is_double, k = layout.x.dtype == np.float64, len(search.starts.theta)
+    negligible = (1e-3 if is_double else 3e-2) * unit_scales(layout, k)
+    same_block = _same_block(structure, k).astype(layout.x.dtype)
+
+    def snap(theta: Floats) -> Floats:
+        """With the blocks that are all but zero made zero."""
+        sizes = product(same_block[None, ..., None], theta[None, :, None] ** 2)[0, :, 0]
+        return xp.where(sizes < negligible**2, 0, theta)
+
+    batch = max(len(objective.squares), search.starts.theta.shape[-1])
+    evaluate = partial(point_at, objective, search.embeddings)
+    point, converged = minimise(evaluate, search.starts, batch, snap, search.turns)
+    (gamma, sigma2), (factors, free) = point.extras, factors_of(search.embeddings, point.theta)
+    singular = xp.zeros(batch, bool)
+    for level, factor in enumerate(factors):
+        least = negligible[structure.all_entries.index((level, 0, 0))] * (0.1 if is_double else 0.3)
+        singular |= _has_eigenvalue_below(factor[None] / least)
+    resolved = sigma2 * objective.dof > 1e3 * xp.finfo(sigma2.dtype).eps * objective.squares
+    if objective.amplification and not is_double:
+        resolved &= objective.amplification(factors) < _SINGLE_AMPLIFICATION
+    status = status_of(converged & resolved, singular, objective.deficient)
+    return Estimate(gamma, tuple(factors), sigma2, point.value, status, tuple(free))
+
+
+def _same_block(structure: Structure, k: int) -> np.ndarray:
+    """(k, k): which entries of theta belong to one block. A free parameter belongs to none."""
+    sizes = [size * (size + 1) // 2 for blocks in structure.blocks for size in blocks]
+    block = np.repeat(np.arange(len(sizes)), sizes)
+    return np.pad(np.equal.outer(block, block), (0, k - len(block)))
+
+
+def _has_eigenvalue_below(root: Floats) -> Flags:
+    """(B,): roughly whether a symmetric (1, q, q, B) matrix has an eigenvalue between -1 and 1."""
+    inverse, _ = invert(identity(root) + product(root, root))
+    return ~(abs(inverse[0].trace()) < 0.5)
+
+
+def unit_scales(layout: Layout, k: int) -> Floats:
+    """(k, 1): the entries of theta at which an effect varies as much as a unit's mean error; 0 for free parameters."""
+    xp, structure = namespace(layout.sizes), layout.structure
+    units = [structure.units[level] for level, _, _ in structure.all_entries]
+    return xp.sqrt(np.pad(units, (0, k - len(units))).astype(layout.x.dtype) / layout.sizes.sum())[:, None]

@@ -1,0 +1,97 @@
+"""Algebra on stacks of small matrices, of shape (units, rows, columns, B).
+
+A length of 1 on the first or last axis stands for a matrix that all units, or all replicates,
+share. Vectors are matrices of one column. The work for each matrix is written out over one
+index only, so the traced program grows with the matrices' side and not with its cube.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from rebjax.arrays import Floats, namespace
+from rebjax.numerics.loops import stored
+
+_SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic
+_WRITTEN_OUT = 8  # terms of a sum; longer ones are reduced
+
+
+def transposed(a: Floats) -> Floats:
+    return a.swapaxes(1, 2)
+
+
+def product(a: Floats, b: Floats) -> Floats:
+    """a @ b for each unit and replicate."""
+    xp, (n, rows, inner, lanes) = namespace(a, b), a.shape
+    if lanes == 1 and len(b) == 1 and (inner > 3 or xp is np):  # a shared matrix times the batch
+        return _matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
+    if xp is np and min(rows, inner, b.shape[2]) > _SMALL:
+        return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
+    if xp is np:
+        return np.einsum("uikB,ukjB->uijB", a, b)
+    if not 0 < inner <= _WRITTEN_OUT:
+        return (a[:, :, :, None] * b[:, None]).sum(axis=2)
+    terms = [a[:, :, k, None] * b[:, None, k] for k in range(inner)]
+    return sum(terms[1:], terms[0])
+
+
+def summed_product(a: Floats, b: Floats) -> Floats:
+    """(1, columns of a, columns of b, B): the sum of a' @ b over the units."""
+    n, inner, rows, lanes = a.shape
+    if lanes == 1:
+        return _matrix_times(a.reshape(n * inner, rows).T, stored(b).reshape(n * inner, *b.shape[2:]))[None]
+    if namespace(a, b) is np:
+        return np.einsum("ukiB,ukjB->ijB", a, b)[None]
+    return total(product(transposed(a), b))
+
+
+def total(values: Floats) -> Floats:
+    """The sum over the units, keeping their axis. XLA's matrix product is several times as fast as its sum."""
+    if len(values) == 1 or namespace(values) is np:
+        return values.sum(axis=0, keepdims=True)
+    return _matrix_times(np.ones((1, len(values)), values.dtype), values)
+
+
+def _matrix_times(matrix: Floats, values: Floats) -> Floats:
+    flat = stored(values).reshape(len(values), math.prod(values.shape[1:]))
+    return (stored(matrix) @ flat).reshape(len(matrix), *values.shape[1:])
+
+
+def _batch_first(a: Floats) -> np.ndarray:
+    return np.ascontiguousarray(a.transpose(0, 3, 1, 2))
+
+
+def identity(like: Floats) -> Floats:
+    return np.eye(like.shape[1], dtype=like.dtype)[None, :, :, None]
+
+
+def invert(matrix: Floats) -> tuple[Floats, Floats]:
+    """The inverses and the (units, B) log-determinants of symmetric matrices whose eigenvalues are at least 1."""
+    xp, size, pivots = namespace(matrix), matrix.shape[1], []
+    if xp is np and size > _SMALL:
+        with suppress(np.linalg.LinAlgError):  # a wild step of a search, which the sweep turns into NaN
+            stack = _batch_first(matrix)
+            logs = 2 * np.log(np.linalg.cholesky(stack.real).diagonal(0, 2, 3)).sum(axis=-1)
+            return np.moveaxis(np.linalg.inv(stack), 1, -1), logs
+    for k in range(size):  # Gauss and Jordan's sweep
+        here = (np.arange(size) == k)[:, None]
+        matrix = stored(matrix)
+        pivots.append(matrix[:, k, k])
+        row = xp.where(here, -1, matrix[:, k])
+        scaled = row * stored(1 / pivots[-1])[:, None]
+        matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, :, None] * scaled[:, None]
+    parts = [_log(math.prod(pivots[k + 1 : k + 2], start=pivots[k])) for k in range(0, size, 2)]
+    return stored(-matrix), sum(parts[1:], parts[0])
+
+
+def _log(values: Floats) -> Floats:
+    """XLA vectorises the logarithm only in float32, and the exponential always. So correct one by the other."""
+    xp = namespace(values)
+    if xp is np or values.dtype != np.float64:
+        return xp.log(values)
+    rough = xp.log(values.astype(np.float32)).astype(np.float64)
+    error = values * xp.exp(-rough) - 1
+    return rough + error * (1 - error / 2)

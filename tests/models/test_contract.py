@@ -1,0 +1,146 @@
+"""The contract that every model class keeps, against dense algebra."""
+
+import functools
+from dataclasses import replace
+
+import datasets
+import jax
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import rebjax as rj
+from rebjax.models import MODELS, Demand
+from rebjax.models.layout import Layout
+from rebjax.models.samples import Sample
+from rebjax.numerics.groups import Groups
+from rebjax.runtime.backend import host_function
+
+CASES = {
+    "intercept": ("y ~ x + (1 | b)", None),
+    "slope": ("y ~ x + (x | b)", None),
+    "pooled slope": ("y ~ t + (t | c)", None),
+    "no coefficient": ("y ~ 0 + (0 + x | b)", None),
+    "pooled nesting": ("y ~ t + (1 | a) + (1 | c)", None),
+    "slopes at each level": ("y ~ x + t + (t | a) + (x || b) + (1 | c)", None),
+    "ar1": ("y ~ x + (1 | b)", rj.AR1()),
+}
+pytestmark = pytest.mark.parametrize("name", CASES)
+
+
+@functools.cache
+def problem(name):
+    frame = datasets.four_levels()
+    frame["t"] = frame.groupby("c").cumcount()
+    frame = frame[frame.t < 3] if "pooled" in name else frame
+    formula, correlation = CASES[name]
+    return rj.fit(formula, frame, correlation=correlation)._problem
+
+
+def by_products(model, sample, estimate):
+    methods = model.predicted_effects, model.coefficient_covariance, model.sandwich, model.inverse_information
+    return [method(sample, estimate) for method in methods]
+
+
+def assert_trees_close(found, expected, tolerance=1e-8):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, rtol=tolerance, atol=tolerance * np.abs(b).max(initial=0))
+
+
+def batch_of(estimate, count):
+    return jax.tree.map(lambda values: np.repeat(values, count, axis=-1), estimate)
+
+
+def test_the_cases_cover_the_registry_and_pooling(name):
+    assert {type(problem(case).model) for case in CASES} == set(MODELS)
+    model = problem(name).model
+    assert "pooled" not in name or model.coordinates.pooled.members is not None
+    assert 0 < model.footprint(Demand(), False) < model.footprint(Demand(), True)
+
+
+def test_the_fit_and_its_by_products_match_dense_algebra(name):
+    found = problem(name)
+    design, p = found.design, found.parameters.n_fixed
+    V, residuals = oracle.covariance(design, found.params[p:]), design.y - found.marginal
+    loglik, beta, factor = oracle.profile(design.y, design.X, V, True)
+    assert_allclose([found.loglik(found.fitted.estimate.deviance)[0], *found.params[:p], 1], [loglik, *beta, factor])
+    vcov = np.linalg.inv(design.X.T @ np.linalg.solve(V, design.X))
+    assert_allclose(found.units.covariance(found.vcov, slice(p)), vcov, rtol=1e-8)
+    errors = oracle.covariance(
+        design, np.where(np.arange(len(found.params)) < found.parameters.roles.variances[-1], 0, found.params)[p:]
+    )
+    assert_allclose(design.y - found.conditional, errors @ np.linalg.solve(V, residuals), atol=1e-8)
+    information = oracle.information(design, found.params[p:], reml=found.model.dependence is None)
+    for ours, expected in [
+        (found.inverse_information, np.linalg.inv(information)),
+        (found.sandwich, oracle.sandwich(design, found.params)),
+    ]:
+        assert_trees_close(found.units.covariance(ours, slice(p, None)), expected, 1e-6)
+
+
+def test_compact_samples_mean_their_explicit_responses(name):
+    found, generator = problem(name), np.random.default_rng(0)
+    model, layout, estimate = found.model, found.layout, batch_of(found.fitted.estimate, 3)
+    estimate = estimate._replace(gamma=generator.normal(size=estimate.gamma.shape))
+    effects = tuple(generator.normal(size=(n, len(f), 3)) for n, f in zip(layout.structure.units, estimate.factors))
+    errors = generator.normal(size=(len(layout.mask), 3)) * layout.mask[:, None]
+    multipliers = generator.normal(size=(layout.structure.units[0], 3))
+    for sample in (Sample(errors, effects), Sample(found.fitted.residuals, multipliers=multipliers)):
+        explicit = Sample(sample.response(layout))
+        assert_trees_close(by_products(model, sample, estimate), by_products(model, explicit, estimate))
+
+
+def test_a_weight_of_two_is_two_copies(name):
+    found = problem(name)
+    design, counts = found.design, np.resize([2, 0, 1, 3, 1], found.layout.structure.units[0])
+    rows = np.concatenate(
+        [np.flatnonzero(design.levels[0].codes == g) for g in np.repeat(np.arange(len(counts)), counts)]
+    )
+    copy = np.repeat(np.arange(counts.sum()), np.repeat(np.bincount(design.levels[0].codes), counts))
+    levels = tuple(replace(one, codes=copy * 1000 + one.codes[rows], Z=one.Z[rows]) for one in design.levels)
+    levels = (replace(levels[0], codes=copy), *levels[1:])
+    built = {
+        name: getattr(design, name)[rows]
+        for name in ("y", "offset", "X", "sequence")
+        if getattr(design, name) is not None
+    }
+    copied, p = replace(design, levels=levels, **built), found.parameters.n_fixed
+
+    def fit(model, sample):
+        estimate = model.solve(sample)
+        return estimate, model.coefficient_covariance(sample, estimate), model.sandwich(sample, estimate)
+
+    run = host_function(fit) if name in ("intercept", "pooled slope") else np.errstate(all="ignore")(fit)
+    estimate, vcov, sandwich = run(found.model, Sample(found.fitted.residuals, weights=counts[:, None] * 1.0))
+    params = found.units.params(estimate.vector(found.layout.structure))[:, 0]
+    V = oracle.covariance(copied, params[p:])
+    loglik, beta, factor = oracle.profile(copied.y, copied.X, V, True)
+    assert_allclose([*params[:p], 1], [*beta, factor], rtol=1e-7)
+    steps = np.diag(1e-3 * np.abs(params[p:]))
+    for moved in (*(params[p:] + steps), *(params[p:] - steps)):
+        covariances = [found.parameters.covariance(np.append(beta, moved), k) for k in range(len(levels))]
+        if all(np.linalg.eigvalsh(matrix)[0] >= 0 for matrix in covariances):
+            assert oracle.profile(copied.y, copied.X, oracle.covariance(copied, moved), True)[0] < loglik + 1e-9
+    expected = np.linalg.inv(copied.X.T @ np.linalg.solve(V, copied.X))
+    assert_trees_close(found.units.covariance(vcov[..., 0], slice(p)), expected, 1e-7)
+    assert_trees_close(found.units.covariance(sandwich[..., 0], slice(p, None)), oracle.sandwich(copied, params), 1e-5)
+
+
+def test_empty_clusters_and_rows_change_nothing(name):
+    found = problem(name)
+    layout, estimate = found.layout, found.fitted.estimate
+
+    def padded(values, count):
+        return np.concatenate([values, np.zeros((count, *values.shape[1:]))])
+
+    def widened(groups):  # one more member, of a new group
+        return Groups(np.append(groups.index, groups.count), groups.count + 1)
+
+    x, z, mask, response = (padded(v, layout.width) for v in (layout.x, layout.z, layout.mask, found.fitted.residuals))
+    structure = replace(layout.structure, units=tuple(count + 1 for count in layout.structure.units))
+    parents = tuple(map(widened, layout.parents))
+    wider = Layout(x, z, mask, layout.real, padded(layout.sizes, 1), widened(layout.slots), parents, structure)
+    effects, *covariances = by_products(found.model._on(wider), Sample(response), estimate)
+    expected = by_products(found.model, Sample(found.fitted.residuals), estimate)
+    assert_trees_close([[u[:-1] for u in effects], *covariances], expected)

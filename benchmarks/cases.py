@@ -43,15 +43,17 @@ def load(oman: Path) -> dict[str, tuple[str, pd.DataFrame]]:
     cases = {
         "752 rows": ("y ~ x0 + (1 | g)", simulated(unbalanced_sizes())),
         "sleepstudy": ("Reaction ~ Days + (Days | Subject)", data("lme4", "sleepstudy")),
+        "Exam": ("normexam ~ standLRT + sex + (standLRT | school)", data("mlmRev", "Exam")),
         "Machines": ("score ~ Machine + (1 | Worker/Machine)", data("nlme", "Machines")),
         "Dialyzer": ("rate ~ pressure + p2 + p3 + p4 + qb + (pressure + p2 | Subject)", dialyzer),
         "egsingle": ("math ~ year + (1 | schoolid/childid)", data("mlmRev", "egsingle")),
+        "egsingle slopes": ("math ~ year + (year | schoolid) + (year | childid)", data("mlmRev", "egsingle")),
     }
     if oman.exists():
         cases = {"Oman": (OMAN, pd.read_csv(oman)), **cases}
     else:
         print(f"Skipping Oman: there is no {oman}; pass --oman.")
-    groups = ("day", "g", "Subject", "Worker", "schoolid", "childid")
+    groups = ("day", "g", "Subject", "Worker", "school", "schoolid", "childid")
     return {name: (f, d.astype({g: str for g in groups if g in d})) for name, (f, d) in cases.items()}
 
 

@@ -1,12 +1,13 @@
-"""Time per replicate against lme-python, statsmodels and lme4, all on every core.
+"""Time per replicate against the faster of glmm and lme-python, all on every core; then the slower peers.
 
-The peers run their parametric bootstrap, the one scheme that they share. Each round times
-lme-python and then rebjax, and the table gives the medians over the rounds.
+lme-python runs its parametric bootstrap. glmm has none, so it is charged one fit to prepared
+columns, divided by the cores. Each round times both and then rebjax; the table gives medians.
 """
 
 import json
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import cases
+import glmm
 import lme_python
 import numpy as np
 import pandas as pd
@@ -28,16 +30,6 @@ import polars as pl
 import rebjax as rj
 from rebjax.runtime.backend import cores
 
-TARGETS = {
-    ("Oman", "preb1"): 50,
-    ("Oman", "wild"): 50,
-    ("Oman", "cgr"): 30,
-    ("Oman", "parametric"): 12,
-    ("Oman", "cluster"): 10,
-    ("752 rows", "preb1"): 12,
-    ("sleepstudy", "parametric"): 6,
-    ("Machines", "parametric"): 5,
-}
 SCHEMES = {"Oman": list(rj.SCHEMES), "752 rows": ["preb1", "parametric", "cluster"]}
 WHOLE_PROCESS = {
     "rebjax": "import rebjax as rj\n"
@@ -56,36 +48,69 @@ def seconds(function: Callable[[], object]) -> float:
 
 def timer(run: Callable[[int], object], duration: float) -> Callable[[], float]:
     """Microseconds per replicate, at a B that takes about `duration` seconds."""
-    count = 16
+    count = 2
     while (taken := seconds(partial(run, count))) < duration / 4:
         count *= 4
     count = int(count * duration / taken) + 1
     return lambda: 1e6 * seconds(partial(run, count)) / count
 
 
-def against_lme_python(name: str, formula: str, data: pd.DataFrame, rounds: int) -> list[dict[str, object]]:
-    model, frame = rj.fit(formula, data), pl.from_pandas(data)
+def peers(formula: str, data: pd.DataFrame, loglik: float) -> dict[str, Callable[[], float]]:
+    frame = pl.from_pandas(data)
     fitted = lme_python.lmer(formula, frame)
-    peer = timer(lambda count: lme_python.boot_lmer(formula, frame, fitted, nsim=count, seed=0, n_jobs=cores()), 0.6)
-    rows = []
-    for scheme in SCHEMES.get(name, ["parametric"]):
-        run = partial(rj.bootstrap, model, scheme, seed=0, progress=False)
-        compiling, ours = seconds(partial(run, 2)), timer(run, 0.6)
-        times = np.array([(peer(), ours()) for _ in range(rounds if (name, scheme) in TARGETS else 3)])
-        ratios = times[:, 0] / times[:, 1]
+    used = [name for name in data if re.search(rf"\b{name}\b", formula)]
+    columns = {
+        name: data[name].to_numpy(float) if data[name].dtype.kind in "if" else pd.Categorical(data[name])
+        for name in used
+    }
+    fit = partial(glmm.fit, columns, formula, satterthwaite=False, wald_se="rx")
+    assert abs(fit().loglik - loglik) < 0.01, "glmm has fitted another model"
+    one_core = timer(lambda count: [fit() for _ in range(count)], 0.3)
+    return {
+        "glmm": lambda: one_core() / cores(),
+        "lme-python": timer(
+            lambda n: lme_python.boot_lmer(formula, frame, fitted, nsim=n, seed=0, n_jobs=cores()), 0.5
+        ),
+    }
+
+
+def against_peers(name: str, formula: str, data: pd.DataFrame, rounds: int) -> list[dict[str, object]]:
+    model = rj.fit(formula, data)
+    others, schemes = peers(formula, data, model.loglik), SCHEMES.get(name, ["parametric", "cluster", "preb1"])
+    runs = {scheme: partial(rj.bootstrap, model, scheme, seed=0, progress=False) for scheme in schemes}
+    if len(model.ranef) > 1:  # block schemes need one grouping factor
+        del runs["preb1"]
+    compiling = {scheme: seconds(partial(run, 2)) for scheme, run in runs.items()}
+    timers = others | {scheme: timer(run, 0.5) for scheme, run in runs.items()}
+    times = pd.DataFrame([{label: measure() for label, measure in timers.items()} for _ in range(rounds)])
+    peer, rows = times[list(others)].median().idxmin(), []
+    for scheme, run in runs.items():
+        ratios, count = times[peer] / times[scheme], int(5e5 / times[scheme].median())
         rows.append(
             {
                 "case": name,
                 "scheme": scheme,
-                "rebjax us": np.median(times[:, 1]),
-                "lme-python us": np.median(times[:, 0]),
-                "ratio": np.median(ratios),
+                "rebjax us": times[scheme].median(),
+                **{f"{label} us": times[label].median() for label in others},
+                "ratio": ratios.median(),
                 "range": f"{ratios.min():.1f}-{ratios.max():.1f}",
-                "target": TARGETS.get((name, scheme), ""),
-                "compile s": compiling,
+                "over parametric": (times[scheme] / times["parametric"]).median(),
+                "studentized / run": np.nan if name in SCHEMES else studentized(run, count),
+                "compile s": compiling[scheme],
             }
         )
     return rows
+
+
+def studentized(run: Callable[[int], rj.Bootstrap], count: int) -> float:
+    """The time of a run's first studentized intervals over that of the run, both warm."""
+    run(2).confint(method="studentized")
+    ratios = []
+    for _ in range(3):
+        started, boot = time.perf_counter(), run(count)
+        taken = time.perf_counter() - started
+        ratios.append(seconds(partial(boot.confint, method="studentized")) / taken)
+    return float(np.median(ratios))
 
 
 def statsmodels_seconds(X: np.ndarray, groups: np.ndarray, Y: np.ndarray) -> float:
@@ -106,7 +131,8 @@ def statsmodels_time(formula: str, data: pd.DataFrame) -> float:
         return 1e6 * max(pool.map(refit, np.split(Y, cores()))) / len(Y)
 
 
-def lme4_time(formula: str, data: pd.DataFrame, count: int = 200) -> float:
+def lme4_time(formula: str, data: pd.DataFrame) -> float:
+    count = 200 if len(data) < 1000 else 40
     code = (
         f"library(lme4); fit <- lmer({formula}, read.csv('data.csv')); cat(system.time(bootMer(fit, fixef, "
         f"nsim = {count}, seed = 1, parallel = 'multicore', ncpus = {cores()}))[['elapsed']])"
@@ -125,7 +151,7 @@ def whole_process(path: Path) -> str:
     times = np.array([[seconds(partial(run, [sys.executable, "-c", code])) for code in scripts] for _ in range(5)])
     ours, theirs = np.median(times, axis=0)
     ratio = np.median(times[:, 1] / times[:, 0])
-    return f"Whole process, Oman, B = 10,000: {ours:.1f} s against {theirs:.1f} s, ratio {ratio:.1f} (target 2)"
+    return f"Whole process, Oman, B = 10,000: {ours:.1f} s against {theirs:.1f} s, ratio {ratio:.1f}"
 
 
 def study_overhead(scheme: str) -> str:
@@ -137,18 +163,22 @@ def study_overhead(scheme: str) -> str:
     ]
     times = np.array([[seconds(run) for run in runs] for _ in range(4)])[1:]
     study, alone = 4 * np.median(times, axis=0)
-    return f"Study, 752 rows, {scheme}: {study:.1f} us/refit, {study / alone:.2f} x bootstrap's (target: at most 2)"
+    return f"Study, 752 rows, {scheme}: {study:.1f} us/refit, {study / alone:.2f} x bootstrap's"
 
 
 def main() -> None:
     parser = cases.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--cases", nargs="+", help="time only these, and leave out the slower peers")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     print(cases.machine())
     models = cases.load(arguments.oman)
-    rows = [row for name, case in models.items() for row in against_lme_python(name, *case, arguments.rounds)]
-    print(pd.DataFrame(rows).round(1).to_string(index=False), end="\n\n")
+    chosen = {name: models[name] for name in arguments.cases or models}
+    rows = [row for name, case in chosen.items() for row in against_peers(name, *case, arguments.rounds)]
+    print(pd.DataFrame(rows).round(1).to_string(index=False, na_rep=""), end="\n\n")
+    if arguments.cases:
+        return
 
     others = {
         name: {

@@ -9,8 +9,7 @@ import cases
 import numpy as np
 
 import rebjax as rj
-from rebjax import models
-from rebjax.models.intercept import sufficient_statistics
+from rebjax.models.intercept.fixed import sufficient_statistics
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
@@ -35,17 +34,19 @@ class Prefix:
     stage: str
 
     def __call__(self, inputs, number):
-        layout, streams = inputs.layout, Streams.start(inputs.key, number)
+        model, streams = inputs.model, Streams.start(inputs.key, number)
+        layout = model.layout
         if self.stage == "random bits":
-            return streams.word_pairs(len(layout.slots) + len(layout.sizes))[0][0]
-        sample = self.scheme.draw(layout, inputs.pools, streams)
+            return streams.word_pairs(len(layout.slots.index) + len(layout.sizes))[0][0]
+        sample = self.scheme.draw(model, inputs.pools, streams)
         if self.stage == "indices and gather":
             return sample.errors[0] + sample.effects[0][0, 0]
         if self.stage == "reduction":
             return sum(
-                values.reshape(-1, len(number))[0] for values in sufficient_statistics(layout, inputs.plan, sample)
+                values.reshape(-1, len(number))[0]
+                for values in sufficient_statistics(layout, model.plan.spectrum, sample)
             )
-        return models.solve(layout, inputs.plan, sample).vector(layout.structure)
+        return model.solve(sample).vector(layout.structure)
 
 
 def main() -> None:

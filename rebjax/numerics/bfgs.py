@@ -98,9 +98,9 @@ def _descend(
         step, change = new.theta - old.theta, new.gradient - old.gradient
         promised, curvature = _dot(old.gradient, step), _dot(step, change)
         no_worse = new.value <= old.value + 8 * old.noise
-        # Near the minimum the value drowns in rounding before the gradient does.
-        flatter = no_worse & (xp.abs(promised + curvature) <= -0.9 * promised)
-        descended = (new.value <= old.value + 1e-4 * promised) | flatter
+        # Near the minimum the value drowns in rounding before the gradient does, and so it does on a shoulder.
+        downhill = no_worse & (promised + curvature <= -0.9 * promised)
+        descended = (new.value <= old.value + 1e-4 * promised) | downhill
         usable = xp.isfinite(new.value + new.gradient.sum(axis=0))
         harmless = no_worse & (promised + curvature / 2 <= 1e-10 + 10 * _tolerance(old))
         accept = usable & ~state.done & xp.where(state.converged, harmless, descended)
@@ -111,13 +111,17 @@ def _descend(
         newton = stored(-_times(inverse, point.gradient))
         decrement = -_dot(point.gradient, newton)
         scale = _length(point.theta) + 1
-        # The second test catches an inverse Hessian that is far too small in some direction.
-        relative_slope = (xp.abs(point.gradient) * (xp.abs(point.theta) + 1e-2)).max(axis=0)
-        at_minimum = (decrement <= _tolerance(point)) & (relative_slope <= xp.maximum(1e-3, 300 * point.noise))
+        # Two more tests, since the inverse Hessian can be far too small in some direction. The second is for
+        # where theta would snap to: a stationary point, at which only a slight slope away shows that it is no minimum.
+        slope = (xp.abs(point.gradient) * (xp.abs(point.theta) + 1e-2)).max(axis=0)
+        near = stored(xp.where(snap(point.theta / 10) == 0, point.theta, 0))
+        stays = _dot(point.gradient, near) >= -xp.maximum(1e-3, 10 * point.noise) * _dot(near, near)
+        at_minimum = (decrement <= _tolerance(point)) & (slope <= xp.maximum(1e-3, 300 * point.noise))
         stalled = ~accept & (xp.abs(promised) <= 1e-3 * xp.minimum(point.noise, 1e-4))
-        converged = stored(
-            state.converged | at_minimum | (stalled & (decrement <= (1e-6 + 100 * point.noise).clip(max=3e-5)))
+        nearly = (decrement <= (1e-6 + 100 * point.noise).clip(max=3e-5)) & (
+            slope <= xp.maximum(0.1, 300 * point.noise)
         )
+        converged = stored(state.converged | (stays & (at_minimum | (stalled & nearly))))
 
         forward = newton * stored(xp.minimum(1, scale / _length(newton)))
         vertex = xp.nan_to_num(-promised / (2 * (new.value - old.value - promised)))

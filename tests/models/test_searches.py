@@ -90,3 +90,20 @@ def test_a_float32_replicate_is_close_to_its_twin_or_has_failed():
         failed.append(single.n_failed)
     assert failed[0] <= 1
     assert failed[1] < 500 < failed[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "numbers"),
+    [
+        ("four_levels", "cluster", [1235]),  # a shoulder, on which the deviance is flat to float32
+        ("machines", "parametric", [116001, 165479]),  # a step that lands on a variance of zero, which is a saddle
+        ("machines", "parametric", [281089, 359777, 451754, 626397]),  # an inverse Hessian that collapses there
+    ],
+)
+def test_float32_does_not_stop_short_of_a_minimum(name, scheme, numbers):
+    single, double = (
+        rj.bootstrap(datasets.model(name), scheme, 200, seed=0, dtype=dtype) for dtype in ("float32", "float64")
+    )
+    for number in numbers:
+        found, twin = (boot._replicated.run.replicates(range(number, number + 1))[0][0] for boot in (single, double))
+        assert (np.abs(found - twin) < 0.02 * double.replicates.std()).all()

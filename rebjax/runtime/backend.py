@@ -84,12 +84,16 @@ def cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
 
 
 def compiler_options(platform: str) -> dict[str, Any]:
-    """On a CPU: 512-bit vectors, the code generator that compiles faster, loops left to our threads, barriers kept."""
+    """On a CPU: 512-bit vectors, the code generator that compiles faster, loops left to our threads, barriers kept.
+
+    Of YNNPACK it takes only matrix products: in jaxlib 0.10.2 its fused sums can return garbage.
+    """
     if platform != "cpu":
         return {}
     return (
         _supported(xla_cpu_prefer_vector_width=512)
         | _supported(xla_cpu_use_fusion_emitters=False)
+        | _supported(xla_cpu_experimental_ynn_fusion_type="LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
         | _supported(xla_disable_hlo_passes="cpu-parallel-task-assigner,cse_barrier_expander")
     )
 

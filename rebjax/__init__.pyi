@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
 from .design import AR1 as AR1
 from .engine.replicate import Replicate as Replicate
+from .errors import CoverageWarning as CoverageWarning
 from .errors import DataError as DataError
 from .errors import FileError as FileError
 from .errors import FormulaError as FormulaError

@@ -43,12 +43,16 @@ class RebjaxWarning(UserWarning):
     """The result is usable, but something was dropped, failed or deserves a look."""
 
 
-def warn(message: str) -> None:
+class CoverageWarning(RebjaxWarning):
+    """An interval or a test is known not to hold its level on designs like this one."""
+
+
+def warn(message: str, kind: type[RebjaxWarning] = RebjaxWarning) -> None:
     """Issue a `RebjaxWarning` that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "rebjax":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RebjaxWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rebjax.archives.archive import open_archive
 from rebjax.archives.npz import Damage
+from rebjax.errors import warn
 from rebjax.results import Bootstrap
 from rebjax.storage.contents import bootstrap_arrays, study_arrays
 from rebjax.storage.saved import read_bootstrap
@@ -48,6 +49,12 @@ def load(
         if archive.header["kind"] == "study":
             return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
         replicated = read_bootstrap(archive.header, bootstrap_arrays(archive))
+    if replicated.run.outdated:
+        warn(
+            f"rebjax 0.1.0 drew this run, and its {replicated.run.choice.name!r} was wrong where Z lacks an "
+            "intercept or some clusters have no effect, as here. The run is as it was saved, and extend and every "
+            "interval go on with those same draws. Run the bootstrap again, or call model.confint()."
+        )
     return Bootstrap(replicated.refreshed(statistic, derived))
 
 

@@ -13,7 +13,9 @@ from rebjax.design.encoder import NewRows
 from rebjax.display import Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion, warn
+from rebjax.inference.automatic import fit_confint
 from rebjax.models.estimates import SINGULAR
+from rebjax.runtime.settings import Settings
 from rebjax.summary import describe
 
 _RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")
@@ -219,6 +221,48 @@ class Fit:
         predicted = np.full(len(rows.labels), np.nan)
         predicted[rows.complete] = values
         return pd.Series(predicted, rows.labels, name="predicted")
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "auto",
+        *,
+        n_resamples: int = 2000,
+        seed: int | None = None,
+        statistic: Any = None,
+        **settings: Any,
+    ) -> pd.DataFrame:
+        """A confidence interval for each parameter, by a method that suits the design and the data.
+
+        Parameters
+        ----------
+        level : float
+        method : {"auto", "profile", "wald"}
+            "auto" starts from normal theory, and widens it to hold a bootstrap interval where the data
+            can tell more; docs/choosing.md has the rule and its coverage. "profile" inverts the fit's
+            own likelihood ratio, and "wald" uses Satterthwaite's degrees of freedom. Both assume normal laws.
+        n_resamples : int
+            For any bootstrap that "auto" makes.
+        seed : int, optional
+            Without one, a seed is drawn. It is recorded in the result's `attrs`.
+        statistic : callable or list of callables, optional
+            Further terms, as for `bootstrap`: `rebjax.icc`, a `contrast`, or your own function of a `Replicate`.
+        **settings
+            `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
+
+        Returns
+        -------
+        DataFrame
+            By term: `estimate`, `lower`, `upper`, and the `method` that gave them.
+
+        Examples
+        --------
+        >>> model.confint(method="wald").loc["Days", ["lower", "upper"]].astype(float).round(2).tolist()
+        [8.88, 12.06]
+        >>> model.confint(seed=0, statistic=rj.icc).loc["Days", "method"]
+        'wald + cluster studentized'
+        """
+        return fit_confint(self._problem, level, method, n_resamples, seed, statistic, Settings.of(**settings))
 
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""

@@ -25,10 +25,17 @@ from rebjax.runtime.settings import Settings, choose_seed
 SchemeLike = str | schemes.Choice
 
 
-def _run(model: Fit, scheme: SchemeLike | None, if_nested: str, seed: int | None, settings: Settings) -> Run:
+class _Unchosen(str):
+    """A default scheme's name. Unlike the same name from the caller, it may give way to one that suits the data."""
+
+
+_PARAMETRIC = _Unchosen("parametric")
+
+
+def _run(model: Fit, scheme: SchemeLike | None, seed: int | None, settings: Settings, of_cases: bool = False) -> Run:
     problem = problem_of(model)
-    default = "preb1" if len(problem.design.levels) == 1 else if_nested
-    return Run(problem, schemes.choose(default if scheme is None else scheme), choose_seed(seed), settings)
+    choice = schemes.default_for(problem.model, of_cases) if scheme is None else schemes.choose(scheme)
+    return Run(problem, choice, choose_seed(seed), settings)
 
 
 def bootstrap(
@@ -50,7 +57,8 @@ def bootstrap(
     ----------
     model : Fit
     scheme : str, Wild or Cases, optional
-        By default "preb1" with one grouping factor, and "cluster" with several.
+        By default "preb1" with one grouping factor. With several it is "cluster" from 20 outermost
+        clusters, "cgr" from 10, and "parametric" below that.
     n_resamples : int
     seed : int, optional
         Replicate b depends on the seed and b alone. Without one, a seed is drawn and recorded.
@@ -75,7 +83,7 @@ def bootstrap(
     (1000, 4)
     """
     count = whole_number(n_resamples, "n_resamples")
-    run = _run(model, scheme, "cluster", seed, Settings.of(dtype, batch_size, devices, executor, progress))
+    run = _run(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
     run.caution()
     if statistic is not None:
         dtype, draws_effects = run.settings.dtype, run.scheme.draws_effects
@@ -101,7 +109,7 @@ def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: i
     (100, 180)
     """
     count = whole_number(n_resamples, "n_resamples")
-    return _run(model, scheme, "cgr", seed, Settings.of(**settings)).responses(count)
+    return _run(model, scheme, seed, Settings.of(**settings)).responses(count)
 
 
 def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
@@ -137,8 +145,8 @@ def coef_test(
     ----------
     model : Fit
     scheme : str or Wild, optional
-        By default "preb1" with one grouping factor, and "cgr" with several. Case schemes and
-        post-scaled schemes cannot impose a null.
+        By default that of `bootstrap`, with "cgr" for "cluster", or "cgr_wild" if the errors' spread
+        follows a tested column. Case schemes and post-scaled schemes cannot impose a null.
     n_resamples : int
     seed : int, optional
         Recorded in the result's `attrs`.
@@ -158,13 +166,13 @@ def coef_test(
     [0.001]
     """
     count = whole_number(n_resamples, "n_resamples")
-    return coefficient_tests(_run(model, scheme, "cgr", seed, Settings.of(**settings)), count, terms)
+    return coefficient_tests(_run(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
 
 
 def compare(
     null: Fit,
     full: Fit,
-    scheme: SchemeLike = "parametric",
+    scheme: SchemeLike = _PARAMETRIC,
     n_resamples: int = 2000,
     *,
     seed: int | None = None,
@@ -173,7 +181,9 @@ def compare(
     """A likelihood-ratio test of nested models, simulated from `null` with both refitted.
 
     The models may differ in fixed effects, random effects or AR(1) errors. They are compared by
-    REML if both were fitted so and their fixed effects agree, and otherwise by ML. `settings` are
+    REML if both were fitted so and their fixed effects agree, and otherwise by ML. If you name no
+    scheme, "parametric" gives way to "cgr_wild" where the errors' spread follows the added columns,
+    and to "cgr" in a test of random effects on data that do not look normal. `settings` are
     `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
     Examples
@@ -184,4 +194,6 @@ def compare(
     """
     count, choice = whole_number(n_resamples, "n_resamples"), schemes.choose(scheme)
     problems = problem_of(null, "null"), problem_of(full, "full")
-    return likelihood_ratio_test(*problems, choice, count, choose_seed(seed), Settings.of(**settings))
+    return likelihood_ratio_test(
+        *problems, choice, count, choose_seed(seed), Settings.of(**settings), scheme is _PARAMETRIC
+    )

@@ -31,6 +31,7 @@ def test_each_example_has_a_test():
     assert all(f"test_{path.stem}" in globals() for path in EXAMPLES.glob("*.py"))
 
 
+@pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
 def test_quickstart(monkeypatch):
     assert run_example("quickstart", monkeypatch)["boot"].confint().lower["standLRT"] == pytest.approx(0.535, abs=0.01)
 
@@ -73,6 +74,7 @@ def test_docstrings(name, tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_pages(page, tmp_path, monkeypatch):
     """Python blocks run in order, unless marked as needing other hardware; so do `rebjax` commands."""

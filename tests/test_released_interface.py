@@ -14,13 +14,13 @@ RELEASED = json.loads((Path(__file__).parent / "reference" / "released_interface
 
 
 def accepts_the_same_calls(old, new):
-    """Positions stay, keyword-only arguments may move, and whatever is added has a default."""
+    """Positions stay, keyword-only arguments may move or gain a default, and whatever is added has a default."""
 
     def positional(arguments):
         return [text for text in arguments if not text.startswith(("keyword-only: ", "variadic "))]
 
     def is_kept(text):
-        return text in new or text.removeprefix("keyword-only: ") in new
+        return any(one in (text, text.removeprefix("keyword-only: ")) or one.startswith(f"{text}=") for one in new)
 
     added = [text for text in new if text not in old]
     return (

@@ -17,7 +17,7 @@ from rebjax.archives.npz import Damage, Stored, entries_of, require
 from rebjax.archives.schema import INTEGERS, TEXT, Entry, check_field, read_entries
 from rebjax.errors import FileError, MissingFileError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names
 
 Arrays = dict[str, np.ndarray]

@@ -52,6 +52,7 @@ TEXT = Value("text", _is_text)
 NAME = Value("a name", lambda value: all(map(_is_scalar, value if isinstance(value, list) else [value])))
 FLAG = Value("true or false", lambda value: isinstance(value, int) and value in (0, 1))
 SEED = whole(0, np.inf)
+REVISION = whole(1, 2)  # of the methods' definitions. Without the field it is 1, those of release 0.1.0
 DTYPE = one_of("float32", "float64")
 STUDY_SETTINGS = {
     "n_datasets": whole(1),

@@ -16,7 +16,8 @@ import rebjax as rj
 from rebjax.cli.output import Report, write
 from rebjax.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
-from rebjax.inference.intervals import method_named
+from rebjax.inference.intervals import OF_A_FIT, method_named
+from rebjax.schemes import default_for
 from rebjax.statistics import BY_NAME
 
 _Outcome = tuple[Report, Any, Callable[[], Any] | None]
@@ -88,11 +89,25 @@ def _fit(arguments: Namespace) -> _Outcome:
 
 def _bootstrap(arguments: Namespace) -> _Outcome:
     level, method = confidence_level(arguments.level), arguments.method
-    method_named(method)
+    is_of_fit = method.lower() in OF_A_FIT
+    if not is_of_fit:
+        method_named(method)
+    elif flags := [f"--{flag}" for flag in ("scheme", "save", "plot") if getattr(arguments, flag)]:
+        raise InputError(
+            f"--method {method} works term by term, so there is no single run for {' or '.join(flags)}. "
+            "Leave that out, or use a method such as percentile."
+        )
     for name in arguments.derive:
         if name not in BY_NAME:
             raise InputError(f"Unknown statistic {name!r} for --derive. {suggestion(name, BY_NAME)}")
     (model,) = _models(arguments, arguments.formula)
+    if is_of_fit:
+        table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **_settings(arguments))
+        drawn = ", {n_resamples:,} replicates where needed, seed {seed}".format(**table.attrs) * (
+            table.attrs["method"] == "auto"
+        )
+        text = f"{repr(model).splitlines()[0]}\n{100 * level:g}% {method} intervals{drawn}\n\n{as_text(table)}"
+        return Report(text, table.reset_index(), _facts(model) | table.attrs), None, None
     boot = rj.bootstrap(model, arguments.scheme, **_settings(arguments))
     for name in arguments.derive:
         boot = boot.derive(BY_NAME[name])
@@ -111,7 +126,7 @@ def _test(arguments: Namespace) -> _Outcome:
     full, *null = _models(arguments, arguments.formula, *([arguments.null] if arguments.null else []))
     facts = _facts(full) | {"n_resamples": arguments.n_resamples}
     if null:
-        result = rj.compare(null[0], full, arguments.scheme or "parametric", **_settings(arguments))
+        result = rj.compare(null[0], full, *[arguments.scheme] * bool(arguments.scheme), **_settings(arguments))
         text = f"Null: {arguments.null}\nFull: {arguments.formula}\n{result!r}"
         facts |= {"null": arguments.null, "scheme": result.scheme, "seed": result.seed}
         return Report(text, result.summary().reset_index(), facts), None, None
@@ -127,17 +142,19 @@ def _study(arguments: Namespace) -> _Outcome:
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
         (model,) = _models(arguments, arguments.formula)
-        scenario, default = (rj.Scenario.from_fit(model, **laws), "preb1" if len(model.ranef) == 1 else "cluster")
+        scenario, default = rj.Scenario.from_fit(model, **laws), default_for(model._problem.model).name
     elif arguments.sizes and not arguments.file:
         fitting: dict[str, Any] = {"correlation": _correlation(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:
         raise InputError("study needs either --sizes (with any of --beta, --var-u, --var-e), or FILE and FORMULA.")
+    methods = arguments.intervals or ["percentile"]
+    of_fit, of_runs = ([name for name in methods if (name.lower() in OF_A_FIT) == wanted] for wanted in (True, False))
     result = rj.study(
         scenario,
-        arguments.schemes or default,
+        [*(arguments.schemes or [default] * bool(of_runs)), *of_fit],
         n_datasets=arguments.datasets,
-        intervals=arguments.intervals or "percentile",
+        intervals=of_runs or "percentile",
         level=arguments.level,
         checkpoint=arguments.checkpoint,
         **_settings(arguments),

@@ -42,8 +42,14 @@ def build_parser() -> argparse.ArgumentParser:
     boot = command("bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1")
     _model(boot)
     group = _run(boot, 2000)
-    group.add_argument("--scheme", help=f"{_SCHEMES} (default: preb1, or cluster with several grouping factors)")
-    group.add_argument("--method", "--interval", default="percentile", help=f"{_METHODS} (default: percentile)")
+    group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually preb1 or cluster)")
+    group.add_argument(
+        "--method",
+        "--interval",
+        default="percentile",
+        help=f"auto, which picks for each term and is recommended; profile; wald; or for one scheme: "
+        f"{_METHODS} (default: percentile)",
+    )
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
     group.add_argument(
         "--derive",
@@ -61,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     _model(test)
     group = _run(test, 2000)
     group.add_argument("--null", metavar="FORMULA", help="a nested model, for a likelihood-ratio test")
-    group.add_argument("--scheme", help="default: preb1, cgr with several grouping factors, parametric with --null")
+    group.add_argument("--scheme", help="default: by the design and the data, usually preb1, cgr or parametric")
     _output(test)
 
     study = command(
@@ -87,7 +93,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--schemes", "--scheme", type=_list, action="extend", help="comma-separated (default: as for bootstrap)"
     )
     group.add_argument(
-        "--intervals", "--method", type=_list, action="extend", help="comma-separated (default: percentile)"
+        "--intervals",
+        "--method",
+        type=_list,
+        action="extend",
+        help="comma-separated; auto, profile and wald need no scheme (default: percentile)",
     )
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
     group.add_argument("--checkpoint", metavar="FOLDER", help="resume from here if the study is stopped")

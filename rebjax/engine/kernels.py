@@ -66,7 +66,7 @@ class Replicates:
         moved = estimate if origin is None else estimate._replace(gamma=estimate.gamma + origin)
         outputs: Outputs = {"vector": moved.vector(model.layout.structure), "status": estimate.status}
         if self.covariances:
-            outputs |= covariances(model, sample, estimate)
+            outputs["studentizing"] = model.studentizing(sample, estimate)
         if inputs.view is not None:
             state = _state(model, inputs.view, sample, estimate, origin, outputs["vector"])
             if inputs.view.statistic is None:
@@ -75,13 +75,6 @@ class Replicates:
                 values = jax.vmap(inputs.view.statistic.__call__, (None, -1), -1)(inputs.view.shared, state)
                 outputs["statistic"] = estimate.where_valid(values)
         return outputs
-
-
-def covariances(model: Model, sample: Sample, estimate: Estimate) -> Outputs:
-    return {
-        "vcov": model.coefficient_covariance(sample, estimate),
-        "sandwich": model.sandwich(sample, estimate),
-    }
 
 
 def _state(

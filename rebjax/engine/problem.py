@@ -13,6 +13,7 @@ from rebjax.design.basis import least_squares, orthonormalise
 from rebjax.engine.parameters import Parameters, Units
 from rebjax.errors import DataError, InputError
 from rebjax.models import Model, class_for
+from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout, lay_out
 from rebjax.models.samples import Sample
@@ -57,12 +58,12 @@ class Problem:
         return source
 
     @property
-    def _observed(self) -> tuple[Sample, Estimate]:
+    def observed(self) -> tuple[Sample, Estimate]:
         return Sample(self.fitted.residuals), self.fitted.estimate
 
     @cached_property
     def ranef(self) -> tuple[np.ndarray, ...]:
-        effects = self.model.predicted_effects(*self._observed)
+        effects = self.model.predicted_effects(*self.observed)
         return tuple(np.asarray(u[..., 0] @ T.T) for u, T in zip(effects, self.units.effects))
 
     @cached_property
@@ -74,17 +75,25 @@ class Problem:
     @cached_property
     def vcov(self) -> np.ndarray:
         """The coefficients' covariance in standard units."""
-        return np.asarray(self.model.coefficient_covariance(*self._observed))[..., 0]
+        return np.asarray(self.model.coefficient_covariance(*self.observed))[..., 0]
 
     @cached_property
-    def sandwich(self) -> np.ndarray:
-        """The variance parameters' cluster sandwich in standard units."""
-        return np.asarray(self.model.sandwich(*self._observed))[..., 0]
+    def studentizing(self) -> Studentizing:
+        """A batch of one, in standard units."""
+        return self.model.studentizing(*self.observed)
 
     @cached_property
     def inverse_information(self) -> np.ndarray:
         """The variance parameters' covariance under the model, in standard units."""
-        return np.asarray(self.model.inverse_information(*self._observed))[..., 0]
+        return np.asarray(self.model.inverse_information(*self.observed))[..., 0]
+
+    @property
+    def by_reml(self) -> Problem:
+        return self if self.layout.structure.reml else self._refitted
+
+    @cached_property
+    def _refitted(self) -> Problem:
+        return prepare(self.design, True)
 
     def pools(self, scheme: Scheme) -> object:
         if scheme not in self._known_pools:

@@ -32,10 +32,12 @@ class Run:
     settings: Settings
     statistic: Statistic | None = None
     generations: int = 1
+    outdated: bool = False  # release 0.1.0 drew it, by a definition that has since been corrected for this design
 
     @cached_property
     def scheme(self) -> schemes.Scheme:
-        return schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
+        bound = schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
+        return bound.uncorrected() if self.outdated else bound
 
     def inputs(self) -> Inputs:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None

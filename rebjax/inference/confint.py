@@ -7,13 +7,14 @@ import pandas as pd
 
 from rebjax.arrays import Floats
 from rebjax.errors import confidence_level, listing, warn, whole_number
+from rebjax.inference.cautions import caution_on_run
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
 from rebjax.inference.replicated import Replicated
 
 _SUBSAMPLES = 60
 _LARGEST_SUBSAMPLE = 2500
-_PER_REPLICATE = ("replicates", "replicate_se", "unadjusted", "ranks")
+_PER_REPLICATE = ("replicates", "replicate_se", "replicate_step", "unadjusted", "ranks")
 
 
 def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd.DataFrame:
@@ -22,11 +23,7 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
     predicts = replicated.predicts
 
     def endpoints(evidence: Evidence) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            found = np.asarray(interval(method, evidence, level))
-            if predicts.any() and method is not METHODS["normal"]:
-                found[predicts] = _prediction_interval(method, evidence, level)[predicts]
-        return found
+        return limits_of(method, evidence, predicts, level)
 
     used = ~np.isnan(evidence.replicates)
     if method.needs in ("se", "ranks"):
@@ -49,7 +46,17 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
     _explain_gaps(
         replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)]
     )
+    caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     return table
+
+
+def limits_of(method: Method, evidence: Evidence, predicts: np.ndarray, level: float) -> np.ndarray:
+    """(terms, 2). `predicts` marks the terms that are predictions."""
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        found = np.asarray(interval(method, evidence, level))
+        if predicts.any() and method is not METHODS["normal"]:
+            found[predicts] = _prediction_interval(method, evidence, level)[predicts]
+    return found
 
 
 def _subsample(evidence: Evidence, pick: np.ndarray) -> Evidence:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,9 +13,10 @@ from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
 from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
-from rebjax.inference.ingredients import centre_of, delta_method, inner_ranks
+from rebjax.inference.ingredients import centre_of, centred_steps, delta_method, inner_ranks
 from rebjax.inference.intervals import Evidence
 from rebjax.inference.replicated import Replicated, adjust_columns
+from rebjax.inference.terms import Function
 from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
 from rebjax.schemes.cluster import LeaveOneOut
@@ -25,7 +27,7 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     evidence = Evidence(replicated.observed, replicated.bounds, replicated.values.T)
     if needs is None:
         return evidence
-    cache, key = replicated.cache, f"ranks{n_inner}" if needs == "ranks" else needs
+    cache, key = replicated.cache, {"ranks": f"ranks{n_inner}", "se": "step"}.get(needs, needs)
     if len(cache.get(key, ())) < len(evidence.estimate):
         fresh = replicated.refreshed()
         if needs == "se":
@@ -37,14 +39,10 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
         if replicated.without_function and key not in cache:  # gaps must not outlive the missing function
             cache = {}
         cache.update(found)
-    if needs != "se":
-        return evidence._replace(**{needs: cache[key]})
-    unadjusted = cache.get("unadjusted", evidence.replicates)
-    centre = centre_of(replicated.run.scheme.adjustment, unadjusted, evidence.estimate)
-    return evidence._replace(se=cache["se"], replicate_se=cache["replicate_se"], unadjusted=unadjusted, centre=centre)
+    return _with_errors(evidence, replicated.run, cache) if needs == "se" else evidence._replace(**{needs: cache[key]})
 
 
-def _with_derived(run: Run, derived: tuple[Statistic, ...], raw: np.ndarray) -> np.ndarray:
+def with_derived(run: Run, derived: Sequence[Function], raw: np.ndarray) -> np.ndarray:
     params = raw[:, : len(run.problem.params)]
     return np.hstack([raw, *(function.on_params(run.problem, params) for function in derived)])
 
@@ -59,47 +57,73 @@ def _jackknife(replicated: Replicated) -> np.ndarray:
         run.statistic.caution_if_unweighted(run.problem, "When bca leaves a cluster out,")
     raw, status = run.replicates(range(n_clusters))
     report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
-    return _with_derived(run, replicated.derived, raw).T
+    return with_derived(run, replicated.derived, raw).T
 
 
 @dataclass(frozen=True)
 class _DeltaMethod:
-    """Standard errors of every column, from a chunk's parameters and covariances."""
+    """Standard errors and steps of every column, from a chunk's parameters and covariances."""
 
     run: Run
-    functions: tuple[Statistic, ...]
+    functions: tuple[Function, ...]
     smooth: np.ndarray  # for each of the functions' columns: whether it depends on the parameters alone
 
-    def __call__(self, outputs: Outputs) -> np.ndarray:
+    def __call__(self, outputs: Outputs) -> Outputs:
         problem = self.run.problem
         transform, params = problem.units.transform, columns_of(problem, None, outputs)
-        covariances = [np.moveaxis(outputs[name], 0, -1) for name in ("vcov", "sandwich")]
+        found = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), outputs["studentizing"])
         gradients = [
             transform[None],
             *(f.on_params(problem, params, gradient=True) @ transform for f in self.functions),
         ]
-        errors = np.vstack([delta_method(g.transpose(1, 2, 0), *covariances) for g in gradients]).T
+        with np.errstate(invalid="ignore"):  # a standard deviation has no derivative at zero
+            both = np.hstack([np.stack(delta_method(g.transpose(1, 2, 0), found)) for g in gradients])
         usable = np.concatenate([np.ones(len(transform), bool), self.smooth]) & np.isfinite(params[:, :1])
-        return np.where(usable, errors, np.nan)
+        se, step = np.where(usable, both.swapaxes(1, 2), np.nan)
+        return {"se": se, "step": step, "params": params, "status": outputs["status"]}
+
+
+def _studentize(
+    run: Run, functions: tuple[Function, ...], count: int, at_home: bool
+) -> tuple[Outputs, dict[str, np.ndarray]]:
+    """Refit with the standard errors: the replicates' parameters and status, and the evidence by its names."""
+    run, problem = replace(run, statistic=None), run.problem
+    smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in functions)])
+    finish, tile = _DeltaMethod(run, functions, smooth), run.settings.tile(run.footprint(extras=True))
+    job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, finish, at_home)
+    fit = {"vector": problem.fitted.estimate.vector(problem.layout.structure), "status": problem.fitted.estimate.status}
+    observed = jax.tree.map(lambda values: np.moveaxis(values, -1, 0), fit | {"studentizing": problem.studentizing})
+    outputs, own = collect(job, range(count), run.settings, "standard errors"), finish(observed)
+    return outputs, {name: own[name][0] for name in ("se", "step")} | {
+        f"replicate_{name}": outputs[name].T for name in ("se", "step")
+    }
 
 
 def _standard_errors(replicated: Replicated) -> dict[str, np.ndarray]:
-    run, problem = replace(replicated.run, statistic=None), replicated.run.problem
-    smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in replicated.functions)])
-    finish = _DeltaMethod(run, replicated.functions, smooth)
-    tile = run.settings.tile(run.footprint(extras=True))
-    kernel = Replicates(run.scheme, covariances=True)
-    job = Job(kernel, run.inputs(), tile, run.settings.dtype, finish, replicated.derives_in_python)
-    observed = {
-        "vector": problem.fitted.estimate.vector(problem.layout.structure).T,
-        "vcov": problem.vcov[None],
-        "sandwich": problem.sandwich[None],
-    }
-    replicate_se = collect(job, range(len(replicated.raw)), run.settings, "standard errors")
-    found = {"se": finish(observed)[0], "replicate_se": replicate_se.T}
+    run = replicated.run
+    _, found = _studentize(run, replicated.functions, len(replicated.raw), replicated.derives_in_python)
     if run.scheme.adjustment:
-        found["unadjusted"] = _with_derived(run, replicated.derived, replicated.raw).T
+        found["unadjusted"] = with_derived(run, replicated.derived, replicated.raw).T
     return found
+
+
+def studentized_evidence(
+    run: Run, functions: tuple[Function, ...], bounds: np.ndarray, count: int
+) -> tuple[Evidence, np.ndarray]:
+    """The evidence and the status of a new run, in one pass. It has the functions' values from the parameters alone."""
+    outputs, found = _studentize(run, functions, count, any(function.can_change for function in functions))
+    observed, replicates = (with_derived(run, functions, v).T for v in (run.problem.params[None], outputs["params"]))
+    return _with_errors(Evidence(observed[:, 0], bounds, replicates), run, found), outputs["status"]
+
+
+def _with_errors(evidence: Evidence, run: Run, found: dict[str, np.ndarray]) -> Evidence:
+    unadjusted = found.get("unadjusted", evidence.replicates)
+    step, given = np.nan_to_num(found["step"]), found["replicate_step"]  # what release 0.1.0 saved has none
+    steps = centred_steps(run.scheme, step, np.where(np.isnan(given) & ~np.isnan(unadjusted), 0, given))
+    evidence = evidence._replace(se=found["se"], replicate_se=found["replicate_se"], step=step, replicate_step=steps)
+    return evidence._replace(
+        unadjusted=unadjusted, centre=centre_of(run.scheme.adjustment, unadjusted, evidence.estimate)
+    )
 
 
 @dataclass(frozen=True)
@@ -122,14 +146,14 @@ class _InnerRanks:
             for b in np.flatnonzero(np.isfinite(outer[:, 0])):
                 target = outputs["target"][b].astype(float) if "target" in outputs else None
                 inner[b] = adjust_columns(run, inner[b], outer[b], target)[0]
-        values = _with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
+        values = with_derived(run, self.derived, inner.reshape(n_outer * n_inner, -1)).reshape(n_outer, n_inner, -1)
         return np.asarray(inner_ranks(np.moveaxis(values, 1, -1), outer, self.centre))
 
 
 def _ranks(replicated: Replicated, n_inner: int) -> np.ndarray:
     run = replace(replicated.run, generations=2)
     settings, footprint = run.settings, run.footprint()
-    unadjusted = _with_derived(run, replicated.derived, replicated.raw).T
+    unadjusted = with_derived(run, replicated.derived, replicated.raw).T
     centre = centre_of(run.scheme.adjustment, unadjusted, replicated.observed)
     kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
     finish = _InnerRanks(run, replicated.derived, centre)

@@ -16,8 +16,10 @@ from rebjax.display import as_html, as_text
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
-from rebjax.errors import DataError, InputError, SchemeError, listing, suggestion, warn
+from rebjax.errors import CoverageWarning, DataError, InputError, SchemeError, listing, suggestion, warn
+from rebjax.inference.assumptions import Normality, coefficient_weights, spread_follows
 from rebjax.inference.nesting import differences, n_variances
+from rebjax.inference.terms import Fits
 from rebjax.models import Model
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
@@ -87,15 +89,33 @@ def _require_null(choice: schemes.Choice, problem: Problem, tests_random: bool =
         )
 
 
-def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None) -> pd.DataFrame:
+def _suited(choice: schemes.Choice, full: Problem, weights: np.ndarray, is_default: bool) -> schemes.Choice:
+    """The scheme to test with. `weights` (rows, tests) say how much each row of the layout counts in each."""
+    assumes = isinstance(choice, schemes.Scheme) and "one spread" in choice.assumptions
+    if not (assumes and weights.size and spread_follows(Fits.of(full), weights, 0.1 if is_default else 0.3).any()):
+        return choice
+    if is_default and schemes.FOR_UNEQUAL_SPREAD.applies(full.model):
+        return schemes.FOR_UNEQUAL_SPREAD
+    way_out = "Use 'cgr_wild'" if full.model.dependence is None else "Judge by model.confint()"
+    warn(
+        f"The errors' spread grows with a tested column, and {choice.name!r} takes it as constant, so the "
+        f"p-value can be far too small. {way_out}.",
+        CoverageWarning,
+    )
+    return choice
+
+
+def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
     full, design = run.problem, run.problem.design
     _require_null(run.choice, full)
     terms = list(design.columns if terms is None else [terms] if isinstance(terms, str) else terms)
     for term in terms:
         if term not in design.columns:
             raise InputError(f"terms names no coefficient {term!r}. {suggestion(term, design.columns)}")
-    run.caution()
     p, rows, statuses = len(design.columns), [], []
+    weights = coefficient_weights(full, [design.columns.index(term) for term in terms])
+    run = replace(run, choice=_suited(run.choice, full, weights, is_default))
+    run.caution()
     for term in terms:
         j = design.columns.index(term)
         contrast = full.units.transform[j, :p]
@@ -167,14 +187,26 @@ class Comparison:
         return f"Comparison: {self.scheme}, {len(self.null_distribution):,} replicates, seed {self.seed}"
 
 
+def _added_leverage(null: Problem, full: Problem) -> np.ndarray:
+    """(rows, 2): each row's part in the fixed columns that `full` adds, and in the random ones."""
+    rows, parts = null.position[full.source], []
+    for small, large in ((null.layout.x, full.layout.x), (null.layout.z, full.layout.z)):
+        added = (large**2).sum(axis=1) - (small**2).sum(axis=1)[rows]
+        parts.append(np.clip(added, 0, None) * (large.shape[1] > small.shape[1]))
+    return np.column_stack(parts)
+
+
 def likelihood_ratio_test(
-    null: Problem, full: Problem, choice: schemes.Choice, count: int, seed: int, settings: Settings
+    null: Problem, full: Problem, choice: schemes.Choice, count: int, seed: int, settings: Settings, is_default: bool
 ) -> Comparison:
     fixed_differ, random_differ = differences(null.design, full.design)
     _require_null(choice, null, random_differ)
     schemes.bind(choice, null.model, null.design.groups)
     reml = null.layout.structure.reml and full.layout.structure.reml and not fixed_differ
     null, full = (m if m.layout.structure.reml == reml else prepare(m.design, reml) for m in (null, full))
+    choice = _suited(choice, full, _added_leverage(null, full), is_default)
+    if is_default and random_differ and choice.name == "parametric" and Normality.of(Fits.of(null)).doubted[0]:
+        choice = schemes.of_residuals(null.model)
     run = Run(null, choice, seed, settings)
     run.caution()
     null_values, status = _simulate(run, full, count, None, "likelihood ratio")

@@ -5,18 +5,32 @@ from __future__ import annotations
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.parameters import Units
 from rebjax.inference.intervals import finite_mean, rank_of
+from rebjax.models.base import Studentizing
 from rebjax.numerics.stacks import product
+from rebjax.schemes import Scheme
 from rebjax.schemes.postscale import Roles, adjust
 
 
-def delta_method(gradients: Floats, vcov: Floats, sandwich: Floats) -> Floats:
-    """(terms, B) standard errors, from (terms, parameters, B or 1) gradients and the two blocks' covariances.
+def delta_method(gradients: Floats, found: Studentizing) -> tuple[Floats, Floats]:
+    """(terms, B) standard errors and steps beyond the boundary, from (terms, parameters, B or 1) gradients.
 
     All are in standard units, which avoids the cancellation that an uncentred covariate would cause.
     """
-    xp, blocks = namespace(gradients, vcov), ((gradients[:, : len(vcov)], vcov), (gradients[:, len(vcov) :], sandwich))
+    xp, p = namespace(gradients, found.vcov), len(found.vcov)
+    blocks = (gradients[:, :p], found.vcov), (gradients[:, p:], found.sandwich)
     fixed, other = ((product(block[None], covariance[None])[0] * block).sum(axis=1) for block, covariance in blocks)
-    return xp.sqrt(xp.maximum(fixed + other, 0))
+    return xp.sqrt(xp.maximum(fixed + other, 0)), (gradients[:, p:] * found.step).sum(axis=1)
+
+
+def centred_steps(scheme: Scheme, step: Floats, replicate_step: Floats) -> Floats:
+    """The (terms, B) steps, less what they estimate.
+
+    A scheme that draws effects has the fit as its truth. One that reuses each cluster's own
+    residuals has their covariance, which can lie beyond the boundary.
+    """
+    if scheme.adjustment:
+        return replicate_step - finite_mean(replicate_step)[:, None]
+    return replicate_step if scheme.draws_effects else replicate_step - step[:, None]
 
 
 def adjusted(

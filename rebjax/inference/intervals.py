@@ -17,6 +17,7 @@ from rebjax.errors import InputError, suggestion
 
 # Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
 _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
+OF_A_FIT = ("auto", "profile", "wald")
 _ABSENT = np.zeros((0, 0))
 
 
@@ -31,6 +32,8 @@ class Evidence(NamedTuple):
     replicate_se: Floats = _ABSENT  # (T, B)
     unadjusted: Floats = _ABSENT  # (T, B) the replicates that `replicate_se` belongs to
     centre: Floats = _ABSENT  # (T,) what those replicates estimate
+    step: Floats = _ABSENT  # (T,) from the estimate to one that may lie beyond the boundary
+    replicate_step: Floats = _ABSENT  # (T, B) the same for the replicates, less what it estimates
     ranks: Floats = _ABSENT  # (T, B) where `centre` falls in each replicate's own bootstrap
 
 
@@ -40,6 +43,8 @@ class Method(NamedTuple):
 
 
 def method_named(name: object, argument: str = "method") -> Method:
+    if isinstance(name, str) and name.lower() in OF_A_FIT:
+        raise InputError(f"{name!r} is a method of the fit, not of a bootstrap: call model.confint(method={name!r}).")
     if not isinstance(name, str) or name.lower() not in METHODS:
         raise InputError(f"Unknown interval {argument} {name!r}. {suggestion(str(name), METHODS)}")
     return METHODS[name.lower()]
@@ -50,6 +55,12 @@ def interval(method: Method, evidence: Evidence, level: float) -> Floats:
     xp = namespace(evidence.replicates)
     tails = xp.asarray([(1 - level) / 2, (1 + level) / 2], dtype=evidence.replicates.dtype)
     return xp.clip(method.formula(evidence, tails), evidence.bounds[0][:, None], evidence.bounds[1][:, None])
+
+
+def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Floats:
+    """`interval`, but NaN for a term that has under half of its replicates."""
+    enough = 2 * _count(evidence.replicates) >= evidence.replicates.shape[-1]
+    return namespace(evidence.replicates).where(enough[:, None], interval(method, evidence, level), np.nan)
 
 
 def finite_mean(values: Floats) -> Floats:
@@ -147,11 +158,15 @@ def _bca(evidence: Evidence, tails: Floats) -> Floats:
 
 
 def _studentized(evidence: Evidence, tails: Floats, power: float = 1.0) -> Floats:
-    """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf)."""
+    """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf).
+
+    Estimates that are cut at zero make no pivot, so on the plain scale only the endpoints are cut.
+    """
     xp = namespace(tails)
     estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
     replicates, replicate_se = (evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan))
-    plain = estimate - se * _quantiles((replicates - centre) / replicate_se, tails[..., ::-1])
+    pivots = (replicates + evidence.replicate_step - centre) / replicate_se
+    plain = estimate + evidence.step[:, None] - se * _quantiles(pivots, tails[..., ::-1])
     if power == 1:
         return plain
     rescaled = (evidence.bounds[0] == 0)[:, None] & xp.isinf(evidence.bounds[1])[:, None] & (estimate > 0)

@@ -15,12 +15,14 @@ from rebjax.arrays import Floats, namespace
 from rebjax.design import Design
 from rebjax.models.base import Demand, Extra, Model
 from rebjax.models.estimates import Estimate
-from rebjax.models.gaussian import Gaussian, is_deficient, profile
+from rebjax.models.gaussian import Gaussian
 from rebjax.models.layout import Layout
+from rebjax.models.objective import Evaluation, Held, Objective, is_deficient, profile
 from rebjax.models.products import Products, products, residual_squares, row_count
 from rebjax.models.samples import Sample
-from rebjax.models.search import Evaluation, Objective, Search, best_fits
+from rebjax.models.search import Search, best_fits
 from rebjax.models.starts import first_fit
+from rebjax.models.surface import Link
 from rebjax.numerics.rows import shift
 from rebjax.numerics.serial import colour, whiten
 from rebjax.numerics.stacks import product, summed_product, total, transposed
@@ -49,6 +51,7 @@ class _Terms(NamedTuple):
 class Autoregressive(Gaussian[_Plan]):
     extras = (Extra("ar1", -1, 1, "Correlation of errors: AR(1)"),)
     dependence = "AR(1) errors"
+    link = Link(lambda rho: rho / ((1 - rho) * (1 + rho)) ** 0.5, lambda t: t / (1 + t**2) ** 0.5)
 
     @classmethod
     def accepts(cls, design: Design) -> bool:
@@ -74,7 +77,7 @@ class Autoregressive(Gaussian[_Plan]):
         return type(self)(layout, self.plan._replace(x=_split(layout, layout.x)))
 
     def _solve(self, sample: Sample) -> Estimate:
-        return _with_rho(best_fits(self.layout, _objective(self.layout, self.plan.x, sample), self.plan.search))
+        return _with_rho(best_fits(self.layout, self._objective(sample), self.plan.search))
 
     def _terms(self, estimate: Estimate) -> tuple[_Terms, _Terms, _Terms]:
         return _terms(self.layout.sizes[:, None], estimate.factors[0][0, 0] ** 2, estimate.extras[0])
@@ -86,10 +89,11 @@ class Autoregressive(Gaussian[_Plan]):
         residuals = self._residuals(_split_response(self.layout, sample), estimate)
         return (estimate.factors[0][0, 0] ** 2 * product(self._terms(estimate)[0].gain[:, :1], residuals)[:, 0],)
 
-    def _precision(self, sample: Sample, estimate: Estimate) -> Floats:
-        y = _split_response(self.layout, sample)
-        lagged = _lagged(self.layout, self.plan.x, y, sample)
-        return _marginal(self.plan.x, y, lagged, self._terms(estimate)[0], sample.weights).xx[0]
+    def _unit_precisions(self, sample: Sample, estimate: Estimate) -> list[Floats]:
+        return [self._terms(estimate)[0].gain[:, :1, :1]]
+
+    def _objective(self, sample: Sample) -> Objective:
+        return _objective(self.layout, self.plan.x, sample)
 
     def _scores(self, sample: Sample, estimate: Estimate) -> Floats:
         layout, y = self.layout, _split_response(self.layout, sample)
@@ -103,7 +107,7 @@ class Autoregressive(Gaussian[_Plan]):
         in_log_variance = -score(terms._replace(logs=-layout.sizes[:, None]))
         return namespace(residuals).stack([score(in_ratio), in_log_variance, score(in_rho)], axis=1)
 
-    def _information(self, sample: Sample, estimate: Estimate, restricted: bool) -> Floats:
+    def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
         """That of ML, whatever the criterion."""
         n, ratio, (rho,) = self.layout.sizes[:, None], estimate.factors[0][0, 0] ** 2, estimate.extras
         xp, (_, in_ratio, in_rho) = namespace(rho), self._terms(estimate)
@@ -121,13 +125,12 @@ class Autoregressive(Gaussian[_Plan]):
             (in_ratio.logs, n + 0 * both, in_rho.logs),
             (both, in_rho.logs, of_rho),
         )
-        by_cluster = xp.stack([xp.stack(row, axis=1) for row in rows], axis=1)
-        return total(_weighted(by_cluster, sample.weights))[0] / 2
+        each = _weighted(xp.stack([xp.stack(row, axis=1) for row in rows], axis=1), sample.weights) / 2
+        return each if by_cluster else total(each)
 
 
 def _with_rho(estimate: Estimate) -> Estimate:
-    (t,) = estimate.extras
-    return estimate._replace(extras=(t / (1 + t**2) ** 0.5,))
+    return estimate._replace(extras=(Autoregressive.link.to_extras(*estimate.extras),))
 
 
 def _split(layout: Layout, values: Floats) -> _Parts:
@@ -203,10 +206,11 @@ def _objective(layout: Layout, x: _Parts, sample: Sample) -> Objective:
     reml, weights, n, y = layout.structure.reml, sample.weights, layout.sizes[:, None], _split_response(layout, sample)
     lagged, dof = _lagged(layout, x, y, sample), row_count(layout, weights) - layout.x.shape[1] * reml
 
-    def evaluate(factors: Sequence[Floats], free: Floats) -> Evaluation:
+    def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None) -> Evaluation:
         xp, stretch = namespace(free), (1 + free[0] ** 2) ** -0.5
         terms, *changes = _terms(n, factors[0][0, 0] ** 2, free[0] * stretch)
-        fit = profile(_marginal(x, y, lagged, terms, weights), total(_weighted(terms.logs, weights))[0], dof, reml)
+        logdet = total(_weighted(terms.logs, weights))[0]
+        fit = profile(_marginal(x, y, lagged, terms, weights), logdet, dof, reml, held)
         gamma, columns = fit.gamma[None, :, None], x.coordinates[..., None]
         # The deviance's derivatives in the coordinates' gain, and in each cross-product's share.
         residuals = y.coordinates[:, :, None] - product(columns, gamma)

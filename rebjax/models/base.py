@@ -9,6 +9,7 @@ from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rebjax.arrays import Floats, PyTree
 from rebjax.design import Design
@@ -16,6 +17,7 @@ from rebjax.models.copies import copied_design, overflowed, sum_over_copies
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Tree
+from rebjax.models.surface import Surface
 
 Plan = TypeVar("Plan")
 
@@ -36,13 +38,21 @@ class Demand(NamedTuple):
     copied_rows: int = 0  # the rows of a design of its own
 
 
+class Studentizing(NamedTuple):
+    """What a bootstrap-t needs of each fit. The k parameters are those after the coefficients."""
+
+    vcov: Floats  # (p, p, B) of gamma, under the model
+    sandwich: Floats  # (k, k, B) outermost clusters' centred ML scores between inverse informations
+    step: Floats  # (k, B) one scoring step that ignores the boundary, and so is zero inside it
+
+
 @dataclass(frozen=True, eq=False)
 class Model(ABC, Generic[Plan]):
     """A class of models, on one design. It is a pytree, and goes into a kernel as an argument.
 
-    `plan` is whatever the class works out once for a design, to make each refit cheap. Everything
-    but `accepts`, `fit` and `footprint` is traceable. A class implements the underscored methods,
-    which never see a tree of copies: each such resample is first written out as a design of its own.
+    `plan` is whatever the class works out once for a design, to make each refit cheap. Everything that
+    takes a sample is traceable, unless it is said to be for the host. The underscored methods
+    never see a tree of copies: each such resample is first written out as a design of its own.
     """
 
     layout: Layout
@@ -70,6 +80,21 @@ class Model(ABC, Generic[Plan]):
         """Roughly how many floats one replicate keeps alive. `by_products` is for statistics and covariances."""
 
     @abstractmethod
+    def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
+        """On the host: the deviance of these responses at any parameters, for profile and Wald intervals."""
+
+    @abstractmethod
+    def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
+        """On the host: (terms, outermost clusters, B) parts of the model's variance of some terms.
+
+        `gradients` are their (terms, parameters, B) derivatives in `Estimate.vector`.
+        """
+
+    @abstractmethod
+    def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
+        """On the host: `predicted_effects`, each over its standard deviation; NaN where that is zero."""
+
+    @abstractmethod
     def _on(self, layout: Layout) -> Self:
         """This model on a resample of its rows."""
 
@@ -83,7 +108,7 @@ class Model(ABC, Generic[Plan]):
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats: ...
 
     @abstractmethod
-    def _sandwich(self, sample: Sample, estimate: Estimate) -> Floats: ...
+    def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing: ...
 
     @abstractmethod
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats: ...
@@ -122,12 +147,11 @@ class Model(ABC, Generic[Plan]):
         """(p, p, B): the covariance of gamma under the model."""
         return self._on_each_design(type(self)._coefficient_covariance, sample, estimate)
 
-    def sandwich(self, sample: Sample, estimate: Estimate) -> Floats:
-        """(k, k, B) for the other parameters: outermost clusters' centred ML scores between inverse informations."""
-        return self._on_each_design(type(self)._sandwich, sample, estimate)
+    def studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
+        return self._on_each_design(type(self)._studentizing, sample, estimate)
 
     def inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
-        """(k, k, B): those parameters' covariance under the model."""
+        """(k, k, B): the other parameters' covariance under the model."""
         return self._on_each_design(type(self)._inverse_information, sample, estimate)
 
     def _on_each_design(self, method: Callable[..., PyTree], sample: Sample, *batches: Estimate) -> PyTree:

@@ -1,88 +1,109 @@
-"""What Gaussian models share: the coefficients and the residual variance are profiled out in closed form.
+"""What Gaussian models share: their covariances and standard errors, from a few things that each class gives.
 
-So a class works with covariances relative to the residual variance, and gives its scores and
+A class works with covariances relative to the residual variance, and gives its scores and
 information for the *relative* parameters: the entries of each Psi, log sigma2, and any extras.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, namespace
-from rebjax.models.base import Model, Plan
-from rebjax.models.estimates import Estimate
-from rebjax.models.layout import Layout
-from rebjax.models.products import Products
+from rebjax.arrays import Floats, namespace
+from rebjax.models.base import Model, Plan, Studentizing
+from rebjax.models.estimates import SINGULAR, Estimate
+from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample
-from rebjax.numerics.loops import stored
+from rebjax.models.surface import Link, Surface
 from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
 from rebjax.numerics.stacks import product, summed_product, total, transposed
 
 
-class Profile(NamedTuple):
-    deviance: Floats  # (B,) NaN if the coefficients are not determined
-    gamma: Floats  # (p, B)
-    sigma2: Floats  # (B,)
-    inverse: Floats  # (p, p, B) of X' V^-1 X
-
-
-def profiled_deviance(logdet: Floats, rss: Floats, dof: Floats) -> Floats:
-    """-2 log-likelihood at the best residual variance, rss / dof."""
-    return logdet + dof * (1 + namespace(rss).log(2 * np.pi * rss / dof))
-
-
-def profile(products: Products, logdet: Floats, dof: Floats, reml: bool) -> Profile:
-    """Generalised least squares from the products under V^-1, and log |V|."""
-    xp, swept = namespace(products.yy), sweep(products.xx[0], products.xx.shape[1])
-    gamma = stored(product(swept.inverse[None], products.xy))
-    rss = stored(products.yy - product(transposed(gamma), products.xy)[0, 0, 0])
-    deviance = profiled_deviance(logdet + swept.logdet if reml else logdet, rss, dof)
-    return Profile(xp.where(swept.deficient, np.nan, deviance), gamma[0, :, 0], rss / dof, swept.inverse)
-
-
-def is_deficient(layout: Layout, xx: Floats, weights: Floats | None) -> Flags:
-    """(B or 1,): whether a resample, whose plain X'X is `xx`, lost a column or has only singleton clusters."""
-    neighbours = layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1)
-    has_none = (neighbours.sum() if weights is None else neighbours @ weights) == 0
-    return sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient | has_none
-
-
 class Gaussian(Model[Plan]):
+    link = Link(lambda extras: extras, lambda free: free)
+
     @abstractmethod
-    def _precision(self, sample: Sample, estimate: Estimate) -> Floats:
-        """(p, p, B): X' V^-1 X."""
+    def _objective(self, sample: Sample) -> Objective: ...
 
     @abstractmethod
     def _scores(self, sample: Sample, estimate: Estimate) -> Floats:
         """(outermost clusters, k, B): the derivatives of one copy's log-likelihood in the relative parameters."""
 
     @abstractmethod
-    def _information(self, sample: Sample, estimate: Estimate, restricted: bool) -> Floats:
-        """(k, k, B): their expected information. `restricted` asks for that of the REML criterion."""
+    def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
+        """(1 or outermost clusters, k, k, B): their expected information. `restricted` asks for that of REML."""
+
+    @abstractmethod
+    def _unit_precisions(self, sample: Sample, estimate: Estimate) -> list[Floats]:
+        """Per level (units, q, q, B): Z' V^-1 Z."""
+
+    def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
+        standardised, precisions = [], self._unit_precisions(sample, estimate)
+        for level, (effects, precision) in enumerate(zip(self._predicted_effects(sample, estimate), precisions)):
+            covariance = estimate.covariance(level)[None]
+            variances = (product(covariance, precision) * covariance).sum(axis=2) / estimate.sigma2
+            standardised.append(
+                effects / np.sqrt(np.where(variances > 1e-12 * variances.max(axis=0), variances, np.nan))
+            )
+        return list(map(np.asarray, standardised))
+
+    def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
+        return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
+
+    def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
+        layout, p = self.layout, len(estimate.gamma)
+        fixed, other = gradients[:, :p], gradients[:, p:]
+        parts = np.zeros((len(gradients), layout.structure.units[0], gradients.shape[-1]))
+        if (varies := other.any(axis=(1, 2))).any():
+            information = self._information(sample, estimate, restricted=False, by_cluster=True)
+            bread = self._to_absolute(estimate, _inverse(total(information)))[0]
+            directions = product(other[None, varies], bread[None])[0]
+            parts[varies] += (product(directions[None], information) * directions).sum(axis=2).swapaxes(0, 1)
+
+        # A cluster's part in v' X' V^-1 X v is its sum of squares if the residuals are X v, which a score holds.
+        directions = product(fixed[None], self._coefficient_covariance(sample, estimate)[None])[0]
+        variances, k = (directions * fixed).sum(axis=1), len(layout.structure.all_entries)
+        scales = np.sqrt(layout.sizes.sum() / np.where(variances > 0, variances, 1))
+        terms, step = (
+            np.flatnonzero(fixed.any(axis=(1, 2))),
+            max(1, 2**22 // len(layout.mask)) if parts.shape[2] == 1 else 1,
+        )
+        for first in range(0, len(terms), step):  # the terms of one data set share a batch
+            some = terms[first : first + step]
+            gamma = (scales[some, None] * directions[some]).swapaxes(0, 1).reshape(p, -1)
+            scores = self._scores(Sample(0 * sample.errors), estimate._replace(gamma=gamma))
+            squares = (2 * scores[:, k] + layout.top_sizes[:, None]).reshape(len(scores), len(some), -1)
+            parts[some] += squares.swapaxes(0, 1) / scales[some, None] ** 2
+        return parts
+
+    def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
+        xp = namespace(estimate.sigma2)
+        extras = xp.stack([estimate.sigma2, *estimate.extras])[1:]
+        return self._objective(sample).evaluate(estimate.factors, self.link.to_free(extras), None)
 
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
-        precision = self._precision(sample, estimate)
-        return estimate.sigma2 * sweep(precision, len(precision)).inverse
+        return estimate.sigma2 * self._at(sample, estimate).profile.inverse
 
-    def _sandwich(self, sample: Sample, estimate: Estimate) -> Floats:
+    def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
+        xp, structure, found = namespace(estimate.sigma2), self.layout.structure, self._at(sample, estimate)
         scores = self._scores(sample._replace(weights=None), estimate)[:, None]
         copies = self.layout.top_sizes.clip(max=1)[:, None] * (1 if sample.weights is None else sample.weights)
         copies = copies[:, None, None]
         centred = scores - total(copies * scores) / total(copies)
-        bread = self._to_absolute(estimate, self._inverse(sample, estimate, restricted=False))
-        return product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+        bread = self._to_absolute(estimate, _inverse(self._information(sample, estimate, restricted=False)))
+        sandwich = product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+
+        # Only the effects' covariances have a boundary, so the other scores are zero at the estimate.
+        score = xp.concatenate([structure.in_entries(j, slopes) for j, slopes in enumerate(found.slopes)], axis=1) / -2
+        step = product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
+        return Studentizing(
+            estimate.sigma2 * found.profile.inverse, sandwich, xp.where(estimate.status == SINGULAR, step, 0)
+        )
 
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
-        half = self._to_absolute(estimate, self._inverse(sample, estimate, self.layout.structure.reml))
+        half = self._to_absolute(estimate, _inverse(self._information(sample, estimate, self.layout.structure.reml)))
         return self._to_absolute(estimate, transposed(half))[0]
-
-    def _inverse(self, sample: Sample, estimate: Estimate, restricted: bool) -> Floats:
-        information = self._information(sample, estimate, restricted)
-        floor = rank_tolerance(information.dtype) * diagonal(information)
-        return sweep(information, len(information), floor).inverse[None]
 
     def _to_absolute(self, estimate: Estimate, changes: Floats) -> Floats:
         """Take the rows of a (1, k, n, B) stack from changes in the relative parameters to the reported ones."""
@@ -91,3 +112,8 @@ class Gaussian(Model[Plan]):
         variances = estimate.vector(structure)[None, p : p + k + 1, None]
         relative = xp.concatenate([estimate.sigma2 * changes[:, :k], 0 * changes[:, k : k + 1]], axis=1)
         return xp.concatenate([relative + variances * changes[:, k : k + 1], changes[:, k + 1 :]], axis=1)
+
+
+def _inverse(information: Floats) -> Floats:
+    floor = rank_tolerance(information.dtype) * diagonal(information[0])
+    return sweep(information[0], information.shape[1], floor).inverse[None]

@@ -7,12 +7,12 @@ Everything is in standard units: orthonormal fixed columns, and a response and Z
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design import Design
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.rows import shift
@@ -38,6 +38,10 @@ class Structure:
         start = sum(map(sum, self.blocks[:level]))
         return slice(start, start + sum(self.blocks[level]))
 
+    def spans(self, level: int) -> list[slice]:
+        """Where each block lies among a level's effects."""
+        return [slice(*ends) for ends in pairwise(accumulate(self.blocks[level], initial=0))]
+
     def entries(self, level: int) -> list[tuple[int, int]]:
         """The free (row, column) entries of a level's covariance: by block, variances first."""
         entries, start = [], 0
@@ -51,6 +55,11 @@ class Structure:
     def all_entries(self) -> list[tuple[int, int, int]]:
         """(level, row, column) of every variance and covariance of the effects, in the parameters' order."""
         return [(level, *entry) for level in range(self.depth) for entry in self.entries(level)]
+
+    def in_entries(self, level: int, gradient: Floats) -> Floats:
+        """(units, entries, B) from (units, q, q, B) derivatives in a matrix, which holds each covariance twice."""
+        rows, columns = np.transpose(self.entries(level))
+        return gradient[:, rows, columns] * (1 + (rows != columns)).astype(gradient.dtype)[:, None]
 
 
 @jax.tree_util.register_dataclass
@@ -120,6 +129,13 @@ class Layout:
     def top_sums(self, values: Floats) -> Floats:
         """Sum rows into outermost clusters."""
         return self.to_top(self.cluster_sums(values), self.structure.depth - 1)
+
+    def reaches(self, level: int, columns: slice) -> Flags:
+        """(units,): whether any of these columns of a level's effects is other than zero in each unit."""
+        squares = self.cluster_sums((self.z[:, self.structure.columns(level)][:, columns] ** 2).sum(axis=1))
+        for parents in reversed(self.parents[level:]):
+            squares = parents.sums(squares)
+        return squares > 0
 
     def random_part(self, effects: tuple[Floats, ...]) -> Floats:
         """Z u as (rows, B), from effects of shape (units, q, B) per level."""

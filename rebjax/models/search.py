@@ -9,7 +9,7 @@ theta holds the entries of each level's root in rotated axes, and then any free 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,29 +17,13 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.models.estimates import Estimate, status_of
-from rebjax.models.gaussian import Profile
 from rebjax.models.layout import Layout, Structure
+from rebjax.models.objective import Objective
 from rebjax.numerics.bfgs import Point, Starts, minimise
 from rebjax.numerics.loops import stored
 from rebjax.numerics.stacks import identity, invert, product
 
 _SINGLE_AMPLIFICATION = 1e4  # beyond it, float32 can be off by over a hundredth of a standard error
-
-
-class Evaluation(NamedTuple):
-    profile: Profile
-    slopes: Sequence[Floats]  # per level (1, q, q, B): the deviance's derivative in Psi
-    free_slopes: Sequence[Floats] = ()  # (B,) in each free parameter
-
-
-class Objective(NamedTuple):
-    """A batch of responses, reduced."""
-
-    evaluate: Callable[[Sequence[Floats], Floats], Evaluation]  # of the (q, q, B) factors and the free parameters
-    squares: Floats  # (B,) each response's plain sum of squares, against which rounding is judged
-    dof: Floats  # (B or 1,)
-    deficient: Flags  # (B or 1,) whether the resample lost a column, or has only singletons
-    amplification: Callable[[Sequence[Floats]], Floats] | None = None  # (B,) of rounding errors, at these factors
 
 
 class Search(NamedTuple):
@@ -66,13 +50,19 @@ def factors_of(embeddings: Sequence[Floats], theta: Floats) -> tuple[list[Floats
     return factors, theta[first:]
 
 
+def in_theta(embeddings: Sequence[Floats], factors: Sequence[Floats], slopes: Sequence[Floats]) -> list[Floats]:
+    """Each level's (entries, B) derivatives, from the (1, q, q, B) ones in its Psi."""
+    parts = []
+    for matrix, factor, slope in zip(embeddings, factors, slopes):
+        in_factor = product(slope, factor[None]).reshape(1, len(matrix), 1, -1)
+        parts.append(product(2 * matrix.T[None, ..., None], in_factor)[0, :, 0])
+    return parts
+
+
 def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats) -> Point:
     xp, (factors, free) = namespace(theta), factors_of(embeddings, theta)
-    fit, slopes, free_slopes = objective.evaluate(factors, free)
-    parts = [slope[None] for slope in free_slopes]
-    for level, (matrix, factor, slope) in enumerate(zip(embeddings, factors, slopes)):
-        in_factor = product(slope, factor[None]).reshape(1, len(matrix), 1, -1)
-        parts.insert(level, product(2 * matrix.T[None, ..., None], in_factor)[0, :, 0])
+    fit, slopes, free_slopes = objective.evaluate(factors, free, None)
+    parts = in_theta(embeddings, factors, slopes) + [slope[None] for slope in free_slopes]
     noise = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2)
     return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2))
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout, Structure
-from rebjax.models.search import Objective, Search, best_fits, embedding, point_at, unit_scales
+from rebjax.models.objective import Objective
+from rebjax.models.search import Search, best_fits, embedding, point_at, unit_scales
 from rebjax.numerics.bfgs import Starts
 
 _RANDOM_STARTS = 10

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.arrays import Flags, Floats, Integers, namespace
 
 
 def take(values: Floats, index: Integers) -> Floats:
@@ -32,6 +32,12 @@ def sum_by(values: Floats, index: Integers, count: int) -> Floats:
 def running_total(counts: Integers) -> Integers:
     """`cumsum`, which for a GPU some JAX releases lower to a serial loop with a 64-bit counter."""
     return lax.platform_dependent(counts, cpu=lax.cumsum, default=lambda c: lax.associative_scan(jnp.add, c))
+
+
+def kept_first(values: Floats, keep: Flags) -> Floats:
+    """The rows to keep, in their order, and then zeros."""
+    places = jnp.where(keep, running_total(keep.astype(jnp.int32)) - 1, len(keep))
+    return jnp.zeros_like(values).at[places].set(values, mode="drop")
 
 
 def shift(values: Floats, steps: int) -> Floats:

@@ -9,11 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.errors import InputError, whole_number
+from rebjax.errors import InputError, listing, whole_number
 from rebjax.runtime.backend import free_memory, require_memory
 
 _CACHE_BYTES = 8 * 2**20  # a CPU tile's working set
 _CPU_TILE_BYTES = 400 * 2**20
+
+
+class _UnknownArgument(InputError, TypeError):
+    pass
 
 
 def choose_seed(seed: Any) -> int:
@@ -30,9 +34,20 @@ class Settings:
 
     @classmethod
     def of(
-        cls, dtype: Any = None, batch_size: Any = None, devices: Any = None, executor: Any = None, progress: Any = None
+        cls,
+        dtype: Any = None,
+        batch_size: Any = None,
+        devices: Any = None,
+        executor: Any = None,
+        progress: Any = None,
+        **others: Any,
     ) -> Settings:
         """Validate the user's arguments and fill in the defaults."""
+        if others:
+            raise _UnknownArgument(
+                f"This call has no argument {listing(others)}. Besides those that its help names, it takes "
+                "dtype, batch_size, devices, executor and progress."
+            )
         chosen = _devices(devices)
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -41,6 +42,9 @@ _ALL: list[Choice] = [
     Cases((0, "row")),
 ]
 SCHEMES = {scheme.name: scheme for scheme in _ALL}
+FOR_UNEQUAL_SPREAD = Residual(own_errors=True)  # a variant that tests fall back on, which can be named too
+_BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
+_MANY_CLUSTERS, _FEW_CLUSTERS = 20, 10
 _SYNONYMS = {
     "residual": "cgr",
     "par": "parametric",
@@ -64,12 +68,12 @@ def choose(scheme: Any) -> Choice:
         return scheme
     if not isinstance(scheme, str):
         raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {scheme!r}.")
-    name = ({_spelling(name): name for name in SCHEMES} | _SYNONYMS).get(_spelling(scheme))
+    name = ({_spelling(name): name for name in _BY_NAME} | _SYNONYMS).get(_spelling(scheme))
     if name is None:
         hint = suggestion(scheme, SCHEMES, len(SCHEMES))
         others = "" if hint.startswith("Choose") else f" The schemes are {listing(SCHEMES, len(SCHEMES))}."
         raise SchemeError(f"Unknown scheme {scheme!r}. {hint}{others}")
-    return SCHEMES[name]
+    return _BY_NAME[name]
 
 
 def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
@@ -79,6 +83,23 @@ def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
         raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {feature}. Use {others}.")
     return choice.bind(model, groups, generations)
+
+
+def default_for(model: Model, of_cases: bool = True) -> Choice:
+    """The scheme of a call that names none. `of_cases` says whether the call can take a case scheme."""
+    structure = model.layout.structure
+    if structure.depth == 1:
+        with suppress(SchemeError):
+            SCHEMES["preb1"].bind(model, ("",))
+            return SCHEMES["preb1"]
+    if structure.depth > 1 and of_cases and structure.units[0] >= _MANY_CLUSTERS:
+        return SCHEMES["cluster"]
+    return SCHEMES["cgr" if model.dependence is None and structure.units[0] >= _FEW_CLUSTERS else "parametric"]
+
+
+def of_residuals(model: Model) -> Choice:
+    """The scheme that draws effects and errors, each from all that there are."""
+    return SCHEMES["cgr" if model.dependence is None else "preb1"]
 
 
 def to_json(choice: Any) -> Any:

@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from rebjax.arrays import Floats, PyTree
 from rebjax.models import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.streams import Streams
+
+Assumption = Literal[
+    "normal",  # laws, for the spread of its variances
+    "one spread",  # of the errors, whatever the covariates
+    "large clusters",  # or else it moves variance between the levels
+    "fixed clusters",  # it never draws the outermost ones
+    "own errors",  # each cluster keeps its own, so that their size hardly varies
+]
 
 
 class Fitted(NamedTuple):
@@ -40,6 +48,11 @@ class Scheme(ABC):
         """What is done to the finished replicates: None, "tilt" or "calibrate"."""
         return None
 
+    @property
+    def assumptions(self) -> frozenset[Assumption]:
+        """What its intervals rest on, beyond the model's structure. Warnings follow from these."""
+        return frozenset()
+
     def applies(self, model: Model) -> bool:
         """Whether the scheme has a definition for this class of model."""
         return model.dependence is None
@@ -49,6 +62,10 @@ class Scheme(ABC):
 
         `generations` is 2 when resamples will themselves be resampled.
         """
+        return self
+
+    def uncorrected(self) -> Scheme:
+        """This bound scheme as release 0.1.0 drew it, for continuing what that release saved."""
         return self
 
     def cautions(self, model: Model) -> list[str]:

@@ -1,31 +1,33 @@
 """The random effect block family (Chambers and Chandra 2013; Tho, Chambers and Welsh).
 
-Each cluster gets an effect from the effect pool, and all its errors from one donor cluster.
+Each cluster gets an effect from the effect pool, and all its errors from one donor cluster. A donor's
+errors must have mean zero, or that mean would act as a random intercept. Least squares sees to this
+where Z spans an intercept. Elsewhere they are centred, and all rows that have no effect form one donor.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, Integers
+from rebjax.arrays import Flags, Floats, Integers
 from rebjax.errors import SchemeError
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
-from rebjax.numerics.rows import running_total, take
+from rebjax.numerics.rows import kept_first, running_total, take
 from rebjax.numerics.streams import Streams, ranges, scale_down
-from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
 class _Pools(NamedTuple):
     effects: Floats  # (D, q); the first `n_effects` are in the pool
     n_effects: Integers
-    errors: Floats  # a zero, then the layout's rows
+    errors: Floats  # a zero, the layout's rows, and again those that have no effect
     donors: tuple[Integers, ...]  # `ranges`: one per cluster, or one per row where donors go by size
     estimate: Estimate
 
@@ -36,6 +38,8 @@ class Block(Scheme):
     scaling: Literal["none", "reb", "preb", "mreb"]
     donor: Literal["uniform", "size", "self"]
     afterwards: str | None = None
+    centres: bool = False  # `bind` sets these two
+    bare_rows: int = 0  # in clusters where Z is zero
 
     @property
     def name(self) -> str:
@@ -44,6 +48,16 @@ class Block(Scheme):
     @property
     def adjustment(self) -> str | None:
         return self.afterwards
+
+    @property
+    def assumptions(self) -> frozenset[Assumption]:
+        holds: dict[Assumption, bool] = {
+            "one spread": True,
+            "normal": self.afterwards == "calibrate",
+            "large clusters": self.scaling == "none" and not self.afterwards,
+            "own errors": self.donor == "self",
+        }
+        return frozenset(name for name in holds if holds[name])
 
     def applies(self, model: Model) -> bool:
         return model.layout.structure.depth == 1
@@ -58,7 +72,16 @@ class Block(Scheme):
                 f"than {q} clusters that determine them all, and rows to spare. {groups[0]!r} has {n_full}, "
                 f"of up to {layout.structure.largest} rows. Use 'cgr', 'parametric', 'wild' or 'cluster'."
             )
-        return self
+        sums, bare = layout.cluster_sums(layout.z)[..., None], ~np.asarray(layout.reaches(0, slice(None)))
+        spanned = (sums.swapaxes(1, 2) @ np.linalg.pinv(grams, hermitian=True, rtol=1e-12) @ sums)[:, 0, 0]
+        centres = (spanned < (1 - 1e-3) * layout.sizes).any()
+        return replace(self, centres=bool(centres), bare_rows=int(layout.sizes[bare].sum()))
+
+    def uncorrected(self) -> Scheme:
+        return replace(self, centres=False, bare_rows=0)
+
+    def _largest_donor(self, model: Model) -> int:
+        return max(model.layout.structure.largest, self.bare_rows)
 
     def cautions(self, model: Model) -> list[str]:
         layout = model.layout
@@ -72,25 +95,33 @@ class Block(Scheme):
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
         layout = model.layout
         effects, in_pool, errors = _split_residuals(model, fitted)
+        bare, sizes = ~layout.reaches(0, slice(None)), layout.sizes.astype(jnp.int32)
+        if self.centres:
+            errors = errors - layout.mask * layout.to_rows(self._donor_means(model, errors, bare), 0)
         if self.scaling != "none":
             share = in_pool[:, None] / in_pool.sum().astype(effects.dtype)
             centred = effects - (share * effects).sum(axis=0)
             spread = effects if self.scaling == "reb" else centred
             effects = recolour(centred, (share * spread).T @ spread, fitted.estimate.covariance(0)[..., 0])
-            squares = layout.cluster_sums(errors**2)
+            squares = self._donor_means(model, errors**2, bare)
             uniform = self.scaling == "mreb"  # the mean square that a uniformly drawn donor gives
-            mean_square = (squares / layout.sizes).mean() if uniform else squares.sum() / len(layout.real)
+            mean_square = squares.mean() if uniform else squares @ layout.sizes / len(layout.real)
             errors *= jnp.sqrt(fitted.estimate.sigma2 / jnp.where(mean_square > 0, mean_square, 1))
-        places = jnp.where(in_pool, running_total(in_pool.astype(jnp.int32)) - 1, len(in_pool))
-        effects = jnp.zeros_like(effects).at[places].set(effects, mode="drop")
 
-        sizes = layout.sizes.astype(jnp.int32)
-        donors = ranges(
-            take(layout.real, running_total(sizes) - sizes), sizes, layout.structure.largest, len(layout.mask)
-        )
+        starts = take(layout.real, running_total(sizes) - sizes)
+        if self.bare_rows:
+            starts, sizes = jnp.where(bare, len(errors), starts), jnp.where(bare, self.bare_rows, sizes)
+            errors = jnp.append(errors, kept_first(errors, layout.mask * layout.to_rows(bare, 0) > 0)[: self.bare_rows])
+        donors = ranges(starts, sizes, self._largest_donor(model), len(errors))
         if self.donor == "size":  # the cluster of a uniformly drawn row
             donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
-        return _Pools(effects, in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate)
+        return _Pools(kept_first(effects, in_pool), in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate)
+
+    def _donor_means(self, model: Model, values: Floats, bare: Flags) -> Floats:
+        """(D,): the mean of (rows,) values over the donor that each cluster belongs to."""
+        sums = model.layout.cluster_sums(values)
+        own = sums / model.layout.sizes
+        return jnp.where(bare, (bare * sums).sum() / self.bare_rows, own) if self.bare_rows else own
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         layout = model.layout
@@ -103,7 +134,7 @@ class Block(Scheme):
             donors = streams.staged(lambda: scale_down(for_donors, n_donors, n_donors))
         by_cluster = streams.staged(lambda: [take(values, donors) for values in pools.donors])
         by_slot = tuple(layout.slots.spread(values) for values in by_cluster)
-        errors = streams.fork(1).resample_rows(pools.errors, by_slot, layout.structure.largest, layout.mask)
+        errors = streams.fork(1).resample_rows(pools.errors, by_slot, self._largest_donor(model), layout.mask)
         return Sample(model.colour(errors, pools.estimate), (jnp.moveaxis(effects, 1, 2),))
 
 

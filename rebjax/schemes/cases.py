@@ -16,7 +16,7 @@ from rebjax.models.copies import in_use
 from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.rows import running_total, sum_by, take
 from rebjax.numerics.streams import Streams, scale_down
-from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.base import Assumption, Fitted, Scheme
 from rebjax.schemes.cluster import Cluster
 
 _OVERFLOW_RISK = 1e-15
@@ -136,6 +136,10 @@ class _Copying(Scheme):
     @property
     def name(self) -> str:
         return self.label
+
+    @property
+    def assumptions(self) -> frozenset[Assumption]:
+        return frozenset({"large clusters"} if 0 in self.depths else {"large clusters", "fixed clusters"})
 
     @property
     def demand(self) -> Demand:

@@ -11,7 +11,7 @@ from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import cholesky
 from rebjax.numerics.streams import Streams
-from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,10 @@ class Parametric(Scheme):
     @property
     def name(self) -> str:
         return "parametric"
+
+    @property
+    def assumptions(self) -> frozenset[Assumption]:
+        return frozenset({"normal", "one spread"})
 
     def applies(self, model: Model) -> bool:
         return True

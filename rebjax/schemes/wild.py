@@ -15,7 +15,7 @@ from rebjax.models import Model
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
-from rebjax.schemes.base import Fitted, Scheme
+from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 _ROOT_5 = 5**0.5
 _FULL_LEVERAGE = 1 - 1e-5
@@ -76,6 +76,10 @@ class Wild(Scheme):
     @property
     def name(self) -> str:
         return "wild" if self == Wild() else f"wild({self.hc}, {self.weights})"
+
+    @property
+    def assumptions(self) -> frozenset[Assumption]:
+        return frozenset({"own errors"})
 
     def cautions(self, model: Model) -> list[str]:
         count = ((model.layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()

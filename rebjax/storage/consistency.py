@@ -97,7 +97,9 @@ def _parameter_bounds(design: Design) -> np.ndarray:
 def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
     found = cache.keys() & {"se", "replicate_se", "unadjusted"}
     needed = {"se", "replicate_se", "unadjusted"} if is_adjusted else {"se", "replicate_se"}
-    require(not found or found == needed, "its standard errors are incomplete, or from another scheme")
+    steps = cache.keys() & {"step", "replicate_step"}  # version 1 has none
+    is_whole = (not found and not steps) or (found == needed and len(steps) != 1)
+    require(is_whole, "its standard errors are incomplete, or from another scheme")
 
 
 def check_columns(loaded: Replicated) -> None:

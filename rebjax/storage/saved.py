@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
+        "revision": 1 if run.outdated else 2,
         "seed": run.seed,
         "dtype": run.settings.dtype.name,
         "batch_size": run.settings.batch_size,
@@ -116,7 +118,8 @@ def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     functions = [_statistic(*parts, problem, header["dtype"]) for parts in zip(described, arguments, observed)]
     statistic = functions.pop(0) if header["statistic"] else None
     run = Run(problem, choice, header["seed"], Settings.of(header["dtype"], header["batch_size"]), statistic)
-    run.scheme  # noqa: B018 (binding refuses a scheme that the model cannot have had)
+    is_corrected = run.scheme != run.scheme.uncorrected()  # binding refuses a scheme that the model cannot have had
+    run = replace(run, outdated=is_corrected and header.get("revision", 1) == 1)
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
     loaded = Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
     check_columns(loaded)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from rebjax.archives.schema import (
     DTYPE,
     FLOATS,
     NAME,
+    REVISION,
     STUDY_SETTINGS,
     TEXT,
     Entry,
@@ -33,6 +34,7 @@ _SETTINGS = STUDY_SETTINGS | {
     "schemes": [TEXT],
     "intervals": [TEXT],
     "dtype": DTYPE,
+    "revision": Omissible(REVISION),
 }
 _HEADER = {"kind": TEXT, "settings": _SETTINGS, "cell": Omissible(TEXT)}
 _REFITTED = 16
@@ -45,6 +47,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str] | None) -> None:
         self._folder = None if folder is None else Path(folder)
         self._settings: dict[str, Any] = {}
+        self._from_fits: Collection[int] = ()
 
     def saved_settings(self) -> dict[str, Any]:
         path = self._folder and self._folder / "settings.npz"
@@ -55,9 +58,13 @@ class Checkpoint:
             archive.read({})
         return archive.header["settings"]
 
-    def claim(self, settings: dict[str, Any]) -> None:
-        """Record the study's settings, or confirm that the folder was made with the same."""
-        self._settings = settings
+    def claim(self, settings: dict[str, Any], from_fits: Collection[int] = ()) -> None:
+        """Record the study's settings, or confirm that the folder was made with the same.
+
+        `from_fits` are the scenarios whose values are a fit's. Those differ in their last digits between releases
+        and processors, and so does the digest. Such a scenario is known by the data sets that it gives instead.
+        """
+        self._settings, self._from_fits = settings, from_fits
         if self._folder is None:
             return
         if saved := self.saved_settings():
@@ -69,7 +76,7 @@ class Checkpoint:
             raise FileError(f"Cannot use {str(self._folder)!r} as the checkpoint folder: {error.strerror}.") from error
         self.write("settings", {})
 
-    def read(self, cell: str, n_terms: int, refit: Callable[[range], np.ndarray]) -> Arrays:
+    def read(self, cell: str, shape: tuple[int, int, int], refit: Callable[[range], np.ndarray]) -> Arrays:
         """What is saved of one scenario under one scheme, by data set. `refit` estimates data sets afresh."""
         path = self._folder and self._folder / f"{cell}.npz"
         if not (path and path.exists()):
@@ -77,13 +84,16 @@ class Checkpoint:
         with open_archive(path, "checkpoint", way_out=_WAY_OUT) as archive:
             _check_header(archive.header, cell)
             self._require_same(archive.header["settings"])
-            entries = _cell_entries(self._settings, n_terms)
+            entries = _cell_entries(self._settings, shape)
             arrays = archive.read(entries)
             if arrays["done"].any():
                 _check_finished(arrays, [name for name in entries if name not in arrays])
             else:
                 arrays = {"done": arrays["done"]}
-        if arrays["done"].any() and self._predates_signatures(archive.header["settings"]):
+        saved = archive.header["settings"]
+        if arrays["done"].any() and (
+            self._predates_signatures(saved) or saved["scenarios"] != self._settings["scenarios"]
+        ):
             self._require_same_data(arrays, refit)
         return arrays
 
@@ -99,12 +109,13 @@ class Checkpoint:
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         ours, saved = dict(self._settings), dict(saved)
+        by_data = set(self._from_fits)
         if self._predates_signatures(saved):
-            own = {k for k, signature in enumerate(ours.pop("laws")) if signature}
-            for settings in (ours, saved):
-                settings["scenarios"] = [one[:1] if k in own else one for k, one in enumerate(settings["scenarios"])]
+            by_data |= {k for k, signature in enumerate(ours.pop("laws")) if signature}
         elif "laws" in ours and _close(ours["laws"], saved["laws"]):
             del ours["laws"]
+        for settings in (ours, saved):
+            settings["scenarios"] = [one[:1] if k in by_data else one for k, one in enumerate(settings["scenarios"])]
         if changed := [name for name, value in ours.items() if saved.get(name) != value]:
             self._refuse(changed)
 
@@ -134,13 +145,13 @@ def _check_header(header: dict[str, Any], cell: str) -> None:
     require(header.get("cell", cell) == cell, f"it was written as {header.get('cell')!r}, and has been renamed")
 
 
-def _cell_entries(settings: dict[str, Any], n_terms: int) -> dict[str, Entry]:
+def _cell_entries(settings: dict[str, Any], shape: tuple[int, int, int]) -> dict[str, Entry]:
     """A study that was stopped before its first result has written `done` alone."""
-    count = settings["n_datasets"]
+    count, n_terms = shape[0], shape[2]
     return {
         "done": Entry(("b",), (count,)),
         "estimate": Entry(FLOATS, (count, n_terms), optional=True),
-        "intervals": Entry(FLOATS, (count, len(settings["intervals"]), n_terms, 2), optional=True),
+        "intervals": Entry(FLOATS, (*shape, 2), optional=True),
         "bootstrap_bias": Entry(FLOATS, (count, n_terms), optional=True),
         "failed_refits": Entry(FLOATS, (count,), (0, settings["n_resamples"]), finite=True, optional=True),
     }

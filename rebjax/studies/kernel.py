@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from rebjax.arrays import Floats, Integers, namespace
-from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates, covariances
-from rebjax.engine.parameters import Units
-from rebjax.inference.ingredients import adjusted, centre_of, delta_method, inner_ranks
-from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval
+from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
+from rebjax.inference.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
+from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
+from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
@@ -22,17 +21,9 @@ from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 from rebjax.schemes.cluster import LeaveOneOut
 from rebjax.schemes.postscale import Roles
-from rebjax.studies.process import Process, Scales
+from rebjax.studies.process import StudyInputs
 
 _OUTER_TILE = 16
-
-
-class StudyInputs(NamedTuple):
-    inputs: Inputs  # without pools
-    process: Process
-    scales: Scales
-    units: Units  # with its origin at zero, so that float32 loses nothing to a large beta
-    bounds: Floats  # (2, terms)
 
 
 def with_ratio(layout: Layout, params: Floats) -> Floats:
@@ -41,6 +32,13 @@ def with_ratio(layout: Layout, params: Floats) -> Floats:
         return params
     p = layout.x.shape[1]
     return namespace(params).concatenate([params, params[p : p + 1] / params[p + 1 : p + 2]])
+
+
+def simulate_tile(study: StudyInputs, number: Integers) -> Outputs:
+    """Data sets and their fits, measured from the true X beta."""
+    model = study.inputs.model
+    sample = study.process.draw(model.layout, study.scales, Streams.start(study.inputs.key, number))
+    return {"response": sample.response(model.layout), "estimate": model.solve(sample)}
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,8 @@ class Coverage:
     n_inner: int
     tile: int
     vectorise: bool
+    steps: bool = True  # False only to finish a study that 0.1.0 began
+    needs_most: bool = False  # no interval where most refits failed, as for the rule of `Fit.confint`
 
     def __call__(self, study: StudyInputs, number: Integers) -> Outputs:
         """Estimates and intervals, with the coefficients measured from their true values."""
@@ -79,8 +79,10 @@ class Coverage:
         centre = centre_of(self.scheme.adjustment, unadjusted, estimate)
         evidence = Evidence(estimate, study.bounds, replicates, unadjusted=unadjusted, centre=centre)
         if "se" in needs:
-            se = _standard_errors(study, {"vector": vector} | covariances(inputs.model, *observed))[:, 0]
-            evidence = evidence._replace(se=se, replicate_se=_standard_errors(study, outputs))
+            se, step = _standard_errors(study, vector, inputs.model.studentizing(*observed))
+            replicate_se, steps = _standard_errors(study, outputs["vector"], outputs["studentizing"])
+            step, steps = self.steps * step[:, 0], self.steps * centred_steps(self.scheme, step[:, 0], steps)
+            evidence = evidence._replace(se=se[:, 0], replicate_se=replicate_se, step=step, replicate_step=steps)
         if "jackknife" in needs:
             jackknife = partial(
                 Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(inputs.model, fitted))
@@ -90,8 +92,9 @@ class Coverage:
         if "ranks" in needs:
             ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, _OUTER_TILE))
             evidence = evidence._replace(ranks=ranks)
+        formula = unless_mostly_failed if self.needs_most else interval
         return {
-            "intervals": jnp.stack([interval(METHODS[name], evidence, self.level) for name in self.methods]),
+            "intervals": jnp.stack([formula(METHODS[name], evidence, self.level) for name in self.methods]),
             "bootstrap_bias": finite_mean(replicates) - estimate,
             "failed_refits": (outputs["status"] >= NOT_CONVERGED).sum(dtype=jnp.int32),
         }
@@ -119,7 +122,7 @@ def _terms(study: StudyInputs, vectors: Floats) -> Floats:
     return with_ratio(study.inputs.model.layout, study.units.params(vectors))
 
 
-def _standard_errors(study: StudyInputs, outputs: Outputs) -> Floats:
+def _standard_errors(study: StudyInputs, vectors: Floats, found: Studentizing) -> tuple[Floats, Floats]:
     layout, transform = study.inputs.model.layout, study.units.transform
     gradient = jax.jacfwd(lambda vector: with_ratio(layout, transform @ vector))
-    return delta_method(jax.vmap(gradient, -1, -1)(outputs["vector"]), outputs["vcov"], outputs["sandwich"])
+    return delta_method(jax.vmap(gradient, -1, -1)(vectors), found)

@@ -11,6 +11,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from rebjax.arrays import Floats, Integers
+from rebjax.engine.kernels import Inputs
+from rebjax.engine.parameters import Units
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
@@ -43,6 +45,14 @@ class Process(NamedTuple):
             effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
         errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
         return Sample(errors, tuple(effects))
+
+
+class StudyInputs(NamedTuple):
+    inputs: Inputs  # without pools
+    process: Process
+    scales: Scales
+    units: Units  # with its origin at zero, so that float32 loses nothing to a large beta
+    bounds: Floats  # (2, terms)
 
 
 @dataclass(frozen=True, eq=False)

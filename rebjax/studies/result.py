@@ -54,6 +54,7 @@ def score(
         "power": mean((lower + origin > 0) | (upper + origin < 0)),
         "bootstrap_bias": finite_mean(outputs["bootstrap_bias"].T),
         "failed_refits": int(outputs["failed_refits"].sum()),
+        "median_width": np.ma.median(np.ma.masked_array(upper - lower, ~usable), axis=-1).filled(np.nan),
     }
     index = pd.MultiIndex.from_product([[scenario], [scheme], methods, terms], names=_KEYS)
     return pd.DataFrame(
@@ -71,7 +72,8 @@ class Study:
         A row for each `scenario`, `scheme`, `interval` and `term`: its `truth`; the `coverage` and its
         Monte Carlo error `coverage_se`; the mean `width`; the estimator's `bias`; the data sets that
         `failed` to give an interval; the shares of intervals that were `too_low` and `too_high`; the
-        `power`, or share that exclude zero; the mean `bootstrap_bias`; and the `failed_refits`.
+        `power`, or share that exclude zero; the mean `bootstrap_bias`; the `failed_refits`; and the
+        `median_width`.
     """
 
     table: pd.DataFrame

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from rebjax.design import AR1, Design, from_arrays
+from rebjax.engine.kernels import Inputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion, warn
+from rebjax.numerics.streams import root_key
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
-from rebjax.studies.process import Laws, Scales
+from rebjax.studies.process import Laws, Scales, StudyInputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +188,14 @@ class FittedScenario:
         else:
             raise InputError(f"The errors {self.errors.label} have no target values in {self.label!r}.")
         return truth
+
+    def inputs(self, seed: int, dtype: np.dtype) -> StudyInputs:
+        problem, bounds = self.problem, self.problem.parameters.bounds
+        bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
+        shared, units = Inputs(problem.model, None, root_key(seed, 2)), problem.units
+        return StudyInputs(
+            shared, self.laws.process(dtype), self.scales(), units._replace(origin=0 * units.origin), bounds
+        )
 
     def scales(self) -> Scales:
         problem, design, factors = self.problem, self.problem.design, []

@@ -74,6 +74,20 @@ def test_bootstrap_with_every_output(run, folder):
     assert "90% percentile intervals" in run("bootstrap", *MODEL, *options)[1]
 
 
+def test_the_methods_of_a_fit(run):
+    code, out, _ = run(
+        "bootstrap", *MODEL, "--method", "auto", "--derive", "icc", "-B", "200", "--seed", "1", "--format", "csv"
+    )
+    expected = datasets.small_model().confint(n_resamples=200, seed=1, statistic=rj.icc)
+    assert code == 0
+    pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(out), index_col="term"), expected)
+    assert "90% wald intervals" in run("bootstrap", *MODEL, "--method", "wald", "--level", "0.9")[1]
+    out = run(
+        "study", "--sizes", ",".join(["2,5,9"] * 6), "-R", "30", "--seed", "1", "--method", "wald", "--format", "csv"
+    )[1]
+    assert set(pd.read_csv(io.StringIO(out))["scheme"]) == {"wald"}
+
+
 def test_tests(run):
     common = ["-B", "99", "--seed", "0", "--format", "json"]
     rows = json.loads(run("test", *MODEL, *common)[1])["table"]
@@ -113,6 +127,7 @@ def test_names_stay_text_in_a_spreadsheet(run):
         (["bootstrap", *MODEL, "-B", "many"], "invalid int"),
         (["bootstrap", *MODEL, "--level", "95"], "level"),
         (["bootstrap", *MODEL, "--save", "nowhere/run.npz"], "folder that exists"),
+        (["bootstrap", *MODEL, "--method", "auto", "--scheme", "preb1"], "no single run for --scheme"),
         (["test", *MODEL, "--scheme", "cluster"], "cannot impose a null"),
         (["study", "--sizes", "7 by 100"], "--sizes"),
         (["study"], "either --sizes"),

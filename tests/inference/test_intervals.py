@@ -48,7 +48,7 @@ def test_against_r(method):
     bounds = np.array([[-np.inf], [np.inf]])
     evidence = Evidence(
         r["estimate"], bounds, r["replicates"], None, r["se"], r["replicate_se"], r["replicates"], r["estimate"]
-    )
+    )._replace(step=np.zeros(1), replicate_step=0)
     assert_allclose(
         interval(METHODS[method], evidence, 0.9 if method == "normal" else 1 - 18 / 198), r[method], rtol=1e-9
     )
@@ -98,6 +98,31 @@ def test_studentized_from_explicit_refits():
         assert_allclose(
             boot.confint(0.8, f"studentized_{method}")[ENDS].iloc[[1, 3]], [expected[:, 1], ends], rtol=1e-6
         )
+
+
+def pairs_on_the_boundary():
+    y = next(
+        y
+        for y in (np.random.default_rng(seed).normal(size=(28, 3)) @ [[0.5, 0.5], [1, 0], [0, 1]] for seed in range(99))
+        if 2 * y.mean(axis=1).var(ddof=1) < y.var(axis=1, ddof=1).mean()
+    )
+    return y, rj.fit_arrays(y.ravel(), np.ones((56, 1)), np.repeat(np.arange(28), 2))
+
+
+@pytest.mark.parametrize("scheme", ["cluster", "parametric", "preb1"])
+@pytest.mark.parametrize("method", ["studentized", "expanded"])
+def test_a_variance_of_zero_gets_an_upper_limit_near_the_exact_one(scheme, method):
+    y, model = pairs_on_the_boundary()
+    top = 2 * y.mean(axis=1).var(ddof=1) / y.var(axis=1, ddof=1).mean() / stats.f.ppf(0.025, 27, 28)
+    found = rj.bootstrap(model, scheme, 1000, seed=0).derive(rj.icc).confint(method=method).loc["icc"]
+    assert (found["estimate"], found["lower"]) == (0, 0)
+    assert found["upper"] == pytest.approx((top - 1) / (top + 1), rel=0.5)
+
+
+def test_the_step_beyond_the_boundary_is_nearly_the_anova_estimate():
+    y, model = pairs_on_the_boundary()
+    anova, problem = y.mean(axis=1).var(ddof=1) - y.var(axis=1, ddof=1).mean() / 2, model._problem
+    assert problem.units.scale**2 * problem.studentizing.step[0, 0] == pytest.approx(anova, rel=0.04)
 
 
 def test_studentized_slope_is_the_t_interval_when_the_pivot_is_exact():
@@ -169,7 +194,17 @@ def test_traced_formulas_equal_numpy_and_skip_failures(method):
 
     def evidence(pad):
         return Evidence(
-            three, bounds, pad(values), pad(values[:, :9]), three / 2, pad(errors), pad(values), three, pad(ranks)
+            three,
+            bounds,
+            pad(values),
+            pad(values[:, :9]),
+            three / 2,
+            pad(errors),
+            pad(values),
+            three,
+            three / -9,
+            pad(-ranks),
+            pad(ranks),
         )
 
     with on_host():

@@ -39,8 +39,8 @@ def problem(name):
 
 
 def by_products(model, sample, estimate):
-    methods = model.predicted_effects, model.coefficient_covariance, model.sandwich, model.inverse_information
-    return [method(sample, estimate) for method in methods]
+    methods = model.predicted_effects, model.coefficient_covariance, model.inverse_information
+    return [*(method(sample, estimate) for method in methods), model.studentizing(sample, estimate).sandwich]
 
 
 def assert_trees_close(found, expected, tolerance=1e-8):
@@ -74,9 +74,39 @@ def test_the_fit_and_its_by_products_match_dense_algebra(name):
     information = oracle.information(design, found.params[p:], reml=found.model.dependence is None)
     for ours, expected in [
         (found.inverse_information, np.linalg.inv(information)),
-        (found.sandwich, oracle.sandwich(design, found.params)),
+        (found.studentizing.sandwich[..., 0], oracle.sandwich(design, found.params)),
     ]:
         assert_trees_close(found.units.covariance(ours, slice(p, None)), expected, 1e-6)
+
+
+def test_steps_shares_and_standardised_effects_match_dense_algebra(name):
+    found = problem(name)
+    design, p, top = found.design, found.parameters.n_fixed, found.design.levels[0].codes
+    P, changes = (
+        np.linalg.inv(oracle.covariance(design, found.params[p:])),
+        oracle.derivatives(design, found.params[p:]),
+    )
+    vcov, bread = (
+        np.linalg.inv(design.X.T @ P @ design.X),
+        np.linalg.inv(oracle.information(design, found.params[p:], False)),
+    )
+
+    restricted, w = P - P @ design.X @ vcov @ design.X.T @ P, P @ (design.y - found.marginal)
+    step = bread @ [(w @ change @ w - (restricted * change).sum()) / 2 for change in changes]
+    assert_allclose(found.units.transform[p:, p:] @ found.studentizing.step[:, 0], step, atol=1e-5)
+
+    by_row = [column * (P @ column) for column in (design.X @ vcov).T]
+    moves = (P @ np.tensordot(direction, changes, 1) for direction in bread)
+    by_row += [(move * move.T).sum(axis=1) / 2 for move in moves]
+    parts = found.model.variance_by_cluster(*found.observed, found.units.transform[..., None])
+    assert_allclose(parts[..., 0], [np.bincount(top, values) for values in by_row], rtol=1e-5, atol=1e-12)
+
+    level, covariance = design.levels[0], found.parameters.covariance(found.params, 0)
+    loadings = (top[:, None] == np.unique(top)) * (level.Z @ covariance @ np.linalg.inv(found.units.effects[0])[0])[
+        :, None
+    ]
+    expected = w @ loadings / np.sqrt((loadings * (P @ loadings)).sum(axis=0))
+    assert_allclose(found.model.standardised_effects(*found.observed)[0][:, 0, 0], expected, rtol=1e-6)
 
 
 def test_compact_samples_mean_their_explicit_responses(name):
@@ -109,7 +139,7 @@ def test_a_weight_of_two_is_two_copies(name):
 
     def fit(model, sample):
         estimate = model.solve(sample)
-        return estimate, model.coefficient_covariance(sample, estimate), model.sandwich(sample, estimate)
+        return estimate, *model.studentizing(sample, estimate)[:2]
 
     run = host_function(fit) if name in ("intercept", "pooled slope") else np.errstate(all="ignore")(fit)
     estimate, vcov, sandwich = run(found.model, Sample(found.fitted.residuals, weights=counts[:, None] * 1.0))

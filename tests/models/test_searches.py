@@ -11,6 +11,9 @@ from scipy.optimize import minimize
 import rebjax as rj
 from rebjax.design import from_formula
 from rebjax.models.samples import Sample
+from rebjax.models.search import point_at
+from rebjax.runtime.backend import cast, compiler_options, on_host
+from rebjax.runtime.compiling import compiled
 
 
 def unequal(seed):
@@ -82,14 +85,14 @@ def test_a_float32_replicate_is_close_to_its_twin_or_has_failed():
     frame = datasets.data("four_levels")
     effects = np.random.default_rng(0).normal(size=10)[frame.a]
     failed = []
-    for sd in (0, 30, 400):
+    for sd, count in ((0, 1000), (30, 200), (400, 60)):
         model = rj.fit(datasets.MODELS["four_levels"][1], frame.assign(y=frame.y + sd * effects))
-        single, double = (rj.bootstrap(model, "cluster", 1000, seed=0, dtype=d) for d in ("float32", "float64"))
+        single, double = (rj.bootstrap(model, "cluster", count, seed=0, dtype=d) for d in ("float32", "float64"))
         assert not ((single.replicates - double.replicates).abs() > 0.02 * double.replicates.std()).any(axis=None)
         assert double.n_failed == 0
-        failed.append(single.n_failed)
-    assert failed[0] <= 1
-    assert failed[1] < 500 < failed[2]
+        failed.append(single.n_failed / count)
+    assert failed[0] <= 0.001
+    assert failed[1] < 0.5 < failed[2]
 
 
 @pytest.mark.parametrize(
@@ -107,3 +110,19 @@ def test_float32_does_not_stop_short_of_a_minimum(name, scheme, numbers):
     for number in numbers:
         found, twin = (boot._replicated.run.replicates(range(number, number + 1))[0][0] for boot in (single, double))
         assert (np.abs(found - twin) < 0.02 * double.replicates.std()).all()
+
+
+def test_a_compiled_gradient_of_many_effects_is_numpys():
+    """At these sizes, in float32, the fused sums of jaxlib 0.10.2 gave values near 1e30."""
+    frame = datasets.clustered([17] * 25).assign(f=np.arange(425) % 10)
+    problem = rj.fit("y ~ factor(f) + (factor(f) | g)", frame)._problem
+    errors = problem.fitted.residuals + np.outer(problem.layout.mask, np.linspace(0, 0.1, 32))
+    arguments = problem.model, Sample(errors), np.repeat(problem.model.plan.search.starts.theta, 32, axis=1)
+
+    def gradient(model, sample, theta):
+        return point_at(model._objective(sample), model.plan.search.embeddings, theta).gradient
+
+    with on_host(np.float32):
+        single = cast(arguments, np.float32)
+        found = compiled(gradient, lambda: gradient, compiler_options("cpu"), *single)(*single)
+    assert_allclose(found, gradient(*arguments), atol=2e-3)

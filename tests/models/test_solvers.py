@@ -159,7 +159,9 @@ def test_sandwich_and_information_match_dense_algebra(name):
     inverse = problem.units.covariance(problem.inverse_information, block)
     assert_allclose(inverse, np.linalg.inv(information), rtol=1e-5, atol=1e-14)  # some entries are exactly zero
     assert_allclose(
-        problem.units.covariance(problem.sandwich, block), oracle.sandwich(problem.design, problem.params), rtol=1e-5
+        problem.units.covariance(problem.studentizing.sandwich[..., 0], block),
+        oracle.sandwich(problem.design, problem.params),
+        rtol=1e-5,
     )
 
 

@@ -207,7 +207,7 @@ def test_spellings_and_defaults():
     spellings = {"PREB-1": "preb1", "REB/2": "reb2", "SBB.Prior": "reb1", "SBB.Post": "reb2", "REBnc-0": "rebnc0"}
     assert {spelling: choose(spelling).name for spelling in spellings} == spellings
     assert rj.bootstrap(datasets.small_model(), n_resamples=1).scheme == "preb1"
-    assert rj.bootstrap(datasets.model("machines"), n_resamples=1, seed=0).scheme == "cluster"
+    assert rj.bootstrap(datasets.model("machines"), n_resamples=1, seed=0).scheme == "parametric"  # six workers
     with pytest.raises(rj.SchemeError, match="case scheme"):
         rj.resample(datasets.small_model(), "cluster", 5, seed=0)
     with pytest.raises(rj.SchemeError, match="weights='flat'"):

@@ -81,7 +81,7 @@ def test_rounded_numbers_are_refused(path, no_fitting, source, entry):
 def read_cell(folder):
     store = Checkpoint(folder)
     store._settings = store.saved_settings()
-    return store.read("cell0", n_terms=5, refit=None)
+    return store.read("cell0", (30, 1, 5), refit=lambda span: np.zeros((len(span), 5)))
 
 
 def resume(folder):

@@ -8,9 +8,9 @@ from jax import lax
 
 from rebjax.arrays import Floats
 from rebjax.models.estimates import Estimate, status_of
-from rebjax.models.gaussian import profiled_deviance
 from rebjax.models.intercept.spectrum import Spectrum
 from rebjax.models.layout import Layout
+from rebjax.models.objective import profiled_deviance
 from rebjax.models.samples import Sample
 from rebjax.numerics.line import Brackets, global_minimum
 from rebjax.numerics.rows import sum_by, take

@@ -8,8 +8,8 @@ from jax import lax
 
 from rebjax.arrays import Floats
 from rebjax.models.estimates import Estimate, status_of
-from rebjax.models.gaussian import profiled_deviance
 from rebjax.models.layout import Layout
+from rebjax.models.objective import profiled_deviance
 from rebjax.models.products import weighted_gram
 from rebjax.models.samples import Sample
 from rebjax.numerics.line import Brackets, global_minimum

@@ -93,6 +93,12 @@ def with_pools(design: Coordinates) -> Coordinates:
     return replace(design, pooled=Units(own, z, x, parents, count, Groups.of(member, len(first))))
 
 
+def within_clusters(layout: Layout, values: Floats) -> tuple[Floats, Floats]:
+    """What each innermost cluster's own columns leave of (rows, k) values, and each row's leverage in that fit."""
+    basis = _cluster_basis(layout, layout.z[:, layout.structure.columns(layout.structure.depth - 1)])
+    return _split(layout, basis, values)[1], (basis**2).sum(axis=1)
+
+
 def _cluster_basis(layout: Layout, columns: Floats) -> Floats:
     """Gram-Schmidt within each cluster. A column that adds nothing there becomes zero."""
     xp, basis = namespace(columns), columns[:, :0]

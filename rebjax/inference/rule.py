@@ -1,0 +1,116 @@
+"""The rule behind `Fit.confint()`, which docs/choosing.md states. A user's fit and a study's data sets both come here.
+
+Normal theory is right when the laws are normal, however few the clusters, and a bootstrap of clusters
+is right when they are many, whatever the laws. So a term gets the first, widened to hold the second
+wherever that can tell it something. The constants were chosen by simulation.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from rebjax import schemes
+from rebjax.inference.assumptions import Normality
+from rebjax.inference.profile import profile_limits
+from rebjax.inference.support import Support
+from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.wald import wald_limits
+
+ENOUGH_CLUSTERS = 10
+_LONG_END, _SHORT_END, _FOR_EXCESS = 1.6, 0.93, 5.0  # see `_stretched`
+
+
+class Recipe(NamedTuple):
+    scheme: schemes.Choice
+    interval: str
+
+    def __str__(self) -> str:
+        return f"{self.scheme.name} {self.interval}"
+
+
+Resampler = Callable[[Recipe, np.ndarray], np.ndarray]
+"""Gives (terms, 2, B) bootstrap limits. Only the data sets that the (B,) flags mark need them."""
+
+
+class Verdict(NamedTuple):
+    limits: np.ndarray  # (terms, 2, B); NaN for a term that is no smooth function of the parameters
+    methods: np.ndarray  # (terms, B) in words
+    support: Support
+    normality: Normality
+
+
+def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
+    support, normality = Support.of(fits, terms), Normality.of(fits)
+    cutoff = np.where(terms.smooth[:, None], special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
+    if method != "auto":
+        is_wald = method == "wald"
+        limits = wald_limits(fits, terms, level, terms.smooth) if is_wald else profile_limits(fits, terms, cutoff)
+        return Verdict(limits, np.full(cutoff.shape, method, object), support, normality)
+
+    (per_cluster, direction), linear = _outermost_source(fits, terms), terms.linear[:, None]
+    units = support.clusters * per_cluster
+    bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
+    limits = profile_limits(fits, terms, np.where(linear, np.nan, cutoff * bartlett))
+    if linear.any():
+        limits = np.where(linear[:, None], wald_limits(fits, terms, level, terms.linear, cautious=True), limits)
+    methods = np.broadcast_to(np.where(linear, "wald", "profile"), cutoff.shape).astype(object)
+
+    estimate = terms.values(fits.vector)[:, None]
+    is_many, smooth = support.clusters >= ENOUGH_CLUSTERS, terms.smooth[:, None]
+    many, few = (
+        Recipe(schemes.choose("cluster"), "studentized"),
+        Recipe(schemes.of_residuals(fits.problem.model), "percentile"),
+    )
+    for recipe, wanted in (
+        (many, smooth & is_many & (normality.doubted | terms.with_coefficients[:, None])),
+        (few, smooth & ~is_many & normality.doubted & ~linear),
+    ):
+        if wanted.any():
+            found = resample(recipe, wanted.any(axis=0))
+            if recipe is many:
+                found = _stretched(found, limits, estimate, direction * normality.doubted, units)
+            wanted &= np.isfinite(found).all(axis=1)
+            both = np.stack([np.minimum(limits, found)[:, 0], np.maximum(limits, found)[:, 1]], axis=1)
+            limits, methods[wanted] = np.where(wanted[:, None], both, limits), methods[wanted] + f" + {recipe}"
+    return Verdict(limits.clip(*terms.bounds[:, :, None, None]), methods, support, normality)
+
+
+def holding(limits: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    """(..., 2) limits, widened to hold the estimates. An ML fit's variance can lie below the interval of REML."""
+    return np.stack([np.minimum(limits[..., 0], estimates), np.maximum(limits[..., 1], estimates)], axis=-1)
+
+
+def _stretched(
+    found: np.ndarray, normal: np.ndarray, estimate: np.ndarray, direction: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """The bootstrap-t's limits, corrected for what a sample cannot show of its own tails.
+
+    Most samples of a heavy-tailed law lack its far tail, and then understate a variance and its error
+    alike: the end in the `direction` of more variance falls short, and the other is too safe. A term without
+    such a direction is stretched where it is wider than by normal theory, since a few clusters then cause that.
+    """
+    side = direction[:, None] * np.array([[-1], [1]])
+    with np.errstate(invalid="ignore", divide="ignore"):
+        excess = np.nan_to_num(np.diff(found, axis=1) / np.diff(normal, axis=1) - 1, posinf=0).clip(0, 2)
+    factors = 1 + _LONG_END / units[:, None] ** 0.25, _SHORT_END
+    return estimate + (found - estimate) * np.select(
+        [side > 0, side < 0], factors, 1 + _FOR_EXCESS * excess / units[:, None]
+    )
+
+
+def _outermost_source(fits: Fits, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+    """Of the outermost level whose variances move each term, with the rows as the last level: (terms, B) each.
+
+    Its units for each outermost cluster, and the direction in which the term moves as those variances grow.
+    """
+    problem, vector = fits.problem, terms.inside(fits.vector, 1e-3)
+    counts = np.array([*problem.layout.structure.units, len(problem.position)])
+    level = np.array([*(level for level, _, _ in problem.parameters.entries), len(counts) - 1])
+    moves = np.nan_to_num(terms.gradients(vector) * vector)[:, problem.parameters.n_fixed :][:, : len(level)]
+    sources = np.stack([moves[:, level == k].sum(axis=1) for k in range(len(counts))], axis=1)
+    first = (np.abs(sources) > 1e-9 * np.abs(sources).max(axis=1, keepdims=True)).argmax(axis=1)
+    return counts[first] / counts[0], np.sign(np.take_along_axis(sources, first[:, None], axis=1)[:, 0])

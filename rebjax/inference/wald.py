@@ -1,0 +1,77 @@
+"""Intervals from an estimate and its standard error under the model, with Satterthwaite's degrees of freedom."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from rebjax.arrays import Floats
+from rebjax.inference.terms import Fits, Terms
+from rebjax.numerics.stacks import product
+
+
+def satterthwaite(fits: Fits, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (terms, B) variances of (terms, p, B) combinations of gamma, and their degrees of freedom.
+
+    As in lmerTest, these come from the observed Hessian of the fit's criterion, so a variance
+    that is estimated at zero counts as known.
+    """
+    surface = fits.problem.model.surface(fits.sample, with_coefficients=False)
+    point, k = surface.point(fits.estimate), surface.n_variances
+    both = surface.derivatives(point, lambda height: np.vstack([height.gradient, _quadratic(contrasts, height.vcov)]))
+    hessian, slopes = np.split(both, [k], axis=1)
+    hessian, slopes = np.moveaxis(hessian + hessian.swapaxes(0, 1), -1, 0) / 2, np.moveaxis(slopes, -1, 0)
+    scale = np.sqrt(np.abs(hessian.diagonal(0, 1, 2)).clip(min=1e-8))[..., None]
+    values, vectors = np.linalg.eigh(hessian / (scale * scale.swapaxes(1, 2)))
+    along = vectors.swapaxes(1, 2) @ (slopes / scale)
+    doubt = 2 * (along**2 / np.where(values > 1e-7, values, np.inf)[..., None]).sum(axis=1).T
+    variance = _quadratic(contrasts, surface.at(point).vcov)
+    return variance, _dof(variance, doubt)
+
+
+def _expected_dof(fits: Fits, contrasts: np.ndarray) -> np.ndarray:
+    """The degrees of freedom by the expected information, to which a variance at zero is as uncertain as any."""
+    model, p = fits.problem.model, contrasts.shape[1]
+    surface = model.surface(fits.sample, with_coefficients=False)
+    point, k = surface.off_boundary(surface.point(fits.estimate), 0.02), surface.n_variances
+    both = surface.derivatives(point, lambda height: np.vstack([height.vector[p:], _quadratic(contrasts, height.vcov)]))
+    slopes = np.linalg.solve(*np.split(np.moveaxis(both, -1, 0), [k], axis=2))  # in the reported parameters
+    covariance = model.inverse_information(fits.sample, fits.estimate).transpose(2, 0, 1)
+    return _dof(_quadratic(contrasts, surface.at(point).vcov), (slopes * (covariance @ slopes)).sum(axis=1).T).clip(
+        min=1
+    )
+
+
+def _quadratic(gradients: np.ndarray, covariance: Floats) -> np.ndarray:
+    return (np.asarray(product(gradients[None], covariance[None])[0]) * gradients).sum(axis=1)
+
+
+def _dof(variance: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """Of a variance whose own variance is `doubt`."""
+    return np.where(doubt > 0, 2 * variance**2 / np.where(doubt > 0, doubt, 1), np.inf)
+
+
+def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, cautious: bool = False) -> np.ndarray:
+    """(terms, 2, B); NaN for the terms that are not `wanted`.
+
+    A term with a coefficient in it gets Student's t, a variance a scaled chi-squared, and any other the normal.
+    `cautious` takes the degrees of freedom from the expected information where those are fewer.
+    """
+    vector, p, tails = fits.vector, fits.problem.parameters.n_fixed, np.array([[1 - level], [1 + level]]) / 2
+    estimate, (lowest, highest) = terms.values(vector)[wanted], terms.bounds[:, wanted]
+    fixed, other = np.split(terms.nearby_gradients(vector)[wanted], [p], axis=1)
+    of_fixed, dof = satterthwaite(fits, fixed) if fixed.any() else (0 * estimate, 0 * estimate + np.inf)
+    variance, dof = of_fixed, np.minimum(dof, _expected_dof(fits, fixed)) if cautious else dof
+    if other.any():
+        covariance = fits.problem.model.inverse_information(fits.sample, fits.estimate)
+        variance = of_fixed + _quadratic(other, covariance)
+    dof = dof * np.where(of_fixed > 0, variance / np.where(of_fixed > 0, of_fixed, 1), 1) ** 2
+    limits = estimate[:, None] + special.stdtrit(dof[:, None].clip(max=1e10), tails) * np.sqrt(variance)[:, None]
+
+    is_variance = ((lowest == 0) & np.isinf(highest) & ~terms.with_coefficients[wanted])[:, None] & (variance > 0)
+    dof = (2 * estimate**2 / np.where(is_variance, variance, 1)).clip(min=1)[:, None]
+    scaled = estimate[:, None] * dof / special.chdtri(dof, tails)
+    scaled[:, 1] = np.maximum(scaled[:, 1], limits[:, 1])  # an estimate of zero has no scale of its own
+    found = np.full((len(wanted), *limits.shape[1:]), np.nan)
+    found[wanted] = np.where(is_variance[:, None], scaled, limits).clip(lowest[:, None, None], highest[:, None, None])
+    return found

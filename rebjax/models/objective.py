@@ -1,0 +1,75 @@
+"""A Gaussian model's deviance, with the coefficients and the residual variance profiled out in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rebjax.arrays import Flags, Floats, namespace
+from rebjax.models.layout import Layout
+from rebjax.models.products import Products
+from rebjax.numerics.loops import stored
+from rebjax.numerics.matrices import rank_tolerance, sweep
+from rebjax.numerics.stacks import product, transposed
+
+
+class Held(NamedTuple):
+    """Values to take in place of the best ones."""
+
+    sigma2: Floats  # (B,)
+    gamma: Floats | None = None  # (p, B)
+
+
+class Profile(NamedTuple):
+    deviance: Floats  # (B,) NaN if the coefficients are not determined
+    gamma: Floats  # (p, B)
+    sigma2: Floats  # (B,)
+    inverse: Floats  # (p, p, B) of X' V^-1 X
+    held_slopes: Sequence[Floats] = ()  # (B,) derivatives in log sigma2 and then in gamma, where these are held
+
+
+class Evaluation(NamedTuple):
+    profile: Profile
+    slopes: Sequence[Floats]  # per level (1, q, q, B): the deviance's derivative in Psi
+    free_slopes: Sequence[Floats] = ()  # (B,) in each free parameter
+
+
+class Objective(NamedTuple):
+    """A batch of responses, reduced."""
+
+    evaluate: Callable[[Sequence[Floats], Floats, Held | None], Evaluation]  # (q, q, B) factors, (n, B) free parameters
+    squares: Floats  # (B,) each response's plain sum of squares, against which rounding is judged
+    dof: Floats  # (B or 1,)
+    deficient: Flags  # (B or 1,) whether the resample lost a column, or has only singletons
+    amplification: Callable[[Sequence[Floats]], Floats] | None = None  # (B,) of rounding errors, at these factors
+
+
+def profiled_deviance(logdet: Floats, rss: Floats, dof: Floats) -> Floats:
+    """-2 log-likelihood at the best residual variance, rss / dof."""
+    return logdet + dof * (1 + namespace(rss).log(2 * np.pi * rss / dof))
+
+
+def profile(products: Products, logdet: Floats, dof: Floats, reml: bool, held: Held | None = None) -> Profile:
+    """Generalised least squares from the products under V^-1, and log |V|."""
+    xp, swept = namespace(products.yy), sweep(products.xx[0], products.xx.shape[1])
+    gamma = stored(product(swept.inverse[None], products.xy))
+    rss = stored(products.yy - product(transposed(gamma), products.xy)[0, 0, 0])
+    logdet = xp.where(swept.deficient, np.nan, logdet + swept.logdet if reml else logdet)
+    if held is None:
+        return Profile(profiled_deviance(logdet, rss, dof), gamma[0, :, 0], rss / dof, swept.inverse)
+
+    gamma, scaled, in_gamma = gamma[0, :, 0], rss / held.sigma2, []
+    if held.gamma is not None:
+        pull = product(products.xx, (held.gamma - gamma)[None, :, None])[0, :, 0] / held.sigma2
+        gamma, scaled, in_gamma = held.gamma, scaled + ((held.gamma - gamma) * pull).sum(axis=0), list(2 * pull)
+    deviance = logdet + dof * xp.log(2 * np.pi * held.sigma2) + scaled
+    return Profile(deviance, gamma, held.sigma2, swept.inverse, [dof - scaled, *in_gamma])
+
+
+def is_deficient(layout: Layout, xx: Floats, weights: Floats | None) -> Flags:
+    """(B or 1,): whether a resample, whose plain X'X is `xx`, lost a column or has only singleton clusters."""
+    neighbours = layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1)
+    has_none = (neighbours.sum() if weights is None else neighbours @ weights) == 0
+    return sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient | has_none

@@ -1,0 +1,106 @@
+"""The coverage of `Fit.confint`. The device simulates and bootstraps, and the host applies the rule that users get."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.inference.rule import Recipe, decide, holding
+from rebjax.inference.terms import Fits, Terms
+from rebjax.models import Demand
+from rebjax.models.estimates import NOT_CONVERGED
+from rebjax.runtime.backend import cast
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import Chunk, chunks, collect
+from rebjax.runtime.settings import Settings
+from rebjax.studies.kernel import simulate_tile, with_ratio
+from rebjax.studies.scenario import FittedScenario
+
+_BLOCK_FLOATS, _LARGEST_BLOCK = 2**24, 256
+
+
+class _Ratio:
+    """The further term of `with_ratio`."""
+
+    columns, bounds, can_change = ("ratio",), np.array([[0], [np.inf]]), False
+
+    def depends_on_params_alone(self, problem: Problem) -> np.ndarray:
+        return np.ones(1, bool)
+
+    def on_params(self, problem: Problem, params: np.ndarray, gradient: bool = False) -> np.ndarray:
+        ratio, p = np.asarray(with_ratio(problem.layout, params.T))[-1], problem.parameters.n_fixed
+        if not gradient:
+            return ratio[:, None]
+        slopes = np.zeros_like(params)
+        slopes[:, p], slopes[:, p + 1] = 1 / params[:, p + 1], -ratio / params[:, p + 1]
+        return slopes[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class RuleCell:
+    """One scenario under one method of `Fit.confint`."""
+
+    scenario: FittedScenario
+    method: str
+    level: float
+    seed: int
+    settings: Settings
+    bootstrap: Callable[[FittedScenario, Recipe], Job]
+
+    def estimates(self, span: range) -> np.ndarray:
+        fits = self.simulated(self.scenario, span)
+        return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
+
+    def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
+        """Blocks start at multiples of their size, so a resumed study forms the same ones."""
+        footprint = self.scenario.problem.model.footprint(Demand(), by_products=True)
+        size = int(np.clip(_BLOCK_FLOATS // footprint, 1, _LARGEST_BLOCK))
+        for span in spans:
+            for start in range(span.start - span.start % size, span.stop, size):
+                block = range(max(start, span.start), min(start + size, span.stop))
+                yield block.start, self._block(block)
+
+    def simulated(self, scenario: FittedScenario, span: range) -> Fits:
+        inputs, problem, settings = scenario.inputs(self.seed, self.settings.dtype), scenario.problem, self._quiet
+        job = Job(
+            simulate_tile, inputs, min(16, settings.tile(problem.model.footprint(Demand(), False))), settings.dtype
+        )
+        outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
+        return Fits(replace(problem, units=inputs.units), outputs["response"], outputs["estimate"])
+
+    @property
+    def _quiet(self) -> Settings:
+        return replace(self.settings, progress=False)
+
+    def _block(self, span: range) -> dict[str, np.ndarray]:
+        given = self.scenario
+        scenario = replace(given, problem=given.problem.by_reml) if self.method == "auto" else given
+        everything = self.simulated(scenario, span)
+        fitted = np.flatnonzero(everything.estimate.status < NOT_CONVERGED)
+        terms = Terms(everything.problem, (_Ratio(),) * scenario.problem.layout.structure.intercept_only)
+        limits, failed = np.full((len(span), len(terms.names), 2), np.nan), np.zeros(len(span))
+
+        def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
+            found, is_needed = np.full(limits.shape, np.nan), np.isin(np.arange(len(span)), fitted[needed])
+            with chunks(self.bootstrap(scenario, recipe), runs_of(is_needed, span.start), self._quiet) as parts:
+                for first, part in parts:
+                    rows = slice(first - span.start, first - span.start + len(part["intervals"]))
+                    found[rows], failed[rows] = part["intervals"][:, 0], np.maximum(failed[rows], part["failed_refits"])
+            return np.moveaxis(found[fitted], 0, -1)
+
+        if len(fitted):
+            verdict = decide(self.method, everything.chosen(fitted), terms, self.level, resample)
+            limits[fitted] = np.moveaxis(verdict.limits, -1, 0)
+        estimates = terms.values(everything.vector).T if scenario.problem is given.problem else self.estimates(span)
+        outputs = {"estimate": estimates, "intervals": holding(limits, estimates)[:, None], "failed_refits": failed}
+        return outputs | {"bootstrap_bias": np.full(estimates.shape, np.nan)}
+
+
+def runs_of(flags: np.ndarray, first: int = 0) -> list[range]:
+    """The spans in which the flags are true, counted from `first`."""
+    edges = (first + np.flatnonzero(np.diff(flags, prepend=False, append=False))).tolist()
+    return [range(a, b) for a, b in zip(edges[::2], edges[1::2])]

@@ -1,0 +1,104 @@
+"""One scenario under one scheme: its kernel, and running it from wherever a checkpoint left off."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rebjax import schemes
+from rebjax.inference.intervals import METHODS
+from rebjax.inference.rule import Recipe
+from rebjax.runtime.device import Job
+from rebjax.runtime.schedule import Chunk, chunks, collect
+from rebjax.runtime.settings import Settings
+from rebjax.studies.automatic import RuleCell, runs_of
+from rebjax.studies.checkpoint import Checkpoint
+from rebjax.studies.kernel import Coverage
+from rebjax.studies.scenario import FittedScenario
+
+_CHECKPOINT_SECONDS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class SchemeCell:
+    job: Job
+    settings: Settings
+    outdated: bool  # it continues a study of release 0.1.0, by a definition that has since been corrected
+
+    def estimates(self, span: range) -> np.ndarray:
+        return collect(self.job, span, replace(self.settings, progress=False))["estimate"]
+
+    def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
+        with chunks(self.job, spans, self.settings) as parts:
+            yield from parts
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What all the cells of a study share."""
+
+    level: float
+    count: int
+    n_inner: int
+    seed: int
+    settings: Settings
+    as_released: bool
+
+    def of_scheme(self, scenario: FittedScenario, choice: schemes.Choice, methods: tuple[str, ...]) -> SchemeCell:
+        problem, settings, needs = scenario.problem, self.settings, {METHODS[name].needs for name in methods}
+        n_inner = self.n_inner * ("ranks" in needs)
+        bound = schemes.bind(choice, problem.model, problem.design.groups, generations=2 if n_inner else 1)
+        scheme, size = (
+            bound.uncorrected() if self.as_released else bound,
+            problem.model.footprint(bound.demand, "se" in needs),
+        )
+        tile, vectorise = settings.tile(size), not settings.on_cpu
+        kernel = Coverage(scheme, methods, self.level, self.count, n_inner, tile, vectorise, not self.as_released)
+        outer_tile = settings.outer_tile(size * (16 if n_inner and vectorise else 1))
+        job = Job(kernel, scenario.inputs(self.seed, settings.dtype), outer_tile, settings.dtype)
+        return SchemeCell(job, settings, self.as_released and (scheme != bound or "se" in needs))
+
+    def of_rule(self, scenario: FittedScenario, method: str) -> RuleCell:
+        def bootstrap(scenario: FittedScenario, recipe: Recipe) -> Job:
+            job = self.of_scheme(scenario, recipe.scheme, (recipe.interval,)).job
+            assert isinstance(job.kernel, Coverage)
+            # The rule bootstraps only some of the data sets, and a CPU gains nothing from their neighbours.
+            return job._replace(
+                kernel=replace(job.kernel, needs_most=True), tile=1 if self.settings.on_cpu else job.tile
+            )
+
+        return RuleCell(scenario, method, self.level, self.seed, self.settings, bootstrap)
+
+
+def run_cell(
+    cell: SchemeCell | RuleCell, shape: tuple[int, int, int], store: Checkpoint, name: str, bar: Any
+) -> dict[str, np.ndarray]:
+    """`shape` counts the data sets, the interval methods and the terms."""
+    n_datasets = shape[0]
+    arrays = store.read(name, shape, cell.estimates) or {"done": np.zeros(n_datasets, bool)}
+    done = arrays["done"]
+    bar.update(int(done.sum()))
+    if done.all():
+        return arrays
+    written = time.monotonic()
+    try:
+        with closing(cell.parts(runs_of(~done))) as parts:
+            for first, part in parts:
+                rows = slice(first, first + len(part["estimate"]))
+                for key, values in part.items():
+                    if key not in arrays:
+                        arrays[key] = np.zeros((n_datasets, *values.shape[1:]))
+                    arrays[key][rows] = values
+                done[rows] = True
+                bar.update(rows.stop - first)
+                if time.monotonic() - written > _CHECKPOINT_SECONDS:
+                    store.write(name, arrays)
+                    written = time.monotonic()
+    finally:
+        store.write(name, arrays)
+    return arrays

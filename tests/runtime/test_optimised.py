@@ -1,0 +1,31 @@
+"""The fully optimised machine code that users get agrees with the kind that the rest of the suite runs."""
+
+import os
+import subprocess
+import sys
+
+import datasets
+import numpy as np
+import pytest
+
+import rebjax as rj
+
+SCRIPT = """
+import sys, datasets, rebjax as rj
+name, scheme, dtype, path = sys.argv[1:]
+rj.bootstrap(datasets.model(name), scheme, 200, seed=0, dtype=dtype).replicates.to_csv(path, index=False)
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "dtype"),
+    [("sleep", "preb1", "float64"), ("four_levels", "cluster", "float32"), ("sleep_ar1", "cluster", "float64")],
+)
+def test_replicates_agree(name, scheme, dtype, tmp_path):
+    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.pathsep.join(sys.path)}
+    subprocess.run(
+        [sys.executable, "-c", SCRIPT, name, scheme, dtype, tmp_path / "run.csv"], env=environment, check=True
+    )
+    found = np.loadtxt(tmp_path / "run.csv", delimiter=",", skiprows=1)
+    expected = rj.bootstrap(datasets.model(name), scheme, 200, seed=0).replicates
+    assert (np.abs(found - expected) < (1e-5 if dtype == "float64" else 0.02) * expected.std()).all(axis=None)

@@ -1,0 +1,64 @@
+"""Which bootstrap calls cover under 0.85 on the atlas, and how often each of those warns.
+
+python benchmarks/calls.py [--checkpoint FOLDER] [part of a design's name ...]
+"""
+
+import argparse
+import warnings
+
+import atlas
+import pandas as pd
+
+import rebjax as rj
+from rebjax.inference.cautions import Signs, reasons
+from rebjax.inference.intervals import METHODS
+from rebjax.runtime.settings import Settings
+from rebjax.schemes import bind
+from rebjax.studies.automatic import RuleCell
+
+MAIN = ["preb1", "parametric", "cgr", "wild", "cluster"]
+OTHERS = ["preb0", "preb2", "mreb1", "reb1", "reb1_adj", "rebnc1", "generalized_cluster", "within", "two_stage"]
+WITH_OTHERS = ["Table 1, unbalanced, normal", "Table 1, balanced, chi2", "Dyestuff", "30 clusters of 5, ratio 0.05"]
+INTERVALS = [name for name in METHODS if name != "double"]
+SEED = 13
+
+
+def coverage(name: str, checkpoint: str | None) -> pd.DataFrame:
+    scenario = atlas.scenario(name)
+    model = scenario.realise(SEED).problem.model
+    schemes = [one for one in MAIN + OTHERS * (name in WITH_OTHERS) if rj.SCHEMES[one].applies(model)]
+    options = {"n_datasets": 400, "n_resamples": 250, "seed": SEED, "checkpoint": checkpoint and f"{checkpoint}/{name}"}
+    return rj.study({name: scenario}, [*schemes, "profile", "wald"], intervals=INTERVALS, **options).table
+
+
+def warning_rates(name: str, table: pd.DataFrame) -> pd.DataFrame:
+    """The calls whose worst parameter covers under 0.85, and those that hold, with the share of data sets that warn."""
+    scenario = atlas.scenario(name).realise(SEED)
+    problem, rows = scenario.problem, []
+    signs = Signs.of(RuleCell(scenario, "auto", 0.95, SEED, Settings.of(), None).simulated(scenario, range(200)))
+    for (label, method), cell in table.groupby(["scheme", "interval"], sort=False):
+        scheme = None if label == method else bind(rj.SCHEMES[label], problem.model, problem.design.groups)
+        warns = signs.support.on_two.any(axis=0) | bool(scheme and scheme.cautions(problem.model))
+        for flags, _ in reasons(signs, scheme, method):
+            warns = warns | flags.any(axis=0)
+        rows.append((name, label, method, cell["coverage"].min(), warns.mean()))
+    return pd.DataFrame(rows, columns=["design", "scheme", "interval", "coverage", "warns"])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("designs", nargs="*")
+    parser.add_argument("--checkpoint", help="a folder to resume from")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", rj.RebjaxWarning)
+    names = atlas.named(arguments.designs, atlas.ATLAS)
+    calls = pd.concat(warning_rates(name, coverage(name, arguments.checkpoint)) for name in names)
+    failing, holding = calls[calls["coverage"] < 0.85], calls[calls["coverage"] >= 0.92]
+    quiet = failing[failing["warns"] < 0.5]
+    print(f"{len(failing)} of {len(calls)} calls cover under 0.85, and warn on {failing['warns'].mean():.0%}.")
+    print(f"{len(holding)} cover at least 0.92, and warn on {holding['warns'].mean():.0%}.")
+    print(f"These {len(quiet)} fail, and warn on under half:\n{quiet.round(3).to_string(index=False)}")
+
+
+if __name__ == "__main__":
+    main()

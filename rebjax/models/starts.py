@@ -22,7 +22,7 @@ _UNEQUAL, _FEW = 0.1, 15
 def first_fit(layout: Layout, objective: Objective, n_free: int = 0) -> tuple[Estimate, Search]:
     """`objective` is that of the observed response."""
     structure = layout.structure
-    k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout, n_free)
+    k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout)
     turns, generator = np.array(150 + 10 * k, np.int32), np.random.default_rng(0)
     count = _RANDOM_STARTS if is_rugged and k <= 30 else 2
     random = generator.normal(size=(k, count)) * 10 ** generator.uniform(-1.3, 0.7, size=(k, count))
@@ -53,7 +53,7 @@ def _on_boundary(layout: Layout, estimate: Estimate) -> Iterator[np.ndarray]:
         yield np.asarray(factor) - (null @ null.T @ factor[..., 0])[..., None]
 
 
-def _is_rugged(layout: Layout, n_free: int) -> bool:
+def _is_rugged(layout: Layout) -> bool:
     """Whether the likelihood often has several maxima, so that every refit should try several starts.
 
     That happens when a few large units and many small ones can disagree about a covariance.

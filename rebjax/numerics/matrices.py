@@ -111,11 +111,3 @@ class Gram:
             return (products.T @ weights)[self.position]
         grams = lax.map(lambda column: (self.rows.T * column) @ self.rows, weights.T)
         return jnp.moveaxis(grams, 0, -1)
-
-
-def batched_gram(rows: Floats, weights: Floats) -> Floats:
-    """(P, P, B) from (n, P, B) rows that differ between replicates, and (n, B) weights."""
-    weighted = rows * weights[:, None]
-    if rows.shape[1] <= 6:  # too narrow to repay the transposes that a batched matrix product needs
-        return (weighted[:, :, None] * rows[:, None]).sum(axis=0)
-    return jnp.einsum("naB,nbB->abB", weighted, jnp.broadcast_to(rows, weighted.shape))

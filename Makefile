@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench versions
+.PHONY: demo test lint bench versions gpu-check
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/quickstart.py
@@ -21,6 +21,16 @@ versions: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py $(ARGS)
+
+# JAX's CUDA packages take 6 GB, so they get an environment of their own.
+GPU_VENV ?= .venv-gpu
+gpu-check: $(GPU_VENV)/.cuda
+	$(GPU_VENV)/bin/python benchmarks/gpu_check.py $(ARGS)
+
+$(GPU_VENV)/.cuda: pyproject.toml
+	"$(PYTHON)" -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable . "jax[cuda12]==0.10.2"
+	touch $@
 
 $(BIN)/python:
 	"$(PYTHON)" -m venv $(VENV)

@@ -14,7 +14,7 @@ from rebjax.inference.cautions import Signs, reasons
 from rebjax.inference.intervals import METHODS
 from rebjax.runtime.settings import Settings
 from rebjax.schemes import bind
-from rebjax.studies.automatic import RuleCell
+from rebjax.studies.automatic import simulated
 
 MAIN = ["preb1", "parametric", "cgr", "wild", "cluster"]
 OTHERS = ["preb0", "preb2", "mreb1", "reb1", "reb1_adj", "rebnc1", "generalized_cluster", "within", "two_stage"]
@@ -35,7 +35,7 @@ def warning_rates(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """The calls whose worst parameter covers under 0.85, and those that hold, with the share of data sets that warn."""
     scenario = atlas.scenario(name).realise(SEED)
     problem, rows = scenario.problem, []
-    signs = Signs.of(RuleCell(scenario, "auto", 0.95, SEED, Settings.of(), None).simulated(scenario, range(200)))
+    signs = Signs.of(simulated(scenario, SEED, range(200), Settings.of()))
     for (label, method), cell in table.groupby(["scheme", "interval"], sort=False):
         scheme = None if label == method else bind(rj.SCHEMES[label], problem.model, problem.design.groups)
         warns = signs.support.on_two.any(axis=0) | bool(scheme and scheme.cautions(problem.model))

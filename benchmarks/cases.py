@@ -60,7 +60,7 @@ def load(oman: Path) -> dict[str, tuple[str, pd.DataFrame]]:
 def machine() -> str:
     import jax
 
-    from rebjax.runtime.backend import cores
+    from rebjax.runtime.resources import cores
     from rebjax.runtime.settings import Settings
 
     settings, info = Settings.of(), Path("/proc/cpuinfo")

@@ -15,10 +15,8 @@ import numpy as np
 import rebjax as rj
 from rebjax.engine.problem import prepare
 from rebjax.models.intercept import Intercept
-from rebjax.runtime.device import Job
-from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
-from rebjax.studies.kernel import simulate_tile
+from rebjax.studies.automatic import simulated
 
 FRESH_SEED = 5120
 WITH_SLOPE = ["30 clusters of 5", "20 clusters of 10", "t(5)", "spread"]
@@ -27,9 +25,8 @@ COUNT = 39  # replicates: a test at the 5% level is exact with any count whose s
 
 def responses(scenario, count: int, seed: int) -> np.ndarray:
     """With every coefficient zero."""
-    settings, problem = Settings.of(progress=False), scenario.problem
-    job = Job(simulate_tile, scenario.inputs(seed, settings.dtype), 16, settings.dtype)
-    return problem.units.scale * collect(job, range(count), settings)["response"][:, problem.position]
+    problem, fits = scenario.problem, simulated(scenario, seed, range(count), Settings.of(progress=False))
+    return problem.units.scale * fits.response[problem.position].T
 
 
 def with_slope(design):

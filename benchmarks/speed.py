@@ -28,7 +28,7 @@ import pandas as pd
 import polars as pl
 
 import rebjax as rj
-from rebjax.runtime.backend import cores
+from rebjax.runtime.resources import cores
 
 SCHEMES = {"Oman": list(rj.SCHEMES), "752 rows": ["preb1", "parametric", "cluster"]}
 WHOLE_PROCESS = {

@@ -28,7 +28,7 @@ print("import {{:.2f}} s, read and fit {{:.2f}} s, compile {{:.2f}} s".format(*s
 
 @dataclass(frozen=True)
 class Prefix:
-    """The kernel up to one stage. Its branches keep XLA from dropping what the tiny output does not need."""
+    """The kernel up to one stage. Its barriers keep XLA from dropping what the tiny output does not need."""
 
     scheme: object
     stage: str

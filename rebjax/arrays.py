@@ -19,6 +19,19 @@ Flags: TypeAlias = Annotated[np.ndarray | jax.Array, "truth values"]
 Words: TypeAlias = Annotated[np.ndarray | jax.Array, "32 random bits each"]
 PyTree: TypeAlias = Annotated[Any, "arrays in nested tuples and dicts, whose layout is their owner's business"]
 
+target = jax.make_user_context("cpu")
+"""The platform that a kernel is being traced for. Where a CPU and an accelerator want different code, ask `on_cpu`."""
+
+
+def on_cpu() -> bool:
+    return bool(target.value == "cpu")
+
+
+def rounded_up(count: int, steps: int) -> int:
+    """The next of some few sizes: the powers of two, with each gap between them cut into `steps`."""
+    step = max(2 ** (count.bit_length() - 1) // steps, 1) if count else 1
+    return -(-count // step) * step
+
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of these is JAX's, and otherwise NumPy."""

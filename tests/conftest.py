@@ -1,10 +1,13 @@
 import os
 import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Most of the suite's time is compiling, so its workers and subprocesses share a cache for this run.
+# Most of the suite's time is compiling. Its workers, subprocesses and later runs share kernels, apart from the user's.
+os.environ["REBJAX_CACHE"] = str(Path(__file__).resolve().parent.parent / ".pytest_cache" / "rebjax")
+# JAX's own cache also finds the equal programs of different schemes.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="rebjax-tests-", ignore_cleanup_errors=True)
     os.environ.update(JAX_COMPILATION_CACHE_DIR=CACHE.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")

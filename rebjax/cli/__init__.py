@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             from rebjax.cli import commands
 
-            commands.run(arguments)
+            return commands.run(arguments)
     except (InputError, ImportError) as error:
         _say("error", error)
         return 2

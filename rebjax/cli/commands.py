@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 import rebjax as rj
+from rebjax.cli.check import check
 from rebjax.cli.output import Report, write
 from rebjax.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
@@ -24,9 +25,10 @@ _Outcome = tuple[Report, Any, Callable[[], Any] | None]
 """The report, the result to save, and how to draw its figure."""
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
+    """The exit status."""
     _check_destinations(arguments)
-    commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study}
+    commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study, "check": _check}
     report, result, draw = commands[arguments.command](arguments)
     if arguments.save:
         result.save(arguments.save)
@@ -35,6 +37,7 @@ def run(arguments: Namespace) -> None:
         draw().savefig(arguments.plot, dpi=150)
     if arguments.seed is None and "seed" in report.facts and arguments.format == "csv":
         print(f"rebjax: seed {report.facts['seed']}", file=sys.stderr)
+    return 0 if report.facts.get("agrees", True) else 1
 
 
 def _check_destinations(arguments: Namespace) -> None:
@@ -161,6 +164,10 @@ def _study(arguments: Namespace) -> _Outcome:
     )
     facts = {name: getattr(result, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
     return Report(repr(result), result.table, facts), result, result.plot
+
+
+def _check(arguments: Namespace) -> _Outcome:
+    return check(arguments.n_resamples, arguments.seed, arguments.dtype, arguments.progress), None, None
 
 
 def _sizes(argument: str) -> list[int]:

@@ -102,6 +102,11 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
     group.add_argument("--checkpoint", metavar="FOLDER", help="resume from here if the study is stopped")
     _output(study, plot="the coverage", save=True)
+
+    check = command("check", "Compare the default device with the CPU, for agreement and speed.", "-B 100000")
+    _run(check, 10_000, seed=0)
+    _output(check)
+    check.set_defaults(file=None)
     return parser
 
 
@@ -128,12 +133,14 @@ def _model(parser: Any, optional: bool = False) -> None:
     group.add_argument("--rows", type=int, metavar="N", help="read only this many data rows")
 
 
-def _run(parser: Any, n_resamples: int) -> Any:
+def _run(parser: Any, n_resamples: int, seed: int | None = None) -> Any:
     group = parser.add_argument_group("resampling")
     group.add_argument(
         "-B", "--n-resamples", type=int, default=n_resamples, metavar="B", help=f"replicates (default: {n_resamples})"
     )
-    group.add_argument("--seed", type=int, help="default: drawn, and reported")
+    group.add_argument(
+        "--seed", type=int, default=seed, help=f"default: {'drawn, and reported' if seed is None else seed}"
+    )
     group.add_argument("--dtype", choices=["float32", "float64"])
     group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="default: on long runs in a terminal")
     return group

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from rebjax.arrays import Floats, Integers, PyTree, Words
 from rebjax.engine.parameters import Units
@@ -33,6 +32,7 @@ class View(NamedTuple):
     shared: Shared
     units: Units
     position: Integers
+    units_used: tuple[Integers, ...]  # per level: those that are not padding
     marginal: Floats
     statistic: Program | None  # without one, the replicate goes to the host as it is
 
@@ -89,7 +89,8 @@ def _state(
         return jnp.broadcast_to(view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape)
 
     def as_effects(effects: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        return tuple((T[..., None] * u[:, None]).sum(axis=2) for T, u in zip(view.units.effects, effects))
+        levels = zip(view.units.effects, effects, view.units_used)
+        return tuple((T[..., None] * u[: len(used), None]).sum(axis=2) for T, u, used in levels)
 
     ranef, weights = model.predicted_effects(sample, estimate), row_weights(layout, sample)
     return State(
@@ -109,7 +110,6 @@ class DoubleReplicates:
     inner: Replicates
     count: int
     tile: int
-    vectorise: bool
 
     def __call__(self, inputs: Inputs, number: Integers) -> Outputs:
         model, scheme, streams = inputs.model, self.inner.scheme, Streams.start(inputs.key, number)
@@ -123,12 +123,12 @@ class DoubleReplicates:
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
             return in_tiles(partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile)
 
-        return outputs | {"inner": for_each_dataset(bootstrap, self.vectorise, fitted, streams)}
+        return outputs | {"inner": for_each_dataset(bootstrap, fitted, streams)}
 
 
 @dataclass(frozen=True)
 class Responses:
-    """Draw, without refitting: (N, B) deviations from the fitted X beta, in standard units."""
+    """Draw, without refitting: (N or more, B) deviations from the fitted X beta, in standard units."""
 
     scheme: Scheme
 
@@ -138,18 +138,18 @@ class Responses:
         return {"response": take(sample.response(model.layout), position)}
 
 
-def refit_tile(inputs: tuple[Model, Integers, Floats], number: Integers) -> Outputs:
-    """Fit rows of a given (B, N) tensor of deviations from the fitted X beta."""
-    model, source, tensor = inputs
-    layout = model.layout
-    given = take(lax.dynamic_slice_in_dim(tensor, number[0], len(number)).T, source) * layout.mask[:, None]
+def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
+    """Fit the rows of a given (B, N or more) tensor of deviations from the fitted X beta."""
+    model, source = inputs
+    layout, n_rows = model.layout, model.layout.counts[-1].astype(tensor.dtype)
+    given = take(tensor.T, source) * layout.mask[:, None]
     # These responses may be nothing like the model's own, so each is standardised afresh.
     least_squares = layout.x.T @ given
     residuals = given - layout.x @ least_squares
-    scale, size = (jnp.sqrt((values**2).sum(axis=0) / len(layout.real)) for values in (residuals, given))
+    scale, size = (jnp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, given))
     varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
     estimate = model.solve(Sample(residuals / jnp.where(varies, scale, 1)))
-    dof = len(layout.real) - layout.x.shape[1] * layout.structure.reml
+    dof = n_rows - layout.x.shape[1] * layout.structure.reml
     estimate = estimate._replace(
         gamma=least_squares + scale * estimate.gamma,
         sigma2=scale**2 * estimate.sigma2,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import jax
 import numpy as np
 
 from rebjax.arrays import PyTree
@@ -17,15 +18,12 @@ from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout, lay_out
 from rebjax.models.samples import Sample
-from rebjax.runtime.backend import host_function
+from rebjax.numerics.padding import padded
+from rebjax.runtime.backend import on_host
+from rebjax.runtime.progress import waiting
 from rebjax.schemes import Fitted, Scheme
 
-
-def _build_pools(scheme: Scheme, model: Model, fitted: Fitted) -> PyTree:
-    return scheme.pools(model, fitted)
-
-
-_pools = host_function(_build_pools, static=1)
+_MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +93,20 @@ class Problem:
     def _refitted(self) -> Problem:
         return prepare(self.design, True)
 
-    def pools(self, scheme: Scheme) -> object:
+    @cached_property
+    def padded(self) -> Model:
+        """The model as kernels take it. Its rows and units begin as those of `layout`."""
+        return self.model.padded() if len(self.layout.mask) <= _MOST_PADDED else self.model
+
+    def model_for(self, scheme: Scheme) -> Model:
+        return self.padded if scheme.takes_padding else self.model
+
+    def pools(self, scheme: Scheme) -> PyTree:
         if scheme not in self._known_pools:
-            self._known_pools[scheme] = _pools(scheme, self.model, self.fitted)
+            model = self.model_for(scheme)
+            fitted = self.fitted._replace(residuals=padded(self.fitted.residuals, len(model.layout.mask)))
+            with on_host(), np.errstate(all="ignore"):  # a user's scheme may be written with jax.numpy
+                self._known_pools[scheme] = jax.tree.map(np.asarray, scheme.pools(model, fitted))
         return self._known_pools[scheme]
 
     def loglik(self, deviance: np.ndarray) -> np.ndarray:
@@ -152,7 +161,8 @@ def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
 
 def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
     _require_identified(design, layout)
-    model, estimate = class_for(design).fit(layout, sample)
+    with waiting("fitting the model"):
+        model, estimate = class_for(design).fit(layout, sample)
     if estimate.status[0] >= NOT_CONVERGED:
         raise DataError(
             f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "

@@ -15,9 +15,11 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
 from rebjax.models.estimates import NOT_CONVERGED, STATUS_NAMES
+from rebjax.numerics.padding import padded
 from rebjax.numerics.streams import root_key
-from rebjax.runtime.backend import cast, require_memory
-from rebjax.runtime.device import Job
+from rebjax.runtime.backend import cast
+from rebjax.runtime.progress import progress_bar
+from rebjax.runtime.resources import require_memory
 from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 
@@ -42,11 +44,12 @@ class Run:
     def inputs(self) -> Inputs:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
         if evaluator is not None:
-            view = View(shared_arrays(problem), problem.units, problem.position, problem.marginal, evaluator.for_kernel)
-        return Inputs(problem.model, problem.pools(self.scheme), root_key(self.seed), view)
+            shared, used = shared_arrays(problem), tuple(map(np.arange, problem.layout.structure.units))
+            view = View(shared, problem.units, problem.position, used, problem.marginal, evaluator.for_kernel)
+        return Inputs(problem.model_for(self.scheme), problem.pools(self.scheme), root_key(self.seed), view)
 
     def footprint(self, extras: bool = False) -> int:
-        return self.problem.model.footprint(self.scheme.demand, extras or self.statistic is not None)
+        return self.problem.model_for(self.scheme).footprint(self.scheme.demand, extras or self.statistic is not None)
 
     def caution(self) -> None:
         for message in self.scheme.cautions(self.problem.model):
@@ -59,8 +62,7 @@ class Run:
         n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
         require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
         finish = partial(_finish, self.problem, self.statistic)
-        tile = self.settings.tile(self.footprint())
-        job = Job(Replicates(self.scheme), self.inputs(), tile, self.settings.dtype, finish)
+        job = self.settings.job(Replicates(self.scheme), self.inputs(), self.footprint(), len(span), finish=finish)
         return collect(job, span, self.settings, self.choice.name)
 
     def responses(self, count: int) -> np.ndarray:
@@ -78,14 +80,19 @@ class Run:
             "Use bootstrap(), which never builds it (statistic= sees each response), or lower n_resamples.",
         )
         self.caution()
-        tile = self.settings.tile(self.footprint())
-        job = Job(Responses(self.scheme), (self.inputs(), problem.position), tile, self.settings.dtype)
+        inputs = self.inputs()
+        position = padded(problem.position, len(inputs.model.layout.real))
+        job = self.settings.job(Responses(self.scheme), (inputs, position), self.footprint(), count)
         tensor = np.empty((count, n_rows))
-        with chunks(job, [range(count)], self.settings) as parts:
+        with (
+            progress_bar(self.settings.progress, count, "resample", "draw") as bar,
+            chunks(job, [range(count)], self.settings) as parts,
+        ):
             for first, part in parts:
                 rows = tensor[first : first + len(part["response"])]
-                np.multiply(part["response"], problem.units.scale, out=rows)
+                np.multiply(part["response"][:, :n_rows], problem.units.scale, out=rows)
                 rows += problem.marginal
+                bar.update(len(rows))
         return tensor
 
 

@@ -22,6 +22,7 @@ from rebjax.inference.replicated import Replicated
 from rebjax.inference.rule import Recipe, decide, holding
 from rebjax.inference.scales import Rescaled, range_of
 from rebjax.inference.terms import Fits, Terms
+from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Settings, choose_seed
 
 
@@ -45,7 +46,8 @@ def fit_confint(
     def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
         return _smooth_limits(replace(run, choice=recipe.scheme), terms, recipe.interval, level, count)
 
-    verdict = decide(method, Fits.of(problem), terms, level, resample)
+    with waiting("finding the limits", settings.progress):
+        verdict = decide(method, Fits.of(problem), terms, level, resample)
     estimates = np.concatenate([given.params, *(function.on_observed(given) for function in functions)])
     table = pd.DataFrame({"estimate": estimates}, pd.Index(terms.names, name="term"))
     table[["lower", "upper"]], table["method"] = verdict.limits[..., 0], verdict.methods[:, 0].astype(str)

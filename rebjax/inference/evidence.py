@@ -17,7 +17,6 @@ from rebjax.inference.ingredients import centre_of, centred_steps, delta_method,
 from rebjax.inference.intervals import Evidence
 from rebjax.inference.replicated import Replicated, adjust_columns
 from rebjax.inference.terms import Function
-from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
 from rebjax.schemes.cluster import LeaveOneOut
 
@@ -89,8 +88,8 @@ def _studentize(
     """Refit with the standard errors: the replicates' parameters and status, and the evidence by its names."""
     run, problem = replace(run, statistic=None), run.problem
     smooth = np.concatenate([np.zeros(0, bool), *(f.depends_on_params_alone(problem) for f in functions)])
-    finish, tile = _DeltaMethod(run, functions, smooth), run.settings.tile(run.footprint(extras=True))
-    job = Job(Replicates(run.scheme, covariances=True), run.inputs(), tile, run.settings.dtype, finish, at_home)
+    kernel, finish = Replicates(run.scheme, covariances=True), _DeltaMethod(run, functions, smooth)
+    job = run.settings.job(kernel, run.inputs(), run.footprint(True), count, finish=finish, finish_at_home=at_home)
     fit = {"vector": problem.fitted.estimate.vector(problem.layout.structure), "status": problem.fitted.estimate.status}
     observed = jax.tree.map(lambda values: np.moveaxis(values, -1, 0), fit | {"studentizing": problem.studentizing})
     outputs, own = collect(job, range(count), run.settings, "standard errors"), finish(observed)
@@ -155,8 +154,7 @@ def _ranks(replicated: Replicated, n_inner: int) -> np.ndarray:
     settings, footprint = run.settings, run.footprint()
     unadjusted = with_derived(run, replicated.derived, replicated.raw).T
     centre = centre_of(run.scheme.adjustment, unadjusted, replicated.observed)
-    kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint), vectorise=not settings.on_cpu)
-    finish = _InnerRanks(run, replicated.derived, centre)
-    tile = settings.outer_tile(footprint)
-    job = Job(kernel, run.inputs(), tile, settings.dtype, finish, replicated.derives_in_python)
+    kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint))
+    job = settings.outer_job(kernel, run.inputs(), footprint, min(n_inner, kernel.tile), len(replicated.raw))
+    job = job._replace(finish=_InnerRanks(run, replicated.derived, centre), finish_at_home=replicated.derives_in_python)
     return collect(job, range(len(replicated.raw)), settings, "double bootstrap").T

@@ -22,9 +22,9 @@ from rebjax.inference.nesting import differences, n_variances
 from rebjax.inference.terms import Fits
 from rebjax.models import Model
 from rebjax.models.samples import Sample
+from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
-from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
 
@@ -65,9 +65,9 @@ def _simulate(
     null = run.inputs()
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
         null = null._replace(model=null.model.without_plan())
-    inputs = _Both(null, full.model, run.problem.position[full.source], contrast)
-    tile = run.settings.tile(full.model.footprint(run.scheme.demand, True))
-    job = Job(_UnderNull(run.scheme), inputs, tile, run.settings.dtype)
+    model = full.padded
+    inputs = _Both(null, model, padded(run.problem.position[full.source], len(model.layout.mask)), contrast)
+    job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)
     return outputs["value"].astype(float), outputs["status"]
 

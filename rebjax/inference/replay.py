@@ -64,7 +64,7 @@ def _mismatches(run: Run, function: Statistic, params: np.ndarray, values: np.nd
 
 
 def _replayed(run: Run, function: Statistic, count: int) -> list[np.ndarray]:
-    here = replace(run, statistic=function, settings=replace(run.settings, executor=None, progress=False))
+    here = replace(run, statistic=function, settings=replace(run.settings.at_home(), progress=False))
     return np.hsplit(here.replicates(range(count))[0], [len(run.problem.params)])
 
 

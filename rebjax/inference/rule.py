@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from rebjax import schemes
 from rebjax.inference.assumptions import Normality
@@ -45,7 +45,7 @@ class Verdict(NamedTuple):
 
 def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
     support, normality = Support.of(fits, terms), Normality.of(fits)
-    cutoff = np.where(terms.smooth[:, None], special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
+    cutoff = np.where(terms.smooth[:, None], scipy.special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
     if method != "auto":
         is_wald = method == "wald"
         limits = wald_limits(fits, terms, level, terms.smooth) if is_wald else profile_limits(fits, terms, cutoff)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from rebjax.arrays import Floats
 from rebjax.inference.terms import Fits, Terms
@@ -66,11 +66,11 @@ def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, caut
         covariance = fits.problem.model.inverse_information(fits.sample, fits.estimate)
         variance = of_fixed + _quadratic(other, covariance)
     dof = dof * np.where(of_fixed > 0, variance / np.where(of_fixed > 0, of_fixed, 1), 1) ** 2
-    limits = estimate[:, None] + special.stdtrit(dof[:, None].clip(max=1e10), tails) * np.sqrt(variance)[:, None]
+    limits = estimate[:, None] + scipy.special.stdtrit(dof[:, None].clip(max=1e10), tails) * np.sqrt(variance)[:, None]
 
     is_variance = ((lowest == 0) & np.isinf(highest) & ~terms.with_coefficients[wanted])[:, None] & (variance > 0)
     dof = (2 * estimate**2 / np.where(is_variance, variance, 1)).clip(min=1)[:, None]
-    scaled = estimate[:, None] * dof / special.chdtri(dof, tails)
+    scaled = estimate[:, None] * dof / scipy.special.chdtri(dof, tails)
     scaled[:, 1] = np.maximum(scaled[:, 1], limits[:, 1])  # an estimate of zero has no scale of its own
     found = np.full((len(wanted), *limits.shape[1:]), np.nan)
     found[wanted] = np.where(is_variance[:, None], scaled, limits).clip(lowest[:, None, None], highest[:, None, None])

@@ -51,7 +51,7 @@ class Model(ABC, Generic[Plan]):
     """A class of models, on one design. It is a pytree, and goes into a kernel as an argument.
 
     `plan` is whatever the class works out once for a design, to make each refit cheap. Everything that
-    takes a sample is traceable, unless it is said to be for the host. The underscored methods
+    takes a sample is traceable, unless it is said to be for the host. The abstract methods
     never see a tree of copies: each such resample is first written out as a design of its own.
     """
 
@@ -121,16 +121,24 @@ class Model(ABC, Generic[Plan]):
         """The inverse of `colour`."""
         return errors
 
+    def padded(self) -> Self:
+        """On the host: this model on `layout.padded()`, with a plan whose shapes are rounded up as well."""
+        return self._on(self.layout.padded())
+
     def without_plan(self) -> Self:
         """Enough to draw from. Unlike a plan's, its shapes follow from those of the design."""
         return replace(self, plan=None)  # type: ignore[arg-type]
 
     def solve(self, sample: Sample) -> Estimate:
         """Reduce and fit a batch."""
-        estimate = self._on_each_design(type(self)._solve, sample)
         if sample.tree is None:
-            return estimate
+            return self._solve(sample)
+        estimate = self._solve_copies(sample)
         return estimate._replace(status=jnp.where(overflowed(sample.tree), NOT_CONVERGED, estimate.status))
+
+    def _solve_copies(self, sample: Sample) -> Estimate:
+        """A class may know a shorter way than a design for each tree."""
+        return self._on_each_design(type(self)._solve, sample)
 
     def predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
         """The BLUPs of the original units, (units, q, B) per level. Copies of a unit are averaged."""

@@ -11,7 +11,7 @@ from rebjax.arrays import Flags, Floats
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.rows import sum_by, take
+from rebjax.numerics.rows import sum_by, take, tally
 
 
 def copied_design(layout: Layout, errors: Floats, tree: Tree) -> tuple[Layout, Sample]:
@@ -20,14 +20,14 @@ def copied_design(layout: Layout, errors: Floats, tree: Tree) -> tuple[Layout, S
     x, z, errors = (take(values, rows) * used[:, None] for values in (layout.x, layout.z, errors))
     structure = replace(layout.structure, units=tuple(len(units) for units in tree.sources[:-1]))
     *parents, slots = map(Groups, tree.parents[1:], structure.units)
-    return Layout(x, z, used, jnp.arange(len(rows)), slots.sums(used), slots, tuple(parents), structure), Sample(errors)
+    real, counts = jnp.arange(len(rows), dtype=jnp.int32), jnp.stack(tree.counts)
+    return Layout(x, z, used, real, counts, slots.sums(used), slots, tuple(parents), structure), Sample(errors)
 
 
 def row_weights(layout: Layout, sample: Sample) -> Floats | None:
     """(rows, B): how often each row occurs; None if each occurs once."""
     if sample.tree is not None:
-        ones = jnp.ones(sample.tree.sources[-1].shape, layout.x.dtype)
-        return sum_over_copies(sample.tree, -1, ones, len(layout.mask))
+        return tally(sample.tree.sources[-1], in_use(sample.tree, -1), len(layout.mask)).astype(layout.x.dtype)
     return None if sample.weights is None else layout.to_rows(sample.weights, 0)
 
 

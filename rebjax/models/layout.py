@@ -6,7 +6,7 @@ Everything is in standard units: orthonormal fixed columns, and a response and Z
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
 
 import jax
@@ -15,8 +15,10 @@ import numpy as np
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design import Design
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.rows import shift
-from rebjax.numerics.streams import SLOT
+from rebjax.numerics.padding import capacity, padded
+from rebjax.numerics.rows import shift, take
+from rebjax.numerics.stacks import total
+from rebjax.numerics.streams import SLOT, TWO_PER_WORD
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Structure:
     """What a kernel is compiled for, besides array shapes."""
 
     blocks: tuple[tuple[int, ...], ...]  # per level, outermost first: sizes of the correlated blocks
-    units: tuple[int, ...]  # per level
-    largest: int  # rows in the largest innermost cluster
+    units: tuple[int, ...]  # per level, with any empty ones
+    largest: int  # no innermost cluster has more rows
     intercept_only: bool  # one level with one random intercept
     reml: bool
 
@@ -70,7 +72,8 @@ class Layout:
     x: Floats  # (rows, p)
     z: Floats  # (rows, effects of all levels)
     mask: Floats  # (rows,) 1 on real rows
-    real: Integers  # (N,) where the real rows are, ascending
+    real: Integers  # (N or more,) where the real rows are, ascending; any further entries point at padding
+    counts: Integers  # (levels + 1,) the real units of each level, which come first, and then N
     sizes: Floats  # (innermost clusters,) real rows in each
     slots: Groups  # into innermost clusters
     parents: tuple[Groups, ...]  # for each level but the first: its units into those of the level above
@@ -90,11 +93,48 @@ class Layout:
         """(outermost clusters,) real rows in each."""
         return self.to_top(self.sizes, self.structure.depth - 1)
 
+    def padded(self) -> Layout:
+        """On the host: with zero rows and empty units after the others, up to shapes that similar designs share."""
+        n_slots, units = capacity(len(self.slots.index)), tuple(map(capacity, self.structure.units))
+        x, z, mask = (padded(values, n_slots * self.width) for values in (self.x, self.z, self.mask))
+        # Rows are drawn in another way from a pool above this size, so no bound on a pool may cross it.
+        real = np.full(len(mask) if len(self.real) > TWO_PER_WORD else min(len(mask), TWO_PER_WORD), mask.argmin())
+        real[: len(self.real)], largest = self.real, 16
+        while largest < self.structure.largest:
+            largest *= 4
+        parents = tuple(above.padded(*pair) for above, *pair in zip(self.parents, units[1:], units))
+        sizes, structure = padded(self.sizes, units[-1]), replace(self.structure, units=units, largest=largest)
+        return Layout(x, z, mask, real, self.counts, sizes, self.slots.padded(n_slots, units[-1]), parents, structure)
+
+    def exists(self, level: int) -> Flags:
+        """(units,): which of a level's units are real. At level -1, which entries of `real` are."""
+        count = len(self.real) if level == -1 else self.structure.units[level]
+        return namespace(self.counts).arange(count, dtype=np.int32) < self.counts[level]
+
     def cluster_sums(self, values: Floats) -> Floats:
-        """Sum rows into innermost clusters: within slots by plain additions, then across them."""
-        by_slot = values.reshape(len(self.slots.index), self.width, *values.shape[1:])
-        total = sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0])
-        return self.slots.sums(total)
+        """Sum rows into innermost clusters."""
+        return self.slots.sums(self.slot_sums(values))
+
+    def slot_sums(self, values: Floats) -> Floats:
+        by_slot = values.reshape(len(values) // self.width, self.width, *values.shape[1:])
+        return sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0])
+
+    def squares(self, values: Floats) -> Floats:
+        """(B,) sums of squares of (rows, B). No square is stored."""
+        by_slot = values.reshape(len(values) // self.width, self.width, -1)
+        return total(sum((by_slot[:, j] ** 2 for j in range(1, self.width)), by_slot[:, 0] ** 2))[0]
+
+    def weighted_sums(self, values: Floats, weights: Floats) -> Floats:
+        """(innermost clusters, k, B): the sums of (rows, k) values under each of the (rows, B) weights."""
+        values, weights = (one.reshape(len(self.slots.index), self.width, -1) for one in (values, weights))
+
+        def of_slots(slots: Integers) -> Floats:
+            first, *others = (
+                take(values, slots)[:, j, :, None] * take(weights, slots)[:, j, None] for j in range(self.width)
+            )
+            return sum(others, first)
+
+        return self.slots.sums_of(of_slots)
 
     def cluster_products(self, a: Floats, b: Floats) -> Floats:
         """(innermost clusters, columns of a, columns of b): a' b within each."""
@@ -139,11 +179,11 @@ class Layout:
 
     def random_part(self, effects: tuple[Floats, ...]) -> Floats:
         """Z u as (rows, B), from effects of shape (units, q, B) per level."""
-        total = np.zeros((), self.z.dtype)
+        part = np.zeros((), self.z.dtype)
         for level, values in enumerate(effects):
             for j, column in enumerate(self.z[:, self.structure.columns(level)].T):
-                total = total + column[:, None] * self.to_rows(values[:, j], level)
-        return total
+                part = part + column[:, None] * self.to_rows(values[:, j], level)
+        return part
 
     def follows(self) -> Floats:
         """(rows, 1): 1 where a row continues the cluster of the row before it."""
@@ -168,7 +208,7 @@ def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool)
     real = (np.arange(len(codes)) + padding[codes[order]]).astype(np.int32)
     position = real[np.argsort(order)]
 
-    def padded(values: np.ndarray) -> np.ndarray:
+    def placed(values: np.ndarray) -> np.ndarray:
         result = np.zeros((n_slots.sum() * SLOT, *values.shape[1:]))
         result[position] = values
         return result
@@ -184,5 +224,5 @@ def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool)
     parents = tuple(
         Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairwise(levels)
     )
-    mask = padded(np.ones(len(codes)))
-    return Layout(padded(Q), padded(z), mask, real, sizes.astype(float), slots, parents, structure), position
+    mask, counts = placed(np.ones(len(codes))), np.array([*structure.units, len(codes)], np.int32)
+    return Layout(placed(Q), placed(z), mask, real, counts, sizes.astype(float), slots, parents, structure), position

@@ -13,7 +13,6 @@ from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import Gram
-from rebjax.numerics.stacks import total
 
 
 class Products(NamedTuple):
@@ -31,7 +30,7 @@ def products(layout: Layout, x: Floats, xx: Floats, y: Floats, sample: Sample) -
     if multipliers is not None:
         xy, yy = _by_cluster(layout, x, y)
         return Products(xx, (xy.T @ multipliers)[None, :, None], yy @ multipliers**2)
-    return Products(xx, (stored(x.T) @ y)[None, :, None], total(y**2)[0])
+    return Products(xx, (stored(x.T) @ y)[None, :, None], layout.squares(y))
 
 
 def weighted_gram(layout: Layout, x: Floats, weights: Floats) -> Floats:
@@ -39,7 +38,7 @@ def weighted_gram(layout: Layout, x: Floats, weights: Floats) -> Floats:
     gram = Gram(x)
     if gram.products is None:
         return gram(layout.to_rows(weights, 0))
-    return gram(weights, layout.top_sums(gram.products))
+    return gram(weights, layout.top_sums(gram.products.T).T)
 
 
 def residual_squares(layout: Layout, x: Floats, y: Floats, multipliers: Floats | None, gamma: Floats) -> Floats:
@@ -51,7 +50,7 @@ def residual_squares(layout: Layout, x: Floats, y: Floats, multipliers: Floats |
     (xy, yy), (rows, columns) = _by_cluster(layout, x, y), gram.upper
     scale = 1 if multipliers is None else multipliers
     pairs = gamma[rows] * gamma[columns] * (1 + (rows != columns)).astype(gamma.dtype)[:, None]
-    return scale * (scale * yy[:, None] - 2 * (xy @ gamma)) + layout.top_sums(gram.products) @ pairs
+    return scale * (scale * yy[:, None] - 2 * (xy @ gamma)) + layout.top_sums(gram.products.T) @ pairs
 
 
 def row_count(layout: Layout, weights: Floats | None) -> Floats:

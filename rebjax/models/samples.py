@@ -32,6 +32,7 @@ class Sample(NamedTuple):
     multipliers: Floats | None = None  # (outermost clusters, B)
     weights: Floats | None = None  # (outermost clusters, B)
     tree: Tree | None = None
+    keeps_units: bool = False  # the tree copies rows alone, and each unit is itself
 
     def response(self, layout: Layout) -> Floats:
         values = self.errors

@@ -21,6 +21,7 @@ from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
 from rebjax.numerics.bfgs import Point, Starts, minimise
 from rebjax.numerics.loops import stored
+from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import identity, invert, product
 
 _SINGLE_AMPLIFICATION = 1e4  # beyond it, float32 can be off by over a hundredth of a standard error
@@ -110,5 +111,6 @@ def _has_eigenvalue_below(root: Floats) -> Flags:
 def unit_scales(layout: Layout, k: int) -> Floats:
     """(k, 1): the entries of theta at which an effect varies as much as a unit's mean error; 0 for free parameters."""
     xp, structure = namespace(layout.sizes), layout.structure
-    units = [structure.units[level] for level, _, _ in structure.all_entries]
-    return xp.sqrt(np.pad(units, (0, k - len(units))).astype(layout.x.dtype) / layout.sizes.sum())[:, None]
+    levels = np.array([level for level, _, _ in structure.all_entries], np.int32)
+    counts = layout.counts.astype(layout.x.dtype)
+    return xp.pad(xp.sqrt(take(counts, levels) / counts[-1]), (0, k - len(levels)))[:, None]

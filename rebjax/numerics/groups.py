@@ -1,4 +1,4 @@
-"""Sums over groups of rows that are known on the host, as gathers.
+"""Sums over groups of rows that are known on the host, as gathers or as a small matrix.
 
 A scatter costs a CPU as much for each index as for a hundred additions, and a GPU adds scattered
 values in no fixed order. Groups that are themselves drawn inside a kernel have to use one.
@@ -6,18 +6,26 @@ values in no fixed order. Groups that are themselves drawn inside a kernel have 
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.arrays import Flags, Floats, Integers, namespace, rounded_up
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import sum_by, take
 
 _WIDEST = 8  # terms of one pass
 _MOST_READS = 5  # per row; beyond that, padding costs more than a scatter
 _PASS_COST = 100  # in reads
+_SMALL_MATRIX = 2048  # entries
+
+_Shapes = list[tuple[int, int]]
+"""The (width, sums) of each pass."""
 
 
 @jax.tree_util.register_dataclass
@@ -25,48 +33,92 @@ _PASS_COST = 100  # in reads
 class Groups:
     index: Integers  # (rows,) the group of each
     count: int = field(metadata={"static": True})
-    passes: tuple[Integers, ...] = ()  # each (width, sums): the rows to add, or -1
+    counted: Flags | None = None  # (rows,) whether each belongs to it, unless all do
+    passes: tuple[tuple[Integers, Flags], ...] = ()  # each (width, sums): the rows to add, and whether to
+    matrix: Floats | None = None  # (count, rows)
 
     @classmethod
     def of(cls, index: np.ndarray, count: int) -> Groups:
-        """On the host. No group may be empty."""
-        sizes = np.bincount(index, minlength=count)
-        cost, width = min((_cost(sizes, width), width) for width in range(2, _WIDEST + 1))
-        if cost > _MOST_READS * (len(index) + _PASS_COST):
-            return cls(index, count)
-        rows = np.argsort(index, kind="stable")
-        passes: list[np.ndarray] = []
-        while not passes or sizes.max() > 1:
-            width = min(width, sizes.max())
-            sums = -(-sizes // width)
-            table = np.full(sums.sum() * width, -1, np.int32)
-            table[np.arange(len(rows)) + np.repeat(np.cumsum(sums * width - sizes) - (sums * width - sizes), sizes)] = (
-                rows
-            )
-            passes.append(table.reshape(-1, width).T.copy())
-            rows, sizes = np.arange(sums.sum()), sums
-        return cls(index, count, tuple(passes))
+        """On the host. A row whose index is -1 is in no group."""
+        sizes = np.bincount(index[index >= 0], minlength=count)
+        groups = cls(index.clip(min=0), count, None if (index >= 0).all() else index >= 0)
+        return groups._planned(partial(_exact_shapes, sizes))
+
+    def padded(self, rows: int, count: int) -> Groups:
+        """With more rows, which are in no group, and empty groups. Similar groups then have equal shapes."""
+        index, counted = np.full(rows, max(count - 1, 0), np.int32), np.zeros(rows, bool)
+        index[: len(self.index)], counted[: len(self.index)] = self.index, self.counted is None or self.counted
+        largest = rounded_up(int(np.bincount(index[counted]).max(initial=1)), 2)
+        return Groups(index, count, counted)._planned(partial(_bounding_shapes, rows, count, largest))
+
+    def _planned(self, shapes_for: Callable[[int], _Shapes]) -> Groups:
+        index = np.asarray(self.index)
+        rows = np.arange(len(index)) if self.counted is None else np.flatnonzero(self.counted)
+        if self.count * len(index) <= max(_SMALL_MATRIX, _WIDEST * len(index)):
+            matrix = np.zeros((self.count, len(index)))
+            matrix[index[rows], rows] = 1
+            return Groups(index, self.count, self.counted, matrix=matrix)
+        shapes = min(map(shapes_for, range(2, _WIDEST + 1)), key=_cost)
+        if _cost(shapes) > _MOST_READS * (len(index) + _PASS_COST):
+            return self
+        sizes = np.bincount(index[rows], minlength=self.count)
+        passes = _tables(rows[np.argsort(index[rows], kind="stable")], sizes, shapes)
+        return Groups(index, self.count, self.counted, tuple(passes))
 
     def sums(self, values: Floats) -> Floats:
         """(count, ...) from (rows, ...)."""
-        xp = namespace(values, self.index)
-        if xp is np or not self.passes:
+        xp, column = namespace(values, self.index), (-1, *[1] * (values.ndim - 1))
+        if xp is np or not (self.passes or self.matrix is not None):
+            values = values if self.counted is None else xp.where(self.counted.reshape(column), values, 0)
             return sum_by(values, self.index, self.count)
-        for table in self.passes:
-            values, shape = stored(values), (-1, *[1] * (values.ndim - 1))
-            terms = (xp.where(rows.reshape(shape) >= 0, take(values, rows.clip(min=0)), 0) for rows in table[1:])
-            values = sum(terms, take(values, table[0]))
-        return stored(values)
+        if self.matrix is not None:
+            flat = stored(values).reshape(len(values), math.prod(values.shape[1:]))
+            return (self.matrix @ flat).reshape(self.count, *values.shape[1:])
+        return self.sums_of(partial(take, stored(values)))
+
+    def sums_of(self, rows_at: Callable[[Integers], Floats]) -> Floats:
+        """`sums` of the rows that a function gives for their numbers, without storing them all where it can."""
+        if not self.passes:
+            return self.sums(rows_at(np.arange(len(self.index), dtype=np.int32)))
+        for table, used in self.passes:
+            terms = (rows_at(rows) for rows in table)
+            first, *others = (jnp.where(u.reshape(-1, *[1] * (t.ndim - 1)), t, 0) for u, t in zip(used, terms))
+            values = stored(sum(others, first))
+            rows_at = partial(take, values)
+        return values
 
     def spread(self, values: Floats) -> Floats:
-        """(rows, ...): each row gets its group's value."""
+        """(rows, ...): each row gets its group's value. One that is in no group gets some group's."""
         return take(values, self.index)
 
 
-def _cost(sizes: np.ndarray, width: int) -> int:
-    cost = 0
-    while sizes.max() > 1:
-        width = min(width, sizes.max())
+def _exact_shapes(sizes: np.ndarray, width: int) -> _Shapes:
+    shapes = []
+    while sizes.max() > width:
         sizes = -(-sizes // width)
-        cost += width * sizes.sum() + _PASS_COST
-    return cost
+        shapes.append((width, int(sizes.sum())))
+    return [*shapes, (int(sizes.max(initial=1)), len(sizes))]
+
+
+def _bounding_shapes(rows: int, count: int, largest: int, width: int) -> _Shapes:
+    """Shapes that hold any `count` groups of at most `largest` rows each, and `rows` in all."""
+    shapes = []
+    while largest > width:
+        rows, largest = min(rows, (rows + (width - 1) * count) // width), -(-largest // width)
+        shapes.append((width, rows))
+    return [*shapes, (largest, count)]
+
+
+def _cost(shapes: _Shapes) -> int:
+    return sum(width * sums + _PASS_COST for width, sums in shapes)
+
+
+def _tables(rows: np.ndarray, sizes: np.ndarray, shapes: _Shapes) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """`rows` are sorted by group."""
+    for number, (width, capacity) in enumerate(shapes, 1):
+        sums = np.ones_like(sizes) if number == len(shapes) else -(-sizes // width)
+        table, spare = np.full(capacity * width, -1, np.int32), sums * width - sizes
+        table[np.arange(len(rows)) + np.repeat(np.cumsum(spare) - spare, sizes)] = rows
+        by_term = table.reshape(-1, width).T.copy()
+        yield by_term.clip(min=0), by_term >= 0
+        rows, sizes = np.arange(sums.sum()), sums

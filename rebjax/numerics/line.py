@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers
+from rebjax.arrays import Flags, Floats, Integers, namespace, on_cpu
+from rebjax.numerics.loops import choose, repeat_while
+from rebjax.numerics.rows import pick
 
 _MAX_STEPS = 80
+_STEPS_UNCHECKED = 3  # on an accelerator, where each check of a loop waits for the host
 
 
 class Brackets(NamedTuple):
     """Candidates along the first axis. Any further axes are a batch."""
 
     is_basin: Flags
-    lower: Floats
+    lower: Floats  # negative where zero itself may be the minimum, and has not been tried
     upper: Floats
     start: Floats
 
@@ -32,40 +34,56 @@ class _Search(NamedTuple):
     steps: Integers
 
 
+def basins(grid: Floats, values: Floats, unit: Floats, is_rough: bool) -> Brackets:
+    """One around each of the (G, B) values that is no higher than its neighbours. The last ratio of `grid` has none.
+
+    Rough values do not show where a minimum is, so each basin then reaches to the ridges, or to the ends.
+    """
+    xp = namespace(values)
+    edge = xp.full_like(values[:1], np.inf)
+    left, right = xp.concatenate([edge, values[:-1]]) - values, xp.concatenate([values[1:], edge]) - values
+    lower, middle, upper = xp.append(0, grid[:-2])[:, None], grid[:-1, None], grid[1:, None]
+    # Start at the vertex of the parabola through the three points, on a logarithmic scale.
+    below, above = xp.log((middle + unit) / (lower + unit)), xp.log((upper + unit) / (middle + unit))
+    vertex = (left * above**2 - right * below**2) / (2 * (left * above + right * below))
+    start = xp.clip(xp.where(xp.isfinite(vertex), (middle + unit) * xp.exp(vertex) - unit, middle), lower, upper)
+    if is_rough:
+        is_ridge, is_before = ((left <= 0) & (right < 0))[:, None], np.tri(len(values), k=-1, dtype=bool).T[..., None]
+        lower = xp.where(is_ridge & is_before, middle[:, None], -1).max(axis=0)
+        upper = xp.where(is_ridge & ~is_before, middle[:, None], grid[-1]).min(axis=0)
+    return Brackets((left > 0) & (right >= 0), lower, upper, start)
+
+
 def global_minimum(
     brackets: Brackets,
     value: Callable[[Floats], Floats],
     derivatives: Callable[[Floats], tuple[Floats, Floats]],
-    unit: float,
+    unit: Floats,
     secant: bool = False,
 ) -> tuple[Floats, Floats]:
     """The best local minimum over all basins, and whether its search converged.
 
     `derivatives` gives the slope and curvature. With `secant` that curvature is only approximate
-    and serves for the first step. Ratios far below `unit` are as good as zero.
+    and serves until two steps are close. Ratios far below `unit` are as good as zero.
     """
-    size = len(brackets.is_basin)
-    places = jnp.where(brackets.is_basin.T, jnp.arange(size, dtype=jnp.int32), size).T
+    xp, size = namespace(brackets.start), len(brackets.is_basin)
+    places = xp.where(brackets.is_basin.T, xp.arange(size, dtype=np.int32), size).T
     has_rivals = (brackets.is_basin.sum(axis=0) > 1).any()
 
     def next_basin(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        place, best, best_value, best_converged = state
-        active, chosen = place < size, jnp.minimum(place, size - 1)[None]
-        lower, upper, start = (
-            jnp.take_along_axis(jnp.broadcast_to(a, places.shape), chosen, 0, mode="promise_in_bounds")[0]
-            for a in brackets[1:]
-        )
-        ratio, converged = _refine(derivatives, lower, upper, start, ~active, unit, secant)
-        # A lone basin needs no value. This is a loop because `vmap` would run both arms of a branch.
-        _, candidate = lax.while_loop(lambda s: s[0], lambda s: (~s[0], value(s[1])), (has_rivals, ratio))
-        better = active & (candidate < best_value)
-        pairs = (ratio, best), (candidate, best_value), (converged, best_converged)
-        following = jnp.where(places > place, places, size).min(axis=0)
-        return following, *(jnp.where(better, new, old) for new, old in pairs)
+        place, *best = state
+        lower, upper, start = (pick(xp.broadcast_to(a, places.shape), place.clip(max=size - 1)) for a in brackets[1:])
+        ratio, converged = _refine(derivatives, lower, upper, start, place >= size, unit, secant)
+        if on_cpu():  # a lone basin needs no value. This is a loop because `vmap` would run both arms of a branch
+            _, candidate = repeat_while(lambda s: s[0], lambda s: (~s[0], value(s[1])), (has_rivals, ratio))
+        else:
+            candidate = value(ratio)
+        better = (place < size) & (candidate < best[1])
+        return xp.where(places > place, places, size).min(axis=0), *choose(better, [ratio, candidate, converged], best)
 
-    zeros = jnp.zeros(places.shape[1:], brackets.start.dtype)
-    start: tuple[Floats, ...] = places.min(axis=0), zeros, zeros + jnp.inf, zeros > 0
-    _, ratio, _, converged = lax.while_loop(lambda state: (state[0] < size).any(), next_basin, start)
+    zeros = xp.zeros(places.shape[1:], brackets.start.dtype)
+    start: tuple[Floats, ...] = places.min(axis=0), zeros, zeros + np.inf, zeros > 0
+    _, ratio, _, converged = repeat_while(lambda state: (state[0] < size).any(), next_basin, start)
     return ratio, converged
 
 
@@ -75,29 +93,36 @@ def _refine(
     upper: Floats,
     start: Floats,
     idle: Flags,
-    unit: float,
+    unit: Floats,
     secant: bool,
 ) -> tuple[Floats, Floats]:
     """Newton's method on the slope, falling back on bisection to stay inside the bracket."""
+    xp = namespace(start)
     # The step that falls below this is still taken, which leaves a far smaller error.
-    tolerance = 2e-4 if start.dtype == jnp.float32 else 1e-7 if secant else 3e-6
+    tolerance = 2e-4 if start.dtype == np.float32 else 1e-7 if secant else 3e-6
 
     def step(search: _Search) -> _Search:
         ratio = search.ratio
         slope, curvature = derivatives(ratio)
-        if secant:
-            chord = (slope - search.last_slope) / (ratio - search.last_ratio)
-            curvature = jnp.where(search.steps > 0, chord, curvature)
-        lower = jnp.where(slope < 0, ratio, search.lower)
-        upper = jnp.where(slope < 0, search.upper, ratio)
-        newton = ratio - slope / curvature
-        trusted = (curvature > 0) & (newton >= lower) & (newton <= upper)
-        middle = jnp.clip(jnp.sqrt(lower + unit) * jnp.sqrt(upper + unit) - unit, lower, upper)
-        target = jnp.where(trusted, newton, middle)
-        remaining = jnp.where(trusted, jnp.abs(target - ratio), (upper - lower) / tolerance**0.5)
+        if secant:  # a chord to a far point can be so steep that the step looks like convergence
+            moved = ratio - search.last_ratio
+            is_near = xp.abs(moved) < xp.minimum(ratio, search.last_ratio) + unit
+            curvature = xp.where(is_near & (moved != 0), (slope - search.last_slope) / moved, curvature)
+        lower = xp.where(slope < 0, ratio, search.lower)
+        upper = xp.where(slope < 0, search.upper, ratio)
+        newton, least = ratio - slope / curvature, xp.maximum(lower, 0)
+        trusted = (curvature > 0) & (newton >= least) & (newton <= upper)
+        middle = xp.clip(xp.sqrt(least + unit) * xp.sqrt(upper + unit) - unit, least, upper)
+        target = xp.where(trusted, newton, xp.where(lower < 0, 0, middle))
+        remaining = xp.where(trusted, xp.abs(target - ratio), (upper - least) / tolerance**0.5)
         done = search.done | (remaining <= tolerance * (ratio + unit))
-        return _Search(jnp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1)
+        return _Search(xp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1)
 
-    first = _Search(start, lower, upper, start, start, idle | (lower == upper), jnp.int32(0))
-    last = lax.while_loop(lambda search: ~search.done.all() & (search.steps < _MAX_STEPS), step, first)
+    def steps(search: _Search) -> _Search:
+        for _ in range(1 if on_cpu() else _STEPS_UNCHECKED):
+            search = step(search)
+        return search
+
+    first = _Search(start, lower, upper, start, start, idle | (lower == upper), np.zeros((), np.int32))
+    last = repeat_while(lambda search: ~search.done.all() & (search.steps < _MAX_STEPS), steps, first)
     return last.ratio, last.done

@@ -9,17 +9,21 @@ import jax
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Flags, Floats, Integers, PyTree, namespace
+from rebjax.arrays import Flags, Floats, Integers, PyTree, namespace, on_cpu
 
 _State = TypeVar("_State")
 _IMAGINARY_STEP = 1e-40
+_WRITTEN_OUT = 24  # turns
+_WORTH_A_TURN = 2048  # elements
 
 
 def is_traced(tree: PyTree) -> bool:
     return namespace(*jax.tree.leaves(tree)) is not np
 
 
-def repeat_while(proceeds: Callable[[_State], Flags], step: Callable[[_State], _State], state: _State) -> _State:
+def repeat_while(
+    proceeds: Callable[[_State], Flags | np.bool_], step: Callable[[_State], _State], state: _State
+) -> _State:
     if is_traced(state):
         return lax.while_loop(proceeds, step, state)
     while proceeds(state):
@@ -28,23 +32,41 @@ def repeat_while(proceeds: Callable[[_State], Flags], step: Callable[[_State], _
 
 
 def repeat(count: int, step: Callable[[Integers, _State], _State], state: _State) -> _State:
-    if is_traced(state):
+    """An accelerator gets a short loop written out, and fuses its turns into a few launches."""
+    if is_traced(state) and (on_cpu() or count > _WRITTEN_OUT):
         return lax.fori_loop(0, count, step, state)
-    for k in np.arange(count):
+    for k in np.arange(count, dtype=np.int32):
         state = step(np.asarray(k), state)
     return state
 
 
+def for_each(function: Callable[..., tuple[Floats, ...]], *batches: Floats) -> tuple[Floats, ...]:
+    """`vmap` over the last axis, for a function that returns numbers."""
+    if is_traced(batches):
+        return jax.vmap(function, in_axes=-1)(*batches)
+    return tuple(map(np.array, zip(*map(function, *(np.moveaxis(np.asarray(values), -1, 0) for values in batches)))))
+
+
+def lane_by_lane(size: int, function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """`vmap` over the first axis. A CPU takes lanes of a large `size` in turn, to stay in its cache."""
+    if on_cpu() and size >= _WORTH_A_TURN:
+        return lax.map(lambda own: function(*own), batches)
+    return jax.vmap(function)(*batches)
+
+
+def in_turn(function: Callable[[Floats], PyTree], values: Floats, is_small: bool) -> PyTree:
+    """`function` of each value. If their memory `is_small`, an accelerator takes all at once, in fewer launches."""
+    return jax.vmap(function)(values) if is_small and not on_cpu() else lax.map(function, values)
+
+
 def at(values: Floats, k: Integers) -> Floats:
     """`values[k]` inside `repeat`."""
-    return lax.dynamic_index_in_dim(values, k, keepdims=False) if is_traced((values, k)) else values[k]
+    return lax.dynamic_index_in_dim(values, k, keepdims=False) if is_traced(k) else values[int(k)]
 
 
 def stored(values: Floats) -> Floats:
     """Write these out, in a loop of their own. On a CPU, XLA would compute them again for each use, unvectorised."""
-    if not is_traced(values):
-        return values
-    return lax.platform_dependent(values, cpu=lax.optimization_barrier, default=lambda same: same)
+    return lax.optimization_barrier(values) if on_cpu() and is_traced(values) else values
 
 
 def choose(condition: Flags, new: _State, old: _State) -> _State:
@@ -59,4 +81,4 @@ def derivatives_at_zero(function: Callable[[Floats], Floats], directions: Floats
     """
     if not is_traced(directions):
         return np.stack([function(1j * _IMAGINARY_STEP * one).imag / _IMAGINARY_STEP for one in directions])
-    return lax.map(lambda one: jax.jvp(function, (0 * one,), (one,))[1], directions)
+    return in_turn(lambda one: jax.jvp(function, (0 * one,), (one,))[1], directions, len(directions) <= 6)

@@ -13,7 +13,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
-from rebjax.numerics.loops import at, repeat
+from rebjax.numerics.loops import at, repeat, stored
+from rebjax.numerics.rows import take
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
 
@@ -68,24 +69,24 @@ def rank_tolerance(dtype: DTypeLike) -> float:
 
 def cholesky(matrix: Floats) -> Floats:
     """The lower factor of one small covariance matrix, with a zero column wherever it is singular."""
-    floor, columns = rank_tolerance(matrix.dtype) * jnp.diagonal(matrix), []
+    xp, floor, columns = namespace(matrix), rank_tolerance(matrix.dtype) * matrix.diagonal(), []
     for k in range(len(matrix)):
-        usable = (matrix[k, k] > floor[k]) & (jnp.arange(len(matrix)) >= k)
-        column = jnp.where(usable, matrix[k] * lax.rsqrt(jnp.where(usable, matrix[k, k], 1)), 0)
-        matrix = matrix - jnp.outer(column, column)
+        usable = (matrix[k, k] > floor[k]) & (np.arange(len(matrix)) >= k)
+        column = xp.where(usable, matrix[k] / xp.sqrt(xp.where(usable, matrix[k, k], 1)), 0)
+        matrix = matrix - xp.outer(column, column)
         columns.append(column)
-    return jnp.stack(columns, axis=1)
+    return xp.stack(columns, axis=1)
 
 
 def recolour(rows: Floats, current: Floats, target: Floats) -> Floats:
     """Map (n, q) rows linearly, by Cholesky factors, so that covariance `current` becomes `target`."""
-    factor, white = cholesky(current), []
+    xp, factor, white = namespace(rows, current), cholesky(current), []
     for k in range(len(factor)):
         usable = factor[k, k] > 0
-        column = jnp.where(usable, rows[:, k] / jnp.where(usable, factor[k, k], 1), 0)
+        column = xp.where(usable, rows[:, k] / xp.where(usable, factor[k, k], 1), 0)
         rows = rows - column[:, None] * factor[:, k]
         white.append(column)
-    return jnp.stack(white, axis=1) @ cholesky(target).T
+    return xp.stack(white, axis=1) @ cholesky(target).T
 
 
 class Gram:
@@ -98,16 +99,17 @@ class Gram:
     def __init__(self, rows: Floats) -> None:
         self.rows = rows
         size = rows.shape[1]
-        self.upper = np.triu_indices(size)
+        self.upper = tuple(index.astype(np.int32) for index in np.triu_indices(size))
         self.position = np.zeros((size, size), np.int32)
         self.position[self.upper] = self.position.T[self.upper] = np.arange(len(self.upper[0]))
         fits = len(rows) * len(self.upper[0]) <= _OUTER_PRODUCT_LIMIT
-        self.products = rows[:, self.upper[0]] * rows[:, self.upper[1]] if fits else None
+        self.products = take(rows.T, self.upper[0]) * take(rows.T, self.upper[1]) if fits else None
+        """(pairs, n)."""
 
     def __call__(self, weights: Floats, products: Floats | None = None) -> Floats:
         """(P, P, B) from (n, B) weights. `products` may hold sums of the outer products, one per weight."""
         products = self.products if products is None else products
         if products is not None:
-            return (products.T @ weights)[self.position]
+            return take(stored(products) @ stored(weights), self.position)
         grams = lax.map(lambda column: (self.rows.T * column) @ self.rows, weights.T)
         return jnp.moveaxis(grams, 0, -1)

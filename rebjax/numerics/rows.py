@@ -17,6 +17,13 @@ def take(values: Floats, index: Integers) -> Floats:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def pick(values: Floats, index: Integers) -> Floats:
+    """(...) from (n, ...): along the first axis, each position's own entry."""
+    if namespace(values, index) is np:
+        return np.take_along_axis(values, np.asarray(index)[None], 0)[0]
+    return jnp.take_along_axis(values, index[None], 0, mode="promise_in_bounds")[0]
+
+
 def sum_by(values: Floats, index: Integers, count: int) -> Floats:
     """Sum the rows of `values` into `count` groups."""
     if namespace(values, index) is jnp:
@@ -25,17 +32,30 @@ def sum_by(values: Floats, index: Integers, count: int) -> Floats:
         order = np.argsort(index, kind="stable")
         values, index = values[order], index[order]
     starts, sums = np.flatnonzero(np.diff(index, prepend=-1)), np.zeros((count, *values.shape[1:]), values.dtype)
-    sums[index[starts]] = np.add.reduceat(values, starts)
+    if count:
+        sums[index[starts]] = np.add.reduceat(values, starts)
     return sums
+
+
+def tally(drawn: Integers, counted: Flags, size: int) -> Integers:
+    """(size, B): how often each number occurs in each column of (n, B), where `counted`."""
+    batch = drawn.shape[1]
+    cells, ones = drawn * batch + jnp.arange(batch, dtype=jnp.int32), jnp.broadcast_to(counted, drawn.shape)
+    counts = jnp.zeros(size * batch, jnp.int32).at[cells.ravel()]
+    return counts.add(ones.astype(jnp.int32).ravel(), mode="promise_in_bounds").reshape(size, batch)
 
 
 def running_total(counts: Integers) -> Integers:
     """`cumsum`, which for a GPU some JAX releases lower to a serial loop with a 64-bit counter."""
+    if namespace(counts) is np:
+        return np.cumsum(counts, dtype=counts.dtype)
     return lax.platform_dependent(counts, cpu=lax.cumsum, default=lambda c: lax.associative_scan(jnp.add, c))
 
 
 def kept_first(values: Floats, keep: Flags) -> Floats:
     """The rows to keep, in their order, and then zeros."""
+    if namespace(values, keep) is np:
+        return np.concatenate([values[keep], np.zeros_like(values[~keep])])
     places = jnp.where(keep, running_total(keep.astype(jnp.int32)) - 1, len(keep))
     return jnp.zeros_like(values).at[places].set(values, mode="drop")
 

@@ -83,11 +83,11 @@ def invert(matrix: Floats) -> tuple[Floats, Floats]:
         row = xp.where(here, -1, matrix[:, k])
         scaled = row * stored(1 / pivots[-1])[:, None]
         matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, :, None] * scaled[:, None]
-    parts = [_log(math.prod(pivots[k + 1 : k + 2], start=pivots[k])) for k in range(0, size, 2)]
+    parts = [log(math.prod(pivots[k + 1 : k + 2], start=pivots[k])) for k in range(0, size, 2)]
     return stored(-matrix), sum(parts[1:], parts[0])
 
 
-def _log(values: Floats) -> Floats:
+def log(values: Floats) -> Floats:
     """XLA vectorises the logarithm only in float32, and the exponential always. So correct one by the other."""
     xp = namespace(values)
     if xp is np or values.dtype != np.float64:

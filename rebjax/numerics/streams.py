@@ -6,25 +6,26 @@ Everything is 32-bit, so float32 and float64 runs see the same numbers.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.random import define_prng_impl
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats, Integers, PyTree, Words
+from rebjax.arrays import Floats, Integers, Words
+from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 
 SLOT = 4
 """Rows per slot. Each cluster fills whole slots, so it wastes at most three rows whatever the largest is."""
 
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16
+TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16
 _SIZE_BITS = 10
 
 
@@ -65,16 +66,22 @@ def _fold_in(key: Words, label: Integers | int) -> jax.Array:
     return jnp.stack(threefry(key, jnp.uint32(label)))
 
 
-# It gives the numbers of JAX's default generator, which counts with 64-bit integers.
-# Its parts have names, so that a program that uses it can be pickled.
-_NARROW_THREEFRY = define_prng_impl(
-    key_shape=(2,), seed=_seed, split=_split, random_bits=_bits, fold_in=_fold_in, name="rebjax_threefry"
-)
+@functools.cache
+def _narrow_threefry() -> Any:
+    """It gives the numbers of JAX's default generator, which counts with 64-bit integers.
+
+    Its parts have names, so that a program that uses it can be pickled.
+    """
+    from jax.extend.random import define_prng_impl  # slow to import, and most runs need none of it
+
+    return define_prng_impl(
+        key_shape=(2,), seed=_seed, split=_split, random_bits=_bits, fold_in=_fold_in, name="rebjax_threefry"
+    )
 
 
 def jax_key(words: Words) -> jax.Array:
     """A key for the float32 samplers of `jax.random`, from each pair of words on the last axis."""
-    return jax.random.wrap_key_data(jnp.asarray(words), impl=_NARROW_THREEFRY)
+    return jax.random.wrap_key_data(jnp.asarray(words), impl=_narrow_threefry())
 
 
 def scale_down(words: Words, size: Integers | int, bound: int) -> Integers:
@@ -95,13 +102,25 @@ def ranges(starts: Integers, sizes: Integers, bound: int, n_rows: int) -> tuple[
     return (starts << _SIZE_BITS | sizes,) if fits else (starts, sizes)
 
 
+def _pack(first: Words, second: Words) -> Words:
+    """Both words of each counter in one array: a CPU loop has one output, so two would cost twice.
+
+    It is stored, since XLA would fuse the generator into the gather that uses it, and then vectorise neither.
+    """
+    return stored(lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in (first, second))))
+
+
 def _unpack(pairs: Words) -> tuple[Words, Words]:
     return lax.bitcast_convert_type(pairs.real, jnp.uint32), lax.bitcast_convert_type(pairs.imag, jnp.uint32)
 
 
 def _interleave(first: Words, second: Words, copies: int = 1) -> Words:
-    """(n, 2 * copies, B): that many copies of each first word, then of the second."""
-    return jnp.where(np.arange(2 * copies)[:, None] < copies, first[:, None], second[:, None])
+    """(n, 2 * copies, B): that many copies of each first word, then of the second. A `where` would be a slow branch."""
+    return first[:, None] ^ ((first ^ second)[:, None] & _column(*[0] * copies, *[2**32 - 1] * copies))
+
+
+def _column(*words: int) -> Words:
+    return stored(jnp.asarray(np.array(words, np.uint32)[:, None]))
 
 
 class Streams(NamedTuple):
@@ -112,36 +131,14 @@ class Streams(NamedTuple):
 
     @classmethod
     def start(cls, key: Words, number: Integers) -> Streams:
-        return cls(jnp.stack(threefry(key, number.astype(jnp.uint32))), number)
+        return cls(jnp.stack(_unpack(_pack(*threefry(key, number.astype(jnp.uint32))))), number)
 
     def fork(self, label: int) -> Streams:
         """An independent stream. Draw from each stream once, or fork it, but not both."""
-        return Streams(jnp.stack(threefry(self.key, np.uint32(label))), self.number)
-
-    def staged(self, compute: Callable[[], PyTree]) -> PyTree:
-        """Compute now, in a loop of its own.
-
-        XLA's CPU back end would fuse a generator into the gather that uses it, and then vectorise
-        neither. It removes optimisation barriers before fusing, but cannot see through a branch.
-        """
-
-        compute = jax.jit(compute)  # so that it is traced once
-
-        def in_a_branch() -> PyTree:
-            shapes = jax.eval_shape(compute)
-            blank = lambda: jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)  # noqa: E731
-            return lax.cond((self.key[0, 0] | 1) != 0, compute, blank)
-
-        return lax.platform_dependent(cpu=in_a_branch, default=compute)
+        return Streams(jnp.stack(_unpack(_pack(*threefry(self.key, np.uint32(label))))), self.number)
 
     def _packed_pairs(self, count: int) -> Words:
-        """Both words of each counter in one array: a CPU loop has one output, so two would cost twice."""
-
-        def packed() -> Words:
-            pair = threefry(self.key, lax.iota(jnp.uint32, count)[:, None])
-            return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in pair))
-
-        return self.staged(packed)
+        return _pack(*threefry(self.key, lax.iota(jnp.uint32, count)[:, None]))
 
     def word_pairs(self, count: int) -> tuple[Words, Words]:
         """Two (count, B) arrays of uniform 32-bit words."""
@@ -150,31 +147,26 @@ class Streams(NamedTuple):
     def words(self, count: int, convert: Callable[[Words], Words] = lambda words: words) -> Words:
         """(count, B) uniform 32-bit words, converted. A longer draw begins with the shorter one."""
         pairs = self._packed_pairs(-(-count // 2))
-        return self.staged(lambda: convert(_interleave(*_unpack(pairs))).reshape(2 * len(pairs), -1))[:count]
+        return stored(convert(_interleave(*_unpack(pairs))).reshape(2 * len(pairs), -1))[:count]
 
-    def integers(self, count: int, size: int) -> Integers:
-        """(count, B) integers below `size`."""
-        return self.words(count, lambda words: scale_down(words, size, size))
+    def integers(self, count: int, size: Integers | int, bound: int | None = None) -> Integers:
+        """(count, B) integers below `size`. If that is an array, it needs a static `bound`."""
+        return self.words(count, lambda words: scale_down(words, size, bound or int(size)))
 
     def resample_rows(self, pool: Floats, where: tuple[Integers, ...], bound: int, mask: Floats) -> Floats:
         """(rows, B): each slot's rows drawn from `pool[1 + start :][:size]`, and padding from `pool[0]`.
 
         `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
         """
-        n_slots, twice = len(mask) // SLOT, bound <= _TWO_PER_WORD
+        n_slots, twice = len(mask) // SLOT, bound <= TWO_PER_WORD
         pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
-
-        def indices() -> Integers:
-            start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
-            size = size[:, None].astype(jnp.uint32)
-            words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
-            if twice:  # multiplying by the size leaves the part of a word that its first index did not use
-                words *= jnp.where(np.arange(SLOT)[:, None] % 2 == 1, size, 1)
-            index = 1 + start[:, None] + scale_down(words, size, bound)
-            return jnp.where(mask.reshape(n_slots, SLOT, 1) > 0, index, 0).reshape(len(mask), -1)
-
-        rows = self.staged(indices)
-        return self.staged(lambda: take(pool, rows))
+        start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
+        size = size[:, None].astype(jnp.uint32)
+        words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
+        if twice:  # multiplying by the size leaves the part of a word that its first index did not use
+            words *= 1 + _column(0, 1, 0, 1) * (size - 1)
+        index = (1 + start[:, None] + scale_down(words, size, bound)) * mask.reshape(n_slots, SLOT, 1).astype(jnp.int32)
+        return stored(take(pool, stored(index).reshape(len(mask), -1)))
 
     def uniform(self, count: int) -> Floats:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
@@ -182,8 +174,8 @@ class Streams(NamedTuple):
 
     def normal(self, count: int, dtype: DTypeLike) -> Floats:
         uniform = self.uniform(count)
-        return self.staged(lambda: np.float32(2**0.5) * lax.erf_inv(2 * uniform - 1)).astype(dtype)
+        return stored(np.float32(2**0.5) * lax.erf_inv(2 * uniform - 1)).astype(dtype)
 
     def exponential(self, count: int, dtype: DTypeLike) -> Floats:
         uniform = self.uniform(count)
-        return self.staged(lambda: -jnp.log(uniform)).astype(dtype)
+        return stored(-jnp.log(uniform)).astype(dtype)

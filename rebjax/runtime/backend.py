@@ -1,12 +1,10 @@
-"""Precision, devices and memory. Nothing here changes JAX's global configuration."""
+"""Precision, and small jobs on the host. Nothing here changes JAX's global configuration."""
 
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -14,10 +12,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from rebjax.arrays import PyTree
-from rebjax.errors import TooLargeError
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.program import Program
-from rebjax.runtime.threads import in_thread
 
 _SMALL_ARRAY = 10**6  # elements
 
@@ -42,13 +38,16 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
 
 @contextmanager
 def on_host(dtype: DTypeLike = np.float64) -> Iterator[None]:
-    """The CPU, for the small jobs around a run: the first fit, pools, derived columns."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # the user has restricted JAX to an accelerator
-        device = None
-    with precision(dtype), jax.default_device(device):
+    """The CPU, for the small jobs around a run: a user's statistics and laws."""
+    with precision(dtype), jax.default_device(_host_device()):
         yield
+
+
+def _host_device() -> jax.Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # the user has restricted JAX to an accelerator
+        return jax.local_devices()[0]
 
 
 def host_function(function: Callable[..., Any], static: int = 0, brief: bool = True) -> Callable[..., Any]:
@@ -62,9 +61,9 @@ def host_function(function: Callable[..., Any], static: int = 0, brief: bool = T
         fixed, arrays = arguments[:static], arguments[static:]
         # These run once, so on small data all their time goes to compiling.
         small = brief and max(map(np.size, jax.tree.leaves(arrays))) < _SMALL_ARRAY
-        options = compiler_options("cpu") | (_supported(xla_backend_optimization_level=0) if small else {})
+        make = functools.partial(functools.partial, function, *fixed)
         with on_host():
-            code = compiled((function, fixed), lambda: functools.partial(function, *fixed), options, *arrays)
+            code = compiled((function, fixed), make, [_host_device()], *arrays, brief=small)
             return jax.tree.map(np.asarray, code(*arrays))
 
     return call
@@ -81,58 +80,3 @@ def cast(arrays: PyTree, dtype: DTypeLike) -> PyTree:
         return values.astype(target, copy=False)
 
     return jax.tree.map(convert, arrays, is_leaf=lambda node: isinstance(node, Program))
-
-
-def compiler_options(platform: str) -> dict[str, Any]:
-    """On a CPU: 512-bit vectors, the code generator that compiles faster, loops left to our threads, barriers kept.
-
-    Of YNNPACK it takes only matrix products: in jaxlib 0.10.2 its fused sums can return garbage.
-    """
-    if platform != "cpu":
-        return {}
-    return (
-        _supported(xla_cpu_prefer_vector_width=512)
-        | _supported(xla_cpu_use_fusion_emitters=False)
-        | _supported(xla_cpu_experimental_ynn_fusion_type="LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
-        | _supported(xla_disable_hlo_passes="cpu-parallel-task-assigner,cse_barrier_expander")
-    )
-
-
-@functools.cache
-def _supported(**options: Any) -> dict[str, Any]:
-    """The options if this XLA knows them, since they come and go between releases."""
-    try:
-        with on_host():
-            in_thread(jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0.0).compile)
-    except RuntimeError:
-        return {}
-    return options
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def host_memory() -> int:
-    """Bytes of memory that this process may use at most."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits, default=64 * 10**9)
-
-
-def free_memory(device: Any) -> int:
-    if device.platform == "cpu":
-        return host_memory()
-    stats = device.memory_stats() or {}
-    return stats.get("bytes_limit", 8 * 10**9) - stats.get("bytes_in_use", 0)
-
-
-def require_memory(needed: float, what: str, way_out: str, available: float | None = None) -> None:
-    available = host_memory() if available is None else available
-    if needed > 0.8 * available:
-        raise TooLargeError(
-            f"{what} would take {needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB is all there is. {way_out}"
-        )

@@ -1,4 +1,4 @@
-"""Compile functions, and keep only the most recently used machine code.
+"""Compile functions, or load them from disk, and keep only the most recently used machine code in memory.
 
 `jax.jit` keeps its code for every shape that it has seen. On a CPU that code is mapped in small
 pieces, and a process that runs out of mappings (65,530 on Linux) dies. So every kernel is
@@ -7,22 +7,41 @@ compiled ahead of time from a throwaway function, and this module holds the only
 
 from __future__ import annotations
 
+import functools
 import itertools
+import pickle
+import re
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import serialize_executable
 
+from rebjax.arrays import target
+from rebjax.runtime import disk
+from rebjax.runtime.fingerprint import fingerprint
+from rebjax.runtime.progress import waiting
 from rebjax.runtime.threads import in_thread
 
 _MOST_KERNELS = 96
 _MOST_PIECES = 5000  # a piece of machine code takes three mappings
 _ABANDONED_PER_SWEEP = 192
+_FROM_JAX_CACHE = "/jax/compilation_cache/cache_hits"  # such code would be serialised without its functions
+_SET_UP_BY_LOWERING = r'custom_call_target="[^"]*(?:callback|lapack)'  # so another process would lack them
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles faster
+    # In jaxlib 0.10.2, YNNPACK's fused sums can return garbage.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",  # our threads, and our barriers
+}
+_GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails to compile some of a study's batched products
+_OPTIONS: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
 
 
 @dataclass
@@ -38,23 +57,90 @@ _abandoned, _occasions = itertools.count(1), itertools.count(1)
 _occasion = jax.make_user_context(0)
 
 
-def compiled(key: Any, make: Callable[[], Callable[..., Any]], options: dict[str, Any], *arguments: Any) -> Any:
-    """The machine code of `make()` for arguments like these. `key` must determine what `make` returns."""
+def compiled(
+    key: Any, make: Callable[[], Callable[..., Any]], devices: Sequence[Any], *arguments: Any, brief: bool = False
+) -> Any:
+    """The machine code of `make()` for arguments like these. `key` must determine what `make` returns.
+
+    `brief` says that it will hardly run, and is not worth optimising.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key = (key, tree, shapes, tuple(options.items()), jax.enable_x64.value)
+    key = (key, tree, shapes, brief, jax.enable_x64.value)
     with _lock:
-        entry = _entries.setdefault(key, _Entry())
-        _entries.move_to_end(key)
+        entry = _entries.setdefault((key, *devices), _Entry())
+        _entries.move_to_end((key, *devices))
     with entry.lock:  # threads that want the same kernel wait for one of them
         if entry.code is None:
-            function = make()
-            code = in_thread(
-                jax.jit(lambda *given: function(*given), compiler_options=options).lower(*arguments).compile
-            )
-            entry.code, entry.pieces = code, (code.as_text() or "").count(" fusion(")
+            name = fingerprint(key, devices) if disk.folder() else None
+            if not (name and _load(entry, name, devices, arguments)):
+                with waiting("compiling for this design"), _events() as events:
+                    code = compile_now(make(), devices[0].platform, arguments, brief)
+                text = code.as_text() or ""
+                entry.code, entry.pieces = code, text.count(" fusion(")
+                if name and _FROM_JAX_CACHE not in events and not re.search(_SET_UP_BY_LOWERING, text):
+                    _store(entry, name)
             _release_oldest()
     return entry.code
+
+
+def compile_now(function: Callable[..., Any], platform: str, arguments: Sequence[Any], brief: bool = False) -> Any:
+    options = dict(_OPTIONS.get(platform, {}))
+    if brief and platform == "cpu":
+        options["xla_backend_optimization_level"] = 0
+    with target(platform):
+        lowered = jax.jit(lambda *given: function(*given)).lower(*arguments)
+    try:
+        return in_thread(functools.partial(lowered.compile, options))
+    except RuntimeError:  # options come and go between releases
+        if (known := dict(filter(_is_known, options.items()))) == options:
+            raise
+        return in_thread(functools.partial(lowered.compile, known))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        in_thread(functools.partial(jax.jit(jax.lax.optimization_barrier).lower(0.0).compile, dict([option])))
+    except RuntimeError:
+        return False
+    return True
+
+
+@contextmanager
+def _events() -> Iterator[set[str]]:
+    """What JAX reports meanwhile, from any thread."""
+    seen: set[str] = set()
+
+    def listen(event: str, **details: Any) -> None:
+        seen.add(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
+
+
+def _load(entry: _Entry, name: str, devices: Sequence[Any], arguments: tuple[Any, ...]) -> bool:
+    if (content := disk.read(name)) is None:
+        return False
+    try:
+        code, results, entry.pieces = pickle.loads(content)
+        load, given = serialize_executable.deserialize_and_load, jax.tree.structure((arguments, {}))
+        entry.code = in_thread(lambda: load(code, given, results, devices[0].client, devices))
+    except Exception:  # whatever the back end objects to, compiling is the cure
+        return False
+    return True
+
+
+def _store(entry: _Entry, name: str) -> None:
+    try:
+        code, _, results = in_thread(lambda: serialize_executable.serialize(entry.code))
+        content = pickle.dumps((code, results, entry.pieces))
+    except Exception:  # not every back end can serialise every kernel
+        return
+    disk.write(name, content)
 
 
 def _release_oldest() -> None:

@@ -9,17 +9,16 @@ from __future__ import annotations
 
 import functools
 import importlib
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from rebjax.errors import InputError
 from rebjax.runtime.compiling import traced_afresh
+from rebjax.runtime.primitives import core, home_of
 
 # Calls that only wrap a body, and the parameter that holds it. Some also carry rules, which are Python code.
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr"}
@@ -53,12 +52,14 @@ _Operand = int | _Fixed | _Captured
 
 @dataclass(frozen=True)
 class _Step:
-    primitive: core.Primitive
+    primitive: Any
     operands: tuple[_Operand, ...]
     options: tuple[tuple[str, Any], ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _received_step, (jax.__version__, *_home(self.primitive), self.operands, self.options)
+        if (home := home_of(self.primitive)) is None:
+            raise TypeError(f"the JAX primitive {self.primitive.name!r} is not defined at the top level of a module")
+        return _received_step, (jax.__version__, *home, self.operands, self.options)
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ class _Recorder:
 
             def read(atom: Any) -> _Operand:
                 dtype = atom.aval.dtype
-                return constant(atom.val, dtype, is_users) if isinstance(atom, core.Literal) else known[atom]
+                return constant(atom.val, dtype, is_users) if isinstance(atom, core().Literal) else known[atom]
 
             for equation in jaxpr.eqns:
                 name, given = equation.primitive.name, tuple(map(read, equation.invars))
@@ -187,11 +188,12 @@ class _Recorder:
         return _Operations(arguments, tuple(steps), tuple(results))
 
     def _freeze(self, option: Any) -> Any:
-        if isinstance(option, core.ClosedJaxpr | core.Jaxpr):
-            return _Body(self.operations(option, capture=False), isinstance(option, core.ClosedJaxpr))
+        bodies = core().ClosedJaxpr, core().Jaxpr
+        if isinstance(option, bodies):
+            return _Body(self.operations(option, capture=False), isinstance(option, bodies[0]))
         if type(option) in (float, complex):
             return _fixed(np.array(option), type(option))
-        if _has_parts(option, (core.ClosedJaxpr, core.Jaxpr)):
+        if _has_parts(option, bodies):
             return _map_parts(self._freeze, option)
         self.calls_back |= callable(option) and not isinstance(option, type)
         return option
@@ -213,16 +215,6 @@ def _has_parts(option: Any, kinds: tuple[type, ...]) -> bool:
 
 def _map_parts(function: Callable[[Any], Any], parts: tuple[Any, ...]) -> tuple[Any, ...]:
     return getattr(parts, "_make", tuple)(map(function, parts))
-
-
-@functools.cache
-def _home(primitive: core.Primitive) -> tuple[str, str]:
-    """The module and name under which another process finds this primitive, as pickle finds a function."""
-    for module in sorted(sys.modules, key=lambda name: not name.startswith("jax._src.")):
-        for name, value in list(getattr(sys.modules[module], "__dict__", {}).items()):
-            if value is primitive:
-                return module, name
-    raise TypeError(f"the JAX primitive {primitive.name!r} is not defined at the top level of a module")
 
 
 def _received_step(version: str, module: str, name: str, *rest: Any) -> _Step:

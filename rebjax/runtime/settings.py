@@ -9,11 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from rebjax.arrays import PyTree
 from rebjax.errors import InputError, listing, whole_number
-from rebjax.runtime.backend import free_memory, require_memory
+from rebjax.runtime.device import Job, Kernel
+from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices
+from rebjax.runtime.remote import MOST_TASKS, hardware_of
+from rebjax.runtime.resources import require_memory
 
-_CACHE_BYTES = 8 * 2**20  # a CPU tile's working set
-_CPU_TILE_BYTES = 400 * 2**20
+_OVERSTATED = 10  # how many times too high a footprint can be on an accelerator
 
 
 class _UnknownArgument(InputError, TypeError):
@@ -27,10 +30,11 @@ def choose_seed(seed: Any) -> int:
 @dataclass(frozen=True)
 class Settings:
     dtype: np.dtype
-    devices: tuple[Any, ...]
+    devices: tuple[Any, ...]  # of this process
     batch_size: int | None = None
     executor: Any = None
     progress: bool | None = None
+    workers: Hardware | None = None  # the executor's
 
     @classmethod
     def of(
@@ -56,7 +60,10 @@ class Settings:
         if progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {progress!r}.")
         batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
-        return cls(_dtype(dtype, chosen[0].platform), chosen, batch_size, executor, progress)
+        dtype = None if dtype is None else _dtype(dtype)
+        workers = None if executor is None else hardware_of(executor, progress)
+        usual = np.dtype(np.float32 if (workers or chosen[0]).platform == "tpu" else np.float64)
+        return cls(usual if dtype is None else dtype, chosen, batch_size, executor, progress, workers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Devices and executors belong to one process, so a pickled copy takes its new home's defaults."""
@@ -68,38 +75,50 @@ class Settings:
             if self.executor is not None:
                 self.executor.submit(int)
         except Exception:  # each executor refuses in its own way
-            return replace(self, executor=None)
+            return self.at_home()
         return self
 
+    def at_home(self) -> Settings:
+        return replace(self, executor=None, workers=None)
+
     @property
-    def on_cpu(self) -> bool:
-        return bool(self.devices[0].platform == "cpu")
+    def hardware(self) -> Hardware:
+        return self.workers or Hardware.of(self.devices)
 
-    def tile(self, footprint: int) -> int:
-        """Replicates per tile, given the floats that each needs. It never depends on B."""
-        needed, memory = footprint * self.dtype.itemsize, min(map(free_memory, self.devices))
+    def job(self, kernel: Kernel, inputs: PyTree, footprint: int, count: int, **others: Any) -> Job:
+        """For `count` replicates of about `footprint` floats each. A CPU's tile never depends on `count`."""
+        hardware = self.hardware
+        widest = hardware.widest(USUAL_COUNT if hardware.is_cpu else max(self._at_a_time(count), USUAL_COUNT))
+        is_fixed = hardware.is_cpu or self.batch_size is not None
+        return Job(kernel, inputs, self.tile(footprint, widest), self.dtype, widest=0 if is_fixed else widest, **others)
+
+    def outer_job(self, kernel: Kernel, inputs: PyTree, footprint: int, lanes: int, count: int) -> Job:
+        """For `count` data sets, of which each is bootstrapped inside the kernel, `lanes` replicates at a time."""
+        if (hardware := self.hardware).is_cpu:
+            return Job(kernel, inputs, min(4, self.tile(footprint)), self.dtype)
+        widest = hardware.widest(self._at_a_time(count), lanes)
+        tile = hardware.tile(footprint * self.dtype.itemsize * lanes, widest)
+        return Job(kernel, inputs, tile, self.dtype, widest=widest)
+
+    def tile(self, footprint: int, widest: int = 2**14) -> int:
+        """Replicates per tile, by their footprint alone."""
+        needed, hardware = footprint * self.dtype.itemsize, self.hardware
+        least = needed if hardware.is_cpu else needed / _OVERSTATED
         if self.batch_size is not None:
-            require_memory(needed * self.batch_size, f"batch_size={self.batch_size}", "Lower it.", memory)
+            require_memory(least * self.batch_size, f"batch_size={self.batch_size}", "Lower it.", hardware.memory)
             return self.batch_size
-        require_memory(needed, "One replicate", "Use dtype='float32', or a larger device.", memory)
-        if self.on_cpu:  # stay in cache, but keep enough lanes to vectorise
-            best = min(np.clip(_CACHE_BYTES // needed, 16, 256), _CPU_TILE_BYTES // needed)
-        else:
-            best = min(memory // 4 // needed, 2**14)
-        return 2 ** int(np.log2(max(best, 1)))
+        require_memory(least, "One replicate", "Use dtype='float32', or a larger device.", hardware.memory)
+        return hardware.tile(needed, widest)
 
-    def outer_tile(self, footprint: int) -> int:
-        """Data sets per tile, when each is bootstrapped in tiles of its own."""
-        if self.on_cpu:
-            return min(4, self.tile(footprint))
-        room = min(map(free_memory, self.devices)) // 2 // (footprint * self.dtype.itemsize * self.tile(footprint))
-        return 2 ** int(np.log2(np.clip(room, 1, 64)))
+    def _at_a_time(self, count: int) -> int:
+        """How many of them one machine is given."""
+        return count if self.executor is None else -(-count // MOST_TASKS)
 
 
 def _devices(devices: Any) -> tuple[Any, ...]:
     local = jax.local_devices()
     if devices is None:
-        return tuple(local[:1] if local[0].platform == "cpu" else local)
+        return default_devices()
     if isinstance(devices, str):
         try:
             return tuple(jax.local_devices(backend=devices))
@@ -118,9 +137,7 @@ def _devices(devices: Any) -> tuple[Any, ...]:
     return chosen
 
 
-def _dtype(dtype: Any, platform: str) -> np.dtype:
-    if dtype is None:
-        return np.dtype(np.float32 if platform == "tpu" else np.float64)
+def _dtype(dtype: Any) -> np.dtype:
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

@@ -12,6 +12,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+POLL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
+
 _unfinished: set[Future[Any]] = set()
 
 
@@ -30,10 +32,16 @@ class Threads(ThreadPoolExecutor):
 
 def in_thread(function: Callable[[], Any]) -> Any:
     with Threads(1, "rebjax") as threads:
-        future = threads.submit(function)
-        while not wait([future], timeout=0.2).done:  # Windows cannot interrupt an endless wait
+        return result_of(threads.submit(function))
+
+
+def result_of(future: Future[Any]) -> Any:
+    try:
+        while not wait([future], timeout=POLL_SECONDS).done:  # Windows cannot interrupt an endless wait
             pass
         return future.result()
+    finally:
+        future.cancel()
 
 
 @atexit.register

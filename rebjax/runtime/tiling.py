@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from rebjax.arrays import Floats, PyTree
+from rebjax.arrays import Floats, PyTree, on_cpu
 
 
 def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int) -> PyTree:
@@ -23,12 +23,12 @@ def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int) -> PyT
     return jax.tree.map(joined, lax.map(function, numbers))
 
 
-def for_each_dataset(function: Callable[..., PyTree], vectorise: bool, *batches: PyTree) -> PyTree:
+def for_each_dataset(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """Call `function` on batches of one: all at once for an accelerator, in turn to stay in a CPU's cache."""
 
     def one(own: tuple[PyTree, ...]) -> PyTree:
         return function(*jax.tree.map(lambda values: values[..., None], own))
 
     leading = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), batches)
-    results = jax.vmap(one)(leading) if vectorise else lax.map(one, leading)
+    results = lax.map(one, leading) if on_cpu() else jax.vmap(one)(leading)
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), results)

@@ -33,11 +33,13 @@ class Scheme(ABC):
     """A way to draw bootstrap data sets. Subclasses are frozen dataclasses, and so can key a compiled kernel.
 
     `pools` and `draw` are traceable, because studies and the double bootstrap call them on the
-    device. A drawn response is relative to the fitted X beta.
+    device. A single run calls `pools` on the host, with NumPy arrays.
+    A drawn response is relative to the fitted X beta.
     """
 
     resamples_cases: ClassVar[bool] = False  # it changes which rows occur, and so has no B x N tensor
     draws_effects: ClassVar[bool] = True
+    takes_padding: ClassVar[bool] = False  # it draws the same on a padded layout
 
     @property
     @abstractmethod

@@ -13,11 +13,12 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers
+from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.errors import SchemeError
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
+from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
 from rebjax.numerics.rows import kept_first, running_total, take
 from rebjax.numerics.streams import Streams, ranges, scale_down
@@ -40,6 +41,7 @@ class Block(Scheme):
     afterwards: str | None = None
     centres: bool = False  # `bind` sets these two
     bare_rows: int = 0  # in clusters where Z is zero
+    takes_padding = True
 
     @property
     def name(self) -> str:
@@ -93,9 +95,9 @@ class Block(Scheme):
         ]
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
-        layout = model.layout
+        layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
         effects, in_pool, errors = _split_residuals(model, fitted)
-        bare, sizes = ~layout.reaches(0, slice(None)), layout.sizes.astype(jnp.int32)
+        bare, sizes = ~layout.reaches(0, slice(None)), layout.sizes.astype(np.int32)
         if self.centres:
             errors = errors - layout.mask * layout.to_rows(self._donor_means(model, errors, bare), 0)
         if self.scaling != "none":
@@ -104,36 +106,35 @@ class Block(Scheme):
             spread = effects if self.scaling == "reb" else centred
             effects = recolour(centred, (share * spread).T @ spread, fitted.estimate.covariance(0)[..., 0])
             squares = self._donor_means(model, errors**2, bare)
-            uniform = self.scaling == "mreb"  # the mean square that a uniformly drawn donor gives
-            mean_square = squares.mean() if uniform else squares @ layout.sizes / len(layout.real)
-            errors *= jnp.sqrt(fitted.estimate.sigma2 / jnp.where(mean_square > 0, mean_square, 1))
+            # Under mreb, it is the mean square that a uniformly drawn donor gives.
+            shares = layout.sizes.clip(max=1) if self.scaling == "mreb" else layout.sizes
+            mean_square = squares @ shares / shares.sum()
+            errors = errors * xp.sqrt(fitted.estimate.sigma2 / xp.where(mean_square > 0, mean_square, 1))
 
-        starts = take(layout.real, running_total(sizes) - sizes)
+        starts = take(layout.real, (running_total(sizes) - sizes) * (sizes > 0))
         if self.bare_rows:
-            starts, sizes = jnp.where(bare, len(errors), starts), jnp.where(bare, self.bare_rows, sizes)
-            errors = jnp.append(errors, kept_first(errors, layout.mask * layout.to_rows(bare, 0) > 0)[: self.bare_rows])
+            starts, sizes = xp.where(bare, len(errors), starts), xp.where(bare, self.bare_rows, sizes)
+            errors = xp.append(errors, kept_first(errors, layout.mask * layout.to_rows(bare, 0) > 0)[: self.bare_rows])
         donors = ranges(starts, sizes, self._largest_donor(model), len(errors))
         if self.donor == "size":  # the cluster of a uniformly drawn row
             donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
-        return _Pools(kept_first(effects, in_pool), in_pool.sum(), jnp.append(0, errors), donors, fitted.estimate)
+        return _Pools(kept_first(effects, in_pool), in_pool.sum(), xp.append(0, errors), donors, fitted.estimate)
 
     def _donor_means(self, model: Model, values: Floats, bare: Flags) -> Floats:
         """(D,): the mean of (rows,) values over the donor that each cluster belongs to."""
         sums = model.layout.cluster_sums(values)
-        own = sums / model.layout.sizes
-        return jnp.where(bare, (bare * sums).sum() / self.bare_rows, own) if self.bare_rows else own
+        own = sums / model.layout.sizes.clip(min=1)
+        return namespace(own).where(bare, (bare * sums).sum() / self.bare_rows, own) if self.bare_rows else own
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         layout = model.layout
-        n_clusters, n_donors = len(layout.sizes), len(pools.donors[0])
+        n_clusters, n_donors = len(layout.sizes), layout.counts[-1 if self.donor == "size" else 0]
         for_effects, for_donors = streams.fork(0).word_pairs(n_clusters)
-        chosen = streams.staged(lambda: scale_down(for_effects, pools.n_effects, n_clusters))
-        effects = streams.staged(lambda: take(pools.effects, chosen))
+        effects = stored(take(pools.effects, stored(scale_down(for_effects, pools.n_effects, n_clusters))))
         donors: Integers = jnp.arange(n_clusters)[:, None]
         if self.donor != "self":
-            donors = streams.staged(lambda: scale_down(for_donors, n_donors, n_donors))
-        by_cluster = streams.staged(lambda: [take(values, donors) for values in pools.donors])
-        by_slot = tuple(layout.slots.spread(values) for values in by_cluster)
+            donors = stored(scale_down(for_donors, n_donors, len(pools.donors[0])))
+        by_slot = tuple(layout.slots.spread(stored(take(values, donors))) for values in pools.donors)
         errors = streams.fork(1).resample_rows(pools.errors, by_slot, self._largest_donor(model), layout.mask)
         return Sample(model.colour(errors, pools.estimate), (jnp.moveaxis(effects, 1, 2),))
 
@@ -142,8 +143,8 @@ def _split_residuals(model: Model, fitted: Fitted) -> tuple[Floats, Floats, Floa
     """Each cluster's least-squares effects (D, q), whether it determines them all, and the errors (rows,)."""
     layout = model.layout
     z, residuals = (model.whiten(values, fitted.estimate) for values in (layout.z, fitted.residuals))
-    both = jnp.concatenate([z, residuals], axis=1)
-    grams = jnp.moveaxis(layout.cluster_sums(both[:, :, None] * both[:, None]), 0, -1)
+    both = namespace(z, residuals).concatenate([z, residuals], axis=1)
+    grams = layout.cluster_products(both, both).transpose(1, 2, 0)
     swept = sweep(grams, z.shape[1], rank_tolerance(z.dtype) * diagonal(grams))
     effects = swept.coefficients[:, 0].T
     errors = residuals - (z * layout.to_rows(effects, 0)).sum(axis=1, keepdims=True)

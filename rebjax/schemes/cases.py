@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, namespace
 from rebjax.errors import SchemeError, suggestion
 from rebjax.models import Demand, Model
 from rebjax.models.copies import in_use
 from rebjax.models.samples import Sample, Tree
+from rebjax.numerics.loops import lane_by_lane
 from rebjax.numerics.rows import running_total, sum_by, take
 from rebjax.numerics.streams import Streams, scale_down
 from rebjax.schemes.base import Assumption, Fitted, Scheme
@@ -149,20 +151,24 @@ class _Copying(Scheme):
         layout = model.layout
         if fitted.tree is not None:
             return fitted.residuals, jax.tree.map(lambda values: values[..., 0], fitted.tree)
-        sources = [*(jnp.arange(count) for count in layout.structure.units), layout.real]
+        xp = namespace(layout.real)
+        sources = [*(xp.arange(count) for count in layout.structure.units), layout.real]
         rows = take(layout.row_clusters, layout.real)
-        parents = [jnp.zeros_like(sources[0]), *(above.index for above in layout.parents), rows]
+        parents = [xp.zeros_like(sources[0]), *(above.index for above in layout.parents), rows]
 
         def as_indices(arrays: list[Floats]) -> tuple[Floats, ...]:
-            return tuple(jnp.asarray(values, jnp.int32) for values in arrays)
+            return tuple(xp.asarray(values, np.int32) for values in arrays)
 
-        counts = tuple(jnp.int32(len(values)) for values in sources)
+        counts = tuple(layout.counts)
         return fitted.residuals, Tree(as_indices(sources), as_indices(parents), counts)
 
     def draw(self, model: Model, pools: tuple[Floats, Tree], streams: Streams) -> Sample:
         residuals, tree = pools
         words = {depth: streams.fork(depth).words(self.capacities[depth]) for depth in self.depths}
-        return Sample(residuals, tree=jax.vmap(lambda own: self._copy(tree, own), 1, -1)(words))
+        keeps_units = self.depths[0] == len(self.capacities) - 1  # and then most of the work is shared
+        own_size = 0 if keeps_units else self.capacities[-1]
+        copies = lane_by_lane(own_size, partial(self._copy, tree), jax.tree.map(jnp.transpose, words))
+        return Sample(residuals, tree=jax.tree.map(jnp.transpose, copies), keeps_units=keeps_units)
 
     def _copy(self, tree: Tree, words: dict[int, Floats]) -> Tree:
         """Go down the tree. `picked` says which of the old tree's units each new place holds."""

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers
+from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.models import Model
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
-from rebjax.numerics.streams import Streams, scale_down
+from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
@@ -34,6 +35,7 @@ class Residual(Scheme):
 
     own_errors: bool = False  # each row's error is normal, with the size of its own residual
     partial: tuple[int, ...] = ()
+    takes_padding = True
 
     @property
     def name(self) -> str:
@@ -52,32 +54,36 @@ class Residual(Scheme):
         return replace(self, partial=())
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
-        layout = model.layout
-        estimate = fitted.estimate._replace(gamma=jnp.zeros_like(fitted.estimate.gamma))
+        layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
+        estimate = fitted.estimate._replace(gamma=xp.zeros_like(fitted.estimate.gamma))
         blups = model.predicted_effects(Sample(fitted.residuals), estimate)
-        errors = take(fitted.residuals - layout.random_part(blups), layout.real)
+        residuals = fitted.residuals - layout.random_part(blups)
         effects = []
         for level, u in enumerate(blups):
-            spans = layout.structure.spans(level) if level in self.partial else [slice(None)]
-            used = [layout.reaches(level, span) if level in self.partial else None for span in spans]
-            covariance = estimate.covariance(level)[..., 0]
-            effects.append([_reflate(u[:, s, 0], covariance[s, s], keep) for s, keep in zip(spans, used)])
-        errors = _reflate(errors, estimate.sigma2[None], None).rows
+            covariance, blocks = estimate.covariance(level)[..., 0], []
+            for span in layout.structure.spans(level) if level in self.partial else [slice(None)]:
+                keep = layout.reaches(level, span) if level in self.partial else layout.exists(level)
+                rows = _reflated(u[:, span, 0], covariance[span, span], keep)
+                blocks.append(
+                    _Pool(kept_first(rows, keep) if level in self.partial else rows, keep.sum(dtype=np.int32))
+                )
+            effects.append(blocks)
+        errors = _reflated(residuals, estimate.sigma2[None], layout.mask > 0)
         if self.own_errors:
             # Predicting a cluster's effects spreads each large error over its neighbours, which this takes back.
-            squares = jnp.zeros_like(fitted.residuals).at[layout.real].set(errors**2)
-            spilt = layout.cluster_sums(squares) * ((layout.sizes > 2) / layout.sizes**2)[:, None]
-            squares = (squares - layout.to_rows(spilt, -1)).clip(min=0)
-            return tuple(effects), jnp.sqrt(squares * estimate.sigma2 * len(errors) / squares.sum())
-        return tuple(effects), jnp.append(0, errors)
+            spilt = layout.cluster_sums(errors**2) * ((layout.sizes > 2) / layout.sizes.clip(min=1) ** 2)[:, None]
+            squares = (errors**2 - layout.to_rows(spilt, -1)).clip(min=0)
+            return tuple(effects), xp.sqrt(squares * estimate.sigma2 * layout.sizes.sum() / squares.sum())
+        return tuple(effects), xp.append(0, take(errors, layout.real))
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         effect_pools, error_pool = pools
-        n_rows, start = len(model.layout.real), jnp.zeros((1, 1), jnp.int32)
+        layout, start = model.layout, jnp.zeros((1, 1), jnp.int32)
         if self.own_errors:
             errors = error_pool * streams.fork(0).normal(len(error_pool), error_pool.dtype)
         else:
-            errors = streams.fork(0).resample_rows(error_pool, (start, start + n_rows), n_rows, model.layout.mask)
+            everywhere = start, start + layout.counts[-1]
+            errors = streams.fork(0).resample_rows(error_pool, everywhere, len(layout.real), layout.mask)
         effects = []
         for level, blocks in enumerate(effect_pools):
             own = streams.fork(1 + level)
@@ -86,14 +92,14 @@ class Residual(Scheme):
         return Sample(errors, tuple(effects))
 
 
-def _reflate(rows: Floats, covariance: Floats, keep: Flags | None) -> _Pool:
-    count = jnp.asarray(len(rows) if keep is None else keep.sum(), jnp.int32)
-    rows = rows if keep is None else kept_first(rows, keep)
-    centred = jnp.where(jnp.arange(len(rows), dtype=jnp.int32)[:, None] < count, rows - rows.sum(axis=0) / count, 0)
-    return _Pool(recolour(centred, centred.T @ centred / count, covariance), count)
+def _reflated(rows: Floats, covariance: Floats, keep: Flags) -> Floats:
+    """The (n, q) rows to keep, centred and given this covariance; zeros for the others."""
+    xp, count = namespace(rows, keep), keep.sum().astype(rows.dtype)
+    centred = xp.where(keep[:, None], rows - xp.where(keep[:, None], rows, 0).sum(axis=0) / count, 0)
+    return recolour(centred, centred.T @ centred / count, covariance)
 
 
 def _resample(pool: _Pool, streams: Streams) -> Floats:
     """(units, q, B)."""
     units = len(pool.rows)
-    return jnp.moveaxis(take(pool.rows, streams.words(units, lambda w: scale_down(w, pool.size, units))), 1, 2)
+    return jnp.moveaxis(take(pool.rows, streams.integers(units, pool.size, units)), 1, 2)

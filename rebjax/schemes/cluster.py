@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from rebjax.arrays import Floats
 from rebjax.models import Demand, Model
 from rebjax.models.samples import Sample
-from rebjax.numerics.rows import take
+from rebjax.numerics.rows import take, tally
 from rebjax.numerics.streams import Streams, jax_key
 from rebjax.schemes.base import Fitted, Scheme
 
@@ -20,6 +20,7 @@ _Pools = tuple[Floats, Floats | None]
 class _Weighting(Scheme):
     resamples_cases = True
     draws_effects = False
+    takes_padding = True
 
     @property
     def demand(self) -> Demand:
@@ -41,15 +42,12 @@ class Cluster(_Weighting):
         return True
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
-        (residuals, copies), count = pools, model.layout.structure.units[0]
-        drawn = streams.fork(0).integers(count, count)
+        (residuals, copies), layout, count = pools, model.layout, model.layout.structure.units[0]
+        drawn = streams.fork(0).integers(count, layout.counts[0], count)
         if copies is not None:  # the data set is itself a resample
             members = jnp.repeat(jnp.arange(count), copies[:, 0].astype(jnp.int32), total_repeat_length=count)
             drawn = take(members, drawn)
-        batch = drawn.shape[1]
-        cells = (drawn * batch + jnp.arange(batch, dtype=jnp.int32)).ravel()
-        counts = jnp.zeros(count * batch, jnp.int32).at[cells].add(1, mode="promise_in_bounds")
-        return Sample(residuals, weights=counts.reshape(count, batch).astype(residuals.dtype))
+        return Sample(residuals, weights=tally(drawn, layout.exists(0)[:, None], count).astype(residuals.dtype))
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 @dataclass(frozen=True)
 class Parametric(Scheme):
+    takes_padding = True
+
     @property
     def name(self) -> str:
         return "parametric"

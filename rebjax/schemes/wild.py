@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, namespace
 from rebjax.errors import SchemeError, suggestion
 from rebjax.models import Model
 from rebjax.models.samples import Sample
@@ -65,6 +65,7 @@ class Wild(Scheme):
     hc: str = "hc2"
     weights: str = "mammen"
     draws_effects = False
+    takes_padding = True
 
     def __post_init__(self) -> None:
         for argument, choices in (("hc", _LEVERAGE_POWERS), ("weights", _LAWS)):
@@ -91,7 +92,8 @@ class Wild(Scheme):
 
     def pools(self, model: Model, fitted: Fitted) -> Floats:
         leverage = (model.layout.x**2).sum(axis=1, keepdims=True)
-        return fitted.residuals / jnp.where(leverage > _FULL_LEVERAGE, 1, 1 - leverage) ** _LEVERAGE_POWERS[self.hc]
+        left = namespace(leverage).where(leverage > _FULL_LEVERAGE, 1, 1 - leverage)
+        return fitted.residuals / left ** _LEVERAGE_POWERS[self.hc]
 
     def draw(self, model: Model, pools: Floats, streams: Streams) -> Sample:
         weights = _LAWS[self.weights](streams.fork(0), model.layout.structure.units[0], pools.dtype)

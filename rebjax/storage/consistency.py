@@ -14,7 +14,7 @@ from rebjax.engine.problem import Problem
 from rebjax.errors import warn
 from rebjax.inference.replicated import Replicated
 from rebjax.models.estimates import NOT_CONVERGED
-from rebjax.runtime.backend import require_memory
+from rebjax.runtime.resources import require_memory
 
 # Gaps between the saved fit and a new one; see `check_estimates`.
 _SAME_OPTIMUM, _NEGLIGIBLE, _ANOTHER_OPTIMUM = 1e-3, 0.02, 0.6

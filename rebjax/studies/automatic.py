@@ -15,7 +15,8 @@ from rebjax.models import Demand
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.backend import cast
 from rebjax.runtime.device import Job
-from rebjax.runtime.schedule import Chunk, chunks, collect
+from rebjax.runtime.local import Chunk
+from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 from rebjax.studies.kernel import simulate_tile, with_ratio
 from rebjax.studies.scenario import FittedScenario
@@ -40,6 +41,15 @@ class _Ratio:
         return slopes[:, None]
 
 
+def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settings) -> Fits:
+    """These data sets of a study, with their fits."""
+    inputs, problem = scenario.inputs(seed, settings.dtype), scenario.problem
+    widest = 16 if settings.hardware.is_cpu else _LARGEST_BLOCK
+    job = Job(simulate_tile, inputs, settings.tile(problem.model.footprint(Demand(), False), widest), settings.dtype)
+    outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
+    return Fits(replace(problem, units=inputs.units), outputs["response"], outputs["estimate"])
+
+
 @dataclass(frozen=True, eq=False)
 class RuleCell:
     """One scenario under one method of `Fit.confint`."""
@@ -52,7 +62,7 @@ class RuleCell:
     bootstrap: Callable[[FittedScenario, Recipe], Job]
 
     def estimates(self, span: range) -> np.ndarray:
-        fits = self.simulated(self.scenario, span)
+        fits = simulated(self.scenario, self.seed, span, self._quiet)
         return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
 
     def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
@@ -64,14 +74,6 @@ class RuleCell:
                 block = range(max(start, span.start), min(start + size, span.stop))
                 yield block.start, self._block(block)
 
-    def simulated(self, scenario: FittedScenario, span: range) -> Fits:
-        inputs, problem, settings = scenario.inputs(self.seed, self.settings.dtype), scenario.problem, self._quiet
-        job = Job(
-            simulate_tile, inputs, min(16, settings.tile(problem.model.footprint(Demand(), False))), settings.dtype
-        )
-        outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
-        return Fits(replace(problem, units=inputs.units), outputs["response"], outputs["estimate"])
-
     @property
     def _quiet(self) -> Settings:
         return replace(self.settings, progress=False)
@@ -79,7 +81,7 @@ class RuleCell:
     def _block(self, span: range) -> dict[str, np.ndarray]:
         given = self.scenario
         scenario = replace(given, problem=given.problem.by_reml) if self.method == "auto" else given
-        everything = self.simulated(scenario, span)
+        everything = simulated(scenario, self.seed, span, self._quiet)
         fitted = np.flatnonzero(everything.estimate.status < NOT_CONVERGED)
         terms = Terms(everything.problem, (_Ratio(),) * scenario.problem.layout.structure.intercept_only)
         limits, failed = np.full((len(span), len(terms.names), 2), np.nan), np.zeros(len(span))

@@ -14,11 +14,12 @@ from rebjax import schemes
 from rebjax.inference.intervals import METHODS
 from rebjax.inference.rule import Recipe
 from rebjax.runtime.device import Job
-from rebjax.runtime.schedule import Chunk, chunks, collect
+from rebjax.runtime.local import Chunk
+from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import RuleCell, runs_of
 from rebjax.studies.checkpoint import Checkpoint
-from rebjax.studies.kernel import Coverage
+from rebjax.studies.kernel import OUTER_TILE, Coverage
 from rebjax.studies.scenario import FittedScenario
 
 _CHECKPOINT_SECONDS = 1.0
@@ -43,6 +44,7 @@ class Plan:
     """What all the cells of a study share."""
 
     level: float
+    n_datasets: int
     count: int
     n_inner: int
     seed: int
@@ -57,10 +59,9 @@ class Plan:
             bound.uncorrected() if self.as_released else bound,
             problem.model.footprint(bound.demand, "se" in needs),
         )
-        tile, vectorise = settings.tile(size), not settings.on_cpu
-        kernel = Coverage(scheme, methods, self.level, self.count, n_inner, tile, vectorise, not self.as_released)
-        outer_tile = settings.outer_tile(size * (16 if n_inner and vectorise else 1))
-        job = Job(kernel, scenario.inputs(self.seed, settings.dtype), outer_tile, settings.dtype)
+        kernel = Coverage(scheme, methods, self.level, self.count, n_inner, settings.tile(size), not self.as_released)
+        lanes = max(min(kernel.tile, self.count), min(kernel.tile, OUTER_TILE) * min(kernel.tile, n_inner))
+        job = settings.outer_job(kernel, scenario.inputs(self.seed, settings.dtype), size, lanes, self.n_datasets)
         return SchemeCell(job, settings, self.as_released and (scheme != bound or "se" in needs))
 
     def of_rule(self, scenario: FittedScenario, method: str) -> RuleCell:
@@ -68,9 +69,8 @@ class Plan:
             job = self.of_scheme(scenario, recipe.scheme, (recipe.interval,)).job
             assert isinstance(job.kernel, Coverage)
             # The rule bootstraps only some of the data sets, and a CPU gains nothing from their neighbours.
-            return job._replace(
-                kernel=replace(job.kernel, needs_most=True), tile=1 if self.settings.on_cpu else job.tile
-            )
+            tile = 1 if self.settings.hardware.is_cpu else job.tile
+            return job._replace(kernel=replace(job.kernel, needs_most=True), tile=tile)
 
         return RuleCell(scenario, method, self.level, self.seed, self.settings, bootstrap)
 

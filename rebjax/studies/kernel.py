@@ -23,7 +23,7 @@ from rebjax.schemes.cluster import LeaveOneOut
 from rebjax.schemes.postscale import Roles
 from rebjax.studies.process import StudyInputs
 
-_OUTER_TILE = 16
+OUTER_TILE = 16  # replicates at a time, when each has inner ones
 
 
 def with_ratio(layout: Layout, params: Floats) -> Floats:
@@ -49,7 +49,6 @@ class Coverage:
     count: int
     n_inner: int
     tile: int
-    vectorise: bool
     steps: bool = True  # False only to finish a study that 0.1.0 began
     needs_most: bool = False  # no interval where most refits failed, as for the rule of `Fit.confint`
 
@@ -61,7 +60,7 @@ class Coverage:
         # Each data set is bootstrapped around zero, and its intervals are moved to its estimate afterwards.
         centred = estimate._replace(gamma=jnp.zeros_like(estimate.gamma))
         fitted = Fitted(sample.residuals(layout, estimate.gamma), centred)
-        scored = for_each_dataset(partial(self._bootstrap, study), self.vectorise, fitted, streams)
+        scored = for_each_dataset(partial(self._bootstrap, study), fitted, streams)
         terms = _terms(study, estimate.vector(layout.structure))
         moved = jnp.where(jnp.arange(len(terms))[:, None] < layout.x.shape[1], terms, 0)
         return scored | {"estimate": terms, "intervals": estimate.where_valid(scored["intervals"] + moved[:, None])}
@@ -90,7 +89,7 @@ class Coverage:
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
             evidence = evidence._replace(jackknife=_terms(study, left_out["vector"]))
         if "ranks" in needs:
-            ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, _OUTER_TILE))
+            ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, OUTER_TILE))
             evidence = evidence._replace(ranks=ranks)
         formula = unless_mostly_failed if self.needs_most else interval
         return {
@@ -107,15 +106,13 @@ class Coverage:
         return with_ratio(model.layout, params)
 
     def _ranks(self, study: StudyInputs, inputs: Inputs, centre: Floats, number: Integers) -> Floats:
-        outputs = DoubleReplicates(Replicates(self.scheme), self.n_inner, self.tile, self.vectorise)(inputs, number)
+        outputs = DoubleReplicates(Replicates(self.scheme), self.n_inner, self.tile)(inputs, number)
 
         def rank(inner: Floats, outer: Floats, target: Floats | None) -> Floats:
             values = self._adjusted(study, inner[..., 0], outer[..., 0], None if target is None else target[..., 0])
             return inner_ranks(values, outer[..., 0], centre)
 
-        return for_each_dataset(
-            rank, self.vectorise, outputs["inner"]["vector"], outputs["vector"], outputs.get("target")
-        )
+        return for_each_dataset(rank, outputs["inner"]["vector"], outputs["vector"], outputs.get("target"))
 
 
 def _terms(study: StudyInputs, vectors: Floats) -> Floats:

@@ -82,7 +82,7 @@ def study(
     given = _named(scenarios)
     realised = {name: scenario.realise(seed) for name, scenario in given.items()}
     truths = {name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()}
-    plan = Plan(level, count, n_inner, seed, settings, as_released)
+    plan = Plan(level, n_datasets, count, n_inner, seed, settings, as_released)
     cells = {
         (name, label): plan.of_rule(scenario, label)
         if isinstance(choice, str)

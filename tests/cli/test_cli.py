@@ -9,8 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import rebjax as rj
-from rebjax.cli import main, parser
+from rebjax.cli import check, main, parser
 from rebjax.inference.intervals import METHODS
+from rebjax.models import MODELS
 
 MODEL = ["data.csv", "y ~ x + (1 | g)"]
 
@@ -32,6 +33,23 @@ def run(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+def test_check_runs_every_model_class_and_notices_a_wrong_device(run, monkeypatch):
+    assert {type(model._problem.model) for model, _ in check.examples().values()} == set(MODELS)
+    monkeypatch.setattr(check, "examples", lambda: {"small": (datasets.small_model(), "preb1")})
+    code, out, _ = run("check", "-B", "200", "--format", "json")
+    table = pd.DataFrame(json.loads(out)["table"]).set_index("dtype")
+    assert (code, table.gap["float64"], table.agrees.all()) == (0, 0, True)
+    assert 0 < table.gap["float32"] < 0.01
+
+    def faulty(*arguments, seed, devices=None, bootstrap=rj.bootstrap, **options):
+        return bootstrap(*arguments, seed=seed + (devices is None), **options)
+
+    monkeypatch.setattr(rj, "bootstrap", faulty)
+    code, out, _ = run("check", "-B", "200", "--dtype", "float64")
+    assert code == 1
+    assert "DO NOT AGREE" in out
 
 
 @pytest.mark.parametrize("command", [[], ["bootstrap"]])

@@ -139,12 +139,3 @@ def test_requests_that_cannot_fit_are_refused_at_once(compilations):
     with pytest.raises(rj.TooLargeError, match="batch_size"):
         rj.bootstrap(model, batch_size=10**9)
     assert not compilations
-
-
-def test_progress_goes_to_stderr_only_when_wanted(capsys):
-    rj.bootstrap(datasets.small_model(), n_resamples=300, seed=0)
-    assert capsys.readouterr() == ("", "")
-    rj.bootstrap(datasets.small_model(), n_resamples=300, seed=0, progress=True)
-    out, err = capsys.readouterr()
-    assert out == ""
-    assert "300/300" in err

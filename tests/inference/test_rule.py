@@ -12,7 +12,7 @@ from rebjax.inference.assumptions import Normality
 from rebjax.inference.rule import Recipe, decide
 from rebjax.inference.terms import Fits, Terms
 from rebjax.runtime.settings import Settings
-from rebjax.studies.automatic import RuleCell
+from rebjax.studies.automatic import simulated
 
 ENDS = ["lower", "upper"]
 SKEWED = rj.Scenario([5] * 30, effects="chi2", errors="chi2")
@@ -113,7 +113,7 @@ def test_a_bootstrap_that_mostly_fails_is_not_used():
 
 def test_a_batch_of_data_sets_gets_what_each_gets_alone():
     scenario = SKEWED.realise(0)
-    fits = RuleCell(scenario, "auto", 0.9, 0, Settings.of(), None).simulated(scenario, range(4))
+    fits = simulated(scenario, 0, range(4), Settings.of())
 
     def wide(recipe: Recipe, needed):
         return np.array([-1.0, 0.5])[:, None] * np.ones((4, 1, len(needed)))
@@ -145,7 +145,7 @@ def test_a_study_of_the_rule_covers_and_resumes(tmp_path):
 def test_normal_data_are_seldom_doubted_and_skewed_data_nearly_always():
     rates = []
     for scenario in (rj.Scenario([5] * 30).realise(0), SKEWED.realise(0)):
-        fits = RuleCell(scenario, "auto", 0.95, 0, Settings.of(), None).simulated(scenario, range(500))
+        fits = simulated(scenario, 0, range(500), Settings.of())
         rates.append([flags.mean() for flags in Normality.of(fits)])
     assert 0.07 < rates[0][0] < 0.2
     assert max(rates[0][1:]) < 0.03

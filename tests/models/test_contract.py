@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose
 
 import rebjax as rj
 from rebjax.models import MODELS, Demand
-from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
-from rebjax.numerics.groups import Groups
+from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import host_function
 
 CASES = {
@@ -157,20 +156,15 @@ def test_a_weight_of_two_is_two_copies(name):
     assert_trees_close(found.units.covariance(sandwich[..., 0], slice(p, None)), oracle.sandwich(copied, params), 1e-5)
 
 
-def test_empty_clusters_and_rows_change_nothing(name):
+def test_padding_changes_nothing(name):
     found = problem(name)
-    layout, estimate = found.layout, found.fitted.estimate
-
-    def padded(values, count):
-        return np.concatenate([values, np.zeros((count, *values.shape[1:]))])
-
-    def widened(groups):  # one more member, of a new group
-        return Groups(np.append(groups.index, groups.count), groups.count + 1)
-
-    x, z, mask, response = (padded(v, layout.width) for v in (layout.x, layout.z, layout.mask, found.fitted.residuals))
-    structure = replace(layout.structure, units=tuple(count + 1 for count in layout.structure.units))
-    parents = tuple(map(widened, layout.parents))
-    wider = Layout(x, z, mask, layout.real, padded(layout.sizes, 1), widened(layout.slots), parents, structure)
-    effects, *covariances = by_products(found.model._on(wider), Sample(response), estimate)
-    expected = by_products(found.model, Sample(found.fitted.residuals), estimate)
-    assert_trees_close([[u[:-1] for u in effects], *covariances], expected)
+    estimate, wider = found.fitted.estimate, found.padded
+    sample = Sample(padded(found.fitted.residuals, len(wider.layout.mask)))
+    assert len(wider.layout.mask) > len(found.layout.mask)
+    effects, *covariances = by_products(wider, sample, estimate)
+    effects = [u[:count] for u, count in zip(effects, found.layout.structure.units)]
+    assert_trees_close([effects, *covariances], by_products(found.model, *found.observed))
+    with np.errstate(all="ignore"):
+        refitted = wider.solve(sample)
+    assert_allclose(refitted.vector(wider.layout.structure), estimate.vector(found.layout.structure), atol=1e-6)
+    assert_allclose(refitted.deviance, estimate.deviance, atol=1e-8)

@@ -12,8 +12,8 @@ import rebjax as rj
 from rebjax.design import from_formula
 from rebjax.models.samples import Sample
 from rebjax.models.search import point_at
-from rebjax.runtime.backend import cast, compiler_options, on_host
-from rebjax.runtime.compiling import compiled
+from rebjax.runtime.backend import cast, on_host
+from rebjax.runtime.compiling import compile_now
 
 
 def unequal(seed):
@@ -124,5 +124,5 @@ def test_a_compiled_gradient_of_many_effects_is_numpys():
 
     with on_host(np.float32):
         single = cast(arguments, np.float32)
-        found = compiled(gradient, lambda: gradient, compiler_options("cpu"), *single)(*single)
+        found = compile_now(gradient, "cpu", single)(*single)
     assert_allclose(found, gradient(*arguments), atol=2e-3)

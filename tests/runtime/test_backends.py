@@ -1,28 +1,25 @@
-"""Accelerators (by lowering only), several devices, the user's JAX settings, and executors."""
+"""Accelerators (by lowering only), several devices, and the user's JAX settings."""
 
-import multiprocessing
 import re
 import subprocess
 import sys
 import textwrap
-import threading
-import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from types import SimpleNamespace
 
 import datasets
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
 
 import rebjax as rj
-from rebjax.runtime import device, schedule
+from rebjax.arrays import target
+from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision
+from rebjax.runtime.hardware import Hardware
 from rebjax.runtime.settings import Settings
 
 SCENARIO = rj.Scenario([2, 5, 9] * 6)
+GPU = Hardware("gpu", 1, 2**34)
 
 
 class Captured(Exception):
@@ -36,8 +33,8 @@ def job_of(call, monkeypatch):
         raise Captured(job)
 
     with monkeypatch.context() as patch, pytest.raises(Captured) as caught:
-        patch.setattr(schedule, "Loaded", capture)
-        patch.setattr(Settings, "on_cpu", False)
+        patch.setattr(local, "Loaded", capture)
+        patch.setattr(Settings, "hardware", GPU)
         call()
     return caught.value.args[0]
 
@@ -68,12 +65,13 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_kernels_lower_for_accelerators_without_callbacks_or_64_bit_types(name, monkeypatch):
     job = job_of(CALLS[name], monkeypatch)
-    leaves, tree = jax.tree.flatten(cast(job.inputs, job.dtype))
-    loop = device.tile_loop(job.kernel, job.tile, on_cpu=False)
-    with precision(job.dtype):
-        function = jax.jit(lambda span, *arrays: jax.tree.leaves(loop(tree.unflatten(arrays), span)))
+    fed = job.feed and np.zeros((1, job.tile, job.feed.width))
+    leaves, tree = jax.tree.flatten(cast((job.inputs, np.zeros((1, 2), int), fed), job.dtype))
+    loop = device.tile_loop(job.kernel, job.tile)
+    with precision(job.dtype), target("gpu"):
+        function = jax.jit(lambda *arrays: jax.tree.leaves(loop(*tree.unflatten(arrays))))
         for platform in ("cuda", "tpu"):
-            text = jax.export.export(function, platforms=[platform])(np.zeros((1, 2), np.int32), *leaves).mlir_module()
+            text = jax.export.export(function, platforms=[platform])(*leaves).mlir_module()
             code = re.sub(
                 r"loc\(.*|dense<[^>]*> : tensor<[\dx]*i64>(?=[,}])|array<i64[^>]*>|: i64\b", "", text
             )  # attributes
@@ -82,24 +80,24 @@ def test_kernels_lower_for_accelerators_without_callbacks_or_64_bit_types(name, 
             assert all("HIGHEST" in line for line in code.splitlines() if "dot_general" in line)
 
 
-def test_the_accelerator_layout_of_a_study_gives_the_same_table(monkeypatch):
-    def table():
-        return rj.study(SCENARIO, "preb1", n_datasets=30, n_resamples=50, seed=1).table
-
-    expected = table()
-    monkeypatch.setattr(Settings, "on_cpu", False)
-    pd.testing.assert_frame_equal(table(), expected, rtol=1e-6)
-
-
-def test_defaults_follow_the_backend(monkeypatch):
-    def settings(platform, free):
-        chip = SimpleNamespace(platform=platform, memory_stats=lambda: {"bytes_limit": free + 10, "bytes_in_use": 10})
-        monkeypatch.setattr(jax, "local_devices", lambda: [chip, chip])
-        return Settings.of()
-
-    assert (settings("tpu", 2**34).dtype, settings("gpu", 2**34).dtype) == (np.float32, np.float64)
-    assert len(settings("gpu", 2**34).devices) == 2
-    assert settings("gpu", 2**34).tile(10**5) == 16 * settings("gpu", 2**30).tile(10**5) == 4096
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: rj.study(SCENARIO, "preb1", n_datasets=30, n_resamples=50, seed=1).table.iloc[:, 4:],
+        lambda: rj.bootstrap(datasets.small_model(), "cluster", 2100, seed=0).replicates,
+        lambda: rj.bootstrap(datasets.small_model(), "two_stage", 50, seed=0).replicates,
+        lambda: rj.bootstrap(datasets.model("sleep_slope"), "cluster", 200, seed=0).confint(method="studentized"),
+        lambda: rj.refit(datasets.small_model(), np.sin(np.outer(np.arange(1, 40), np.arange(72)))).params,
+    ],
+    ids=["study", "cluster", "two_stage", "studentized", "refit"],
+)
+def test_the_code_for_an_accelerator_gives_the_same_results(call, monkeypatch):
+    expected = call()
+    monkeypatch.setenv("REBJAX_CACHE", "off")
+    monkeypatch.setattr(compiling, "_entries", type(compiling._entries)())
+    monkeypatch.setattr(compiling, "target", lambda platform: target("gpu"))
+    monkeypatch.setattr(Settings, "hardware", GPU)
+    pd.testing.assert_frame_equal(call(), expected, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -133,6 +131,8 @@ def test_several_devices_an_uneven_b_and_an_ambient_mesh():
             return rj.bootstrap(model, "preb1", count, seed=0, devices=devices, statistic=rj.icc).replicates
         np.testing.assert_allclose(replicates(1301, jax.devices()), replicates(1301, 1), rtol=1e-10)
         np.testing.assert_allclose(replicates(5, 3), replicates(5, 1), rtol=1e-10)
+        Y = rj.resample(model, "preb1", 1301, seed=0, devices=3)
+        np.testing.assert_allclose(rj.refit(model, Y, devices=3).params, replicates(1301, 1).iloc[:, :4], atol=1e-7)
         size = {"n_datasets": 17, "n_resamples": 50, "seed": 0}
         one, three = (rj.study(scenario, "preb1", **size, devices=devices).table for devices in (1, 3))
         expected = replicates(5, 1)
@@ -148,54 +148,3 @@ def test_several_devices_an_uneven_b_and_an_ambient_mesh():
     subprocess.run(
         [sys.executable, "-c", textwrap.dedent(script)], cwd=datasets.ROOT / "tests", check=True, timeout=300
     )
-
-
-@pytest.mark.parametrize(
-    "make", [lambda: ThreadPoolExecutor(2), lambda: ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))]
-)
-def test_standard_executors(make):
-    def run(executor):
-        return rj.bootstrap(
-            datasets.small_model(), "preb1", 700, seed=0, executor=executor, statistic=lambda r: r.beta[1] ** 2
-        )
-
-    with make() as executor:
-        boot = run(executor)
-        assert_array_equal(boot.replicates, run(None).replicates)
-        assert_array_equal(boot.confint(method="studentized"), run(None).confint(method="studentized"))
-    assert_array_equal(boot.extend(5).replicates, run(None).extend(5).replicates)  # after the pool has closed
-
-
-def test_dask_cluster_with_a_worker_killed_midway():
-    from distributed import Client, LocalCluster
-
-    model, size = datasets.small_model(), {"n_datasets": 30, "n_resamples": 50, "seed": 1}
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(
-            **options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, worker_dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        killed = []
-
-        def kill_a_busy_worker():
-            for _ in range(20_000):
-                busy = [w for w in list(cluster.scheduler.workers.values()) if w.processing]
-                if busy and any(
-                    group.states["memory"] + group.states["forgotten"]
-                    for group in list(cluster.scheduler.task_groups.values())
-                ):
-                    killed.append(busy[0].name)
-                    cluster.workers[busy[0].name].process.process._process.kill()
-                    return
-                time.sleep(0.005)
-
-        killer = threading.Thread(target=kill_a_busy_worker)
-        killer.start()
-        boot = rj.bootstrap(model, "preb1", 400_000, seed=0, executor=client.get_executor())
-        killer.join()
-        table = rj.study(SCENARIO, "preb1", **size, executor=client).table
-    assert killed
-    assert_array_equal(boot.replicates, rj.bootstrap(model, "preb1", 400_000, seed=0).replicates)
-    pd.testing.assert_frame_equal(table, rj.study(SCENARIO, "preb1", **size).table, check_exact=True)

@@ -12,11 +12,12 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 
 # Each script prints a line as it enters XLA, so that the test knows when to interrupt.
 ANNOUNCE = """
-import signal, sys, jax, rebjax as rj
+import os, signal, sys, jax, rebjax as rj
 from rebjax.cli import main
 from rebjax.runtime.device import Loaded
 signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_compilation_cache", {cache})
+os.environ.update({{}} if {cache} else {{"REBJAX_CACHE": "off"}})
 def announce(owner, name):
     original = getattr(owner, name)
     setattr(owner, name, lambda *arguments: print(flush=True) or original(*arguments))

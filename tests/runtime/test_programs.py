@@ -88,11 +88,14 @@ def test_a_program_keeps_its_own_copy_of_an_array():
 def test_only_the_most_recent_machine_code_is_kept(monkeypatch):
     monkeypatch.setattr(compiling, "_entries", type(compiling._entries)())
     monkeypatch.setattr(compiling, "_MOST_KERNELS", 3)
+    monkeypatch.setenv("REBJAX_CACHE", "off")
     client = jax.devices("cpu")[0].client
 
     def run(size):
         with on_host():
-            return float(compiling.compiled("sum", lambda: jnp.sum, {}, np.ones(size))(np.ones(size)))
+            return float(
+                compiling.compiled("sum", lambda: jnp.sum, jax.devices("cpu")[:1], np.ones(size))(np.ones(size))
+            )
 
     before = len(client.live_executables())
     assert [run(size) for size in range(1, 9)] == list(range(1, 9))

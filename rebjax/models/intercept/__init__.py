@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.intercept.fixed import fit_intercept
+from rebjax.models.intercept.sizes import BySize
 from rebjax.models.intercept.spectrum import Spectrum, diagonalise
 from rebjax.models.intercept.weighted import fit_weighted
 from rebjax.models.layout import Layout
@@ -15,9 +18,6 @@ from rebjax.models.nested import Nested
 from rebjax.models.nested.byproducts import WithCoordinates
 from rebjax.models.nested.coordinates import Coordinates, coordinates_of
 from rebjax.models.samples import Sample
-from rebjax.runtime.backend import host_function
-
-_fit_on_host = host_function(fit_intercept)
 
 
 class _Plan(NamedTuple):
@@ -33,10 +33,11 @@ class Intercept(WithCoordinates[_Plan]):
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
-        spectrum = diagonalise(layout)
+        spectrum = diagonalise(layout, BySize.of(np.asarray(layout.sizes)))
         if spectrum is None:
             return Nested.fit(layout, sample)
-        return cls(layout, _Plan(coordinates_of(layout), spectrum)), _fit_on_host(layout, spectrum, sample)
+        with np.errstate(all="ignore"):
+            return cls(layout, _Plan(coordinates_of(layout), spectrum)), fit_intercept(layout, spectrum, sample)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -45,14 +46,25 @@ class Intercept(WithCoordinates[_Plan]):
     def footprint(self, demand: Demand, by_products: bool) -> int:
         (rows, p), clusters, further = self.layout.x.shape, len(self.layout.sizes), self.by_product_footprint()
         if demand.copied_rows:
-            return 3 * demand.copied_rows * (p + 3) + clusters * min((p + 1) ** 2, 2000) + further
-        solving = 12 * clusters + 8 * (p + 1) ** 2 if demand.weighted else 3 * rows + 6 * clusters
+            written_out = 3 * demand.copied_rows * (p + 3) + further
+            return 3 * demand.copied_rows + 2 * clusters * (p + 2) + 8 * (p + 1) ** 2 + by_products * written_out
+        solving = 12 * clusters + 8 * (p + 1) ** 2 if demand.weighted else 2 * rows + 4 * clusters
         return solving + by_products * further
+
+    def padded(self) -> Self:
+        layout = self.layout.padded()
+        assert self.plan.spectrum is not None
+        spectrum = self.plan.spectrum.padded(layout, BySize.of(np.asarray(self.layout.sizes)).padded(len(layout.sizes)))
+        return type(self)(layout, _Plan(coordinates_of(layout), spectrum))
 
     def _on(self, layout: Layout) -> Self:
         return type(self)(layout, _Plan(coordinates_of(layout), None))
 
     def _solve(self, sample: Sample) -> Estimate:
-        if self.plan.spectrum is None or sample.weights is not None:
+        if sample.weights is not None:
             return fit_weighted(self.layout, sample)
+        assert self.plan.spectrum is not None
         return fit_intercept(self.layout, self.plan.spectrum, sample)
+
+    def _solve_copies(self, sample: Sample) -> Estimate:
+        return fit_weighted(self.layout, sample)

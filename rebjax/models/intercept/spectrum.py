@@ -12,92 +12,133 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers
+from rebjax.arrays import Flags, Floats, Integers, rounded_up
+from rebjax.models.intercept.sizes import BySize
 from rebjax.models.layout import Layout
+from rebjax.numerics.groups import Groups
+from rebjax.numerics.padding import capacity, padded
+from rebjax.numerics.rows import take
 
 _GRID_SIZE = 48
 _MAX_CONTRASTS = 4000
-_CHUNK = 16
+_SMALL_MATRIX = 2**15  # entries
+
+
+class _Chunked(NamedTuple):
+    """An (M, D) matrix whose every row is zero outside the clusters of one size."""
+
+    by_size: BySize
+    bases: Floats  # (chunks, p, width)
+    rows: Integers  # (M,) which of the sizes * p rows exist
+
+    def __matmul__(self, means: Floats) -> Floats:
+        products = self.by_size.chunks.sums(self.bases @ take(means, self.by_size.members))
+        return take(products.reshape(-1, means.shape[1]), self.rows)
 
 
 class Spectrum(NamedTuple):
     """Among clusters of one size, all directions orthogonal to X share that size as their eigenvalue.
 
-    They enter only by their sum of squares, so each size adds one pooled component to the K
-    contrasts, and nothing here is D x D.
+    They enter only by their sum of squares, so each size that has any adds one of P pooled
+    components to the K contrasts, and nothing here is D x D.
     """
 
     within: Floats  # (p_w, rows) orthonormal basis of the within-cluster part of X
-    members: Integers  # (chunks, width) clusters of one size each, padded with cluster 0
-    between: Floats  # (chunks, p, width) their means to the directions of their size that X can reach
-    chunk_class: Integers  # (chunks,) index of each chunk's size
-    directions: Integers  # (M,) which of the sizes * p directions exist
+    between: Floats | _Chunked  # (M, D) cluster means to the directions, of each size, that X can reach
     rotation: Floats  # (K + p, M + p_w) those and the within coordinates, to the contrasts and Q'r
-    size_class: Integers  # (D,) index of each cluster's size
-    is_pooled: Flags  # (sizes,) whether the size has directions left over
+    cluster_pools: Groups  # D into P
+    direction_pools: Groups  # M into P
     has_within: Flags  # () whether any within-cluster degrees of freedom are left
-    eigenvalues: Floats  # (K + sizes,) contrasts first
+    eigenvalues: Floats  # (K + P,) contrasts first
     loadings: Floats  # (p, K) how the contrasts' predicted effects move the coefficients
     log_terms: Floats  # (2, J) values v and counts m: the log-determinant is sum m log(1 + ratio v)
-    grid: Floats  # (G,) ratios, from 0
-    grid_weights: Floats  # (2 G, K + sizes) squared components to RSS, and to minus its slope
-    grid_slopes: Floats  # (G,) slope of the log-determinant
+    grid: (
+        Floats  # (3, G + 1) each interval's lower and upper ratio, from 0, and the log-determinant's slope at the upper
+    )
+    grid_weights: Floats  # (2 G, K + P) squared components to RSS, and to minus its slope
+    unit: Floats  # () one over the largest size
     dof: Floats  # ()
 
+    def padded(self, layout: Layout, by_size: BySize) -> Spectrum:
+        """For the padded layout. All its further shapes follow from one, M."""
+        (p, k), m, n_clusters = self.loadings.shape, len(self.direction_pools.index), len(layout.sizes)
+        room = n_clusters if 2 * m > n_clusters and n_clusters <= 128 else rounded_up(m, 2 if m <= 128 else 16)
+        n_pools = min(room // p, layout.structure.largest) if p else capacity(self.cluster_pools.count)
+        extra, n_components = room - m, k + room - m + n_pools
 
-def diagonalise(layout: Layout) -> Spectrum | None:
+        def spaced(values: Floats, place: int, axis: int) -> np.ndarray:
+            return np.insert(values, [place] * extra, 0, axis)
+
+        if isinstance(self.between, _Chunked):
+            bases, rows = padded(self.between.bases, len(by_size.members)), padded(self.between.rows, room)
+            between: Floats | _Chunked = _Chunked(by_size, bases, rows)
+        else:
+            between = padded(padded(self.between, room), n_clusters, 1)
+        logs = spaced(self.log_terms, k, 1) if layout.structure.reml else self.log_terms
+        return self._replace(
+            within=padded(self.within, len(layout.mask), 1),
+            between=between,
+            rotation=spaced(spaced(self.rotation, k, 0), m, 1),
+            cluster_pools=self.cluster_pools.padded(n_clusters, n_pools),
+            direction_pools=self.direction_pools.padded(room, n_pools),
+            eigenvalues=padded(spaced(self.eigenvalues, k, 0), n_components),
+            loadings=spaced(self.loadings, k, 1),
+            log_terms=padded(logs, n_components if layout.structure.reml else max(room, n_pools), 1),
+            grid_weights=padded(spaced(self.grid_weights, k, 1), n_components, 1),
+        )
+
+
+def diagonalise(layout: Layout, by_size: BySize) -> Spectrum | None:
     """The spectrum of a host layout, or None if it would cost more than it saves."""
-    sizes, p = layout.sizes, layout.x.shape[1]
-    distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
+    sizes, p = np.asarray(layout.sizes), layout.x.shape[1]
+    distinct, size_class = np.asarray(by_size.sizes), np.asarray(by_size.clusters.index)
+    counts = np.bincount(size_class)
     exists = np.arange(p) < counts[:, None]
     if exists.sum() > _MAX_CONTRASTS:
         return None
 
-    cluster = layout.row_clusters
-    x_means = np.add.reduceat(layout.x, np.searchsorted(cluster, np.arange(len(sizes)))) / sizes[:, None]
-    left, singular, right = np.linalg.svd((layout.x - x_means[cluster]) * layout.mask[:, None], False)
+    x_means, deviations = layout.centre(layout.x)
+    left, singular, right = np.linalg.svd(deviations, False)
     varies = singular > 1e-9
     within, x_within = left[:, varies].T, singular[varies, None] * right[varies]
 
-    members, between, x_between = [], [], []
+    bases, x_between = np.zeros((len(sizes), p)), []
     for k, size in enumerate(distinct):
-        own, padding = np.flatnonzero(size_class == k), -counts[k] % _CHUNK
-        basis, reached = np.linalg.qr(x_means[own])
-        basis = np.pad(basis * np.sqrt(size), [(0, padding), (0, p - len(reached))])
-        members.append(np.pad(own, (0, padding)).reshape(-1, _CHUNK))
-        between.append(basis.reshape(*members[-1].shape, p).swapaxes(1, 2))
+        basis, reached = np.linalg.qr(x_means[size_class == k])
+        bases[size_class == k, : len(reached)] = basis * np.sqrt(size)
         x_between.append(reached * np.sqrt(size))
-    x_reduced = np.vstack([*x_between, x_within])
-    growth = np.concatenate([np.repeat(distinct, exists.sum(axis=1)), np.zeros(len(within))])
+    x_reduced, (direction_class, column) = np.vstack([*x_between, x_within]), np.nonzero(exists)
+    growth = np.concatenate([distinct[direction_class], np.zeros(len(within))])
+    if len(sizes) * len(column) <= _SMALL_MATRIX:
+        between: Floats | _Chunked = bases.T[column] * np.equal.outer(direction_class, size_class)
+    else:
+        between = _Chunked(by_size, by_size.in_chunks(bases).swapaxes(1, 2).copy(), np.flatnonzero(exists))
 
     residual_space = np.linalg.qr(x_reduced, mode="complete")[0][:, p:]
     eigenvalues, vectors = np.linalg.eigh((residual_space.T * growth) @ residual_space)
-    contrasts = residual_space @ vectors
-    pooled = np.maximum(counts - p, 0)
-    multiplicities = np.concatenate([np.ones(len(eigenvalues)), pooled])
-    eigenvalues = np.concatenate([np.maximum(eigenvalues, 0), distinct])
+    contrasts, is_pooled = residual_space @ vectors, counts > p
+    pool = np.where(is_pooled, np.cumsum(is_pooled) - 1, -1).astype(np.int32)
+    multiplicities = np.concatenate([np.ones(len(eigenvalues)), counts[is_pooled] - p])
+    eigenvalues = np.concatenate([np.maximum(eigenvalues, 0), distinct[is_pooled]])
 
     reml = layout.structure.reml
     log_terms = np.stack([eigenvalues, multiplicities] if reml else [distinct, counts])
     # Dense where a profile can turn, sparse where every cluster mean is all but known.
     knee = np.geomspace(0.02 / distinct[-1], 200, _GRID_SIZE - 16)
     grid = np.concatenate([[0], knee, np.geomspace(600, 1e13, 15)])
-    shrink = 1 / (1 + np.outer(grid, eigenvalues))
+    shrink, upper = 1 / (1 + np.outer(grid, eigenvalues)), np.append(grid, grid[-1])
     return Spectrum(
         within=np.ascontiguousarray(within),
-        members=np.concatenate(members).astype(np.int32),
-        between=np.concatenate(between),
-        chunk_class=np.repeat(np.arange(len(distinct), dtype=np.int32), list(map(len, members))),
-        directions=np.flatnonzero(exists).astype(np.int32),
+        between=between,
         rotation=np.vstack([contrasts.T, x_reduced.T]),
-        size_class=size_class.astype(np.int32),
-        is_pooled=pooled > 0,
+        cluster_pools=Groups.of(pool[size_class], int(is_pooled.sum())),
+        direction_pools=Groups.of(pool[direction_class], int(is_pooled.sum())),
         has_within=np.asarray(sizes.sum() > len(sizes) + len(within)),
         eigenvalues=eigenvalues,
         loadings=(x_reduced.T * growth) @ contrasts,
         log_terms=log_terms,
-        grid=grid,
+        grid=np.stack([np.append(0, grid), upper, (log_terms[0] / (1 + np.outer(upper, log_terms[0]))) @ log_terms[1]]),
         grid_weights=np.vstack([shrink, eigenvalues * shrink**2]),
-        grid_slopes=(log_terms[0] / (1 + np.outer(grid, log_terms[0]))) @ log_terms[1],
+        unit=np.asarray(1 / distinct[-1]),
         dof=np.asarray(sizes.sum() - p * reml),
     )

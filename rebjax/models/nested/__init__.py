@@ -10,7 +10,7 @@ from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.nested.byproducts import WithCoordinates
-from rebjax.models.nested.coordinates import Coordinates, coordinates_of, with_pools
+from rebjax.models.nested.coordinates import Coordinates, coordinates_of, with_padded_pools, with_pools
 from rebjax.models.nested.objective import objective_of
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
@@ -48,6 +48,11 @@ class Nested(WithCoordinates[_Plan]):
     def _on(self, layout: Layout) -> Self:
         design = replace(coordinates_of(layout), spans_above=self.coordinates.spans_above)
         return type(self)(layout, self.plan._replace(coordinates=design))
+
+    def padded(self) -> Self:
+        model = super().padded()
+        design = with_padded_pools(model.coordinates, self.coordinates.pooled)
+        return type(self)(model.layout, model.plan._replace(coordinates=design))
 
     def _solve(self, sample: Sample) -> Estimate:
         return best_fits(self.layout, self._objective(sample), self.plan.search)

@@ -20,6 +20,7 @@ from rebjax.models.products import Products, products
 from rebjax.models.samples import Sample
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
+from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.stacks import product, transposed
 
 _WORTH_POOLING = 0.7  # units per cluster
@@ -32,7 +33,7 @@ class Units(NamedTuple):
     z: Floats  # (units, q, a, 1) coordinates of the a random columns of the levels above
     x: Floats  # (units, q, p, 1)
     parents: Groups | None  # into the level above, if there is one
-    sizes: Floats  # (units,) clusters in each
+    sizes: Floats  # (units,) clusters in each; 1 in an empty one, whose coordinates are zero
     members: Groups | None  # clusters into units; None if each is its own
 
 
@@ -91,6 +92,17 @@ def with_pools(design: Coordinates) -> Coordinates:
     own, z, x = (values[first] for values in clusters[:3])
     parents, count = above and Groups.of(np.asarray(above.index)[first], above.count), np.bincount(member).astype(float)
     return replace(design, pooled=Units(own, z, x, parents, count, Groups.of(member, len(first))))
+
+
+def with_padded_pools(design: Coordinates, pooled: Units) -> Coordinates:
+    """`design` is that of a padded layout, and `pooled` are the units from before the padding."""
+    if pooled.members is None:
+        return design
+    count, above = capacity(len(pooled.own)), design.clusters.parents
+    own, z, x, sizes = (padded(values, count) for values in (*pooled[:3], pooled.sizes))
+    parents = pooled.parents.padded(count, above.count) if pooled.parents and above else None
+    members = pooled.members.padded(len(design.clusters.own), count)
+    return replace(design, pooled=Units(own, z, x, parents, sizes.clip(min=1), members))
 
 
 def within_clusters(layout: Layout, values: Floats) -> tuple[Floats, Floats]:

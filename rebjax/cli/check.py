@@ -1,0 +1,78 @@
+"""`rebjax check`: run each model class on the default device, and compare it with the CPU in float64."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import rebjax as rj
+from rebjax.cli.output import Report
+from rebjax.errors import InputError, whole_number
+from rebjax.runtime.hardware import default_devices
+from rebjax.runtime.progress import progress_bar
+
+_ALLOWED = {"float64": 1e-3, "float32": 0.05}  # standard errors
+
+
+def examples() -> dict[str, tuple[rj.Fit, str]]:
+    """A model for each solver, and the scheme to run it with."""
+    generator = np.random.default_rng(0)
+    g = np.repeat(np.arange(160), generator.integers(3, 13, 160))
+    frame = pd.DataFrame(generator.normal(size=(len(g), 14))).add_prefix("x").assign(g=g, top=g // 4)
+    intercepts, slopes, tops = generator.normal(size=(3, 160))
+    frame["y"] = tops[g // 4] + intercepts[g] + (1 + slopes[g] / 2) * frame["x0"] + generator.normal(size=len(g))
+    return {
+        "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
+        "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
+        "random slope": (rj.fit("y ~ x0 + (x0 | g)", frame), "parametric"),
+        "nested": (rj.fit("y ~ x0 + (1 | top/g)", frame), "cluster"),
+        "AR(1)": (rj.fit("y ~ x0 + (1 | g)", frame, correlation=rj.AR1()), "parametric"),
+    }
+
+
+def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Report:
+    count, devices = whole_number(count, "n_resamples", 20), default_devices()
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise InputError("check needs JAX's CPU back end as its reference; add cpu to JAX_PLATFORMS.") from error
+    dtypes, rows = [dtype] if dtype else ["float32"] if devices[0].platform == "tpu" else list(_ALLOWED), []
+    runs = examples()
+    with progress_bar(progress, len(runs), "check", "model") as bar:
+        for name, (model, scheme) in runs.items():
+            rows += [{"model": name, "scheme": scheme} | row for row in _compared(model, scheme, count, seed, dtypes)]
+            bar.update(1)
+    table, device = pd.DataFrame(rows), f"{len(devices)} x {devices[0].device_kind}"
+    lines = [
+        f"rebjax {rj.__version__}, jax {jax.__version__}, {count:,} replicates on {device}",
+        *["JAX has found no accelerator, so the CPU is compared with itself."] * (devices[0].platform == "cpu"),
+        "",
+        table.to_string(index=False, formatters={"gap": "{:.0e}".format}, float_format="{:.1f}".format),
+        "",
+        "gap: a replicate's largest distance from the CPU's in float64, in standard errors.",
+        "us, cpu_us: microseconds per replicate, without compiling.",
+        "All agree." if table["agrees"].all() else "SOME DO NOT AGREE. Use devices='cpu', and please report this.",
+    ]
+    facts = {"device": device, "jax": jax.__version__, "n_resamples": count, "seed": seed}
+    return Report("\n".join(lines), table, facts | {"agrees": bool(table["agrees"].all())})
+
+
+def _compared(model: rj.Fit, scheme: str, count: int, seed: int, dtypes: list[str]) -> Iterator[dict[str, Any]]:
+    def timed(**settings: Any) -> tuple[pd.DataFrame, float]:
+        for _ in range(2):  # the first run compiles
+            started = time.perf_counter()
+            boot = rj.bootstrap(model, scheme, count, seed=seed, progress=False, **settings)
+        return boot.replicates, 1e6 * (time.perf_counter() - started) / count
+
+    expected, on_cpu = timed(dtype="float64", devices="cpu")
+    for dtype in dtypes:
+        found, taken = timed(dtype=dtype)
+        gap = float(((found - expected).abs() / expected.std()).max(axis=None))
+        failed = int((found.isna().any(axis=1) & expected.notna().all(axis=1)).sum())
+        agrees = gap < _ALLOWED[dtype] and not failed
+        yield {"dtype": dtype, "gap": gap, "failed": failed, "agrees": agrees, "us": taken, "cpu_us": on_cpu}

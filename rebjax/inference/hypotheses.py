@@ -188,11 +188,19 @@ class Comparison:
 
 
 def _added_leverage(null: Problem, full: Problem) -> np.ndarray:
-    """(rows, 2): each row's part in the fixed columns that `full` adds, and in the random ones."""
+    """(rows, 2 or more): each row's part in the fixed columns that `full` adds, and in the random ones.
+
+    A slope that covaries with the intercept also mimics a spread that rises or falls steadily along its column.
+    So each added random column gives two more: the rows' squared distances from its two ends.
+    """
     rows, parts = null.position[full.source], []
     for small, large in ((null.layout.x, full.layout.x), (null.layout.z, full.layout.z)):
         added = (large**2).sum(axis=1) - (small**2).sum(axis=1)[rows]
         parts.append(np.clip(added, 0, None) * (large.shape[1] > small.shape[1]))
+    small, large, real = null.layout.z[rows], full.layout.z, full.layout.real
+    added = large - small @ np.linalg.lstsq(small[real], large[real])[0]
+    for column in added.T[added[real].std(axis=0) > 1e-6]:
+        parts += [(column - end) ** 2 for end in (column[real].min(), column[real].max())]
     return np.column_stack(parts)
 
 

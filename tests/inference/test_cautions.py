@@ -85,6 +85,13 @@ def test_the_default_scheme_follows_the_outermost_clusters():
     assert [default(count) for count in (3, 9, 10, 19, 20)] == ["parametric"] * 2 + ["cgr"] * 2 + ["cluster"]
 
 
+def test_a_test_of_a_slope_allows_for_a_spread_that_only_rises_along_it():
+    """The spread is no greater far from the mean of x than near it."""
+    frame = datasets.clustered([8] * 30, seed=1).eval("y = 2 * x * w")
+    null, full = (rj.fit(f"y ~ x + ({effects} | g)", frame) for effects in ("1", "x"))
+    assert rj.compare(null, full, n_resamples=99, seed=0).scheme == "cgr_wild"
+
+
 def test_tests_allow_for_a_spread_that_follows_the_tested_column():
     full, null = (rj.fit(f"y ~ {fixed} + (1 | g)", spreading()) for fixed in ("x", "1"))
     options = {"n_resamples": 99, "seed": 0}

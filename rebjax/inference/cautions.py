@@ -102,7 +102,8 @@ def reasons(signs: Signs, scheme: schemes.Scheme | None, method: str) -> Iterato
     if not (method in _PIVOTS or follows_boundary):
         yield signs.near_zero, _IMPRECISE
     if method in ("basic", "shortest"):
-        yield between & doubted & (clusters < _PLENTY), "the estimate is too skewed for this method"
+        is_skewed = (doubted & (clusters < _PLENTY)) | (effects & (clusters < 3 * _PLENTY))
+        yield between & is_skewed, "the estimate is too skewed for this method"
 
 
 def _fewest_clusters(scheme: schemes.Scheme, method: str) -> tuple[int, int]:

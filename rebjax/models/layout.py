@@ -107,17 +107,13 @@ class Layout:
         return Layout(x, z, mask, real, self.counts, sizes, self.slots.padded(n_slots, units[-1]), parents, structure)
 
     def exists(self, level: int) -> Flags:
-        """(units,): which of a level's units are real. At level -1, which entries of `real` are."""
-        count = len(self.real) if level == -1 else self.structure.units[level]
-        return namespace(self.counts).arange(count, dtype=np.int32) < self.counts[level]
+        """(units,): which of a level's units are real."""
+        return namespace(self.counts).arange(self.structure.units[level], dtype=np.int32) < self.counts[level]
 
     def cluster_sums(self, values: Floats) -> Floats:
-        """Sum rows into innermost clusters."""
-        return self.slots.sums(self.slot_sums(values))
-
-    def slot_sums(self, values: Floats) -> Floats:
+        """Sum rows into innermost clusters: within slots by plain additions, then across them."""
         by_slot = values.reshape(len(values) // self.width, self.width, *values.shape[1:])
-        return sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0])
+        return self.slots.sums(sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0]))
 
     def squares(self, values: Floats) -> Floats:
         """(B,) sums of squares of (rows, B). No square is stored."""

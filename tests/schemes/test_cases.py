@@ -188,3 +188,17 @@ def test_a_lost_level_is_rank_deficient_and_counted(random, dtype):
     assert (boot.confint().n_used == 300 - lost.sum()).all()
     assert (boot.summary().failed == lost.sum()).all()
     assert boot.confint().notna().all(axis=None)
+
+
+@pytest.mark.filterwarnings("ignore:.*refits failed")
+@pytest.mark.parametrize(("outlier", "single_fails"), [(100, False), (30_000, True)])
+def test_a_resample_without_a_huge_outlier_is_right_or_fails(outlier, single_fails):
+    frame = datasets.small_data()
+    frame.loc[71, "y"] += outlier
+    model = rj.fit("y ~ x + (1 | g)", frame)
+    double, single = (rj.bootstrap(model, "within", 40, seed=0, dtype=dtype) for dtype in ("float64", "float32"))
+    for replicate, tree in zip(double.replicates.to_numpy(), trees(double)):
+        assert_allclose(replicate, rj.fit("y ~ x + (1 | g)", frame.iloc[tree["row"]]).params, rtol=1e-6, atol=1e-6)
+    assert bool(single.n_failed) == single_fails
+    errors = (single.replicates / double.replicates - 1)["var(Residual)"]
+    assert errors.abs().max() < 1e-3

@@ -1,7 +1,7 @@
 """What the random-intercept likelihood needs of a resample of one response's clusters or rows.
 
 With w = [x, y], the GLS cross-product is within + sum_i weight_i precision_i mean_i mean_i', where
-precision_i = n_i / (1 + ratio n_i). The search subtracts no term, so float32 stays accurate.
+precision_i = n_i / (1 + ratio n_i).
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ class Moments(NamedTuple):
     weights: Floats  # (D, B or 1)
     between: Callable[..., list[Floats]]  # each (D, B) array of factors to the (P, P, B) sum of factor_i mean_i mean_i'
     between_times: Callable[[Floats, Floats], Floats]  # (G,) ratios and (P, G) vectors to (P, G, B) products
+    cancelled: Floats | float = 0.0  # (B,) what was subtracted from the response's within-cluster squares
 
 
 def precision_at(ratio: Floats, sizes: Floats) -> Floats:
@@ -52,10 +53,8 @@ def of_copies(layout: Layout, means: Floats, deviations: Floats, sample: Sample)
     """Rows are only weights on the data's own cross-products, but each resample has cluster means of its own."""
     tree, weights = sample.tree, row_weights(layout, sample)
     assert tree is not None and weights is not None
-    each, with_ones = (
-        partial(lane_by_lane, means.size),
-        stored(jnp.pad(deviations, [(0, 0), (0, 1)], constant_values=1)),
-    )
+    each = partial(lane_by_lane, means.size)
+    with_ones = stored(jnp.pad(deviations, [(0, 0), (0, 1)], constant_values=1))
 
     def split(sums: Floats, origins: Floats) -> tuple[Floats, ...]:
         """One resample's sizes, its means both ways round, and what moving them takes from the within-cluster part."""
@@ -88,4 +87,4 @@ def of_copies(layout: Layout, means: Floats, deviations: Floats, sample: Sample)
         return each(one, across, own, sizes).T
 
     within = stored(Gram(deviations)(weights) - moved.transpose(1, 2, 0))
-    return Moments(within, stored(sizes.T), jnp.ones_like(sizes.T[:, :1]), between, between_times)
+    return Moments(within, stored(sizes.T), jnp.ones_like(sizes.T[:, :1]), between, between_times, moved[:, -1, -1])

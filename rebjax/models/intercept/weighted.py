@@ -17,6 +17,7 @@ from rebjax.numerics.matrices import Gram, Swept, rank_tolerance, sweep
 from rebjax.numerics.stacks import log, total
 
 _CHEAP = 20_000  # clusters times columns squared
+_MOST_CANCELLED = {"float32": 1e3, "float64": 1e11}  # times the residual sum of squares
 _CLUSTERS_PER_COLUMN = 8  # from which a resample's coefficients are near the data's own
 
 
@@ -28,7 +29,7 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
         moments = of_copies(layout, means, deviations, sample)
     else:
         moments = of_clusters(layout, means, deviations, sample.weights)
-    within, sizes, weights, between, _ = moments
+    within, sizes, weights, between, *_ = moments
     dof = total(weights * sizes)[0] - p * reml
 
     def regress(ratio: Floats, floor: Floats | float = 0.0) -> Swept:
@@ -64,6 +65,7 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     swept = regress(ratio)
     value, rss = deviance(ratio, swept), swept.remainder[0, 0]
     converged &= (ratio < 0.99 * grid[-1]) & jnp.isfinite(value)
+    converged &= moments.cancelled < _MOST_CANCELLED[rss.dtype.name] * rss  # as when a huge outlier is not drawn
     only_singletons = total(weights * (sizes > 1))[0] == 0
     status = status_of(converged, ratio == 0, deficient | only_singletons | (dof + p * reml < p + 1.5))
     return Estimate(swept.coefficients[:, 0], (jnp.sqrt(ratio)[None, None],), rss / dof, value, status)

@@ -1,6 +1,7 @@
 """Large runs: time and peak memory, each in a fresh process, and how time grows with size."""
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -43,6 +44,7 @@ def growth(small: tuple[np.ndarray, int], large: tuple[np.ndarray, int]) -> floa
 
 
 def main() -> None:
+    os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
     sizes = cases.unbalanced_sizes()
     runs = {
         "752 rows, B = 1,000,000 (target 1.5 GB)": (sizes, 1, "preb1", 10**6),

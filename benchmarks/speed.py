@@ -172,6 +172,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", help="time only these, and leave out the slower peers")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
+    os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
     print(cases.machine())
     models = cases.load(arguments.oman)
     chosen = {name: models[name] for name in arguments.cases or models}

@@ -93,7 +93,7 @@ def bootstrap(
         run = replace(run, statistic=prepared)
     raw, status = run.replicates(range(count))
     require_workers_agree(run, raw)
-    report_failures(status)
+    run.report(status)
     return Bootstrap(Replicated(run, run.problem.params, raw, status))
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rebjax.display import as_html, as_text
 from rebjax.engine.replicate import Replicate
-from rebjax.engine.run import report_failures, status_series
+from rebjax.engine.run import status_series
 from rebjax.errors import InputError, whole_number
 from rebjax.figures.panels import chosen_terms
 from rebjax.figures.runs import draw_densities
@@ -161,7 +161,7 @@ class Bootstrap:
             return self
         longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(count)
         if (longer.status[self.n_resamples :] >= NOT_CONVERGED).any():
-            report_failures(longer.status)
+            longer.run.report(longer.status)
         return Bootstrap(longer)
 
     def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:

@@ -24,6 +24,7 @@ from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 
 _MOST_REPLICATES = 2**31 - 2**20
+_LEFT_OUT = "They are NaN, and left out of every summary"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,12 @@ class Run:
     def caution(self) -> None:
         for message in self.scheme.cautions(self.problem.model):
             warn(message)
+
+    def report(self, status: np.ndarray) -> None:
+        is_single = self.settings.dtype == np.float32 and (status == NOT_CONVERGED).any()
+        report_failures(
+            status, _LEFT_OUT + ". dtype='float64' resolves larger variances and outliers" * bool(is_single)
+        )
 
     def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
         """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
@@ -111,7 +118,7 @@ def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> 
     return columns_of(problem, statistic, outputs), outputs["status"]
 
 
-def report_failures(status: np.ndarray, consequence: str = "They are NaN, and left out of every summary") -> None:
+def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT) -> None:
     counts = np.bincount(status.ravel(), minlength=len(STATUS_NAMES))
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:

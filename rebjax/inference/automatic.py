@@ -103,7 +103,7 @@ def _rough_limits(run: Run, level: float, count: int) -> pd.DataFrame:
     """For a statistic of the response or the predicted effects: the limits, less the estimate."""
     raw, status = run.replicates(range(count))
     require_workers_agree(run, raw)
-    report_failures(status)
+    run.report(status)
     replicated = Replicated(run, run.problem.params, raw, status)
     evidence = intervals.Evidence(replicated.observed, replicated.bounds, replicated.values.T)
     limits = limits_of(intervals.METHODS["percentile"], evidence, replicated.predicts, level)

@@ -5,6 +5,7 @@ By default they appear only for a person who is watching, and only after a secon
 
 from __future__ import annotations
 
+import os
 import sys
 import threading
 from collections.abc import Iterator
@@ -50,7 +51,8 @@ def progress_bar(progress: bool | None, total: int | None, label: str, unit: str
     from tqdm.auto import tqdm
 
     stays, layout = bool(progress and total), None if total else "{desc}{postfix} [{elapsed}]"
-    options = {"delay": 0 if stays else _DELAY_SECONDS, "leave": stays, "bar_format": layout}
+    options: dict[str, Any] = {"delay": 0 if stays else _DELAY_SECONDS, "leave": stays, "bar_format": layout}
+    options |= {} if in_notebook else _size_if_unset()
     with tqdm(total=total, desc=label, unit=unit, miniters=0, smoothing=0.05, **options) as shown:
         bar, ended = Bar(shown), threading.Event()
 
@@ -75,6 +77,14 @@ def waiting(reason: str, progress: bool | None = None) -> Iterator[None]:
     bar = _current.get()
     with progress_bar(progress, None, reason) if bar is None else bar.noting(reason):
         yield
+
+
+def _size_if_unset() -> dict[str, int]:
+    """tqdm shows nothing in a terminal of no size, such as that of some containers and batch jobs."""
+    try:
+        return {} if all(os.get_terminal_size(sys.stderr.fileno())) else {"ncols": 80, "nrows": 24}
+    except (OSError, ValueError, AttributeError):
+        return {}
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What a person who is waiting sees."""
 
+import os
 import sys
 import time
 
@@ -49,3 +50,16 @@ def test_a_wait_is_shown_only_once_it_is_long(capsys, monkeypatch):
         with progress.waiting("fitting the model"):
             time.sleep(0.3)
         assert ("fitting the model" in capsys.readouterr().err) == (delay < 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_a_terminal_of_no_size_is_told_too(monkeypatch):
+    ours, theirs = os.openpty()
+    with open(ours, "rb", buffering=0) as screen, open(theirs, "w") as terminal:
+        monkeypatch.setattr(sys, "stderr", terminal)
+        monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.05)
+        with progress.waiting("fitting the model"):
+            time.sleep(0.3)
+        print("done", file=terminal, flush=True)
+        assert b"fitting the model" in screen.read(4096)
+        monkeypatch.undo()

@@ -86,7 +86,7 @@ def test_weighted_fits_find_the_global_optimum():
     for seed in range(15):
         y = (generator.normal(size=8) * [2, 2, 2, 2, 1, 1, 0.1, 0.1])[groups] + generator.normal(size=len(groups))
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("rebjax.resampling.report_failures", lambda status: None)
+            patch.setattr("rebjax.engine.run.Run.report", lambda run, status: None)
             boot = rj.bootstrap(rj.fit_arrays(y, X, groups), "cluster", 8, seed=seed, statistic=weights)
         for values in boot.replicates.dropna().to_numpy():
             drawn = np.repeat(np.arange(8), values[3:][np.searchsorted(groups, np.arange(8))].astype(int))
@@ -136,7 +136,7 @@ def test_copies_are_independent_units(name, scheme):
     model = datasets.small_model() if name == "small" else datasets.model(name)
     design, size = model._problem.design, len(model.params)
     with pytest.MonkeyPatch.context() as patch:  # copying machines can lose one
-        patch.setattr("rebjax.resampling.report_failures", lambda status: None)
+        patch.setattr("rebjax.engine.run.Run.report", lambda run, status: None)
         boot = rj.bootstrap(model, scheme, 400, seed=0, statistic=weights)
     run, values = boot._replicated.run, boot.replicates.to_numpy()
     assert boot.n_failed <= 2
@@ -200,5 +200,8 @@ def test_a_resample_without_a_huge_outlier_is_right_or_fails(outlier, single_fai
     for replicate, tree in zip(double.replicates.to_numpy(), trees(double)):
         assert_allclose(replicate, rj.fit("y ~ x + (1 | g)", frame.iloc[tree["row"]]).params, rtol=1e-6, atol=1e-6)
     assert bool(single.n_failed) == single_fails
+    if single_fails:
+        with pytest.warns(rj.RebjaxWarning, match="dtype='float64' resolves"):
+            single.extend(40)
     errors = (single.replicates / double.replicates - 1)["var(Residual)"]
     assert errors.abs().max() < 1e-3

@@ -1,7 +1,5 @@
-"""Where the time of a PREB-1 replicate goes, by timing ever longer prefixes of its kernel; then start-up."""
+"""Where the time of a PREB-1 replicate goes, by timing ever longer prefixes of its kernel."""
 
-import subprocess
-import sys
 import time
 from dataclasses import dataclass
 
@@ -15,15 +13,6 @@ from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect
 
 STAGES = ("random bits", "indices and gather", "reduction", "solve")
-START_UP = """
-import time
-marks = [time.perf_counter()]
-import rebjax as rj; rj.bootstrap, rj.read_table; marks.append(time.perf_counter())
-model = rj.fit({formula!r}, rj.read_table({path!r})); marks.append(time.perf_counter())
-rj.bootstrap(model, "preb1", 1); marks.append(time.perf_counter())
-spans = [b - a for a, b in zip(marks, marks[1:])]
-print("import {{:.2f}} s, read and fit {{:.2f}} s, compile {{:.2f}} s".format(*spans))
-"""
 
 
 @dataclass(frozen=True)
@@ -65,10 +54,6 @@ def main() -> None:
             times[round_, k] = 1e6 * (time.perf_counter() - started) / count
         parts = np.diff(np.median(times[1:], axis=0), prepend=0)
         print(f"{name}, us per replicate:", ", ".join(f"{stage} {part:.1f}" for stage, part in zip(STAGES, parts)))
-    if arguments.oman.exists():
-        subprocess.run(
-            [sys.executable, "-c", START_UP.format(formula=cases.OMAN, path=str(arguments.oman))], check=True
-        )
 
 
 if __name__ == "__main__":

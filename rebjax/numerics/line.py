@@ -12,6 +12,7 @@ from rebjax.numerics.loops import choose, repeat_while
 from rebjax.numerics.rows import pick
 
 _MAX_STEPS = 80
+_SECANT_ERROR = 1e-9  # the product of the last two relative steps, which is about the error that they leave
 _STEPS_UNCHECKED = 3  # on an accelerator, where each check of a loop waits for the host
 
 
@@ -103,11 +104,18 @@ def _refine(
 
     def step(search: _Search) -> _Search:
         ratio = search.ratio
-        slope, curvature = derivatives(ratio)
+        (slope, curvature), allowed = derivatives(ratio), tolerance
         if secant:  # a chord to a far point can be so steep that the step looks like convergence
             moved = ratio - search.last_ratio
-            is_near = xp.abs(moved) < xp.minimum(ratio, search.last_ratio) + unit
-            curvature = xp.where(is_near & (moved != 0), (slope - search.last_slope) / moved, curvature)
+            is_near = (moved != 0) & (xp.abs(moved) < xp.minimum(ratio, search.last_ratio) + unit)
+            curvature = xp.where(is_near, (slope - search.last_slope) / moved, curvature)
+            # A short chord is so true that a longer last step leaves no more error.
+            allowed = xp.where(
+                is_near,
+                (_SECANT_ERROR * (ratio + unit) / xp.abs(moved)).clip(tolerance, max(tolerance, 1e-5)),
+                tolerance,
+            )
+
         lower = xp.where(slope < 0, ratio, search.lower)
         upper = xp.where(slope < 0, search.upper, ratio)
         newton, least = ratio - slope / curvature, xp.maximum(lower, 0)
@@ -115,7 +123,7 @@ def _refine(
         middle = xp.clip(xp.sqrt(least + unit) * xp.sqrt(upper + unit) - unit, least, upper)
         target = xp.where(trusted, newton, xp.where(lower < 0, 0, middle))
         remaining = xp.where(trusted, xp.abs(target - ratio), (upper - least) / tolerance**0.5)
-        done = search.done | (remaining <= tolerance * (ratio + unit))
+        done = search.done | (remaining <= xp.where(trusted, allowed, tolerance) * (ratio + unit))
         return _Search(xp.where(search.done, ratio, target), lower, upper, ratio, slope, done, search.steps + 1)
 
     def steps(search: _Search) -> _Search:

@@ -45,12 +45,13 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
         return deviance(ratio, swept), swept.deficient
 
     def derivatives(ratio: Floats) -> tuple[Floats, Floats]:
-        """The slope, and for the first step the expected curvature."""
+        """The slope, and for the first step the expected curvature, scaled so that the slope is nearly linear."""
         precision = precision_at(ratio, sizes)
         rise, squares = total(weights * precision)[0], weights * precision**2
         products, fall = between(weights * precision, squares)
         changes = _sensitivity(sweep(within + products, p), dof, reml) * fall
-        return rise - total(changes.reshape((p + 1) ** 2, -1))[0], total(squares)[0] - rise**2 / dof
+        slope, scale = rise - total(changes.reshape((p + 1) ** 2, -1))[0], total(squares)[0]
+        return slope / scale, 1 - rise**2 / (dof * scale)
 
     is_cheap = len(sizes) * (p + 1) ** 2 < _CHEAP
     is_rough = not is_cheap and len(sizes) >= _CLUSTERS_PER_COLUMN * (p + 1)

@@ -49,7 +49,7 @@ def seconds(function: Callable[[], object]) -> float:
 def timer(run: Callable[[int], object], duration: float) -> Callable[[], float]:
     """Microseconds per replicate, at a B that takes about `duration` seconds."""
     count = 2
-    while (taken := seconds(partial(run, count))) < duration / 4:
+    while (taken := min(seconds(partial(run, count)) for _ in range(2))) < duration / 4:
         count *= 4
     count = int(count * duration / taken) + 1
     return lambda: 1e6 * seconds(partial(run, count)) / count

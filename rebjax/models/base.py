@@ -16,7 +16,7 @@ from rebjax.design import Design
 from rebjax.models.copies import copied_design, overflowed, sum_over_copies
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout
-from rebjax.models.samples import Sample, Tree
+from rebjax.models.samples import Sample, Stretch, Tree
 from rebjax.models.surface import Surface
 
 Plan = TypeVar("Plan")
@@ -116,6 +116,13 @@ class Model(ABC, Generic[Plan]):
     def colour(self, innovations: Floats, estimate: Estimate) -> Floats:
         """Give (rows, B) independent values the errors' correlation."""
         return innovations
+
+    def sample_of(
+        self, innovations_in: Callable[[Stretch], Floats], effects: tuple[Floats, ...], estimate: Estimate
+    ) -> Sample:
+        """From a way to draw independent values for any stretch of rows."""
+        errors = self.colour(innovations_in(Stretch()), estimate)
+        return Sample(errors, effects, errors_in=None if self.dependence else innovations_in)
 
     def whiten(self, errors: Floats, estimate: Estimate) -> Floats:
         """The inverse of `colour`."""

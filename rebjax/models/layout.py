@@ -110,15 +110,19 @@ class Layout:
         """(units,): which of a level's units are real."""
         return namespace(self.counts).arange(self.structure.units[level], dtype=np.int32) < self.counts[level]
 
-    def cluster_sums(self, values: Floats) -> Floats:
-        """Sum rows into innermost clusters: within slots by plain additions, then across them."""
+    def slot_sums(self, values: Floats, power: int = 1) -> Floats:
+        """Of the rows of any number of slots, by plain additions. No power is stored."""
         by_slot = values.reshape(len(values) // self.width, self.width, *values.shape[1:])
-        return self.slots.sums(sum((by_slot[:, j] for j in range(1, self.width)), by_slot[:, 0]))
+        first, *others = (by_slot[:, j] if power == 1 else by_slot[:, j] ** power for j in range(self.width))
+        return sum(others, first)
+
+    def cluster_sums(self, values: Floats) -> Floats:
+        """Sum rows into innermost clusters."""
+        return self.slots.sums(self.slot_sums(values))
 
     def squares(self, values: Floats) -> Floats:
-        """(B,) sums of squares of (rows, B). No square is stored."""
-        by_slot = values.reshape(len(values) // self.width, self.width, -1)
-        return total(sum((by_slot[:, j] ** 2 for j in range(1, self.width)), by_slot[:, 0] ** 2))[0]
+        """(B,) sums of squares of (rows, B)."""
+        return total(self.slot_sums(values, 2))[0]
 
     def weighted_sums(self, values: Floats, weights: Floats) -> Floats:
         """(innermost clusters, k, B): the sums of (rows, k) values under each of the (rows, B) weights."""

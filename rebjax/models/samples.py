@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+from jax import lax
 
 from rebjax.arrays import Floats, Integers
 from rebjax.models.layout import Layout
+from rebjax.numerics.streams import SLOT, Streams
 
 
 class Tree(NamedTuple):
@@ -18,6 +22,24 @@ class Tree(NamedTuple):
     sources: tuple[Integers, ...]  # the original unit or layout row of each copy
     parents: tuple[Integers, ...]  # its parent among the copies (zeros at the top)
     counts: tuple[Integers, ...]
+
+
+class Stretch(NamedTuple):
+    """Some consecutive slots of a layout; by default all."""
+
+    first: Integers | None = None
+    length: int = 0
+
+    def slots(self, values: Floats) -> Floats:
+        return values if self.first is None else lax.dynamic_slice_in_dim(values, self.first, self.length)
+
+    def rows(self, values: Floats, axis: int = 0) -> Floats:
+        if self.first is None:
+            return values
+        return lax.dynamic_slice_in_dim(values, SLOT * self.first, SLOT * self.length, axis)
+
+    def of(self, streams: Streams) -> Streams:
+        return streams._replace(skipped=self.first)
 
 
 class Sample(NamedTuple):
@@ -33,6 +55,7 @@ class Sample(NamedTuple):
     weights: Floats | None = None  # (outermost clusters, B)
     tree: Tree | None = None
     keeps_units: bool = False  # the tree copies rows alone, and each unit is itself
+    errors_in: Callable[[Stretch], Floats] | None = None  # draws some of `errors` alone, for a model that needs no more
 
     def response(self, layout: Layout) -> Floats:
         values = self.errors

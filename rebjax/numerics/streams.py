@@ -128,6 +128,9 @@ class Streams(NamedTuple):
 
     key: Words  # (2, B)
     number: Integers  # (B,) which replicates these are
+    skipped: Integers | None = (
+        None  # () slots of rows that a draw passes over, and so begins in the midst of a longer one
+    )
 
     @classmethod
     def start(cls, key: Words, number: Integers) -> Streams:
@@ -137,8 +140,10 @@ class Streams(NamedTuple):
         """An independent stream. Draw from each stream once, or fork it, but not both."""
         return Streams(jnp.stack(_unpack(_pack(*threefry(self.key, np.uint32(label))))), self.number)
 
-    def _packed_pairs(self, count: int) -> Words:
-        return _pack(*threefry(self.key, lax.iota(jnp.uint32, count)[:, None]))
+    def _packed_pairs(self, count: int, per_slot: int = SLOT // 2) -> Words:
+        counters = lax.iota(jnp.uint32, count)
+        counters = counters if self.skipped is None else counters + per_slot * self.skipped.astype(jnp.uint32)
+        return _pack(*threefry(self.key, counters[:, None]))
 
     def word_pairs(self, count: int) -> tuple[Words, Words]:
         """Two (count, B) arrays of uniform 32-bit words."""
@@ -159,7 +164,7 @@ class Streams(NamedTuple):
         `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
         """
         n_slots, twice = len(mask) // SLOT, bound <= TWO_PER_WORD
-        pairs = self._packed_pairs(n_slots if twice else 2 * n_slots)
+        pairs = self._packed_pairs(n_slots, 1) if twice else self._packed_pairs(2 * n_slots)
         start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
         size = size[:, None].astype(jnp.uint32)
         words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)

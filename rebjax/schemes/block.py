@@ -17,7 +17,7 @@ from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.errors import SchemeError
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
-from rebjax.models.samples import Sample
+from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
 from rebjax.numerics.rows import kept_first, running_total, take
@@ -134,9 +134,13 @@ class Block(Scheme):
         donors: Integers = jnp.arange(n_clusters)[:, None]
         if self.donor != "self":
             donors = stored(scale_down(for_donors, n_donors, len(pools.donors[0])))
-        by_slot = tuple(layout.slots.spread(stored(take(values, donors))) for values in pools.donors)
-        errors = streams.fork(1).resample_rows(pools.errors, by_slot, self._largest_donor(model), layout.mask)
-        return Sample(model.colour(errors, pools.estimate), (jnp.moveaxis(effects, 1, 2),))
+        by_cluster, for_rows = [stored(take(values, donors)) for values in pools.donors], streams.fork(1)
+
+        def errors_in(part: Stretch) -> Floats:
+            by_slot, mask = tuple(take(v, part.slots(layout.slots.index)) for v in by_cluster), part.rows(layout.mask)
+            return part.of(for_rows).resample_rows(pools.errors, by_slot, self._largest_donor(model), mask)
+
+        return model.sample_of(errors_in, (jnp.moveaxis(effects, 1, 2),), pools.estimate)
 
 
 def _split_residuals(model: Model, fitted: Fitted) -> tuple[Floats, Floats, Floats]:

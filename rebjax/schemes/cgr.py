@@ -10,7 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.models import Model
-from rebjax.models.samples import Sample
+from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
 from rebjax.numerics.streams import Streams
@@ -78,18 +78,20 @@ class Residual(Scheme):
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         effect_pools, error_pool = pools
-        layout, start = model.layout, jnp.zeros((1, 1), jnp.int32)
-        if self.own_errors:
-            errors = error_pool * streams.fork(0).normal(len(error_pool), error_pool.dtype)
-        else:
-            everywhere = start, start + layout.counts[-1]
-            errors = streams.fork(0).resample_rows(error_pool, everywhere, len(layout.real), layout.mask)
+        layout, start, for_rows = model.layout, jnp.zeros((1, 1), jnp.int32), streams.fork(0)
+
+        def errors_in(part: Stretch) -> Floats:
+            mask, everywhere = part.rows(layout.mask), (start, start + layout.counts[-1])
+            if self.own_errors:
+                return part.rows(error_pool) * part.of(for_rows).normal(len(mask), error_pool.dtype)
+            return part.of(for_rows).resample_rows(error_pool, everywhere, len(layout.real), mask)
+
         effects = []
         for level, blocks in enumerate(effect_pools):
             own = streams.fork(1 + level)
             forks = [own.fork(block) for block in range(len(blocks))] if len(blocks) > 1 else [own]
             effects.append(jnp.concatenate([_resample(*pair) for pair in zip(blocks, forks)], axis=1))
-        return Sample(errors, tuple(effects))
+        return Sample(errors_in(Stretch()), tuple(effects), errors_in=errors_in)
 
 
 def _reflated(rows: Floats, covariance: Floats, keep: Flags) -> Floats:

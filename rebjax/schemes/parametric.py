@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
+from rebjax.arrays import Floats
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
-from rebjax.models.samples import Sample
+from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import cholesky
 from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Assumption, Fitted, Scheme
@@ -36,10 +37,14 @@ class Parametric(Scheme):
 
     def draw(self, model: Model, pools: Estimate, streams: Streams) -> Sample:
         layout = model.layout
-        sigma, dtype = jnp.sqrt(pools.sigma2), layout.x.dtype
-        errors = streams.fork(0).normal(len(layout.mask), dtype) * (sigma * layout.mask[:, None])
+        sigma, dtype, for_rows = jnp.sqrt(pools.sigma2), layout.x.dtype, streams.fork(0)
+
+        def errors_in(part: Stretch) -> Floats:
+            mask = part.rows(layout.mask)
+            return part.of(for_rows).normal(len(mask), dtype) * (sigma * mask[:, None])
+
         effects = []
         for level, (factor, units) in enumerate(zip(pools.factors, layout.structure.units)):
             white = streams.fork(1 + level).normal(units * len(factor), dtype).reshape(units, len(factor), -1)
             effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(len(factor))))
-        return Sample(model.colour(errors, pools), tuple(map(jnp.asarray, effects)))
+        return model.sample_of(errors_in, tuple(map(jnp.asarray, effects)), pools)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rebjax as rj
+from rebjax.models.intercept import fixed
 
 pytestmark = pytest.mark.filterwarnings("ignore:reb.* assumes equal cluster sizes")
 
@@ -139,3 +140,15 @@ def test_requests_that_cannot_fit_are_refused_at_once(compilations):
     with pytest.raises(rj.TooLargeError, match="batch_size"):
         rj.bootstrap(model, batch_size=10**9)
     assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("scheme", "largest"), [("preb1", 9), ("mreb1", 300), ("parametric", 9), ("cgr", 9), ("cgr_wild", 9)]
+)
+def test_a_design_that_is_drawn_a_stretch_at_a_time_gives_the_fits_of_its_responses(scheme, largest):
+    model = rj.fit("y ~ x + (1 | g)", datasets.clustered([largest, *[1, 6, 9] * 200]))
+    found = rj.bootstrap(model, scheme, 8, seed=0, batch_size=200).replicates
+    assert len(model._problem.padded.layout.mask) * 200 > fixed._CACHED
+    for replicate, y in zip(found.to_numpy(), rj.resample(model, scheme, 8, seed=0)):
+        expected = rj.fit_arrays(y, model.X, model._problem.design.levels[0].codes).params
+        np.testing.assert_allclose(replicate, expected, rtol=1e-8)

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Floats, namespace
+from rebjax.arrays import Floats, Integers, namespace, on_cpu
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.spectrum import Spectrum
 from rebjax.models.layout import Layout
 from rebjax.models.objective import profiled_deviance
-from rebjax.models.samples import Sample
+from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.line import Brackets, global_minimum
 from rebjax.numerics.loops import for_each, stored
 from rebjax.numerics.stacks import total
+
+_CACHED, _STRETCH = 2**19, 2**15  # floats
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
@@ -43,10 +45,10 @@ def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) ->
     Cluster effects never enter the two within-cluster terms, so a huge ratio costs no precision.
     """
     if sample.effects is not None:
-        sums = layout.cluster_sums(sample.errors)
+        by_slot, within, whole = _pass_over_rows(layout, spectrum, sample)
+        sums = layout.slots.sums(by_slot)
         error_means = sums / layout.sizes.clip(min=1)[:, None]
         means = sample.effects[0][:, 0] + error_means
-        within, whole = spectrum.within @ sample.errors, layout.squares(sample.errors)
         squares = whole - total(sums * error_means)[0]
     elif sample.multipliers is not None:  # linear and quadratic in the multipliers: no pass over rows
         means, deviations = layout.centre(sample.errors)
@@ -60,6 +62,32 @@ def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) ->
     rss = squares - (within**2).sum(axis=0)
     above_rounding = rss > 8 * np.finfo(rss.dtype).eps * whole
     return means, within, namespace(rss).where(above_rounding & spectrum.has_within, rss, 0)
+
+
+def _pass_over_rows(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Floats, Floats, Floats]:
+    """The errors' sums by slot, within-cluster coordinates and sum of squares.
+
+    Where they would not fit a CPU's cache, they are drawn a stretch at a time, and never exist as a whole.
+    """
+    errors, errors_in, n_slots = sample.errors, sample.errors_in, len(layout.slots.index)
+    length = max(_STRETCH // (layout.width * errors.shape[1]), 1)
+    if errors_in is None or not on_cpu() or errors.size <= _CACHED or n_slots < length:
+        return layout.slot_sums(errors), spectrum.within @ errors, layout.squares(errors)
+
+    def add(k: Integers, sums: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
+        first = jnp.minimum(k * length, n_slots - length)  # the last stretch overlaps the one before it
+        part, is_new = (
+            Stretch(first, length),
+            (first + np.arange(length, dtype=np.int32) >= k * length).astype(errors.dtype),
+        )
+        some, basis = errors_in(part), part.rows(spectrum.within, axis=1) * is_new.repeat(layout.width)
+        by_slot = lax.dynamic_update_slice_in_dim(sums[0], stored(layout.slot_sums(some)), first, 0)
+        return by_slot, sums[1] + stored(basis) @ some, sums[2] + is_new @ stored(layout.slot_sums(some, 2))
+
+    zeros = tuple(
+        jnp.zeros((*shape, errors.shape[1]), errors.dtype) for shape in ([n_slots], [len(spectrum.within)], [])
+    )
+    return lax.fori_loop(np.int32(0), np.int32(-(-n_slots // length)), add, zeros)
 
 
 def _sums(*terms: Floats) -> tuple[Floats, ...]:

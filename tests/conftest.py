@@ -24,6 +24,14 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
+def optimised(monkeypatch):
+    """For a test that spends longer running its kernels than compiling them."""
+    from rebjax.runtime import compiling
+
+    monkeypatch.setitem(compiling._OPTIONS["cpu"], "xla_backend_optimization_level", 1)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows whenever XLA compiles something."""
     from jax import monitoring

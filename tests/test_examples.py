@@ -47,7 +47,7 @@ def test_repeatability(monkeypatch, capsys):
     assert re.search(r"icc +0\.589.*p_value", capsys.readouterr().out, re.DOTALL)
 
 
-def test_three_levels(monkeypatch):
+def test_three_levels(monkeypatch, optimised):
     table = run_example("three_levels", monkeypatch)["table"]
     segment, residual = table["var(Intercept | patient:segment)"], table["var(Residual)"]
     assert segment["patients"] == pytest.approx(segment["estimate"], rel=0.03)

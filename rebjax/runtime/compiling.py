@@ -53,6 +53,7 @@ class _Entry:
 
 _entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 _lock = threading.Lock()
+_unknown: set[str] = set()  # options
 _abandoned, _occasions = itertools.count(1), itertools.count(1)
 _occasion = jax.make_user_context(0)
 
@@ -66,7 +67,7 @@ def compiled(
     """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key = (key, tree, shapes, brief, jax.enable_x64.value)
+    key = (key, tree, shapes, _options(devices[0].platform, brief), jax.enable_x64.value)
     with _lock:
         entry = _entries.setdefault((key, *devices), _Entry())
         _entries.move_to_end((key, *devices))
@@ -85,23 +86,26 @@ def compiled(
 
 
 def compile_now(function: Callable[..., Any], platform: str, arguments: Sequence[Any], brief: bool = False) -> Any:
-    options = dict(_OPTIONS.get(platform, {}))
-    if brief and platform == "cpu":
-        options["xla_backend_optimization_level"] = 0
     with target(platform):
         lowered = jax.jit(lambda *given: function(*given)).lower(*arguments)
+    options = {name: value for name, value in _options(platform, brief) if name not in _unknown}
     try:
         return in_thread(functools.partial(lowered.compile, options))
     except RuntimeError:  # options come and go between releases
-        if (known := dict(filter(_is_known, options.items()))) == options:
+        _unknown.update(name for name, value in options.items() if not _is_known(name, value))
+        if _unknown.isdisjoint(options):
             raise
-        return in_thread(functools.partial(lowered.compile, known))
+    return in_thread(functools.partial(lowered.compile, {k: v for k, v in options.items() if k not in _unknown}))
 
 
-@functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _options(platform: str, brief: bool) -> tuple[tuple[str, Any], ...]:
+    unoptimised = {"xla_backend_optimization_level": 0} if brief and platform == "cpu" else {}
+    return tuple((_OPTIONS.get(platform, {}) | unoptimised).items())
+
+
+def _is_known(name: str, value: Any) -> bool:
     try:
-        in_thread(functools.partial(jax.jit(jax.lax.optimization_barrier).lower(0.0).compile, dict([option])))
+        in_thread(functools.partial(jax.jit(jax.lax.optimization_barrier).lower(0.0).compile, {name: value}))
     except RuntimeError:
         return False
     return True

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from rebjax.arrays import Floats, Integers, PyTree, on_cpu
 from rebjax.runtime.backend import cast, precision
@@ -107,12 +107,10 @@ class Loaded:
 
     def __init__(self, job: Job, devices: tuple[jax.Device, ...]) -> None:
         self._job, self._devices, self._mesh = job, devices, Mesh(np.array(devices), ("tiles",))
-        shared, self._split = (
-            NamedSharding(self._mesh, spec) if len(devices) > 1 else SingleDeviceSharding(devices[0])
-            for spec in (PartitionSpec(), PartitionSpec("tiles"))
-        )
+        shared, split = (NamedSharding(self._mesh, spec) for spec in (PartitionSpec(), PartitionSpec("tiles")))
         with precision(job.dtype):
-            self._inputs = jax.device_put(cast(job.inputs, job.dtype), shared)
+            self._inputs = jax.device_put(cast(job.inputs, job.dtype), shared if len(devices) > 1 else devices[0])
+            self._split = split if len(devices) > 1 else jax.tree.leaves(self._inputs)[0].sharding
             self._compile(job.tile)
             if job.widest:
                 self._fit_to_memory()

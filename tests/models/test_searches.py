@@ -81,7 +81,7 @@ def test_too_many_effects_are_refused_at_once(levels, bar, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*refits failed")
-def test_a_float32_replicate_is_close_to_its_twin_or_has_failed():
+def test_a_float32_replicate_is_close_to_its_twin_or_has_failed(optimised):
     frame = datasets.data("four_levels")
     effects = np.random.default_rng(0).normal(size=10)[frame.a]
     failed = []

@@ -79,7 +79,7 @@ def test_refits_are_never_worse_than_fresh_lmer_fits(name):
 @pytest.mark.parametrize(
     "name", ["sleep_slope", "dialyzer", "machines", "pastes", "exam_slope", "four_levels", "ovary", "sleep_ar1"]
 )
-def test_under_one_in_a_thousand_replicates_fails(name):
+def test_under_one_in_a_thousand_replicates_fails(name, optimised):
     assert rj.bootstrap(datasets.model(name), "parametric", 3000, seed=0).n_failed < 3
 
 

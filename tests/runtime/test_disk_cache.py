@@ -1,5 +1,6 @@
 """Kernels on disk: used when they are right, never when they are stale, and harmless when they are damaged."""
 
+import functools
 import os
 import shutil
 import subprocess
@@ -98,7 +99,8 @@ def test_functions_share_an_entry_only_if_their_operations_are_equal(run):
     assert [run(lambda x: 2 * x), run(lambda x: 3 * x), run(lambda x: x + 3)] == [True, False, True]
     large = np.arange(400.0)
     for table in (large, large[::-1]):  # these are constants of a loop's body, and not arguments
-        function = lambda x, v=table: jax.lax.map(jax.jit(lambda one: (v * one)[7]), x)  # noqa: E731
+        step = jax.jit(lambda total, v=table: total + (v * total)[7])
+        function = functools.partial(jax.lax.while_loop, lambda total: total.sum() < 50, jax.vmap(step))
         assert [run(function), run(function)] == [True, False]
     for _ in range(2):
         assert run(lambda x: jax.pure_callback(np.negative, jax.ShapeDtypeStruct(x.shape, x.dtype), x))

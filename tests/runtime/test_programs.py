@@ -97,7 +97,8 @@ def test_only_the_most_recent_machine_code_is_kept(monkeypatch):
                 compiling.compiled("sum", lambda: jnp.sum, jax.devices("cpu")[:1], np.ones(size))(np.ones(size))
             )
 
-    before = len(client.live_executables())
+    run(100)  # a first compilation may try out the options too
+    before = len(client.live_executables()) - 1
     assert [run(size) for size in range(1, 9)] == list(range(1, 9))
     assert len(client.live_executables()) <= before + 3
     assert run(1) == 1

@@ -27,7 +27,7 @@ SIZE = {"n_datasets": 30, "n_resamples": 50}
         ("chambers", "set == 'B' and size == 5 and scheme in ('reb0', 'reb1')"),
     ],
 )
-def test_reduced_versions_of_the_published_tables(paper, where, monkeypatch):
+def test_reduced_versions_of_the_published_tables(paper, where, monkeypatch, optimised):
     monkeypatch.syspath_prepend(datasets.ROOT / "benchmarks")
     import published
 

@@ -1,4 +1,4 @@
-"""Memory over a loop of differently sized data sets, each of which compiles kernels of its own. Needs Linux.
+"""Memory over a loop of differently sized data sets. Needs Linux.
 
 python benchmarks/designs.py [number of designs]
 """

@@ -3,11 +3,14 @@
 import copy
 import io
 import json
+import random
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 
+FIXTURES = Path(__file__).parent / "fixtures"
 VALUES = [None, True, False, -1, 0, 1, 2, 3, 10**9, 10**30, 10**400, 0.5, float("nan"), float("inf"), "", "x", "\ud800"]
 VALUES += ["row", "icc", "preb2", "reb1_adj", "two_stage", "float32", [], [[]], [1], ["x"], [None, None], {}, {"x": 1}]
 VALUES += [{"kind": "Cases", "levels": [1], "pooled": True}, {"kind": "Wild", "hc": "hc3", "weights": "webb"}]
@@ -103,3 +106,29 @@ def _mutate_array(values, random):
         return random.choice(changes)()
     except (ValueError, TypeError, IndexError, RuntimeError, OverflowError):  # the change does not apply: drop it
         return None
+
+
+def changed(source, changes):
+    """A fixture with new entries or header fields. A function is applied to the old value."""
+    parts = unpack(FIXTURES / source)
+    for place, new in changes.items():
+        holder, (*steps, last) = parts, [int(step) if step.isdigit() else step for step in place.split(".")]
+        for step in steps:
+            holder = holder[step]
+        holder[last] = new(holder[last]) if callable(new) else new
+    return pack(parts)
+
+
+def first(value):
+    def change(values):
+        values = values.astype(np.result_type(values, np.array(value)))
+        values.flat[0] = value
+        return values
+
+    return change
+
+
+def mutants(source, count, seed):
+    generator, good, parts = random.Random(seed), (FIXTURES / source).read_bytes(), unpack(FIXTURES / source)
+    for k in range(count):
+        yield mutate_parts(parts, generator) if k % 3 else mutate_bytes(good, generator)

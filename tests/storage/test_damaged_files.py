@@ -1,30 +1,25 @@
-"""A saved file either gives what was saved, or a FileError that says what is wrong with it."""
+"""A saved run or study either gives what was saved, or a FileError that says what is wrong with it."""
 
 import io
 import json
 import random
-import shutil
 import struct
 import subprocess
 import sys
 import tracemalloc
 import warnings
 import zipfile
-from pathlib import Path
 
 import datasets
 import numpy as np
-import pandas as pd
 import pytest
-from damage import declaring, flip, mutate_bytes, mutate_parts, npy, pack, unpack
+from damage import FIXTURES, changed, declaring, first, flip, mutants, npy, pack, unpack
 
 import rebjax as rj
 from rebjax.archives.archive import open_archive
 from rebjax.storage import saved
-from rebjax.studies.checkpoint import Checkpoint
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-RUN, STUDY, CELL = "bootstrap_v1.npz", "study_v1.npz", "checkpoint_v1/cell0.npz"
+RUN, STUDY = "bootstrap_v1.npz", "study_v1.npz"
 SLOPE, NESTED, AR1 = "slope_v1.npz", "nested_v1.npz", "ar1_v1.npz"
 GOOD = (FIXTURES / RUN).read_bytes()
 
@@ -37,26 +32,6 @@ def path(tmp_path):
 @pytest.fixture
 def no_fitting(monkeypatch):
     monkeypatch.setattr(saved, "prepare", lambda *arguments: pytest.fail("the damage reached the solver"))
-
-
-def changed(source, changes):
-    """A fixture with new entries or header fields. A function is applied to the old value."""
-    parts = unpack(FIXTURES / source)
-    for place, new in changes.items():
-        holder, (*steps, last) = parts, [int(step) if step.isdigit() else step for step in place.split(".")]
-        for step in steps:
-            holder = holder[step]
-        holder[last] = new(holder[last]) if callable(new) else new
-    return pack(parts)
-
-
-def first(value):
-    def change(values):
-        values = values.astype(np.result_type(values, np.array(value)))
-        values.flat[0] = value
-        return values
-
-    return change
 
 
 def contents(path):
@@ -76,16 +51,6 @@ def refuse(path, content, message):
 )
 def test_rounded_numbers_are_refused(path, no_fitting, source, entry):
     refuse(path, changed(source, {entry: lambda values: values.astype(np.float32)}), "wrong type, float32")
-
-
-def read_cell(folder):
-    store = Checkpoint(folder)
-    store._settings = store.saved_settings()
-    return store.read("cell0", (30, 1, 5), refit=lambda span: np.zeros((len(span), 5)))
-
-
-def resume(folder):
-    return rj.study(rj.Scenario([2, 5, 9] * 6), "preb1", n_datasets=30, n_resamples=50, checkpoint=folder)
 
 
 @pytest.mark.parametrize("source", [RUN, AR1])
@@ -333,41 +298,6 @@ def test_inflated_files_are_refused_quickly_under_a_memory_cap(tmp_path):
         assert seconds < 2
 
 
-@pytest.mark.parametrize(
-    ("changes", "message"),
-    [
-        ({"done": np.ones(16, bool)}, "'done' has the shape"),
-        ({"done": lambda done: done.astype(int)}, "'done' has the wrong type"),
-        ({"done": declaring("|b1", (30,)) + b"\2" * 30}, "other than true and false"),
-        ({"intervals": None}, "finished data sets lack 'intervals'"),
-        ({"intervals": np.zeros((30, 1, 1, 2))}, "'intervals' has the shape"),
-        ({"done": np.ones(30, bool)}, "finished data set has no results"),
-        ({"failed_refits": first(51)}, "outside 0 to 50"),
-        ({"failed_refits": first(0.5)}, "not counts"),
-        ({"header.settings": []}, "header.settings is not"),
-        ({"header.cell": "cell1"}, "has been renamed"),
-    ],
-)
-def test_faults_of_a_checkpoint(changes, message, tmp_path):
-    shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path, dirs_exist_ok=True)
-    (tmp_path / "cell0.npz").write_bytes(changed(CELL, changes))
-    with pytest.raises(rj.FileError, match=f"cell0.npz.*{message}.*Delete it"):
-        resume(tmp_path)
-
-
-def test_a_checkpoint_that_was_stopped_before_any_result_resumes(tmp_path):
-    whole = resume(shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "study"))
-    empty = dict.fromkeys(["intervals", "bootstrap_bias", "failed_refits"]) | {"done": np.zeros(30, bool)}
-    (tmp_path / "study" / "cell0.npz").write_bytes(changed(CELL, empty))
-    pd.testing.assert_frame_equal(resume(tmp_path / "study").table, whole.table, rtol=1e-4)
-
-
-def mutants(source, count, seed):
-    generator, good, parts = random.Random(seed), (FIXTURES / source).read_bytes(), unpack(FIXTURES / source)
-    for k in range(count):
-        yield mutate_parts(parts, generator) if k % 3 else mutate_bytes(good, generator)
-
-
 def fuzz_load(source, path, count, seed=0):
     """How many of the mutants loaded."""
     n_loaded = 0
@@ -386,28 +316,6 @@ def fuzz_load(source, path, count, seed=0):
     return n_loaded
 
 
-def fuzz_checkpoint(name, folder, count, seed=0):
-    shutil.copytree(FIXTURES / "checkpoint_v1", folder, dirs_exist_ok=True)
-    n_loaded = 0
-    for content in mutants(f"checkpoint_v1/{name}", count, seed):
-        (folder / name).write_bytes(content)
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                read_cell(folder)
-                assert repr(resume(folder))
-            except rj.FileError:
-                continue
-            finally:
-                shutil.copy(FIXTURES / CELL, folder)
-        n_loaded += 1
-    return n_loaded
-
-
 @pytest.mark.parametrize("source", [RUN, STUDY])
 def test_fuzzed_files_are_refused_or_can_be_summarised(source, path):
     assert 0 < fuzz_load(source, path, 150) < 75
-
-
-@pytest.mark.parametrize("name", ["cell0.npz", "settings.npz"])
-def test_fuzzed_checkpoints_are_refused_or_resume(name, tmp_path):
-    assert 0 < fuzz_checkpoint(name, tmp_path, 60) < 30

@@ -15,7 +15,7 @@ import numpy as np
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design import Design
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.padding import capacity, padded
+from rebjax.numerics.padding import capacity, padded, places
 from rebjax.numerics.rows import shift, take
 from rebjax.numerics.stacks import total
 from rebjax.numerics.streams import SLOT, TWO_PER_WORD
@@ -204,8 +204,7 @@ def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool)
         order = np.lexsort((design.sequence, codes))
     sizes = np.bincount(codes)
     n_slots = -(-sizes // SLOT)
-    padding = np.cumsum(n_slots * SLOT - sizes) - (n_slots * SLOT - sizes)
-    real = (np.arange(len(codes)) + padding[codes[order]]).astype(np.int32)
+    real = places(sizes, n_slots * SLOT)
     position = real[np.argsort(order)]
 
     def placed(values: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ values in no fixed order. Groups that are themselves drawn inside a kernel have 
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +16,9 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace, rounded_up
 from rebjax.numerics.loops import stored
+from rebjax.numerics.padding import places
 from rebjax.numerics.rows import sum_by, take
+from rebjax.numerics.stacks import matrix_times
 
 _WIDEST = 8  # terms of one pass
 _MOST_READS = 5  # per row; beyond that, padding costs more than a scatter
@@ -72,8 +73,7 @@ class Groups:
             values = values if self.counted is None else xp.where(self.counted.reshape(column), values, 0)
             return sum_by(values, self.index, self.count)
         if self.matrix is not None:
-            flat = stored(values).reshape(len(values), math.prod(values.shape[1:]))
-            return (self.matrix @ flat).reshape(self.count, *values.shape[1:])
+            return matrix_times(self.matrix, values)
         return self.sums_of(partial(take, stored(values)))
 
     def sums_of(self, rows_at: Callable[[Integers], Floats]) -> Floats:
@@ -117,8 +117,8 @@ def _tables(rows: np.ndarray, sizes: np.ndarray, shapes: _Shapes) -> Iterator[tu
     """`rows` are sorted by group."""
     for number, (width, capacity) in enumerate(shapes, 1):
         sums = np.ones_like(sizes) if number == len(shapes) else -(-sizes // width)
-        table, spare = np.full(capacity * width, -1, np.int32), sums * width - sizes
-        table[np.arange(len(rows)) + np.repeat(np.cumsum(spare) - spare, sizes)] = rows
+        table = np.full(capacity * width, -1, np.int32)
+        table[places(sizes, sums * width)] = rows
         by_term = table.reshape(-1, width).T.copy()
         yield by_term.clip(min=0), by_term >= 0
         rows, sizes = np.arange(sums.sum()), sums

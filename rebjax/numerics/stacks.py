@@ -27,7 +27,7 @@ def product(a: Floats, b: Floats) -> Floats:
     """a @ b for each unit and replicate."""
     xp, (n, rows, inner, lanes) = namespace(a, b), a.shape
     if lanes == 1 and len(b) == 1 and (inner > 3 or xp is np):  # a shared matrix times the batch
-        return _matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
+        return matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
     if xp is np and min(rows, inner, b.shape[2]) > _SMALL:
         return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
     if xp is np:
@@ -42,7 +42,7 @@ def summed_product(a: Floats, b: Floats) -> Floats:
     """(1, columns of a, columns of b, B): the sum of a' @ b over the units."""
     n, inner, rows, lanes = a.shape
     if lanes == 1:
-        return _matrix_times(a.reshape(n * inner, rows).T, stored(b).reshape(n * inner, *b.shape[2:]))[None]
+        return matrix_times(a.reshape(n * inner, rows).T, stored(b).reshape(n * inner, *b.shape[2:]))[None]
     if namespace(a, b) is np:
         return np.einsum("ukiB,ukjB->ijB", a, b)[None]
     return total(product(transposed(a), b))
@@ -52,10 +52,10 @@ def total(values: Floats) -> Floats:
     """The sum over the units, keeping their axis. XLA's matrix product is several times as fast as its sum."""
     if len(values) == 1 or namespace(values) is np:
         return values.sum(axis=0, keepdims=True)
-    return _matrix_times(np.ones((1, len(values)), values.dtype), values)
+    return matrix_times(np.ones((1, len(values)), values.dtype), values)
 
 
-def _matrix_times(matrix: Floats, values: Floats) -> Floats:
+def matrix_times(matrix: Floats, values: Floats) -> Floats:
     flat = stored(values).reshape(len(values), math.prod(values.shape[1:]))
     return (stored(matrix) @ flat).reshape(len(matrix), *values.shape[1:])
 

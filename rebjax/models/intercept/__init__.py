@@ -10,7 +10,6 @@ from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.intercept.fixed import fit_intercept
-from rebjax.models.intercept.sizes import BySize
 from rebjax.models.intercept.spectrum import Spectrum, diagonalise
 from rebjax.models.intercept.weighted import fit_weighted
 from rebjax.models.layout import Layout
@@ -33,7 +32,7 @@ class Intercept(WithCoordinates[_Plan]):
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
-        spectrum = diagonalise(layout, BySize.of(np.asarray(layout.sizes)))
+        spectrum = diagonalise(layout)
         if spectrum is None:
             return Nested.fit(layout, sample)
         with np.errstate(all="ignore"):
@@ -54,8 +53,7 @@ class Intercept(WithCoordinates[_Plan]):
     def padded(self) -> Self:
         layout = self.layout.padded()
         assert self.plan.spectrum is not None
-        spectrum = self.plan.spectrum.padded(layout, BySize.of(np.asarray(self.layout.sizes)).padded(len(layout.sizes)))
-        return type(self)(layout, _Plan(coordinates_of(layout), spectrum))
+        return type(self)(layout, _Plan(coordinates_of(layout), self.plan.spectrum.padded(layout)))
 
     def _on(self, layout: Layout) -> Self:
         return type(self)(layout, _Plan(coordinates_of(layout), None))

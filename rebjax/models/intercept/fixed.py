@@ -76,10 +76,8 @@ def _pass_over_rows(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple
 
     def add(k: Integers, sums: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
         first = jnp.minimum(k * length, n_slots - length)  # the last stretch overlaps the one before it
-        part, is_new = (
-            Stretch(first, length),
-            (first + np.arange(length, dtype=np.int32) >= k * length).astype(errors.dtype),
-        )
+        part = Stretch(first, length)
+        is_new = (first + np.arange(length, dtype=np.int32) >= k * length).astype(errors.dtype)
         some, basis = errors_in(part), part.rows(spectrum.within, axis=1) * is_new.repeat(layout.width)
         by_slot = lax.dynamic_update_slice_in_dim(sums[0], stored(layout.slot_sums(some)), first, 0)
         return by_slot, sums[1] + stored(basis) @ some, sums[2] + is_new @ stored(layout.slot_sums(some, 2))

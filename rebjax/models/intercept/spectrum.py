@@ -13,26 +13,43 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, rounded_up
-from rebjax.models.intercept.sizes import BySize
 from rebjax.models.layout import Layout
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.padding import capacity, padded
+from rebjax.numerics.padding import capacity, padded, places
 from rebjax.numerics.rows import take
 
 _GRID_SIZE = 48
 _MAX_CONTRASTS = 4000
+_CHUNK = 8
 _SMALL_MATRIX = 2**15  # entries
 
 
 class _Chunked(NamedTuple):
     """An (M, D) matrix whose every row is zero outside the clusters of one size."""
 
-    by_size: BySize
-    bases: Floats  # (chunks, p, width)
+    members: Integers  # (chunks, width) clusters of one size each, filled up with cluster 0
+    bases: Floats  # (chunks, p, width) zero where a chunk is filled up
+    sizes: Groups  # chunks by their size
     rows: Integers  # (M,) which of the sizes * p rows exist
 
+    @classmethod
+    def of(cls, bases: np.ndarray, size_class: np.ndarray, exists: np.ndarray) -> _Chunked:
+        """`bases` is (D, p), and `exists` (sizes, p)."""
+        counts = np.bincount(size_class)
+        n_chunks = -(-counts // _CHUNK)
+        members = np.full((n_chunks.sum(), _CHUNK), -1, np.int32)
+        members.flat[places(counts, n_chunks * _CHUNK)] = size_class.argsort(kind="stable")
+        in_chunks = np.where(members[..., None] >= 0, bases[members], 0).swapaxes(1, 2).copy()
+        sizes = Groups.of(np.repeat(np.arange(len(counts), dtype=np.int32), n_chunks), len(counts))
+        return cls(members.clip(min=0), in_chunks, sizes, np.flatnonzero(exists))
+
+    def padded(self, n_rows: int) -> _Chunked:
+        count = capacity(len(self.members))
+        sizes = self.sizes.padded(count, capacity(self.sizes.count))
+        return _Chunked(padded(self.members, count), padded(self.bases, count), sizes, padded(self.rows, n_rows))
+
     def __matmul__(self, means: Floats) -> Floats:
-        products = self.by_size.chunks.sums(self.bases @ take(means, self.by_size.members))
+        products = self.sizes.sums(self.bases @ take(means, self.members))
         return take(products.reshape(-1, means.shape[1]), self.rows)
 
 
@@ -52,14 +69,12 @@ class Spectrum(NamedTuple):
     eigenvalues: Floats  # (K + P,) contrasts first
     loadings: Floats  # (p, K) how the contrasts' predicted effects move the coefficients
     log_terms: Floats  # (2, J) values v and counts m: the log-determinant is sum m log(1 + ratio v)
-    grid: (
-        Floats  # (3, G + 1) each interval's lower and upper ratio, from 0, and the log-determinant's slope at the upper
-    )
+    grid: Floats  # (3, G + 1) each interval's lower and upper ratio, and the log-determinant's slope at the upper
     grid_weights: Floats  # (2 G, K + P) squared components to RSS, and to minus its slope
     unit: Floats  # () one over the largest size
     dof: Floats  # ()
 
-    def padded(self, layout: Layout, by_size: BySize) -> Spectrum:
+    def padded(self, layout: Layout) -> Spectrum:
         """For the padded layout. All its further shapes follow from one, M."""
         (p, k), m, n_clusters = self.loadings.shape, len(self.direction_pools.index), len(layout.sizes)
         room = n_clusters if 2 * m > n_clusters and n_clusters <= 128 else rounded_up(m, 2 if m <= 128 else 16)
@@ -70,8 +85,7 @@ class Spectrum(NamedTuple):
             return np.insert(values, [place] * extra, 0, axis)
 
         if isinstance(self.between, _Chunked):
-            bases, rows = padded(self.between.bases, len(by_size.members)), padded(self.between.rows, room)
-            between: Floats | _Chunked = _Chunked(by_size, bases, rows)
+            between: Floats | _Chunked = self.between.padded(room)
         else:
             between = padded(padded(self.between, room), n_clusters, 1)
         logs = spaced(self.log_terms, k, 1) if layout.structure.reml else self.log_terms
@@ -88,11 +102,10 @@ class Spectrum(NamedTuple):
         )
 
 
-def diagonalise(layout: Layout, by_size: BySize) -> Spectrum | None:
+def diagonalise(layout: Layout) -> Spectrum | None:
     """The spectrum of a host layout, or None if it would cost more than it saves."""
     sizes, p = np.asarray(layout.sizes), layout.x.shape[1]
-    distinct, size_class = np.asarray(by_size.sizes), np.asarray(by_size.clusters.index)
-    counts = np.bincount(size_class)
+    distinct, size_class, counts = np.unique(sizes, return_inverse=True, return_counts=True)
     exists = np.arange(p) < counts[:, None]
     if exists.sum() > _MAX_CONTRASTS:
         return None
@@ -112,7 +125,7 @@ def diagonalise(layout: Layout, by_size: BySize) -> Spectrum | None:
     if len(sizes) * len(column) <= _SMALL_MATRIX:
         between: Floats | _Chunked = bases.T[column] * np.equal.outer(direction_class, size_class)
     else:
-        between = _Chunked(by_size, by_size.in_chunks(bases).swapaxes(1, 2).copy(), np.flatnonzero(exists))
+        between = _Chunked.of(bases, size_class, exists)
 
     residual_space = np.linalg.qr(x_reduced, mode="complete")[0][:, p:]
     eigenvalues, vectors = np.linalg.eigh((residual_space.T * growth) @ residual_space)

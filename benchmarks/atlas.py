@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache
 
+import cases
 import jax
 import numpy as np
 import pandas as pd
@@ -28,19 +29,22 @@ class Spread(rj.laws.Law):
         return self.draw(key, (sum(sizes),)) * np.float32(self.sd / np.sqrt(np.mean(np.square(self.sd))))
 
 
-def made(formula: str, columns: dict, truth: list[float], reml: bool = True, **laws):
+def made(formula: str, columns: dict, truth: list[float], reml: bool = True, weights=None, **laws):
     """A scenario on these columns. `truth` lists the parameters that follow the coefficients."""
     frame = pd.DataFrame(columns)
-    pilot = rj.fit(formula, frame.assign(y=np.random.default_rng(0).normal(size=len(frame))), reml=reml)
+    pilot = rj.fit(
+        formula, frame.assign(y=np.random.default_rng(0).normal(size=len(frame))), reml=reml, weights=weights
+    )
     pilot = rj.Scenario.from_fit(pilot, params=dict(zip(pilot.varcomp.index, truth, strict=True)))
     # The fit that a scenario holds sets the solver's start, so it should be one to data like its own.
-    model = rj.fit(formula, frame.assign(y=simulated(pilot)), reml=reml)
+    model = rj.fit(formula, frame.assign(y=simulated(pilot)), reml=reml, weights=weights)
     return rj.Scenario.from_fit(model, params=dict(zip(model.varcomp.index, truth, strict=True)), **laws)
 
 
 def simulated(scenario) -> np.ndarray:
     generator, problem = np.random.default_rng(1), scenario.problem
     y = np.sqrt(scenario.params[problem.parameters.roles.variances[-1]]) * generator.normal(size=len(problem.design.y))
+    y /= 1 if problem.design.weights is None else np.sqrt(problem.design.weights)
     for k, level in enumerate(problem.design.levels):
         covariance = problem.parameters.covariance(scenario.params, k)
         effects = generator.multivariate_normal(np.zeros(len(covariance)), covariance, len(level.labels))
@@ -85,6 +89,23 @@ def spreading():
     return made("y ~ x + (1 | g)", {"g": groups([8] * 50), "x": x}, [0.25, 1], errors=Spread(tuple(0.5 + x)))
 
 
+def subjects_by_items(**laws):
+    columns = cases.subjects_by_items().drop(columns="y")
+    return made("y ~ x + (x | subject) + (x | item)", columns, [0.5, 0.3, -0.1, 1, 0.4, 0.2, 1], **laws)
+
+
+def weighted(**laws):
+    g = groups(np.geomspace(2, 20, 30).round().astype(int))
+    weights = np.random.default_rng(0).permutation(np.geomspace(1, 50, len(g)))
+    return made("y ~ x + (1 | g)", {"g": g, "x": normal(len(g))}, [0.25, 10], weights=weights, **laws)
+
+
+def crossed_intercepts(**laws):
+    return made(
+        "y ~ x + (1 | subject) + (1 | item)", cases.subjects_by_items(40, 30).drop(columns="y"), [0.5, 1, 1], **laws
+    )
+
+
 UNEQUAL, CHI4 = np.geomspace(2, 60, 60).round().astype(int), rj.laws.ChiSquared(4)
 GAUSSIAN = {
     "Dyestuff": lambda: fitted("Yield ~ 1 + (1 | Batch)", "lme4", "Dyestuff"),
@@ -99,6 +120,9 @@ GAUSSIAN = {
     "15 groups of 10, 150 lone controls": partially_nested,
     "egsingle": lambda: fitted("math ~ year + (1 | schoolid/childid)", "mlmRev", "egsingle"),
     "AR(1), 40 clusters of 8": lambda: rj.Scenario([8] * 40, var_u=0.08, errors="ar1", correlation=rj.AR1()),
+    "Penicillin": lambda: fitted("diameter ~ 1 + (1 | plate) + (1 | sample)", "lme4", "Penicillin"),
+    "24 subjects by 16 items, slopes": subjects_by_items,
+    "30 clusters of 2-20, weights 1-50": weighted,
 }
 TABLE_1 = {
     f"Table 1, {sizes}, {law}": lambda sizes=sizes, law=law: tho_scenario(sizes, law)
@@ -124,6 +148,8 @@ BEYOND = {
     "30 clusters of 8, chi2(4) effects only": lambda: rj.Scenario([8] * 30, var_u=0.16, effects=CHI4),
     "30 clusters of 8, t(8) errors only": lambda: rj.Scenario([8] * 30, errors=rj.laws.StudentT(8)),
     "6 clusters of 30, chi2(4)": lambda: rj.Scenario([30] * 6, effects=CHI4, errors=CHI4),
+    "40 subjects by 30 items, chi2(4)": lambda: crossed_intercepts(effects=CHI4, errors=CHI4),
+    "30 clusters of 2-20, weights 1-50, chi2(4)": lambda: weighted(effects=CHI4, errors=CHI4),
 }
 
 

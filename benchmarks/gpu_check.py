@@ -87,6 +87,8 @@ def calls(dtype: str) -> dict:
         "slope, two_stage": run("random slope", "two_stage"),
         "nested, cluster": run("nested", "cluster"),
         "AR(1), parametric": run("AR(1)", "parametric"),
+        "crossed, parametric": run("crossed", "parametric"),
+        "crossed, large": run("crossed, large", "cgr"),
         "studentized": lambda: slope.confint(**options),
         "refit": lambda: rj.refit(plain, plain.y, dtype=dtype),
         "resample": lambda: rj.resample(plain, "preb1", 2000, **options),

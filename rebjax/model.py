@@ -27,9 +27,10 @@ def fit(
     *,
     reml: bool = True,
     correlation: AR1 | None = None,
+    weights: Any = None,
     context: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fit a linear mixed model with nested random effects.
+    """Fit a linear mixed model with nested or crossed random effects.
 
     Parameters
     ----------
@@ -41,6 +42,9 @@ def fit(
         Restricted maximum likelihood, or with False plain maximum likelihood.
     correlation : AR1, optional
         Autoregressive errors within the clusters of a random-intercept model.
+    weights : str or array, optional
+        Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
+        a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
     context : mapping, optional
         Your own values and functions, by the names that the formula uses. A column of the same name
         comes first. Values are copied, so changing one later does not change the predictions.
@@ -52,11 +56,18 @@ def fit(
     >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
     ['Intercept', 'pmax(Days, start)']
     """
-    return Fit(prepare(from_formula(formula, data, correlation, context), reml))
+    return Fit(prepare(from_formula(formula, data, correlation, context, weights), reml))
 
 
 def fit_arrays(
-    y: Any, X: Any, groups: Any, *, reml: bool = True, names: Sequence[str] | None = None, group_name: str = "cluster"
+    y: Any,
+    X: Any,
+    groups: Any,
+    *,
+    reml: bool = True,
+    names: Sequence[str] | None = None,
+    group_name: str = "cluster",
+    weights: Any = None,
 ) -> Fit:
     """Fit a random-intercept model from NumPy or JAX arrays.
 
@@ -72,6 +83,8 @@ def fit_arrays(
         By default a column of ones is "Intercept", and column j is "xj".
     group_name : str
         The name of the grouping factor in the results.
+    weights : (N,) array, optional
+        Precisions, as for `fit`.
 
     Examples
     --------
@@ -79,7 +92,7 @@ def fit_arrays(
     >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
     ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
     """
-    return Fit(prepare(from_arrays(y, X, groups, names, group_name), reml))
+    return Fit(prepare(from_arrays(y, X, groups, names, group_name, weights), reml))
 
 
 class Fit:
@@ -137,7 +150,7 @@ class Fit:
 
     @property
     def n_dropped(self) -> int:
-        """Rows left out for a missing value."""
+        """Rows left out for a missing value, or for a weight of zero."""
         return self._design.n_dropped
 
     @property
@@ -164,6 +177,11 @@ class Fit:
         return self._by_row(self._design.y, self._design.response)
 
     @property
+    def weights(self) -> pd.Series | None:
+        """The used rows' precisions, if any were given."""
+        return None if self._design.weights is None else self._by_row(self._design.weights, "weight")
+
+    @property
     def X(self) -> pd.DataFrame:
         """The fixed-effect columns."""
         return pd.DataFrame(self._design.X, self._design.index, list(self._design.columns), copy=True)
@@ -180,16 +198,16 @@ class Fit:
         ----------
         kind : str
             "conditional" is y - fitted, and "marginal" leaves the random effects in. "pearson" is
-            conditional over the residual standard deviation; "normalized" also removes AR(1) correlation.
+            conditional over the standard deviation of the row's error; "normalized" also removes AR(1) correlation.
         """
         if kind not in _RESIDUAL_KINDS:
             raise InputError(f"Unknown kind of residual {kind!r}. {suggestion(str(kind), _RESIDUAL_KINDS)}")
         problem, design = self._problem, self._design
         values = design.y - (problem.marginal if kind == "marginal" else problem.conditional)
+        if kind in ("pearson", "normalized"):
+            values /= problem.row_scales * np.sqrt(problem.fitted.estimate.sigma2)
         if kind == "normalized":
             values = problem.model.whiten(values[problem.source, None], problem.fitted.estimate)[problem.position, 0]
-        if kind in ("pearson", "normalized"):
-            values /= np.sqrt(self.params["var(Residual)"])
         return self._by_row(values, "residual")
 
     def predict(self, new_data: Any = None, *, random: bool = True) -> pd.Series:

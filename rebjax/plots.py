@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from rebjax.design.basis import weighted
 from rebjax.errors import InputError, SchemeError, whole_number
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
@@ -90,7 +91,7 @@ def plot_lineup(
     >>> 1 <= rj.plot_lineup(model, "Days", seed=1).observed_panel <= 20
     True
     """
-    problem_of(model)
+    roots = problem_of(model).design.roots
     n, seed = whole_number(n, "n", 2), choose_seed(seed)
     label = x if isinstance(x, str) else "fitted values" if x is None else getattr(x, "name", None) or "x"
     if isinstance(x, str):
@@ -111,10 +112,11 @@ def plot_lineup(
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
     for (fitted, residuals), ax in zip(views, axes):
+        points = fitted if x is None else x, weighted(residuals, roots)
         ax.axhline(0, color="grey", linewidth=0.8)
-        ax.scatter(fitted if x is None else x, residuals, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
+        ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
     figure.supxlabel(literal(str(label)), fontsize=10)
-    figure.supylabel("conditional residuals", fontsize=10)
+    figure.supylabel("weighted " * (roots is not None) + "conditional residuals", fontsize=10)
     figure.observed_panel, figure.seed = position + 1, seed
     return finish(figure, None, "Which panel differs from the rest?")
 

@@ -139,7 +139,8 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
         Rows that give l and the cluster, such as population means of the covariates. By default
         l is each cluster's mean of X.
     group : str, optional
-        The grouping factor; by default the innermost.
+        The grouping factor; by default the one with most units. The effects of any factor that it is nested in
+        count too. Those of a factor that crosses it count only if `new_data` is given and `group` is not.
 
     Examples
     --------
@@ -151,9 +152,12 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
     design, groups = problem.design, problem.design.groups
     if group is not None and group not in groups:
         raise InputError(f"The model has no grouping factor {group!r}. {suggestion(group, groups)}")
-    levels = design.levels[: None if group is None else groups.index(group) + 1]
+    own = max(reversed(design.levels), key=lambda level: level.name == group if group else len(level.labels))
+    takes_all = new_data is not None and group is None
+    used = [k for k, level in enumerate(design.levels) if takes_all or own.parents_in(level) is not None]
+    levels = [design.levels[k] for k in used]
     if new_data is None:
-        codes = levels[-1].codes
+        codes = own.codes
         first_rows = np.unique(codes, return_index=True)[1]
         X, offset, *Zs = (
             pd.DataFrame(values).groupby(codes).mean().to_numpy()
@@ -162,9 +166,11 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
         offset, random = offset[:, 0], [(Z, level.codes[first_rows]) for Z, level in zip(Zs, levels)]
     else:
         rows = _complete_rows(model, new_data, random=True)
-        X, offset, random = rows.X, rows.offset, rows.random[: len(levels)]
+        X, offset, random = rows.X, rows.offset, [rows.random[k] for k in used if rows.random]
         if not random or any((codes < 0).any() for _, codes in random):
             raise DataError("new_data must name clusters that the fit saw; use predicted_means for others.")
-    constant = offset + sum((Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(random, problem.ranef))
-    names = tuple(f"mean[{label}]" for label in levels[-1].labels[random[-1][1]])
+    constant = offset + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used))
+    pairs = zip(levels, random)
+    shown = [level.labels[codes] for level, (_, codes) in pairs if level is own or own.parents_in(level) is None]
+    names = tuple(f"mean[{', '.join(map(str, labels))}]" for labels in zip(*shown))
     return _Means(names, X, constant, tuple((level.name, *pair) for level, pair in zip(levels, random)))

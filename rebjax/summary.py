@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design import Design
+from rebjax.design.grouping import relations
 from rebjax.display import as_text, number
 from rebjax.engine.parameters import Parameters
 from rebjax.models.base import Extra
@@ -52,15 +53,28 @@ def describe(fit: Described, design: Design, parameters: Parameters, extras: tup
     lines += ["", "Random effects:", *_random_effects(fit, design, parameters)]
     lines += [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras]
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
-    lines.append(f"Number of obs: {len(design.y)}, groups: {groups}")
+    lines += [f"Number of obs: {len(design.y)}, groups: {groups}", *_grouping(design)]
+    if design.weights is not None:
+        ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
+        lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
     fixed = pd.DataFrame({"Estimate": fit.fixef, "Std. Error": fit.se, "t value": (fit.fixef / fit.se).round(3)})
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
-    notes = [f"{design.n_dropped} row(s) with missing values were dropped."] if design.n_dropped else []
+    faults = "missing values" + " or zero weights" * (design.weights is not None)
+    notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
     notes += ["Boundary (singular) fit: a variance is zero, or effects are perfectly correlated."] * fit.singular
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _grouping(design: Design) -> list[str]:
+    nested, crossed = relations(design.levels)
+    found = [f"{inner} is nested in {outer}" for inner, outer in nested] + [
+        f"{a} and {b} are crossed" for a, b in crossed
+    ]
+    hint = "  If the labels of one restart within the other, write (1 | outer/inner)."
+    return [f"Grouping: {'; '.join(found)}."] * bool(found) + [hint] * bool(crossed)
 
 
 def _random_effects(fit: Described, design: Design, parameters: Parameters) -> list[str]:

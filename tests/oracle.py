@@ -4,9 +4,10 @@ import json
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize, minimize_scalar
 
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
+REFERENCE["fits"] |= json.loads((Path(__file__).parent / "reference" / "crossed.json").read_text())["fits"]
 
 
 def profile(y, X, V, reml):
@@ -46,10 +47,13 @@ def covariance(design, varcomp):
             for a, b in [(a, a) for a in block] + [(a, b) for a in block for b in block if a < b]:
                 G[a, b] = G[b, a] = values.pop(0)
         V = V + np.equal.outer(level.codes, level.codes) * (level.Z @ G @ level.Z.T)
+    sd = np.ones(len(design.y)) if design.weights is None else design.weights**-0.5
     if design.sequence is None:
-        return V + values[0] * np.eye(len(design.y))
+        return V + values[0] * np.diag(sd**2)
     codes, place = design.levels[0].codes, np.argsort(np.lexsort((design.sequence, design.levels[0].codes)))
-    return V + values[0] * np.equal.outer(codes, codes) * values[1] ** np.abs(np.subtract.outer(place, place))
+    return V + values[0] * np.outer(sd, sd) * np.equal.outer(codes, codes) * values[1] ** np.abs(
+        np.subtract.outer(place, place)
+    )
 
 
 def derivatives(design, varcomp):
@@ -75,3 +79,30 @@ def sandwich(design, params):
     scores = np.column_stack([np.bincount(top, values) for values in by_row])
     influence = (scores - scores.mean(axis=0)) @ np.linalg.inv(information(design, params[p:], reml=False))
     return influence.T @ influence
+
+
+def best_loglik(design, y, reml, starts=(1.0, 0.2)):
+    """The highest log-likelihood that BFGS finds over the relative covariances' Cholesky factors."""
+    sd = np.ones(len(y)) if design.weights is None else (design.weights / design.weights.mean()) ** -0.5
+    blocks = [
+        (np.equal.outer(level.codes, level.codes), level.Z[:, span], np.tril_indices(span.stop - span.start))
+        for level in design.levels
+        for span in level.spans
+    ]
+    edges = np.cumsum([len(lower[0]) for *_, lower in blocks])[:-1]
+
+    def loss(theta):
+        V, roots = np.diag(sd**2), []
+        for (same, Z, lower), entries in zip(blocks, np.split(theta, edges)):
+            factor = np.zeros((Z.shape[1],) * 2)
+            factor[lower] = entries
+            roots.append(Z @ factor)
+            V = V + same * (roots[-1] @ roots[-1].T)
+        loglik, beta, variance = profile(y, design.X, V, reml)
+        P = np.linalg.inv(V)
+        w, PX = P @ (y - design.X @ beta), P @ design.X
+        in_v = P - reml * PX @ np.linalg.solve(design.X.T @ PX, PX.T) - np.outer(w, w) / variance
+        return -loglik, np.concatenate([(Z.T @ (same * in_v) @ root)[at] for (same, Z, at), root in zip(blocks, roots)])
+
+    identity = np.concatenate([1.0 * (lower[0] == lower[1]) for *_, lower in blocks])
+    return max(-minimize(loss, size * identity, jac=True, method="BFGS", tol=1e-6).fun for size in starts)

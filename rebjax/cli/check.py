@@ -26,11 +26,16 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
     frame = pd.DataFrame(generator.normal(size=(len(g), 14))).add_prefix("x").assign(g=g, top=g // 4)
     intercepts, slopes, tops = generator.normal(size=(3, 160))
     frame["y"] = tops[g // 4] + intercepts[g] + (1 + slopes[g] / 2) * frame["x0"] + generator.normal(size=len(g))
+    for name, count in (("rater", 12), ("item", 70)):
+        frame[name] = generator.integers(count, size=len(g))
+        frame["y"] += generator.normal(size=count)[frame[name]] / 2
     return {
         "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
         "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
         "random slope": (rj.fit("y ~ x0 + (x0 | g)", frame), "parametric"),
         "nested": (rj.fit("y ~ x0 + (1 | top/g)", frame), "cluster"),
+        "crossed": (rj.fit("y ~ x0 + (1 | g) + (1 | rater)", frame), "parametric"),
+        "crossed, large": (rj.fit("y ~ x0 + (1 | g) + (1 | item)", frame), "cgr"),
         "AR(1)": (rj.fit("y ~ x0 + (1 | g)", frame, correlation=rj.AR1()), "parametric"),
     }
 

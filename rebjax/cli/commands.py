@@ -65,7 +65,8 @@ def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
     options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
     data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
     data.index += 1  # messages then count rows as people do
-    return [rj.fit(formula, data, reml=not arguments.ml, correlation=_correlation(arguments)) for formula in formulas]
+    fitting = {"reml": not arguments.ml, "correlation": _correlation(arguments), "weights": arguments.weights}
+    return [rj.fit(formula, data, **fitting) for formula in formulas]
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:
@@ -147,6 +148,8 @@ def _study(arguments: Namespace) -> _Outcome:
         (model,) = _models(arguments, arguments.formula)
         scenario, default = rj.Scenario.from_fit(model, **laws), default_for(model._problem.model).name
     elif arguments.sizes and not arguments.file:
+        if arguments.weights:
+            raise InputError("--weights names a column, so it goes with FILE and FORMULA, and not with --sizes.")
         fitting: dict[str, Any] = {"correlation": _correlation(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:

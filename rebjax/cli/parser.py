@@ -12,7 +12,7 @@ _SCHEMES = (
     "cluster, generalized_cluster, within, two_stage"
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
-_NEWER_FLAGS = {"dayfirst", "rows"}
+_NEWER_FLAGS = {"dayfirst", "rows", "weights"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -121,6 +121,9 @@ def _model(parser: Any, optional: bool = False) -> None:
     group = parser.add_argument_group("model")
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
     group.add_argument("--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row")
+    group.add_argument(
+        "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight"
+    )
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
     group.add_argument("--sheet", help="Excel sheet or R data frame")
     group.add_argument("--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator")

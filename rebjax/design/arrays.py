@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from rebjax.design.encoder import Encoder
+from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
 
 
@@ -40,14 +42,38 @@ class Design:
     offset: np.ndarray
     X: np.ndarray
     columns: tuple[str, ...]
-    levels: tuple[Level, ...]  # outermost first; each is nested in the one before
+    levels: tuple[Level, ...]  # in the order of `grouping.arranged`
     index: pd.Index
     sequence: np.ndarray | None = None  # sorts the rows of a cluster; present only with AR(1) errors
     formula: str | None = None
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()
     encoder: Encoder | None = None  # builds the same columns from new data
+    weights: np.ndarray | None = None  # (N,) positive precisions
 
     @property
     def groups(self) -> tuple[str, ...]:
         return tuple(level.name for level in self.levels)
+
+    @property
+    def has_one_intercept(self) -> bool:
+        Z = self.levels[0].Z
+        return len(self.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
+
+    @cached_property
+    def is_crossed(self) -> bool:
+        return not are_nested(self.levels)
+
+    @cached_property
+    def has_clusters(self) -> bool:
+        """Whether the first factor contains all the others, so that its units are independent."""
+        return all(level.parents_in(self.levels[0]) is not None for level in self.levels[1:])
+
+    @property
+    def mean_weight(self) -> float:
+        return 1.0 if self.weights is None else float(self.weights.max() * np.mean(self.weights / self.weights.max()))
+
+    @property
+    def roots(self) -> np.ndarray | None:
+        """(N,) what makes the errors' variances equal, with a mean square of 1; None if they are equal already."""
+        return None if self.weights is None or np.ptp(self.weights) == 0 else np.sqrt(self.weights / self.mean_weight)

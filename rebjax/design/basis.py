@@ -11,7 +11,7 @@ _ALIASED = 1e-7  # lme4's tolerance, applied after centring so that timestamps s
 
 class Basis(NamedTuple):
     Q: np.ndarray  # (N, p), orthonormal
-    transform: np.ndarray  # (p, p), upper triangular: Q = X @ transform
+    transform: np.ndarray  # (p, p), upper triangular: Q = roots * X @ transform
 
 
 def _standardise(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -29,10 +29,15 @@ def _standardise(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return X, transform / lengths
 
 
-def orthonormalise(X: np.ndarray) -> Basis:
-    """A basis for the columns of X, which must be independent."""
+def weighted(values: np.ndarray, roots: np.ndarray | None) -> np.ndarray:
+    """Each row times its root."""
+    return values if roots is None else (values.T * roots).T
+
+
+def orthonormalise(X: np.ndarray, roots: np.ndarray | None = None) -> Basis:
+    """A basis for the columns of X, which must be independent, with each row times any root."""
     standard, transform = _standardise(X)
-    Q, R = np.linalg.qr(standard)
+    Q, R = np.linalg.qr(weighted(standard, roots))
     signs = np.sign(np.diag(R))
     return Basis(Q * signs, transform @ np.linalg.inv(R) * signs)
 
@@ -53,12 +58,15 @@ def independent_columns(X: np.ndarray) -> list[int]:
     return kept
 
 
-def least_squares(X: np.ndarray, basis: Basis, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients and residuals, accurate even when y is far from zero."""
+def least_squares(
+    X: np.ndarray, basis: Basis, y: np.ndarray, roots: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Coefficients and weighted residuals, accurate even when y is far from zero."""
     coefficients = np.zeros(X.shape[1])
     for j in np.flatnonzero((X[:1] == X).all(axis=0))[:1]:
         coefficients[j] = y.mean() / X[0, j]
         y = y - coefficients[j] * X[0, j]
+    y = weighted(y, roots)
     projection = basis.Q.T @ y
     return coefficients + basis.transform @ projection, y - basis.Q @ projection
 

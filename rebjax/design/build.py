@@ -20,10 +20,13 @@ from rebjax.design.language.context import checked_context
 from rebjax.design.language.formula import parse
 from rebjax.design.language.terms import Expression
 from rebjax.design.levels import Level
+from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 
 
-def from_formula(formula: str, data: Any, correlation: AR1 | None = None, context: Any = None) -> Design:
+def from_formula(
+    formula: str, data: Any, correlation: AR1 | None = None, context: Any = None, weights: Any = None
+) -> Design:
     if correlation is not None and not isinstance(correlation, AR1):
         raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
     parsed, frame, context = parse(formula), to_pandas(data), checked_context(context)
@@ -31,7 +34,8 @@ def from_formula(formula: str, data: Any, correlation: AR1 | None = None, contex
     encoder = Encoder(parsed, frame, context)
     order = [correlation.order] if correlation and correlation.order is not None else []
     require_columns(frame, order)
-    rows = _complete_rows(frame[list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))])
+    columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))
+    rows, weights = _used_rows(frame[columns], None if weights is None else precisions(weights, frame))
 
     X, names, kept = encoder.learn_fixed(rows)
     design = Design(
@@ -45,6 +49,7 @@ def from_formula(formula: str, data: Any, correlation: AR1 | None = None, contex
         formula=formula,
         n_dropped=len(frame) - len(rows),
         encoder=encoder,
+        weights=weights,
     )
     encoder.warn_of_labels(rows)
     if correlation:
@@ -52,7 +57,11 @@ def from_formula(formula: str, data: Any, correlation: AR1 | None = None, contex
     return _validated(design, kept)
 
 
-def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_name: str) -> Design:
+def from_arrays(
+    y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_name: str, weights: Any = None
+) -> Design:
+    if isinstance(weights, str):
+        raise InputError("fit_arrays has no columns to name; pass the weights themselves.")
     if names is None and isinstance(X, pd.DataFrame):
         names = [str(name) for name in X.columns]
     y, X = _floats(y, "y"), _floats(X, "X")
@@ -66,7 +75,9 @@ def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_
         raise InputError(f"names must give {X.shape[1]} distinct names, one for each column of X.")
 
     given = pd.Series(groups).reset_index(drop=True)
-    rows = _complete_rows(pd.DataFrame({"y": y, "X": np.where(np.isnan(X).any(1), np.nan, 0), "groups": given}))
+    frame = pd.DataFrame({"y": y, "X": np.where(np.isnan(X).any(1), np.nan, 0), "groups": given})
+    weights = weights.reset_index(drop=True) if isinstance(weights, pd.Series) else weights
+    rows, weights = _used_rows(frame, None if weights is None else precisions(weights, frame))
     used, X = rows.index, X[rows.index]
     if names is None:
         ones = np.flatnonzero((X == 1).all(axis=0))[:1]
@@ -77,7 +88,7 @@ def from_arrays(y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_
     warn_of_near_duplicates(rows["groups"], "groups")
     level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
     design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
-    return _validated(design, independent_columns(X))
+    return _validated(replace(design, weights=weights), independent_columns(X))
 
 
 def _floats(values: Any, argument: str) -> np.ndarray:
@@ -91,16 +102,22 @@ def _floats(values: Any, argument: str) -> np.ndarray:
         raise DataError(f"{argument} must hold real numbers: {error}.") from error
 
 
-def _complete_rows(frame: pd.DataFrame) -> pd.DataFrame:
-    missing = frame.isna()
-    incomplete = missing.any(axis=1).to_numpy()
-    causes = ", ".join(f"{name!r} in {count}" for name, count in missing.sum().items() if count)
-    if incomplete.all():
-        reason = f"every row has a missing value ({causes})" if causes else "the data is empty"
+def _used_rows(frame: pd.DataFrame, weights: pd.Series | None) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Those without a missing value or a weight of zero, and their weights."""
+    missing, values = frame.isna(), np.ones(len(frame)) if weights is None else weights.to_numpy()
+    counts = [*((repr(name), count) for name, count in missing.sum().items()), ("the weights", np.isnan(values).sum())]
+    causes = [f"{name} in {count}" for name, count in counts if count]
+    n_zeros, used = (values == 0).sum(), ~missing.any(axis=1).to_numpy() & (values > 0)
+    faults = " or ".join(["a missing value"] * bool(causes) + ["a weight of zero"] * bool(n_zeros))
+    listed = ", ".join(causes + [f"zero weights in {n_zeros}"] * bool(n_zeros and causes))
+    if not used.any():
+        reason = f"every row has {faults}" + f" ({listed})" * bool(causes) if faults else "the data is empty"
         raise DataError(f"There are no rows to fit: {reason}.")
-    if incomplete.any():
-        warn(f"Dropped {incomplete.sum()} of {len(frame)} rows with missing values: {causes}.")
-    return frame[~incomplete]
+    if not used.all():
+        kinds = " or ".join(["missing values"] * bool(causes) + ["zero weights"] * bool(n_zeros))
+        warn(f"Dropped {(~used).sum()} of {len(frame)} rows with {kinds}" + f": {listed}" * bool(causes) + ".")
+    require_comparable(values[used], frame.index[used])
+    return frame[used], None if weights is None else values[used]
 
 
 def _sequence(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from rebjax.design.basis import independent_columns, orthonormalise
 from rebjax.design.frames import require_columns, to_pandas
-from rebjax.design.grouping import nest, units
+from rebjax.design.grouping import arranged, units
 from rebjax.design.labels import warn_of_near_duplicates, warn_of_text_covariate
 from rebjax.design.language import limits
 from rebjax.design.language.formula import Formula, RandomTerm
@@ -98,7 +98,7 @@ class Encoder:
         sizes = [size for level in found for size in level.blocks]
         limits.EFFECTS.check(sum(sizes), "The model")
         limits.VARIANCES.check(sum(size * (size + 1) // 2 for size in sizes), "The model")
-        levels = nest(found)
+        levels = arranged(found)
         self._factors = [factors[level.name] for level in levels]
         for factor, level in zip(self._factors, levels):
             factor.keys = factor.row_keys(frame.iloc[np.unique(level.codes, return_index=True)[1]])

@@ -13,7 +13,7 @@ class Level:
     """One grouping factor and the random effects that vary over it."""
 
     name: str
-    labels: pd.Index  # one per unit; the children of a unit above are adjacent
+    labels: pd.Index  # one per unit; if the factors are nested, the children of a unit above are adjacent
     codes: np.ndarray  # (N,) each row's position in `labels`
     Z: np.ndarray  # (N, q)
     columns: tuple[str, ...]
@@ -24,6 +24,14 @@ class Level:
         """The columns of each block."""
         ends = np.cumsum(self.blocks).tolist()
         return [slice(end - size, end) for end, size in zip(ends, self.blocks)]
+
+    @property
+    def n_effects(self) -> int:
+        return len(self.labels) * len(self.columns)
+
+    def is_twin_of(self, other: Level) -> bool:
+        """Whether they form the same clusters."""
+        return len(self.labels) == len(other.labels) and self.parents_in(other) is not None
 
     def parents_in(self, outer: Level) -> np.ndarray | None:
         """Each unit's unit in `outer`, or None if some unit straddles two of them."""

@@ -34,6 +34,7 @@ class View(NamedTuple):
     position: Integers
     units_used: tuple[Integers, ...]  # per level: those that are not padding
     marginal: Floats
+    row_scales: Floats
     statistic: Program | None  # without one, the replicate goes to the host as it is
 
 
@@ -86,7 +87,8 @@ def _state(
     moved = 0 if origin is None else layout.x @ origin
 
     def as_response(values: Floats) -> Floats:
-        return jnp.broadcast_to(view.marginal[:, None] + view.units.scale * take(values + moved, view.position), shape)
+        deviations = view.row_scales[:, None] * take(values + moved, view.position)
+        return jnp.broadcast_to(view.marginal[:, None] + deviations, shape)
 
     def as_effects(effects: tuple[Floats, ...]) -> tuple[Floats, ...]:
         levels = zip(view.units.effects, effects, view.units_used)

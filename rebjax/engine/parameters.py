@@ -64,8 +64,10 @@ class Units(NamedTuple):
     effects: tuple[Floats, ...]  # per level (q, q): standard effects to the user's
 
     @classmethod
-    def of(cls, parameters: Parameters, beta: Floats, fixed: Floats, random: Sequence[Floats], scale: float) -> Units:
-        """`fixed` and `random` take X and each Z to their standard columns."""
+    def of(
+        cls, parameters: Parameters, beta: Floats, fixed: Floats, random: Sequence[Floats], scale: float, weight: float
+    ) -> Units:
+        """`fixed` and `random` take X and each Z to their standard columns. `weight` is that of a standard row."""
         p, size = parameters.n_fixed, len(parameters.names)
         transform = np.eye(size)
         transform[:p, :p] = scale * fixed
@@ -76,7 +78,7 @@ class Units(NamedTuple):
             for i, (k, row, column) in enumerate(parameters.entries):
                 transform[p + i, p + j] = scale**2 * moved[row, column] if k == level else 0
         residual = parameters.roles.variances[-1]
-        transform[residual, residual] = scale**2
+        transform[residual, residual] = scale**2 * weight
         origin = np.concatenate([beta, np.zeros(size - p)])
         return cls(origin, transform, parameters.bounds[0], np.array(scale), tuple(scale * T for T in random))
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import jax
 import numpy as np
 
-from rebjax.arrays import PyTree
+from rebjax.arrays import Floats, PyTree
 from rebjax.design import Design
 from rebjax.design.basis import least_squares, orthonormalise
 from rebjax.engine.parameters import Parameters, Units
@@ -37,8 +38,10 @@ class Problem:
     units: Units
     fitted: Fitted
     marginal: np.ndarray  # (N,) X beta + offset
+    row_scales: np.ndarray  # (N,) a standard unit of each row's response
     deviance_shift: float  # from standard units to the user's
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
+    _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def layout(self) -> Layout:
@@ -95,11 +98,20 @@ class Problem:
 
     @cached_property
     def padded(self) -> Model:
-        """The model as kernels take it. Its rows and units begin as those of `layout`."""
+        """The model in shapes that kernels share. Its rows and units begin as those of `layout`."""
         return self.model.padded() if len(self.layout.mask) <= _MOST_PADDED else self.model
 
     def model_for(self, scheme: Scheme) -> Model:
         return self.padded if scheme.takes_padding else self.model
+
+    def for_refits(self, model: Model, factors: Sequence[Floats] | None = None) -> Model:
+        """`model` or `padded`, ready for refits that end near these (q, q, 1) factors; by default the fit's."""
+        factors = factors or self.fitted.estimate.factors
+        key = model is self.model, np.concatenate(factors, axis=None).round(9).tobytes()
+        if key not in self._known_models:
+            with waiting("preparing the refits"), np.errstate(all="ignore"):
+                self._known_models[key] = model.near(factors)
+        return self._known_models[key]
 
     def pools(self, scheme: Scheme) -> PyTree:
         if scheme not in self._known_pools:
@@ -117,19 +129,20 @@ def prepare(design: Design, reml: bool) -> Problem:
     """Standardise, lay out and fit a design."""
     if not isinstance(reml, bool | np.bool_):
         raise InputError(f"reml must be True or False, not {reml!r}.")
-    basis, y = orthonormalise(design.X), design.y - design.offset
-    beta, residuals = least_squares(design.X, basis, y)
+    roots, y = design.roots, design.y - design.offset
+    basis = orthonormalise(design.X, roots)
+    beta, residuals = least_squares(design.X, basis, y, roots)
     scale = float(np.sqrt(np.mean(residuals**2)))
     if scale <= 1e-13 * y.std() + 4e-16 * np.abs(y).max():
         raise DataError(
             f"The fixed effects reproduce the response {design.response!r} exactly, so there is no "
             "variance to estimate. Is the response among the covariates?"
         )
-    random = [_effect_transform(level.Z, level.spans) for level in design.levels]
+    random = [_effect_transform(level.Z, level.spans, roots) for level in design.levels]
     layout, position = lay_out(design, basis.Q, random, bool(reml))
     response = np.zeros((len(layout.mask), 1))
     response[position, 0] = residuals / scale
-    model, estimate = _fit(design, layout, Sample(response))
+    model, estimate = _fit(design, layout, position, Sample(response))
 
     parameters = Parameters.of(design, model)
     if len(set(parameters.names)) < len(parameters.names):
@@ -137,30 +150,32 @@ def prepare(design: Design, reml: bool) -> Problem:
         raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
     marginal_residuals = response - layout.x @ estimate.gamma
     beta = beta + scale * basis.transform @ estimate.gamma[:, 0]
-    dof = len(y) - design.X.shape[1] * reml
+    row_scales, p = np.full(len(y), scale) / (1 if roots is None else roots), design.X.shape[1]
+    stretch = np.log(row_scales).sum() - reml * (p * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum())
     return Problem(
         design=design,
         parameters=parameters,
         model=model,
         position=position,
-        units=Units.of(parameters, beta, basis.transform, random, scale),
+        units=Units.of(parameters, beta, basis.transform, random, scale, design.mean_weight),
         fitted=Fitted(marginal_residuals, estimate._replace(gamma=0 * estimate.gamma)),
-        marginal=design.y - scale * marginal_residuals[position, 0],
-        deviance_shift=2 * dof * np.log(scale) - 2 * reml * np.log(np.abs(np.diag(basis.transform))).sum(),
+        marginal=design.y - row_scales * marginal_residuals[position, 0],
+        row_scales=row_scales,
+        deviance_shift=2 * stretch,
     )
 
 
-def _effect_transform(Z: np.ndarray, spans: list[slice]) -> np.ndarray:
+def _effect_transform(Z: np.ndarray, spans: list[slice], roots: np.ndarray | None) -> np.ndarray:
     """Z @ result has orthogonal columns of unit mean square within each block, whatever a slope's origin."""
     transform = np.eye(Z.shape[1])
     for span in spans:
         if not (Z[:, span] == 1).all():
-            transform[span, span] = orthonormalise(Z[:, span]).transform * np.sqrt(len(Z))
+            transform[span, span] = orthonormalise(Z[:, span], roots).transform * np.sqrt(len(Z))
     return transform
 
 
-def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
-    _require_identified(design, layout)
+def _fit(design: Design, layout: Layout, position: np.ndarray, sample: Sample) -> tuple[Model, Estimate]:
+    _require_identified(design, layout, position)
     with waiting("fitting the model"):
         model, estimate = class_for(design).fit(layout, sample)
     if estimate.status[0] >= NOT_CONVERGED:
@@ -172,13 +187,13 @@ def _fit(design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimat
     return model, estimate
 
 
-def _require_identified(design: Design, layout: Layout) -> None:
+def _require_identified(design: Design, layout: Layout, position: np.ndarray) -> None:
     """Refuse a random effect that the fixed effects already contain for every unit."""
     for k, level in enumerate(design.levels):
         if len(level.labels) > design.X.shape[1]:
             continue
         codes = np.zeros(len(layout.mask), int)
-        codes[layout.real] = np.sort(level.codes)
+        codes[position] = level.codes
         for name, z in zip(level.columns, layout.z[:, layout.structure.columns(k)].T):
             spread = z[:, None] * (codes[:, None] == np.arange(len(level.labels)))
             if ((layout.x.T @ spread) ** 2).sum() > (1 - 1e-10) * (z**2).sum():

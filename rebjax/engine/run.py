@@ -14,6 +14,7 @@ from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
+from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, STATUS_NAMES
 from rebjax.numerics.padding import padded
 from rebjax.numerics.streams import root_key
@@ -42,15 +43,22 @@ class Run:
         bound = schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
         return bound.uncorrected() if self.outdated else bound
 
-    def inputs(self) -> Inputs:
+    def inputs(self, refits: bool = True) -> Inputs:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
         if evaluator is not None:
             shared, used = shared_arrays(problem), tuple(map(np.arange, problem.layout.structure.units))
-            view = View(shared, problem.units, problem.position, used, problem.marginal, evaluator.for_kernel)
-        return Inputs(problem.model_for(self.scheme), problem.pools(self.scheme), root_key(self.seed), view)
+            rows = problem.marginal, problem.row_scales
+            view = View(shared, problem.units, problem.position, used, *rows, evaluator.for_kernel)
+        model = self._refitting if refits else problem.model_for(self.scheme)
+        return Inputs(model, problem.pools(self.scheme), root_key(self.seed), view)
+
+    @property
+    def _refitting(self) -> Model:
+        model = self.problem.model_for(self.scheme)
+        return model if self.scheme.demand.weighted else self.problem.for_refits(model)
 
     def footprint(self, extras: bool = False) -> int:
-        return self.problem.model_for(self.scheme).footprint(self.scheme.demand, extras or self.statistic is not None)
+        return self._refitting.footprint(self.scheme.demand, extras or self.statistic is not None)
 
     def caution(self) -> None:
         for message in self.scheme.cautions(self.problem.model):
@@ -87,9 +95,11 @@ class Run:
             "Use bootstrap(), which never builds it (statistic= sees each response), or lower n_resamples.",
         )
         self.caution()
-        inputs = self.inputs()
+        inputs = self.inputs(refits=False)
         position = padded(problem.position, len(inputs.model.layout.real))
-        job = self.settings.job(Responses(self.scheme), (inputs, position), self.footprint(), count)
+        job = self.settings.job(
+            Responses(self.scheme), (inputs, position), inputs.model.footprint(self.scheme.demand, False), count
+        )
         tensor = np.empty((count, n_rows))
         with (
             progress_bar(self.settings.progress, count, "resample", "draw") as bar,
@@ -97,7 +107,7 @@ class Run:
         ):
             for first, part in parts:
                 rows = tensor[first : first + len(part["response"])]
-                np.multiply(part["response"][:, :n_rows], problem.units.scale, out=rows)
+                np.multiply(part["response"][:, :n_rows], problem.row_scales, out=rows)
                 rows += problem.marginal
                 bar.update(len(rows))
         return tensor

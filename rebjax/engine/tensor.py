@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from rebjax.arrays import Floats
 from rebjax.engine.kernels import Outputs, refit_tile
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
@@ -19,17 +18,17 @@ from rebjax.runtime.settings import Settings
 
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
-    Y, model = _validated(Y, len(problem.position)), problem.padded
-    feed = Feed(Y, partial(_standardise, problem.marginal, problem.units.scale), len(model.layout.real))
+    Y, model = _validated(Y, len(problem.position)), problem.for_refits(problem.padded)
+    feed = Feed(Y, partial(_standardise, problem.marginal, problem.row_scales), len(model.layout.real))
     inputs, footprint = (model, padded(problem.source, len(model.layout.mask))), model.footprint(Demand(), False)
     job = settings.job(refit_tile, inputs, footprint + 2 * feed.width, len(Y), feed=feed)
     return collect(job, range(len(Y)), settings, "refit")
 
 
-def _standardise(marginal: np.ndarray, scale: Floats, given: np.ndarray, block: np.ndarray) -> None:
+def _standardise(marginal: np.ndarray, row_scales: np.ndarray, given: np.ndarray, block: np.ndarray) -> None:
     used = block[:, : len(marginal)]
     np.subtract(given, marginal, out=used, casting="unsafe")
-    used /= scale
+    used /= row_scales
 
 
 def _validated(Y: Any, n_rows: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rebjax.engine.problem import Problem
 from rebjax.inference.terms import Fits
-from rebjax.models.nested.coordinates import within_clusters
+from rebjax.models.clusters import within_clusters
 
 _FEWEST = 8  # values
 _HARMFUL_EXCESS, _HARMFUL_SKEWNESS = (

@@ -10,6 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Floats
 from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
+from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
@@ -46,8 +47,17 @@ def with_derived(run: Run, derived: Sequence[Function], raw: np.ndarray) -> np.n
     return np.hstack([raw, *(function.on_params(run.problem, params) for function in derived)])
 
 
+def require_jackknife(problem: Problem) -> None:
+    if not problem.design.has_clusters:
+        raise DataError(
+            "bca leaves out one independent cluster at a time, and crossed factors have none: every unit shares "
+            "effects with others. Use 'studentized' or 'percentile', or model.confint()."
+        )
+
+
 def _jackknife(replicated: Replicated) -> np.ndarray:
     """(T, clusters): each column with one outermost cluster left out."""
+    require_jackknife(replicated.run.problem)
     run = replace(replicated.run, choice=LeaveOneOut())
     n_clusters = run.problem.layout.structure.units[0]
     if n_clusters < 3:

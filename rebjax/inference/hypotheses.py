@@ -22,6 +22,7 @@ from rebjax.inference.nesting import differences, n_variances
 from rebjax.inference.terms import Fits
 from rebjax.models import Model
 from rebjax.models.samples import Sample
+from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
@@ -62,14 +63,28 @@ def _simulate(
     run: Run, full: Problem, count: int, contrast: Floats | None, label: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Null values of the t statistic for `contrast`, or without one of the likelihood ratio."""
-    null = run.inputs()
+    null = run.inputs(refits=contrast is None)
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
         null = null._replace(model=null.model.without_plan())
-    model = full.padded
+    model = full.for_refits(full.padded, _factors_in(full, run.problem))
     inputs = _Both(null, model, padded(run.problem.position[full.source], len(model.layout.mask)), contrast)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)
     return outputs["value"].astype(float), outputs["status"]
+
+
+def _factors_in(full: Problem, null: Problem) -> list[np.ndarray]:
+    """The null's fit, as (q, q, 1) factors of the full model's levels."""
+    rows, found = null.position[full.source][full.layout.real], []
+    for k, level in enumerate(full.design.levels):
+        z = full.layout.z[full.layout.real, full.layout.structure.columns(k)]
+        covariance = np.zeros((z.shape[1],) * 2)
+        for j, (other, factor) in enumerate(zip(null.design.levels, null.fitted.estimate.factors)):
+            if other.is_twin_of(level):
+                root = np.linalg.lstsq(z, null.layout.z[rows, null.layout.structure.columns(j)])[0] @ factor[..., 0]
+                covariance += root @ root.T
+        found.append(symmetric_root(covariance)[..., None])
+    return found
 
 
 def _p_value(null_values: np.ndarray, observed: float) -> float:

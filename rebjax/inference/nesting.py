@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rebjax.design import Design, Level
+from rebjax.design import Design
 from rebjax.design.basis import spans
 from rebjax.errors import InputError, listing
 
@@ -17,6 +17,9 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
             f"{len(null.y)} rows of {null.response!r} and {len(full.y)} of {full.response!r}. If missing values "
             "dropped different rows, remove those rows before fitting both."
         )
+    ours, theirs = (1.0 if design.roots is None else design.roots for design in (null, full))
+    if not np.allclose(ours, theirs, rtol=1e-12, atol=0):
+        raise InputError("null and full must be fitted with the same weights.")
     if obstacle := _obstacle(null, full):
         swapped = " Pass the smaller model first." if _obstacle(full, null) is None else ""
         raise InputError(f"null is not nested in full: {obstacle}.{swapped}")
@@ -36,7 +39,7 @@ def _obstacle(null: Design, full: Design) -> str | None:
         outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X, column)]
         return f"full cannot reproduce its {listing(outside) or 'offset'}"
     for level in null.levels:
-        twins = [other for other in full.levels if _same_clusters(level, other)]
+        twins = [other for other in full.levels if level.is_twin_of(other)]
         for span in level.spans:
             if not any(spans(twin.Z[:, block], level.Z[:, span]) for twin in twins for block in twin.spans):
                 return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
@@ -45,7 +48,3 @@ def _obstacle(null: Design, full: Design) -> str | None:
         if full.sequence is None or (np.lexsort((null.sequence, codes)) != np.lexsort((full.sequence, codes))).any():
             return "full lacks its AR1 errors, or orders them differently"
     return None
-
-
-def _same_clusters(one: Level, other: Level) -> bool:
-    return len(one.labels) == len(other.labels) and one.parents_in(other) is not None

@@ -165,7 +165,7 @@ class _Search:
         """Minimise the penalised deviance: its value, the root of the rise and u, and whether it converged."""
         surface, data, unit = self._surface(lanes), self.data[lanes], self.unit[lanes]
 
-        def evaluate(point: Floats) -> Point:
+        def evaluate(point: Floats, last: Point | None = None) -> Point:
             deviance, gradient, value, slope = self._term(surface, lanes, np.asarray(point))
             distance = (value - self.estimate[lanes]) / unit
             u, slope, rise = np.arcsinh(distance), slope / (unit * np.hypot(1, distance)), deviance - least

@@ -7,7 +7,7 @@ wherever that can tell it something. The constants were chosen by simulation.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -60,23 +60,26 @@ def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resamp
     methods = np.broadcast_to(np.where(linear, "wald", "profile"), cutoff.shape).astype(object)
 
     estimate = terms.values(fits.vector)[:, None]
-    is_many, smooth = support.clusters >= ENOUGH_CLUSTERS, terms.smooth[:, None]
-    many, few = (
-        Recipe(schemes.choose("cluster"), "studentized"),
-        Recipe(schemes.of_residuals(fits.problem.model), "percentile"),
-    )
-    for recipe, wanted in (
-        (many, smooth & is_many & (normality.doubted | terms.with_coefficients[:, None])),
-        (few, smooth & ~is_many & normality.doubted & ~linear),
-    ):
+    for recipe, wanted in _recipes(fits, terms, support.clusters >= ENOUGH_CLUSTERS, normality.doubted):
         if wanted.any():
-            found = resample(recipe, wanted.any(axis=0))
-            if recipe is many:
+            found = resample(recipe, np.any(wanted, axis=0))
+            if recipe.interval == "studentized":
                 found = _stretched(found, limits, estimate, direction * normality.doubted, units)
             wanted &= np.isfinite(found).all(axis=1)
             both = np.stack([np.minimum(limits, found)[:, 0], np.maximum(limits, found)[:, 1]], axis=1)
             limits, methods[wanted] = np.where(wanted[:, None], both, limits), methods[wanted] + f" + {recipe}"
     return Verdict(limits.clip(*terms.bounds[:, :, None, None]), methods, support, normality)
+
+
+def _recipes(fits: Fits, terms: Terms, is_many: np.ndarray, doubted: np.ndarray) -> Iterator[tuple[Recipe, np.ndarray]]:
+    """Each bootstrap, with the (terms, B) intervals that must hold it."""
+    model, smooth, with_coefficients = fits.problem.model, terms.smooth[:, None], terms.with_coefficients[:, None]
+    if model.layout.structure.has_clusters:
+        yield Recipe(schemes.choose("cluster"), "studentized"), smooth & is_many & (doubted | with_coefficients)
+    else:
+        yield Recipe(schemes.FOR_UNEQUAL_SPREAD, "studentized"), is_many & doubted & with_coefficients
+        yield Recipe(schemes.of_residuals(model), "studentized"), smooth & is_many & doubted & ~with_coefficients
+    yield Recipe(schemes.of_residuals(model), "percentile"), smooth & ~is_many & doubted & ~terms.linear[:, None]
 
 
 def holding(limits: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -113,4 +116,6 @@ def _outermost_source(fits: Fits, terms: Terms) -> tuple[np.ndarray, np.ndarray]
     moves = np.nan_to_num(terms.gradients(vector) * vector)[:, problem.parameters.n_fixed :][:, : len(level)]
     sources = np.stack([moves[:, level == k].sum(axis=1) for k in range(len(counts))], axis=1)
     first = (np.abs(sources) > 1e-9 * np.abs(sources).max(axis=1, keepdims=True)).argmax(axis=1)
-    return counts[first] / counts[0], np.sign(np.take_along_axis(sources, first[:, None], axis=1)[:, 0])
+    # Without outermost clusters, a level's units are their own, and rows belong to those of the last level.
+    clusters = counts[0] if problem.design.has_clusters else np.append(counts[:-1], counts[-2])
+    return (counts / clusters)[first], np.sign(np.take_along_axis(sources, first[:, None], axis=1)[:, 0])

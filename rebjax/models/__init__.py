@@ -5,12 +5,13 @@ from __future__ import annotations
 from rebjax.design import Design
 from rebjax.models.autoregressive import Autoregressive
 from rebjax.models.base import Demand, Model
+from rebjax.models.crossed import Crossed
 from rebjax.models.intercept import Intercept
 from rebjax.models.nested import Nested
 
 __all__ = ["MODELS", "Demand", "Model", "class_for"]
 
-MODELS: tuple[type[Model], ...] = (Autoregressive, Intercept, Nested)
+MODELS: tuple[type[Model], ...] = (Autoregressive, Intercept, Nested, Crossed)
 
 
 def class_for(design: Design) -> type[Model]:

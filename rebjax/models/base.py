@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -42,7 +42,8 @@ class Studentizing(NamedTuple):
     """What a bootstrap-t needs of each fit. The k parameters are those after the coefficients."""
 
     vcov: Floats  # (p, p, B) of gamma, under the model
-    sandwich: Floats  # (k, k, B) outermost clusters' centred ML scores between inverse informations
+    sandwich: Floats  # (k, k, B) outermost clusters' centred ML scores between inverse informations, or else
+    # the inverse information, if there are no such clusters
     step: Floats  # (k, B) one scoring step that ignores the boundary, and so is zero inside it
 
 
@@ -127,6 +128,10 @@ class Model(ABC, Generic[Plan]):
     def whiten(self, errors: Floats, estimate: Estimate) -> Floats:
         """The inverse of `colour`."""
         return errors
+
+    def near(self, factors: Sequence[Floats]) -> Self:
+        """On the host: with whatever speeds up the refits that end near these (q, q, 1) factors of each level."""
+        return self
 
     def padded(self) -> Self:
         """On the host: this model on `layout.padded()`, with a plan whose shapes are rounded up as well."""

@@ -7,15 +7,18 @@ information for the *relative* parameters: the entries of each Psi, log sigma2, 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.models.base import Model, Plan, Studentizing
 from rebjax.models.estimates import SINGULAR, Estimate
+from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample
 from rebjax.models.surface import Link, Surface
+from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
 from rebjax.numerics.stacks import product, summed_product, total, transposed
 
@@ -85,21 +88,29 @@ class Gaussian(Model[Plan]):
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
         return estimate.sigma2 * self._at(sample, estimate).profile.inverse
 
+    def _slopes(self, sample: Sample, estimate: Estimate) -> Sequence[Floats]:
+        """Per level (1, q, q, B): the deviance's derivative in Psi."""
+        return self._at(sample, estimate).slopes
+
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
-        xp, structure, found = namespace(estimate.sigma2), self.layout.structure, self._at(sample, estimate)
-        scores = self._scores(sample._replace(weights=None), estimate)[:, None]
-        copies = self.layout.top_sizes.clip(max=1)[:, None] * (1 if sample.weights is None else sample.weights)
-        copies = copies[:, None, None]
-        centred = scores - total(copies * scores) / total(copies)
-        bread = self._to_absolute(estimate, _inverse(self._information(sample, estimate, restricted=False)))
-        sandwich = product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+        xp, structure = namespace(estimate.sigma2), self.layout.structure
+        restricted = structure.reml and not structure.has_clusters
+        bread = self._to_absolute(estimate, _inverse(self._information(sample, estimate, restricted)))
+        if structure.has_clusters:
+            scores = self._scores(sample._replace(weights=None), estimate)[:, None]
+            copies = self.layout.top_sizes.clip(max=1)[:, None] * (1 if sample.weights is None else sample.weights)
+            copies = copies[:, None, None]
+            centred = scores - total(copies * scores) / total(copies)
+            sandwich = product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+        else:
+            sandwich = self._to_absolute(estimate, transposed(bread))[0]
 
         # Only the effects' covariances have a boundary, so the other scores are zero at the estimate.
-        score = xp.concatenate([structure.in_entries(j, slopes) for j, slopes in enumerate(found.slopes)], axis=1) / -2
+        slopes = enumerate(self._slopes(sample, estimate))
+        score = xp.concatenate([structure.in_entries(*pair) for pair in slopes], axis=1) / -2
         step = product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
-        return Studentizing(
-            estimate.sigma2 * found.profile.inverse, sandwich, xp.where(estimate.status == SINGULAR, step, 0)
-        )
+        vcov = self._coefficient_covariance(sample, estimate)
+        return Studentizing(vcov, sandwich, xp.where(estimate.status == SINGULAR, step, 0))
 
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
         half = self._to_absolute(estimate, _inverse(self._information(sample, estimate, self.layout.structure.reml)))
@@ -112,6 +123,24 @@ class Gaussian(Model[Plan]):
         variances = estimate.vector(structure)[None, p : p + k + 1, None]
         relative = xp.concatenate([estimate.sigma2 * changes[:, :k], 0 * changes[:, k : k + 1]], axis=1)
         return xp.concatenate([relative + variances * changes[:, k : k + 1], changes[:, k + 1 :]], axis=1)
+
+
+def information_from(layout: Layout, slopes: Callable[[Sequence[Floats]], Sequence[Floats]], rows: Floats) -> Floats:
+    """(n, k + 1, k + 1, B). V is linear in Psi, so the information is minus half the Hessian of log |V|.
+
+    `slopes` gives that logarithm's (n, q, q, B) derivative in each Psi, after (q, q, 1) changes to them.
+    `rows` are the (n, B) degrees of freedom, or broadcast to that.
+    """
+    xp, structure, dtype = namespace(layout.x, rows), layout.structure, layout.x.dtype
+
+    def in_entries(change: Floats) -> Floats:
+        changes = [(structure.patterns(level, dtype) @ change)[..., None] for level in range(structure.depth)]
+        return xp.concatenate([structure.in_entries(*pair) for pair in enumerate(slopes(changes))], axis=1)
+
+    directions = xp.eye(len(structure.all_entries), dtype=dtype)
+    curvature, slope = derivatives_at_zero(in_entries, directions).swapaxes(0, 1), in_entries(0 * directions[0])
+    last = xp.concatenate([slope, xp.broadcast_to(rows, slope[:, 0].shape)[:, None]], axis=1)[:, None]
+    return xp.concatenate([xp.concatenate([-curvature, slope[:, :, None]], axis=2), last], axis=1) / 2
 
 
 def _inverse(information: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """A design's rows, sorted by cluster, as models and schemes share them.
 
 Replicates lie on the last axis (B). An axis of length 1 there means "the same for all replicates".
-Everything is in standard units: orthonormal fixed columns, and a response and Z of unit size.
+Everything is in standard units: orthonormal fixed columns, a response and Z of unit size, and errors of one variance.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design import Design
+from rebjax.design.basis import weighted
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded, places
 from rebjax.numerics.rows import shift, take
@@ -30,6 +31,9 @@ class Structure:
     largest: int  # no innermost cluster has more rows
     intercept_only: bool  # one level with one random intercept
     reml: bool
+    weighted: bool = False  # each row was multiplied by the root of its weight
+    crossed: bool = False
+    has_clusters: bool = True  # the first level contains all the others
 
     @property
     def depth(self) -> int:
@@ -57,6 +61,15 @@ class Structure:
     def all_entries(self) -> list[tuple[int, int, int]]:
         """(level, row, column) of every variance and covariance of the effects, in the parameters' order."""
         return [(level, *entry) for level in range(self.depth) for entry in self.entries(level)]
+
+    def patterns(self, level: int, dtype: np.dtype) -> np.ndarray:
+        """(q, q, all entries): where each parameter stands in a level's covariance matrix."""
+        size = sum(self.blocks[level])
+        patterns = np.zeros((size, size, len(self.all_entries)), dtype)
+        for j, (k, row, column) in enumerate(self.all_entries):
+            if k == level:
+                patterns[row, column, j] = patterns[column, row, j] = 1
+        return patterns
 
     def in_entries(self, level: int, gradient: Floats) -> Floats:
         """(units, entries, B) from (units, q, q, B) derivatives in a matrix, which holds each covariance twice."""
@@ -168,14 +181,23 @@ class Layout:
 
     def top_sums(self, values: Floats) -> Floats:
         """Sum rows into outermost clusters."""
-        return self.to_top(self.cluster_sums(values), self.structure.depth - 1)
+        return self.unit_sums(values, 0)
+
+    def unit_sums(self, values: Floats, level: int) -> Floats:
+        """Sum rows into a level's units."""
+        values = self.cluster_sums(values)
+        for parents in reversed(self.parents[level:]):
+            values = parents.sums(values)
+        return values
+
+    def unit_grams(self, level: int) -> Floats:
+        """(units, q, q): Z'Z of each of a level's units."""
+        z = self.z[:, self.structure.columns(level)]
+        return namespace(z).stack([self.unit_sums(column[:, None] * z, level) for column in z.T], axis=1)
 
     def reaches(self, level: int, columns: slice) -> Flags:
         """(units,): whether any of these columns of a level's effects is other than zero in each unit."""
-        squares = self.cluster_sums((self.z[:, self.structure.columns(level)][:, columns] ** 2).sum(axis=1))
-        for parents in reversed(self.parents[level:]):
-            squares = parents.sums(squares)
-        return squares > 0
+        return self.unit_sums((self.z[:, self.structure.columns(level)][:, columns] ** 2).sum(axis=1), level) > 0
 
     def random_part(self, effects: tuple[Floats, ...]) -> Floats:
         """Z u as (rows, B), from effects of shape (units, q, B) per level."""
@@ -191,15 +213,42 @@ class Layout:
         return (self.mask * (cluster == shift(cluster, 1)))[:, None]
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CrossedLayout(Layout):
+    """The "innermost" clusters are the units of the last level.
+
+    If the first level contains the others, `parents` take each of those straight to it. Otherwise
+    there are no outermost clusters, and no `parents`.
+    """
+
+    memberships: tuple[Groups, ...] = ()  # for each level but the last: the rows into its units
+
+    def to_level(self, values: Floats, level: int, target: int) -> Floats:
+        return values if level == target else self.parents[target - 1].spread(values)
+
+    def to_rows(self, values: Floats, level: int) -> Floats:
+        if level % self.structure.depth == len(self.memberships):
+            return super().to_rows(values, level)
+        return self.memberships[level].spread(values)
+
+    def to_top(self, values: Floats, level: int) -> Floats:
+        return self.parents[level - 1].sums(values) if level else values
+
+    def unit_sums(self, values: Floats, level: int) -> Floats:
+        return self.cluster_sums(values) if level == len(self.memberships) else self.memberships[level].sums(values)
+
+
 def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
     """The layout and each data row's place in it. `Q` is the standard X, and `random` standardises each Z."""
     levels = design.levels
-    z = np.hstack([level.Z @ T for level, T in zip(levels, random)])
+    z = weighted(np.hstack([level.Z @ T for level, T in zip(levels, random)]), design.roots)
     codes = levels[-1].codes
     if design.sequence is None:
         # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
         ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
-        order = np.lexsort((ties[0] + ties[1], design.y - design.offset, codes))
+        others = [level.codes for level in levels[:-1]] * design.is_crossed
+        order = np.lexsort((ties[0] + ties[1], *others, design.y - design.offset, codes))
     else:
         order = np.lexsort((design.sequence, codes))
     sizes = np.bincount(codes)
@@ -216,12 +265,20 @@ def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool)
         blocks=tuple(level.blocks for level in levels),
         units=tuple(len(level.labels) for level in levels),
         largest=int(sizes.max()),
-        intercept_only=z.shape[1] == 1 and bool((z == 1).all()),
+        intercept_only=design.has_one_intercept,
         reml=reml,
+        weighted=design.roots is not None,
+        crossed=design.is_crossed,
+        has_clusters=design.has_clusters,
     )
     slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
-    parents = tuple(
-        Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairwise(levels)
+    pairs = (
+        [(levels[0], level) for level in levels[1:]] * design.has_clusters if design.is_crossed else pairwise(levels)
     )
+    parents = tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
     mask, counts = placed(np.ones(len(codes))), np.array([*structure.units, len(codes)], np.int32)
-    return Layout(placed(Q), placed(z), mask, real, counts, sizes.astype(float), slots, parents, structure), position
+    fields = placed(Q), placed(z), mask, real, counts, sizes.astype(float), slots, parents, structure
+    if not design.is_crossed:
+        return Layout(*fields), position
+    memberships = (Groups.of(placed(level.codes + 1).astype(np.int32) - 1, len(level.labels)) for level in levels[:-1])
+    return CrossedLayout(*fields, tuple(memberships)), position

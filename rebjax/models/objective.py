@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.arrays import Flags, Floats, PyTree, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products
 from rebjax.numerics.loops import stored
@@ -34,16 +34,24 @@ class Evaluation(NamedTuple):
     profile: Profile
     slopes: Sequence[Floats]  # per level (1, q, q, B): the deviance's derivative in Psi
     free_slopes: Sequence[Floats] = ()  # (B,) in each free parameter
+    memory: PyTree = None  # from which an evaluation nearby can start
+
+
+class _Evaluate(Protocol):
+    def __call__(self, factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
+        """From (q, q, B) factors and (n, B) free parameters. A memory of zeros is none."""
 
 
 class Objective(NamedTuple):
     """A batch of responses, reduced."""
 
-    evaluate: Callable[[Sequence[Floats], Floats, Held | None], Evaluation]  # (q, q, B) factors, (n, B) free parameters
+    evaluate: _Evaluate
     squares: Floats  # (B,) each response's plain sum of squares, against which rounding is judged
     dof: Floats  # (B or 1,)
     deficient: Flags  # (B or 1,) whether the resample lost a column, or has only singletons
     amplification: Callable[[Sequence[Floats]], Floats] | None = None  # (B,) of rounding errors, at these factors
+    times_factors: bool = False  # its slopes come multiplied by their factors
+    roughness: float = 0.0  # the error of its deviance beyond rounding
 
 
 def profiled_deviance(logdet: Floats, rss: Floats, dof: Floats) -> Floats:
@@ -70,6 +78,8 @@ def profile(products: Products, logdet: Floats, dof: Floats, reml: bool, held: H
 
 def is_deficient(layout: Layout, xx: Floats, weights: Floats | None) -> Flags:
     """(B or 1,): whether a resample, whose plain X'X is `xx`, lost a column or has only singleton clusters."""
-    neighbours = layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1)
-    has_none = (neighbours.sum() if weights is None else neighbours @ weights) == 0
+    neighbours = (layout.sizes - 1).clip(min=0)
+    has_none = (
+        neighbours.sum() if weights is None else layout.to_top(neighbours, layout.structure.depth - 1) @ weights
+    ) == 0
     return sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient | has_none

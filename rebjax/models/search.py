@@ -51,21 +51,23 @@ def factors_of(embeddings: Sequence[Floats], theta: Floats) -> tuple[list[Floats
     return factors, theta[first:]
 
 
-def in_theta(embeddings: Sequence[Floats], factors: Sequence[Floats], slopes: Sequence[Floats]) -> list[Floats]:
-    """Each level's (entries, B) derivatives, from the (1, q, q, B) ones in its Psi."""
+def in_theta(
+    embeddings: Sequence[Floats], factors: Sequence[Floats], slopes: Sequence[Floats], times_factors: bool = False
+) -> list[Floats]:
+    """Each level's (entries, B) derivatives, from the (1, q, q, B) ones in its Psi, or those `times_factors`."""
     parts = []
     for matrix, factor, slope in zip(embeddings, factors, slopes):
-        in_factor = product(slope, factor[None]).reshape(1, len(matrix), 1, -1)
+        in_factor = (slope if times_factors else product(slope, factor[None])).reshape(1, len(matrix), 1, -1)
         parts.append(product(2 * matrix.T[None, ..., None], in_factor)[0, :, 0])
     return parts
 
 
-def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats) -> Point:
+def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats, last: Point | None = None) -> Point:
     xp, (factors, free) = namespace(theta), factors_of(embeddings, theta)
-    fit, slopes, free_slopes = objective.evaluate(factors, free, None)
-    parts = in_theta(embeddings, factors, slopes) + [slope[None] for slope in free_slopes]
-    noise = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2)
-    return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2))
+    fit, slopes, free_slopes, memory = objective.evaluate(factors, free, None, last and last.extras[2])
+    parts = in_theta(embeddings, factors, slopes, objective.times_factors) + [slope[None] for slope in free_slopes]
+    noise = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2) + objective.roughness
+    return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2, memory))
 
 
 def best_fits(layout: Layout, objective: Objective, search: Search) -> Estimate:
@@ -83,7 +85,7 @@ def best_fits(layout: Layout, objective: Objective, search: Search) -> Estimate:
     batch = max(len(objective.squares), search.starts.theta.shape[-1])
     evaluate = partial(point_at, objective, search.embeddings)
     point, converged = minimise(evaluate, search.starts, batch, snap, search.turns)
-    (gamma, sigma2), (factors, free) = point.extras, factors_of(search.embeddings, point.theta)
+    (gamma, sigma2, _), (factors, free) = point.extras, factors_of(search.embeddings, point.theta)
     singular = xp.zeros(batch, bool)
     for level, factor in enumerate(factors):
         least = negligible[structure.all_entries.index((level, 0, 0))] * (0.1 if is_double else 0.3)

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
-from rebjax.models.search import Search, best_fits, embedding, point_at, unit_scales
+from rebjax.models.search import Search, best_fits, embedding, factors_of, in_theta, point_at, unit_scales
 from rebjax.numerics.bfgs import Starts
 
 _RANDOM_STARTS = 10
+_INSIDE = 0.4  # the least standard deviation of a start, over the error of a unit's mean
 _LANES = 32  # of one evaluation for the Hessian
 # A level is rugged if its units are this unequal, and worth fewer equal ones than this for each effect.
 _UNEQUAL, _FEW = 0.1, 15
 
 
-def first_fit(layout: Layout, objective: Objective, n_free: int = 0) -> tuple[Estimate, Search]:
-    """`objective` is that of the observed response."""
+def first_fit(layout: Layout, objective: Objective, n_free: int = 0, is_dear: bool = False) -> tuple[Estimate, Search]:
+    """`objective` is that of the observed response. If an evaluation `is_dear`, it gets fewer starts."""
     structure = layout.structure
     k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout)
     turns, generator = np.array(150 + 10 * k, np.int32), np.random.default_rng(0)
     count = _RANDOM_STARTS if is_rugged and k <= 30 else 2
     random = generator.normal(size=(k, count)) * 10 ** generator.uniform(-1.3, 0.7, size=(k, count))
     thetas = np.hstack([_spread_starts(layout, k)[:, : None if is_rugged and k <= 30 else 2], random])
+    thetas = thetas[:, : 3 if is_rugged else 1] if is_dear else thetas
     plain = tuple(embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks))
     inverse = np.eye(k)[:, :, None] * _first_steps(layout, thetas)
     search = Search(plain, Starts(thetas, inverse, thetas[:, :0], thetas[:, :0], np.array(0, np.int32)), turns)
@@ -37,12 +40,33 @@ def first_fit(layout: Layout, objective: Objective, n_free: int = 0) -> tuple[Es
         if estimate.status[0] >= NOT_CONVERGED:
             return estimate, search
         estimate = estimate._replace(factors=tuple(_on_boundary(layout, estimate)))
-        embeddings, start = _principal_axes(layout, estimate)
+        embeddings, start = _principal_axes(layout, estimate.factors, np.full(structure.depth, _INSIDE))
+        start = np.append(start, estimate.extras)
         inverse = _inverse_hessian(objective, embeddings, start, structure)
     others = _spread_starts(layout, k)
     wanted = np.array(others.shape[1] * is_rugged, np.int32)
     starts = Starts(start[:, None], inverse[:, :, None], others, _first_steps(layout, others), wanted)
     return estimate, Search(embeddings, starts, turns)
+
+
+def search_near(
+    layout: Layout, factors: Sequence[Floats], information: Callable[[Sequence[Floats]], np.ndarray], old: Search
+) -> tuple[Search, np.ndarray]:
+    """A search that starts within a standard error of these factors, and the information of the Psi there.
+
+    `information` gives the (k + 1, k + 1) one at any factors, with log sigma2 last, which is profiled out.
+    """
+    structure = layout.structure
+    embeddings, start = _principal_axes(layout, factors, np.minimum(_INSIDE, (2 / np.array(structure.units)) ** 0.25))
+    factors, _ = factors_of(embeddings, start[:, None])
+    full = information(factors)
+    profiled = full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
+    entries = [structure.patterns(level, np.dtype(float)) for level in range(structure.depth)]
+    slopes = [(pattern / pattern.sum(axis=(0, 1)).clip(min=1))[None] for pattern in entries]
+    moves = np.vstack(in_theta(embeddings, factors, slopes))  # (theta, entries)
+    inverse = _safe_inverse(2 * moves @ profiled @ moves.T, start)
+    starts = old.starts._replace(theta=start[:, None], inverse_hessian=inverse[:, :, None])
+    return Search(embeddings, starts, old.turns), profiled
 
 
 def _on_boundary(layout: Layout, estimate: Estimate) -> Iterator[np.ndarray]:
@@ -58,16 +82,10 @@ def _is_rugged(layout: Layout) -> bool:
 
     That happens when a few large units and many small ones can disagree about a covariance.
     """
-    structure = layout.structure
-    grams = layout.cluster_products(layout.z, layout.z)
-    for level in reversed(range(structure.depth)):
-        columns = structure.columns(level)
-        own = grams[:, columns, columns]
+    for own in map(layout.unit_grams, range(layout.structure.depth)):
         inequality = own.var(axis=0).sum() / (own.mean(axis=0) ** 2).sum()
         if inequality > _UNEQUAL and len(own) / (1 + inequality) < _FEW * own.shape[1]:
             return True
-        if level:
-            grams = layout.parents[level - 1].sums(grams)
     return False
 
 
@@ -101,23 +119,25 @@ def _first_steps(layout: Layout, thetas: np.ndarray) -> np.ndarray:
     return (np.where(scales > 0, scales, 1) ** 2 + thetas**2) / (2 * counts[:, None])
 
 
-def _principal_axes(layout: Layout, estimate: Estimate) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def _principal_axes(
+    layout: Layout, factors: Sequence[Floats], least: np.ndarray
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """Rotations that make each fitted root diagonal, so that theta's entries have scales of their own, and a start.
 
     Zero is a stationary point of every eigenvalue, so the start keeps away from it.
     """
     structure = layout.structure
     embeddings, start = [], []
-    for level, factor in enumerate(estimate.factors):
+    for level, factor in enumerate(factors):
         rotation, deviations, first = np.zeros(factor.shape[:2]), np.zeros(len(factor)), 0
         for size in structure.blocks[level]:
             block = slice(first, first + size)
             rotation[block, block], deviations[block], _ = np.linalg.svd(factor[block, block, 0])
             first += size
-        deviations = np.maximum(deviations, 0.4 * np.sqrt(structure.units[level] / layout.sizes.sum()))
+        deviations = np.maximum(deviations, least[level] * np.sqrt(structure.units[level] / layout.sizes.sum()))
         embeddings.append(embedding(structure, level, rotation))
         start += [deviations[row] * (row == column) for row, column in structure.entries(level)]
-    return tuple(embeddings), np.array([*start, *(free[0] for free in estimate.extras)])
+    return tuple(embeddings), np.array(start)
 
 
 def _inverse_hessian(
@@ -128,8 +148,11 @@ def _inverse_hessian(
     thetas = start[:, None] + np.hstack([np.diag(widths), -np.diag(widths)])
     parts = np.array_split(thetas, -(-2 * k // _LANES), axis=1)
     gradients = np.hstack([point_at(objective, embeddings, part).gradient for part in parts])
-    hessian = (gradients[:, :k] - gradients[:, k:]) / (2 * widths)
-    # Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step.
+    return _safe_inverse((gradients[:, :k] - gradients[:, k:]) / (2 * widths), start)
+
+
+def _safe_inverse(hessian: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step."""
     scale = np.outer(np.abs(start) + 0.1, np.abs(start) + 0.1)
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * scale)
     return (vectors / np.maximum(np.abs(values), 0.5)) @ vectors.T * scale

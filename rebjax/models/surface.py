@@ -75,8 +75,9 @@ class Surface:
 
     def at(self, point: np.ndarray) -> Height:
         factors, free, held = self._split(point)
-        fit, slopes, free_slopes = self.objective.evaluate(factors, free, held)
-        gradient = np.vstack([*in_theta(self._embeddings, factors, slopes), *free_slopes, *fit.held_slopes])
+        fit, slopes, free_slopes, _ = self.objective.evaluate(factors, free, held)
+        in_roots = in_theta(self._embeddings, factors, slopes, self.objective.times_factors)
+        gradient = np.vstack([*in_roots, *free_slopes, *fit.held_slopes])
         status = np.zeros(point.shape[1], np.int8)
         estimate = Estimate(fit.gamma, tuple(factors), held.sigma2, fit.deviance, status, (*self.link.to_extras(free),))
         vector = estimate.vector(self.layout.structure)

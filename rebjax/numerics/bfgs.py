@@ -22,6 +22,10 @@ class Point(NamedTuple):
     extras: PyTree
 
 
+Evaluate = Callable[[Floats, Point | None], Point]
+"""At theta, given the best point so far. Before the first there is none, or one of zeros."""
+
+
 class _State(NamedTuple):
     point: Point
     inverse_hessian: Floats  # (k, k, B)
@@ -48,7 +52,7 @@ class _Best(NamedTuple):
 
 
 def minimise(
-    evaluate: Callable[[Floats], Point], starts: Starts, batch: int, snap: Callable[[Floats], Floats], turns: Integers
+    evaluate: Evaluate, starts: Starts, batch: int, snap: Callable[[Floats], Floats], turns: Integers
 ) -> tuple[Point, Flags]:
     """The lowest minimum found for each problem, and whether it was reached within `turns` evaluations of a start.
 
@@ -57,7 +61,7 @@ def minimise(
     """
     xp, (k, n_others) = namespace(starts.theta), starts.others.shape
     first = xp.broadcast_to(starts.theta, (k, batch))
-    shapes = evaluate(first) if xp is np else jax.eval_shape(evaluate, first)
+    shapes = evaluate(first, None) if xp is np else jax.eval_shape(evaluate, first, None)
     blank = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), shapes)
     blank = blank._replace(value=blank.value + np.inf)
 
@@ -82,7 +86,7 @@ def minimise(
 
 
 def _descend(
-    evaluate: Callable[[Floats], Point],
+    evaluate: Evaluate,
     start: Point,
     inverse_hessian: Floats,
     idle: Flags,
@@ -94,7 +98,7 @@ def _descend(
     xp = namespace(start.value)
 
     def turn(state: _State) -> _State:
-        old, new = state.point, evaluate(state.trial)
+        old, new = state.point, evaluate(state.trial, state.point)
         step, change = new.theta - old.theta, new.gradient - old.gradient
         promised, curvature = _dot(old.gradient, step), _dot(step, change)
         no_worse = new.value <= old.value + 8 * old.noise

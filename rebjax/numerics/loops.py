@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -52,6 +53,37 @@ def lane_by_lane(size: int, function: Callable[..., PyTree], *batches: PyTree) -
     if on_cpu() and size >= _WORTH_A_TURN:
         return lax.map(lambda own: function(*own), batches)
     return jax.vmap(function)(*batches)
+
+
+def each_lane(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """`function` of one replicate at a time, as a batch of one, where a whole batch would take too much memory."""
+    count = max(values.shape[-1] for values in jax.tree.leaves(batches))
+    if not is_traced(batches):
+        results = [function(*_lane(batches, np.asarray(b))) for b in range(count)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *results)
+    results = lax.map(lambda b: function(*_lane(batches, b)), jnp.arange(count, dtype=jnp.int32))
+    return jax.tree.map(lambda values: jnp.moveaxis(values[..., 0], 0, -1), results)
+
+
+def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, *batches: PyTree) -> PyTree:
+    """In a kernel: `results`, with the `wanted` replicates worked out again, each as a batch of one."""
+
+    def redo(state: tuple[Flags, PyTree]) -> tuple[Flags, PyTree]:
+        b = lax.argmax(state[0], 0, np.int32)
+        new = jax.tree.unflatten(jax.tree.structure(results), jax.tree.leaves(function(*_lane(batches, b))))
+        merged = jax.tree.map(lambda all_, one: lax.dynamic_update_slice_in_dim(all_, one, b, -1), state[1], new)
+        return state[0] & (jnp.arange(len(wanted), dtype=jnp.int32) != b), merged
+
+    return lax.while_loop(lambda state: state[0].any(), redo, (wanted, results))[1]
+
+
+def _lane(batches: PyTree, b: Integers) -> PyTree:
+    def one(values: Floats) -> Floats:
+        if values.shape[-1] == 1:
+            return values
+        return lax.dynamic_slice_in_dim(values, b, 1, -1) if is_traced(b) else values[..., [int(b)]]
+
+    return jax.tree.map(one, batches)
 
 
 def in_turn(function: Callable[[Floats], PyTree], values: Floats, is_small: bool) -> PyTree:

@@ -78,6 +78,12 @@ def cholesky(matrix: Floats) -> Floats:
     return xp.stack(columns, axis=1)
 
 
+def symmetric_root(covariance: Floats) -> np.ndarray:
+    """On the host, of one matrix that may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+
+
 def recolour(rows: Floats, current: Floats, target: Floats) -> Floats:
     """Map (n, q) rows linearly, by Cholesky factors, so that covariance `current` becomes `target`."""
     xp, factor, white = namespace(rows, current), cholesky(current), []

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import jax.numpy as jnp
-
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, namespace
 from rebjax.numerics.rows import shift
 
 
@@ -14,8 +12,13 @@ def whiten(series: Floats, lag: Floats) -> Floats:
 
 
 def colour(innovations: Floats, lag: Floats, longest: int) -> Floats:
-    """The inverse of `whiten`, by recursive doubling: log2(longest) passes, with no loop over rows."""
-    series, reach = innovations * jnp.sqrt(1 - lag**2), 1
+    """The inverse of `whiten`."""
+    return filtered(innovations * namespace(lag).sqrt(1 - lag**2), lag, longest)
+
+
+def filtered(series: Floats, lag: Floats, longest: int) -> Floats:
+    """Each row plus `lag` times the result before it, by recursive doubling: log2(longest) passes over the rows."""
+    reach = 1
     while reach < longest:
         series, lag = series + lag * shift(series, reach), lag * shift(lag, reach)
         reach *= 2

@@ -28,6 +28,8 @@ def product(a: Floats, b: Floats) -> Floats:
     xp, (n, rows, inner, lanes) = namespace(a, b), a.shape
     if lanes == 1 and len(b) == 1 and (inner > 3 or xp is np):  # a shared matrix times the batch
         return matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
+    if lanes == 1 and inner > _WRITTEN_OUT:  # and so is each unit's own
+        return (stored(a[..., 0]) @ stored(b).reshape(len(b), inner, -1)).reshape(max(n, len(b)), rows, *b.shape[2:])
     if xp is np and min(rows, inner, b.shape[2]) > _SMALL:
         return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
     if xp is np:

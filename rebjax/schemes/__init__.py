@@ -79,22 +79,35 @@ def choose(scheme: Any) -> Choice:
 def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
     """The scheme, ready to draw on this design; or an error that names those that apply."""
     if not choice.applies(model):
-        feature = model.dependence or f"{len(groups)} grouping factors"
+        structure = model.layout.structure
+        feature = model.dependence or f"{len(groups)} {'crossed ' * structure.crossed}grouping factors"
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
-        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {feature}. Use {others}.")
+        reason = _why_not_crossed(choice) if structure.crossed else ""
+        raise SchemeError(
+            f"The scheme {choice.name!r} is not defined for a model with {feature}{reason}. Use {others}."
+        )
     return choice.bind(model, groups, generations)
+
+
+def _why_not_crossed(choice: Choice) -> str:
+    if choice.resamples_cases:
+        return (
+            ": resampling one factor's units ignores the other's variance, and resampling both counts the residual "
+            "variance three times"
+        )
+    return "" if choice.draws_effects else ": it needs independent clusters, and no factor contains the others"
 
 
 def default_for(model: Model, of_cases: bool = True) -> Choice:
     """The scheme of a call that names none. `of_cases` says whether the call can take a case scheme."""
-    structure = model.layout.structure
+    structure, fewest = model.layout.structure, min(model.layout.structure.units)
     if structure.depth == 1:
         with suppress(SchemeError):
             SCHEMES["preb1"].bind(model, ("",))
             return SCHEMES["preb1"]
-    if structure.depth > 1 and of_cases and structure.units[0] >= _MANY_CLUSTERS:
+    if structure.depth > 1 and of_cases and structure.has_clusters and fewest >= _MANY_CLUSTERS:
         return SCHEMES["cluster"]
-    return SCHEMES["cgr" if model.dependence is None and structure.units[0] >= _FEW_CLUSTERS else "parametric"]
+    return SCHEMES["cgr" if model.dependence is None and fewest >= _FEW_CLUSTERS else "parametric"]
 
 
 def of_residuals(model: Model) -> Choice:

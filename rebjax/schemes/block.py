@@ -2,7 +2,8 @@
 
 Each cluster gets an effect from the effect pool, and all its errors from one donor cluster. A donor's
 errors must have mean zero, or that mean would act as a random intercept. Least squares sees to this
-where Z spans an intercept. Elsewhere they are centred, and all rows that have no effect form one donor.
+where Z spans an intercept and rows have no weights. Elsewhere they are centred, and all rows that have
+no effect form one donor.
 """
 
 from __future__ import annotations
@@ -76,7 +77,7 @@ class Block(Scheme):
             )
         sums, bare = layout.cluster_sums(layout.z)[..., None], ~np.asarray(layout.reaches(0, slice(None)))
         spanned = (sums.swapaxes(1, 2) @ np.linalg.pinv(grams, hermitian=True, rtol=1e-12) @ sums)[:, 0, 0]
-        centres = (spanned < (1 - 1e-3) * layout.sizes).any()
+        centres = layout.structure.weighted or (spanned < (1 - 1e-3) * layout.sizes).any()
         return replace(self, centres=bool(centres), bare_rows=int(layout.sizes[bare].sum()))
 
     def uncorrected(self) -> Scheme:

@@ -26,6 +26,9 @@ class _Weighting(Scheme):
     def demand(self) -> Demand:
         return Demand(weighted=True)
 
+    def applies(self, model: Model) -> bool:
+        return model.layout.structure.has_clusters
+
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
         return fitted.residuals, fitted.weights
 
@@ -37,9 +40,6 @@ class Cluster(_Weighting):
     @property
     def name(self) -> str:
         return "cluster"
-
-    def applies(self, model: Model) -> bool:
-        return True
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         (residuals, copies), layout, count = pools, model.layout, model.layout.structure.units[0]
@@ -57,6 +57,9 @@ class GeneralizedCluster(_Weighting):
     @property
     def name(self) -> str:
         return "generalized_cluster"
+
+    def applies(self, model: Model) -> bool:
+        return super().applies(model) and model.dependence is None
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
@@ -77,9 +80,6 @@ class LeaveOneOut(_Weighting):
     @property
     def name(self) -> str:
         return "jackknife"
-
-    def applies(self, model: Model) -> bool:
-        return True
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         kept = jnp.arange(model.layout.structure.units[0])[:, None] != streams.number

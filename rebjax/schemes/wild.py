@@ -82,6 +82,9 @@ class Wild(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"own errors"})
 
+    def applies(self, model: Model) -> bool:
+        return super().applies(model) and model.layout.structure.has_clusters
+
     def cautions(self, model: Model) -> list[str]:
         count = ((model.layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()
         message = (

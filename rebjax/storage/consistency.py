@@ -10,6 +10,7 @@ from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.design import Design, Level
 from rebjax.design.basis import independent_columns
+from rebjax.design.weights import require_comparable
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
 from rebjax.inference.replicated import Replicated
@@ -20,7 +21,7 @@ from rebjax.runtime.resources import require_memory
 _SAME_OPTIMUM, _NEGLIGIBLE, _ANOTHER_OPTIMUM = 1e-3, 0.02, 0.6
 
 
-def check_design(design: Design) -> None:
+def check_design(design: Design, is_crossed: bool) -> None:
     """Require what `fit` guarantees, and the solvers therefore take on trust."""
     n_rows, n_fixed = design.X.shape
     require(n_rows >= n_fixed + 2, f"its {n_rows} rows are too few for {n_fixed} fixed effects")
@@ -28,10 +29,14 @@ def check_design(design: Design) -> None:
     require(len(set(design.groups)) == len(design.groups), "two grouping factors have the same name")
     for level in design.levels:
         _check_level(level)
-    for outer, inner in pairwise(design.levels):
+    require(design.is_crossed or not is_crossed, "its grouping factors are not crossed, as its header says")
+    for outer, inner in () if is_crossed else pairwise(design.levels):
         parents = inner.parents_in(outer)
         is_nested = parents is not None and (np.diff(parents) >= 0).all()
         require(is_nested, f"the units of {inner.name!r} are not nested, in order, in those of {outer.name!r}")
+    if design.weights is not None:
+        require(design.weights.all(), "a row has a weight of zero")
+        require_comparable(design.weights, design.index)
     if design.sequence is not None:
         _check_sequence(design, design.sequence)
     require(len(independent_columns(design.X)) == n_fixed, "the columns of 'X' are collinear")
@@ -52,15 +57,10 @@ def _check_level(level: Level) -> None:
 
 def _check_sequence(design: Design, sequence: np.ndarray) -> None:
     level = design.levels[0]
-    require(_has_one_intercept(design), "it has AR(1) errors without a single random intercept")
+    require(design.has_one_intercept, "it has AR(1) errors without a single random intercept")
     order = np.lexsort((sequence, level.codes))
     ties = (np.diff(level.codes[order]) == 0) & (np.diff(sequence[order]) == 0)
     require(not ties.any(), "'sequence' repeats a value within a cluster")
-
-
-def _has_one_intercept(design: Design) -> bool:
-    Z = design.levels[0].Z
-    return len(design.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
 
 
 def _require_room(design: Design) -> None:
@@ -129,7 +129,7 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
     overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
     serial = abs(saved[-1] - fresh[-1]) * (design.sequence is not None)
     detailed = np.max([overall, (np.abs(old - new).max() - rounding) / total, serial])
-    has_one_answer = _has_one_intercept(design) and design.sequence is None
+    has_one_answer = design.has_one_intercept and design.sequence is None and design.roots is None
     belongs = detailed <= _SAME_OPTIMUM if has_one_answer else overall <= _ANOTHER_OPTIMUM
     require(belongs, "its estimates do not belong to its data")
     if detailed > _NEGLIGIBLE:
@@ -145,5 +145,5 @@ def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarra
         level.Z.T @ level.Z / len(level.Z) * problem.parameters.covariance(params, k)
         for k, level in enumerate(problem.design.levels)
     ]
-    residual = params[problem.parameters.roles.variances[-1]]
+    residual = params[problem.parameters.roles.variances[-1]] / problem.design.mean_weight
     return np.array([*(term.sum() for term in terms), residual]), 1e-13 * sum(np.abs(term).sum() for term in terms)

@@ -32,6 +32,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         _gather_for_functions(replicated)
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
+        **({"crossed": True} if design.is_crossed else {}),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         "revision": 1 if run.outdated else 2,
@@ -42,7 +43,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         "derived": [_describe(function) for function in replicated.derived],
     }
     arrays = {"y": design.y, "offset": design.offset, "X": design.X, "index": _plain(design.index)}
-    arrays |= {} if design.sequence is None else {"sequence": design.sequence}
+    arrays |= {name: values for name in ("sequence", "weights") if (values := getattr(design, name)) is not None}
     for k, level in enumerate(design.levels):
         arrays |= {f"labels{k}": _plain(level.labels), f"codes{k}": level.codes, f"Z{k}": level.Z}
     arrays |= {"observed": replicated.observed, "replicates": replicated.raw, "status": replicated.status}
@@ -54,7 +55,8 @@ def _gather_for_functions(replicated: Replicated) -> None:
     """The user's functions cannot be saved, so what bca and studentized intervals need of them is."""
     try:
         gather(replicated, "se", 0)
-        if 3 <= len(replicated.run.problem.design.levels[0].labels) <= _JACKKNIFE_LIMIT:
+        design = replicated.run.problem.design
+        if design.has_clusters and 3 <= len(design.levels[0].labels) <= _JACKKNIFE_LIMIT:
             gather(replicated, "jackknife", 0)
     except InputError as error:
         warn(f"{error} The run is saved, but its bca and studentized intervals will need the original function.")
@@ -97,14 +99,14 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
         for k, level in enumerate(header["levels"])
     )
     fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
-    fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence") if name in arrays}
+    fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
     return Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
 
 
 def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
-    check_design(design)
+    check_design(design, header.get("crossed", False))
     check_results(design, arrays)
     check_evidence(cache, choice.adjustment is not None)
     problem = prepare(design, header["reml"])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rebjax import schemes
+from rebjax.inference.evidence import require_jackknife
 from rebjax.inference.intervals import METHODS
 from rebjax.inference.rule import Recipe
 from rebjax.runtime.device import Job
@@ -54,6 +55,8 @@ class Plan:
     def of_scheme(self, scenario: FittedScenario, choice: schemes.Choice, methods: tuple[str, ...]) -> SchemeCell:
         problem, settings, needs = scenario.problem, self.settings, {METHODS[name].needs for name in methods}
         n_inner = self.n_inner * ("ranks" in needs)
+        if "jackknife" in needs:
+            require_jackknife(problem)
         bound = schemes.bind(choice, problem.model, problem.design.groups, generations=2 if n_inner else 1)
         scheme, size = (
             bound.uncorrected() if self.as_released else bound,

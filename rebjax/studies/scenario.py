@@ -14,6 +14,7 @@ from rebjax.design import AR1, Design, from_arrays
 from rebjax.engine.kernels import Inputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, suggestion, warn
+from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
 from rebjax.studies.process import Laws, Scales, StudyInputs
@@ -85,7 +86,7 @@ class Scenario:
         errors: Any = "normal",
         name: str | None = None,
     ) -> FittedScenario:
-        """A fitted model as the truth, on its own design: slopes, nesting and AR(1) errors included.
+        """A fitted model as the truth, on its own design: slopes, nesting, crossing, weights and AR(1) errors included.
 
         `params` replaces some of the fitted values, to ask about power or the size of a test.
 
@@ -112,7 +113,7 @@ class Scenario:
         if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
         effects = as_law(effects, "effects", independent=True)
-        n_effects = tuple(len(level.labels) * len(level.columns) for level in problem.design.levels)
+        n_effects = tuple(level.n_effects for level in problem.design.levels)
         laws = Laws.of(effects, errors, n_effects, _sizes(problem))
         return FittedScenario(problem, values, effects, errors, laws, name)
 
@@ -182,7 +183,7 @@ class FittedScenario:
             return truth
         if _fits_autoregression(self.problem) and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
-        elif structure.intercept_only and self.problem.model.dependence is None:
+        elif structure.intercept_only and not structure.weighted and self.problem.model.dependence is None:
             shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
@@ -192,22 +193,21 @@ class FittedScenario:
     def inputs(self, seed: int, dtype: np.dtype) -> StudyInputs:
         problem, bounds = self.problem, self.problem.parameters.bounds
         bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
-        shared, units = Inputs(problem.model, None, root_key(seed, 2)), problem.units
-        return StudyInputs(
-            shared, self.laws.process(dtype), self.scales(), units._replace(origin=0 * units.origin), bounds
-        )
+        scales, units = self.scales(), problem.units
+        model = problem.for_refits(problem.model, [factor[..., None] / scales.sigma for factor in scales.factors])
+        shared = Inputs(model, None, root_key(seed, 2))
+        return StudyInputs(shared, self.laws.process(dtype), scales, units._replace(origin=0 * units.origin), bounds)
 
     def scales(self) -> Scales:
         problem, design, factors = self.problem, self.problem.design, []
         for level, to_user in enumerate(problem.units.effects):
             to_standard = np.linalg.inv(to_user)
-            values, vectors = np.linalg.eigh(
-                to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T
+            factors.append(
+                symmetric_root(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
             )
-            factors.append((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
         within = np.arange(len(design.y)) if design.sequence is None else design.sequence
         place = np.argsort(np.lexsort((within, design.levels[-1].codes)))
-        sigma = np.sqrt(self.params[problem.parameters.roles.variances[-1]]) / problem.units.scale
+        sigma = np.sqrt(self.params[problem.parameters.roles.variances[-1]] / design.mean_weight) / problem.units.scale
         return Scales(tuple(factors), sigma, place[problem.source])
 
     def digest(self) -> str:
@@ -217,7 +217,7 @@ class FittedScenario:
         """
         design = self.problem.design
         arrays = [self.params, design.X, *(a for level in design.levels for a in (level.codes, level.Z))]
-        arrays += [] if design.sequence is None else [design.sequence]
+        arrays += [values for values in (design.sequence, design.weights) if values is not None]
         s = self.problem.layout.structure
         shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
         fitting = f"ar1={design.sequence is not None}, reml={s.reml}"

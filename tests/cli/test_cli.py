@@ -35,6 +35,16 @@ def run(capsys):
     return run
 
 
+def test_weights_and_crossed_factors(run):
+    frame = datasets.data("weighted_items")
+    frame.to_csv("items.csv", index=False)
+    arguments = "items.csv", datasets.CROSSED_OR_WEIGHTED["weighted_items"][1], "--weights", "w", "--format", "csv"
+    code, out, _ = run("fit", *arguments)
+    assert code == 0
+    assert_allclose(pd.read_csv(io.StringIO(out)).estimate, datasets.model("weighted_items").params, rtol=1e-6)
+    assert "not with --sizes" in run("study", "--sizes", "5x9", "--weights", "w")[2]
+
+
 def test_check_runs_every_model_class_and_notices_a_wrong_device(run, monkeypatch):
     assert {type(model._problem.model) for model, _ in check.examples().values()} == set(MODELS)
     monkeypatch.setattr(check, "examples", lambda: {"small": (datasets.small_model(), "preb1")})

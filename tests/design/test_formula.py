@@ -125,7 +125,6 @@ def test_aliased_column_is_named_and_dropped(frame):
         ("y ~ n + (1 | g)", {"n": lambda d: d.index.astype(str).where(d.index % 7 > 0, "ND")}, "as text, such as 'ND'"),
         ("y ~ wobble(x) + (1 | g)", {}, "wobble"),
         ("y ~ x + (1 | g) + (x | g)", {}, "'Intercept' more than once"),
-        ("y ~ x + (1 | g) + (1 | f)", {}, "'f' and 'g' are crossed"),
         ("y ~ x + (1 | g) + (1 | twin)", {"twin": lambda d: d.g + 100}, "same clusters"),
         ("y ~ factor(g) + (1 | g)", {}, "already give each cluster"),
         ("y ~ x + (1 | g)", {"x": lambda d: d.x.mask(d.index == 5, np.inf)}, "'x' is infinite.*row 5"),

@@ -24,6 +24,13 @@ CASES = {
     "pooled nesting": ("y ~ t + (1 | a) + (1 | c)", None),
     "slopes at each level": ("y ~ x + t + (t | a) + (x || b) + (1 | c)", None),
     "ar1": ("y ~ x + (1 | b)", rj.AR1()),
+    "weighted intercept": ("y ~ x + (1 | b)", None),
+    "weighted nesting": ("y ~ x + (1 | a) + (x | b)", None),
+    "weighted ar1": ("y ~ x + (1 | b)", rj.AR1()),
+    "crossed": ("y ~ x + (1 | a) + (1 | rater)", None),
+    "weighted, crossed with slopes": ("y ~ x + (1 | a) + (x || b) + (x | rater)", None),
+    "crossed within clusters": ("y ~ x + (1 | a) + (x | b) + (1 | a:rater)", None),
+    "crossed without a coefficient": ("y ~ 0 + (1 | b) + (0 + x | rater)", None),
 }
 pytestmark = pytest.mark.parametrize("name", CASES)
 
@@ -33,8 +40,11 @@ def problem(name):
     frame = datasets.four_levels()
     frame["t"] = frame.groupby("c").cumcount()
     frame = frame[frame.t < 3] if "pooled" in name else frame
-    formula, correlation = CASES[name]
-    return rj.fit(formula, frame, correlation=correlation)._problem
+    (formula, correlation), generator = CASES[name], np.random.default_rng(0)
+    frame = frame.assign(rater=generator.integers(7, size=len(frame)), w=generator.uniform(2, 20, len(frame)))
+    if "rater" in formula:
+        frame["y"] += np.cos(frame.rater * (1 + frame.a * ("within" in name))) + np.sin(2 * frame.rater) * frame.x / 2
+    return rj.fit(formula, frame, correlation=correlation, weights="w" if "weighted" in name else None)._problem
 
 
 def by_products(model, sample, estimate):
@@ -71,9 +81,10 @@ def test_the_fit_and_its_by_products_match_dense_algebra(name):
     )
     assert_allclose(design.y - found.conditional, errors @ np.linalg.solve(V, residuals), atol=1e-8)
     information = oracle.information(design, found.params[p:], reml=found.model.dependence is None)
+    sandwich = oracle.sandwich(design, found.params) if design.has_clusters else np.linalg.inv(information)
     for ours, expected in [
         (found.inverse_information, np.linalg.inv(information)),
-        (found.studentizing.sandwich[..., 0], oracle.sandwich(design, found.params)),
+        (found.studentizing.sandwich[..., 0], sandwich),
     ]:
         assert_trees_close(found.units.covariance(ours, slice(p, None)), expected, 1e-6)
 
@@ -87,7 +98,7 @@ def test_steps_shares_and_standardised_effects_match_dense_algebra(name):
     )
     vcov, bread = (
         np.linalg.inv(design.X.T @ P @ design.X),
-        np.linalg.inv(oracle.information(design, found.params[p:], False)),
+        np.linalg.inv(oracle.information(design, found.params[p:], not design.has_clusters)),
     )
 
     restricted, w = P - P @ design.X @ vcov @ design.X.T @ P, P @ (design.y - found.marginal)
@@ -98,7 +109,11 @@ def test_steps_shares_and_standardised_effects_match_dense_algebra(name):
     moves = (P @ np.tensordot(direction, changes, 1) for direction in bread)
     by_row += [(move * move.T).sum(axis=1) / 2 for move in moves]
     parts = found.model.variance_by_cluster(*found.observed, found.units.transform[..., None])
-    assert_allclose(parts[..., 0], [np.bincount(top, values) for values in by_row], rtol=1e-5, atol=1e-12)
+    if design.has_clusters:
+        assert_allclose(parts[..., 0], [np.bincount(top, values) for values in by_row], rtol=1e-5, atol=1e-12)
+    else:  # every unit is a source
+        assert_allclose(parts[:p].sum(axis=(1, 2)), np.diag(vcov))
+        assert (parts >= 0).all() and parts[p, : top.max() + 1].sum() == pytest.approx(parts[p].sum())
 
     level, covariance = design.levels[0], found.parameters.covariance(found.params, 0)
     loadings = (top[:, None] == np.unique(top)) * (level.Z @ covariance @ np.linalg.inv(found.units.effects[0])[0])[
@@ -115,13 +130,16 @@ def test_compact_samples_mean_their_explicit_responses(name):
     effects = tuple(generator.normal(size=(n, len(f), 3)) for n, f in zip(layout.structure.units, estimate.factors))
     errors = generator.normal(size=(len(layout.mask), 3)) * layout.mask[:, None]
     multipliers = generator.normal(size=(layout.structure.units[0], 3))
-    for sample in (Sample(errors, effects), Sample(found.fitted.residuals, multipliers=multipliers)):
+    samples = Sample(errors, effects), Sample(found.fitted.residuals, multipliers=multipliers)
+    for sample in samples[: 1 + found.design.has_clusters]:
         explicit = Sample(sample.response(layout))
         assert_trees_close(by_products(model, sample, estimate), by_products(model, explicit, estimate))
 
 
 def test_a_weight_of_two_is_two_copies(name):
-    found = problem(name)
+    if not (found := problem(name)).design.has_clusters:
+        assert not rj.SCHEMES["cluster"].applies(found.model)
+        return
     design, counts = found.design, np.resize([2, 0, 1, 3, 1], found.layout.structure.units[0])
     rows = np.concatenate(
         [np.flatnonzero(design.levels[0].codes == g) for g in np.repeat(np.arange(len(counts)), counts)]
@@ -131,7 +149,7 @@ def test_a_weight_of_two_is_two_copies(name):
     levels = (replace(levels[0], codes=copy), *levels[1:])
     built = {
         name: getattr(design, name)[rows]
-        for name in ("y", "offset", "X", "sequence")
+        for name in ("y", "offset", "X", "sequence", "weights")
         if getattr(design, name) is not None
     }
     copied, p = replace(design, levels=levels, **built), found.parameters.n_fixed
@@ -160,7 +178,7 @@ def test_padding_changes_nothing(name):
     found = problem(name)
     estimate, wider = found.fitted.estimate, found.padded
     sample = Sample(padded(found.fitted.residuals, len(wider.layout.mask)))
-    assert len(wider.layout.mask) > len(found.layout.mask)
+    assert len(wider.layout.mask) > len(found.layout.mask) or found.design.is_crossed
     effects, *covariances = by_products(wider, sample, estimate)
     effects = [u[:count] for u, count in zip(effects, found.layout.structure.units)]
     assert_trees_close([effects, *covariances], by_products(found.model, *found.observed))

@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 import rebjax as rj
 
 
-@pytest.mark.parametrize("criterion", ["reml", "ml"])
-@pytest.mark.parametrize("name", datasets.MODELS)
-def test_fit_agrees_with_r(name, criterion):
-    model, expected = (datasets.model(name, criterion == "reml"), oracle.REFERENCE["fits"][f"{name}/{criterion}"])
+@pytest.mark.parametrize("key", oracle.REFERENCE["fits"])
+def test_fit_agrees_with_r(key):
+    name, criterion = key.split("/")
+    model, expected = (datasets.model(name, criterion == "reml"), oracle.REFERENCE["fits"][key])
     tolerance = 1e-5 if name in datasets.INTERCEPT_MODELS else 1e-3
     assert expected["loglik"] - 1e-6 <= model.loglik <= expected["loglik"] + tolerance / 10
     assert_allclose(model.fixef, expected["beta"], rtol=tolerance)
@@ -41,6 +41,13 @@ def test_known_answers():
     assert_allclose(jsp.fixef, [14.1577509, 0.6388895, -0.3571922, 0.7200815], rtol=1e-6)
     assert_allclose(jsp.se, [0.73344, 0.025445, 0.34009, 0.38697], rtol=3e-5)
     assert -2 * datasets.model("beetles").loglik == pytest.approx(3893.268, abs=5e-4)
+
+
+def test_known_answers_of_crossed_models():
+    penicillin = datasets.model("penicillin")
+    assert -2 * penicillin.loglik == pytest.approx(330.86059, abs=5e-6)
+    assert_allclose(penicillin.varcomp[:2], [3.730918, 0.716908], atol=5e-7)
+    assert -2 * datasets.model("insteval").loglik == pytest.approx(237743.583, abs=5e-4)
 
 
 def test_boundary_is_exactly_zero():

@@ -8,7 +8,8 @@ quietly <- function(expression) suppressWarnings(suppressMessages(expression))
 plain <- function(matrix) unname(matrix[, , drop = FALSE])
 
 from_lmer <- function() {
-  fit <- quietly(lmer(as.formula(request$formula), data, REML = request$reml, control = tight))
+  precisions <- if (isTRUE(request$weighted)) data$w
+  fit <- quietly(lmer(as.formula(request$formula), data, REML = request$reml, weights = precisions, control = tight))
   list(
     beta = I(unname(fixef(fit))), se = I(unname(sqrt(diag(as.matrix(vcov(fit)))))), sigma = sigma(fit),
     loglik = as.numeric(logLik(fit)), covariances = lapply(VarCorr(fit), plain),
@@ -23,6 +24,7 @@ from_lme <- function() {
   random <- as.formula(paste("~ 1 |", group))
   fit <- nlme::lme(
     nobars(formula), data, random, correlation = nlme::corAR1(form = random),
+    weights = if (isTRUE(request$weighted)) nlme::varFixed(~ I(1 / w)),
     method = if (request$reml) "REML" else "ML", control = nlme::lmeControl(msTol = 1e-12, msMaxIter = 500)
   )
   u <- nlme::ranef(fit)

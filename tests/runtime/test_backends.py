@@ -13,6 +13,7 @@ import pytest
 
 import rebjax as rj
 from rebjax.arrays import target
+from rebjax.cli.check import examples
 from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.hardware import Hardware
@@ -52,6 +53,8 @@ CALLS = {
     "slopes": lambda: bootstrap_of("sleep_slope", "preb1", statistic=lambda r: (r.y - r.fitted).std()),
     "nested cases": lambda: bootstrap_of("machines", rj.Cases(("Worker", "Machine", "row"))),
     "ar1": lambda: bootstrap_of("ovary", "preb1"),
+    "crossed": lambda: bootstrap_of("items", "cgr"),
+    "crossed, large": lambda: rj.bootstrap(examples()["crossed, large"][0], "cgr", 8, seed=0, dtype="float32"),
     "refit": lambda: rj.refit(datasets.small_model(), datasets.small_data().y, dtype="float32"),
     "resample": lambda: rj.resample(datasets.small_model(), "mreb1", 8, seed=0, dtype="float32"),
     "coef_test": lambda: rj.coef_test(datasets.small_model(), seed=0, dtype="float32"),

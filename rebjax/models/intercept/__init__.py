@@ -27,8 +27,7 @@ class _Plan(NamedTuple):
 class Intercept(WithCoordinates[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        Z = design.levels[0].Z
-        return design.sequence is None and len(design.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
+        return design.has_one_intercept and design.sequence is None and design.roots is None
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:

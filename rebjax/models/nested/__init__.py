@@ -25,7 +25,7 @@ class _Plan(NamedTuple):
 class Nested(WithCoordinates[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return design.sequence is None
+        return design.sequence is None and not design.is_crossed
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:

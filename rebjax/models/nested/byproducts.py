@@ -5,20 +5,16 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 
-import numpy as np
-
 from rebjax.arrays import Floats, namespace
 from rebjax.models.base import Plan
 from rebjax.models.estimates import Estimate
-from rebjax.models.gaussian import Gaussian
-from rebjax.models.layout import Structure
+from rebjax.models.gaussian import Gaussian, information_from
 from rebjax.models.nested.coordinates import Coordinates, Units, reduce, split_response
 from rebjax.models.nested.likelihood import Posterior, Stage, descend, marginalise
 from rebjax.models.nested.objective import objective_of
 from rebjax.models.objective import Objective
 from rebjax.models.products import residual_squares, row_count
 from rebjax.models.samples import Sample
-from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import product, total
 
@@ -69,28 +65,20 @@ class WithCoordinates(Gaussian[Plan]):
         return xp.concatenate([*scores, (squares / estimate.sigma2 - sizes)[:, None] / 2], axis=1)
 
     def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
-        """V is linear in Psi, so the information is minus half the Hessian of log |V|."""
-        layout, design = self.layout, self.coordinates
-        xp, structure, p = namespace(estimate.sigma2), layout.structure, layout.x.shape[1]
-        units, k = self._apart if by_cluster else design.pooled, len(structure.all_entries)
+        layout, design, p = self.layout, self.coordinates, self.layout.x.shape[1]
+        units = self._apart if by_cluster else design.pooled
         data = reduce(layout, design, units, sample, *split_response(layout, design, sample))
 
-        def slopes(change: Floats) -> Floats:
-            changes = [
-                (_patterns(structure, level, layout.x.dtype) @ change)[..., None] for level in range(structure.depth)
-            ]
+        def slopes(changes: Sequence[Floats]) -> list[Floats]:
             marginal = marginalise(layout, design, units, data, estimate.factors, changes)
-            inverse, parts = sweep(marginal.products.xx[0], p).inverse if restricted else None, []
-            for level, found in enumerate(descend(marginal.stages, estimate.gamma, inverse, None)):
-                sums = self._to_top(marginal.stages, level, found.gradient) if by_cluster else total(found.gradient)
-                parts.append(structure.in_entries(level, sums))
-            return xp.concatenate(parts, axis=1)
+            inverse = sweep(marginal.products.xx[0], p).inverse if restricted else None
+            return [
+                self._to_top(marginal.stages, level, found.gradient) if by_cluster else total(found.gradient)
+                for level, found in enumerate(descend(marginal.stages, estimate.gamma, inverse, None))
+            ]
 
-        directions = xp.eye(k, dtype=layout.x.dtype)
-        curvature, slope = derivatives_at_zero(slopes, directions).swapaxes(0, 1), slopes(0 * directions[0])
-        rows = layout.top_sizes[:, None, None] if by_cluster else row_count(layout, sample.weights) - p * restricted
-        last = xp.concatenate([slope, xp.broadcast_to(rows, slope[:, :1].shape)], axis=1)[:, None]
-        return xp.concatenate([xp.concatenate([-curvature, slope[:, :, None]], axis=2), last], axis=1) / 2
+        rows = layout.top_sizes[:, None] if by_cluster else row_count(layout, sample.weights) - p * restricted
+        return information_from(layout, slopes, rows)
 
     @property
     def _apart(self) -> Units:
@@ -100,13 +88,3 @@ class WithCoordinates(Gaussian[Plan]):
     def _to_top(self, stages: Sequence[Stage], level: int, values: Floats) -> Floats:
         parents = stages[level].parents
         return self.layout.to_top(parents.sums(values), level - 1) if parents else values
-
-
-def _patterns(structure: Structure, level: int, dtype: np.dtype) -> np.ndarray:
-    """(q, q, all entries): where each parameter stands in a level's covariance matrix."""
-    size = sum(structure.blocks[level])
-    patterns = np.zeros((size, size, len(structure.all_entries)), dtype)
-    for j, (k, row, column) in enumerate(structure.all_entries):
-        if k == level:
-            patterns[row, column, j] = patterns[column, row, j] = 1
-    return patterns

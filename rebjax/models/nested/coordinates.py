@@ -1,9 +1,8 @@
 """Reduce a nested design, once, and its responses, once each, to what the likelihood depends on.
 
-Each innermost cluster's own columns factor as Z_i = U_i R_i. Its q coordinates U_i' y have
-covariance I + R_i Psi R_i', and the rest of its rows is white noise, which enters only through
-fixed cross-products. Clusters with the same coordinates of every column are then pooled into a
-unit, which needs their count, their mean and their scatter.
+The innermost clusters become their coordinates, as in `models/clusters.py`, and the rest of their rows
+enters only through fixed cross-products. Clusters with the same coordinates of every column are then
+pooled into a unit, which needs their count, their mean and their scatter.
 """
 
 from __future__ import annotations
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
+from rebjax.models.clusters import cluster_basis, split
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products, products
 from rebjax.models.samples import Sample
@@ -65,9 +65,9 @@ def coordinates_of(layout: Layout) -> Coordinates:
     """This is traceable, for resamples that have a design of their own. `with_pools` is not."""
     xp, structure = namespace(layout.z), layout.structure
     a = structure.columns(structure.depth - 1).start
-    basis = _cluster_basis(layout, layout.z[:, a:])
-    own, _ = _split(layout, basis, layout.z[:, a:])
-    (z, z_left), (x, x_left) = (_split(layout, basis, columns) for columns in (layout.z[:, :a], layout.x))
+    basis = cluster_basis(layout)
+    own, _ = split(layout, basis, layout.z[:, a:])
+    (z, z_left), (x, x_left) = (split(layout, basis, columns) for columns in (layout.z[:, :a], layout.x))
     parents = layout.parents[-1] if layout.parents else None
     clusters = Units(own[..., None], z[..., None], x[..., None], parents, xp.ones_like(layout.sizes), None)
     zz, zx = (_by_parent(layout, z_left, other)[..., None] for other in (z_left, x_left))
@@ -105,35 +105,6 @@ def with_padded_pools(design: Coordinates, pooled: Units) -> Coordinates:
     return replace(design, pooled=Units(own, z, x, parents, sizes.clip(min=1), members))
 
 
-def within_clusters(layout: Layout, values: Floats) -> tuple[Floats, Floats]:
-    """What each innermost cluster's own columns leave of (rows, k) values, and each row's leverage in that fit."""
-    basis = _cluster_basis(layout, layout.z[:, layout.structure.columns(layout.structure.depth - 1)])
-    return _split(layout, basis, values)[1], (basis**2).sum(axis=1)
-
-
-def _cluster_basis(layout: Layout, columns: Floats) -> Floats:
-    """Gram-Schmidt within each cluster. A column that adds nothing there becomes zero."""
-    xp, basis = namespace(columns), columns[:, :0]
-    tolerance = 1e-20 if columns.dtype == np.float64 else 1e-10
-    sizes = layout.cluster_sums(columns**2).max(axis=1, keepdims=True)
-    for j in range(columns.shape[1]):
-        column = columns[:, j : j + 1]
-        for _ in range(2 if j else 0):  # the second pass restores what rounding lost
-            _, column = _split(layout, basis, column)
-        squares = layout.cluster_sums(column**2)
-        scale = 1 / xp.sqrt(xp.where(squares > tolerance * sizes, squares, xp.inf))
-        basis = xp.concatenate([basis, column * layout.to_rows(scale, -1)], axis=1)
-    return basis
-
-
-def _split(layout: Layout, basis: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """(rows, k) values as their (clusters, q, k) coordinates, and the (rows, k) that these leave."""
-    coordinates = layout.cluster_products(basis, values)
-    for j in range(basis.shape[1]):
-        values = values - basis[:, j, None] * layout.to_rows(coordinates[:, j], -1)
-    return coordinates, values
-
-
 def _by_parent(layout: Layout, z: Floats, values: Floats) -> Floats:
     sums = layout.cluster_products(z, values)
     return layout.parents[-1].sums(sums) if layout.parents else sums[:1]
@@ -144,7 +115,7 @@ def split_response(layout: Layout, design: Coordinates, sample: Sample) -> tuple
 
     Drawn effects go straight into the coordinates, so their size costs the rest no precision.
     """
-    y, rest = _split(layout, design.basis, sample.errors)
+    y, rest = split(layout, design.basis, sample.errors)
     y, depth, clusters = y[:, :, None], layout.structure.depth, design.clusters
     if sample.multipliers is not None:
         y = y * layout.to_level(sample.multipliers, 0, depth - 1)[:, None, None]

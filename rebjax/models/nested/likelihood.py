@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
+from rebjax.models.clusters import precisions
 from rebjax.models.layout import Layout
 from rebjax.models.nested.coordinates import Coordinates, Reduced, Units
 from rebjax.models.products import Products
@@ -76,7 +77,7 @@ def marginalise(
         change = None if changes is None else changes[level][None]
         if level == structure.depth - 1:
             own, z, x, y, parents, scatter = units.own, units.z, units.x, data.y, units.parents, data.scatter
-            gain, reader, logs = _innermost(own, factor, change)
+            gain, reader, logs = precisions(own, factor, change)
             count, conditional = None if units.members is None else units.sizes[:, None, None, None], None
         else:
             own, z, x, y = zz[:, a:, a:], zz[:, a:, :a], zx[:, a:], zy[:, a:]
@@ -119,15 +120,6 @@ def amplification(stages: Sequence[Stage]) -> Floats:
             loss = (spread * stage.factor).sum(axis=(1, 2))
         worst = namespace(loss).maximum(worst, loss.mean(axis=0))
     return worst
-
-
-def _innermost(own: Floats, factor: Floats, change: Floats | None) -> tuple[Floats, Floats, Floats]:
-    spread = stored(product(own, factor))
-    covariance = identity(own) + product(spread, transposed(spread))
-    if change is not None:
-        covariance = covariance + product(product(own, change), transposed(own))
-    precision, logs = invert(covariance)
-    return precision, stored(product(transposed(own), precision)), logs
 
 
 def _above(own: Floats, factor: Floats, change: Floats | None) -> tuple[Floats, Floats, Floats]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, PyTree
 from rebjax.models.layout import Layout
 from rebjax.models.nested.coordinates import Coordinates, reduce, split_response
 from rebjax.models.nested.likelihood import amplification, descend, marginalise, plain_products
@@ -19,7 +19,7 @@ def objective_of(layout: Layout, design: Coordinates, sample: Sample) -> Objecti
     data = reduce(layout, design, units, sample, *split_response(layout, design, sample))
     dof = row_count(layout, sample.weights) - layout.x.shape[1] * reml
 
-    def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None) -> Evaluation:
+    def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
         marginal = marginalise(layout, design, units, data, factors)
         fit = profile(marginal.products, marginal.logdet, dof, reml, held)
         levels = descend(marginal.stages, fit.gamma, fit.inverse if reml else None, 1 / fit.sigma2)

@@ -1,0 +1,62 @@
+"""The user's weights, as one precision for each row of their data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.frames import as_numbers, require_columns, to_pandas
+from rebjax.errors import DataError
+
+_WIDEST = 1e12  # the largest weight over the least
+
+
+def precisions(weights: Any, frame: pd.DataFrame) -> pd.Series:
+    """From a column's name or an array, with the frame's index. Missing weights are NaN, and zeros stay."""
+    if isinstance(weights, str):
+        require_columns(frame, [weights])
+        what, given = f"The weights {weights!r}", frame[weights]
+    else:
+        what, given = "The weights", _by_row(weights, frame.index)
+    present = given.notna().to_numpy()
+    numbers = as_numbers(given[present]) if given.dtype.kind not in "mMc" else None
+    if numbers is None and present.any():
+        raise DataError(f"{what} must be numbers, not {given.dtype} values such as {given[present].iloc[0]!r}.")
+    values = np.full(len(given), np.nan)
+    values[present] = numbers if present.any() else ()
+    for is_bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
+        if is_bad.any():
+            raise DataError(
+                f"{what} are {fault} in {is_bad.sum()} row(s), first at row {frame.index[is_bad.argmax()]}. A weight "
+                "is a precision, with var(error) = var(Residual) / weight. Correct them, or set them to 0 to drop rows."
+            )
+    return pd.Series(values, frame.index)
+
+
+def require_comparable(weights: np.ndarray, index: pd.Index) -> None:
+    """Beyond this the lightest rows are lost to rounding."""
+    if weights.max() / _WIDEST > weights.min():
+        raise DataError(
+            f"The weights run from {weights.min():.3g} at row {index[weights.argmin()]} to {weights.max():.3g} at row "
+            f"{index[weights.argmax()]}, more than {_WIDEST:.0e} times as much. Correct those, or set the least to 0."
+        )
+
+
+def _by_row(weights: Any, index: pd.Index) -> pd.Series:
+    """A Series is matched by its labels if it has them all, as in pandas. Anything else goes by position."""
+    if isinstance(weights, pd.Series):
+        if not weights.index.equals(index) and weights.index.is_unique and index.isin(weights.index).all():
+            return weights.reindex(index)
+    elif hasattr(weights, "to_frame"):  # a Polars Series
+        weights = to_pandas(weights.to_frame()).iloc[:, 0]
+    elif np.ma.isMaskedArray(weights):
+        weights = np.ma.filled(weights.astype(float), np.nan)
+    shape = np.shape(np.asarray(weights, object) if isinstance(weights, list | tuple) else weights)
+    if shape != (len(index),):
+        raise DataError(
+            f"weights must name a column, or hold one number for each of the data's {len(index)} rows; "
+            f"this {type(weights).__name__} has the shape {shape}."
+        )
+    return pd.Series(weights if isinstance(weights, pd.Series | list | tuple) else np.asarray(weights))

@@ -1,0 +1,57 @@
+"""Integrate out the innermost level, cluster by cluster.
+
+Each cluster's own columns factor as Z_i = U_i R_i. Its q coordinates U_i' y have covariance
+I + R_i Psi R_i', and the rest of its rows is white noise.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rebjax.arrays import Floats, namespace
+from rebjax.models.layout import Layout
+from rebjax.numerics.loops import stored
+from rebjax.numerics.stacks import identity, invert, product, transposed
+
+
+def cluster_basis(layout: Layout) -> Floats:
+    """(rows, q) U, by Gram-Schmidt within each cluster. A column that adds nothing there becomes zero."""
+    columns = layout.z[:, layout.structure.columns(layout.structure.depth - 1)]
+    xp, basis = namespace(columns), columns[:, :0]
+    tolerance = 1e-20 if columns.dtype == np.float64 else 1e-10
+    sizes = layout.cluster_sums(columns**2).max(axis=1, keepdims=True)
+    for j in range(columns.shape[1]):
+        column = columns[:, j : j + 1]
+        for _ in range(2 if j else 0):  # the second pass restores what rounding lost
+            _, column = split(layout, basis, column)
+        squares = layout.cluster_sums(column**2)
+        scale = 1 / xp.sqrt(xp.where(squares > tolerance * sizes, squares, xp.inf))
+        basis = xp.concatenate([basis, column * layout.to_rows(scale, -1)], axis=1)
+    return basis
+
+
+def split(layout: Layout, basis: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """(rows, k) values as their (clusters, q, k) coordinates, and the (rows, k) that these leave."""
+    coordinates = layout.cluster_products(basis, values)
+    for j in range(basis.shape[1]):
+        values = values - basis[:, j, None] * layout.to_rows(coordinates[:, j], -1)
+    return coordinates, values
+
+
+def within_clusters(layout: Layout, values: Floats) -> tuple[Floats, Floats]:
+    """What each innermost cluster's own columns leave of (rows, k) values, and each row's leverage in that fit."""
+    basis = cluster_basis(layout)
+    return split(layout, basis, values)[1], (basis**2).sum(axis=1)
+
+
+def precisions(own: Floats, factor: Floats, change: Floats | None = None) -> tuple[Floats, Floats, Floats]:
+    """From the stack of R: the coordinates' precision T, R' T, and the (clusters, B) log-determinants.
+
+    `change` is added to Psi.
+    """
+    spread = stored(product(own, factor))
+    covariance = identity(own) + product(spread, transposed(spread))
+    if change is not None:
+        covariance = covariance + product(product(own, change), transposed(own))
+    precision, logs = invert(covariance)
+    return precision, stored(product(transposed(own), precision)), logs

@@ -1,0 +1,67 @@
+"""Invert stacks of symmetric matrices of any side, whose eigenvalues are at least 1."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax import lax
+
+from rebjax.arrays import Floats, Integers, namespace
+from rebjax.numerics.loops import stored
+from rebjax.numerics.matrices import sweep
+from rebjax.numerics.stacks import invert
+
+LARGE = 100
+"""The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
+_WRITTEN_OUT = 8
+
+
+def invert_any(matrix: Floats) -> tuple[Floats, Floats]:
+    """The (units, m, m, B) inverses and the (units, B) log-determinants."""
+    (n, side, _, batch), is_host = matrix.shape, namespace(matrix) is np
+    if side > LARGE:
+        stack = matrix.transpose(0, 3, 1, 2).reshape(-1, side, side)
+        inverse, logs = _by_lapack(np.asarray(stack)) if is_host else _by_panels(stack)
+        return inverse.reshape(n, batch, side, side).transpose(0, 2, 3, 1), logs.reshape(n, batch)
+    if side <= _WRITTEN_OUT or is_host:
+        return invert(matrix)
+    swept = sweep(matrix.transpose(1, 2, 0, 3).reshape(side, side, -1), side)
+    logs = jnp.where(swept.deficient, np.nan, swept.logdet)
+    return swept.inverse.reshape(side, side, n, batch).transpose(2, 0, 1, 3), logs.reshape(n, batch)
+
+
+def _by_lapack(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An imaginary part is a complex step, and enters to first order."""
+    inverses, logs = np.empty_like(stack), np.empty(len(stack))
+    for k, matrix in enumerate(stack):
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.real.T, lower=True)
+        logs[k] = np.nan if failed else 2 * np.log(factor.diagonal()).sum()
+        lower = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+        inverse = lower.T + lower
+        inverse.flat[:: len(inverse) + 1] /= 2
+        inverses[k] = inverse - 1j * (inverse @ matrix.imag.copy() @ inverse) if matrix.imag.any() else inverse
+    return inverses, logs
+
+
+def _by_panels(stack: Floats) -> tuple[Floats, Floats]:
+    """Gauss and Jordan's sweep of (n, m, m), on a panel of columns at a time."""
+    count, side = stack.shape[:2]
+    width = 64 if side > 512 else 16
+    index = jnp.arange(side + -side % width, dtype=jnp.int32)
+    extra = [(0, 0), (0, len(index) - side), (0, len(index) - side)]
+    stack = jnp.pad(stack, extra) + jnp.diag(index >= side).astype(stack.dtype)
+    minus_one = jnp.broadcast_to(-jnp.eye(width, dtype=stack.dtype), (count, width, width))
+
+    def eliminate(k: Integers, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        stack, logs = state
+        rows: Floats = lax.dynamic_slice_in_dim(stack, k * width, width, 1)
+        pivots = sweep(lax.dynamic_slice_in_dim(rows, k * width, width, 2).transpose(1, 2, 0), width)
+        rows = stored(lax.dynamic_update_slice_in_dim(rows, minus_one, k * width, 2))
+        update = stored(rows.swapaxes(1, 2)) @ (stored(pivots.inverse.transpose(2, 0, 1)) @ rows)
+        kept = (index // width != k).astype(stack.dtype)
+        return stack * kept[:, None] * kept - update, logs + jnp.where(pivots.deficient, np.nan, pivots.logdet)
+
+    turns = np.int32(0), np.int32(len(index) // width)
+    swept, logs = lax.fori_loop(*turns, eliminate, (stack, jnp.zeros(count, stack.dtype)))
+    return -swept[:, :side, :side], logs

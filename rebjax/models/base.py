@@ -130,7 +130,7 @@ class Model(ABC, Generic[Plan]):
         return errors
 
     def near(self, factors: Sequence[Floats]) -> Self:
-        """On the host: with whatever speeds up the refits that end near these (q, q, 1) factors of each level."""
+        """On the host: for kernels alone, with whatever speeds up refits near these (q, q, 1) factors of each level."""
         return self
 
     def padded(self) -> Self:

@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.arrays import Floats, Integers, namespace
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
 from rebjax.numerics.stacks import identity, invert, product, transposed
+
+_WORTH_POOLING = 0.7  # pools per cluster
 
 
 def cluster_basis(layout: Layout) -> Floats:
@@ -42,6 +44,20 @@ def within_clusters(layout: Layout, values: Floats) -> tuple[Floats, Floats]:
     """What each innermost cluster's own columns leave of (rows, k) values, and each row's leverage in that fit."""
     basis = cluster_basis(layout)
     return split(layout, basis, values)[1], (basis**2).sum(axis=1)
+
+
+def pools_of(columns: np.ndarray, parents: Integers) -> tuple[np.ndarray, np.ndarray] | None:
+    """On the host: the clusters that share a parent and all their (clusters, q, k) coordinates.
+
+    It gives each pool's first cluster, in order, and each cluster's pool; or None if pooling would gain little.
+    """
+    sizes = np.abs(columns).max(axis=(0, 1))
+    rounded = np.round(columns / (np.where(sizes > 1e-11, sizes, 1) * np.pi * 1e-12)).reshape(len(columns), -1)
+    keys = np.column_stack([parents, rounded]).astype(np.int64)
+    rows = np.ascontiguousarray(keys).view(f"V{8 * keys.shape[1]}").ravel()
+    _, first, member = np.unique(rows, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return None if len(first) > _WORTH_POOLING * len(keys) else (first[order], np.argsort(order)[member].astype(np.int32))
 
 
 def precisions(own: Floats, factor: Floats, change: Floats | None = None) -> tuple[Floats, Floats, Floats]:

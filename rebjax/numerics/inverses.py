@@ -10,11 +10,11 @@ from jax import lax
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import sweep
-from rebjax.numerics.stacks import invert
+from rebjax.numerics.stacks import invert, product, transposed
 
 LARGE = 100
 """The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
-_WRITTEN_OUT = 8
+_WRITTEN_OUT, _SWEPT, _HALVINGS = 8, 12, 2  # sides, and how often a larger one is halved
 
 
 def invert_any(matrix: Floats) -> tuple[Floats, Floats]:
@@ -26,9 +26,23 @@ def invert_any(matrix: Floats) -> tuple[Floats, Floats]:
         return inverse.reshape(n, batch, side, side).transpose(0, 2, 3, 1), logs.reshape(n, batch)
     if side <= _WRITTEN_OUT or is_host:
         return invert(matrix)
-    swept = sweep(matrix.transpose(1, 2, 0, 3).reshape(side, side, -1), side)
-    logs = jnp.where(swept.deficient, np.nan, swept.logdet)
-    return swept.inverse.reshape(side, side, n, batch).transpose(2, 0, 1, 3), logs.reshape(n, batch)
+    return _by_halves(matrix, _HALVINGS)
+
+
+def _by_halves(matrix: Floats, halvings: int) -> tuple[Floats, Floats]:
+    """Through a Schur complement. Its products write each entry once, and a sweep does so for every pivot."""
+    n, side, _, batch = matrix.shape
+    if side <= _SWEPT or not halvings:
+        swept = sweep(matrix.transpose(1, 2, 0, 3).reshape(side, side, -1), side)
+        logs = jnp.where(swept.deficient, np.nan, swept.logdet)
+        return stored(swept.inverse.reshape(side, side, n, batch).transpose(2, 0, 1, 3)), logs.reshape(n, batch)
+    half = side // 2
+    (first, logs), across = _by_halves(matrix[:, :half, :half], halvings - 1), stored(matrix[:, :half, half:])
+    solved = stored(product(first, across))
+    second, more = _by_halves(matrix[:, half:, half:] - product(transposed(across), solved), halvings - 1)
+    mixed = stored(product(solved, second))
+    rows = [first + product(mixed, transposed(solved)), -mixed], [-transposed(mixed), second]
+    return stored(jnp.concatenate([jnp.concatenate(row, axis=2) for row in rows], axis=1)), logs + more
 
 
 def _by_lapack(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -48,12 +48,13 @@ def cheapest_powers(costs: np.ndarray, count: int) -> np.ndarray:
 
 
 def approximate(
-    sample: Callable[[int], tuple[np.ndarray, np.ndarray]], powers: np.ndarray, count: int, tolerance: float
+    sample: Callable[[int], tuple[np.ndarray, np.ndarray]], powers: np.ndarray, count: int, wanted: float, allowed: float
 ) -> Polynomial | None:
     """The first fit, with `count` or more of these `powers`, that predicts each point from the others.
 
     `sample(n)` gives n more points, as (n, variables) within ±1, and their (n, outputs) values.
-    `tolerance` is for the root mean square of the worst output's errors. Without such a fit it is None.
+    The root mean square of the worst output's errors should be as `wanted`. With all the powers it may be
+    as `allowed`, and beyond that the result is None.
     """
     x, values = sample(4)
     while True:
@@ -65,7 +66,7 @@ def approximate(
         basis, triangle = np.linalg.qr(terms)
         coordinates, leverage = basis.T @ values, (basis**2).sum(axis=1, keepdims=True)
         errors = (values - basis @ coordinates) / (1 - leverage).clip(min=1e-9)
-        if np.sqrt(np.mean(errors**2, axis=0)).max() <= tolerance:
+        if np.sqrt(np.mean(errors**2, axis=0)).max() <= (wanted if count < len(powers) else allowed):
             coefficients = np.linalg.solve(triangle, coordinates).T
             return Polynomial(powers[:count], coefficients.copy(), np.arange(powers[:count].max() + 1))
         if count == len(powers):

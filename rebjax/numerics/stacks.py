@@ -17,6 +17,7 @@ from rebjax.numerics.loops import stored
 
 _SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic
 _WRITTEN_OUT = 8  # terms of a sum; longer ones are reduced
+_VECTORISED = 16  # terms; a CPU can be twenty times as slow to reduce more
 
 
 def transposed(a: Floats) -> Floats:
@@ -34,6 +35,10 @@ def product(a: Floats, b: Floats) -> Floats:
         return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
     if xp is np:
         return np.einsum("uikB,ukjB->uijB", a, b)
+    if inner > _VECTORISED and min(rows, b.shape[2]) > _WRITTEN_OUT:
+        return (stored(a.transpose(0, 3, 1, 2)) @ stored(b.transpose(0, 3, 1, 2))).transpose(0, 2, 3, 1)
+    if _VECTORISED < inner <= 8 * _VECTORISED:
+        return product(a[:, :, :_VECTORISED], b[:, :_VECTORISED]) + product(a[:, :, _VECTORISED:], b[:, _VECTORISED:])
     if not 0 < inner <= _WRITTEN_OUT:
         return (a[:, :, :, None] * b[:, None]).sum(axis=2)
     terms = [a[:, :, k, None] * b[:, None, k] for k in range(inner)]

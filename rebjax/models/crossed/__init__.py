@@ -49,15 +49,14 @@ class Crossed(Gaussian[_Plan]):
         return cls(layout, _Plan(columns, search)), estimate
 
     def near(self, factors: Sequence[Floats]) -> Self:
-        layout, (columns, search, _) = self.layout, self.plan
-        if columns.shape.size < SMALLEST or search is None:
-            return self
+        layout, columns, search = self.layout, self.plan.columns.pooled(), self.plan.search
+        assert search is not None
 
         def information(factors: Sequence[Floats]) -> np.ndarray:
             return np.asarray(self._information_at(factors, None, layout.structure.reml, False))[0, ..., 0]
 
-        found = shortcut_near(layout, columns, factors, information, search)
-        return self if found is None else type(self)(layout, _Plan(columns, found[1], found[0]))
+        found = columns.shape.size >= SMALLEST and shortcut_near(layout, columns, factors, information, search)
+        return type(self)(layout, _Plan(columns, *(found or [search])))
 
     def padded(self) -> Self:
         """The shapes follow from which units meet, so no two designs would share them."""
@@ -66,7 +65,7 @@ class Crossed(Gaussian[_Plan]):
     def footprint(self, demand: Demand, by_products: bool) -> int:
         (columns, _, shortcut), k = self.plan, len(self.layout.structure.all_entries)
         (count, size, _, _), rows = columns.within.shape, len(self.layout.mask)
-        factored = 0 if columns.is_large or (shortcut and not demand.weighted) else (8 + 12 * by_products) * size
+        factored = 0 if columns.is_large or (shortcut and not demand.weighted) else (16 + 16 * by_products) * size
         return 4 * rows * (1 + by_products) + count * size * (16 + factored) + 16 * columns.own.size + 4 * k * k
 
     def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:

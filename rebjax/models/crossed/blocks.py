@@ -11,7 +11,7 @@ import scipy
 from rebjax.arrays import Floats, namespace
 from rebjax.errors import TooLargeError
 from rebjax.models.layout import Layout
-from rebjax.numerics.stacks import product, total
+from rebjax.numerics.stacks import product, transposed
 
 MOST_EFFECTS = 5000
 
@@ -46,14 +46,8 @@ class Shape:
         return joined[0] if len(joined) == 1 else namespace(*joined).concatenate(joined, axis=1)
 
     def diagonal(self, a: Floats, b: Floats) -> list[Floats]:
-        """Each level's (blocks * units, q, q, B) diagonal blocks of a' b, from two (blocks, k, m, B)."""
-        found = []
-        for span, (units, q) in zip(self.spans, self.levels):
-            left, right = (
-                v[:, :, span].swapaxes(0, 1).reshape(v.shape[1], len(v) * units, q, v.shape[3]) for v in (a, b)
-            )
-            found.append(total(left[:, :, :, None] * right[:, :, None])[0])
-        return found
+        """Each level's (blocks * units, q, q, B) diagonal blocks of a @ b', from two (blocks, m, k, B)."""
+        return [product(left, transposed(right)) for left, right in zip(self.by_unit(a), self.by_unit(b))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ P columns W of each block (Bates, Alday and Kokandakar 2025).
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 
 from rebjax.arrays import Floats, Integers, namespace
-from rebjax.models.clusters import cluster_basis, split
+from rebjax.models.clusters import cluster_basis, pools_of, split
 from rebjax.models.crossed.blocks import Blocks, Shape, find_blocks
-from rebjax.models.crossed.grams import Dense, Table, grams_of
+from rebjax.models.crossed.grams import Dense, Pooled, Table, grams_of
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.groups import Groups
@@ -42,7 +42,7 @@ class Columns:
     coordinates: Sparse  # (clusters q, blocks P) C = U' W
     transposed: Sparse  # C'
     within: Floats  # (blocks, P, P, 1) the cross-products of what U leaves of W
-    grams: Table | Dense
+    grams: Table | Pooled | Dense
     plain: Floats  # (blocks, p, p, 1) X'X
     typical: tuple[Floats, ...]  # per level (q, q, 1): a unit's mean Z'Z
     shape: Shape = field(metadata={"static": True})
@@ -51,6 +51,13 @@ class Columns:
     def is_large(self) -> bool:
         """Whether to factor one replicate at a time."""
         return self.shape.size > LARGE or isinstance(self.grams, Dense)
+
+    def pooled(self) -> Columns:
+        """On the host: for work that needs only each block's sum over its clusters. A balanced design gains most."""
+        table, found = self.grams, pools_of(np.asarray(self.own[..., 0]), self.block.index)
+        if found and isinstance(table, Table) and table.forward.rows is None and table.backward.rows is None:
+            return replace(self, grams=Pooled.of(table, *found))
+        return self
 
     def in_blocks(self, values: Floats) -> Floats:
         """(blocks, P, 1, B) C' values, from (clusters, q, 1, B)."""

@@ -56,14 +56,14 @@ def log_slopes(
     """
     xp, (zz, zx, half, conditional, through, xx, _) = namespace(*found), found
     if factors is None:
-        parts = shape.diagonal(zz, stored(identity(zz) - product(conditional, zz)))
+        parts = shape.diagonal(zz, stored(identity(zz) - product(zz, conditional)))
     else:
-        parts = shape.diagonal(zz, half)
+        parts = shape.diagonal(zz, transposed(half))
     with_x, of_x = 0 * through, 0 * xx
     if inverse is not None:
         with_x, of_x = stored(product(through, inverse[None])), of_x + inverse
         left = stored(zx - product(zz, through))
-        lost = [product(a, transposed(b)) for a, b in zip(*map(shape.by_unit, (product(left, inverse[None]), left)))]
+        lost = shape.diagonal(stored(product(left, inverse[None])), left)
         parts = [a - b for a, b in zip(parts, lost if factors is None else map(product, lost, factors))]
         conditional = conditional + product(with_x, transposed(through))
     rows = [conditional, -with_x], [-transposed(with_x), of_x]

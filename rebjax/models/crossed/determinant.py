@@ -28,8 +28,8 @@ from rebjax.numerics.polynomials import Polynomial, approximate, cheapest_powers
 from rebjax.numerics.stacks import product, total, transposed
 
 _FEW_UNITS, _MOST_EXACT = 50, 48  # of a level that is kept exact, and the columns of all those in a block
-_REACH, _MARGIN = 4.5, 1.1  # standard errors beyond a typical replicate; how much further the fitted points go
-_TOLERANCE = 2e-5  # in the deviance, which moves an estimate by about as many standard errors
+_REACH, _MARGIN = 6.0, 1.05  # in standard errors; how much further the fitted points go
+_WANTED, _ALLOWED = 2e-5, 1e-3  # errors in the deviance, which move an estimate by fewer standard errors than that
 _FIRST_GUESS = 1e-5  # the size of the least term in the first fit
 
 
@@ -107,8 +107,7 @@ def determinant_near(
     """
     few = few_levels(structure, columns.shape)
     n_few, entries = len(few.levels), structure.all_entries
-    fitted, covariances = np.array([level >= n_few for level, _, _ in entries]), _covariances(factors[n_few:])
-    offsets = []
+    covariances, offsets = _covariances(factors[n_few:]), []
     for level, covariance in enumerate(covariances, n_few):
         own = information.diagonal()[[entries.index((level, j, j)) for j in range(len(covariance))]]
         total_variance = np.sqrt(structure.units[level] / (2 * own.clip(min=1e-300)))
@@ -127,7 +126,7 @@ def determinant_near(
     spread = (
         derivatives_at_zero(moved, np.eye(len(entries))).T / np.sqrt(information.diagonal()) @ (vectors / values**0.5)
     )
-    root = np.linalg.cholesky(spread @ spread.T) * (_REACH + fitted.sum() ** 0.5)
+    root = np.linalg.cholesky(spread @ spread.T) * _REACH
     widths = _MARGIN * np.linalg.norm(root, axis=1, keepdims=True)
     region = replace(blank, centre=blank.coordinates(covariances), widths=widths, whitening=np.linalg.inv(root))
 
@@ -136,7 +135,7 @@ def determinant_near(
     costs = np.log(ratios + np.hypot(1, ratios))
     powers = cheapest_powers(costs, most_terms)
     count = int((powers @ costs <= -np.log(_FIRST_GUESS)).sum())
-    if count == most_terms:
+    if 2 * count > most_terms:
         return None
     return _fitted(region, columns, covariances, root, powers, count)
 
@@ -158,7 +157,7 @@ def _fitted(
             np.array(values) - origin
         ) / unit
 
-    if (polynomial := approximate(sample, powers, count, _TOLERANCE)) is None:
+    if (polynomial := approximate(sample, powers, count, _WANTED, _ALLOWED)) is None:
         return None
     coefficients = polynomial.coefficients * unit[:, None]
     coefficients[:, 0] += origin

@@ -1,4 +1,4 @@
-"""Two ways between the clusters' precisions T_i and each block's sum of C_i' T_i C_i.
+"""Between the clusters' precisions T_i and each block's sum of C_i' T_i C_i.
 
 C_i holds the coordinates, in one cluster of the last level, of its block's P columns.
 """
@@ -14,7 +14,7 @@ from rebjax.arrays import Floats, Integers, namespace
 from rebjax.errors import TooLargeError
 from rebjax.numerics.loops import stored
 from rebjax.numerics.padding import places
-from rebjax.numerics.rows import take
+from rebjax.numerics.rows import sum_by, take
 from rebjax.numerics.sparse import Sparse
 from rebjax.numerics.stacks import product
 
@@ -36,6 +36,29 @@ class Table(NamedTuple):
     def spread(self, matrix: Floats) -> Floats:
         """(clusters q q, B): each C_i K C_i', from the symmetric (blocks, P, P, B) K."""
         return self.backward @ take(stored(matrix).reshape(-1, matrix.shape[-1]), self.entries)
+
+
+class Pooled(NamedTuple):
+    """A table for clusters that have equal T_i. Each gets its pool's mean from `spread`, so only sums are right."""
+
+    table: Table
+    first: Integers  # (pools,) a cluster of each
+    pool: Integers  # (clusters,)
+
+    @classmethod
+    def of(cls, table: Table, first: np.ndarray, pool: np.ndarray) -> Pooled:
+        """On the host, from a table that is kept whole."""
+        entries = np.asarray(table.forward.entries).reshape(-1, len(pool), len(table.backward.entries) // len(pool))
+        forward = sum_by(entries.swapaxes(0, 1), pool, len(first)).swapaxes(0, 1).reshape(len(entries), -1)
+        sums = sum_by(table.backward.entries.reshape(len(pool), -1), pool, len(first))
+        backward = (sums / np.bincount(pool)[:, None]).reshape(forward.shape[1], -1)
+        return cls(table._replace(forward=Sparse(forward), backward=Sparse(backward)), first, pool)
+
+    def gram(self, precision: Floats) -> Floats:
+        return self.table.gram(take(precision, self.first))
+
+    def spread(self, matrix: Floats) -> Floats:
+        return take(self.table.spread(matrix).reshape(len(self.first), -1, matrix.shape[-1]), self.pool)
 
 
 class Dense(NamedTuple):

@@ -20,7 +20,7 @@ from rebjax.numerics.stacks import product, total
 
 SMALLEST = 64
 """The columns of a block from which the shortcut is tried."""
-_ROOMY, _MOST_TERMS = 128, (300, 2000)  # columns, and the polynomial's terms up to that many and beyond
+_ROOMY, _MOST_TERMS = 128, (600, 2000)  # columns, and the polynomial's terms up to that many and beyond
 
 
 class Shortcut(NamedTuple):
@@ -51,7 +51,7 @@ def shortcut_near(
     factors: Sequence[Floats],
     information: Callable[[Sequence[Floats]], np.ndarray],
     old: Search,
-) -> tuple[Shortcut, Search] | None:
+) -> tuple[Search, Shortcut] | None:
     """On the host. `information` gives the (k + 1, k + 1) one at any factors, with log sigma2 last."""
     search, profiled = search_near(layout, factors, information, old)
     factors, _ = factors_of(search.embeddings, search.starts.theta)
@@ -63,4 +63,4 @@ def shortcut_near(
     theta, inverse, others, steps, wanted = search.starts
     others, steps = np.where(roams, others, theta), np.where(roams, steps, inverse[..., 0].diagonal()[:, None])
     starts = search.starts._replace(others=others, other_steps=steps, wanted=wanted * roams.any())
-    return Shortcut(determinant, Reference.of(System.at(columns, factors))), search._replace(starts=starts)
+    return search._replace(starts=starts), Shortcut(determinant, Reference.of(System.at(columns, factors)))

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.models.clusters import cluster_basis, split
+from rebjax.models.clusters import cluster_basis, pools_of, split
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products, products
 from rebjax.models.samples import Sample
@@ -22,8 +22,6 @@ from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
 from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.stacks import product, transposed
-
-_WORTH_POOLING = 0.7  # units per cluster
 
 
 class Units(NamedTuple):
@@ -79,16 +77,10 @@ def with_pools(design: Coordinates) -> Coordinates:
     clusters = design.clusters
     design = replace(design, spans_above=bool(np.abs(design.z).max(initial=0) < 1e-11))
     columns = np.concatenate([clusters.own, clusters.z, clusters.x], axis=2)[..., 0]
-    sizes = np.abs(columns).max(axis=(0, 1))
-    rounded = np.round(columns / (np.where(sizes > 1e-11, sizes, 1) * np.pi * 1e-12)).reshape(len(columns), -1)
     above = clusters.parents
-    keys = np.column_stack([np.zeros(len(rounded)) if above is None else above.index, rounded]).astype(np.int64)
-    rows = np.ascontiguousarray(keys).view(f"V{8 * keys.shape[1]}").ravel()
-    _, first, member = np.unique(rows, return_index=True, return_inverse=True)
-    if len(first) > _WORTH_POOLING * len(keys):
+    if (found := pools_of(columns, np.zeros(len(columns)) if above is None else above.index)) is None:
         return design
-    order = np.argsort(first)  # so that the parents stay in order
-    first, member = first[order], np.argsort(order)[member].astype(np.int32)
+    first, member = found
     own, z, x = (values[first] for values in clusters[:3])
     parents, count = above and Groups.of(np.asarray(above.index)[first], above.count), np.bincount(member).astype(float)
     return replace(design, pooled=Units(own, z, x, parents, count, Groups.of(member, len(first))))

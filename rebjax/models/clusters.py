@@ -57,7 +57,9 @@ def pools_of(columns: np.ndarray, parents: Integers) -> tuple[np.ndarray, np.nda
     rows = np.ascontiguousarray(keys).view(f"V{8 * keys.shape[1]}").ravel()
     _, first, member = np.unique(rows, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    return None if len(first) > _WORTH_POOLING * len(keys) else (first[order], np.argsort(order)[member].astype(np.int32))
+    return (
+        None if len(first) > _WORTH_POOLING * len(keys) else (first[order], np.argsort(order)[member].astype(np.int32))
+    )
 
 
 def precisions(own: Floats, factor: Floats, change: Floats | None = None) -> tuple[Floats, Floats, Floats]:

@@ -48,7 +48,11 @@ def cheapest_powers(costs: np.ndarray, count: int) -> np.ndarray:
 
 
 def approximate(
-    sample: Callable[[int], tuple[np.ndarray, np.ndarray]], powers: np.ndarray, count: int, wanted: float, allowed: float
+    sample: Callable[[int], tuple[np.ndarray, np.ndarray]],
+    powers: np.ndarray,
+    count: int,
+    wanted: float,
+    allowed: float,
 ) -> Polynomial | None:
     """The first fit, with `count` or more of these `powers`, that predicts each point from the others.
 

@@ -64,7 +64,19 @@ def total(values: Floats) -> Floats:
 
 def matrix_times(matrix: Floats, values: Floats) -> Floats:
     flat = stored(values).reshape(len(values), math.prod(values.shape[1:]))
-    return (stored(matrix) @ flat).reshape(len(matrix), *values.shape[1:])
+    is_large_step = np.iscomplexobj(flat) and min(*matrix.shape, flat.shape[1]) > 8 * _VECTORISED
+    found = _first_order_product(matrix, flat) if is_large_step else stored(matrix) @ flat
+    return found.reshape(len(matrix), *values.shape[1:])
+
+
+def _first_order_product(a: Floats, b: Floats) -> Floats:
+    """On the host, of two complex steps. Often one of their four parts is zero."""
+    (a, da), (b, db) = ((np.ascontiguousarray(v.real), np.ascontiguousarray(v.imag)) for v in (a, b))
+    result = np.zeros((len(a), b.shape[1]), complex)
+    for part, left, right in ((result.real, a, b), (result.imag, a, db), (result.imag, da, b)):
+        if left.any() and right.any():
+            part += left @ right
+    return result
 
 
 def _batch_first(a: Floats) -> np.ndarray:

@@ -189,9 +189,12 @@ def _exact(columns: Columns, few: Shape, covariances: list[Floats]) -> tuple[flo
     left = gram[:, others][:, :, others, 0]
     if not shape.levels:
         return float(logs.sum()), left
-    lower = np.linalg.cholesky(scaled(shape, factors[:-1], gram[:, inside, inside])[..., 0])
+    matrices = scaled(shape, factors[:-1], gram[:, inside, inside])[..., 0]
+    lowers = [scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False) for matrix in matrices]
     across = shape.times([transposed(factor) for factor in factors[:-1]], gram[:, inside, others])[..., 0]
     solved = np.stack(
-        [scipy.linalg.solve_triangular(a, b, lower=True, check_finite=False) for a, b in zip(lower, across)]
+        [scipy.linalg.solve_triangular(a, b, lower=True, check_finite=False) for a, b in zip(lowers, across)]
     )
-    return float(logs.sum() + 2 * np.log(lower.diagonal(0, 1, 2)).sum()), left - solved.swapaxes(1, 2) @ solved
+    return float(logs.sum() + 2 * sum(np.log(lower.diagonal()).sum() for lower in lowers)), left - solved.swapaxes(
+        1, 2
+    ) @ solved

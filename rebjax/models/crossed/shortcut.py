@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Flags, Floats
+from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.columns import Columns, Reduced
 from rebjax.models.crossed.determinant import Determinant, determinant_near
 from rebjax.models.crossed.exact import System, less_squares
@@ -20,6 +21,7 @@ from rebjax.numerics.stacks import product, total
 
 SMALLEST = 64
 """The columns of a block from which the shortcut is tried."""
+_UNEQUAL = 10  # the largest unit over the least
 _ROOMY, _MOST_TERMS = 128, (600, 2000)  # columns, and the polynomial's terms up to that many and beyond
 
 
@@ -62,5 +64,13 @@ def shortcut_near(
     roams = np.array([level < len(determinant.few.levels) for level, _, _ in layout.structure.all_entries])[:, None]
     theta, inverse, others, steps, wanted = search.starts
     others, steps = np.where(roams, others, theta), np.where(roams, steps, inverse[..., 0].diagonal()[:, None])
-    starts = search.starts._replace(others=others, other_steps=steps, wanted=wanted * roams.any())
+    starts = search.starts._replace(
+        others=others, other_steps=steps, wanted=wanted * _may_be_rugged(layout, determinant.few)
+    )
     return search._replace(starts=starts), Shortcut(determinant, Reference.of(System.at(columns, factors)))
+
+
+def _may_be_rugged(layout: Layout, few: Shape) -> bool:
+    """Further starts are dear here, and a lone variance has several maxima only if its units are very unequal."""
+    grams = map(layout.unit_grams, range(len(few.levels)))
+    return any(own.shape[1] > 1 or own.max() > _UNEQUAL * own.min() for own in grams)

@@ -32,9 +32,11 @@ from .schemes import Wild as Wild
 from .statistics import cluster_means as cluster_means
 from .statistics import contrast as contrast
 from .statistics import icc as icc
+from .statistics import odds_ratios as odds_ratios
 from .statistics import predicted_means as predicted_means
 from .statistics import r2_conditional as r2_conditional
 from .statistics import r2_marginal as r2_marginal
+from .statistics import rate_ratios as rate_ratios
 from .statistics import variance_ratio as variance_ratio
 from .studies import laws as laws
 from .studies.result import Study as Study

@@ -6,6 +6,9 @@ import html
 
 import pandas as pd
 
+_WIDTH, _MOST_ROWS = 80, 200
+_SECONDARY = ("n_used", "upper_mcse", "lower_mcse", "failed")  # the first to give way
+
 
 class Text(str):
     """A string that shows as itself at a prompt and in a notebook."""
@@ -27,3 +30,30 @@ def as_text(table: pd.DataFrame, most: int | None = None) -> str:
 
 def as_html(title: str, table: pd.DataFrame, most: int | None = None) -> str:
     return f"<p>{html.escape(title)}</p>\n{table.to_html(float_format=number, max_rows=most, escape=True)}"
+
+
+class Table(pd.DataFrame):
+    """A DataFrame that prints with a title, and never hides its answer to fit the screen."""
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, title: str, *notes: str) -> Table:
+        titled = cls(table)
+        titled.attrs = table.attrs | {"title": title} | ({"notes": list(notes)} if notes else {})
+        return titled
+
+    @property
+    def _constructor(self) -> type[Table]:
+        return Table
+
+    def __repr__(self) -> str:
+        shown, width = pd.DataFrame(self), pd.get_option("display.width") or _WIDTH
+        spare = [name for name in _SECONDARY if name in shown.columns and name != shown.columns[0]]
+        while (text := as_text(shown, _MOST_ROWS)) and spare and max(map(len, text.splitlines())) > width:
+            shown = shown.drop(columns=spare.pop(0))
+        hidden = [str(name) for name in self.columns if name not in shown.columns]
+        notes = [*self.attrs.get("notes", ()), *[f"Not shown: {', '.join(hidden)}"] * bool(hidden)]
+        return "\n".join([*filter(None, [self.attrs.get("title")]), text, *notes])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"\n<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ()))
+        return as_html(self.attrs.get("title", ""), self, _MOST_ROWS) + notes

@@ -1,4 +1,4 @@
-"""Fit a linear mixed model, and read the fit."""
+"""Fit a mixed model, and read the fit."""
 
 from __future__ import annotations
 
@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design import AR1, from_arrays, from_formula
+from rebjax.arrays import Floats
+from rebjax.design import AR1, Design, from_arrays, from_formula
 from rebjax.design.encoder import NewRows
+from rebjax.design.family import family_of
 from rebjax.display import Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
-from rebjax.errors import InputError, suggestion, warn
+from rebjax.errors import InputError, warn
+from rebjax.inference import counts
 from rebjax.inference.automatic import fit_confint
 from rebjax.models.estimates import SINGULAR
+from rebjax.models.generalized.families import mean
+from rebjax.residuals import residuals
 from rebjax.runtime.settings import Settings
 from rebjax.summary import describe
-
-_RESIDUAL_KINDS = ("conditional", "marginal", "pearson", "normalized")
 
 
 def fit(
@@ -28,9 +31,12 @@ def fit(
     reml: bool = True,
     correlation: AR1 | None = None,
     weights: Any = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    n_quadrature: int = 1,
     context: Mapping[str, Any] | None = None,
 ) -> Fit:
-    """Fit a linear mixed model with nested or crossed random effects.
+    """Fit a linear or generalised linear mixed model, with nested or crossed random effects.
 
     Parameters
     ----------
@@ -39,12 +45,20 @@ def fit(
     data : DataFrame
         pandas, Polars, Arrow, or any other frame that narwhals reads.
     reml : bool
-        Restricted maximum likelihood, or with False plain maximum likelihood.
+        Restricted maximum likelihood, or with False plain maximum likelihood. Other families are always fitted by that.
     correlation : AR1, optional
         Autoregressive errors within the clusters of a random-intercept model.
     weights : str or array, optional
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
         a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
+        For a binomial proportion they are the numbers of trials.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
+        A binomial response is 0 and 1, truth values, a factor whose second level is the success,
+        `cbind(successes, failures)`, or a proportion with `weights`.
+    link : {"logit", "probit", "cloglog"}, optional
+        For a binomial, by default "logit". Counts have the link "log".
+    n_quadrature : int
+        Nodes of adaptive Gauss-Hermite quadrature, for a model with one random effect. 1 is Laplace's approximation.
     context : mapping, optional
         Your own values and functions, by the names that the formula uses. A column of the same name
         comes first. Values are copied, so changing one later does not change the predictions.
@@ -56,7 +70,8 @@ def fit(
     >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
     ['Intercept', 'pmax(Days, start)']
     """
-    return Fit(prepare(from_formula(formula, data, correlation, context, weights), reml))
+    law = family_of(family, link, n_quadrature)
+    return _fit(from_formula(formula, data, correlation, context, weights, law), reml)
 
 
 def fit_arrays(
@@ -68,6 +83,9 @@ def fit_arrays(
     names: Sequence[str] | None = None,
     group_name: str = "cluster",
     weights: Any = None,
+    family: str = "gaussian",
+    link: str | None = None,
+    n_quadrature: int = 1,
 ) -> Fit:
     """Fit a random-intercept model from NumPy or JAX arrays.
 
@@ -83,8 +101,8 @@ def fit_arrays(
         By default a column of ones is "Intercept", and column j is "xj".
     group_name : str
         The name of the grouping factor in the results.
-    weights : (N,) array, optional
-        Precisions, as for `fit`.
+    weights, family, link, n_quadrature : optional
+        As for `fit`.
 
     Examples
     --------
@@ -92,7 +110,14 @@ def fit_arrays(
     >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
     ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
     """
-    return Fit(prepare(from_arrays(y, X, groups, names, group_name, weights), reml))
+    return _fit(from_arrays(y, X, groups, names, group_name, weights, family_of(family, link, n_quadrature)), reml)
+
+
+def _fit(design: Design, reml: bool) -> Fit:
+    problem = prepare(design, reml)
+    for caution in counts.cautions(problem):
+        warn(caution)
+    return Fit(problem)
 
 
 class Fit:
@@ -112,7 +137,7 @@ class Fit:
 
     @property
     def varcomp(self) -> pd.Series:
-        """Variances and covariances of the random effects, the residual variance, and any `ar1`."""
+        """Variances and covariances of the random effects, any residual variance, and any `ar1` or `shape`."""
         return self.params.iloc[len(self._design.columns) :]
 
     @property
@@ -127,7 +152,7 @@ class Fit:
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, the predicted effects (BLUPs) of its levels."""
+        """For each grouping factor, the predicted effects (BLUPs, or conditional modes) of its levels."""
         pairs = zip(self._design.levels, self._problem.ranef)
         return {level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True) for level, u in pairs}
 
@@ -160,7 +185,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero or a covariance matrix has less than full rank."""
+        """Whether a variance is zero, a covariance matrix has less than full rank, or `shape` is as good as infinite."""
         return bool(self._problem.fitted.estimate.status[0] == SINGULAR)
 
     @property
@@ -168,17 +193,29 @@ class Fit:
         return self._problem.layout.structure.reml
 
     @property
+    def family(self) -> str:
+        return self._design.family.name if self._design.family else "gaussian"
+
+    @property
+    def link(self) -> str:
+        return self._design.family.link if self._design.family else "identity"
+
+    @property
+    def n_quadrature(self) -> int:
+        return self._design.family.n_quadrature if self._design.family else 1
+
+    @property
     def formula(self) -> str | None:
         return self._design.formula
 
     @property
     def y(self) -> pd.Series:
-        """The response, after any transformation."""
+        """The response, after any transformation. Of `cbind` it is the successes."""
         return self._by_row(self._design.y, self._design.response)
 
     @property
     def weights(self) -> pd.Series | None:
-        """The used rows' precisions, if any were given."""
+        """The used rows' precisions or numbers of trials, if any were given."""
         return None if self._design.weights is None else self._by_row(self._design.weights, "weight")
 
     @property
@@ -188,8 +225,8 @@ class Fit:
 
     @property
     def fitted(self) -> pd.Series:
-        """Fitted values, with the random effects and any offset."""
-        return self._by_row(self._problem.conditional, "fitted")
+        """Fitted means, with the random effects and any offset. A binomial's are probabilities."""
+        return self._by_row(self._problem.mean(self._problem.conditional), "fitted")
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Residuals of the used rows.
@@ -197,20 +234,13 @@ class Fit:
         Parameters
         ----------
         kind : str
-            "conditional" is y - fitted, and "marginal" leaves the random effects in. "pearson" is
-            conditional over the standard deviation of the row's error; "normalized" also removes AR(1) correlation.
+            "conditional" or "response" is y - fitted, and "marginal" leaves the random effects in. For a
+            binomial, y is then the share of successes. "pearson" is conditional over the row's standard
+            deviation, and "normalized" also removes AR(1) correlation. "deviance" and "working" are as in R.
         """
-        if kind not in _RESIDUAL_KINDS:
-            raise InputError(f"Unknown kind of residual {kind!r}. {suggestion(str(kind), _RESIDUAL_KINDS)}")
-        problem, design = self._problem, self._design
-        values = design.y - (problem.marginal if kind == "marginal" else problem.conditional)
-        if kind in ("pearson", "normalized"):
-            values /= problem.row_scales * np.sqrt(problem.fitted.estimate.sigma2)
-        if kind == "normalized":
-            values = problem.model.whiten(values[problem.source, None], problem.fitted.estimate)[problem.position, 0]
-        return self._by_row(values, "residual")
+        return self._by_row(residuals(self._problem, kind), "residual")
 
-    def predict(self, new_data: Any = None, *, random: bool = True) -> pd.Series:
+    def predict(self, new_data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series:
         """Predicted means; NaN for rows with a missing value.
 
         Summaries inside a term, such as `min(x)`, keep their values from the fit. A term that depends on
@@ -222,14 +252,17 @@ class Fit:
             By default the used rows. After `fit_arrays`, a matrix X, or a pair (X, groups).
         random : bool
             Add each cluster's predicted effects. A cluster that the fit never saw gets zero, with a warning.
+        scale : {"response", "link"}
+            Means, or the linear predictor. They differ only in a generalised model.
 
         Examples
         --------
         >>> model.predict(pd.DataFrame({"Days": [0, 5]}), random=False).round(1).tolist()
         [251.4, 303.7]
         """
+        problem, link = self._problem, link_for(self._problem, scale)
         if new_data is None:
-            return self._by_row(self._problem.conditional if random else self._problem.marginal, "predicted")
+            return self._by_row(mean(link, problem.conditional if random else problem.marginal), "predicted")
         rows = self._encode(new_data, random)
         values = rows.X @ self.fixef.to_numpy() + rows.offset
         for level, effects, (Z, codes) in zip(self._design.levels, self._problem.ranef, rows.random):
@@ -237,7 +270,7 @@ class Fit:
             if (codes < 0).any():
                 warn(f"{(codes < 0).sum()} row(s) are in new clusters of {level.name!r}; their effects are zero.")
         predicted = np.full(len(rows.labels), np.nan)
-        predicted[rows.complete] = values
+        predicted[rows.complete] = mean(link, values)
         return pd.Series(predicted, rows.labels, name="predicted")
 
     def confint(
@@ -284,7 +317,7 @@ class Fit:
 
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""
-        return Text(describe(self, self._design, self._problem.parameters, self._problem.model.extras))
+        return Text(describe(self, self._problem))
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.params.to_frame(), most=40)}"
@@ -293,10 +326,10 @@ class Fit:
         return as_html(self._title(), self.params.to_frame(), most=40)
 
     def _title(self) -> str:
-        criterion = "REML" if self.reml else "ML"
+        criterion = "REML" if self.reml else f"{self.family}, {self.link}" if self._design.family else "ML"
         return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
 
-    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+    def _by_row(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
     def _encode(self, new_data: Any, random: bool) -> NewRows:
@@ -313,6 +346,13 @@ class Fit:
         known = random and groups is not None
         effects = [(np.ones((len(X), 1)), design.levels[0].labels.get_indexer(np.asarray(groups)))] if known else []
         return NewRows(pd.RangeIndex(len(X)), np.ones(len(X), bool), X, np.zeros(len(X)), effects)
+
+
+def link_for(problem: Problem, scale: object) -> str:
+    """The link whose inverse takes a linear predictor to this scale."""
+    if scale not in ("response", "link"):
+        raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
+    return problem.design.family.link if problem.design.family and scale == "response" else "identity"
 
 
 def problem_of(model: Any, argument: str = "model") -> Problem:

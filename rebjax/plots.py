@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rebjax.design.basis import weighted
+from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, SchemeError, whole_number
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
 from rebjax.model import Fit, problem_of
+from rebjax.models.generalized.families import variance
 from rebjax.resampling import bootstrap
 from rebjax.results import Bootstrap
 from rebjax.runtime.settings import choose_seed
@@ -91,7 +93,7 @@ def plot_lineup(
     >>> 1 <= rj.plot_lineup(model, "Days", seed=1).observed_panel <= 20
     True
     """
-    roots = problem_of(model).design.roots
+    problem = problem_of(model)
     n, seed = whole_number(n, "n", 2), choose_seed(seed)
     label = x if isinstance(x, str) else "fitted values" if x is None else getattr(x, "name", None) or "x"
     if isinstance(x, str):
@@ -104,21 +106,37 @@ def plot_lineup(
         raise SchemeError(
             "A lineup needs decoy responses as they were drawn; use a scheme such as 'parametric' or 'cgr'."
         )
-    decoys = bootstrap(model, scheme, n - 1, seed=seed, statistic=lambda r: {"_fit": r.fitted, "_e": r.y - r.fitted})
+    decoys = bootstrap(model, scheme, n - 1, seed=seed, statistic=lambda r: {"_fit": r.fitted, "_y": r.y})
     views = list(decoys.replicates.to_numpy()[:, len(model.params) :].reshape(n - 1, 2, -1))
     position = int(np.random.default_rng(seed).integers(n))
-    views.insert(position, np.stack([model.fitted, model.residuals()]))
+    views.insert(position, np.stack([model.fitted, model.y]))
 
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
-    for (fitted, residuals), ax in zip(views, axes):
-        points = fitted if x is None else x, weighted(residuals, roots)
+    for (fitted, y), ax in zip(views, axes):
+        points = fitted if x is None else x, _residuals(problem, y, fitted)
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
     figure.supxlabel(literal(str(label)), fontsize=10)
-    figure.supylabel("weighted " * (roots is not None) + "conditional residuals", fontsize=10)
+    figure.supylabel(
+        "Pearson residuals"
+        if problem.design.family
+        else "weighted " * (problem.design.roots is not None) + "conditional residuals",
+        fontsize=10,
+    )
     figure.observed_panel, figure.seed = position + 1, seed
     return finish(figure, None, "Which panel differs from the rest?")
+
+
+def _residuals(problem: Problem, y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Of one spread, if the model holds."""
+    design = problem.design
+    if design.family is None:
+        return weighted(y - fitted, design.roots)
+    alpha = 1 / problem.params[-1] if design.family.has_shape else 0
+    return (y / design.per_count - design.trials * fitted) / np.sqrt(
+        variance(design.family, fitted, design.trials, alpha)
+    )
 
 
 def _labelled(boots: Bootstraps, terms: Sequence[str] | None) -> tuple[dict[str, Bootstrap], list[str]]:

@@ -127,7 +127,7 @@ def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     report_failures(outputs["status"], "Their rows are NaN")
     params = pd.DataFrame(columns_of(problem, None, outputs), columns=list(problem.parameters.names))
     loglik = pd.Series(problem.loglik(outputs["deviance"].astype(float)), name="loglik")
-    return Refits(params, loglik, status_series(outputs["status"]))
+    return Refits(params, loglik, status_series(outputs["status"], problem))
 
 
 def coef_test(

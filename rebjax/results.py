@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rebjax.display import as_html, as_text
+from rebjax.display import Table, as_html, as_text
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
+from rebjax.engine.statistic import scale_notes
 from rebjax.errors import InputError, whole_number
 from rebjax.figures.panels import chosen_terms
 from rebjax.figures.runs import draw_densities
 from rebjax.inference.confint import confint
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit
-from rebjax.models.estimates import NOT_CONVERGED, SINGULAR
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
 from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:
@@ -65,8 +66,11 @@ class Bootstrap:
 
     @property
     def status(self) -> pd.Series:
-        """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient"."""
-        return status_series(self._replicated.status)
+        """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient".
+
+        For counts also "separated": some coefficient is infinite. It is kept, with the vast value at which its search stopped.
+        """
+        return status_series(self._replicated.status, self._replicated.run.problem)
 
     @property
     def seed(self) -> int:
@@ -94,12 +98,20 @@ class Bootstrap:
         return self._replicated.adjusted[1]
 
     def summary(self) -> pd.DataFrame:
-        """By term: `observed`, and the `mean`, `se` and `bias` of the `n_used` replicates that have not `failed`."""
-        replicates, observed = self.replicates, self.observed
+        """By term: `observed`, and the `mean`, `se` and `bias` of the `n_used` replicates that have not `failed`.
+
+        For counts, `infinite` counts the separated replicates in which the term ran away, which are left out here.
+        """
+        replicates, observed, replicated = self.replicates, self.observed, self._replicated
+        failed, ran_away = replicates.isna().sum(), replicated.with_infinities != replicated.values
+        ran_away &= replicates.notna().to_numpy()
+        replicates = replicates.mask(ran_away)
         mean = replicates.mean()
         columns = {"observed": observed, "mean": mean, "se": replicates.std(), "bias": mean - observed}
-        table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": replicates.isna().sum()})
-        return table.rename_axis("term")
+        table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": failed}).rename_axis("term")
+        if replicated.run.problem.design.family:
+            table["infinite"] = ran_away.sum(axis=0)
+        return Table.of(table, self._title(), *scale_notes(replicated.run.problem, replicated.functions))
 
     def confint(self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200) -> pd.DataFrame:
         """Confidence intervals for every column.
@@ -176,13 +188,15 @@ class Bootstrap:
         return self.n_resamples
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{as_text(self.summary().iloc[:, :4], most=40)}"
+        summary = self.summary()
+        return "\n".join([self._title(), as_text(summary.iloc[:, :4], most=40), *summary.attrs.get("notes", ())])
 
     def _repr_html_(self) -> str:
         return as_html(self._title(), self.summary().iloc[:, :4], most=40)
 
     def _title(self) -> str:
         boundary = "cut at zero" if self._replicated.run.scheme.adjustment == "calibrate" else "not tilted"
-        counts = {"singular": (self._replicated.status == SINGULAR).sum(), boundary: self.n_boundary}
+        counts = {STATUS_NAMES[code]: (self._replicated.status == code).sum() for code in (SINGULAR, SEPARATED)}
+        counts[boundary] = self.n_boundary
         notes = ", ".join([f"{self.n_failed:,} failed", *(f"{n:,} {name}" for name, n in counts.items() if n)])
         return f"Bootstrap: {self.scheme}, {self.n_resamples:,} replicates ({notes}), seed {self.seed}"

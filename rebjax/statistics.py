@@ -14,23 +14,29 @@ from rebjax.design.encoder import NewRows
 from rebjax.engine.ready_made import (
     READY_MADE,
     icc,
+    odds_ratios,
+    of_a_fit,
     r2_conditional,
     r2_marginal,
+    rate_ratios,
     variance_ratio,
 )
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.returned import Vector
 from rebjax.errors import DataError, InputError, suggestion
-from rebjax.model import Fit, problem_of
+from rebjax.model import Fit, link_for, problem_of
+from rebjax.models.generalized.families import mean
 
 __all__ = [
     "BY_NAME",
     "cluster_means",
     "contrast",
     "icc",
+    "odds_ratios",
     "predicted_means",
     "r2_conditional",
     "r2_marginal",
+    "rate_ratios",
     "variance_ratio",
 ]
 
@@ -41,7 +47,9 @@ BY_NAME = READY_MADE
 class _Contrasts:
     weights: dict[str, Any]
 
-    def __call__(self, r: Replicate) -> dict[str, Any]:
+    def __call__(self, r: Any) -> Any:
+        if not isinstance(r, Replicate):
+            return of_a_fit(self, r)
         return {name: self._one(r, weights) for name, weights in self.weights.items()}
 
     @staticmethod
@@ -84,24 +92,37 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
 
 @dataclass(frozen=True, eq=False)
 class _Means:
-    """X beta + offset for some rows, and optionally their clusters' effects."""
+    """The means at X beta + offset for some rows, and optionally with their clusters' effects."""
 
     names: tuple[str, ...]
+    link: str
     X: np.ndarray
-    constant: np.ndarray
+    offset: np.ndarray
     random: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()  # group, Z, and each row's unit
+    fitted: tuple[np.ndarray, ...] = ()  # with those: the fit's X beta + offset, and its means
 
     @property
     def predicts(self) -> bool:
         return bool(self.random)
 
-    def __call__(self, r: Replicate) -> Vector:
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return {"identity": (-np.inf, np.inf), "log": (0, np.inf)}.get(self.link, (0, 1))
+
+    def __call__(self, r: Any) -> Any:
+        if not isinstance(r, Replicate):
+            return of_a_fit(self, r)
         if self.X.shape[1:] != r.beta.shape:
             raise InputError("This statistic was made for a model with other fixed effects.")
-        values = jnp.asarray(self.X) @ r.beta + self.constant
-        for group, Z, codes in self.random:  # `constant` holds the observed effects; this is the error in them
-            values += (Z * (r.ranef[group] - r.effects[group])[codes]).sum(axis=1)
-        return Vector(self.names, values)
+        fixed = jnp.asarray(self.X) @ r.beta + self.offset
+        if not self.random:
+            return Vector(self.names, mean(self.link, fixed))
+        predicted, drawn = (
+            sum((Z * u[group][codes]).sum(axis=1) for group, Z, codes in self.random) for u in (r.ranef, r.effects)
+        )
+        return Vector(
+            self.names, self.fitted[1] + mean(self.link, fixed + predicted) - mean(self.link, self.fitted[0] + drawn)
+        )
 
 
 def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
@@ -111,8 +132,10 @@ def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
     return rows
 
 
-def predicted_means(model: Fit, new_data: Any) -> Callable[[Replicate], Any]:
+def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Callable[[Replicate], Any]:
     """The mean response of an average cluster at each row of `new_data`, as columns "mean[index]".
+
+    In a generalised model that is a cluster whose effects are zero, and `scale="link"` gives the linear predictor.
 
     Examples
     --------
@@ -120,9 +143,9 @@ def predicted_means(model: Fit, new_data: Any) -> Callable[[Replicate], Any]:
     >>> round(float(boot.derive(means).observed["mean[1]"]), 1)
     303.7
     """
-    problem_of(model)
+    link = link_for(problem_of(model), scale)
     rows = _complete_rows(model, new_data, random=False)
-    return _Means(tuple(f"mean[{label}]" for label in rows.labels), rows.X, rows.offset)
+    return _Means(tuple(f"mean[{label}]" for label in rows.labels), link, rows.X, rows.offset)
 
 
 def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) -> Callable[[Replicate], Any]:
@@ -169,8 +192,16 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
         X, offset, random = rows.X, rows.offset, [rows.random[k] for k in used if rows.random]
         if not random or any((codes < 0).any() for _, codes in random):
             raise DataError("new_data must name clusters that the fit saw; use predicted_means for others.")
-    constant = offset + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used))
+    link, fixed = link_for(problem, "response"), X @ problem.params[: X.shape[1]] + offset
+    means = mean(link, fixed + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used)))
     pairs = zip(levels, random)
     shown = [level.labels[codes] for level, (_, codes) in pairs if level is own or own.parents_in(level) is None]
     names = tuple(f"mean[{', '.join(map(str, labels))}]" for labels in zip(*shown))
-    return _Means(names, X, constant, tuple((level.name, *pair) for level, pair in zip(levels, random)))
+    return _Means(
+        names,
+        link,
+        X,
+        offset,
+        tuple((level.name, *pair) for level, pair in zip(levels, random)),
+        (fixed, np.asarray(means)),
+    )

@@ -10,8 +10,11 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.design.grouping import relations
 from rebjax.display import as_text, number
+from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.parameters import Parameters
-from rebjax.models.base import Extra
+from rebjax.engine.problem import Problem
+from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
+from rebjax.inference import counts
 
 
 class Described(Protocol):
@@ -36,8 +39,14 @@ class Described(Protocol):
     def residuals(self, kind: str) -> pd.Series: ...
 
 
-def describe(fit: Described, design: Design, parameters: Parameters, extras: tuple[Extra, ...]) -> str:
+def describe(fit: Described, problem: Problem) -> str:
+    design, parameters, extras, family = problem.design, problem.parameters, problem.model.extras, problem.design.family
     lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
+    if family is not None:
+        lines = [f"Generalised linear mixed model fit by maximum likelihood ({family.criterion})"]
+        lines += [
+            f"Family: {family.name} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
+        ]
     lines += [f"Formula: {design.formula}"] if design.formula else []
     if fit.reml:
         lines += ["", f"REML criterion at convergence: {-2 * fit.loglik:.3f}"]
@@ -54,18 +63,34 @@ def describe(fit: Described, design: Design, parameters: Parameters, extras: tup
     lines += [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras]
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
     lines += [f"Number of obs: {len(design.y)}, groups: {groups}", *_grouping(design)]
-    if design.weights is not None:
+    if family is not None:
+        lines += _of_counts(problem)
+    elif design.weights is not None:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
-    fixed = pd.DataFrame({"Estimate": fit.fixef, "Std. Error": fit.se, "t value": (fit.fixef / fit.se).round(3)})
+    fixed = pd.DataFrame(
+        {"Estimate": fit.fixef, "Std. Error": fit.se, "z value" if family else "t value": (fit.fixef / fit.se).round(3)}
+    )
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
     faults = "missing values" + " or zero weights" * (design.weights is not None)
     notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
-    notes += ["Boundary (singular) fit: a variance is zero, or effects are perfectly correlated."] * fit.singular
+    edge = ", the shape is infinite" * bool(family and family.has_shape)
+    notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
+    notes += counts.cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _of_counts(problem: Problem) -> list[str]:
+    fit, found = observed_replicate(problem), counts.dispersion(problem)
+    shares = f"ICC {icc(fit):.3f}, marginal R2 {r2_marginal(fit):.3f}, conditional R2 {r2_conditional(fit):.3f}"
+    return [
+        f"{shares},",
+        f"  {scale_of(problem.parameters)}",
+        *([f"Pearson dispersion: {found[0]:.2f}"] if found else []),
+    ]
 
 
 def _grouping(design: Design) -> list[str]:
@@ -88,8 +113,9 @@ def _random_effects(fit: Described, design: Design, parameters: Parameters) -> l
                 pairs = [(covariance[j, i], sd[j] * sd[i]) for i in range(span.start, j)]
                 correlations = " ".join(f"{value / size:5.2f}" if size else "  NaN" for value, size in pairs)
                 rows.append([level.name * (j == 0), level.columns[j], number(sd[j] ** 2), number(sd[j]), correlations])
-    variance = fit.params["var(Residual)"]
-    return _columns([*rows, ["Residual", "", number(variance), number(np.sqrt(variance)), ""]], n_left=5)
+    if (variance := fit.params.get("var(Residual)")) is not None:
+        rows.append(["Residual", "", number(variance), number(np.sqrt(variance)), ""])
+    return _columns(rows, n_left=5)
 
 
 def _columns(rows: list[list[str]], n_left: int) -> list[str]:

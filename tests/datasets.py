@@ -121,7 +121,7 @@ def simulate(scenario, count, seed=0):
     problem, process = realised.problem, realised.laws.process()
     with on_host():
         streams = Streams.start(root_key(seed, 2), jax.numpy.arange(count))
-        drawn = jax.jit(lambda: process.draw(problem.layout, realised.scales(), streams).response(problem.layout))()
+        drawn = jax.jit(lambda: process.draw(problem.model, realised.scales(), streams).response(problem.layout))()
     beta = realised.params[: problem.parameters.n_fixed]
     return problem.design.X @ beta + problem.row_scales * np.asarray(drawn)[problem.position].T, realised
 

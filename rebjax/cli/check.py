@@ -29,6 +29,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
     for name, count in (("rater", 12), ("item", 70)):
         frame[name] = generator.integers(count, size=len(g))
         frame["y"] += generator.normal(size=count)[frame[name]] / 2
+    frame["count"] = generator.poisson(np.exp(1 + frame["y"] / 2))
     return {
         "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
         "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
@@ -36,6 +37,8 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         "nested": (rj.fit("y ~ x0 + (1 | top/g)", frame), "cluster"),
         "crossed": (rj.fit("y ~ x0 + (1 | g) + (1 | rater)", frame), "parametric"),
         "crossed, large": (rj.fit("y ~ x0 + (1 | g) + (1 | item)", frame), "cgr"),
+        "binomial": (rj.fit("I(y > 0) ~ x0 + (1 | g)", frame, family="binomial"), "cluster"),
+        "negative binomial": (rj.fit("count ~ x0 + (1 | top/g)", frame, family="negative_binomial"), "cluster"),
         "AR(1)": (rj.fit("y ~ x0 + (1 | g)", frame, correlation=rj.AR1()), "parametric"),
     }
 

@@ -65,7 +65,8 @@ def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
     options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
     data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
     data.index += 1  # messages then count rows as people do
-    fitting = {"reml": not arguments.ml, "correlation": _correlation(arguments), "weights": arguments.weights}
+    fitting: dict[str, Any] = {"reml": not arguments.ml, "correlation": _correlation(arguments)}
+    fitting |= {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
     return [rj.fit(formula, data, **fitting) for formula in formulas]
 
 
@@ -74,9 +75,16 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
 
 
 def _facts(model: rj.Fit) -> dict[str, Any]:
-    return {
-        name: getattr(model, name) for name in ("formula", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
-    }
+    names = ("formula", "family", "link", "n_quadrature", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
+    return {name: getattr(model, name) for name in names} | {"weighted": model.weights is not None}
+
+
+def _shown(table: pd.DataFrame) -> str:
+    return "\n".join([as_text(table), *table.attrs.get("notes", ())])
+
+
+def _recorded(table: pd.DataFrame) -> dict[str, Any]:
+    return {name: value for name, value in table.attrs.items() if name != "title"}
 
 
 def _fit(arguments: Namespace) -> _Outcome:
@@ -107,22 +115,20 @@ def _bootstrap(arguments: Namespace) -> _Outcome:
     (model,) = _models(arguments, arguments.formula)
     if is_of_fit:
         table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **_settings(arguments))
-        drawn = ", {n_resamples:,} replicates where needed, seed {seed}".format(**table.attrs) * (
-            table.attrs["method"] == "auto"
-        )
-        text = f"{repr(model).splitlines()[0]}\n{100 * level:g}% {method} intervals{drawn}\n\n{as_text(table)}"
-        return Report(text, table.reset_index(), _facts(model) | table.attrs), None, None
+        text = f"{repr(model).splitlines()[0]}\n{table.attrs['title']}\n\n{_shown(table)}"
+        return Report(text, table.reset_index(), _facts(model) | _recorded(table)), None, None
     boot = rj.bootstrap(model, arguments.scheme, **_settings(arguments))
     for name in arguments.derive:
         boot = boot.derive(BY_NAME[name])
-    table = boot.confint(level, method).join(boot.summary()[["se", "bias"]])
+    summary = boot.summary()
+    table, notes = boot.confint(level, method).join(summary[["se", "bias"]]), summary.attrs.get("notes", [])
     shown = table[["estimate", "se", "bias", "lower", "upper"]].join(
         table[["lower_mcse", "upper_mcse"]].map("{:.2g}".format)
     )
     titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {method} intervals"]
     facts = {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "failed": boot.n_failed}
-    facts |= {"level": level, "method": method}
-    report = Report("\n".join([*titles, "", as_text(shown)]), table.reset_index(), _facts(model) | facts)
+    facts |= {"level": level, "method": method} | ({"notes": notes} if notes else {})
+    report = Report("\n".join([*titles, "", as_text(shown), *notes]), table.reset_index(), _facts(model) | facts)
     return report, boot, lambda: boot.plot(level=level, method=method)
 
 
@@ -135,9 +141,11 @@ def _test(arguments: Namespace) -> _Outcome:
         facts |= {"null": arguments.null, "scheme": result.scheme, "seed": result.seed}
         return Report(text, result.summary().reset_index(), facts), None, None
     table = rj.coef_test(full, arguments.scheme, **_settings(arguments))
-    facts |= table.attrs
-    title = "Coefficient tests: {scheme}, {n_resamples:,} replicates, seed {seed}".format(**facts)
-    return Report(f"{title}\n\n{as_text(table)}", table.reset_index(), facts), None, None
+    return (
+        Report(f"{table.attrs['title']}\n\n{_shown(table)}", table.reset_index(), facts | _recorded(table)),
+        None,
+        None,
+    )
 
 
 def _study(arguments: Namespace) -> _Outcome:
@@ -148,8 +156,10 @@ def _study(arguments: Namespace) -> _Outcome:
         (model,) = _models(arguments, arguments.formula)
         scenario, default = rj.Scenario.from_fit(model, **laws), default_for(model._problem.model).name
     elif arguments.sizes and not arguments.file:
-        if arguments.weights:
-            raise InputError("--weights names a column, so it goes with FILE and FORMULA, and not with --sizes.")
+        if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
+            raise InputError(
+                "--weights and --family describe a fit, so they go with FILE and FORMULA, and not with --sizes."
+            )
         fitting: dict[str, Any] = {"correlation": _correlation(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:

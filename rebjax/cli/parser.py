@@ -12,7 +12,7 @@ _SCHEMES = (
     "cluster, generalized_cluster, within, two_stage"
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
-_NEWER_FLAGS = {"dayfirst", "rows", "weights"}
+_NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,7 +26,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="rebjax", description="Bootstrap linear mixed models, fast.")
+    parser = _Parser(prog="rebjax", description="Bootstrap mixed models, fast.")
     parser.add_argument("--version", action="version", version=f"rebjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -57,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
         action="extend",
         default=[],
         metavar="NAMES",
-        help="icc, variance_ratio, r2_marginal, r2_conditional",
+        help="icc, variance_ratio, r2_marginal, r2_conditional, odds_ratios, rate_ratios",
     )
     _output(boot, plot="the bootstrap densities", save=True)
 
@@ -122,7 +122,14 @@ def _model(parser: Any, optional: bool = False) -> None:
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
     group.add_argument("--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row")
     group.add_argument(
-        "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight"
+        "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
+    )
+    group.add_argument(
+        "--family", default="gaussian", help="binomial, poisson or negative_binomial (default: gaussian)"
+    )
+    group.add_argument("--link", help="for binomial: logit (the default), probit or cloglog")
+    group.add_argument(
+        "--n-quadrature", type=int, default=1, metavar="N", help="quadrature nodes (default: 1, Laplace)"
     )
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
     group.add_argument("--sheet", help="Excel sheet or R data frame")

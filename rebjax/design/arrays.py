@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.encoder import Encoder
+from rebjax.design.family import Family
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
 
@@ -49,7 +50,10 @@ class Design:
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()
     encoder: Encoder | None = None  # builds the same columns from new data
-    weights: np.ndarray | None = None  # (N,) positive precisions
+    weights: np.ndarray | None = None  # (N,) positive precisions, or a binomial's trials
+    family: Family | None = None  # of counts
+    is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
+    success: str | None = None  # the label that a factor's 1 stands for
 
     @property
     def groups(self) -> tuple[str, ...]:
@@ -70,10 +74,37 @@ class Design:
         return all(level.parents_in(self.levels[0]) is not None for level in self.levels[1:])
 
     @property
+    def trials(self) -> np.ndarray:
+        """(N,) of counts; 1 for a family that has none."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def is_binary(self) -> bool:
+        return self.family is not None and self.family.has_trials and self.trials.max() == 1
+
+    @property
+    def per_count(self) -> np.ndarray:
+        """(N,) what one count adds to `y`."""
+        return np.ones(len(self.y)) if self.is_pair else 1 / self.trials
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.round(self.y / self.per_count)
+
+    @property
     def mean_weight(self) -> float:
-        return 1.0 if self.weights is None else float(self.weights.max() * np.mean(self.weights / self.weights.max()))
+        """Of the precisions."""
+        return (
+            1.0
+            if self.weights is None or self.family
+            else float(self.weights.max() * np.mean(self.weights / self.weights.max()))
+        )
 
     @property
     def roots(self) -> np.ndarray | None:
         """(N,) what makes the errors' variances equal, with a mean square of 1; None if they are equal already."""
-        return None if self.weights is None or np.ptp(self.weights) == 0 else np.sqrt(self.weights / self.mean_weight)
+        return (
+            None
+            if self.weights is None or self.family or np.ptp(self.weights) == 0
+            else np.sqrt(self.weights / self.mean_weight)
+        )

@@ -12,35 +12,47 @@ import pandas as pd
 from rebjax.design.arrays import AR1, Design
 from rebjax.design.basis import independent_columns
 from rebjax.design.encoder import Encoder
+from rebjax.design.family import Family
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
 from rebjax.design.identification import confounded_groups
 from rebjax.design.labels import warn_of_near_duplicates
 from rebjax.design.language.context import checked_context
 from rebjax.design.language.formula import parse
-from rebjax.design.language.terms import Expression
 from rebjax.design.levels import Level
+from rebjax.design.response import Response, in_family
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 
 
 def from_formula(
-    formula: str, data: Any, correlation: AR1 | None = None, context: Any = None, weights: Any = None
+    formula: str,
+    data: Any,
+    correlation: AR1 | None = None,
+    context: Any = None,
+    weights: Any = None,
+    family: Family | None = None,
 ) -> Design:
     if correlation is not None and not isinstance(correlation, AR1):
         raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
     parsed, frame, context = parse(formula), to_pandas(data), checked_context(context)
-    response = Expression(parsed.response, frame, context, "response")
+    response = Response(parsed.response, frame, context, family)
     encoder = Encoder(parsed, frame, context)
     order = [correlation.order] if correlation and correlation.order is not None else []
     require_columns(frame, order)
     columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))
     rows, weights = _used_rows(frame[columns], None if weights is None else precisions(weights, frame))
 
+    if response.is_pair:
+        if weights is not None:
+            raise InputError("cbind(successes, failures) gives the trials already, so leave out weights.")
+        rows, weights = _with_trials(rows, response.trials(rows))
+    y, success = response.values(rows)
+
     X, names, kept = encoder.learn_fixed(rows)
     design = Design(
         response=parsed.response.strip("`"),
-        y=response.values(rows),
+        y=y,
         offset=encoder.offset(rows),
         X=X,
         columns=tuple(names),
@@ -50,15 +62,22 @@ def from_formula(
         n_dropped=len(frame) - len(rows),
         encoder=encoder,
         weights=weights,
+        success=success,
     )
     encoder.warn_of_labels(rows)
     if correlation:
         design = replace(design, sequence=_sequence(design, rows, correlation.order))
-    return _validated(design, kept)
+    return _validated(in_family(design, family, response.is_pair), kept)
 
 
 def from_arrays(
-    y: Any, X: Any, groups: Any, names: Sequence[str] | None, group_name: str, weights: Any = None
+    y: Any,
+    X: Any,
+    groups: Any,
+    names: Sequence[str] | None,
+    group_name: str,
+    weights: Any = None,
+    family: Family | None = None,
 ) -> Design:
     if isinstance(weights, str):
         raise InputError("fit_arrays has no columns to name; pass the weights themselves.")
@@ -88,7 +107,7 @@ def from_arrays(
     warn_of_near_duplicates(rows["groups"], "groups")
     level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
     design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
-    return _validated(replace(design, weights=weights), independent_columns(X))
+    return _validated(in_family(replace(design, weights=weights), family), independent_columns(X))
 
 
 def _floats(values: Any, argument: str) -> np.ndarray:
@@ -118,6 +137,14 @@ def _used_rows(frame: pd.DataFrame, weights: pd.Series | None) -> tuple[pd.DataF
         warn(f"Dropped {(~used).sum()} of {len(frame)} rows with {kinds}" + f": {listed}" * bool(causes) + ".")
     require_comparable(values[used], frame.index[used])
     return frame[used], None if weights is None else values[used]
+
+
+def _with_trials(rows: pd.DataFrame, trials: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    if not trials.any():
+        raise DataError("There are no rows to fit: none has a success or a failure.")
+    if not trials.all():
+        warn(f"Dropped {(trials == 0).sum()} row(s) without a trial, first at row {rows.index[trials.argmin()]}.")
+    return rows[trials > 0], trials[trials > 0]
 
 
 def _sequence(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:
@@ -156,7 +183,12 @@ def _validated(design: Design, kept: list[int]) -> Design:
     for level in design.levels:
         if len(level.labels) < 2:
             raise DataError(f"{level.name!r} has only one cluster; a variance needs at least two.")
-        if len(level.labels) == n_rows:
+        if len(level.labels) == n_rows and design.is_binary:
+            raise DataError(
+                f"Every cluster of {level.name!r} is a singleton (one row), and one 0 or 1 says nothing of its "
+                "variance. Use a coarser grouping."
+            )
+        if len(level.labels) == n_rows and design.family is None:
             raise DataError(
                 f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
                 "from the residual variance. Use a coarser grouping."
@@ -172,7 +204,7 @@ def _validated(design: Design, kept: list[int]) -> Design:
             f"Too few rows: {n_rows} cannot determine {len(design.columns)} fixed effect(s) and two "
             "variances. Use fewer terms."
         )
-    if np.ptp(design.y - design.offset) == 0:
+    if np.ptp(design.y - design.offset) == 0 and design.family is None:
         raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
     if design.sequence is not None and np.bincount(design.levels[0].codes).max() < 3:
         raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")

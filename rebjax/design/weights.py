@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rebjax.design.frames import as_numbers, require_columns, to_pandas
-from rebjax.errors import DataError
+from rebjax.errors import DataError, warn
 
 _WIDEST = 1e12  # the largest weight over the least
 
@@ -23,7 +24,8 @@ def precisions(weights: Any, frame: pd.DataFrame) -> pd.Series:
     present = given.notna().to_numpy()
     numbers = as_numbers(given[present]) if given.dtype.kind not in "mMc" else None
     if numbers is None and present.any():
-        raise DataError(f"{what} must be numbers, not {given.dtype} values such as {given[present].iloc[0]!r}.")
+        row = np.flatnonzero(present)[np.argmax([not isinstance(value, Real) for value in given[present]])]
+        raise DataError(f"{what} must be numbers, but row {frame.index[row]} has {given.iloc[row]!r} ({given.dtype}).")
     values = np.full(len(given), np.nan)
     values[present] = numbers if present.any() else ()
     for is_bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
@@ -45,11 +47,16 @@ def require_comparable(weights: np.ndarray, index: pd.Index) -> None:
 
 
 def _by_row(weights: Any, index: pd.Index) -> pd.Series:
-    """A Series is matched by its labels if it has them all, as in pandas. Anything else goes by position."""
-    if isinstance(weights, pd.Series):
-        if not weights.index.equals(index) and weights.index.is_unique and index.isin(weights.index).all():
+    """A Series is matched by its labels, as in pandas, unless it has none of its own. All else goes by position."""
+    if isinstance(weights, pd.Series) and not weights.index.equals(index):
+        is_numbered = weights.index.equals(pd.RangeIndex(len(index)))
+        if weights.index.is_unique and index.isin(weights.index).all():
+            if is_numbered:
+                warn("The weights were matched to the rows by their labels, not their order. For that, pass an array.")
             return weights.reindex(index)
-    elif hasattr(weights, "to_frame"):  # a Polars Series
+        if not is_numbered:
+            raise DataError("The weights' labels are not those of the data's rows. To go by position, pass an array.")
+    elif hasattr(weights, "to_frame") and not isinstance(weights, pd.Series):  # a Polars Series
         weights = to_pandas(weights.to_frame()).iloc[:, 0]
     elif np.ma.isMaskedArray(weights):
         weights = np.ma.filled(weights.astype(float), np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Floats
 from rebjax.engine.problem import Problem
-from rebjax.engine.replicate import Shared, State
+from rebjax.engine.replicate import Replicate, Shared, State
 from rebjax.errors import InputError
 from rebjax.runtime.backend import host_function, on_host
 from rebjax.runtime.program import Program
@@ -88,15 +88,22 @@ class Hosted:
 
 
 def shared_arrays(problem: Problem) -> Shared:
-    arrays = [values.view() for values in (problem.design.X, *(level.Z for level in problem.design.levels))]
+    arrays = [
+        values.view()
+        for values in (problem.design.X, problem.design.offset, *(level.Z for level in problem.design.levels))
+    ]
     for values in arrays:
         values.flags.writeable = False
-    return Shared(arrays[0], tuple(arrays[1:]))
+    return Shared(arrays[0], arrays[1], tuple(arrays[2:]))
 
 
 def observed_state(problem: Problem) -> State:
     y = problem.design.y
-    return State(problem.params, np.ones(len(y)), y, problem.conditional, problem.ranef, problem.ranef)
+    return State(problem.params, np.ones(len(y)), y, problem.mean(problem.conditional), problem.ranef, problem.ranef)
+
+
+def observed_replicate(problem: Problem) -> Replicate:
+    return Replicate(problem.parameters, shared_arrays(problem), observed_state(problem))
 
 
 def blank_state(problem: Problem) -> State:

@@ -15,6 +15,7 @@ from rebjax.engine.replicate import Shared, State
 from rebjax.models import Model
 from rebjax.models.copies import row_weights
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.generalized import families
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
@@ -33,7 +34,7 @@ class View(NamedTuple):
     units: Units
     position: Integers
     units_used: tuple[Integers, ...]  # per level: those that are not padding
-    marginal: Floats
+    origin: Floats  # as in `Problem`
     row_scales: Floats
     statistic: Program | None  # without one, the replicate goes to the host as it is
 
@@ -48,7 +49,7 @@ class Inputs(NamedTuple):
     def around(self, scheme: Scheme, fitted: Fitted, streams: Streams) -> Inputs:
         """The inputs for bootstrapping one data set that was itself simulated and fitted on the device."""
         key = streams.fork(INNER_STREAM).key[:, 0]
-        return self._replace(pools=scheme.pools(self.model, fitted), key=key, origin=fitted.estimate.gamma)
+        return self._replace(pools=scheme.pools(self.model, fitted), key=key, origin=self.model.origin(fitted.estimate))
 
 
 @dataclass(frozen=True)
@@ -88,20 +89,24 @@ def _state(
 
     def as_response(values: Floats) -> Floats:
         deviations = view.row_scales[:, None] * take(values + moved, view.position)
-        return jnp.broadcast_to(view.marginal[:, None] + deviations, shape)
+        return jnp.broadcast_to(view.origin[:, None] + deviations, shape)
 
     def as_effects(effects: tuple[Floats, ...]) -> tuple[Floats, ...]:
         levels = zip(view.units.effects, effects, view.units_used)
         return tuple((T[..., None] * u[: len(used), None]).sum(axis=2) for T, u, used in levels)
 
     ranef, weights = model.predicted_effects(sample, estimate), row_weights(layout, sample)
+    if (family := layout.structure.family) is None:
+        fitted = as_response(layout.x @ estimate.gamma + layout.random_part(ranef))
+    else:
+        fitted = take(families.mean(family.link, layout.predictor(estimate.gamma, ranef)), view.position)
     return State(
         params=view.units.params(vector),
         weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
         y=as_response(sample.response(layout)),
-        fitted=as_response(layout.x @ estimate.gamma + layout.random_part(ranef)),
+        fitted=fitted,
         ranef=as_effects(ranef),
-        effects=as_effects(sample.effects or ranef),
+        effects=as_effects(sample.effects or sample.drawn or ranef),
     )
 
 
@@ -120,7 +125,7 @@ class DoubleReplicates:
         outputs = self.inner.outputs(inputs, sample, estimate)
         if scheme.adjustment == "calibrate":
             outputs["target"] = model.inverse_information(sample, estimate)
-        fitted = Fitted(sample.residuals(model.layout, estimate.gamma), estimate, sample.weights, sample.tree)
+        fitted = Fitted(sample.residuals(model.layout, model.origin(estimate)), estimate, sample.weights, sample.tree)
 
         def bootstrap(fitted: Fitted, streams: Streams) -> Outputs:
             return in_tiles(partial(self.inner, inputs.around(scheme, fitted, streams)), self.count, self.tile)
@@ -143,19 +148,25 @@ class Responses:
 def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
     """Fit the rows of a given (B, N or more) tensor of deviations from the fitted X beta."""
     model, source = inputs
-    layout, n_rows = model.layout, model.layout.counts[-1].astype(tensor.dtype)
+    layout = model.layout
     given = take(tensor.T, source) * layout.mask[:, None]
-    # These responses may be nothing like the model's own, so each is standardised afresh.
+    estimate = model.solve(Sample(given.round())) if layout.structure.family else _fit_afresh(model, given)
+    deviance = estimate.where_valid(estimate.deviance)
+    return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}
+
+
+def _fit_afresh(model: Model, given: Floats) -> Estimate:
+    """These responses may be nothing like the model's own, so each is standardised anew."""
+    layout, n_rows = model.layout, model.layout.counts[-1].astype(given.dtype)
     least_squares = layout.x.T @ given
     residuals = given - layout.x @ least_squares
     scale, size = (jnp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, given))
     varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
     estimate = model.solve(Sample(residuals / jnp.where(varies, scale, 1)))
     dof = n_rows - layout.x.shape[1] * layout.structure.reml
-    estimate = estimate._replace(
+    return estimate._replace(
+        deviance=estimate.deviance + 2 * dof * jnp.log(scale),
         gamma=least_squares + scale * estimate.gamma,
         sigma2=scale**2 * estimate.sigma2,
         status=jnp.where(varies, estimate.status, NOT_CONVERGED),
     )
-    deviance = estimate.where_valid(estimate.deviance + 2 * dof * jnp.log(scale))
-    return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}

@@ -10,6 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.design import Design
+from rebjax.design.family import Family
 from rebjax.models import Model
 from rebjax.schemes.postscale import Roles
 
@@ -24,6 +25,8 @@ class Parameters:
     effects: tuple[tuple[str, ...], ...]  # per group
     entries: tuple[tuple[int, int, int], ...]  # (level, row, column) of each random-effect (co)variance
     roles: Roles
+    family: Family | None
+    of_rows: tuple[str, ...]  # the groups that give each row an effect of its own
 
     @classmethod
     def of(cls, design: Design, model: Model) -> Parameters:
@@ -32,9 +35,10 @@ class Parameters:
             group, effects = design.levels[k].name, design.levels[k].columns
             pair = f"{effects[column]}, {effects[row]}"
             names.append(f"var({effects[row]} | {group})" if row == column else f"cov({pair} | {group})")
-        names += ["var(Residual)", *(extra.name for extra in model.extras)]
+        names += [*["var(Residual)"] * (design.family is None), *(extra.name for extra in model.extras)]
         n_fixed, all_effects = len(design.columns), tuple(level.columns for level in design.levels)
-        return cls(tuple(names), n_fixed, design.groups, all_effects, entries, Roles.of(model))
+        of_rows = tuple(level.name for level in design.levels if len(level.labels) == len(design.y))
+        return cls(tuple(names), n_fixed, design.groups, all_effects, entries, Roles.of(model), design.family, of_rows)
 
     @property
     def bounds(self) -> np.ndarray:
@@ -77,8 +81,8 @@ class Units(NamedTuple):
             moved = moved if a == b else moved + moved.T
             for i, (k, row, column) in enumerate(parameters.entries):
                 transform[p + i, p + j] = scale**2 * moved[row, column] if k == level else 0
-        residual = parameters.roles.variances[-1]
-        transform[residual, residual] = scale**2 * weight
+        if (residual := parameters.roles.residual) is not None:
+            transform[residual, residual] = scale**2 * weight
         origin = np.concatenate([beta, np.zeros(size - p)])
         return cls(origin, transform, parameters.bounds[0], np.array(scale), tuple(scale * T for T in random))
 

@@ -5,19 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from rebjax.arrays import Floats, PyTree
 from rebjax.design import Design
-from rebjax.design.basis import least_squares, orthonormalise
+from rebjax.design.basis import Basis, least_squares, orthonormalise
 from rebjax.engine.parameters import Parameters, Units
 from rebjax.errors import DataError, InputError
 from rebjax.models import Model, class_for
+from rebjax.models.arrangement import lay_out
 from rebjax.models.base import Studentizing
-from rebjax.models.estimates import NOT_CONVERGED, Estimate
-from rebjax.models.layout import Layout, lay_out
+from rebjax.models.estimates import NOT_CONVERGED, OK, Estimate
+from rebjax.models.generalized import families
+from rebjax.models.generalized.separation import require_overlap
+from rebjax.models.generalized.start import first_guess
+from rebjax.models.layout import Counted, Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import on_host
@@ -69,9 +74,17 @@ class Problem:
 
     @cached_property
     def conditional(self) -> np.ndarray:
-        """(N,) fitted values with the random effects."""
+        """(N,) `marginal` with the random effects."""
         parts = ((level.Z * u[level.codes]).sum(axis=1) for level, u in zip(self.design.levels, self.ranef))
         return self.marginal + sum(parts)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """(N,) from which standard responses are measured."""
+        return 0 * self.marginal if self.design.family else self.marginal
+
+    def mean(self, predictor: Floats) -> Floats:
+        return predictor if self.design.family is None else families.mean(self.design.family.link, predictor)
 
     @cached_property
     def vcov(self) -> np.ndarray:
@@ -90,7 +103,7 @@ class Problem:
 
     @property
     def by_reml(self) -> Problem:
-        return self if self.layout.structure.reml else self._refitted
+        return self if self.layout.structure.reml or self.design.family else self._refitted
 
     @cached_property
     def _refitted(self) -> Problem:
@@ -126,11 +139,49 @@ class Problem:
 
 
 def prepare(design: Design, reml: bool) -> Problem:
-    """Standardise, lay out and fit a design."""
+    """Standardise, lay out and fit a design. Counts are fitted by ML."""
     if not isinstance(reml, bool | np.bool_):
         raise InputError(f"reml must be True or False, not {reml!r}.")
-    roots, y = design.roots, design.y - design.offset
-    basis = orthonormalise(design.X, roots)
+    basis, reml = orthonormalise(design.X, design.roots), bool(reml) and design.family is None
+    beta, scale, values, row_scales, counted = (_counts if design.family else _measurements)(design, basis)
+    random = [_effect_transform(level.Z, level.spans, design.roots) for level in design.levels]
+    layout, position = lay_out(design, basis.Q, random, reml, counted)
+    response = np.zeros((len(layout.mask), 1))
+    response[position, 0] = values
+    model, estimate = _fit(design, layout, position, Sample(response))
+
+    parameters = Parameters.of(design, model)
+    if len(set(parameters.names)) < len(parameters.names):
+        name = next(name for name in parameters.names if parameters.names.count(name) > 1)
+        raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
+    residuals, model = response - layout.x @ model.origin(estimate), model.moved(estimate.gamma)
+    beta = beta + scale * basis.transform @ estimate.gamma[:, 0]
+    of_columns = len(beta) * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum()
+    return Problem(
+        design=design,
+        parameters=parameters,
+        model=model,
+        position=position,
+        units=Units.of(parameters, beta, basis.transform, random, scale, design.mean_weight),
+        fitted=Fitted(residuals, estimate._replace(gamma=0 * estimate.gamma)),
+        marginal=model.layout.counted.offset[position] if counted else design.y - row_scales * residuals[position, 0],
+        row_scales=row_scales,
+        deviance_shift=0.0 if counted else 2 * (np.log(row_scales).sum() - reml * of_columns),
+    )
+
+
+class _Standard(NamedTuple):
+    """A first guess at the coefficients, and the response in units that suit it."""
+
+    beta: np.ndarray
+    scale: float  # of X beta
+    response: np.ndarray
+    row_scales: np.ndarray
+    counted: Counted | None = None
+
+
+def _measurements(design: Design, basis: Basis) -> _Standard:
+    y, roots = design.y - design.offset, design.roots
     beta, residuals = least_squares(design.X, basis, y, roots)
     scale = float(np.sqrt(np.mean(residuals**2)))
     if scale <= 1e-13 * y.std() + 4e-16 * np.abs(y).max():
@@ -138,31 +189,13 @@ def prepare(design: Design, reml: bool) -> Problem:
             f"The fixed effects reproduce the response {design.response!r} exactly, so there is no "
             "variance to estimate. Is the response among the covariates?"
         )
-    random = [_effect_transform(level.Z, level.spans, roots) for level in design.levels]
-    layout, position = lay_out(design, basis.Q, random, bool(reml))
-    response = np.zeros((len(layout.mask), 1))
-    response[position, 0] = residuals / scale
-    model, estimate = _fit(design, layout, position, Sample(response))
+    return _Standard(beta, scale, residuals / scale, np.full(len(y), scale) / (1 if roots is None else roots))
 
-    parameters = Parameters.of(design, model)
-    if len(set(parameters.names)) < len(parameters.names):
-        name = next(name for name in parameters.names if parameters.names.count(name) > 1)
-        raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
-    marginal_residuals = response - layout.x @ estimate.gamma
-    beta = beta + scale * basis.transform @ estimate.gamma[:, 0]
-    row_scales, p = np.full(len(y), scale) / (1 if roots is None else roots), design.X.shape[1]
-    stretch = np.log(row_scales).sum() - reml * (p * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum())
-    return Problem(
-        design=design,
-        parameters=parameters,
-        model=model,
-        position=position,
-        units=Units.of(parameters, beta, basis.transform, random, scale, design.mean_weight),
-        fitted=Fitted(marginal_residuals, estimate._replace(gamma=0 * estimate.gamma)),
-        marginal=design.y - row_scales * marginal_residuals[position, 0],
-        row_scales=row_scales,
-        deviance_shift=2 * stretch,
-    )
+
+def _counts(design: Design, basis: Basis) -> _Standard:
+    gamma, scale = first_guess(design, basis.Q)
+    counted = Counted(design.offset + basis.Q @ gamma, design.trials, np.array(scale))
+    return _Standard(basis.transform @ gamma, scale, design.counts, design.per_count, counted)
 
 
 def _effect_transform(Z: np.ndarray, spans: list[slice], roots: np.ndarray | None) -> np.ndarray:
@@ -178,13 +211,26 @@ def _fit(design: Design, layout: Layout, position: np.ndarray, sample: Sample) -
     _require_identified(design, layout, position)
     with waiting("fitting the model"):
         model, estimate = class_for(design).fit(layout, sample)
-    if estimate.status[0] >= NOT_CONVERGED:
-        raise DataError(
-            f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "
-            f"within each cluster of {design.groups[-1]!r}, or there are too few rows per cluster for the "
-            "model's terms. Simplify the model, or analyse cluster means."
+    status = estimate.status[0]
+    if design.family and not OK <= status < NOT_CONVERGED:
+        require_overlap(design)
+    if status >= NOT_CONVERGED:
+        raise DataError(_no_maximum(design))
+    return model, estimate._replace(status=estimate.status.clip(min=OK))
+
+
+def _no_maximum(design: Design) -> str:
+    if design.family:
+        return (
+            f"No maximum of the likelihood was found. A variance may be infinite, as when {design.response!r} never "
+            f"varies within a cluster of {design.groups[-1]!r}. Simplify the model, or analyse the clusters' outcomes."
         )
-    return model, estimate
+    other = ", or the effects exceed the errors by more than rounding can resolve" * (len(design.levels) > 1)
+    return (
+        f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "
+        f"within each cluster of {design.groups[-1]!r}, or there are too few rows per cluster for the "
+        f"model's terms{other}. Simplify the model, or analyse cluster means."
+    )
 
 
 def _require_identified(design: Design, layout: Layout, position: np.ndarray) -> None:

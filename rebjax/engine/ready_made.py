@@ -2,36 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, namespace
+from rebjax.engine.evaluators import observed_replicate
+from rebjax.engine.parameters import Parameters
+from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
+from rebjax.engine.returned import Vector, column_names, flatten
+from rebjax.errors import InputError
+from rebjax.runtime.backend import on_host
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
+_LATENT = {"logit": (np.pi**2 / 3, "pi^2 / 3"), "probit": (1.0, "1"), "cloglog": (np.pi**2 / 6, "pi^2 / 6")}
 
 
-READY_MADE: dict[str, Callable[[Replicate], Floats]] = {}
+def also_of_a_fit(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
+    """Let a statistic take a `Fit` too. It then gives a float, or a Series of several values."""
+
+    @functools.wraps(function)
+    def call(r: Any) -> Any:
+        return function(r) if isinstance(r, Replicate) else of_a_fit(function, r)
+
+    return call
 
 
-def _within(lower: float, upper: float) -> Callable[[_Function], _Function]:
+def of_a_fit(function: Callable[[Replicate], Any], model: Any) -> Any:
+    if not isinstance(problem := getattr(model, "_problem", None), Problem):
+        hint = " For a bootstrap, call its derive with the function." * hasattr(model, "derive")
+        raise InputError(f"A statistic takes a Fit, or a Replicate inside another, not {type(model).__name__}.{hint}")
+    with on_host():
+        result = function(observed_replicate(problem))
+        values = flatten(result, np, float)
+        is_lone = len(values) == 1 and not isinstance(result, Vector)
+        return float(values[0]) if is_lone else pd.Series(values, column_names(result, np, "value"))
+
+
+def _within(lower: float, upper: float) -> Callable[[Callable[[Replicate], Any]], Callable[[Any], Any]]:
     """Give a statistic the `bounds` attribute, which keeps its intervals inside its range."""
 
-    def register(function: _Function) -> _Function:
+    def register(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
         function.__dict__["bounds"] = lower, upper
-        READY_MADE[function.__name__] = function
-        return function
+        READY_MADE[function.__name__] = also_of_a_fit(function)
+        return READY_MADE[function.__name__]
 
     return register
 
 
-def _random_variance(r: Replicate) -> Floats:
-    """The variance that the random effects give a row, averaged over rows (Johnson 2014)."""
-    shares = r.weights / r.weights.sum()
-    parts = [(r.covariances[group] * ((Z.T * shares) @ Z)).sum() for group, Z in r.Z.items()]
-    return sum(parts[1:], parts[0])
+def _by_row(r: Replicate, groups: Iterable[str]) -> Floats:
+    """(N,) the variance that these groups' effects give each row."""
+    return sum((((r.Z[group] @ r.covariances[group]) * r.Z[group]).sum(axis=1) for group in groups), 0 * r.weights)
+
+
+def _random_variance(r: Replicate, of_rows: bool = False) -> Floats:
+    """That, averaged over rows (Johnson 2014). An effect for each row is overdispersion, and counts apart."""
+    shares, groups = (
+        r.weights / r.weights.sum(),
+        [group for group in r.Z if (group in r._parameters.of_rows) == of_rows],
+    )
+    return sum(
+        ((r.covariances[group] * ((r.Z[group].T * shares) @ r.Z[group])).sum() for group in groups), 0 * shares[0]
+    )
+
+
+def _residual_variance(r: Replicate) -> Floats:
+    """For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
+    if (family := r._parameters.family) is None:
+        return r["var(Residual)"]
+    if family.has_trials:
+        return _random_variance(r, of_rows=True) + _LATENT[family.link][0]
+    xp = namespace(r.beta)
+    mean = r.weights @ xp.exp(r.X @ r.beta + r.offset + _by_row(r, r.Z) / 2) / r.weights.sum()
+    return _random_variance(r, of_rows=True) + xp.log1p(1 / mean + (1 / r["shape"] if family.has_shape else 0))
+
+
+def scale_of(parameters: Parameters) -> str:
+    """In words, what a generalised model's shares of variance refer to; empty for a Gaussian one."""
+    if (family := parameters.family) is None:
+        return ""
+    variance = _LATENT[family.link][1] if family.has_trials else f"log(1 + 1 / mean{' + 1 / shape' * family.has_shape})"
+    rows = "".join(f" plus the variance of {group}" for group in parameters.of_rows)
+    return f"on the link ({family.link}) scale, with the distribution variance {variance}{rows}"
 
 
 def _fixed_variance(r: Replicate) -> Floats:
@@ -43,7 +99,8 @@ def _fixed_variance(r: Replicate) -> Floats:
 def icc(r: Replicate) -> Floats:
     """The intraclass correlation, or repeatability: var_u / (var_u + var_e).
 
-    With several levels var_u is their total, and with slopes its mean over the rows.
+    With several levels var_u is their total, and with slopes its mean over the rows. In a generalised
+    model it is on the link's scale, and var_e is the distribution variance, which printed results name.
 
     Examples
     --------
@@ -51,24 +108,56 @@ def icc(r: Replicate) -> Floats:
     0.589
     """
     between = _random_variance(r)
-    return between / (between + r["var(Residual)"])
+    return between / (between + _residual_variance(r))
 
 
 @_within(0, np.inf)
 def variance_ratio(r: Replicate) -> Floats:
     """var_u / var_e, with var_u as in `icc`."""
-    return _random_variance(r) / r["var(Residual)"]
+    return _random_variance(r) / _residual_variance(r)
 
 
 @_within(0, 1)
 def r2_marginal(r: Replicate) -> Floats:
     """The share of the variance that X beta explains (Nakagawa and Schielzeth 2013)."""
     fixed = _fixed_variance(r)
-    return fixed / (fixed + _random_variance(r) + r["var(Residual)"])
+    return fixed / (fixed + _random_variance(r) + _residual_variance(r))
 
 
 @_within(0, 1)
 def r2_conditional(r: Replicate) -> Floats:
     """The share of the variance that X beta and the random effects explain together."""
     explained = _fixed_variance(r) + _random_variance(r)
-    return explained / (explained + r["var(Residual)"])
+    return explained / (explained + _residual_variance(r))
+
+
+@_within(0, np.inf)
+def odds_ratios(r: Replicate) -> Vector:
+    """exp(coefficient) in a model with the logit link, for each but the intercept, as columns "odds_ratio[name]".
+
+    Examples
+    --------
+    >>> rj.odds_ratios(herds).round(2).tolist()
+    [0.37, 0.32, 0.21]
+    """
+    return _ratios(r, "odds_ratio", ("logit",))
+
+
+@_within(0, np.inf)
+def rate_ratios(r: Replicate) -> Vector:
+    """The same with the log link, as columns "rate_ratio[name]". With the cloglog link they are hazard ratios."""
+    return _ratios(r, "rate_ratio", ("log", "cloglog"))
+
+
+def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Vector:
+    family, names = r._parameters.family, r._parameters.names[: len(r.beta)]
+    if family is None or family.link not in links:
+        raise InputError(
+            f"{name}s needs the link {' or '.join(links)}, and this model's is {family.link if family else 'identity'}."
+        )
+    if not (kept := [j for j, column in enumerate(names) if column != "Intercept"]):
+        raise InputError(f"{name}s needs a coefficient other than the intercept.")
+    return Vector(tuple(f"{name}[{names[j]}]" for j in kept), namespace(r.beta).exp(r.beta[np.array(kept)]))
+
+
+SHARES = ("icc", "variance_ratio", "r2_marginal", "r2_conditional")

@@ -14,6 +14,7 @@ class Shared(NamedTuple):
     """The design columns, which all replicates have in common."""
 
     X: Floats
+    offset: Floats
     Z: tuple[Floats, ...]
 
 
@@ -85,13 +86,18 @@ class Replicate:
         return self._shared.X
 
     @property
+    def offset(self) -> Floats:
+        """(N,) zeros, if the formula has none."""
+        return self._shared.offset
+
+    @property
     def Z(self) -> Mapping[str, Floats]:
         """Group name to its (N, q) random-effect columns."""
         return self._by_group(self._shared.Z)
 
     @property
     def weights(self) -> Floats:
-        """(N,) row multiplicities; all 1 except under case schemes."""
+        """(N,) row multiplicities; all 1 except under case schemes. They are not the fit's `weights`."""
         return self._state.weights
 
     @property
@@ -101,7 +107,7 @@ class Replicate:
 
     @property
     def fitted(self) -> Floats:
-        """(N,) fitted values, with the random effects and any offset."""
+        """(N,) fitted means, with the random effects and any offset."""
         return self._with("fitted").fitted
 
     @property

@@ -15,7 +15,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, SchemeError, listing, warn
 from rebjax.models import Model
-from rebjax.models.estimates import NOT_CONVERGED, STATUS_NAMES
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, STATUS_NAMES
 from rebjax.numerics.padding import padded
 from rebjax.numerics.streams import root_key
 from rebjax.runtime.backend import cast
@@ -47,7 +47,7 @@ class Run:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
         if evaluator is not None:
             shared, used = shared_arrays(problem), tuple(map(np.arange, problem.layout.structure.units))
-            rows = problem.marginal, problem.row_scales
+            rows = problem.origin, problem.row_scales
             view = View(shared, problem.units, problem.position, used, *rows, evaluator.for_kernel)
         model = self._refitting if refits else problem.model_for(self.scheme)
         return Inputs(model, problem.pools(self.scheme), root_key(self.seed), view)
@@ -108,7 +108,7 @@ class Run:
             for first, part in parts:
                 rows = tensor[first : first + len(part["response"])]
                 np.multiply(part["response"][:, :n_rows], problem.row_scales, out=rows)
-                rows += problem.marginal
+                rows += problem.origin
                 bar.update(len(rows))
         return tensor
 
@@ -129,11 +129,12 @@ def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> 
 
 
 def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT) -> None:
-    counts = np.bincount(status.ravel(), minlength=len(STATUS_NAMES))
+    counts = np.bincount(status.ravel().clip(min=0), minlength=len(STATUS_NAMES))
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:
         warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
 
 
-def status_series(status: np.ndarray) -> pd.Series:
-    return pd.Series(pd.Categorical.from_codes(status, STATUS_NAMES), name="status")
+def status_series(status: np.ndarray, problem: Problem) -> pd.Series:
+    names = STATUS_NAMES if problem.design.family else STATUS_NAMES[:SEPARATED]
+    return pd.Series(pd.Categorical.from_codes(status % len(STATUS_NAMES), names), name="status")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from rebjax.arrays import Floats
 from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
 from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
-from rebjax.engine.ready_made import READY_MADE
+from rebjax.engine.ready_made import READY_MADE, SHARES, scale_of
 from rebjax.engine.replicate import Replicate, Shared, State
 from rebjax.engine.returned import column_names, distinct, flatten
 from rebjax.errors import InputError, listing, warn
@@ -191,3 +191,9 @@ def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: 
     if derivative or for_kernel is not program:
         require_repeatable(program, trace(values), f"The function for {listing(columns, 3)}")
     return Traced(program, for_kernel, derivative), columns
+
+
+def scale_notes(problem: Problem, functions: Sequence[Statistic]) -> list[str]:
+    """A line that names the scale of any ready-made shares of variance in a generalised model."""
+    names = [column for function in functions if function.ready_made in SHARES for column in function.columns]
+    return [f"{', '.join(names)}: {scale_of(problem.parameters)}"] * bool(names and problem.design.family)

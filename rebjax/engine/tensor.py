@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rebjax.design import Design
 from rebjax.engine.kernels import Outputs, refit_tile
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
@@ -19,16 +20,29 @@ from rebjax.runtime.settings import Settings
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
     Y, model = _validated(Y, len(problem.position)), problem.for_refits(problem.padded)
-    feed = Feed(Y, partial(_standardise, problem.marginal, problem.row_scales), len(model.layout.real))
+    if problem.design.family:
+        _require_counts(problem.design, Y)
+    feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
     inputs, footprint = (model, padded(problem.source, len(model.layout.mask))), model.footprint(Demand(), False)
     job = settings.job(refit_tile, inputs, footprint + 2 * feed.width, len(Y), feed=feed)
     return collect(job, range(len(Y)), settings, "refit")
 
 
-def _standardise(marginal: np.ndarray, row_scales: np.ndarray, given: np.ndarray, block: np.ndarray) -> None:
-    used = block[:, : len(marginal)]
-    np.subtract(given, marginal, out=used, casting="unsafe")
+def _standardise(origin: np.ndarray, row_scales: np.ndarray, given: np.ndarray, block: np.ndarray) -> None:
+    used = block[:, : len(origin)]
+    np.subtract(given, origin, out=used, casting="unsafe")
     used /= row_scales
+
+
+def _require_counts(design: Design, Y: np.ndarray) -> None:
+    assert design.family is not None
+    most, per_count = design.trials if design.family.has_trials else np.inf, design.per_count
+    for first in range(0, len(Y), step := max(1, 2**18 // Y.shape[1])):
+        counts = Y[first : first + step] / per_count
+        if (is_bad := (np.abs(counts - counts.round()) > 1e-3) | (counts < 0) | (counts.round() > most)).any():
+            row, column = np.argwhere(is_bad)[0] + [first, 0]
+            kind = "counts from 0" if np.isinf(most).any() else "successes" if design.is_pair else "shares of successes"
+            raise DataError(f"Y must hold {kind}, as model.y does, but Y[{row}, {column}] is {Y[row, column]}.")
 
 
 def _validated(Y: Any, n_rows: int) -> np.ndarray:

@@ -75,6 +75,8 @@ def spread_follows(fits: Fits, weights: np.ndarray, notable: float = 0.1) -> np.
 def _errors(fits: Fits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(n, B) errors of one variance, the (n, 1) share of it that each residual had, and which rows these are."""
     model, layout, sample, estimate = fits.problem.model, fits.problem.layout, fits.sample, fits.estimate
+    if layout.structure.family:  # counts have none
+        return np.zeros((0, fits.response.shape[1])), np.zeros((0, 1)), np.zeros(len(layout.mask), bool)
     errors = sample.residuals(layout, estimate.gamma) - layout.random_part(model.predicted_effects(sample, estimate))
     errors, leverage = within_clusters(layout, model.whiten(errors, estimate))
     used = np.asarray((layout.mask > 0) & (leverage < 0.7))

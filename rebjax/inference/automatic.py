@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
+from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
-from rebjax.engine.statistic import Statistic, prepare_statistic
+from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
 from rebjax.errors import InputError, confidence_level, listing, suggestion, warn, whole_number
 from rebjax.inference import intervals
 from rebjax.inference.cautions import caution_on_fit
@@ -22,6 +23,7 @@ from rebjax.inference.replicated import Replicated
 from rebjax.inference.rule import Recipe, decide, holding
 from rebjax.inference.scales import Rescaled, range_of
 from rebjax.inference.terms import Fits, Terms
+from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Settings, choose_seed
 
@@ -73,7 +75,8 @@ def fit_confint(
     if (gaps := table[["lower", "upper"]].isna().any(axis=1)).any():
         warn(f"No interval for {listing(table.index[gaps])}: it is not finite at the fit, or its search failed.")
     caution_on_fit(problem, method, verdict, table)
-    return table
+    drawn = f", {count:,} replicates where needed, seed {run.seed}" * (method == "auto")
+    return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
 
 
 def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Statistic, ...]:
@@ -91,7 +94,8 @@ def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) 
     else:
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
-        evidence = intervals.Evidence(observed, terms.bounds, with_derived(run, terms.functions, raw).T)
+        values = intervals.unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
+        evidence = intervals.Evidence(observed, terms.bounds, values)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"
     )
@@ -105,6 +109,6 @@ def _rough_limits(run: Run, level: float, count: int) -> pd.DataFrame:
     require_workers_agree(run, raw)
     run.report(status)
     replicated = Replicated(run, run.problem.params, raw, status)
-    evidence = intervals.Evidence(replicated.observed, replicated.bounds, replicated.values.T)
+    evidence = intervals.Evidence(replicated.observed, replicated.bounds, replicated.with_infinities.T)
     limits = limits_of(intervals.METHODS["percentile"], evidence, replicated.predicts, level)
     return pd.DataFrame(limits - replicated.observed[:, None], replicated.columns, ["lower", "upper"])

@@ -45,20 +45,19 @@ class Signs(NamedTuple):
     @classmethod
     def of(cls, fits: Fits) -> Signs:
         problem, terms = fits.problem, Terms(fits.problem)
-        (p, variances), position = (
-            (problem.parameters.n_fixed, problem.parameters.roles.variances),
+        p, between, position = (
+            problem.parameters.n_fixed,
+            problem.parameters.roles.between,
             np.arange(len(problem.params)),
         )
         covariance = problem.model.inverse_information(fits.sample, fits.estimate).transpose(2, 0, 1)
         se = np.sqrt(np.asarray(problem.units.covariance(covariance, slice(p, None))).diagonal(0, 1, 2).T.clip(min=0))
         near_zero, spread = np.zeros((2, len(position), se.shape[1]), bool)
-        near_zero[p:] = np.isin(position[p:], variances[:-1])[:, None] & (
-            terms.values(fits.vector)[p:] < _NEAR_ZERO * se
-        )
+        near_zero[p:] = np.isin(position[p:], between)[:, None] & (terms.values(fits.vector)[p:] < _NEAR_ZERO * se)
         for first in range(0, p, 16):
             columns = position[first : min(first + 16, p)]
             spread[columns] = spread_follows(fits, coefficient_weights(problem, columns), _HARMFUL_SPREAD)
-        is_between = (p <= position) & (position < variances[-1])
+        is_between = (p <= position) & (position < p + len(problem.parameters.entries))
         return cls(
             (position < p)[:, None], is_between[:, None], Support.of(fits, terms), Normality.of(fits), near_zero, spread
         )
@@ -123,7 +122,7 @@ def caution_on_fit(problem: Problem, method: str, verdict: Verdict, table: pd.Da
     if method != "auto":
         _say(method, table, list(reasons(_signs_of(problem), None, method)), verdict.support.on_two)
         return
-    is_variance = np.isin(np.arange(len(table)), problem.parameters.roles.variances[:-1])[:, None]
+    is_variance = np.isin(np.arange(len(table)), problem.parameters.roles.between)[:, None]
     unlearnt = is_variance & verdict.normality.heavy_effects & (verdict.support.clusters < ENOUGH_CLUSTERS)
     _say(
         method,

@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Floats
+from rebjax.display import Table
+from rebjax.engine.statistic import scale_notes
 from rebjax.errors import confidence_level, listing, warn, whole_number
 from rebjax.inference.cautions import caution_on_run
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
 from rebjax.inference.replicated import Replicated
+from rebjax.models.estimates import SEPARATED
 
 _SUBSAMPLES = 60
 _LARGEST_SUBSAMPLE = 2500
@@ -47,7 +50,9 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
         replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)]
     )
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
-    return table
+    _explain_infinities(replicated, table)
+    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {total:,} replicates"
+    return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
 
 
 def limits_of(method: Method, evidence: Evidence, predicts: np.ndarray, level: float) -> np.ndarray:
@@ -70,11 +75,22 @@ def _prediction_interval(method: Method, evidence: Evidence, level: float) -> Fl
     return interval(method if method is METHODS["shortest"] else METHODS["percentile"], reflected, level)
 
 
+def _explain_infinities(replicated: Replicated, table: pd.DataFrame) -> None:
+    count, endless = (replicated.status == SEPARATED).sum(), np.isinf(table[["lower", "upper"]]).any(axis=1)
+    if count and endless.any():
+        warn(
+            f"{count} of {len(replicated.status)} replicates are separated, and fill a tail of {listing(table.index[endless])}, "
+            "so that limit is infinite. model.confint() gives a finite one, from the likelihood."
+        )
+
+
 def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> None:
     if terms.empty:
         return
     if set(terms) & set(replicated.without_function) and method.needs in ("ranks", "jackknife"):
         reason = "A saved run holds no code: pass the functions again, as load(path, statistic=..., derived=[...])."
+    elif method is METHODS["normal"] and (replicated.status == SEPARATED).any():
+        reason = "Separated replicates make the standard deviation infinite; use 'percentile'."
     elif method.needs == "se":
         reason = (
             "Studentizing needs a standard error, which only smooth functions of the parameters have. "

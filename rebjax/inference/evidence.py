@@ -15,16 +15,19 @@ from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
 from rebjax.inference.ingredients import centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import Evidence
+from rebjax.inference.intervals import Evidence, unbounded
 from rebjax.inference.replicated import Replicated, adjust_columns
 from rebjax.inference.terms import Function
+from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.schedule import collect
 from rebjax.schemes.cluster import LeaveOneOut
 
 
 def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     """The evidence for a method, computing and caching whatever is not there yet."""
-    evidence = Evidence(replicated.observed, replicated.bounds, replicated.values.T)
+    # A separated replicate's standard error outgrows its estimate, so its pivot is finite.
+    values = replicated.values if needs == "se" else replicated.with_infinities
+    evidence = Evidence(replicated.observed, replicated.bounds, values.T)
     if needs is None:
         return evidence
     cache, key = replicated.cache, {"ranks": f"ranks{n_inner}", "se": "step"}.get(needs, needs)
@@ -66,7 +69,7 @@ def _jackknife(replicated: Replicated) -> np.ndarray:
         run.statistic.caution_if_unweighted(run.problem, "When bca leaves a cluster out,")
     raw, status = run.replicates(range(n_clusters))
     report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
-    return with_derived(run, replicated.derived, raw).T
+    return np.asarray(unbounded(with_derived(run, replicated.derived, raw).T, status == SEPARATED))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.arrays import Floats, Integers
-from rebjax.display import as_html, as_text
+from rebjax.display import Table, as_html, as_text
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
@@ -21,6 +21,7 @@ from rebjax.inference.assumptions import Normality, coefficient_weights, spread_
 from rebjax.inference.nesting import differences, n_variances
 from rebjax.inference.terms import Fits
 from rebjax.models import Model
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
@@ -29,12 +30,15 @@ from rebjax.numerics.streams import Streams
 from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
 
+_RUNAWAY = 30  # times the observed variance
+
 
 class _Both(NamedTuple):
     null: Inputs
     full: Model
     rows: Integers  # for each of its rows, the same row in the null's layout
     contrast: Floats | None  # (p,) the tested coefficient, as a combination of gamma; None for a likelihood ratio
+    runaway: Floats | None  # () a variance of it that only separation gives
 
 
 @dataclass(frozen=True)
@@ -50,12 +54,17 @@ class _UnderNull:
         full = model.solve(sample)
         if inputs.contrast is None:
             reduced = null.model.solve(drawn)
-            full = full._replace(status=jnp.maximum(full.status, reduced.status))
+            worse = jnp.maximum(full.status, reduced.status)
+            full = full._replace(
+                status=jnp.where((full.status == SEPARATED) & (worse < NOT_CONVERGED), full.status, worse)
+            )
             value = reduced.deviance - full.deviance
         else:
             covariance = model.coefficient_covariance(sample, full)
             variance = jnp.einsum("a,abB,b->B", inputs.contrast, covariance, inputs.contrast)
             value = inputs.contrast @ full.gamma / jnp.sqrt(variance)
+            if model.layout.structure.family:  # an infinite estimate is extreme, though its t vanishes
+                value = jnp.where((full.status == SEPARATED) & ~(variance < inputs.runaway), np.inf, value)
         return {"value": full.where_valid(value), "status": full.status}
 
 
@@ -67,7 +76,9 @@ def _simulate(
     if contrast is not None:  # the null is not refitted, and its plan's shape would force a recompile
         null = null._replace(model=null.model.without_plan())
     model = full.for_refits(full.padded, _factors_in(full, run.problem))
-    inputs = _Both(null, model, padded(run.problem.position[full.source], len(model.layout.mask)), contrast)
+    model = model.moved(full.layout.x.T @ (run.problem.marginal - full.marginal)[full.source, None] / full.units.scale)
+    runaway = None if contrast is None else np.asarray(_RUNAWAY * contrast @ full.vcov @ contrast)
+    inputs = _Both(null, model, padded(run.problem.position[full.source], len(model.layout.mask)), contrast, runaway)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)
     return outputs["value"].astype(float), outputs["status"]
@@ -88,7 +99,7 @@ def _factors_in(full: Problem, null: Problem) -> list[np.ndarray]:
 
 
 def _p_value(null_values: np.ndarray, observed: float) -> float:
-    count = np.isfinite(null_values).sum()
+    count = (~np.isnan(null_values)).sum()
     return float((1 + (null_values >= observed * (1 - 1e-9)).sum()) / (count + 1)) if count else np.nan
 
 
@@ -147,11 +158,11 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_defa
             unit_contrast = contrast / np.linalg.norm(contrast)
             null_values, status = _simulate(replace(run, problem=null), full, count, unit_contrast, term)
             statuses.append(status)
-        rows.append((full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), np.isfinite(null_values).sum()))
+        rows.append((full.params[j], se, t, _p_value(np.abs(null_values), abs(t)), (~np.isnan(null_values)).sum()))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
     table = pd.DataFrame(rows, pd.Index(terms, name="term"), ["estimate", "se", "t", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
-    return table
+    return Table.of(table, f"Coefficient tests: {run.choice.name}, {count:,} replicates, seed {run.seed}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,12 +251,13 @@ def likelihood_ratio_test(
     gain = (
         null.fitted.estimate.deviance
         - full.fitted.estimate.deviance
-        + 2 * dof * np.log(null.units.scale / full.units.scale)
+        + 2 * dof * np.log(null.units.scale / full.units.scale) * (null.design.family is None)
     )
     # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
-    observed = float(np.where(gain[0] < 100 * dof * np.finfo(float).eps + 1e-9, 0, gain[0]))
-    null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + 1e-9] = 0
+    tie = 1e-5 if null.design.family else 1e-9
+    observed = float(np.where(gain[0] < 100 * dof * np.finfo(float).eps + tie, 0, gain[0]))
+    null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + tie] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
     return Comparison(
-        observed, _p_value(null_values, observed), null_values, status_series(status), df, reml, choice.name, seed
+        observed, _p_value(null_values, observed), null_values, status_series(status, full), df, reml, choice.name, seed
     )

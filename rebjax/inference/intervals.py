@@ -7,13 +7,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.errors import InputError, suggestion
+from rebjax.numerics.special import special_functions
 
 # Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
 _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
@@ -63,6 +63,24 @@ def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Fl
     return namespace(evidence.replicates).where(enough[:, None], interval(method, evidence, level), np.nan)
 
 
+def unbounded(replicates: Floats, separated: Flags) -> Floats:
+    """(T, B), with the values that ran away in the (B,) separated replicates made infinite.
+
+    A search stops somewhere on its way to infinity, far beyond all the replicates that have an estimate.
+    """
+    xp, usual = namespace(replicates), ~separated & namespace(replicates).isfinite(replicates)
+    low, high = (
+        xp.where(usual, replicates, np.inf).min(axis=-1, keepdims=True),
+        xp.where(usual, replicates, -np.inf).max(axis=-1, keepdims=True),
+    )
+    margin = xp.where(high > low, (high - low) / 2, np.nan)
+    return xp.where(
+        separated & (replicates > high + margin),
+        np.inf,
+        xp.where(separated & (replicates < low - margin), -np.inf, replicates),
+    )
+
+
 def finite_mean(values: Floats) -> Floats:
     """(T,) means of the finite values; NaN where there are none."""
     xp = namespace(values)
@@ -97,17 +115,9 @@ def _quantiles(values: Floats, probabilities: Floats) -> Floats:
     position = probabilities * last
     below = xp.clip(xp.floor(xp.nan_to_num(position)).astype("int32"), 0, last)
     low, high = (xp.take_along_axis(ordered, xp.minimum(below + k, last), axis=-1) for k in (0, 1))
-    return xp.where((high == low) | xp.isinf(low), low + 0 * position, low + (position - below) * (high - low))
-
-
-def _special(values: Floats) -> ModuleType:
-    if isinstance(values, np.ndarray):
-        import scipy.special
-
-        return scipy.special
-    import jax.scipy.special
-
-    return jax.scipy.special
+    return xp.where(
+        (high == low) | xp.isinf(low) | (position == below), low + 0 * position, low + (position - below) * (high - low)
+    )
 
 
 def _percentile(evidence: Evidence, tails: Floats) -> Floats:
@@ -125,7 +135,7 @@ def _normal(evidence: Evidence, tails: Floats) -> Floats:
     sd = xp.sqrt(
         finite_mean((evidence.replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
     ).astype(tails.dtype)
-    return 2 * evidence.estimate[:, None] - mean + _special(tails).ndtri(tails) * sd[:, None]
+    return 2 * evidence.estimate[:, None] - mean + special_functions(tails).ndtri(tails) * sd[:, None]
 
 
 def _shortest(evidence: Evidence, tails: Floats) -> Floats:
@@ -141,7 +151,7 @@ def _shortest(evidence: Evidence, tails: Floats) -> Floats:
 
 def _bca(evidence: Evidence, tails: Floats) -> Floats:
     """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
-    xp, special = namespace(tails), _special(tails)
+    xp, special = namespace(tails), special_functions(tails)
     replicates, estimate = evidence.replicates, evidence.estimate[:, None]
     count = xp.maximum(_count(replicates), 1).astype(tails.dtype)
     below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
@@ -187,11 +197,11 @@ def _expanded(evidence: Evidence, tails: Floats) -> Floats:
     xp = namespace(tails)
     squares = xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan) ** 2
     inverse_dof = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None] / 2
-    z, v = _special(tails).ndtri(tails), xp.minimum(inverse_dof, 0.5)
+    z, v = special_functions(tails).ndtri(tails), xp.minimum(inverse_dof, 0.5)
     # The t quantile by Fisher's expansion in 1 / dof, since JAX has no inverse of its distribution.
     terms = (xp.polyval(xp.asarray(numerator, dtype=z.dtype), z**2) / divisor for numerator, divisor in _FISHER)
     quantile = z * sum(term * v**power for power, term in enumerate(terms))
-    return _studentized(evidence, _special(tails).ndtr(quantile))
+    return _studentized(evidence, special_functions(tails).ndtr(quantile))
 
 
 def _double(evidence: Evidence, tails: Floats) -> Floats:

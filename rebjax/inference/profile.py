@@ -70,7 +70,7 @@ class _Centre(NamedTuple):
         inverse = np.zeros((len(start), *start.shape))
         block = (vectors / np.abs(values).clip(min=0.5)[:, None]) @ vectors.swapaxes(1, 2) * scale
         inverse[:k, :k] = np.moveaxis(block, 0, -1)
-        if with_coefficients:
+        if k < len(start):
             inverse[k:, k:] = surface.at(start).vcov / 2
         return cls(with_coefficients, surface.at(point).deviance, start, inverse)
 

@@ -12,8 +12,9 @@ from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, listing
 from rebjax.inference.ingredients import adjusted
-from rebjax.inference.intervals import finite_mean
+from rebjax.inference.intervals import finite_mean, unbounded
 from rebjax.inference.replay import require_same
+from rebjax.models.estimates import SEPARATED
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,12 @@ class Replicated:
     def values(self) -> np.ndarray:
         """(B, columns)."""
         return np.hstack([self.adjusted[0], *self.derived_values]) if self.derived else self.adjusted[0]
+
+    @cached_property
+    def with_infinities(self) -> np.ndarray:
+        """`values`, with whatever ran away in a separated replicate made infinite."""
+        is_separated = self.status == SEPARATED
+        return np.asarray(unbounded(self.values.T, is_separated)).T if is_separated.any() else self.values
 
     def derive(self, function: Any) -> Replicated:
         statistic = prepare_statistic(function, self.run.problem, "derive", taken=self.columns)

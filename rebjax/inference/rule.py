@@ -8,6 +8,7 @@ wherever that can tell it something. The constants were chosen by simulation.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ from rebjax.inference.profile import profile_limits
 from rebjax.inference.support import Support
 from rebjax.inference.terms import Fits, Terms
 from rebjax.inference.wald import wald_limits
+from rebjax.models.generalized import Generalized
+from rebjax.models.generalized.likelihood import LEAST_ALPHA
 
 ENOUGH_CLUSTERS = 10
 _LONG_END, _SHORT_END, _FOR_EXCESS = 1.6, 0.93, 5.0  # see `_stretched`
@@ -44,6 +47,17 @@ class Verdict(NamedTuple):
 
 
 def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
+    terms = replace(terms, inverts=True)
+    verdict = _decide(method, fits, terms, level, resample)
+    inverses = verdict.limits[terms.inverted]
+    verdict.limits[terms.inverted] = np.where(inverses <= 2 * LEAST_ALPHA, np.inf, 1 / inverses.clip(min=LEAST_ALPHA))[
+        :, ::-1
+    ]
+    verdict.limits[terms.inverted, 0] = verdict.limits[terms.inverted, 0].clip(max=1 / LEAST_ALPHA)
+    return verdict
+
+
+def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
     support, normality = Support.of(fits, terms), Normality.of(fits)
     cutoff = np.where(terms.smooth[:, None], scipy.special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
     if method != "auto":
@@ -51,17 +65,20 @@ def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resamp
         limits = wald_limits(fits, terms, level, terms.smooth) if is_wald else profile_limits(fits, terms, cutoff)
         return Verdict(limits, np.full(cutoff.shape, method, object), support, normality)
 
-    (per_cluster, direction), linear = _outermost_source(fits, terms), terms.linear[:, None]
-    units = support.clusters * per_cluster
-    bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
-    limits = profile_limits(fits, terms, np.where(linear, np.nan, cutoff * bartlett))
+    (per_cluster, direction), model = _outermost_source(fits, terms), fits.problem.model
+    units, linear = support.clusters * per_cluster, terms.linear[:, None] & (fits.problem.design.family is None)
+    if isinstance(model, Generalized):
+        limits = profile_limits(fits, terms, _cutoffs_of_counts(model, fits, terms, level, cutoff, units))
+    else:
+        bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
+        limits = profile_limits(fits, terms, np.where(linear, np.nan, cutoff * bartlett))
     if linear.any():
         limits = np.where(linear[:, None], wald_limits(fits, terms, level, terms.linear, cautious=True), limits)
     methods = np.broadcast_to(np.where(linear, "wald", "profile"), cutoff.shape).astype(object)
 
     estimate = terms.values(fits.vector)[:, None]
     for recipe, wanted in _recipes(fits, terms, support.clusters >= ENOUGH_CLUSTERS, normality.doubted):
-        if wanted.any():
+        if (wanted := wanted & ~terms.inverted[:, None]).any():
             found = resample(recipe, np.any(wanted, axis=0))
             if recipe.interval == "studentized":
                 found = _stretched(found, limits, estimate, direction * normality.doubted, units)
@@ -71,13 +88,33 @@ def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resamp
     return Verdict(limits.clip(*terms.bounds[:, :, None, None]), methods, support, normality)
 
 
+def _cutoffs_of_counts(
+    model: Generalized, fits: Fits, terms: Terms, level: float, plain: np.ndarray, units: np.ndarray
+) -> np.ndarray:
+    """(terms, B). Counts have no REML, so these also allow for the coefficients that the variances' estimates ignore."""
+    layout, fixed = model.layout, terms.nearby_gradients(fits.vector)[:, : len(fits.estimate.gamma)]
+    fixed = np.where(terms.with_coefficients[:, None, None], np.nan_to_num(fixed), 0)
+    dof = model.working(fits.sample, fits.estimate).degrees_of_freedom(
+        fixed, model.coefficient_covariance(fits.sample, fits.estimate)
+    )
+    # Bartlett's factor for the variance of a regression on this many columns.
+    between = (layout.unit_sums(layout.x, 0) ** 2 / layout.unit_sums(layout.mask, 0)[:, None]).sum()
+    bartlett = np.where(
+        terms.linear[:, None], 1, 1 + (3 * between**2 + 6 * between + 2) / (6 * units.clip(min=between + 1))
+    )
+    return np.maximum(plain * bartlett, scipy.special.stdtrit(dof.clip(max=1e10), (1 + level) / 2) ** 2)
+
+
 def _recipes(fits: Fits, terms: Terms, is_many: np.ndarray, doubted: np.ndarray) -> Iterator[tuple[Recipe, np.ndarray]]:
     """Each bootstrap, with the (terms, B) intervals that must hold it."""
     model, smooth, with_coefficients = fits.problem.model, terms.smooth[:, None], terms.with_coefficients[:, None]
     if model.layout.structure.has_clusters:
         yield Recipe(schemes.choose("cluster"), "studentized"), smooth & is_many & (doubted | with_coefficients)
     else:
-        yield Recipe(schemes.FOR_UNEQUAL_SPREAD, "studentized"), is_many & doubted & with_coefficients
+        robust = (
+            schemes.FOR_UNEQUAL_SPREAD if schemes.FOR_UNEQUAL_SPREAD.applies(model) else schemes.of_residuals(model)
+        )
+        yield Recipe(robust, "studentized"), is_many & doubted & with_coefficients
         yield Recipe(schemes.of_residuals(model), "studentized"), smooth & is_many & doubted & ~with_coefficients
     yield Recipe(schemes.of_residuals(model), "percentile"), smooth & ~is_many & doubted & ~terms.linear[:, None]
 
@@ -114,7 +151,7 @@ def _outermost_source(fits: Fits, terms: Terms) -> tuple[np.ndarray, np.ndarray]
     counts = np.array([*problem.layout.structure.units, len(problem.position)])
     level = np.array([*(level for level, _, _ in problem.parameters.entries), len(counts) - 1])
     moves = np.nan_to_num(terms.gradients(vector) * vector)[:, problem.parameters.n_fixed :][:, : len(level)]
-    sources = np.stack([moves[:, level == k].sum(axis=1) for k in range(len(counts))], axis=1)
+    sources = np.stack([moves[:, level[: moves.shape[1]] == k].sum(axis=1) for k in range(len(counts))], axis=1)
     first = (np.abs(sources) > 1e-9 * np.abs(sources).max(axis=1, keepdims=True)).argmax(axis=1)
     # Without outermost clusters, a level's units are their own, and rows belong to those of the last level.
     clusters = counts[0] if problem.design.has_clusters else np.append(counts[:-1], counts[-2])

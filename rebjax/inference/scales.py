@@ -45,7 +45,8 @@ def _far_flung(problem: Problem) -> np.ndarray:
         factors.append(np.linalg.norm(to_user, axis=1)[:, None] * draws)
     for j, (level, a, b) in enumerate(parameters.entries):
         params[:, p + j] = (factors[level][:, a] * factors[level][:, b]).sum(axis=1)
-    params[:, parameters.roles.variances[-1]] *= 10 ** generator.uniform(-8, 8, _PROBES)
+    if parameters.roles.residual is not None:
+        params[:, parameters.roles.residual] *= 10 ** generator.uniform(-8, 8, _PROBES)
     for j, lower, upper in parameters.roles.ranges:
         params[:, j] = generator.uniform(max(lower, -1e4), min(upper, 1e4), _PROBES)
     return params

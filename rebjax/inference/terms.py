@@ -62,6 +62,9 @@ class Terms:
 
     problem: Problem
     functions: tuple[Function, ...] = ()
+    inverts: bool = (
+        False  # a parameter that `is_reciprocal` is replaced by one over it, which has an interval at its edge
+    )
 
     @property
     def names(self) -> list[str]:
@@ -73,22 +76,37 @@ class Terms:
         own = [np.broadcast_to(np.reshape(f.bounds, (2, -1)), (2, len(f.columns))) for f in self.functions]
         return np.hstack([self.problem.parameters.bounds, *own])
 
+    @cached_property
+    def inverted(self) -> np.ndarray:
+        """(terms,)."""
+        extras, flags = self.problem.model.extras, np.zeros(len(self.names), bool)
+        flags[len(self.problem.params) - len(extras) : len(self.problem.params)] = [e.is_reciprocal for e in extras]
+        return flags & self.inverts
+
+    def _params(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (parameters, B) values, and their derivatives in the parameters as they are reported."""
+        params, inverted = np.asarray(self.problem.units.params(vector)), self.inverted[: len(vector)]
+        slopes = np.ones_like(params)
+        params[inverted] = 1 / params[inverted]
+        slopes[inverted] = -(params[inverted] ** 2)
+        return params, slopes
+
     def values(self, vector: np.ndarray) -> np.ndarray:
         """(terms, B). Whatever depends on more than the parameters is NaN."""
         params = np.asarray(self.problem.units.params(vector))
-        return np.vstack([params, *(f.on_params(self.problem, params.T).T for f in self.functions)])
+        return np.vstack([self._params(vector)[0], *(f.on_params(self.problem, params.T).T for f in self.functions)])
 
     def gradients(self, vector: np.ndarray) -> np.ndarray:
         """(terms, parameters, B)."""
-        transform = np.asarray(self.problem.units.transform)
-        own = np.broadcast_to(transform[..., None], (*transform.shape, vector.shape[1]))
+        own = np.asarray(self.problem.units.transform)[..., None] * self._params(vector)[1][:, None]
         return np.concatenate([own, self._of_functions(vector)]) if self.functions else own
 
     def each(self, vector: np.ndarray, term: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (B,) values and (parameters, B) derivatives of one term for each column of `vector`."""
         units, count, lanes = self.problem.units, len(vector), np.arange(len(term))
         own, others = term.clip(max=count - 1), np.flatnonzero(term >= count)
-        values, gradients = np.asarray(units.params(vector))[own, lanes], np.asarray(units.transform)[own].T
+        values, slopes = (part[own, lanes] for part in self._params(vector))
+        gradients = np.asarray(units.transform)[own].T * slopes
         if len(others):
             values[others] = self.values(vector[:, others])[term[others], lanes[: len(others)]]
             gradients[:, others] = self._of_functions(vector[:, others])[
@@ -109,9 +127,9 @@ class Terms:
         return np.where(lacking, self.gradients(self.inside(vector, 1e-3)), gradients) if lacking.any() else gradients
 
     def inside(self, vector: np.ndarray, share: float) -> np.ndarray:
-        """With a share of the residual variance added to each variance."""
-        variances, moved = list(self.problem.parameters.roles.variances), vector.copy()
-        moved[variances] += share * vector[variances[-1]]
+        """With a share of the residual variance, which for counts is 1, added to each variance."""
+        roles, moved = self.problem.parameters.roles, vector.copy()
+        moved[list(roles.variances)] += share * (1 if roles.residual is None else vector[roles.residual])
         return moved
 
     @cached_property

@@ -54,13 +54,17 @@ def _dof(variance: np.ndarray, doubt: np.ndarray) -> np.ndarray:
 def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, cautious: bool = False) -> np.ndarray:
     """(terms, 2, B); NaN for the terms that are not `wanted`.
 
-    A term with a coefficient in it gets Student's t, a variance a scaled chi-squared, and any other the normal.
+    A term with a coefficient in it gets Student's t (for counts the normal), a variance a scaled chi-squared, and any other the normal.
     `cautious` takes the degrees of freedom from the expected information where those are fewer.
     """
     vector, p, tails = fits.vector, fits.problem.parameters.n_fixed, np.array([[1 - level], [1 + level]]) / 2
     estimate, (lowest, highest) = terms.values(vector)[wanted], terms.bounds[:, wanted]
     fixed, other = np.split(terms.nearby_gradients(vector)[wanted], [p], axis=1)
-    of_fixed, dof = satterthwaite(fits, fixed) if fixed.any() else (0 * estimate, 0 * estimate + np.inf)
+    of_fixed, dof = 0 * estimate, 0 * estimate + np.inf
+    if fixed.any() and fits.problem.design.family:
+        of_fixed = _quadratic(fixed, fits.problem.model.coefficient_covariance(fits.sample, fits.estimate))
+    elif fixed.any():
+        of_fixed, dof = satterthwaite(fits, fixed)
     variance, dof = of_fixed, np.minimum(dof, _expected_dof(fits, fixed)) if cautious else dof
     if other.any():
         covariance = fits.problem.model.inverse_information(fits.sample, fits.estimate)

@@ -69,7 +69,7 @@ class Autoregressive(Gaussian[_Plan]):
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         columns = _columns(layout)
-        estimate, search = first_fit(layout, _objective(layout, columns, sample), n_free=1)
+        estimate, search = first_fit(layout, _objective(layout, columns, sample), free=1)
         return cls(layout, _Plan(columns, search)), _with_rho(estimate)
 
     def footprint(self, demand: Demand, by_products: bool) -> int:

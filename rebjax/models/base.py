@@ -18,6 +18,7 @@ from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch, Tree
 from rebjax.models.surface import Surface
+from rebjax.numerics.streams import Streams
 
 Plan = TypeVar("Plan")
 
@@ -29,6 +30,7 @@ class Extra(NamedTuple):
     lower: float
     upper: float
     meaning: str  # for the summary
+    is_reciprocal: bool = False  # one over it is like a variance, which may be zero
 
 
 class Demand(NamedTuple):
@@ -96,6 +98,10 @@ class Model(ABC, Generic[Plan]):
         """On the host: `predicted_effects`, each over its standard deviation; NaN where that is zero."""
 
     @abstractmethod
+    def respond(self, effects: tuple[Floats, ...], estimate: Estimate, streams: Streams) -> Sample:
+        """Draw responses from the model's own law, given each level's (units, q, B) effects."""
+
+    @abstractmethod
     def _on(self, layout: Layout) -> Self:
         """This model on a resample of its rows."""
 
@@ -113,6 +119,14 @@ class Model(ABC, Generic[Plan]):
 
     @abstractmethod
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    def origin(self, estimate: Estimate) -> Floats:
+        """The part of gamma that can be taken out of the responses, with no other effect on their fits."""
+        return estimate.gamma
+
+    def moved(self, gamma: Floats) -> Self:
+        """On the host: the model that measures from this (p, 1) gamma. Responses that hold their origin need nothing."""
+        return self
 
     def colour(self, innovations: Floats, estimate: Estimate) -> Floats:
         """Give (rows, B) independent values the errors' correlation."""

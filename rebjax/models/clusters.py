@@ -73,3 +73,14 @@ def precisions(own: Floats, factor: Floats, change: Floats | None = None) -> tup
         covariance = covariance + product(product(own, change), transposed(own))
     precision, logs = invert(covariance)
     return precision, stored(product(transposed(own), precision)), logs
+
+
+def conditionals(own: Floats, factor: Floats, change: Floats | None) -> tuple[Floats, Floats, Floats]:
+    """From the stack of Z'Z: the effects' covariance given the data, (I + Z'Z Psi)^-1, and the log-determinants."""
+    inverse, logs = invert(identity(own) + product(transposed(factor), stored(product(own, factor))))
+    conditional = stored(product(stored(product(factor, inverse)), transposed(factor)))
+    reader = identity(own) - product(own, conditional)
+    if change is not None:
+        conditional = conditional + product(product(transposed(reader), change), reader)
+        reader = identity(own) - product(own, conditional)
+    return conditional, stored(reader), logs

@@ -9,8 +9,8 @@ import numpy as np
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.models.layout import Structure
 
-STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient")
-OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(4)
+STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "separated")
+SEPARATED, OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(-1, 4)  # the codes below NOT_CONVERGED are kept
 
 
 class Estimate(NamedTuple):
@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
 
     gamma: Floats  # (p, B) coefficients of `Layout.x`
     factors: tuple[Floats, ...]  # per level (q, q, B): the covariance is sigma2 * factor @ factor.T
-    sigma2: Floats  # (B,)
+    sigma2: Floats  # (B,) 1 for counts, where it is no parameter
     deviance: Floats  # (B,) -2 log-likelihood, or the REML criterion
     status: Integers  # (B,)
     extras: tuple[Floats, ...] = ()  # (B,) for each of the model class's further parameters
@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
         """(parameters, B): coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
         matrices = [self.covariance(level) for level in range(structure.depth)]
         variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
-        variances += [self.sigma2, *self.extras]
+        variances += [*[self.sigma2] * (structure.family is None), *self.extras]
         xp = namespace(self.gamma)
         return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
 

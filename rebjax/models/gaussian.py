@@ -16,11 +16,13 @@ from rebjax.models.base import Model, Plan, Studentizing
 from rebjax.models.estimates import SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
-from rebjax.models.samples import Sample
+from rebjax.models.samples import Sample, Stretch
+from rebjax.models.sources import standardised
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
 from rebjax.numerics.stacks import product, summed_product, total, transposed
+from rebjax.numerics.streams import Streams
 
 
 class Gaussian(Model[Plan]):
@@ -42,14 +44,18 @@ class Gaussian(Model[Plan]):
         """Per level (units, q, q, B): Z' V^-1 Z."""
 
     def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
-        standardised, precisions = [], self._unit_precisions(sample, estimate)
-        for level, (effects, precision) in enumerate(zip(self._predicted_effects(sample, estimate), precisions)):
-            covariance = estimate.covariance(level)[None]
-            variances = (product(covariance, precision) * covariance).sum(axis=2) / estimate.sigma2
-            standardised.append(
-                effects / np.sqrt(np.where(variances > 1e-12 * variances.max(axis=0), variances, np.nan))
-            )
-        return list(map(np.asarray, standardised))
+        return standardised(
+            estimate, self._predicted_effects(sample, estimate), self._unit_precisions(sample, estimate)
+        )
+
+    def respond(self, effects: tuple[Floats, ...], estimate: Estimate, streams: Streams) -> Sample:
+        layout, sigma = self.layout, namespace(estimate.sigma2).sqrt(estimate.sigma2)
+
+        def errors_in(part: Stretch) -> Floats:
+            mask = part.rows(layout.mask)
+            return part.of(streams).normal(len(mask), mask.dtype) * (sigma * mask[:, None])
+
+        return self.sample_of(errors_in, effects, estimate)
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)

@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
-from rebjax.design import Design
-from rebjax.design.basis import weighted
+from rebjax.design.family import Family
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.padding import capacity, padded, places
+from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.rows import shift, take
 from rebjax.numerics.stacks import total
-from rebjax.numerics.streams import SLOT, TWO_PER_WORD
+from rebjax.numerics.streams import TWO_PER_WORD
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Structure:
     weighted: bool = False  # each row was multiplied by the root of its weight
     crossed: bool = False
     has_clusters: bool = True  # the first level contains all the others
+    family: Family | None = None  # of counts
+    most_trials: int | None = None  # a bound on those of a row, if it is small
 
     @property
     def depth(self) -> int:
@@ -77,6 +79,14 @@ class Structure:
         return gradient[:, rows, columns] * (1 + (rows != columns)).astype(gradient.dtype)[:, None]
 
 
+class Counted(NamedTuple):
+    """What counts need besides. The linear predictor is offset + scale * (X gamma + Z u)."""
+
+    offset: Floats  # (rows,)
+    trials: Floats  # (rows,) 1 for a family without any, and 0 on padding
+    scale: Floats  # ()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:
@@ -91,6 +101,12 @@ class Layout:
     slots: Groups  # into innermost clusters
     parents: tuple[Groups, ...]  # for each level but the first: its units into those of the level above
     structure: Structure = field(metadata={"static": True})
+    of_counts: Counted | None = None
+
+    @property
+    def counted(self) -> Counted:
+        assert self.of_counts is not None
+        return self.of_counts
 
     @property
     def width(self) -> int:
@@ -117,7 +133,9 @@ class Layout:
             largest *= 4
         parents = tuple(above.padded(*pair) for above, *pair in zip(self.parents, units[1:], units))
         sizes, structure = padded(self.sizes, units[-1]), replace(self.structure, units=units, largest=largest)
-        return Layout(x, z, mask, real, self.counts, sizes, self.slots.padded(n_slots, units[-1]), parents, structure)
+        counted = self.of_counts and Counted(*(padded(v, len(mask)) for v in self.counted[:2]), self.counted.scale)
+        slots = self.slots.padded(n_slots, units[-1])
+        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted)
 
     def exists(self, level: int) -> Flags:
         """(units,): which of a level's units are real."""
@@ -207,6 +225,10 @@ class Layout:
                 part = part + column[:, None] * self.to_rows(values[:, j], level)
         return part
 
+    def predictor(self, gamma: Floats, effects: tuple[Floats, ...] = ()) -> Floats:
+        """(rows, B) linear, of counts."""
+        return self.counted.offset[:, None] + self.counted.scale * (self.x @ gamma + self.random_part(effects))
+
     def follows(self) -> Floats:
         """(rows, 1): 1 where a row continues the cluster of the row before it."""
         cluster = self.row_clusters + 1
@@ -237,48 +259,3 @@ class CrossedLayout(Layout):
 
     def unit_sums(self, values: Floats, level: int) -> Floats:
         return self.cluster_sums(values) if level == len(self.memberships) else self.memberships[level].sums(values)
-
-
-def lay_out(design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool) -> tuple[Layout, np.ndarray]:
-    """The layout and each data row's place in it. `Q` is the standard X, and `random` standardises each Z."""
-    levels = design.levels
-    z = weighted(np.hstack([level.Z @ T for level, T in zip(levels, random)]), design.roots)
-    codes = levels[-1].codes
-    if design.sequence is None:
-        # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
-        ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
-        others = [level.codes for level in levels[:-1]] * design.is_crossed
-        order = np.lexsort((ties[0] + ties[1], *others, design.y - design.offset, codes))
-    else:
-        order = np.lexsort((design.sequence, codes))
-    sizes = np.bincount(codes)
-    n_slots = -(-sizes // SLOT)
-    real = places(sizes, n_slots * SLOT)
-    position = real[np.argsort(order)]
-
-    def placed(values: np.ndarray) -> np.ndarray:
-        result = np.zeros((n_slots.sum() * SLOT, *values.shape[1:]))
-        result[position] = values
-        return result
-
-    structure = Structure(
-        blocks=tuple(level.blocks for level in levels),
-        units=tuple(len(level.labels) for level in levels),
-        largest=int(sizes.max()),
-        intercept_only=design.has_one_intercept,
-        reml=reml,
-        weighted=design.roots is not None,
-        crossed=design.is_crossed,
-        has_clusters=design.has_clusters,
-    )
-    slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
-    pairs = (
-        [(levels[0], level) for level in levels[1:]] * design.has_clusters if design.is_crossed else pairwise(levels)
-    )
-    parents = tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
-    mask, counts = placed(np.ones(len(codes))), np.array([*structure.units, len(codes)], np.int32)
-    fields = placed(Q), placed(z), mask, real, counts, sizes.astype(float), slots, parents, structure
-    if not design.is_crossed:
-        return Layout(*fields), position
-    memberships = (Groups.of(placed(level.codes + 1).astype(np.int32) - 1, len(level.labels)) for level in levels[:-1])
-    return CrossedLayout(*fields, tuple(memberships)), position

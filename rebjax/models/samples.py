@@ -56,6 +56,7 @@ class Sample(NamedTuple):
     tree: Tree | None = None
     keeps_units: bool = False  # the tree copies rows alone, and each unit is itself
     errors_in: Callable[[Stretch], Floats] | None = None  # draws some of `errors` alone, for a model that needs no more
+    drawn: tuple[Floats, ...] | None = None  # the effects behind counts, which are wholly in `errors`
 
     def response(self, layout: Layout) -> Floats:
         values = self.errors

@@ -70,12 +70,13 @@ def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats, 
     return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2, memory))
 
 
-def best_fits(layout: Layout, objective: Objective, search: Search) -> Estimate:
-    """The estimates, with the free parameters as their extras."""
+def best_fits(layout: Layout, objective: Objective, search: Search, n_roots: int = 0) -> Estimate:
+    """The estimates, with the free parameters as their extras. The last `n_roots` of those are roots of variances."""
     xp, structure = namespace(objective.squares), layout.structure
     is_double, k = layout.x.dtype == np.float64, len(search.starts.theta)
-    negligible = (1e-3 if is_double else 3e-2) * unit_scales(layout, k)
-    same_block = _same_block(structure, k).astype(layout.x.dtype)
+    is_root = np.arange(k) >= k - n_roots
+    negligible = _negligible(layout) * (unit_scales(layout, k) + is_root[:, None].astype(layout.x.dtype) / 10)
+    same_block = (_same_block(structure, k) | np.diag(is_root)).astype(layout.x.dtype)
 
     def snap(theta: Floats) -> Floats:
         """With the blocks that are all but zero made zero."""
@@ -86,15 +87,24 @@ def best_fits(layout: Layout, objective: Objective, search: Search) -> Estimate:
     evaluate = partial(point_at, objective, search.embeddings)
     point, converged = minimise(evaluate, search.starts, batch, snap, search.turns)
     (gamma, sigma2, _), (factors, free) = point.extras, factors_of(search.embeddings, point.theta)
-    singular = xp.zeros(batch, bool)
-    for level, factor in enumerate(factors):
-        least = negligible[structure.all_entries.index((level, 0, 0))] * (0.1 if is_double else 0.3)
-        singular |= _has_eigenvalue_below(factor[None] / least)
+    singular = xp.stack(on_boundary(layout, factors)).any(axis=0)
     resolved = sigma2 * objective.dof > 1e3 * xp.finfo(sigma2.dtype).eps * objective.squares
     if objective.amplification and not is_double:
         resolved &= objective.amplification(factors) < _SINGLE_AMPLIFICATION
     status = status_of(converged & resolved, singular, objective.deficient)
     return Estimate(gamma, tuple(factors), sigma2, point.value, status, tuple(free))
+
+
+def on_boundary(layout: Layout, factors: Sequence[Floats]) -> list[Flags]:
+    """(B,) for each level: whether its covariance is singular."""
+    entries, share = layout.structure.all_entries, 0.1 if layout.x.dtype == np.float64 else 0.3
+    least = share * _negligible(layout) * unit_scales(layout, len(entries))
+    return [_has_eigenvalue_below(f[None] / least[entries.index((level, 0, 0))]) for level, f in enumerate(factors)]
+
+
+def _negligible(layout: Layout) -> float:
+    """A root below this many `unit_scales` is tried as zero."""
+    return 1e-3 if layout.x.dtype == np.float64 else 3e-2
 
 
 def _same_block(structure: Structure, k: int) -> np.ndarray:

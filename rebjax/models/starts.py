@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,9 +22,25 @@ _LANES = 32  # of one evaluation for the Hessian
 _UNEQUAL, _FEW = 0.1, 15
 
 
-def first_fit(layout: Layout, objective: Objective, n_free: int = 0, is_dear: bool = False) -> tuple[Estimate, Search]:
-    """`objective` is that of the observed response. If an evaluation `is_dear`, it gets fewer starts."""
-    structure = layout.structure
+class Free(NamedTuple):
+    """Free parameters that all searches start from one place."""
+
+    start: np.ndarray
+    step: float  # the diagonal of their inverse Hessian
+    n_roots: int  # the last of them are roots of variances
+
+
+def first_fit(
+    layout: Layout, objective: Objective, free: Free | int = 0, is_dear: bool = False
+) -> tuple[Estimate, Search]:
+    """`objective` is that of the observed response. If an evaluation `is_dear`, it gets fewer starts.
+
+    `free` may just count the free parameters, whose starts are then spread as the others are.
+    """
+    structure, (n_free, n_roots) = (
+        layout.structure,
+        (free, 0) if isinstance(free, int) else (len(free.start), free.n_roots),
+    )
     k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout)
     turns, generator = np.array(150 + 10 * k, np.int32), np.random.default_rng(0)
     count = _RANDOM_STARTS if is_rugged and k <= 30 else 2
@@ -31,10 +48,11 @@ def first_fit(layout: Layout, objective: Objective, n_free: int = 0, is_dear: bo
     thetas = np.hstack([_spread_starts(layout, k)[:, : None if is_rugged and k <= 30 else 2], random])
     thetas = thetas[:, : 3 if is_rugged else 1] if is_dear else thetas
     plain = tuple(embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks))
-    inverse = np.eye(k)[:, :, None] * _first_steps(layout, thetas)
+    thetas, steps = _with_steps(layout, thetas, free)
+    inverse = np.eye(k)[:, :, None] * steps
     search = Search(plain, Starts(thetas, inverse, thetas[:, :0], thetas[:, :0], np.array(0, np.int32)), turns)
     with np.errstate(all="ignore"):
-        estimates = best_fits(layout, objective, search)
+        estimates = best_fits(layout, objective, search, n_roots)
         best = np.argmin(np.where(estimates.status < NOT_CONVERGED, estimates.deviance, np.inf))
         estimate = jax.tree.map(lambda values: values[..., [best]], estimates)
         if estimate.status[0] >= NOT_CONVERGED:
@@ -42,10 +60,11 @@ def first_fit(layout: Layout, objective: Objective, n_free: int = 0, is_dear: bo
         estimate = estimate._replace(factors=tuple(_on_boundary(layout, estimate)))
         embeddings, start = _principal_axes(layout, estimate.factors, np.full(structure.depth, _INSIDE))
         start = np.append(start, estimate.extras)
+        start[k - n_roots :] = np.abs(start[k - n_roots :]).clip(min=_INSIDE / 4)
         inverse = _inverse_hessian(objective, embeddings, start, structure)
-    others = _spread_starts(layout, k)
+    others, steps = _with_steps(layout, _spread_starts(layout, k), free)
     wanted = np.array(others.shape[1] * is_rugged, np.int32)
-    starts = Starts(start[:, None], inverse[:, :, None], others, _first_steps(layout, others), wanted)
+    starts = Starts(start[:, None], inverse[:, :, None], others, steps, wanted)
     return estimate, Search(embeddings, starts, turns)
 
 
@@ -110,13 +129,17 @@ def _spread_starts(layout: Layout, k: int) -> np.ndarray:
     return np.transpose(starts)
 
 
-def _first_steps(layout: Layout, thetas: np.ndarray) -> np.ndarray:
-    """A diagonal inverse Hessian for each start, as if each unit's effect were observed with the error of a mean."""
+def _with_steps(layout: Layout, thetas: np.ndarray, free: Free | int) -> tuple[np.ndarray, np.ndarray]:
+    """Starts, with diagonal inverse Hessians as if each unit's effect were observed with the error of a mean."""
     structure, k = layout.structure, len(thetas)
     counts = np.array([structure.units[level] for level, _, _ in structure.all_entries])
     counts = np.append(counts, [layout.sizes.sum()] * (k - len(counts)))
     scales = unit_scales(layout, k)
-    return (np.where(scales > 0, scales, 1) ** 2 + thetas**2) / (2 * counts[:, None])
+    steps = (np.where(scales > 0, scales, 1) ** 2 + thetas**2) / (2 * counts[:, None])
+    if isinstance(free, Free):
+        thetas, first = thetas.copy(), len(structure.all_entries)
+        thetas[first:], steps[first:] = free.start[:, None], free.step
+    return thetas, steps
 
 
 def _principal_axes(

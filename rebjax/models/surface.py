@@ -85,15 +85,20 @@ class Surface:
 
     def pull_back(self, point: np.ndarray, height: Height, gradient: np.ndarray) -> np.ndarray:
         """A function's (coordinates, B) derivatives, from its (parameters, B) ones."""
-        (factors, free, held), structure, p = self._split(point), self.layout.structure, self.layout.x.shape[1]
-        slopes, k = [np.zeros((1, *factor.shape)) for factor in factors], len(structure.all_entries)
-        for (level, a, b), slope in zip(structure.all_entries, held.sigma2 * gradient[p:] / 2):
-            slopes[level][0, a, b] += slope
-            slopes[level][0, b, a] += slope
+        (factors, free, held), p = self._split(point), self.layout.x.shape[1]
+        k = len(self.layout.structure.all_entries)
         in_log_variance = (gradient * height.vector)[p : p + k + 1].sum(axis=0)
         (stretch,) = derivatives_at_zero(lambda change: self.link.to_extras(free + change), np.ones(1))
         rest = stretch * gradient[p + k + 1 :], in_log_variance, *[gradient[:p]] * self.with_coefficients
-        return np.vstack([*in_theta(self._embeddings, factors, slopes), *rest])
+        return np.vstack([*self._in_roots(factors, held.sigma2 * gradient[p:]), *rest])
+
+    def _in_roots(self, factors: list[Floats], gradient: Floats) -> list[Floats]:
+        """From derivatives that begin with those in the entries of each Psi."""
+        slopes: list[Floats] = [np.zeros((1, *factor.shape)) for factor in factors]
+        for (level, a, b), slope in zip(self.layout.structure.all_entries, gradient / 2):
+            np.asarray(slopes[level])[0, a, b] += slope
+            np.asarray(slopes[level])[0, b, a] += slope
+        return in_theta(self._embeddings, factors, slopes)
 
     def derivatives(self, point: np.ndarray, of: Callable[[Height], np.ndarray]) -> np.ndarray:
         """(n_variances, ..., B): central differences of something in each coordinate but the coefficients."""

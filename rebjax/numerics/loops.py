@@ -88,6 +88,8 @@ def _lane(batches: PyTree, b: Integers) -> PyTree:
 
 def in_turn(function: Callable[[Floats], PyTree], values: Floats, is_small: bool) -> PyTree:
     """`function` of each value. If their memory `is_small`, an accelerator takes all at once, in fewer launches."""
+    if not is_traced(values):
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, values))
     return jax.vmap(function)(values) if is_small and not on_cpu() else lax.map(function, values)
 
 

@@ -136,9 +136,12 @@ class Streams(NamedTuple):
     def start(cls, key: Words, number: Integers) -> Streams:
         return cls(jnp.stack(_unpack(_pack(*threefry(key, number.astype(jnp.uint32))))), number)
 
-    def fork(self, label: int) -> Streams:
+    def fork(self, label: Integers | int) -> Streams:
         """An independent stream. Draw from each stream once, or fork it, but not both."""
-        return Streams(jnp.stack(_unpack(_pack(*threefry(self.key, np.uint32(label))))), self.number)
+        return Streams(
+            jnp.stack(_unpack(_pack(*threefry(self.key, np.uint32(label) if isinstance(label, int) else label)))),
+            self.number,
+        )
 
     def _packed_pairs(self, count: int, per_slot: int = SLOT // 2) -> Words:
         counters = lax.iota(jnp.uint32, count)

@@ -79,28 +79,36 @@ def choose(scheme: Any) -> Choice:
 def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
     """The scheme, ready to draw on this design; or an error that names those that apply."""
     if not choice.applies(model):
-        structure = model.layout.structure
-        feature = model.dependence or f"{len(groups)} {'crossed ' * structure.crossed}grouping factors"
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
-        reason = _why_not_crossed(choice) if structure.crossed else ""
-        raise SchemeError(
-            f"The scheme {choice.name!r} is not defined for a model with {feature}{reason}. Use {others}."
-        )
+        obstacle = _obstacle(choice, model, groups)
+        raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {obstacle}. Use {others}.")
     return choice.bind(model, groups, generations)
 
 
-def _why_not_crossed(choice: Choice) -> str:
-    if choice.resamples_cases:
+def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
+    structure, of_rows = model.layout.structure, isinstance(choice, Cases) and "row" in choice.levels
+    if structure.family and not choice.resamples_cases:
+        return f"a {structure.family.name} response: it adds residuals to a mean, which would not give counts"
+    if structure.crossed and choice.resamples_cases and not (of_rows and structure.has_clusters):
         return (
-            ": resampling one factor's units ignores the other's variance, and resampling both counts the residual "
-            "variance three times"
+            "crossed factors: resampling one factor's units ignores the other's variance, and resampling both "
+            "counts the residual variance three times"
         )
-    return "" if choice.draws_effects else ": it needs independent clusters, and no factor contains the others"
+    if of_rows and (structure.crossed or structure.family):
+        feature = "crossed factors" if structure.crossed else f"a {structure.family and structure.family.name} response"
+        return f"{feature}: copies of a row would pass for variance between the clusters"
+    if structure.crossed and choice.draws_effects:
+        return "crossed factors: it gives each cluster one donor, and a row here has a cluster of each factor"
+    if structure.crossed:
+        return "crossed factors: it needs independent clusters, and no factor contains the others"
+    return model.dependence or f"{len(groups)} grouping factors"
 
 
 def default_for(model: Model, of_cases: bool = True) -> Choice:
     """The scheme of a call that names none. `of_cases` says whether the call can take a case scheme."""
     structure, fewest = model.layout.structure, min(model.layout.structure.units)
+    if structure.family:
+        return SCHEMES["parametric"]
     if structure.depth == 1:
         with suppress(SchemeError):
             SCHEMES["preb1"].bind(model, ("",))

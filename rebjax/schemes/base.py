@@ -34,7 +34,7 @@ class Scheme(ABC):
 
     `pools` and `draw` are traceable, because studies and the double bootstrap call them on the
     device. A single run calls `pools` on the host, with NumPy arrays.
-    A drawn response is relative to the fitted X beta.
+    A drawn response is relative to the fitted X beta, unless it is counts.
     """
 
     resamples_cases: ClassVar[bool] = False  # it changes which rows occur, and so has no B x N tensor
@@ -57,7 +57,7 @@ class Scheme(ABC):
 
     def applies(self, model: Model) -> bool:
         """Whether the scheme has a definition for this class of model."""
-        return model.dependence is None
+        return model.dependence is None and model.layout.structure.family is None
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         """Check the scheme against a design, and fix whatever shapes depend on it.

@@ -63,7 +63,7 @@ class Block(Scheme):
         return frozenset(name for name in holds if holds[name])
 
     def applies(self, model: Model) -> bool:
-        return model.layout.structure.depth == 1
+        return model.layout.structure.depth == 1 and model.layout.structure.family is None
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         layout = model.layout

@@ -63,8 +63,9 @@ class Cases:
         return known.get(self, f"cases({', '.join(map(str, self.levels))}{', pooled' * self.pooled})")
 
     def applies(self, model: Model) -> bool:
-        if model.layout.structure.crossed:  # `bind` takes only the factor that contains the others
-            return model.layout.structure.has_clusters and len(self.levels) == 1 and "row" not in self.levels
+        structure = model.layout.structure
+        if structure.crossed or structure.family:  # `bind` takes only the factor that contains the others
+            return structure.has_clusters and len(self.levels) == 1 and "row" not in self.levels
         return model.dependence is None or "row" not in self.levels
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
@@ -74,11 +75,9 @@ class Cases:
             raise SchemeError(f"Cases names a level twice in levels={self.levels}.")
         if depths == (0,):
             return Cluster()
-        if layout.structure.crossed:
-            raise SchemeError(
-                f"Within {groups[0]!r} the factors are crossed, so their units are not independent and cannot be "
-                "resampled as cases. Use 'cluster', which draws whole clusters of it."
-            )
+        if layout.structure.crossed or layout.structure.family:
+            fault = "the factors are crossed" if layout.structure.crossed else "counts are not resampled"
+            raise SchemeError(f"Within {groups[0]!r} {fault}, and only its own clusters can be cases. Use 'cluster'.")
         rows = np.asarray(layout.row_clusters)[layout.real]
         parents = [
             np.zeros(layout.structure.units[0], int),

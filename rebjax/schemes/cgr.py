@@ -10,6 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.models import Model
+from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
@@ -22,7 +23,8 @@ class _Pool(NamedTuple):
     size: Integers  # () of the first rows that are in it
 
 
-_Pools = tuple[tuple[list[_Pool], ...], Floats]
+_Pools = tuple[tuple[list[_Pool], ...], Floats | Estimate]
+"""Each level's blocks, and the errors; for counts, the fit to draw them from."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,9 @@ class Residual(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"own errors" if self.own_errors else "one spread"})
 
+    def applies(self, model: Model) -> bool:
+        return model.dependence is None and not (self.own_errors and model.layout.structure.family)
+
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         layout, levels = model.layout, range(len(groups))
         partial = (k for k in levels if not all(layout.reaches(k, span).all() for span in layout.structure.spans(k)))
@@ -55,9 +60,8 @@ class Residual(Scheme):
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
         layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
-        estimate = fitted.estimate._replace(gamma=xp.zeros_like(fitted.estimate.gamma))
+        estimate = fitted.estimate._replace(gamma=fitted.estimate.gamma - model.origin(fitted.estimate))
         blups = model.predicted_effects(Sample(fitted.residuals), estimate)
-        residuals = fitted.residuals - layout.random_part(blups)
         effects = []
         for level, u in enumerate(blups):
             covariance, blocks = estimate.covariance(level)[..., 0], []
@@ -68,7 +72,9 @@ class Residual(Scheme):
                     _Pool(kept_first(rows, keep) if level in self.partial else rows, keep.sum(dtype=np.int32))
                 )
             effects.append(blocks)
-        errors = _reflated(residuals, estimate.sigma2[None], layout.mask > 0)
+        if layout.structure.family:
+            return tuple(effects), estimate
+        errors = _reflated(fitted.residuals - layout.random_part(blups), estimate.sigma2[None], layout.mask > 0)
         if self.own_errors:
             # Predicting a cluster's effects spreads each large error over its neighbours, which this takes back.
             spilt = layout.cluster_sums(errors**2) * ((layout.sizes > 2) / layout.sizes.clip(min=1) ** 2)[:, None]
@@ -78,7 +84,13 @@ class Residual(Scheme):
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         effect_pools, error_pool = pools
-        layout, start, for_rows = model.layout, jnp.zeros((1, 1), jnp.int32), streams.fork(0)
+        layout, start, for_rows, effects = model.layout, jnp.zeros((1, 1), jnp.int32), streams.fork(0), []
+        for level, blocks in enumerate(effect_pools):
+            own = streams.fork(1 + level)
+            forks = [own.fork(block) for block in range(len(blocks))] if len(blocks) > 1 else [own]
+            effects.append(jnp.concatenate([_resample(*pair) for pair in zip(blocks, forks)], axis=1))
+        if isinstance(error_pool, Estimate):
+            return model.respond(tuple(effects), error_pool, for_rows)
 
         def errors_in(part: Stretch) -> Floats:
             mask, everywhere = part.rows(layout.mask), (start, start + layout.counts[-1])
@@ -86,11 +98,6 @@ class Residual(Scheme):
                 return part.rows(error_pool) * part.of(for_rows).normal(len(mask), error_pool.dtype)
             return part.of(for_rows).resample_rows(error_pool, everywhere, len(layout.real), mask)
 
-        effects = []
-        for level, blocks in enumerate(effect_pools):
-            own = streams.fork(1 + level)
-            forks = [own.fork(block) for block in range(len(blocks))] if len(blocks) > 1 else [own]
-            effects.append(jnp.concatenate([_resample(*pair) for pair in zip(blocks, forks)], axis=1))
         return Sample(errors_in(Stretch()), tuple(effects), errors_in=errors_in)
 
 

@@ -1,4 +1,4 @@
-"""Gaussian effects and errors from the fitted covariances."""
+"""Gaussian effects from the fitted covariances, and responses from the model's own law."""
 
 from __future__ import annotations
 
@@ -6,10 +6,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from rebjax.arrays import Floats
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
-from rebjax.models.samples import Sample, Stretch
+from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import cholesky
 from rebjax.numerics.streams import Streams
 from rebjax.schemes.base import Assumption, Fitted, Scheme
@@ -36,15 +35,9 @@ class Parametric(Scheme):
         return fitted.estimate._replace(factors=tuple(factor[..., None] for factor in factors))
 
     def draw(self, model: Model, pools: Estimate, streams: Streams) -> Sample:
-        layout = model.layout
-        sigma, dtype, for_rows = jnp.sqrt(pools.sigma2), layout.x.dtype, streams.fork(0)
-
-        def errors_in(part: Stretch) -> Floats:
-            mask = part.rows(layout.mask)
-            return part.of(for_rows).normal(len(mask), dtype) * (sigma * mask[:, None])
-
+        layout, sigma, dtype = model.layout, jnp.sqrt(pools.sigma2), model.layout.x.dtype
         effects = []
         for level, (factor, units) in enumerate(zip(pools.factors, layout.structure.units)):
             white = streams.fork(1 + level).normal(units * len(factor), dtype).reshape(units, len(factor), -1)
             effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(len(factor))))
-        return model.sample_of(errors_in, tuple(map(jnp.asarray, effects)), pools)
+        return model.respond(tuple(map(jnp.asarray, effects)), pools, streams.fork(0))

@@ -28,7 +28,7 @@ def check_design(design: Design, is_crossed: bool) -> None:
     require(len(set(design.columns)) == n_fixed, "two fixed effects have the same name")
     require(len(set(design.groups)) == len(design.groups), "two grouping factors have the same name")
     for level in design.levels:
-        _check_level(level)
+        _check_level(level, design.family is not None)
     require(design.is_crossed or not is_crossed, "its grouping factors are not crossed, as its header says")
     for outer, inner in () if is_crossed else pairwise(design.levels):
         parents = inner.parents_in(outer)
@@ -43,9 +43,9 @@ def check_design(design: Design, is_crossed: bool) -> None:
     _require_room(design)
 
 
-def _check_level(level: Level) -> None:
+def _check_level(level: Level, of_counts: bool) -> None:
     name, count = repr(level.name), len(level.labels)
-    require(2 <= count < len(level.codes), f"{name} has {count} units in {len(level.codes)} rows")
+    require(2 <= count < len(level.codes) + of_counts, f"{name} has {count} units in {len(level.codes)} rows")
     require(level.codes.max() < count, f"the codes of {name} go beyond its {count} labels")
     require(np.bincount(level.codes, minlength=count).all(), f"a unit of {name} has no rows")
     if level.labels.dtype.kind != "O":  # distinct labels, such as 1 and "1", can be the same once they are text
@@ -91,7 +91,13 @@ def _parameter_bounds(design: Design) -> np.ndarray:
     bounds = [free] * len(design.columns)
     for size in (size for level in design.levels for size in level.blocks):
         bounds += [variance] * size + [free] * (size * (size - 1) // 2)
-    return np.array([*bounds, variance, *[(-1.0, 1.0)] * (design.sequence is not None)]).T
+    return np.array(
+        [
+            *bounds,
+            *[variance] * (design.family is None or design.family.has_shape),
+            *[(-1.0, 1.0)] * (design.sequence is not None),
+        ]
+    ).T
 
 
 def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
@@ -129,7 +135,9 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
     overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
     serial = abs(saved[-1] - fresh[-1]) * (design.sequence is not None)
     detailed = np.max([overall, (np.abs(old - new).max() - rounding) / total, serial])
-    has_one_answer = design.has_one_intercept and design.sequence is None and design.roots is None
+    has_one_answer = (
+        design.has_one_intercept and design.sequence is None and design.roots is None and design.family is None
+    )
     belongs = detailed <= _SAME_OPTIMUM if has_one_answer else overall <= _ANOTHER_OPTIMUM
     require(belongs, "its estimates do not belong to its data")
     if detailed > _NEGLIGIBLE:
@@ -145,5 +153,6 @@ def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarra
         level.Z.T @ level.Z / len(level.Z) * problem.parameters.covariance(params, k)
         for k, level in enumerate(problem.design.levels)
     ]
-    residual = params[problem.parameters.roles.variances[-1]] / problem.design.mean_weight
+    position = problem.parameters.roles.residual
+    residual = problem.units.scale**2 if position is None else params[position] / problem.design.mean_weight
     return np.array([*(term.sum() for term in terms), residual]), 1e-13 * sum(np.abs(term).sum() for term in terms)

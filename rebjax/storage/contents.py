@@ -28,9 +28,10 @@ from rebjax.archives.schema import (
     one_of,
     whole,
 )
+from rebjax.design.family import LINKS, MOST_NODES
 from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
-from rebjax.models.estimates import STATUS_NAMES
+from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
 _MOST_EFFECTS = limits.EFFECTS.most
@@ -64,6 +65,13 @@ _SCHEMES = {
         "pooled": Nullable(FLAG),
     },
 }
+_FAMILY = {
+    "name": one_of(*LINKS),
+    "link": TEXT,
+    "n_quadrature": whole(1, MOST_NODES),
+    "is_pair": Value("true or false", lambda value: isinstance(value, bool)),
+    "success": Nullable(TEXT),
+}
 _STUDY_KEYS = ("scenario", "scheme", "interval", "term")
 
 
@@ -83,6 +91,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "levels": [{"name": name, "columns": [TEXT], "blocks": [whole(1, _MOST_EFFECTS)]}],
         "reml": Value("true or false", lambda value: isinstance(value, bool)),
         "crossed": Omissible(Value("true", lambda value: value is True)),
+        "family": Omissible(_FAMILY),
         "scheme": scheme,
         "revision": Omissible(REVISION),
         "seed": SEED,
@@ -97,7 +106,8 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
     """Check the header, and each entry on its own."""
     header = archive.header
     check_field(header, _bootstrap_header(header))
-    n_parameters = len(header["columns"]) + _count_variances(header["levels"]) + 1 + ("sequence" in archive.stored)
+    n_parameters = len(header["columns"]) + _count_variances(header["levels"]) + ("sequence" in archive.stored)
+    n_parameters += "family" not in header or header["family"]["name"] == "negative_binomial"
     n_raw = n_parameters + (len(header["statistic"]["columns"]) if header["statistic"] else 0)
     n_columns = n_raw + sum(len(function["columns"]) for function in header["derived"])
     entries = {
@@ -109,7 +119,7 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         "weights": Entry(FLOATS, ("rows",), _NOT_NEGATIVE, finite=True, optional=True),
         "observed": Entry(FLOATS, (n_columns,)),
         "replicates": Entry(FLOATS, ("replicates", n_raw)),
-        "status": Entry(INTEGERS, ("replicates",), (0, len(STATUS_NAMES) - 1)),
+        "status": Entry(INTEGERS, ("replicates",), (SEPARATED if "family" in header else OK, RANK_DEFICIENT)),
     }
     for k, level in enumerate(header["levels"]):
         entries[f"labels{k}"] = Entry(LABELS, (f"units of level {k}",))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,8 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.archives.archive import Arrays, write_archive
 from rebjax.design import Design, Level
+from rebjax.design.family import family_of
+from rebjax.design.response import in_family
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
@@ -23,6 +25,7 @@ from rebjax.runtime.settings import Settings
 from rebjax.storage.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
+_OF_COUNTS = ("is_pair", "success")
 _JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
 
 
@@ -33,6 +36,11 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         **({"crossed": True} if design.is_crossed else {}),
+        **(
+            {"family": asdict(design.family) | {name: getattr(design, name) for name in _OF_COUNTS}}
+            if design.family
+            else {}
+        ),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         "revision": 1 if run.outdated else 2,
@@ -100,7 +108,11 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     )
     fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
     fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
-    return Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
+    design = Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
+    if (saved := header.get("family")) is None:
+        return design
+    family = family_of(saved["name"], saved["link"], saved["n_quadrature"])
+    return in_family(replace(design, success=saved["success"]), family, saved["is_pair"])
 
 
 def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:

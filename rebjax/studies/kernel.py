@@ -7,13 +7,14 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
 from rebjax.inference.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
+from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unbounded, unless_mostly_failed
 from rebjax.models.base import Studentizing
-from rebjax.models.estimates import NOT_CONVERGED
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.streams import Streams
@@ -37,8 +38,17 @@ def with_ratio(layout: Layout, params: Floats) -> Floats:
 def simulate_tile(study: StudyInputs, number: Integers) -> Outputs:
     """Data sets and their fits, measured from the true X beta."""
     model = study.inputs.model
-    sample = study.process.draw(model.layout, study.scales, Streams.start(study.inputs.key, number))
-    return {"response": sample.response(model.layout), "estimate": model.solve(sample)}
+    sample, estimate = _fitted(study, Streams.start(study.inputs.key, number))
+    return {"response": sample.response(model.layout), "estimate": estimate}
+
+
+def _fitted(study: StudyInputs, streams: Streams) -> tuple[Sample, Estimate]:
+    """A separated data set fails, as `fit` would refuse it."""
+    sample = study.process.draw(study.inputs.model, study.scales, streams)
+    estimate = study.inputs.model.solve(sample)
+    return sample, estimate._replace(
+        status=jnp.where(estimate.status == SEPARATED, np.int8(NOT_CONVERGED), estimate.status)
+    )
 
 
 @dataclass(frozen=True)
@@ -55,14 +65,15 @@ class Coverage:
     def __call__(self, study: StudyInputs, number: Integers) -> Outputs:
         """Estimates and intervals, with the coefficients measured from their true values."""
         layout, streams = study.inputs.model.layout, Streams.start(study.inputs.key, number)
-        sample = study.process.draw(layout, study.scales, streams)
-        estimate = study.inputs.model.solve(sample)
-        # Each data set is bootstrapped around zero, and its intervals are moved to its estimate afterwards.
-        centred = estimate._replace(gamma=jnp.zeros_like(estimate.gamma))
-        fitted = Fitted(sample.residuals(layout, estimate.gamma), centred)
+        sample, estimate = _fitted(study, streams)
+        # Each data set is bootstrapped around its own origin, and its intervals are moved from there afterwards.
+        origin = study.inputs.model.origin(estimate)
+        fitted = Fitted(sample.residuals(layout, origin), estimate._replace(gamma=estimate.gamma - origin))
         scored = for_each_dataset(partial(self._bootstrap, study), fitted, streams)
         terms = _terms(study, estimate.vector(layout.structure))
-        moved = jnp.where(jnp.arange(len(terms))[:, None] < layout.x.shape[1], terms, 0)
+        moved = jnp.pad(
+            study.units.transform[: len(origin), : len(origin)] @ origin, [(0, len(terms) - len(origin)), (0, 0)]
+        )
         return scored | {"estimate": terms, "intervals": estimate.where_valid(scored["intervals"] + moved[:, None])}
 
     def _bootstrap(self, study: StudyInputs, fitted: Fitted, streams: Streams) -> Outputs:
@@ -75,6 +86,8 @@ class Coverage:
         target = inputs.model.inverse_information(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
+        if layout.structure.family:
+            replicates = unbounded(replicates, outputs["status"] == SEPARATED)
         centre = centre_of(self.scheme.adjustment, unadjusted, estimate)
         evidence = Evidence(estimate, study.bounds, replicates, unadjusted=unadjusted, centre=centre)
         if "se" in needs:
@@ -87,7 +100,9 @@ class Coverage:
                 Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(inputs.model, fitted))
             )
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
-            evidence = evidence._replace(jackknife=_terms(study, left_out["vector"]))
+            evidence = evidence._replace(
+                jackknife=unbounded(_terms(study, left_out["vector"]), left_out["status"] == SEPARATED)
+            )
         if "ranks" in needs:
             ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, OUTER_TILE))
             evidence = evidence._replace(ranks=ranks)

@@ -13,7 +13,8 @@ from jax.typing import DTypeLike
 from rebjax.arrays import Floats, Integers
 from rebjax.engine.kernels import Inputs
 from rebjax.engine.parameters import Units
-from rebjax.models.layout import Layout
+from rebjax.models import Model
+from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
@@ -28,6 +29,7 @@ class Scales(NamedTuple):
     factors: tuple[Floats, ...]  # per level (q, q)
     sigma: Floats
     source: Integers  # (rows,) for each place of the layout, its row when clusters are laid end to end
+    extras: tuple[Floats, ...] = ()  # (1,) each
 
 
 class Process(NamedTuple):
@@ -36,13 +38,20 @@ class Process(NamedTuple):
     effects: tuple[Program, ...]  # per level
     errors: Program
 
-    def draw(self, layout: Layout, scales: Scales, streams: Streams) -> Sample:
+    def draw(self, model: Model, scales: Scales, streams: Streams) -> Sample:
+        layout = model.layout
+
         def draws(program: Program, label: int) -> Floats:
             return jax.vmap(program.__call__, -1, -1)(streams.fork(label).key).astype(layout.x.dtype)
 
         effects = []
         for level, (program, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
             effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
+        if layout.structure.family:
+            at_truth = Estimate(
+                jnp.zeros((layout.x.shape[1], 1), layout.x.dtype), (), *[scales.sigma] * 3, scales.extras
+            )
+            return model.respond(tuple(effects), at_truth, streams.fork(0))
         errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
         return Sample(errors, tuple(effects))
 

@@ -104,9 +104,16 @@ class Scenario:
                 raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
             values[names.index(term)] = value
         covariances = [problem.parameters.covariance(values, k) for k in range(len(problem.design.levels))]
-        valid = np.isfinite(values).all() and values[problem.parameters.roles.variances[-1]] > 0
+        positive = [
+            name in ("var(Residual)", "shape") and j >= problem.parameters.n_fixed for j, name in enumerate(names)
+        ]
+        valid = np.isfinite(values).all() and (values[positive] > 0).all()
         if not (valid and all(np.linalg.eigvalsh(c)[0] >= -1e-10 * np.abs(c).max() for c in covariances)):
-            raise InputError("params must leave valid covariance matrices and a positive var(Residual).")
+            raise InputError("params must leave valid covariance matrices and a positive var(Residual) or shape.")
+        if problem.design.family and not (isinstance(errors, str) and errors == "normal"):
+            raise InputError(
+                f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
+            )
         errors = as_law(errors, "errors")
         if isinstance(errors, Dependent) and "ar1" in (params or {}):
             raise InputError("Set the correlation in params or in errors, not in both.")
@@ -165,7 +172,9 @@ class FittedScenario:
 
     @property
     def label(self) -> str:
-        return self.name or f"{self.problem.design.formula or 'fitted model'}, {_named(self.effects, self.errors)}"
+        design = self.problem.design
+        laws = f"{self.effects.label} / {design.family.name}" if design.family else _named(self.effects, self.errors)
+        return self.name or f"{design.formula or 'fitted model'}, {laws}"
 
     def realise(self, seed: int) -> FittedScenario:
         for caution in dict.fromkeys(self.laws.cautions):
@@ -195,6 +204,8 @@ class FittedScenario:
         bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
         scales, units = self.scales(), problem.units
         model = problem.for_refits(problem.model, [factor[..., None] / scales.sigma for factor in scales.factors])
+        p = problem.parameters.n_fixed
+        model = model.moved(np.linalg.solve(units.transform[:p, :p], self.params[:p] - problem.params[:p])[:, None])
         shared = Inputs(model, None, root_key(seed, 2))
         return StudyInputs(shared, self.laws.process(dtype), scales, units._replace(origin=0 * units.origin), bounds)
 
@@ -207,7 +218,10 @@ class FittedScenario:
             )
         within = np.arange(len(design.y)) if design.sequence is None else design.sequence
         place = np.argsort(np.lexsort((within, design.levels[-1].codes)))
-        sigma = np.sqrt(self.params[problem.parameters.roles.variances[-1]] / design.mean_weight) / problem.units.scale
+        if (residual := problem.parameters.roles.residual) is None:
+            extras = self.params[len(self.params) - len(problem.model.extras) :, None]
+            return Scales(tuple(factors), np.ones(()), place[problem.source], tuple(extras))
+        sigma = np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
         return Scales(tuple(factors), sigma, place[problem.source])
 
     def digest(self) -> str:
@@ -220,6 +234,7 @@ class FittedScenario:
         arrays += [values for values in (design.sequence, design.weights) if values is not None]
         s = self.problem.layout.structure
         shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
-        fitting = f"ar1={design.sequence is not None}, reml={s.reml}"
+        fitting = f"ar1={design.sequence is not None}, reml={s.reml}" + f", {design.family}" * bool(design.family)
+        arrays += [design.offset] * bool(design.family)
         text = f"({self.effects!r}, {self.errors!r}, {[''] * (s.depth + 1)}, Structure({shape}, {fitting}))"
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

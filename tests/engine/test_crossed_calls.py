@@ -44,7 +44,7 @@ def test_the_summary_says_how_the_factors_were_found():
         ("two_stage", "three times"),
         (rj.Cases(("plate",)), "three times"),
         ("wild", "independent clusters"),
-        ("preb1", "2 crossed grouping factors"),
+        ("preb1", "one donor"),
     ],
 )
 def test_schemes_without_a_definition_are_refused_with_the_reason(scheme, reason):

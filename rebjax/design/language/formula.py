@@ -146,3 +146,13 @@ def _has_stray_bar(term: str) -> bool:
     mask = _mask(term)
     groups = re.finditer(r"(?<![\w.])\((_*)\)", mask)
     return "|" in mask or any(_has_stray_bar(term[m.start(1) : m.end(1)]) for m in groups)
+
+
+def pair_in(response: str) -> list[str] | None:
+    """The two arguments, if the response is a call of cbind."""
+    if (inside := _inside(response, "cbind")) is None:
+        return None
+    parts = [re.sub(r"^[\w.]+\s*=(?!=)", "", part).strip() for _, part in _split(inside, ",")]
+    if len(parts) != 2 or not all(parts):
+        raise FormulaError(f"The response {shorten(response)} must be cbind(successes, failures).")
+    return parts

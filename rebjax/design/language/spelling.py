@@ -35,7 +35,7 @@ _FUNCTIONS = {
     **dict.fromkeys(("is.na", "complete.cases", "na.omit", "addNA"), _COMPLETE),
     **dict.fromkeys(("ordered", "as.ordered"), "for polynomial contrasts write C(x, contr.poly)"),
     **dict.fromkeys(("Error", "random", "re"), "write a random term as (1 | group)"),
-    "cbind": "fit one response at a time, and give covariates as separate terms",
+    "cbind": "give covariates as separate terms; it is only for a binomial response, cbind(successes, failures)",
     "cut": "make the classes a column with pandas.cut, or write ifelse(x > 2, 'high', 'low')",
     "interaction": "write a:b",
     "dummy": "write as.numeric(f == 'level')",

@@ -22,7 +22,7 @@ from rebjax.design.language.columns import Column
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.spelling import tokenize
 from rebjax.design.language.translation import Code
-from rebjax.design.language.values import as_table
+from rebjax.design.language.values import as_table, unwrapped
 from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
 
@@ -149,9 +149,27 @@ class Expression:
         self._learnt = False
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
-        variable = self._variable
-        table = as_table(variable.repeat(frame) if self._learnt else variable.learn(frame))
+        return self._numbers(self._value(frame), frame)
+
+    def numbers_or_outcomes(self, frame: pd.DataFrame) -> tuple[np.ndarray, str | None]:
+        """A factor gives 1 for its second level, whose label follows."""
+        value, levels = self._value(frame), self._variable.levels
+        if levels is None:
+            return self._numbers(value, frame), None
+        if len(levels) != 2:
+            raise DataError(
+                f"The {self.role} {shorten(self.text)} has the {len(levels)} levels {listing(levels, 5)}, and a binomial "
+                f"needs two. Choose the successes, as in I({self.text} == {levels[-1]!r})."
+            )
+        return 1.0 * (np.asarray(unwrapped(value), object) == levels[1]), str(levels[1])
+
+    def _value(self, frame: pd.DataFrame) -> Any:
+        value = self._variable.repeat(frame) if self._learnt else self._variable.learn(frame)
         self._learnt = True
+        return value
+
+    def _numbers(self, value: Any, frame: pd.DataFrame) -> np.ndarray:
+        variable, table = self._variable, as_table(value)
         if table.shape[1] != 1 or variable.levels is not None:
             factors = [column.name for column in variable.columns.values() if column.levels is not None]
             cause = f"; {listing(factors)} holds labels or text" if factors else ""

@@ -10,10 +10,11 @@ import numpy as np
 
 from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
+from rebjax.models import sources
 from rebjax.models.base import Demand, Model
-from rebjax.models.crossed import sources
+from rebjax.models.crossed.blocks import by_block, over_blocks
 from rebjax.models.crossed.columns import Columns, Reduced, columns_of, reduce
-from rebjax.models.crossed.exact import Regression, System, evaluate, less_squares, over_blocks
+from rebjax.models.crossed.exact import Regression, System, evaluate, less_squares
 from rebjax.models.crossed.iteration import solve
 from rebjax.models.crossed.shortcut import SMALLEST, Shortcut, shortcut_near
 from rebjax.models.estimates import Estimate
@@ -28,6 +29,7 @@ from rebjax.numerics.loops import each_lane, is_traced, redo_lanes
 from rebjax.numerics.stacks import product, transposed
 
 _ROUGHNESS = 1e-6  # of the shortcut's deviance, as rounding is of an exact one
+_REFINED = 4  # how many times less a block's refined solutions lose than a nested level's
 
 
 class _Plan(NamedTuple):
@@ -104,7 +106,7 @@ class Crossed(Gaussian[_Plan]):
 
         def loss(factors: Sequence[Floats]) -> Floats:
             spreads = ((product(a[None], f[None]) * f).sum(axis=(0, 1, 2)) for a, f in zip(columns.typical, factors))
-            return sum(spreads, np.zeros((), dof.dtype))
+            return sum(spreads, np.zeros((), dof.dtype)) / _REFINED
 
         squares = over_blocks(data.yy + columns.block.sums((data.y**2).sum(axis=(1, 2))), weights)[0]
         deficient = is_deficient(layout, over_blocks(columns.plain, weights), weights)
@@ -146,7 +148,9 @@ class Crossed(Gaussian[_Plan]):
 
         def exact(factors: Sequence[Floats], data: Reduced, gamma: Floats, sigma2: Floats) -> Floats:
             found = Regression.of(System.at(columns, factors), data)
-            parts = columns.by_block(less_squares(found.system.unit_slopes(None), found.scores(gamma), sigma2, None))
+            parts = by_block(
+                columns.block, less_squares(found.system.unit_slopes(None), found.scores(gamma), sigma2, None)
+            )
             in_variance = layout.top_sizes[:, None] - found.squares(gamma) / sigma2
             slopes = [layout.structure.in_entries(level, part) for level, part in enumerate(parts)]
             return namespace(gamma).concatenate([*slopes, in_variance[:, None]], axis=1) / -2
@@ -165,7 +169,7 @@ class Crossed(Gaussian[_Plan]):
         def exact(factors: Sequence[Floats], weights: Floats | None, rows: Floats) -> Floats:
             def slopes(changes: Sequence[Floats]) -> list[Floats]:
                 system = System.at(columns, factors, changes)
-                parts = columns.by_block(system.unit_slopes(system.inverse(weights) if restricted else None))
+                parts = by_block(columns.block, system.unit_slopes(system.inverse(weights) if restricted else None))
                 return parts if by_cluster else [over_blocks(part, weights) for part in parts]
 
             return information_from(layout, slopes, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -11,7 +12,8 @@ import scipy
 from rebjax.arrays import Floats, namespace
 from rebjax.errors import TooLargeError
 from rebjax.models.layout import Layout
-from rebjax.numerics.stacks import product, transposed
+from rebjax.numerics.groups import Groups
+from rebjax.numerics.stacks import product, total, transposed
 
 MOST_EFFECTS = 5000
 
@@ -21,6 +23,7 @@ class Shape:
     """A block's m columns: level by level, and within a level unit by unit. Some units may be empty."""
 
     levels: tuple[tuple[int, int], ...]  # the units and the effects of each
+    rows: tuple[int, ...]  # roughly those of a unit of each
 
     @property
     def size(self) -> int:
@@ -30,6 +33,9 @@ class Shape:
     def spans(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate((units * q for units, q in self.levels), initial=0))]
 
+    def part(self, levels: slice) -> Shape:
+        return Shape(self.levels[levels], self.rows[levels])
+
     def by_unit(self, values: Floats) -> list[Floats]:
         """Each level's (blocks * units, q, k, B) stack, from (blocks, m, k, B)."""
         return [
@@ -37,7 +43,7 @@ class Shape:
             for span, (units, q) in zip(self.spans, self.levels)
         ]
 
-    def times(self, matrices: list[Floats], values: Floats) -> Floats:
+    def times(self, matrices: Sequence[Floats], values: Floats) -> Floats:
         """Multiply each unit's rows of (blocks, m, k, B) by its level's (1, q, q, B) matrix."""
         if not self.levels:
             return values
@@ -54,8 +60,15 @@ class Shape:
 class Blocks:
     shape: Shape
     count: int
-    of_rows: np.ndarray  # (rows,) the block of each, padding included
+    of_clusters: np.ndarray  # the block of each unit of the last level
     places: list[np.ndarray]  # per level but the last (units,): each one's place among the blocks' units of that level
+
+    def first_columns(self, layout: Layout, level: int, width: int) -> np.ndarray:
+        """(rows,) where each one's effects of a level begin, if each block has `width` columns."""
+        (units, q), place = self.shape.levels[level], self.places[level]
+        return np.asarray(
+            layout.to_rows(place // units * width + self.shape.spans[level].start + place % units * q, level)
+        )
 
 
 def find_blocks(layout: Layout) -> Blocks:
@@ -70,7 +83,7 @@ def find_blocks(layout: Layout) -> Blocks:
     if (size := blocks.shape.size) * blocks.count**0.5 > MOST_EFFECTS:
         where = f", in each of {blocks.count:,} unconnected parts" * (blocks.count > 1)
         raise TooLargeError(
-            f"This crossed design is too large. Apart from the factor with most random effects it has {size:,} of "
+            f"This design is too large. Apart from the factor with most random effects it has {size:,} of "
             f"them{where}, and the limit is {int(MOST_EFFECTS / blocks.count**0.5):,}. Drop a random slope or a "
             "factor, or fit a part of the data."
         )
@@ -98,4 +111,16 @@ def _arranged(layout: Layout, codes: list[np.ndarray], parts: np.ndarray) -> Blo
         places.append((block * counts.max() + rank).astype(np.int32))
     of_last = np.zeros(layout.structure.units[-1], np.int32)
     of_last[codes[-1]] = parts
-    return Blocks(Shape(tuple(levels)), int(parts.max()) + 1, of_last[layout.row_clusters], places)
+    rows = tuple(len(parts) // units for units in layout.structure.units[:-1])
+    return Blocks(Shape(tuple(levels), rows), int(parts.max()) + 1, of_last, places)
+
+
+def by_block(clusters: Groups, parts: Sequence[Floats]) -> list[Floats]:
+    """Sum each level's stack of units into the blocks. `clusters` takes the last level's there."""
+    sums = [total(part.reshape(clusters.count, -1, *part.shape[1:]).swapaxes(0, 1))[0] for part in parts[:-1]]
+    return [*sums, clusters.sums(parts[-1])]
+
+
+def over_blocks(values: Floats, weights: Floats | None) -> Floats:
+    """The sum over the blocks, keeping their axis. `weights` are (blocks, B)."""
+    return total(values if weights is None else values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1))

@@ -24,7 +24,7 @@ from rebjax.numerics.inverses import LARGE
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.sparse import Sparse
-from rebjax.numerics.stacks import product, total
+from rebjax.numerics.stacks import product
 from rebjax.runtime.resources import require_memory
 
 _COPIES = 40  # of the blocks' matrices that the information keeps alive
@@ -69,12 +69,6 @@ class Columns:
         parts = [xp.broadcast_to(v, (len(z), v.shape[1], batch)) for v in (z[:, :, 0], gamma[None])]
         return (self.coordinates @ xp.concatenate(parts, axis=1).reshape(-1, batch)).reshape(*self.own.shape[:2], 1, -1)
 
-    def by_block(self, parts: list[Floats]) -> list[Floats]:
-        """Sum each level's stack of units into the blocks."""
-        count = self.block.count
-        sums = [total(part.reshape(count, -1, *part.shape[1:]).swapaxes(0, 1))[0] for part in parts[:-1]]
-        return [*sums, self.block.sums(parts[-1])]
-
     def by_unit(self, parts: list[Floats]) -> list[Floats]:
         """Each level's stack in the order of the layout's units."""
         return [*map(take, parts, self.places), parts[-1]]
@@ -94,10 +88,9 @@ def columns_of(layout: Layout) -> Columns:
     count, size, basis = blocks.count, blocks.shape.size + p, cluster_basis(layout)
     require_memory(8 * _COPIES * count * size**2, "This crossed design", "Drop a random slope or a factor.")
     own, _ = split(layout, basis, layout.z[:, structure.columns(structure.depth - 1)])
-    block = np.zeros(len(own), np.int32)
-    block[layout.row_clusters] = blocks.of_rows
+    block = blocks.of_clusters
 
-    first_fixed = blocks.of_rows * size + blocks.shape.size
+    first_fixed = block[layout.row_clusters] * size + blocks.shape.size
     Z, U = _random_columns(layout, blocks, size), _by_rows(basis, layout.row_clusters * basis.shape[1], own[:, 0].size)
     X, left = (_by_rows(x, first_fixed, count * size) for x in (layout.x, split(layout, basis, layout.x)[1]))
     of_random = U.T @ Z
@@ -129,10 +122,12 @@ def _by_rows(values: Floats, first: Integers, width: int) -> Any:
 
 
 def _random_columns(layout: Layout, blocks: Blocks, size: int) -> Any:
-    parts = []
-    for level, (place, span, (units, q)) in enumerate(zip(blocks.places, blocks.shape.spans, blocks.shape.levels)):
-        first = layout.to_rows(place // units * size + span.start + place % units * q, level)
-        parts.append(_by_rows(layout.z[:, layout.structure.columns(level)], first, blocks.count * size))
+    parts = [
+        _by_rows(
+            layout.z[:, layout.structure.columns(level)], blocks.first_columns(layout, level, size), blocks.count * size
+        )
+        for level in range(len(blocks.places))
+    ]
     return sum(parts[1:], parts[0])
 
 

@@ -20,7 +20,7 @@ from rebjax.arrays import Flags, Floats, namespace
 from rebjax.models.clusters import precisions
 from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.columns import Columns
-from rebjax.models.crossed.dense import absorb, log_slopes, scaled
+from rebjax.models.crossed.dense import Absorbed, scaled
 from rebjax.models.layout import Structure
 from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import sweep, symmetric_root
@@ -78,11 +78,11 @@ class Determinant:
         count, batch = self.n_blocks, values.shape[1]
         side = round(((len(values) - 1) // count) ** 0.5)
         roots, steps = [f[None] for f in factors[:n_few]], [change[None] for change in changes[:n_few]]
-        blocks = absorb(self.few, values[1:].reshape(count, side, side, batch), roots, steps)
+        blocks = Absorbed.of(self.few, values[1:].reshape(count, side, side, batch), roots, steps)
         fixed = sweep(total(blocks.xx)[0], blocks.xx.shape[1])
-        in_gram, parts = log_slopes(self.few, blocks, fixed.inverse if reml else None, None)
+        in_gram, parts = blocks.log_slopes(fixed.inverse if reml else None)
         (slopes,) = pull_back(jnp.concatenate([jnp.ones_like(values[:1]), in_gram.reshape(-1, batch)]))
-        logdet = values[0] + total(blocks.logs)[0] + reml * fixed.logdet
+        logdet = values[0] + total(blocks.block.logs)[0] + reml * fixed.logdet
         return logdet, fixed.inverse, [*map(total, parts), *((s + s.swapaxes(0, 1))[None] / 2 for s in slopes)]
 
 
@@ -95,7 +95,7 @@ def few_levels(structure: Structure, shape: Shape) -> Shape:
     count = 0
     while count < len(shape.levels) and structure.units[count] < _FEW_UNITS and shape.spans[count].stop <= _MOST_EXACT:
         count += 1
-    return Shape(shape.levels[:count])
+    return shape.part(slice(count))
 
 
 def determinant_near(
@@ -181,7 +181,7 @@ def _valid_covariances(region: Determinant, points: np.ndarray) -> list[Floats]:
 
 def _exact(columns: Columns, few: Shape, covariances: list[Floats]) -> tuple[float, np.ndarray]:
     """At one point: the fitted levels' log-determinant, and the (blocks, P, P) that they leave of the other columns."""
-    shape, m = Shape(columns.shape.levels[len(few.levels) :]), columns.shape.size
+    shape, m = columns.shape.part(slice(len(few.levels), None)), columns.shape.size
     factors: list[Floats] = [symmetric_root(covariance[..., 0])[None, ..., None] for covariance in covariances]
     precision, _, logs = precisions(columns.own, factors[-1])
     gram = np.asarray(columns.within + columns.grams.gram(precision))

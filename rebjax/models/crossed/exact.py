@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 from rebjax.arrays import Floats, namespace
 from rebjax.models.clusters import precisions
+from rebjax.models.crossed.blocks import by_block, over_blocks
 from rebjax.models.crossed.columns import Columns, Reduced
-from rebjax.models.crossed.dense import Absorbed, absorb, log_slopes
+from rebjax.models.crossed.dense import Absorbed, Solved
 from rebjax.models.objective import Evaluation, Held, profile
 from rebjax.models.products import Products
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import sweep
-from rebjax.numerics.stacks import product, total, transposed
+from rebjax.numerics.stacks import product, transposed
 
 
 class System(NamedTuple):
@@ -32,8 +33,8 @@ class System(NamedTuple):
         factors, changes = [f[None] for f in factors], [change[None] for change in changes]
         precision, reader, logs = precisions(columns.own, factors[-1], *changes[-1:])
         gram = columns.within + columns.grams.gram(precision)
-        blocks = absorb(columns.shape, gram, factors[:-1], changes[:-1])
-        return cls(columns, factors, precision, reader, blocks, columns.block.sums(logs) + blocks.logs)
+        blocks = Absorbed.of(columns.shape, gram, factors[:-1], changes[:-1])
+        return cls(columns, factors, precision, reader, blocks, columns.block.sums(logs) + blocks.block.logs)
 
     def inverse(self, weights: Floats | None = None) -> Floats:
         """(p, p, B) of X' V^-1 X."""
@@ -43,7 +44,7 @@ class System(NamedTuple):
     def unit_slopes(self, inverse: Floats | None, times_factors: bool = False) -> list[Floats]:
         """Each level's (units, q, q, B) parts of the log-determinants' derivative in Psi; see `log_slopes`."""
         columns, reader = self.columns, self.reader
-        in_gram, parts = log_slopes(columns.shape, self.blocks, inverse, self.factors[:-1] if times_factors else None)
+        in_gram, parts = self.blocks.log_slopes(inverse, times_factors)
         doubt = columns.grams.spread(in_gram).reshape(*reader.shape[:3], -1)
         last = product(reader, stored(columns.own - product(doubt, transposed(reader))))
         return [*parts, product(last, self.factors[-1]) if times_factors else last]
@@ -54,26 +55,24 @@ class Regression(NamedTuple):
 
     system: System
     y: Floats
-    zy: Floats  # (blocks, m, 1, B) under the last level's V^-1
-    effects: Floats  # (blocks, m, 1, B) predicted, if the coefficients were zero
+    solved: Solved  # if the coefficients were zero
     xy: Floats  # (blocks, p, 1, B)
     yy: Floats  # (blocks, B)
 
     @classmethod
     def of(cls, system: System, data: Reduced) -> Regression:
-        columns, blocks, m = system.columns, system.blocks, system.columns.shape.size
+        columns, (block, x, _), m = system.columns, system.blocks, system.columns.shape.size
         weighted = stored(product(system.precision, data.y))
         wy = stored(data.wy + columns.in_blocks(weighted))
-        zy = wy[:, :m]
-        effects = stored(product(blocks.conditional, zy))
-        yy = data.yy + columns.block.sums(_dot(data.y, weighted)) - _dot(zy, effects)
-        return cls(system, data.y, zy, effects, wy[:, m:] - product(transposed(blocks.zx), effects), yy)
+        solved = block.solve(wy[:, :m])
+        yy = data.yy + columns.block.sums(_dot(data.y, weighted)) - block.explained(solved, solved)[:, 0, 0]
+        return cls(system, data.y, solved, wy[:, m:] - block.explained(x, solved), yy)
 
     def scores(self, gamma: Floats) -> list[Floats]:
         """Each level's (units, q, 1, B) Z' V^-1 (y - X gamma)."""
         (columns, _, _, reader, blocks, _), coefficients = self.system, gamma[None, :, None]
-        effects = stored(self.effects - product(blocks.through, coefficients))
-        scores = stored(self.zy - product(blocks.zx, coefficients) - product(blocks.zz, effects))
+        effects = stored(self.solved.effects - product(blocks.x.effects, coefficients))
+        scores = stored(self.solved.scores - product(blocks.x.scores, coefficients))
         return [*columns.shape.by_unit(scores), stored(product(reader, self.y - columns.in_clusters(effects, gamma)))]
 
     def squares(self, gamma: Floats) -> Floats:
@@ -84,11 +83,6 @@ class Regression(NamedTuple):
 
 def _dot(a: Floats, b: Floats) -> Floats:
     return product(transposed(a), b)[:, 0, 0]
-
-
-def over_blocks(values: Floats, weights: Floats | None) -> Floats:
-    """The sum over the blocks, keeping their axis. `weights` are (blocks, B)."""
-    return total(values if weights is None else values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1))
 
 
 def less_squares(
@@ -117,4 +111,4 @@ def evaluate(
     parts = less_squares(parts, found.scores(fit.gamma), fit.sigma2, system.factors if times_factors else None)
     xp = namespace(fit.deviance)
     fit = fit._replace(inverse=xp.broadcast_to(fit.inverse, (*fit.inverse.shape[:2], len(fit.deviance))))
-    return Evaluation(fit, [over_blocks(part, weights) for part in columns.by_block(parts)])
+    return Evaluation(fit, [over_blocks(part, weights) for part in by_block(columns.block, parts)])

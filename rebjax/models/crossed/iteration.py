@@ -17,7 +17,7 @@ from jax import lax
 
 from rebjax.arrays import Flags, Floats, Integers
 from rebjax.models.crossed.columns import Columns, Reduced
-from rebjax.models.crossed.exact import System
+from rebjax.models.crossed.exact import Regression, System
 from rebjax.numerics.loops import stored
 from rebjax.numerics.stacks import product, total, transposed
 
@@ -48,44 +48,36 @@ class Solved(NamedTuple):
 class Reference(NamedTuple):
     """A `System` at one point, off the boundary."""
 
+    system: System  # without its columns
     covariances: list[Floats]  # per level (1, q, q, 1)
     penalties: list[Floats]  # their inverses, but for the last level
-    precision: Floats
-    conditional: Floats
-    through: Floats
     inverse: Floats  # (1, p, p, 1)
 
     @classmethod
     def of(cls, system: System) -> Reference:
         covariances = [product(factor, transposed(factor)) for factor in system.factors]
         penalties: list[Floats] = [np.linalg.inv(matrix[..., 0])[..., None] for matrix in covariances[:-1]]
-        blocks, inverse = system.blocks, system.inverse()[None]
-        return cls(covariances, penalties, system.precision, blocks.conditional, blocks.through, inverse)
+        return cls(system._replace(columns=None), covariances, penalties, system.inverse()[None])  # type: ignore[arg-type]
 
     def regress(self, columns: Columns, data: Reduced) -> tuple[Image, Floats]:
         """The image of the responses, and their (B,) residual sums of squares."""
-        weighted = stored(product(self.precision, data.y))
-        wy = stored(data.wy + columns.in_blocks(weighted))
-        effects, gamma, last = self._fit(columns, weighted, wy)
-        m, scores = columns.shape.size, columns.shape.times(self.penalties, effects)
-        explained = _dot(wy[:, :m], effects) + _dot(total(wy[:, m:]), gamma)
-        return Image(_joined(scores, last), gamma), total(data.yy)[0] + _dot(data.y, weighted) - explained
+        found = Regression.of(self.system._replace(columns=columns), data)
+        gamma = stored(product(self.inverse, total(found.xy)))[0, :, 0]
+        *others, last = found.scores(gamma)
+        own = jnp.concatenate([part.reshape(columns.block.count, -1, part.shape[-1]) for part in others], axis=1)
+        return Image(_joined(own, last), gamma), total(found.squares(gamma))[0]
 
     def image(self, columns: Columns, c: Floats) -> Image:
         """That of Z c. The mixed-model equations turn all but one product with a block into one with a penalty."""
-        (own, last), p = _parted(columns, c), self.inverse.shape[1]
-        weighted = stored(product(product(self.precision, columns.own), last))
-        penalised = jnp.pad(columns.shape.times(self.penalties, own), [(0, 0), (0, p), (0, 0), (0, 0)])
-        moved, gamma, last = self._fit(columns, weighted, stored(columns.in_blocks(weighted) - penalised))
-        return Image(_joined(columns.shape.times(self.penalties, own + moved), last), gamma)
-
-    def _fit(self, columns: Columns, weighted: Floats, wy: Floats) -> tuple[Floats, Floats, Floats]:
-        """The blocks' effects, the coefficients and the last level's scores."""
-        zy, xy = stored(wy[:, : columns.shape.size]), wy[:, columns.shape.size :]
-        gamma = stored(product(self.inverse, total(xy - product(transposed(self.through), zy))))
-        effects = stored(product(self.conditional, zy) - product(self.through, gamma))
-        left = weighted - product(self.precision, columns.in_clusters(effects, gamma[0, :, 0]))
-        return effects, gamma[0, :, 0], product(transposed(columns.own), left)
+        (own, last), shape, precision = _parted(columns, c), columns.shape, self.system.precision
+        (block, x, _), weighted = self.system.blocks, stored(product(product(precision, columns.own), last))
+        wy = stored(columns.in_blocks(weighted))
+        zy, xy = stored(wy[:, : shape.size] - shape.times(self.penalties, own)), wy[:, shape.size :]
+        gamma = stored(product(self.inverse, total(xy - product(transposed(x.effects), zy))))
+        moved = stored(product(block.conditional, zy) - product(x.effects, gamma))
+        left = weighted - product(precision, columns.in_clusters(moved, gamma[0, :, 0]))
+        scores = shape.times(self.penalties, own + moved), product(transposed(columns.own), left)
+        return Image(_joined(*scores), gamma[0, :, 0])
 
 
 class _State(NamedTuple):

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.models.clusters import precisions
+from rebjax.models.clusters import conditionals, precisions
 from rebjax.models.layout import Layout
 from rebjax.models.nested.coordinates import Coordinates, Reduced, Units
 from rebjax.models.products import Products
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
-from rebjax.numerics.stacks import identity, invert, product, summed_product, total, transposed
+from rebjax.numerics.stacks import identity, product, summed_product, total, transposed
 
 
 class Stage(NamedTuple):
@@ -81,7 +81,7 @@ def marginalise(
             count, conditional = None if units.members is None else units.sizes[:, None, None, None], None
         else:
             own, z, x, y = zz[:, a:, a:], zz[:, a:, :a], zx[:, a:], zy[:, a:]
-            conditional, reader, logs = _above(own, factor, change)
+            conditional, reader, logs = conditionals(own, factor, change)
             gain, count, scatter, parents = -conditional, None, None, layout.parents[level - 1] if level else None
             if parents:
                 zz, zx, zy = map(parents.sums, (zz[:, :a, :a], zx[:, :a], zy[:, :a]))
@@ -120,16 +120,6 @@ def amplification(stages: Sequence[Stage]) -> Floats:
             loss = (spread * stage.factor).sum(axis=(1, 2))
         worst = namespace(loss).maximum(worst, loss.mean(axis=0))
     return worst
-
-
-def _above(own: Floats, factor: Floats, change: Floats | None) -> tuple[Floats, Floats, Floats]:
-    inverse, logs = invert(identity(own) + product(transposed(factor), stored(product(own, factor))))
-    conditional = stored(product(stored(product(factor, inverse)), transposed(factor)))
-    reader = identity(own) - product(own, conditional)
-    if change is not None:
-        conditional = conditional + product(product(transposed(reader), change), reader)
-        reader = identity(own) - product(own, conditional)
-    return conditional, stored(reader), logs
 
 
 class Posterior(NamedTuple):

@@ -1,0 +1,57 @@
+"""What to tell the user of a fit to counts: overdispersion, and the bias of Laplace's approximation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.models.generalized import Generalized, families
+
+_NOTABLE, _CLEAR = 1.25, 3.5  # the dispersion, and its distance from 1 in standard errors
+_FEW_TRIALS = 5  # of a unit
+
+
+def dispersion(problem: Problem) -> tuple[float, float] | None:
+    """Pearson's statistic over its degrees of freedom, and that ratio's standard error under the model.
+
+    It is None where it could show nothing: for single trials, or a model with a dispersion of its own.
+    """
+    design, model = problem.design, problem.model
+    if design.family is None or design.is_binary or design.family.has_shape or problem.parameters.of_rows:
+        return None
+    assert isinstance(model, Generalized)
+    mean = problem.mean(problem.conditional)
+    variance = np.asarray(families.variance(design.family, mean, design.trials)).clip(min=1e-12)
+    dof = len(design.y) - design.X.shape[1] - model.working(*problem.observed).leverage.sum()
+    if dof < 5:
+        return None
+    excess = (1 - 6 * design.family.has_trials * mean * (1 - mean)) / variance  # kurtosis
+    ratio = ((design.counts - design.trials * mean) ** 2 / variance).sum() / dof
+    return float(ratio), float(np.sqrt(2 * dof + excess.sum().clip(min=0)) / dof)
+
+
+def cautions(problem: Problem) -> Iterator[str]:
+    design, family = problem.design, problem.design.family
+    if family is None:
+        return
+    if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
+        remedy = "Add" if family.has_trials else "Use family='negative_binomial', or add"
+        yield (
+            f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a {family.name} "
+            f"model allows, so intervals will be too short. {remedy} an effect for each row, as (1 | row) with a column "
+            "that numbers them."
+        )
+    trials, level = min((design.trials.sum() / len(level.labels), level.name) for level in design.levels)
+    if family.has_trials and family.n_quadrature == 1 and trials < _FEW_TRIALS:
+        is_scalar = problem.layout.z.shape[1] == 1
+        yield (
+            f"The clusters of {level!r} have only {trials:.1f} trials on average. Laplace's approximation is biased "
+            "there, and so is every bootstrap of it: with pairs it can find half the true variance. "
+            + (
+                "Pass n_quadrature=15."
+                if is_scalar
+                else "With a single random effect, n_quadrature=15 would mend that."
+            )
+        )

@@ -1,0 +1,82 @@
+"""Adaptive Gauss-Hermite quadrature of one scalar effect, as a correction to Laplace's approximation.
+
+At each node the log-likelihood differs from its quadratic about the mode by a remainder. The
+correction is -2 log of the nodes' mean of exp(remainder).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rebjax.arrays import Floats, namespace
+from rebjax.design.family import Family
+from rebjax.models.generalized import families
+from rebjax.models.generalized.effects import Effects, Factored
+from rebjax.numerics.loops import stored
+from rebjax.numerics.stacks import log, total
+
+
+class Correction(NamedTuple):
+    """Its derivatives are those with the modes held."""
+
+    value: Floats | float = 0.0  # (clusters, B)
+    slope: Floats | float = 0.0  # (clusters, 1, 1, B) in Psi
+    in_weight: Floats | float = 0.0  # (rows, B)
+    in_eta: Floats | float = 0.0  # other than through the weight; and so is the next
+    in_alpha: Floats | float = 0.0
+
+
+def correction(
+    family: Family,
+    effects: Effects,
+    factored: Factored,
+    eta: Floats,
+    y: Floats,
+    n: Floats,
+    alpha: Floats | None,
+    at_mode: families.Terms,
+) -> Correction:
+    if family.n_quadrature == 1:
+        return Correction()
+    xp, layout, z, variance = namespace(eta), effects.layout, effects.z, factored.conditional[:, 0, 0]
+    nodes, masses = (v.astype(eta.dtype)[:, None, None] for v in _nodes(family.n_quadrature))
+    sd = stored(xp.sqrt(variance.clip(min=0)))
+
+    def by_cluster(values: Floats) -> Floats:
+        return stored(layout.cluster_sums(values.swapaxes(0, 1)).swapaxes(0, 1))
+
+    moves = nodes * stored(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
+    found = families.terms(family, eta + moves, y, n, alpha)
+    gains = found.further()[0] - stored(at_mode.further()[0]) - moves * (at_mode.score - at_mode.weight * moves / 2)
+    exponents = by_cluster(gains) + masses
+    greatest = exponents.max(axis=0)
+    shares = stored(xp.exp(exponents - greatest))
+    whole = total(shares)[0]
+    shares = stored(shares / whole)
+    of_rows = layout.to_rows(shares.swapaxes(0, 1), -1).swapaxes(0, 1)
+
+    def mean(values: Floats) -> Floats:
+        return total(xp.where(of_rows > 0, of_rows * values, 0))[0]  # a far node's terms may have overflowed
+
+    first, second = (layout.to_rows(total(shares * (nodes * sd) ** power)[0], -1) * z**power for power in (1, 2))
+    in_sd = layout.cluster_sums(z * mean(nodes * (found.score - at_mode.score + at_mode.weight * moves)))
+    in_variance = -in_sd / xp.where(sd > 0, sd, np.inf)
+    in_alpha: Floats | float = 0.0
+    if found.in_alpha is not None and at_mode.in_alpha is not None:
+        of_loglik, of_score, _ = at_mode.in_alpha()
+        in_alpha = 2 * (first * of_score - mean(found.in_alpha()[0] - of_loglik))
+    return Correction(
+        value=-2 * (greatest + log(whole)),
+        slope=in_variance[:, None, None] * factored.reader**2,
+        in_weight=-second - z**2 * layout.to_rows(in_variance * variance**2, -1),
+        in_eta=-2 * (first * at_mode.weight + mean(found.score - at_mode.score)),
+        in_alpha=in_alpha,
+    )
+
+
+def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a standard normal, with the logarithms of their weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, np.log(weights / weights.sum())

@@ -1,0 +1,68 @@
+"""Special functions from arithmetic, exponentials and logarithms, which a CPU vectorises."""
+
+from __future__ import annotations
+
+import importlib
+from types import ModuleType
+
+import numpy as np
+
+from rebjax.arrays import Floats, namespace
+from rebjax.numerics.loops import stored
+from rebjax.numerics.stacks import log
+
+_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
+_SHIFT = 8  # from which Stirling's series is good to 1e-14
+_SERIES = [(-1) ** j * (j + 1) / (j + 2) for j in range(14)]
+
+
+def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
+    """log(1 + x), and (log(1 + x) - x / (1 + x)) / x^2, which is 1 / 2 at zero."""
+    xp, share = namespace(x), x / (1 + x)
+    is_small = xp.abs(x) < 0.1
+    small, large = xp.where(is_small, x, 0), xp.where(is_small, 1, x)
+    series = 0 * small
+    for coefficient in reversed(_SERIES):
+        series = series * small + coefficient
+    whole = log(1 + large)
+    return xp.where(is_small, share + small**2 * series, whole), xp.where(is_small, series, (whole - share) / large**2)
+
+
+def log1p(x: Floats) -> Floats:
+    return log1p_parts(x)[0]
+
+
+def stirling_error(inverse: Floats) -> tuple[Floats, Floats]:
+    """What Stirling's formula lacks of log Gamma(x), and its derivative in `inverse` = 1 / x, for x from 8."""
+    value = slope = 0 * inverse
+    for j, coefficient in reversed(list(enumerate(_STIRLING))):
+        value, slope = value * inverse**2 + coefficient, slope * inverse**2 + (2 * j + 1) * coefficient
+    return value * inverse, slope
+
+
+def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
+    """The sum of log(1 + j alpha) over j below y, and its derivative in alpha. It is log y! where alpha is 1.
+
+    That is log Gamma(y + k) - log Gamma(k) - y log k for k = 1 / alpha, in a form that holds as alpha vanishes.
+    """
+    alpha = alpha + 0 * y[:1]
+    stretch = 1 + _SHIFT * alpha
+    shifted = alpha / stretch
+    logs, curve = log1p_parts(stored(shifted * y))
+    shrink = 1 / (1 + shifted * y)
+    (later, later_slope), (first, first_slope) = stirling_error(shifted * shrink), stirling_error(shifted)
+    value = (y - 0.5) * logs + y * (shrink + shifted * y * curve - 1) + later - first + y * log1p(_SHIFT * alpha)
+    slope = ((y - 0.5) * y * shrink - y**2 * curve + later_slope * shrink**2 - first_slope) / stretch**2
+    slope = slope + y * _SHIFT / stretch
+    for half in (range(_SHIFT // 2), range(_SHIFT // 2, _SHIFT)):
+        ratios = 1 + 0 * y
+        for j in half:
+            inverse = 1 / (1 + alpha * (y + j))
+            ratios, slope = ratios * (1 + alpha * j) * inverse, slope + j / (1 + alpha * j) - (y + j) * inverse
+        value = value + log(ratios)
+    return value, slope
+
+
+def special_functions(values: Floats) -> ModuleType:
+    """SciPy's, or JAX's for its arrays. Both are slow to import."""
+    return importlib.import_module("scipy.special" if namespace(values) is np else "jax.scipy.special")

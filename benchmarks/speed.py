@@ -1,7 +1,7 @@
 """Time per replicate against the faster of glmm and lme-python, all on every core; then the slower peers.
 
 lme-python runs its parametric bootstrap. glmm has none, so it is charged one fit to prepared
-columns, divided by the cores. Each round times both and then rebjax; the table gives medians.
+columns, divided by the cores. lme-python's generalised fits are not exact, and are left out. Each round times both and then rebjax; the table gives medians.
 """
 
 import json
@@ -56,13 +56,15 @@ def timer(run: Callable[[int], object], duration: float) -> Callable[[], float]:
     return lambda: 1e6 * seconds(partial(run, count)) / count
 
 
-def peers(formula: str, data: pd.DataFrame, loglik: float, only_glmm: bool) -> dict[str, Callable[[], float]]:
+def peers(
+    formula: str, data: pd.DataFrame, options: dict, loglik: float, only_glmm: bool
+) -> dict[str, Callable[[], float]]:
     used = [name for name in data if re.search(rf"\b{name}\b", formula)]
     columns = {
         name: data[name].to_numpy(float) if data[name].dtype.kind in "if" else pd.Categorical(data[name])
         for name in used
     }
-    fit = partial(glmm.fit, columns, formula, satterthwaite=False, wald_se="rx")
+    fit = partial(glmm.fit, columns, formula, satterthwaite=False, wald_se="rx", anova_test="Wald", **options)
     assert abs(fit().loglik - loglik) < 0.01, "glmm has fitted another model"
     one_core = timer(lambda count: [fit() for _ in range(count)], 0.3)
     found = {"glmm": lambda: one_core() / cores()}
@@ -73,9 +75,9 @@ def peers(formula: str, data: pd.DataFrame, loglik: float, only_glmm: bool) -> d
     return found
 
 
-def against_peers(name: str, formula: str, data: pd.DataFrame, rounds: int) -> list[dict[str, object]]:
-    model = rj.fit(formula, data)
-    others = peers(formula, data, model.loglik, name in TOO_SLOW)
+def against_peers(name: str, formula: str, data: pd.DataFrame, options: dict, rounds: int) -> list[dict[str, object]]:
+    model = rj.fit(formula, data, **options)
+    others = peers(formula, data, options, model.loglik, name in TOO_SLOW or bool(options))
     usual = [
         scheme for scheme in ("parametric", "cluster", "preb1") if rj.SCHEMES[scheme].applies(model._problem.model)
     ]
@@ -188,7 +190,8 @@ def main() -> None:
     os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
     print(cases.machine())
     models = cases.load(arguments.oman)
-    chosen = {name: models[name] for name in arguments.cases or models}
+    everything = {name: (*case, {}) for name, case in models.items()} | cases.load_counts()
+    chosen = {name: everything[name] for name in arguments.cases or everything}
     rows = [row for name, case in chosen.items() for row in against_peers(name, *case, arguments.rounds)]
     print(pd.DataFrame(rows).round(1).to_string(index=False, na_rep=""), end="\n\n")
     if "InstEval" in chosen:

@@ -24,7 +24,7 @@ UNIT = "import jax, pandas, formulaic"
 ANSWER = """
 import pandas as pd, rebjax as rj
 for path in {paths!r}:
-    model = rj.fit({formula!r}, pd.read_csv(path))
+    model = rj.fit({formula!r}, pd.read_csv(path), family={family!r})
     print(model.summary())
     print(rj.bootstrap(model, seed=0).confint())
 """
@@ -33,6 +33,7 @@ MODELS = {
     "sleepstudy, intercept": ("Reaction ~ Days + (1 | Subject)", "sleepstudy"),
     "sleepstudy, slope": (SLOPE, "sleepstudy"),
     "Machines": ("score ~ Machine + (1 | Worker/Machine)", "Machines"),
+    "cbpp": ("cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "cbpp", "binomial"),
 }
 FURTHER = {"model.confint()": "print(model.confint(seed=0))", "coef_test": "print(rj.coef_test(model, seed=0))"}
 SUBSETS = {"30 subsets, intercept": "y ~ x0 + (1 | g)", "30 subsets, slope": "y ~ x0 + (x0 | g)"}
@@ -49,6 +50,7 @@ def write_files(folder: Path) -> list[str]:
     """The named data sets, and subsets of 60 to 120 clusters of 2 to 12 rows."""
     data("lme4", "sleepstudy").to_csv(folder / "sleepstudy.csv")
     data("nlme", "Machines").to_csv(folder / "Machines.csv")
+    data("lme4", "cbpp").to_csv(folder / "cbpp.csv")
     generator = np.random.default_rng(0)
     frame = cases.simulated(generator.integers(2, 13, 400))
     frame["y"] += generator.normal(0, 0.4, 400)[frame["g"]] * frame["x0"]
@@ -62,8 +64,8 @@ def one_round(folder: Path, subsets: list[str], parts: list[str]) -> dict[tuple[
     def fresh() -> Path:
         return Path(tempfile.mkdtemp(dir=folder))
 
-    def answer(formula: str, name: str) -> str:
-        return ANSWER.format(formula=formula, paths=[str(folder / f"{name}.csv")])
+    def answer(formula: str, name: str, family: str = "gaussian") -> str:
+        return ANSWER.format(formula=formula, family=family, paths=[str(folder / f"{name}.csv")])
 
     def in_units(code: str, cache: Path) -> float:
         unit = seconds(UNIT, cache)
@@ -78,7 +80,10 @@ def one_round(folder: Path, subsets: list[str], parts: list[str]) -> dict[tuple[
         longer, plain = (in_units(answer(SLOPE, "sleepstudy") + more, cache) for more in (line, ""))
         found[name, "adds, the first time"] = longer - plain
     for name, formula in SUBSETS.items() if "subsets" in parts else ():
-        every, one = (seconds(ANSWER.format(formula=formula, paths=paths), fresh()) for paths in (subsets, subsets[:1]))
+        every, one = (
+            seconds(ANSWER.format(formula=formula, family="gaussian", paths=paths), fresh())
+            for paths in (subsets, subsets[:1])
+        )
         found[name, "over one of them"] = every / one
     return found
 

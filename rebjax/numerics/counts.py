@@ -15,10 +15,10 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from rebjax.arrays import Flags, Floats, Integers, Words
-from rebjax.numerics.loops import stored
+from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.rows import take
 from rebjax.numerics.special import log1p, stirling_error
-from rebjax.numerics.stacks import log
+from rebjax.numerics.stacks import log, total
 from rebjax.numerics.streams import Streams
 
 FEW_TRIALS = 64
@@ -31,10 +31,10 @@ def binomial(streams: Streams, trials: Floats, chance: Floats, most_trials: int 
     """(rows, B). No row has more than `most_trials`, if that is known."""
     uniform = _uniform(streams.fork(0).words(len(chance)), chance.dtype)
     if most_trials == 1:
-        return stored(trials * (uniform < chance))
-    p = stored(jnp.minimum(chance, 1 - chance))
+        return stored_apart(trials * (uniform < chance))
+    p = stored_apart(jnp.minimum(chance, 1 - chance))
     is_large = (trials * p >= _LARGE_MEAN) & (most_trials is None)
-    odds, first = stored(p / (1 - p)), jnp.exp(trials * log1p(-p))
+    odds, first = stored_apart(p / (1 - p)), jnp.exp(trials * (log1p(-p) if most_trials is None else log(1 - p)))
     drawn = _inverted(jnp.where(is_large, 0, uniform), first, lambda k: odds * ((trials - k) / (k + 1)))
     if most_trials is None:
         n, p = jnp.where(is_large, trials, 4 * _LARGE_MEAN), jnp.where(is_large, p, 0.5)
@@ -45,16 +45,16 @@ def binomial(streams: Streams, trials: Floats, chance: Floats, most_trials: int 
         def log_chance(k: Floats) -> Floats:
             return jnp.where(k <= n, _log_poisson(k, n * p) + _log_poisson(jnp.abs(n - k), n * (1 - p)), -np.inf)
 
-        at_mode = stored(log_chance(jnp.floor((n + 1) * p)))
+        at_mode = stored_apart(log_chance(jnp.floor((n + 1) * p)))
         drawn = _transformed(
             streams.fork(1), drawn, is_large, (a, b, n * p + 0.5, height), lambda k: log_chance(k) - at_mode
         )
-    return stored(jnp.where(chance > 0.5, trials - drawn, drawn))
+    return stored_apart(jnp.where(chance > 0.5, trials - drawn, drawn))
 
 
 def poisson(streams: Streams, mean: Floats) -> Floats:
     """(rows, B)."""
-    mean, uniform = stored(mean), _uniform(streams.fork(0).words(len(mean)), mean.dtype)
+    mean, uniform = stored_apart(mean), _uniform(streams.fork(0).words(len(mean)), mean.dtype)
     is_large = mean >= _LARGE_MEAN
     drawn = _inverted(jnp.where(is_large, 0, uniform), jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
     large = jnp.maximum(mean, _LARGE_MEAN)
@@ -68,7 +68,9 @@ def gamma(streams: Streams, count: int, shape: Floats) -> Floats:
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
     def attempt(u: Floats, v: Floats) -> tuple[Floats, Flags]:
-        x = stored(2**0.5 * lax.erf_inv(2 * u.astype(np.float32).clip(2.0**-25, 1 - 2.0**-24) - 1)).astype(u.dtype)
+        x = stored_apart(2**0.5 * lax.erf_inv(2 * u.astype(np.float32).clip(2.0**-25, 1 - 2.0**-24) - 1)).astype(
+            u.dtype
+        )
         t = x / jnp.sqrt(9 * d)
         bound = x**2 / 2 + d * (3 * (log1p(t.clip(min=-0.999999)) - t) - t**2 * (3 + t))
         return d * (1 + t) ** 3, (t > -1) & (log(v) < bound)
@@ -92,23 +94,28 @@ def _inverted(uniform: Floats, first: Floats, ratio: Callable[[Floats], Floats])
 
     def step(state: tuple[Floats, ...]) -> tuple[Floats, ...]:
         k, drawn, left, chance = state
-        chance = stored(chance * ratio(k))
+        chance = stored_apart(chance * ratio(k))
         goes_on = (left > 0) & (chance > 1e-30)  # rounding may leave a little of the uniform for ever
-        return k + 1, drawn + goes_on, jnp.where(goes_on, left - chance, 0), chance
+        return (
+            k + 1,
+            stored_apart(drawn + jnp.where(goes_on, 1, 0)),
+            stored_apart(jnp.where(goes_on, left - chance, 0).clip(min=0)),
+            chance,
+        )
 
-    left = uniform - first
+    left = jnp.where(uniform > first, uniform - first, 0)
     start = jnp.zeros((), left.dtype), jnp.zeros_like(left), left, jnp.broadcast_to(first, left.shape)
-    return lax.while_loop(lambda state: state[2].max() > 0, step, start)[1]
+    return lax.while_loop(lambda state: total(state[2]).sum() > 0, step, start)[1]
 
 
 def _transformed(
     streams: Streams, drawn: Floats, wanted: Flags, hat: tuple[Floats, ...], log_chance: Callable[[Floats], Floats]
 ) -> Floats:
-    a, b, centre, height = map(stored, hat)
+    a, b, centre, height = map(stored_apart, hat)
 
     def attempt(u: Floats, v: Floats) -> tuple[Floats, Flags]:
         edge = jnp.minimum(u, 1 - u)
-        k = stored(jnp.floor((2 * a / edge + b) * (u - 0.5) + centre))
+        k = stored_apart(jnp.floor((2 * a / edge + b) * (u - 0.5) + centre))
         return k, (k >= 0) & (v * height / (a / edge**2 + b) <= jnp.exp(log_chance(jnp.abs(k))))
 
     return _until_accepted(streams, drawn, wanted, attempt)
@@ -124,7 +131,7 @@ def _until_accepted(
         value, accepted = attempt(
             *(_uniform(words, drawn.dtype) for words in streams.fork(turn).word_pairs(len(drawn)))
         )
-        accepted = stored(accepted)
+        accepted = stored_apart(accepted)
         return turn + 1, jnp.where(wanted & accepted, value, drawn), wanted & ~accepted
 
     start = jnp.zeros((), np.uint32), drawn, jnp.broadcast_to(wanted, drawn.shape)

@@ -103,6 +103,11 @@ def stored(values: Floats) -> Floats:
     return lax.optimization_barrier(values) if on_cpu() and is_traced(values) else values
 
 
+def stored_apart(values: Floats) -> Floats:
+    """`stored`, for much arithmetic on large arrays. XLA would write over an operand, and then not vectorise."""
+    return stored(values[None])[0] if on_cpu() and is_traced(values) else values
+
+
 def choose(condition: Flags, new: _State, old: _State) -> _State:
     """`where`, for each array of two states."""
     return jax.tree.map(lambda a, b: namespace(condition, a, b).where(condition, a, b), new, old)

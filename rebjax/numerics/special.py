@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import importlib
+import math
+from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.numerics.loops import stored
+from rebjax.numerics.loops import stored, stored_apart
 from rebjax.numerics.stacks import log
 
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
 _SHIFT = 8  # from which Stirling's series is good to 1e-14
 _SERIES = [(-1) ** j * (j + 1) / (j + 2) for j in range(14)]
+_ARTANH = [2 / (2 * j + 1) for j in range(10)]
+
+
+def _polynomial(coefficients: Sequence[float], x: Floats) -> Floats:
+    """From the lowest power up. They come in one array, since a CPU does not vectorise a loop of many constants."""
+    value, *lower = stored(namespace(x).asarray(coefficients[::-1], x.dtype))
+    for coefficient in lower:
+        value = value * x + coefficient
+    return value
 
 
 def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
@@ -21,23 +32,28 @@ def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
     xp, share = namespace(x), x / (1 + x)
     is_small = xp.abs(x) < 0.1
     small, large = xp.where(is_small, x, 0), xp.where(is_small, 1, x)
-    series = 0 * small
-    for coefficient in reversed(_SERIES):
-        series = series * small + coefficient
-    whole = log(1 + large)
-    return xp.where(is_small, share + small**2 * series, whole), xp.where(is_small, series, (whole - share) / large**2)
+    series = _polynomial(_SERIES, small)
+    whole = stored_apart(log(1 + large))
+    curve = stored_apart(xp.where(is_small, series, (whole - share) / large**2))
+    return xp.where(is_small, share + small**2 * curve, whole), curve
 
 
 def log1p(x: Floats) -> Floats:
     return log1p_parts(x)[0]
 
 
+def log_of_likelier(chance: Floats) -> Floats:
+    """The logarithm of a number from 1 / 2 to 1, by the series of artanh: several times as fast in a CPU kernel."""
+    if namespace(chance) is np:
+        return np.log(chance)
+    z = (chance - 0.5**0.5) / (chance + 0.5**0.5)
+    return z * _polynomial(_ARTANH[: 10 if chance.dtype == np.float64 else 5], z**2) - math.log(2) / 2
+
+
 def stirling_error(inverse: Floats) -> tuple[Floats, Floats]:
     """What Stirling's formula lacks of log Gamma(x), and its derivative in `inverse` = 1 / x, for x from 8."""
-    value = slope = 0 * inverse
-    for j, coefficient in reversed(list(enumerate(_STIRLING))):
-        value, slope = value * inverse**2 + coefficient, slope * inverse**2 + (2 * j + 1) * coefficient
-    return value * inverse, slope
+    slopes = [(2 * j + 1) * coefficient for j, coefficient in enumerate(_STIRLING)]
+    return inverse * _polynomial(_STIRLING, inverse**2), _polynomial(slopes, inverse**2)
 
 
 def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
@@ -48,7 +64,7 @@ def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
     alpha = alpha + 0 * y[:1]
     stretch = 1 + _SHIFT * alpha
     shifted = alpha / stretch
-    logs, curve = log1p_parts(stored(shifted * y))
+    logs, curve = log1p_parts(stored_apart(shifted * y))
     shrink = 1 / (1 + shifted * y)
     (later, later_slope), (first, first_slope) = stirling_error(shifted * shrink), stirling_error(shifted)
     value = (y - 0.5) * logs + y * (shrink + shifted * y * curve - 1) + later - first + y * log1p(_SHIFT * alpha)
@@ -60,7 +76,7 @@ def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
             inverse = 1 / (1 + alpha * (y + j))
             ratios, slope = ratios * (1 + alpha * j) * inverse, slope + j / (1 + alpha * j) - (y + j) * inverse
         value = value + log(ratios)
-    return value, slope
+    return stored_apart(value), stored_apart(slope)
 
 
 def special_functions(values: Floats) -> ModuleType:

@@ -49,7 +49,7 @@ class Generalized(Model[_Plan]):
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         p, structure = layout.x.shape[1], layout.structure
-        meetings = meetings_of(layout, layout.z * layout.counted.scale) if structure.depth > 1 else None
+        meetings = meetings_of(layout, layout.z * layout.counted.scale) if structure.crossed else None
         likelihood = Likelihood(layout, meetings, np.eye(p))
         factors = [np.eye(sum(sizes))[..., None] * 0.5 / layout.counted.scale for sizes in structure.blocks]
         with np.errstate(all="ignore"):
@@ -88,7 +88,7 @@ class Generalized(Model[_Plan]):
         )
 
     def padded(self) -> Self:
-        """With several levels the shapes follow from which units meet, so no two designs would share them."""
+        """With crossed factors the shapes follow from which units meet, so no two designs would share them."""
         return super().padded() if self.plan.meetings is None else self
 
     def footprint(self, demand: Demand, by_products: bool) -> int:

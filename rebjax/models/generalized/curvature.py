@@ -43,7 +43,9 @@ class Curvature(NamedTuple):
         p, sandwich = layout.x.shape[1], None
         if layout.structure.has_clusters:
             parts, xp = self.parts, namespace(covariance)
-            slopes = [layout.structure.in_entries(*pair) for pair in enumerate(likelihood.by_cluster(parts.slopes))]
+            slopes = [
+                layout.structure.in_entries(*pair) for pair in enumerate(likelihood.effects.by_cluster(parts.slopes))
+            ]
             in_alpha = [] if parts.in_alpha is None else [layout.top_sums(parts.in_alpha)[:, None]]
             in_gamma = layout.top_sums(likelihood.x[:, :, None] * parts.in_eta[:, None])
             scores = xp.concatenate([in_gamma, *slopes, *in_alpha], axis=1)[:, None] / -2

@@ -15,8 +15,8 @@ import numpy as np
 from rebjax.arrays import Floats, namespace
 from rebjax.design.family import Family
 from rebjax.numerics import counts
-from rebjax.numerics.loops import stored
-from rebjax.numerics.special import log1p_parts, log_rising, special_functions
+from rebjax.numerics.loops import stored_apart
+from rebjax.numerics.special import log1p_parts, log_of_likelier, log_rising, special_functions
 from rebjax.numerics.stacks import log
 from rebjax.numerics.streams import Streams
 
@@ -76,26 +76,26 @@ def draw(family: Family, streams: Streams, eta: Floats, n: Floats, alpha: Floats
 
 
 def _logit(eta: Floats, y: Floats, n: Floats) -> Terms:
-    xp, mu = namespace(eta), stored(mean("logit", eta))
+    xp, mu = namespace(eta), stored_apart(mean("logit", eta))
     weight = n * mu * (1 - mu)
 
     def further() -> tuple[Floats, Floats]:
-        return y * eta - n * (xp.maximum(eta, 0) - log(xp.maximum(mu, 1 - mu))), weight * (1 - 2 * mu)
+        return y * eta - n * (xp.maximum(eta, 0) - log_of_likelier(xp.maximum(mu, 1 - mu))), weight * (1 - 2 * mu)
 
     return Terms(y - n * mu, weight, further)
 
 
 def _poisson(eta: Floats, y: Floats, n: Floats) -> Terms:
-    mu = stored(n * namespace(eta).exp(eta))
+    mu = stored_apart(n * namespace(eta).exp(eta))
     return Terms(y - mu, mu, lambda: (y * eta - mu, mu))
 
 
 def _probit(eta: Floats, y: Floats, n: Floats) -> Terms:
     xp, size = namespace(eta), abs(eta)
-    rarer = stored(special_functions(eta).log_ndtr(-size))
-    likelier, density = stored(xp.log1p(-xp.exp(rarer))), -(eta**2 + math.log(2 * math.pi)) / 2
+    rarer = stored_apart(special_functions(eta).log_ndtr(-size))
+    likelier, density = stored_apart(xp.log1p(-xp.exp(rarer))), -(eta**2 + math.log(2 * math.pi)) / 2
     logs = xp.where(eta > 0, likelier, rarer), xp.where(eta > 0, rarer, likelier)
-    up, down = (stored(xp.exp(density - own)) for own in logs)  # Mills's ratios of a success and a failure
+    up, down = (stored_apart(xp.exp(density - own)) for own in logs)  # Mills's ratios of a success and a failure
     of_up, of_down = up * (up + eta), down * (down - eta)
 
     def further() -> tuple[Floats, Floats]:
@@ -107,9 +107,9 @@ def _probit(eta: Floats, y: Floats, n: Floats) -> Terms:
 
 def _cloglog(eta: Floats, y: Floats, n: Floats) -> Terms:
     xp = namespace(eta)
-    hazard = stored(xp.exp(eta.clip(-80, 40)))
-    chance = stored(-xp.expm1(-hazard))
-    up, failures = stored(hazard * xp.exp(-hazard) / chance), (n - y) * hazard
+    hazard = stored_apart(xp.exp(eta.clip(-80, 40)))
+    chance = stored_apart(-xp.expm1(-hazard))
+    up, failures = stored_apart(hazard * xp.exp(-hazard) / chance), (n - y) * hazard
     excess = up + hazard - 1
 
     def further() -> tuple[Floats, Floats]:
@@ -121,8 +121,8 @@ def _cloglog(eta: Floats, y: Floats, n: Floats) -> Terms:
 
 
 def _negative_binomial(eta: Floats, y: Floats, n: Floats, alpha: Floats) -> Terms:
-    mu = stored(n * namespace(eta).exp(eta))
-    shrink = stored(1 / (1 + alpha * mu))
+    mu = stored_apart(n * namespace(eta).exp(eta))
+    shrink = stored_apart(1 / (1 + alpha * mu))
     score, weight = (y - mu) * shrink, mu * (1 + alpha * y) * shrink**2
 
     def further() -> tuple[Floats, Floats]:

@@ -15,8 +15,9 @@ from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design.family import Family
 from rebjax.models.generalized import families
 from rebjax.models.generalized.effects import Effects, Factored, Vector
-from rebjax.models.generalized.quadrature import correction
-from rebjax.numerics.loops import choose, repeat_while, stored
+from rebjax.models.generalized.nesting import Chained
+from rebjax.models.generalized.quadrature import Correction, correction
+from rebjax.numerics.loops import choose, repeat_while, stored, stored_apart
 from rebjax.numerics.special import log_rising
 from rebjax.numerics.stacks import product, transposed
 
@@ -27,7 +28,7 @@ class Parts(NamedTuple):
     """The deviance, but for the family's constant, and its derivatives: each by the rows or units that give it."""
 
     rows: Floats  # (rows, B)
-    units: list[Floats]  # per level (units, B), in the order of the blocks; and so are the next two
+    units: list[Floats]  # per level (units, B), in the order of `Effects.by_level`; and so are the next two
     slopes: list[Floats]  # (units, q, q, B) in Psi
     precisions: list[Floats]  # (units, q, q, B) A - A K A
     in_eta: Floats  # (rows, B)
@@ -53,14 +54,8 @@ class Conditional(NamedTuple):
     alpha: Floats | None
     changes: Sequence[Floats] = ()  # in each Psi, to first order
 
-    def zeros(self) -> Vector:
-        xp, batch, meetings = namespace(self.base), self.base.shape[1], self.effects.meetings
-        shapes = [(len(self.effects.layout.sizes), self.effects.z.shape[1])]
-        shapes += [(meetings.block.count, meetings.shape.size)] if meetings else []
-        return tuple(xp.zeros((*shape, 1, batch), self.base.dtype) for shape in shapes)
-
     def linearised(self, modes: Vector) -> tuple[Floats, families.Terms, Factored]:
-        eta = stored(self.base + self.effects.expand(modes))
+        eta = stored_apart(self.base + self.effects.expand(modes))
         found = families.terms(self.family, eta, self.y, self.n, self.alpha)
         return eta, found, self.effects.factor(found.weight, self.factors, self.changes)
 
@@ -85,7 +80,9 @@ class Conditional(NamedTuple):
             moved = tuple(old + share * step for old, step in zip(state.modes, steps))
             return _Search(choose(state.done, state.modes, moved), state.done | ~(size > tolerance), state.steps + 1)
 
-        first = _Search(start or self.zeros(), xp.zeros(self.base.shape[1], bool), np.zeros((), np.int32))
+        first = _Search(
+            start or self.effects.zeros(self.base.shape[1]), xp.zeros(self.base.shape[1], bool), np.zeros((), np.int32)
+        )
         last = repeat_while(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), turn, first)
         return tuple(xp.where(last.done, u, np.nan) for u in last.modes)
 
@@ -98,21 +95,20 @@ class Conditional(NamedTuple):
         step = tuple(new - old for new, old in zip(better, modes))
 
         # The deviance's derivatives with the modes held, in each row's weight and then through it in the predictor.
-        extra = correction(self.family, effects, factored, eta, self.y, self.n, self.alpha, found)
+        extra = Correction()
+        if self.family.n_quadrature > 1:
+            assert isinstance(factored, Chained)
+            extra = correction(self.family, factored, eta, self.y, self.n, self.alpha, found)
         leverage = leverage + extra.in_weight
-        pull = stored(leverage * skew + extra.in_eta)
+        pull = stored_apart(leverage * skew + extra.in_eta)
         pulled = effects.collect(pull)
         adjoint, c = factored.solve(pulled)
         moved = effects.expand(tuple(2 * d - s for d, s in zip(step, adjoint)))
 
         levels = list(zip(*map(effects.by_level, (score, better, a, step, pulled, c))))
         units = [(a * u + d * (t - b - a)).sum(axis=(1, 2)) for b, u, a, d, t, _ in levels]
-        units[-1] = units[-1] + factored.logs + extra.value
-        if factored.others is not None:  # each block's first unit takes its log-determinant
-            logs, per_block = factored.others.blocks.logs, len(units[0]) // len(factored.others.blocks.logs)
-            units[0] = units[0] + namespace(logs).pad(logs[:, None], [(0, 0), (0, per_block - 1), (0, 0)]).reshape(
-                units[0].shape
-            )
+        units = [own + logs for own, logs in zip(units, factored.logs)]
+        units[-1] = units[-1] + extra.value
         halves = [product(c - a, transposed(a)) for _, _, a, _, _, c in levels]
         slopes = [own + (half + transposed(half)) / 2 for own, half in zip(precisions, halves)]
         slopes[-1] = slopes[-1] + extra.slope
@@ -121,9 +117,15 @@ class Conditional(NamedTuple):
         if found.in_alpha is not None and self.alpha is not None:
             (rising, rise), (of_loglik, of_score, of_weight) = log_rising(self.y, self.alpha), found.in_alpha()
             loglik = loglik + rising
-            in_alpha = leverage * of_weight - moved * of_score - 2 * (of_loglik + rise) + extra.in_alpha
+            in_alpha = stored_apart(leverage * of_weight - moved * of_score - 2 * (of_loglik + rise) + extra.in_alpha)
         return Parts(
-            -2 * loglik, units, slopes, precisions, pull + found.weight * moved - 2 * found.score, in_alpha, better
+            stored_apart(-2 * loglik),
+            units,
+            slopes,
+            precisions,
+            stored_apart(pull + found.weight * moved - 2 * found.score),
+            in_alpha,
+            better,
         )
 
 

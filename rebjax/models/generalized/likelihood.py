@@ -13,15 +13,17 @@ import numpy as np
 
 from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design.family import Family
-from rebjax.models.crossed.blocks import by_block, over_blocks
+from rebjax.models.crossed.blocks import over_blocks
+from rebjax.models.generalized.crossing import Crossing
 from rebjax.models.generalized.effects import Effects
 from rebjax.models.generalized.laplace import Conditional, Parts
 from rebjax.models.generalized.meetings import Meetings
+from rebjax.models.generalized.nesting import Nesting
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, Profile
 from rebjax.models.products import weighted_gram
 from rebjax.models.samples import Sample
-from rebjax.numerics.loops import each_lane, is_traced, stored
+from rebjax.numerics.loops import each_lane, is_traced
 from rebjax.numerics.matrices import rank_tolerance, sweep
 from rebjax.numerics.stacks import matrix_times, product, total
 
@@ -34,7 +36,7 @@ _LARGE = 2**20  # entries of one replicate, beyond which it is taken alone
 
 class Likelihood(NamedTuple):
     layout: Layout
-    meetings: Meetings | None
+    meetings: Meetings | None  # of crossed factors
     spread: Floats  # (p, p) free parameters to gamma
 
     @property
@@ -56,27 +58,28 @@ class Likelihood(NamedTuple):
         largest = abs(layout.z).max(axis=0)[:, None, None] * layout.counted.scale
         return [largest[layout.structure.columns(level)] for level in range(layout.structure.depth)]
 
+    @property
+    def effects(self) -> Effects:
+        layout, z = self.layout, self.layout.z * self.layout.counted.scale
+        if self.meetings is None:
+            return Nesting(layout, z)
+        return Crossing(layout, z[:, layout.structure.columns(layout.structure.depth - 1)], self.meetings)
+
     def at(self, y: Floats, gamma: Floats, factors: Sequence[Floats], alpha: Floats | None) -> Conditional:
-        layout, (offset, trials, scale) = self.layout, self.layout.counted
-        effects = Effects(
-            layout, scale * layout.z[:, layout.structure.columns(layout.structure.depth - 1)], self.meetings
-        )
+        xp, (offset, trials, _) = namespace(y, gamma), self.layout.counted
         batch = max(y.shape[1], gamma.shape[1], factors[0].shape[-1])
-        base = namespace(y, gamma).broadcast_to(offset[:, None] + stored(self.x) @ gamma, (len(y), batch))
-        return Conditional(self.family, effects, y, trials[:, None], base, factors, alpha)
+        coefficients = xp.pad(xp.broadcast_to(gamma, (len(gamma), batch)), [(0, 1), (0, 0)], constant_values=1)
+        base = matrix_times(xp.concatenate([self.x, offset[:, None]], axis=1), coefficients)
+        return Conditional(self.family, self.effects, y, trials[:, None], base, factors, alpha)
 
     def split(self, free: Floats) -> tuple[Floats, Floats | None]:
         """Gamma and alpha."""
         p = len(self.spread)
         return matrix_times(self.spread, free[:p]), free[p] ** 2 + LEAST_ALPHA if self.family.has_shape else None
 
-    def by_cluster(self, parts: Sequence[Floats]) -> list[Floats]:
-        """Sum each level's units, in the order of the blocks, into the outermost clusters."""
-        return list(parts) if self.meetings is None else by_block(self.meetings.block, parts)
-
     def over_units(self, parts: Sequence[Floats], weights: Floats | None) -> list[Floats]:
         """Each level's sum, keeping its axis, under any weights of the outermost clusters."""
-        return [over_blocks(part, weights) for part in (parts if weights is None else self.by_cluster(parts))]
+        return [over_blocks(part, weights) for part in (parts if weights is None else self.effects.by_cluster(parts))]
 
     def over_rows(self, values: Floats, weights: Floats | None) -> Floats:
         """(B,)."""

@@ -13,8 +13,8 @@ import numpy as np
 from rebjax.arrays import Floats, namespace
 from rebjax.design.family import Family
 from rebjax.models.generalized import families
-from rebjax.models.generalized.effects import Effects, Factored
-from rebjax.numerics.loops import stored
+from rebjax.models.generalized.nesting import Chained
+from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.stacks import log, total
 
 
@@ -30,31 +30,31 @@ class Correction(NamedTuple):
 
 def correction(
     family: Family,
-    effects: Effects,
-    factored: Factored,
+    factored: Chained,
     eta: Floats,
     y: Floats,
     n: Floats,
     alpha: Floats | None,
     at_mode: families.Terms,
 ) -> Correction:
-    if family.n_quadrature == 1:
-        return Correction()
-    xp, layout, z, variance = namespace(eta), effects.layout, effects.z, factored.conditional[:, 0, 0]
+    xp, (layout, z), (stage,) = namespace(eta), factored.effects, factored.stages
+    variance = stage.conditional[:, 0, 0]
     nodes, masses = (v.astype(eta.dtype)[:, None, None] for v in _nodes(family.n_quadrature))
-    sd = stored(xp.sqrt(variance.clip(min=0)))
+    sd = stored_apart(xp.sqrt(variance.clip(min=0)))
 
     def by_cluster(values: Floats) -> Floats:
-        return stored(layout.cluster_sums(values.swapaxes(0, 1)).swapaxes(0, 1))
+        return stored_apart(layout.cluster_sums(values.swapaxes(0, 1)).swapaxes(0, 1))
 
-    moves = nodes * stored(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
+    moves = nodes * stored_apart(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
     found = families.terms(family, eta + moves, y, n, alpha)
-    gains = found.further()[0] - stored(at_mode.further()[0]) - moves * (at_mode.score - at_mode.weight * moves / 2)
+    gains = (
+        found.further()[0] - stored_apart(at_mode.further()[0]) - moves * (at_mode.score - at_mode.weight * moves / 2)
+    )
     exponents = by_cluster(gains) + masses
     greatest = exponents.max(axis=0)
-    shares = stored(xp.exp(exponents - greatest))
+    shares = stored_apart(xp.exp(exponents - greatest))
     whole = total(shares)[0]
-    shares = stored(shares / whole)
+    shares = stored_apart(shares / whole)
     of_rows = layout.to_rows(shares.swapaxes(0, 1), -1).swapaxes(0, 1)
 
     def mean(values: Floats) -> Floats:
@@ -69,7 +69,7 @@ def correction(
         in_alpha = 2 * (first * of_score - mean(found.in_alpha()[0] - of_loglik))
     return Correction(
         value=-2 * (greatest + log(whole)),
-        slope=in_variance[:, None, None] * factored.reader**2,
+        slope=in_variance[:, None, None] * stage.reader**2,
         in_weight=-second - z**2 * layout.to_rows(in_variance * variance**2, -1),
         in_eta=-2 * (first * at_mode.weight + mean(found.score - at_mode.score)),
         in_alpha=in_alpha,

@@ -15,12 +15,13 @@ from rebjax.design.family import Family
 from rebjax.errors import DataError, listing
 from rebjax.models.generalized import families
 from rebjax.models.layout import Layout
+from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.matrices import Gram, rank_tolerance, sweep
 
 
 def is_separated(layout: Layout, family: Family, eta: Floats, y: Floats, n: Floats, weights: Floats | None) -> Flags:
     """(B,): whether the rows that the fixed part `eta` leaves in any doubt fail to determine the coefficients."""
-    xp, mu = namespace(eta), families.mean(family.link, eta)
+    xp, mu = namespace(eta), stored_apart(families.mean(family.link, stored_apart(eta)))
     negligible = (0.01 / layout.sizes.sum()).clip(max=1e-4)
     settled = ((y == 0) & (n * mu < negligible)) | (family.has_trials & (y == n) & (n * (1 - mu) < negligible))
     doubted = ~settled if weights is None else ~settled & (layout.to_rows(weights, 0) > 0)

@@ -34,7 +34,7 @@ class Working(NamedTuple):
 
     def scores(self, response: Floats) -> list[Floats]:
         """Each level's (units, q, 1, B) Z' V^-1 of (rows, B) values."""
-        effects = self.factored.effects
+        effects = self.likelihood.effects
         return effects.by_unit(effects.by_level(self._solve(response)[1]))
 
     def information(self) -> np.ndarray:
@@ -42,7 +42,7 @@ class Working(NamedTuple):
         x, scale = self.likelihood.layout.x, self.likelihood.layout.counted.scale
         if not x.shape[1]:
             return np.zeros((0, 0))
-        return np.asarray(x.T @ (self.weights * (x - self.factored.effects.expand(self._solve(x)[0]) / scale)))
+        return np.asarray(x.T @ (self.weights * (x - self.likelihood.effects.expand(self._solve(x)[0]) / scale)))
 
     def degrees_of_freedom(self, contrasts: np.ndarray, vcov: Floats) -> np.ndarray:
         """Satterthwaite's (terms, B), for (terms, p, B) combinations of gamma, from each level's expected information."""
@@ -59,5 +59,5 @@ class Working(NamedTuple):
 
     def _solve(self, response: Floats) -> tuple[tuple[Floats, ...], tuple[Floats, ...]]:
         return self.factored.solve(
-            self.factored.effects.collect(self.weights * response / self.likelihood.layout.counted.scale)
+            self.likelihood.effects.collect(self.weights * response / self.likelihood.layout.counted.scale)
         )

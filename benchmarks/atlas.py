@@ -106,6 +106,28 @@ def crossed_intercepts(**laws):
     )
 
 
+def of_counts(family: str, columns: dict, truth: list[float]):
+    """`truth` lists all parameters: the intercept, a coefficient for each column but g, the variance and any shape."""
+    generator, frame = np.random.default_rng(1), pd.DataFrame(columns)
+    X = frame.drop(columns="g")
+    eta = (
+        truth[0]
+        + X @ truth[1 : X.shape[1] + 1]
+        + generator.normal(0, truth[X.shape[1] + 1] ** 0.5, len(frame))[frame.g]
+    )
+    if family == "binomial":
+        y = generator.logistic(size=len(eta)) < eta
+    else:
+        y = generator.negative_binomial(truth[-1], truth[-1] / (truth[-1] + np.exp(eta)))
+    model = rj.fit(f"y ~ {' + '.join(X)} + (1 | g)", frame.assign(y=y), family=family)
+    return rj.Scenario.from_fit(model, params=dict(zip(model.params.index, truth, strict=True)))
+
+
+def trial(clusters: int, size: int) -> dict:
+    g = groups([size] * clusters)
+    return {"x": normal(len(g)), "treated": g % 2, "g": g}
+
+
 UNEQUAL, CHI4 = np.geomspace(2, 60, 60).round().astype(int), rj.laws.ChiSquared(4)
 GAUSSIAN = {
     "Dyestuff": lambda: fitted("Yield ~ 1 + (1 | Batch)", "lme4", "Dyestuff"),
@@ -137,7 +159,16 @@ OTHER_LAWS = {
     "100 clusters of 7, log-normal": lambda: rj.Scenario([7] * 100, effects="lognormal", errors="lognormal"),
     "50 clusters of 8, spread grows with x": spreading,
 }
-ATLAS = GAUSSIAN | TABLE_1 | OTHER_LAWS
+COUNTS = {
+    "cbpp": lambda: fitted(
+        "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "lme4", "cbpp", family="binomial"
+    ),
+    "binary, 30 clusters of 10": lambda: of_counts("binomial", trial(30, 10), [-0.5, 0.5, 0.8, 1]),
+    "overdispersed counts, 20 clusters of 8": lambda: of_counts(
+        "negative_binomial", trial(20, 8), [1, 0.3, 0.4, 0.3, 2]
+    ),
+}
+ATLAS = GAUSSIAN | TABLE_1 | OTHER_LAWS | COUNTS
 BEYOND = {
     "8 clusters of 6, fitted by ML": lambda: rj.Scenario([6] * 8, var_u=0.16, reml=False),
     "Machines": lambda: fitted("score ~ Machine + (1 | Worker/Machine)", "nlme", "Machines"),

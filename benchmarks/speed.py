@@ -47,12 +47,12 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def timer(run: Callable[[int], object], duration: float) -> Callable[[], float]:
-    """Microseconds per replicate, at a B that takes about `duration` seconds."""
-    count = 2
+def timer(run: Callable[[int], object], duration: float, least: int = 1) -> Callable[[], float]:
+    """Microseconds per replicate, at a B that takes about `duration` seconds. A `least` B fills the tiles."""
+    count = max(least, 2)
     while (taken := min(seconds(partial(run, count)) for _ in range(2))) < duration / 4:
         count *= 4
-    count = int(count * duration / taken) + 1
+    count = max(int(count * duration / taken) + 1, least)
     return lambda: 1e6 * seconds(partial(run, count)) / count
 
 
@@ -84,11 +84,11 @@ def against_peers(name: str, formula: str, data: pd.DataFrame, options: dict, ro
     schemes = SCHEMES.get(name, usual)
     runs = {scheme: partial(rj.bootstrap, model, scheme, seed=0, progress=False) for scheme in schemes}
     compiling = {scheme: seconds(partial(run, 2)) for scheme, run in runs.items()}
-    timers = others | {scheme: timer(run, 0.5) for scheme, run in runs.items()}
+    timers = others | {scheme: timer(run, 0.5, 256) for scheme, run in runs.items()}
     times = pd.DataFrame([{label: measure() for label, measure in timers.items()} for _ in range(rounds)])
     peer, rows = times[list(others)].median().idxmin(), []
     for scheme, run in runs.items():
-        ratios, count = times[peer] / times[scheme], int(5e5 / times[scheme].median())
+        ratios, count = times[peer] / times[scheme], max(int(5e5 / times[scheme].median()), 256)
         rows.append(
             {
                 "case": name,

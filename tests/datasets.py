@@ -63,7 +63,35 @@ CROSSED_OR_WEIGHTED = {
     "weighted_items": ("subjects_by_items", "y ~ x + (x | subject) + (1 | item)", None, "w"),
     "weighted_ar1": ("lme4/sleepstudy", "Reaction ~ Days + (1 | Subject)", rj.AR1(order="Days"), "w"),
 }
-_ALL = {name: (*entry, None) for name, entry in MODELS.items()} | CROSSED_OR_WEIGHTED
+_WOMEN, _TICKS = "use ~ age + I(age^2) + urban + livch", "TICKS ~ factor(YEAR) + cHEIGHT + (1 | BROOD)"
+# name: (data set, formula, arguments)
+COUNTS = {
+    "cbpp": ("lme4/cbpp", "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", {"family": "binomial"}),
+    "cbpp_cloglog": (
+        "lme4/cbpp",
+        "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)",
+        {"family": "binomial", "link": "cloglog"},
+    ),
+    "cbpp_rate": ("lme4/cbpp", "incidence ~ factor(period) + offset(log(size)) + (1 | herd)", {"family": "poisson"}),
+    "contraception": ("mlmRev/Contraception", f"{_WOMEN} + (1 | district)", {"family": "binomial"}),
+    "contraception_probit": (
+        "mlmRev/Contraception",
+        f"{_WOMEN} + (1 | district)",
+        {"family": "binomial", "link": "probit"},
+    ),
+    "contraception_slope": ("mlmRev/Contraception", f"{_WOMEN} + (urban | district)", {"family": "binomial"}),
+    "verbagg": ("lme4/VerbAgg", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", {"family": "binomial"}),
+    "ticks": ("lme4/grouseticks", f"{_TICKS} + (1 | INDEX) + (1 | LOCATION)", {"family": "poisson"}),
+    "ticks_shape": ("lme4/grouseticks", _TICKS, {"family": "negative_binomial"}),
+}
+_ALL = {
+    **{name: (*entry[:2], {"correlation": entry[2]}) for name, entry in MODELS.items()},
+    **{
+        name: (*entry[:2], {"correlation": entry[2], "weights": entry[3]})
+        for name, entry in CROSSED_OR_WEIGHTED.items()
+    },
+    **COUNTS,
+}
 INTERCEPT_MODELS = ["oman", "jsp728", "beetles", "dyestuff", "dyestuff2", "exam", "mathachieve"]
 
 
@@ -76,7 +104,7 @@ def shared_file(name):
 def data(name):
     """A fresh copy of a model's data."""
     frame = _load(_ALL[name][0]).copy()
-    return frame.assign(w=50 ** np.random.RandomState(3).rand(len(frame))) if _ALL[name][3] else frame
+    return frame.assign(w=50 ** np.random.RandomState(3).rand(len(frame))) if _ALL[name][2].get("weights") else frame
 
 
 @functools.cache
@@ -92,8 +120,7 @@ def model(name, reml=True):
 
 @functools.cache
 def _fitted(name, reml):
-    _, formula, correlation, weights = _ALL[name]
-    return rj.fit(formula, data(name), reml=reml, correlation=correlation, weights=weights)
+    return rj.fit(_ALL[name][1], data(name), reml=reml, **_ALL[name][2])
 
 
 def clustered(sizes, seed=0, sd_u=0.5, sd_e=1.0):

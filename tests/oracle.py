@@ -1,9 +1,11 @@
 """Dense NumPy versions of the likelihood, written from the textbook formulas and sharing no code with rebjax."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from scipy import special, stats
 from scipy.optimize import minimize, minimize_scalar
 
 REFERENCE = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
@@ -106,3 +108,40 @@ def best_loglik(design, y, reml, starts=(1.0, 0.2)):
 
     identity = np.concatenate([1.0 * (lower[0] == lower[1]) for *_, lower in blocks])
     return max(-minimize(loss, size * identity, jac=True, method="BFGS", tol=1e-6).fun for size in starts)
+
+
+def row_logliks(design, eta, shape=None):
+    """Of a generalised model, by SciPy's own densities."""
+    family, y, n = design.family, design.counts, design.trials
+    if family.name == "binomial":
+        chance = {"logit": special.expit, "probit": special.ndtr, "cloglog": lambda x: -np.expm1(-np.exp(x))}
+        return stats.binom.logpmf(y, n, chance[family.link](eta))
+    mean = np.exp(eta)
+    return stats.poisson.logpmf(y, mean) if shape is None else stats.nbinom.logpmf(y, shape, shape / (shape + mean))
+
+
+def laplace(design, params):
+    """The log-likelihood and each row's predictor at the modes, with the rows' derivatives by differences."""
+    p, shape = design.X.shape[1], params[-1] if design.family.has_shape else None
+    gaussian = replace(design, weights=None)
+    values, vectors = np.linalg.eigh(covariance(gaussian, [*params[p : len(params) - (shape is not None)], 0]))
+    root, base = (vectors * np.sqrt(values.clip(min=0)))[:, values > 1e-11], design.offset + design.X @ params[:p]
+    v, h = np.zeros(root.shape[1]), 2e-2
+    for _ in range(50):
+        a, b, here, c, d = (row_logliks(design, base + root @ v + step * h, shape) for step in range(-2, 3))
+        score, weight = (a - 8 * b + 8 * c - d) / (12 * h), (a - 16 * b + 30 * here - 16 * c + d) / (12 * h * h)
+        hessian = np.eye(len(v)) + (root.T * weight) @ root
+        step = np.linalg.solve(hessian, root.T @ score - v)
+        v += step / max(1, np.abs(root @ step).max(initial=0))
+        if np.abs(step).max(initial=0) < 1e-11:
+            break
+    return here.sum() - (v @ v + np.linalg.slogdet(hessian)[1]) / 2, base + root @ v
+
+
+def integrated(design, params):
+    """The log-likelihood of one scalar effect, by the trapezoidal rule on a fine grid."""
+    p, (level,), grid = design.X.shape[1], design.levels, np.linspace(-9, 9, 1201)
+    eta = design.offset + design.X @ params[:p] + np.outer(grid, np.sqrt(params[p]) * level.Z[:, 0])
+    rows = row_logliks(design, eta, params[-1] if design.family.has_shape else None).clip(min=-1e30)
+    by_cluster = rows @ np.equal.outer(level.codes, np.arange(len(level.labels))) + stats.norm.logpdf(grid)[:, None]
+    return (special.logsumexp(by_cluster, axis=0) + np.log(grid[1] - grid[0])).sum()

@@ -68,6 +68,7 @@ def test_docstrings(name, tmp_path, monkeypatch):
         "Path": Path,
         "sleep": datasets.data("sleep"),
         "model": datasets.model("sleep"),
+        "herds": datasets.model("cbpp"),
     }
     names["boot"] = rj.bootstrap(names["model"], "preb1", 200, seed=0)
     assert doctest.testmod(importlib.import_module(name), globs=names).failed == 0

@@ -164,7 +164,9 @@ def prepare(design: Design, reml: bool) -> Problem:
         position=position,
         units=Units.of(parameters, beta, basis.transform, random, scale, design.mean_weight),
         fitted=Fitted(residuals, estimate._replace(gamma=0 * estimate.gamma)),
-        marginal=model.layout.counted.offset[position] if counted else design.y - row_scales * residuals[position, 0],
+        marginal=np.asarray(model.layout.counted.offset)[position]
+        if counted
+        else design.y - row_scales * residuals[position, 0],
         row_scales=row_scales,
         deviance_shift=0.0 if counted else 2 * (np.log(row_scales).sum() - reml * of_columns),
     )

@@ -63,7 +63,7 @@ class _UnderNull:
             covariance = model.coefficient_covariance(sample, full)
             variance = jnp.einsum("a,abB,b->B", inputs.contrast, covariance, inputs.contrast)
             value = inputs.contrast @ full.gamma / jnp.sqrt(variance)
-            if model.layout.structure.family:  # an infinite estimate is extreme, though its t vanishes
+            if inputs.runaway is not None:  # an infinite estimate is extreme, though its t vanishes
                 value = jnp.where((full.status == SEPARATED) & ~(variance < inputs.runaway), np.inf, value)
         return {"value": full.where_valid(value), "status": full.status}
 
@@ -77,7 +77,9 @@ def _simulate(
         null = null._replace(model=null.model.without_plan())
     model = full.for_refits(full.padded, _factors_in(full, run.problem))
     model = model.moved(full.layout.x.T @ (run.problem.marginal - full.marginal)[full.source, None] / full.units.scale)
-    runaway = None if contrast is None else np.asarray(_RUNAWAY * contrast @ full.vcov @ contrast)
+    runaway = (
+        np.asarray(_RUNAWAY * contrast @ full.vcov @ contrast) if contrast is not None and full.design.family else None
+    )
     inputs = _Both(null, model, padded(run.problem.position[full.source], len(model.layout.mask)), contrast, runaway)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)

@@ -12,8 +12,8 @@ from rebjax.errors import InputError, listing
 def differences(null: Design, full: Design) -> tuple[bool, bool]:
     """Whether the fixed parts differ, and whether the random parts do."""
     _require_same_law(null, full)
-    responses = [design.counts if design.family else design.y for design in (null, full)]
-    if len(null.y) != len(full.y) or not np.array_equal(*responses):
+    y, other = (design.counts if design.family else design.y for design in (null, full))
+    if len(null.y) != len(full.y) or not np.array_equal(y, other):
         raise InputError(
             f"null and full must be fitted to the same rows and response, in the same order; they use "
             f"{len(null.y)} rows of {null.response!r} and {len(full.y)} of {full.response!r}. If missing values "

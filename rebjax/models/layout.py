@@ -133,7 +133,9 @@ class Layout:
             largest *= 4
         parents = tuple(above.padded(*pair) for above, *pair in zip(self.parents, units[1:], units))
         sizes, structure = padded(self.sizes, units[-1]), replace(self.structure, units=units, largest=largest)
-        counted = self.of_counts and Counted(*(padded(v, len(mask)) for v in self.counted[:2]), self.counted.scale)
+        counted = self.of_counts and self.counted._replace(
+            offset=padded(self.counted.offset, len(mask)), trials=padded(self.counted.trials, len(mask))
+        )
         slots = self.slots.padded(n_slots, units[-1])
         return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted)
 

@@ -15,7 +15,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from rebjax.arrays import Flags, Floats, Integers, Words
-from rebjax.numerics.loops import stored_apart
+from rebjax.numerics.loops import repeat_while, stored_apart
 from rebjax.numerics.rows import take
 from rebjax.numerics.special import log1p, stirling_error
 from rebjax.numerics.stacks import log, total
@@ -104,8 +104,13 @@ def _inverted(uniform: Floats, first: Floats, ratio: Callable[[Floats], Floats])
         )
 
     left = jnp.where(uniform > first, uniform - first, 0)
-    start = jnp.zeros((), left.dtype), jnp.zeros_like(left), left, jnp.broadcast_to(first, left.shape)
-    return lax.while_loop(lambda state: total(state[2]).sum() > 0, step, start)[1]
+    start: tuple[Floats, ...] = (
+        jnp.zeros((), left.dtype),
+        jnp.zeros_like(left),
+        left,
+        jnp.broadcast_to(first, left.shape),
+    )
+    return repeat_while(lambda state: total(state[2]).sum() > 0, step, start)[1]
 
 
 def _transformed(
@@ -134,8 +139,8 @@ def _until_accepted(
         accepted = stored_apart(accepted)
         return turn + 1, jnp.where(wanted & accepted, value, drawn), wanted & ~accepted
 
-    start = jnp.zeros((), np.uint32), drawn, jnp.broadcast_to(wanted, drawn.shape)
-    _, drawn, wanted = lax.while_loop(lambda state: state[2].any() & (state[0] < 100), step, start)
+    start: tuple[Integers, Floats, Flags] = jnp.zeros((), np.uint32), drawn, jnp.broadcast_to(wanted, drawn.shape)
+    _, drawn, wanted = repeat_while(lambda state: state[2].any() & (state[0] < 100), step, start)
     return jnp.where(wanted, np.nan, drawn)
 
 

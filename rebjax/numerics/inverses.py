@@ -37,12 +37,12 @@ def _by_halves(matrix: Floats, halvings: int) -> tuple[Floats, Floats]:
         logs = jnp.where(swept.deficient, np.nan, swept.logdet)
         return stored(swept.inverse.reshape(side, side, n, batch).transpose(2, 0, 1, 3)), logs.reshape(n, batch)
     half = side // 2
-    (first, logs), across = _by_halves(matrix[:, :half, :half], halvings - 1), stored(matrix[:, :half, half:])
+    (first, own), across = _by_halves(matrix[:, :half, :half], halvings - 1), stored(matrix[:, :half, half:])
     solved = stored(product(first, across))
     second, more = _by_halves(matrix[:, half:, half:] - product(transposed(across), solved), halvings - 1)
     mixed = stored(product(solved, second))
     rows = [first + product(mixed, transposed(solved)), -mixed], [-transposed(mixed), second]
-    return stored(jnp.concatenate([jnp.concatenate(row, axis=2) for row in rows], axis=1)), logs + more
+    return stored(jnp.concatenate([jnp.concatenate(row, axis=2) for row in rows], axis=1)), own + more
 
 
 def _by_lapack(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

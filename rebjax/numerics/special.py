@@ -20,7 +20,7 @@ _ARTANH = [2 / (2 * j + 1) for j in range(10)]
 
 
 def _polynomial(coefficients: Sequence[float], x: Floats) -> Floats:
-    """From the lowest power up. They come in one array, since a CPU does not vectorise a loop of many constants."""
+    """From the lowest power up. In one array they cost a CPU less than as many constants would."""
     value, *lower = stored(namespace(x).asarray(coefficients[::-1], x.dtype))
     for coefficient in lower:
         value = value * x + coefficient

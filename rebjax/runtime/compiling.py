@@ -38,7 +38,8 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles faster
     # In jaxlib 0.10.2, YNNPACK's fused sums can return garbage.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",  # our threads, and our barriers
+    # We have our own threads and barriers, and a tiny loop that is made one kernel can hold no barrier.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
 }
 _GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails to compile some of a study's batched products
 _OPTIONS: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}

@@ -48,9 +48,8 @@ class Process(NamedTuple):
         for level, (program, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
             effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
         if layout.structure.family:
-            at_truth = Estimate(
-                jnp.zeros((layout.x.shape[1], 1), layout.x.dtype), (), *[scales.sigma] * 3, scales.extras
-            )
+            gamma, one = jnp.zeros((layout.x.shape[1], 1), layout.x.dtype), scales.sigma
+            at_truth = Estimate(gamma, (), one, one, one, scales.extras)
             return model.respond(tuple(effects), at_truth, streams.fork(0))
         errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
         return Sample(errors, tuple(effects))

@@ -45,6 +45,14 @@ def test_weights_and_crossed_factors(run):
     assert "not with --sizes" in run("study", "--sizes", "5x9", "--weights", "w")[2]
 
 
+def test_counts(run):
+    datasets.data("cbpp").to_csv("herds.csv", index=False)
+    arguments = "herds.csv", datasets.COUNTS["cbpp"][1], "--family", "binomial"
+    code, out, _ = run("bootstrap", *arguments, "-B", "200", "--seed", "1", "--derive", "icc,odds_ratios")
+    assert code == 0 and "odds_ratio[factor(period)[T.2]]" in out and "pi^2 / 3" in out
+    assert "adaptive quadrature, 9 nodes" in run("fit", *arguments, "--link", "probit", "--n-quadrature", "9")[1]
+
+
 def test_check_runs_every_model_class_and_notices_a_wrong_device(run, monkeypatch):
     assert {type(model._problem.model) for model, _ in check.examples().values()} == set(MODELS)
     monkeypatch.setattr(check, "examples", lambda: {"small": (datasets.small_model(), "preb1")})

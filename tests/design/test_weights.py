@@ -33,6 +33,12 @@ def test_every_form_gives_the_fit_of_the_column(weights):
     pd.testing.assert_series_equal(model.weights, FRAME.w.rename("weight"))
 
 
+def test_a_series_whose_labels_may_be_meant_as_positions_gets_a_warning():
+    frame = FRAME.reset_index(drop=True)
+    with pytest.warns(rj.RebjaxWarning, match="by their labels"):
+        assert_allclose(rj.fit(FORMULA, frame[::-1], weights=frame.w).weights, frame.w[::-1])
+
+
 def test_fit_arrays_takes_them():
     model = rj.fit(FORMULA, FRAME, weights="w")
     assert_allclose(rj.fit_arrays(FRAME.y, model.X, FRAME.g, weights=FRAME.w).params, model.params)
@@ -47,7 +53,8 @@ def test_fit_arrays_takes_them():
         (FRAME.w.mask(FRAME.index == 103, 1e-20), "1e-20 at row 103"),
         (0 * FRAME.w, "every row has a weight of zero"),
         (np.full(72, np.nan), "every row has a missing value"),
-        (["heavy"] * 72, "must be numbers"),
+        ([1.0] * 7 + ["heavy"] * 65, "must be numbers, but row 107 has 'heavy'"),
+        (FRAME.w.rename({100: 0}), "labels are not those"),
         (np.arange(72).astype("datetime64[D]"), "must be numbers"),
         (np.ones(71), "each of the data's 72 rows"),
         (np.ones((72, 2)), "each of the data's 72 rows"),

@@ -62,7 +62,10 @@ def batch_of(estimate, count):
 
 
 def test_the_cases_cover_the_registry_and_pooling(name):
-    assert {type(problem(case).model) for case in CASES} == set(MODELS)
+    of_counts = {
+        type(datasets.model(case)._problem.model) for case in ("cbpp", "ticks_shape")
+    }  # see test_generalized.py
+    assert {type(problem(case).model) for case in CASES} | of_counts == set(MODELS)
     model = problem(name).model
     assert "pooled" not in name or model.coordinates.pooled.members is not None
     assert 0 < model.footprint(Demand(), False) < model.footprint(Demand(), True)

@@ -97,12 +97,36 @@ def test_row_order_labels_and_units_do_not_matter(seed):
     assert_allclose(model.fitted.sort_index() / scale, base.fitted, rtol=1e-8)
 
 
+@pytest.mark.parametrize("sizes", [(300, 1000), (3e4, 1e4), (1e5, 1), (1, 1e5)])
+def test_vast_variances_lose_no_accuracy(sizes):
+    generator, (a, b) = np.random.default_rng(0), np.divmod(np.arange(160), 8)
+    table = (
+        sizes[0] * generator.normal(size=(20, 1)) + sizes[1] * generator.normal(size=8) + generator.normal(size=(20, 8))
+    )
+    model = rj.fit("y ~ (1 | a) + (1 | b)", {"y": table.ravel(), "a": a, "b": b})
+    assert_allclose(model.varcomp, by_analysis_of_variance(table), rtol=1e-3)
+
+
+def by_analysis_of_variance(table):
+    (n, m), rows, columns = table.shape, table.mean(axis=1), table.mean(axis=0)
+    error = ((table - rows[:, None] - columns + table.mean()) ** 2).sum() / ((n - 1) * (m - 1))
+    return [columns.var(ddof=1) - error / n, rows.var(ddof=1) - error / m, error]
+
+
+def test_float32_resolves_large_variances():
+    frame = datasets.data("penicillin")
+    frame["diameter"] += 5 * np.cos(np.unique(frame.plate, return_inverse=True)[1]) + 9 * (frame["sample"] < "C")
+    model = rj.fit("diameter ~ (1 | plate) + (1 | sample)", frame)
+    expected, found = (
+        rj.bootstrap(model, "parametric", 200, seed=0, **s).replicates
+        for s in ({}, {"batch_size": 7, "dtype": "float32"})
+    )
+    assert_allclose((found - expected) / expected.std(), 0, atol=0.02)
+
+
 def test_balanced_estimates_are_those_of_the_analysis_of_variance():
     table = datasets.data("penicillin").pivot(index="plate", columns="sample", values="diameter").to_numpy(float)
-    plates, samples = table.mean(axis=1), table.mean(axis=0)
-    error = ((table - plates[:, None] - samples + table.mean()) ** 2).sum() / (23 * 5)
-    expected = [samples.var(ddof=1) - error / 24, plates.var(ddof=1) - error / 6, error]
-    assert_allclose(datasets.model("penicillin").varcomp, expected, rtol=1e-7)
+    assert_allclose(datasets.model("penicillin").varcomp, by_analysis_of_variance(table), rtol=1e-7)
 
 
 @pytest.mark.parametrize("formula", [FORMULAS[2], FORMULAS[3]])

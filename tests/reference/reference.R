@@ -36,6 +36,19 @@ from_lme <- function() {
   )
 }
 
+from_glmmtmb <- function() {
+  link <- if (is.null(request$link)) "logit" else request$link
+  family <- switch(request$family, binomial = binomial(link), poisson = poisson(), negative_binomial = glmmTMB::nbinom2())
+  control <- glmmTMB::glmmTMBControl(optCtrl = list(rel.tol = 1e-13, iter.max = 1000, eval.max = 1000))
+  fit <- quietly(glmmTMB::glmmTMB(as.formula(request$formula), data, family = family, control = control))
+  list(
+    beta = I(unname(fixef(fit)$cond)), se = I(unname(sqrt(diag(vcov(fit)$cond)))), shape = sigma(fit),
+    loglik = -fit$fit$objective, covariances = lapply(VarCorr(fit)$cond, plain),
+    ranef = lapply(ranef(fit)$cond, function(u) list(labels = head(rownames(u), 30), values = head(plain(as.matrix(u)), 30))),
+    residuals = sapply(c("response", "pearson"), function(kind) unname(head(resid(fit, kind), 8)), simplify = FALSE)
+  )
+}
+
 # Fresh fits, because refit() in lme4 1.1-31 gets REML wrong.
 refits <- function() {
   formula <- as.formula(request$formula)
@@ -58,7 +71,10 @@ from_boot <- function() {
   )
 }
 
-versions <- function() sapply(c("lme4", "nlme", "boot"), function(p) format(packageVersion(p)), simplify = FALSE)
+versions <- function() sapply(c("lme4", "nlme", "boot", "glmmTMB"), function(p) format(packageVersion(p)), simplify = FALSE)
 
-task <- switch(request$task, lmer = from_lmer, lme = from_lme, refits = refits, boot = from_boot, versions = versions)
+task <- switch(
+  request$task,
+  lmer = from_lmer, lme = from_lme, glmmTMB = from_glmmtmb, refits = refits, boot = from_boot, versions = versions
+)
 cat(toJSON(task(), digits = I(12), auto_unbox = TRUE))

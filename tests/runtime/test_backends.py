@@ -55,6 +55,8 @@ CALLS = {
     "ar1": lambda: bootstrap_of("ovary", "preb1"),
     "crossed": lambda: bootstrap_of("items", "cgr"),
     "crossed, large": lambda: rj.bootstrap(examples()["crossed, large"][0], "cgr", 8, seed=0, dtype="float32"),
+    "binomial": lambda: bootstrap_of("verbagg", "cgr"),
+    "negative binomial": lambda: bootstrap_of("ticks_shape", "parametric"),
     "refit": lambda: rj.refit(datasets.small_model(), datasets.small_data().y, dtype="float32"),
     "resample": lambda: rj.resample(datasets.small_model(), "mreb1", 8, seed=0, dtype="float32"),
     "coef_test": lambda: rj.coef_test(datasets.small_model(), seed=0, dtype="float32"),

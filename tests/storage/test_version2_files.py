@@ -23,12 +23,12 @@ def test_runs_open_and_extend(scheme):
     assert (np.abs(longer.replicates - expected) < 1e-4 * expected.std()).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["crossed", "weighted"])
-def test_crossed_and_weighted_runs_open_and_extend(name):
+@pytest.mark.parametrize("name", ["crossed", "weighted", "binomial", "negative_binomial"])
+def test_runs_of_newer_models_open_and_extend(name):
     boot, expected = rj.load(FIXTURES / f"{name}_v2.npz"), pd.read_csv(FIXTURES / f"{name}_v2_extended.csv")
     pd.testing.assert_frame_equal(boot.replicates, expected[:12], rtol=1e-12, atol=1e-15)
     assert (np.abs(boot.extend(8).replicates - expected) < 1e-4 * expected.std()).all(axis=None)
-    assert boot.model.weights.max() == 8
+    assert (boot.model.weights is None) == (boot.model.family == "negative_binomial")
 
 
 def test_an_unfinished_checkpoint_resumes(tmp_path):

@@ -103,7 +103,7 @@ def curvature(likelihood: Likelihood, y: Floats, weights: Floats | None, estimat
 
     def inverse(replaced: Flags) -> tuple[Floats, Flags]:
         matrix = xp.where(replaced[:, None] | replaced, working * (replaced[:, None] & replaced), hessian)
-        swept = sweep(matrix, n, 1e-12 * abs(diagonal(matrix)))
+        swept = sweep(matrix, n, 1e-12 * xp.abs(diagonal(matrix)))
         return 2 * swept.inverse, swept.deficient
 
     (usual, failed), (safe, _) = inverse(at_edge), inverse(at_edge | (np.arange(n) >= p)[:, None])

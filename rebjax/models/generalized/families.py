@@ -91,7 +91,7 @@ def _poisson(eta: Floats, y: Floats, n: Floats) -> Terms:
 
 
 def _probit(eta: Floats, y: Floats, n: Floats) -> Terms:
-    xp, size = namespace(eta), abs(eta)
+    xp, size = namespace(eta), namespace(eta).abs(eta)
     rarer = stored_apart(special_functions(eta).log_ndtr(-size))
     likelier, density = stored_apart(xp.log1p(-xp.exp(rarer))), -(eta**2 + math.log(2 * math.pi)) / 2
     logs = xp.where(eta > 0, likelier, rarer), xp.where(eta > 0, rarer, likelier)

@@ -74,7 +74,7 @@ class Conditional(NamedTuple):
 
         def turn(state: _Search) -> _Search:
             steps = tuple(stored(new - old) for new, old in zip(self.step(state.modes), state.modes))
-            moves = [(abs(u) * z).sum(axis=(1, 2)).max(axis=0) for u, z in zip(self.effects.by_level(steps), reach)]
+            moves = [(xp.abs(u) * z).sum(axis=(1, 2)).max(axis=0) for u, z in zip(self.effects.by_level(steps), reach)]
             size = stored(sum(moves[1:], moves[0]))
             share = stored(xp.where(size > 0.5, (0.5 + xp.log(0.5 + size)) / size.clip(min=0.5), 1))
             moved = tuple(old + share * step for old, step in zip(state.modes, steps))

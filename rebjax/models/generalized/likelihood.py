@@ -55,7 +55,7 @@ class Likelihood(NamedTuple):
     @property
     def reach(self) -> list[Floats]:
         layout = self.layout
-        largest = abs(layout.z).max(axis=0)[:, None, None] * layout.counted.scale
+        largest = namespace(layout.z).abs(layout.z).max(axis=0)[:, None, None] * layout.counted.scale
         return [largest[layout.structure.columns(level)] for level in range(layout.structure.depth)]
 
     @property
@@ -117,7 +117,7 @@ class Likelihood(NamedTuple):
             rows = layout.counts[-1].astype(layout.x.dtype) / layout.counts[:-1].astype(layout.x.dtype)
             return sum((n * product(f[None], f[None])[0].trace() for n, f in zip(rows, factors)), 0 * rows[0])
 
-        sizes = (1 + abs(layout.counted.offset))[:, None] * (sample.errors + layout.counted.trials[:, None])
+        sizes = (1 + xp.abs(layout.counted.offset))[:, None] * (sample.errors + layout.counted.trials[:, None])
         deficient = xp.zeros(1, bool)
         if weights is not None:
             deficient = sweep(

@@ -48,7 +48,7 @@ class Working(NamedTuple):
         """Satterthwaite's (terms, B), for (terms, p, B) combinations of gamma, from each level's expected information."""
         layout, directions = self.likelihood.layout, np.einsum("tpB,pqB->tqB", contrasts, vcov)
         informations = (total(unit_information(layout.structure, *pair))[0] for pair in enumerate(self.precisions))
-        inverses = [np.linalg.pinv(np.moveaxis(matrix, -1, 0), hermitian=True) for matrix in informations]
+        inverses = [np.linalg.pinv(matrix.transpose(2, 0, 1), hermitian=True) for matrix in informations]
         doubts = np.zeros((len(contrasts), contrasts.shape[-1]))
         for term in np.flatnonzero(contrasts.any(axis=(1, 2))):
             for level, a in enumerate(self.scores(layout.x @ directions[term])):

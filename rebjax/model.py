@@ -185,7 +185,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero, a covariance matrix has less than full rank, or `shape` is as good as infinite."""
+        """Whether a variance is zero, a covariance matrix has less than full rank, or `shape` is all but infinite."""
         return bool(self._problem.fitted.estimate.status[0] == SINGULAR)
 
     @property

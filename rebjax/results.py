@@ -68,7 +68,7 @@ class Bootstrap:
     def status(self) -> pd.Series:
         """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient".
 
-        For counts also "separated": some coefficient is infinite. It is kept, with the vast value at which its search stopped.
+        For counts also "separated": some coefficient is infinite. It is kept, with a vast value for that.
         """
         return status_series(self._replicated.status, self._replicated.run.problem)
 

@@ -79,8 +79,8 @@ def _explain_infinities(replicated: Replicated, table: pd.DataFrame) -> None:
     count, endless = (replicated.status == SEPARATED).sum(), np.isinf(table[["lower", "upper"]]).any(axis=1)
     if count and endless.any():
         warn(
-            f"{count} of {len(replicated.status)} replicates are separated, and fill a tail of {listing(table.index[endless])}, "
-            "so that limit is infinite. model.confint() gives a finite one, from the likelihood."
+            f"{count} of {len(replicated.status)} replicates are separated, and fill a tail of "
+            f"{listing(table.index[endless])}, so that limit is infinite. model.confint() gives a finite one."
         )
 
 

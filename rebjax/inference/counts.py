@@ -39,9 +39,9 @@ def cautions(problem: Problem) -> Iterator[str]:
     if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
         remedy = "Add" if family.has_trials else "Use family='negative_binomial', or add"
         yield (
-            f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a {family.name} "
-            f"model allows, so intervals will be too short. {remedy} an effect for each row, as (1 | row) with a column "
-            "that numbers them."
+            f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a "
+            f"{family.name} model allows, so intervals will be too short. {remedy} an effect for each row, as "
+            "(1 | row) with a column that numbers them."
         )
     trials, level = min((design.trials.sum() / len(level.labels), level.name) for level in design.levels)
     if family.has_trials and family.n_quadrature == 1 and trials < _FEW_TRIALS:

@@ -91,7 +91,7 @@ def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resam
 def _cutoffs_of_counts(
     model: Generalized, fits: Fits, terms: Terms, level: float, plain: np.ndarray, units: np.ndarray
 ) -> np.ndarray:
-    """(terms, B). Counts have no REML, so these also allow for the coefficients that the variances' estimates ignore."""
+    """(terms, B). Counts have no REML, so these also allow for the coefficients being estimated."""
     layout, fixed = model.layout, terms.nearby_gradients(fits.vector)[:, : len(fits.estimate.gamma)]
     fixed = np.where(terms.with_coefficients[:, None, None], np.nan_to_num(fixed), 0)
     dof = model.working(fits.sample, fits.estimate).degrees_of_freedom(

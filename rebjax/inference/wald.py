@@ -54,7 +54,8 @@ def _dof(variance: np.ndarray, doubt: np.ndarray) -> np.ndarray:
 def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, cautious: bool = False) -> np.ndarray:
     """(terms, 2, B); NaN for the terms that are not `wanted`.
 
-    A term with a coefficient in it gets Student's t (for counts the normal), a variance a scaled chi-squared, and any other the normal.
+    A term with a coefficient in it gets Student's t, unless the response is counts. A variance gets a
+    scaled chi-squared, and any other the normal.
     `cautious` takes the degrees of freedom from the expected information where those are fewer.
     """
     vector, p, tails = fits.vector, fits.problem.parameters.n_fixed, np.array([[1 - level], [1 + level]]) / 2

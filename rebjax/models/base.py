@@ -125,7 +125,7 @@ class Model(ABC, Generic[Plan]):
         return estimate.gamma
 
     def moved(self, gamma: Floats) -> Self:
-        """On the host: the model that measures from this (p, 1) gamma. Responses that hold their origin need nothing."""
+        """On the host: the model that measures from this (p, 1) gamma, if the responses do not hold that."""
         return self
 
     def colour(self, innovations: Floats, estimate: Estimate) -> Floats:

@@ -69,7 +69,7 @@ def unit_information(structure: Structure, level: int, precision: Floats) -> Flo
 def standardised(
     estimate: Estimate, effects: Sequence[Floats], precisions: Sequence[Floats], reliable: float = 0.0
 ) -> list[np.ndarray]:
-    """Predicted effects over their standard deviations; NaN where they hold under a `reliable` share of the variance."""
+    """Predicted effects over their standard deviations; NaN where they hold under a `reliable` share of Psi."""
     found = []
     for level, (predicted, precision) in enumerate(zip(effects, precisions)):
         covariance = estimate.covariance(level)[None]

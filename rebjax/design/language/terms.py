@@ -158,8 +158,8 @@ class Expression:
             return self._numbers(value, frame), None
         if len(levels) != 2:
             raise DataError(
-                f"The {self.role} {shorten(self.text)} has the {len(levels)} levels {listing(levels, 5)}, and a binomial "
-                f"needs two. Choose the successes, as in I({self.text} == {levels[-1]!r})."
+                f"The {self.role} {shorten(self.text)} has the {len(levels)} levels {listing(levels, 5)}, and a "
+                f"binomial needs two. Choose the successes, as in I({self.text} == {levels[-1]!r})."
             )
         return 1.0 * (np.asarray(unwrapped(value), object) == levels[1]), str(levels[1])
 

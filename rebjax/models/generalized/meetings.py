@@ -85,9 +85,9 @@ def meetings_of(layout: Layout, z: Floats) -> Meetings:
     slot, c = (met, m) if lists_all else (np.arange(len(cells)) - (np.cumsum(sizes) - sizes)[owner], sizes.max())
     if n_clusters * c * (q if lists_all else max(c, q)) > MOST_ENTRIES:
         raise TooLargeError(
-            f"This design is too large for a generalised model. Its largest factor has {n_clusters:,} units, which meet "
-            f"up to {sizes.max():,} of the other factors' effects, and each fit would hold over {MOST_ENTRIES:,} of their "
-            "products. Drop a random slope or a factor, or fit a part of the data."
+            f"This design is too large for a generalised model. Its largest factor has {n_clusters:,} units, which "
+            f"meet up to {sizes.max():,} of the other factors' effects, and each fit would hold over "
+            f"{MOST_ENTRIES:,} of their products. Drop a random slope or a factor, or fit a part of the data."
         )
     columns, is_used = np.zeros((n_clusters, c), np.int32), np.zeros((n_clusters, c), bool)
     columns[owner, slot], is_used[owner, slot] = met, True

@@ -56,18 +56,18 @@ def require_overlap(design: Design) -> None:
     free = np.abs(basis.transform @ vectors[:, values < 1e-10]).max(axis=1, initial=0)
     names = [name for name, a, b in zip(design.columns, free, np.abs(basis.transform).max(axis=1)) if a > 1e-6 * b]
     if len(rows) == n_rows:  # then no coefficient is determined, and the fewest that do it are the ones to name
-        names = _enough(design, x, sign) or names
+        names = _enough(design, sign) or names
     outcome = (
         "are all 0" if not y[rows].any() else "are all successes" if (sign[rows] > 0).all() else "are predicted exactly"
     )
     raise DataError(
-        f"The data are {'completely ' * (len(rows) == n_rows)}separated by {listing(names)}: the responses of {len(rows)} "
-        f"row(s), first at row {design.index[rows[0]]}, {outcome}, so the estimate is infinite. Drop the term, merge "
-        "levels, or leave out those rows."
+        f"The data are {'completely ' * (len(rows) == n_rows)}separated by {listing(names)}: the responses of "
+        f"{len(rows)} row(s), first at row {design.index[rows[0]]}, {outcome}, so the estimate is infinite. "
+        "Drop the term, merge levels, or leave out those rows."
     )
 
 
-def _enough(design: Design, x: np.ndarray, sign: np.ndarray) -> list[str]:
+def _enough(design: Design, sign: np.ndarray) -> list[str]:
     """The columns that separate the successes from the failures on their own."""
     ups, downs = design.X[sign > 0], design.X[sign < 0]
     if not (len(ups) and len(downs)):

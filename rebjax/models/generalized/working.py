@@ -45,7 +45,7 @@ class Working(NamedTuple):
         return np.asarray(x.T @ (self.weights * (x - self.likelihood.effects.expand(self._solve(x)[0]) / scale)))
 
     def degrees_of_freedom(self, contrasts: np.ndarray, vcov: Floats) -> np.ndarray:
-        """Satterthwaite's (terms, B), for (terms, p, B) combinations of gamma, from each level's expected information."""
+        """Satterthwaite's (terms, B), for (terms, p, B) combinations of gamma, by the expected information."""
         layout, directions = self.likelihood.layout, np.einsum("tpB,pqB->tqB", contrasts, vcov)
         informations = (total(unit_information(layout.structure, *pair))[0] for pair in enumerate(self.precisions))
         inverses = [np.linalg.pinv(matrix.transpose(2, 0, 1), hermitian=True) for matrix in informations]

@@ -7,8 +7,9 @@ import importlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from types import ModuleType
+from typing import Any
 
 
 class InputError(ValueError):
@@ -37,6 +38,10 @@ class MissingFileError(FileError, FileNotFoundError):
 
 class TooLargeError(InputError, MemoryError):
     """The request needs more memory than this machine has."""
+
+
+class UnknownArgument(InputError, TypeError):
+    """The call has no argument of that name."""
 
 
 class RebjaxWarning(UserWarning):
@@ -70,17 +75,33 @@ def suggestion(name: str, choices: Iterable[object], most: int = 12) -> str:
     return f"Did you mean {folded[near[0]]!r}?" if near else f"Choose from {listing(choices, most)}."
 
 
-def whole_number(value: object, argument: str, least: int = 1) -> int:
+def whole_number(value: Any, argument: str, least: int = 1) -> int:
     """Return `value` as an int, or refuse it by its argument's name."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    is_whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def among(given: Any, choices: Sequence[str], argument: str, kind: str) -> list[str]:
+    """The names that an argument gives, one or several, of which each must be a choice. None gives them all."""
+    names = list(
+        choices if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    )
+    for name in names:
+        if name not in choices:
+            raise InputError(f"{argument} names no {kind} {name!r}. {suggestion(str(name), choices)}")
+    return names
 
 
 def confidence_level(level: object) -> float:
     """Return `level` as a float strictly between 0 and 1."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
+    if float(level) < 0.5:
+        warn(
+            f"level={level} gives a {100 * float(level):g}% interval. It is not alpha: did you mean {1 - float(level):g}?"
+        )
     return float(level)
 
 

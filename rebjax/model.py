@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Floats
 from rebjax.design import AR1, Design, from_arrays, from_formula
-from rebjax.design.encoder import NewRows
 from rebjax.design.family import family_of
-from rebjax.display import Text, as_html, as_text
+from rebjax.design.new_rows import new_rows
+from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, warn
 from rebjax.inference import counts
 from rebjax.inference.automatic import fit_confint
+from rebjax.inference.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
 from rebjax.models.generalized.families import mean
 from rebjax.residuals import residuals
-from rebjax.runtime.settings import Settings
+from rebjax.runtime.settings import Seed, Settings
+from rebjax.spellings import OF_A_FIT, no_attribute, spelt
 from rebjax.summary import describe
 
 
+@spelt(groups='a random term in the formula, as in "y ~ x + (1 | school)"', re_formula='"y ~ x + (x | school)"')
 def fit(
     formula: str,
     data: Any,
@@ -148,7 +152,26 @@ class Fit:
 
     @property
     def se(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.vcov)), list(self._design.columns), name="se")
+        return pd.Series(self._problem.standard_errors, list(self._design.columns), name="se")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """By coefficient: `estimate`, `se`, `df`, `t` and `p_value`, by normal theory.
+
+        The degrees of freedom are Satterthwaite's, as in lmerTest. In a generalised model they are
+        infinite, so the tests are z tests. `rebjax.coef_test` makes bootstrap tests.
+
+        Examples
+        --------
+        >>> model.coefficients["df"].round(1).tolist()
+        [22.8, 161.0]
+        """
+        tests = "z tests" if self._design.family else "t tests with Satterthwaite's degrees of freedom"
+        return Table.of(self._coefficients.copy(), f"Coefficients: {tests}")
+
+    @cached_property
+    def _coefficients(self) -> pd.DataFrame:
+        return coefficient_table(self._problem)
 
     @property
     def ranef(self) -> dict[str, pd.DataFrame]:
@@ -228,6 +251,7 @@ class Fit:
         """Fitted means, with the random effects and any offset. A binomial's are probabilities."""
         return self._by_row(self._problem.mean(self._problem.conditional), "fitted")
 
+    @spelt(type="kind=")
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Residuals of the used rows.
 
@@ -240,6 +264,7 @@ class Fit:
         """
         return self._by_row(residuals(self._problem, kind), "residual")
 
+    @spelt(type="scale=")
     def predict(self, new_data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series:
         """Predicted means; NaN for rows with a missing value.
 
@@ -260,27 +285,27 @@ class Fit:
         >>> model.predict(pd.DataFrame({"Days": [0, 5]}), random=False).round(1).tolist()
         [251.4, 303.7]
         """
-        problem, link = self._problem, link_for(self._problem, scale)
+        problem, link = self._problem, self._problem.link_for(scale)
         if new_data is None:
             return self._by_row(mean(link, problem.conditional if random else problem.marginal), "predicted")
-        rows = self._encode(new_data, random)
-        values = rows.X @ self.fixef.to_numpy() + rows.offset
-        for level, effects, (Z, codes) in zip(self._design.levels, self._problem.ranef, rows.random):
-            values += (codes >= 0) * (Z * effects[codes]).sum(axis=1)
+        rows = new_rows(self._design, new_data, random)
+        for group, (_, codes) in zip(self._design.groups, rows.random):
             if (codes < 0).any():
-                warn(f"{(codes < 0).sum()} row(s) are in new clusters of {level.name!r}; their effects are zero.")
+                warn(f"{(codes < 0).sum()} row(s) are in new clusters of {group!r}; their effects are zero.")
         predicted = np.full(len(rows.labels), np.nan)
-        predicted[rows.complete] = mean(link, values)
+        predicted[rows.complete] = mean(link, problem.predictor(rows))
         return pd.Series(predicted, rows.labels, name="predicted")
 
+    @spelt(type="method=")
     def confint(
         self,
         level: float = 0.95,
         method: str = "auto",
         *,
         n_resamples: int = 2000,
-        seed: int | None = None,
+        seed: Seed = None,
         statistic: Any = None,
+        terms: Sequence[str] | None = None,
         **settings: Any,
     ) -> pd.DataFrame:
         """A confidence interval for each parameter, by a method that suits the design and the data.
@@ -294,10 +319,12 @@ class Fit:
             own likelihood ratio, and "wald" uses Satterthwaite's degrees of freedom. Both assume normal laws.
         n_resamples : int
             For any bootstrap that "auto" makes.
-        seed : int, optional
+        seed : int or numpy.random.Generator, optional
             Without one, a seed is drawn. It is recorded in the result's `attrs`.
         statistic : callable or list of callables, optional
             Further terms, as for `bootstrap`: `rebjax.icc`, a `contrast`, or your own function of a `Replicate`.
+        terms : str or sequence of str, optional
+            The rows to give; by default all.
         **settings
             `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
@@ -313,7 +340,7 @@ class Fit:
         >>> model.confint(seed=0, statistic=rj.icc).loc["Days", "method"]
         'wald + cluster studentized'
         """
-        return fit_confint(self._problem, level, method, n_resamples, seed, statistic, Settings.of(**settings))
+        return fit_confint(self._problem, level, method, n_resamples, seed, statistic, terms, Settings.of(**settings))
 
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""
@@ -332,27 +359,10 @@ class Fit:
     def _by_row(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, self._design.index, name=name, copy=True)
 
-    def _encode(self, new_data: Any, random: bool) -> NewRows:
-        design = self._design
-        if design.encoder is not None:
-            return design.encoder.apply(new_data, random)
-        if design.formula is not None:
-            raise InputError("A loaded model never evaluates its formula; fit it again to predict for new data.")
-        X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
-        by_name = isinstance(X, pd.DataFrame) and set(design.columns) <= set(X.columns)
-        X = np.asarray(X[list(design.columns)] if by_name else X, dtype=float)
-        if X.ndim != 2 or X.shape[1] != len(design.columns) or (groups is not None and len(groups) != len(X)):
-            raise InputError(f"new_data must be a matrix with the columns {design.columns}, or that and its groups.")
-        known = random and groups is not None
-        effects = [(np.ones((len(X), 1)), design.levels[0].labels.get_indexer(np.asarray(groups)))] if known else []
-        return NewRows(pd.RangeIndex(len(X)), np.ones(len(X), bool), X, np.zeros(len(X)), effects)
+    if not TYPE_CHECKING:
 
-
-def link_for(problem: Problem, scale: object) -> str:
-    """The link whose inverse takes a linear predictor to this scale."""
-    if scale not in ("response", "link"):
-        raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
-    return problem.design.family.link if problem.design.family and scale == "response" else "identity"
+        def __getattr__(self, name: str) -> NoReturn:
+            no_attribute(self, name, OF_A_FIT)
 
 
 def problem_of(model: Any, argument: str = "model") -> Problem:

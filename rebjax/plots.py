@@ -7,18 +7,22 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from rebjax.design.basis import weighted
+from rebjax.design.frames import require_columns, to_pandas
 from rebjax.engine.problem import Problem
-from rebjax.errors import InputError, SchemeError, whole_number
+from rebjax.errors import InputError, SchemeError, among, whole_number
+from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
+from rebjax.figures.curves import draw_bands, draw_means
 from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
 from rebjax.model import Fit, problem_of
 from rebjax.models.generalized.families import variance
 from rebjax.resampling import bootstrap
 from rebjax.results import Bootstrap
-from rebjax.runtime.settings import choose_seed
+from rebjax.runtime.settings import Seed, choose_seed
 from rebjax.schemes import choose
 from rebjax.studies.result import Study
 
@@ -26,6 +30,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Bootstraps = Bootstrap | Sequence[Bootstrap] | Mapping[str, Bootstrap]
+_MOST_CURVES = 21
 
 
 def plot_densities(
@@ -38,6 +43,7 @@ def plot_densities(
     boots : Bootstrap, or a list or dict of them
         Several are overlaid, labelled by scheme or by their keys.
     terms : sequence of str, optional
+        By default all, with a long series such as the `cluster_means` in one caterpillar plot.
     level, method
         As for `Bootstrap.confint`.
 
@@ -46,8 +52,7 @@ def plot_densities(
     >>> len(rj.plot_densities([boot, rj.bootstrap(model, "cgr", 200, seed=0)], ["Days"]).axes)
     1
     """
-    named, terms = _labelled(boots, terms)
-    return draw_densities(named, terms, level, method)
+    return draw_densities(_labelled(boots), terms, level, method)
 
 
 def plot_intervals(
@@ -60,8 +65,75 @@ def plot_intervals(
     >>> len(rj.plot_intervals({"PREB-1": boot}).axes)
     4
     """
-    named, terms = _labelled(boots, terms)
-    return draw_intervals(named, terms, level, method)
+    return draw_intervals(_labelled(boots), terms, level, method)
+
+
+def plot_effects(boot: Bootstrap, group: str | None = None, level: float = 0.95) -> Figure:
+    """A caterpillar plot for each random effect, with the intervals of `Bootstrap.ranef_intervals`.
+
+    Examples
+    --------
+    >>> len(rj.plot_effects(boot).axes)
+    1
+    """
+    table = _one(boot).ranef_intervals(group, level)
+    parts = table.set_index("cluster").groupby(["effect", "group"], sort=False)
+    return draw_effects(
+        {" | ".join(key): rows for key, rows in parts}, f"Predicted effects with {100 * level:g}% intervals"
+    )
+
+
+def plot_means(table: pd.DataFrame) -> Figure:
+    """Draw a table from `Bootstrap.marginal_means` or `Bootstrap.pairwise`, with a colour for each level of `by`.
+
+    Examples
+    --------
+    >>> len(rj.plot_means(boot.marginal_means("Days", at={"Days": [0, 3, 6, 9]})).axes)
+    1
+    """
+    facts = getattr(table, "attrs", {})
+    if "factors" not in facts:
+        raise InputError("plot_means takes the table that boot.marginal_means(...) or boot.pairwise(...) gives.")
+    is_pairs = "p_value" in table.columns
+    figure = draw_means(
+        table, ["contrast"] if is_pairs else facts["factors"], facts["by"], facts["response"], facts["title"]
+    )
+    if is_pairs:
+        figure.axes[0].axhline(facts["no_difference"], color="grey", linestyle=":", linewidth=1)
+    return figure
+
+
+def plot_bands(boot: Bootstrap, new_data: Any, x: str, *, by: Any = None, **options: Any) -> Figure:
+    """Draw the predictions and bands of `Bootstrap.predict`, which takes the `options`.
+
+    Parameters
+    ----------
+    boot : Bootstrap
+    new_data : DataFrame
+    x : str
+        The column of the horizontal axis.
+    by : str or list of str, optional
+        The columns that tell the curves apart; by default any other that varies.
+
+    Examples
+    --------
+    >>> len(rj.plot_bands(boot, pd.DataFrame({"Days": range(10)}), "Days", random=False).axes)
+    1
+    """
+    frame = to_pandas(new_data)
+    if by is None:
+        by = [
+            name
+            for name in frame.columns
+            if name != x and not frame.duplicated([x]).eq(frame.duplicated([x, name])).all()
+        ]
+    by = among(by, list(frame.columns), "by", "column")
+    require_columns(frame, [x])
+    if frame.duplicated([x, *by]).any() or (by and frame.groupby(by).ngroups > _MOST_CURVES):
+        raise InputError(f"new_data must have one row for each value of {x!r}, in each of up to {_MOST_CURVES} curves.")
+    bands = _one(boot).predict(frame, **options)
+    table = frame[[x, *by]].assign(**{name: values.to_numpy() for name, values in bands.items()})
+    return draw_bands(table, x, by, bands.attrs["response"], bands.attrs["title"].partition(":")[0])
 
 
 def plot_coverage(study: Study, terms: Sequence[str] | None = None) -> Figure:
@@ -69,9 +141,7 @@ def plot_coverage(study: Study, terms: Sequence[str] | None = None) -> Figure:
     return draw_coverage(study.table, study.level, study.n_datasets, terms)
 
 
-def plot_lineup(
-    model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int = 20, seed: int | None = None
-) -> Figure:
+def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int = 20, seed: Seed = None) -> Figure:
     """The model's residual plot, hidden among decoys that were simulated from it and refitted.
 
     If you can pick it out, the model misses something. The answer is in the figure's attribute
@@ -139,8 +209,13 @@ def _residuals(problem: Problem, y: np.ndarray, fitted: np.ndarray) -> np.ndarra
     )
 
 
-def _labelled(boots: Bootstraps, terms: Sequence[str] | None) -> tuple[dict[str, Bootstrap], list[str]]:
-    """The runs by label, and the chosen terms among those they all have."""
+def _one(boot: Any) -> Bootstrap:
+    if not isinstance(boot, Bootstrap):
+        raise InputError(f"boot must be a Bootstrap, from rebjax.bootstrap(model), not {type(boot).__name__}.")
+    return boot
+
+
+def _labelled(boots: Bootstraps) -> dict[str, Bootstrap]:
     listed = (
         list(boots.values()) if isinstance(boots, Mapping) else list(boots) if isinstance(boots, Sequence) else [boots]
     )
@@ -148,5 +223,4 @@ def _labelled(boots: Bootstraps, terms: Sequence[str] | None) -> tuple[dict[str,
         raise InputError("boots must be a Bootstrap, or a list or dict of them.")
     labels = [str(key) for key in boots] if isinstance(boots, Mapping) else [boot.scheme for boot in listed]
     labels = [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
-    shared = [term for term in listed[0].observed.index if all(term in boot.observed for boot in listed)]
-    return dict(zip(labels, listed)), chosen_terms(terms, shared)
+    return dict(zip(labels, listed))

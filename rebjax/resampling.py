@@ -1,8 +1,8 @@
-"""The calls that resample a fitted model: the bootstrap, its two halves, and tests."""
+"""The calls that resample a fitted model: the bootstrap, and its two halves."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,35 +15,29 @@ from rebjax.engine.run import Run, columns_of, report_failures, status_series
 from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import refit_tensor
 from rebjax.errors import whole_number
-from rebjax.inference.hypotheses import Comparison, coefficient_tests, likelihood_ratio_test
 from rebjax.inference.replay import require_workers_agree
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.results import Bootstrap, Refits
-from rebjax.runtime.settings import Settings, choose_seed
+from rebjax.runtime.settings import Seed, Settings, choose_seed
+from rebjax.spellings import spelt
 
 SchemeLike = str | schemes.Choice
 
 
-class _Unchosen(str):
-    """A default scheme's name. Unlike the same name from the caller, it may give way to one that suits the data."""
-
-
-_PARAMETRIC = _Unchosen("parametric")
-
-
-def _run(model: Fit, scheme: SchemeLike | None, seed: int | None, settings: Settings, of_cases: bool = False) -> Run:
+def run_of(model: Fit, scheme: SchemeLike | None, seed: Seed, settings: Settings, of_cases: bool = False) -> Run:
     problem = problem_of(model)
     choice = schemes.default_for(problem.model, of_cases) if scheme is None else schemes.choose(scheme)
     return Run(problem, choice, choose_seed(seed), settings)
 
 
+@spelt(type="scheme=")
 def bootstrap(
     model: Fit,
     scheme: SchemeLike | None = None,
     n_resamples: int = 2000,
     *,
-    seed: int | None = None,
+    seed: Seed = None,
     statistic: Callable[[Replicate], Any] | None = None,
     dtype: Any = None,
     batch_size: int | None = None,
@@ -58,9 +52,9 @@ def bootstrap(
     model : Fit
     scheme : str, Wild or Cases, optional
         By default "preb1" with one grouping factor. With several it is "cluster" from 20 outermost
-        clusters, "cgr" from 10, and "parametric" below that.
+        clusters, "cgr" from 10, and "parametric" below that. For a generalised model it is "parametric".
     n_resamples : int
-    seed : int, optional
+    seed : int or numpy.random.Generator, optional
         Replicate b depends on the seed and b alone. Without one, a seed is drawn and recorded.
     statistic : callable, optional
         Maps a `Replicate` to a number, a vector or a dict, whose values become more columns.
@@ -83,7 +77,7 @@ def bootstrap(
     (1000, 4)
     """
     count = whole_number(n_resamples, "n_resamples")
-    run = _run(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
+    run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
     run.caution()
     if statistic is not None:
         dtype, draws_effects = run.settings.dtype, run.scheme.draws_effects
@@ -97,7 +91,8 @@ def bootstrap(
     return Bootstrap(Replicated(run, run.problem.params, raw, status))
 
 
-def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: int, **settings: Any) -> np.ndarray:
+@spelt(type="scheme=")
+def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: Seed, **settings: Any) -> np.ndarray:
     """The (n_resamples, N) tensor of bootstrap responses, with columns in the order of the used rows.
 
     These are the responses that `bootstrap` fits with the same seed. Case schemes have no such
@@ -109,7 +104,7 @@ def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: i
     (100, 180)
     """
     count = whole_number(n_resamples, "n_resamples")
-    return _run(model, scheme, seed, Settings.of(**settings)).responses(count)
+    return run_of(model, scheme, seed, Settings.of(**settings)).responses(count)
 
 
 def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
@@ -122,78 +117,9 @@ def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     >>> rj.refit(model, rj.resample(model, "parametric", 100, seed=0)).params.shape
     (100, 4)
     """
-    problem = problem_of(model)
-    outputs = refit_tensor(problem, Y, Settings.of(**settings))
-    report_failures(outputs["status"], "Their rows are NaN")
+    problem, options = problem_of(model), Settings.of(**settings)
+    outputs = refit_tensor(problem, Y, options)
+    report_failures(outputs["status"], "Their rows are NaN", options.dtype)
     params = pd.DataFrame(columns_of(problem, None, outputs), columns=list(problem.parameters.names))
     loglik = pd.Series(problem.loglik(outputs["deviance"].astype(float)), name="loglik")
     return Refits(params, loglik, status_series(outputs["status"], problem))
-
-
-def coef_test(
-    model: Fit,
-    scheme: SchemeLike | None = None,
-    n_resamples: int = 2000,
-    *,
-    seed: int | None = None,
-    terms: Sequence[str] | None = None,
-    **settings: Any,
-) -> pd.DataFrame:
-    """Two-sided bootstrap t tests, each simulated from the model without that coefficient's column.
-
-    Parameters
-    ----------
-    model : Fit
-    scheme : str or Wild, optional
-        By default that of `bootstrap`, with "cgr" for "cluster", or "cgr_wild" if the errors' spread
-        follows a tested column. Case schemes and post-scaled schemes cannot impose a null.
-    n_resamples : int
-    seed : int, optional
-        Recorded in the result's `attrs`.
-    terms : sequence of str, optional
-        The coefficients to test; by default all.
-    **settings
-        `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
-
-    Returns
-    -------
-    DataFrame
-        By coefficient: `estimate`, `se`, `t`, `p_value`, and `n_used`, the replicates behind it.
-
-    Examples
-    --------
-    >>> rj.coef_test(model, n_resamples=999, seed=0, terms=["Days"])["p_value"].tolist()
-    [0.001]
-    """
-    count = whole_number(n_resamples, "n_resamples")
-    return coefficient_tests(_run(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
-
-
-def compare(
-    null: Fit,
-    full: Fit,
-    scheme: SchemeLike = _PARAMETRIC,
-    n_resamples: int = 2000,
-    *,
-    seed: int | None = None,
-    **settings: Any,
-) -> Comparison:
-    """A likelihood-ratio test of nested models, simulated from `null` with both refitted.
-
-    The models may differ in fixed effects, random effects or AR(1) errors. They are compared by
-    REML if both were fitted so and their fixed effects agree, and otherwise by ML. If you name no
-    scheme, "parametric" gives way to "cgr_wild" where the errors' spread follows the added columns,
-    and to "cgr" in a test of random effects on data that do not look normal. `settings` are
-    `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
-
-    Examples
-    --------
-    >>> flat = rj.fit("Reaction ~ 1 + (1 | Subject)", sleep)
-    >>> rj.compare(flat, model, n_resamples=999, seed=0).p_value
-    0.001
-    """
-    count, choice = whole_number(n_resamples, "n_resamples"), schemes.choose(scheme)
-    problems = problem_of(null, "null"), problem_of(full, "full")
-    return likelihood_ratio_test(
-        *problems, choice, count, choose_seed(seed), Settings.of(**settings), scheme is _PARAMETRIC
-    )

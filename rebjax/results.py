@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
@@ -13,13 +13,14 @@ from rebjax.display import Table, as_html, as_text
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes
-from rebjax.errors import InputError, whole_number
-from rebjax.figures.panels import chosen_terms
+from rebjax.errors import InputError, confidence_level, whole_number
 from rebjax.figures.runs import draw_densities
+from rebjax.inference import bands, means
 from rebjax.inference.confint import confint
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
+from rebjax.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
 from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:
@@ -113,7 +114,10 @@ class Bootstrap:
             table["infinite"] = ran_away.sum(axis=0)
         return Table.of(table, self._title(), *scale_notes(replicated.run.problem, replicated.functions))
 
-    def confint(self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200) -> pd.DataFrame:
+    @spelt(type="method=")
+    def confint(
+        self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200, terms: Sequence[str] | None = None
+    ) -> pd.DataFrame:
         """Confidence intervals for every column.
 
         Parameters
@@ -124,6 +128,8 @@ class Bootstrap:
             "studentized_log", "expanded" or "double". From "bca" on, the first call makes further refits.
         n_inner : int
             For "double": the size of the inner bootstrap of each replicate.
+        terms : str or sequence of str, optional
+            The rows to give; by default all.
 
         Returns
         -------
@@ -137,18 +143,154 @@ class Bootstrap:
         >>> bool(interval["lower"] < 10.47 < interval["upper"])
         True
         """
-        return confint(self._replicated, level, method, n_inner)
+        return confint(self._replicated, level, method, n_inner, terms)
 
     def p_value(self, null: float = 0.0, alternative: str = "greater") -> pd.Series:
         """The papers' one-sided p-value: the share of replicates at or below `null`.
 
-        With alternative="less" it is the share at or above. `coef_test` imposes the null instead.
+        With alternative="less" it is the share at or above, and with "two-sided" twice the smaller of the two.
+        `coef_test` imposes the null instead.
         """
-        if alternative not in ("greater", "less"):
-            raise InputError(f"alternative must be 'greater' or 'less', not {alternative!r}.")
+        if alternative not in ("greater", "less", "two-sided", "two.sided"):
+            raise InputError(f"alternative must be 'greater', 'less' or 'two-sided', not {alternative!r}.")
         replicates = self.replicates
-        against = replicates <= null if alternative == "greater" else replicates >= null
-        return (against.sum() / replicates.count()).rename("p_value")
+        below, above = ((side.sum() / replicates.count()) for side in (replicates <= null, replicates >= null))
+        return {"greater": below, "less": above}.get(alternative, (2 * below.clip(upper=above)).clip(upper=1)).rename(
+            "p_value"
+        )
+
+    @spelt(specs="factor=", type="scale=")
+    def marginal_means(
+        self,
+        factor: Any,
+        *,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """The mean at each level of a factor, averaged with equal weights over the other factors, as in emmeans.
+
+        Covariates stand at their means, and random effects at zero. Each interval is Student's t, widened
+        to hold the bootstrap-t of this run.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            Columns of the data. Several give each combination of their levels.
+        by : str or list of str, optional
+            Give the means at each level of these, in place of averaging over them.
+        at : mapping, optional
+            Values for covariates, or the levels of a factor to use: `{"dose": [1, 2]}`.
+        level : float
+        scale : {"link", "response"}
+            In a generalised model the means are taken on the link's scale, and "response" transforms them back.
+
+        Returns
+        -------
+        DataFrame
+            A row for each mean: the factors' columns, `estimate`, `se`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> boot.marginal_means("Days", at={"Days": [0, 5]})["estimate"].round(1).tolist()
+        [251.4, 303.7]
+        """
+        return means.marginal_means(self._replicated, factor, by, at, confidence_level(level), scale)
+
+    @spelt(specs="factor=", type="scale=")
+    def pairwise(
+        self,
+        factor: Any,
+        *,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        adjust: str = "max_t",
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """The difference between each pair of `marginal_means`: the earlier level minus the later.
+
+        Parameters
+        ----------
+        factor, by, at, level
+            As for `marginal_means`.
+        adjust : {"max_t", "none"}
+            "max_t" makes the intervals and p-values hold for all pairs at once, within each level of `by`.
+            It takes the law of the largest |t| from normal theory (Tukey's method) and from this run,
+            and uses the more cautious of the two.
+        scale : {"link", "response"}
+            In a generalised model "response" gives odds ratios or rate ratios.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair: `contrast`, any columns of `by`, `estimate`, `se`, `lower`, `upper` and `p_value`.
+
+        Examples
+        --------
+        >>> boot.pairwise("Days", at={"Days": [5, 0]})["estimate"].round(1).tolist()
+        [52.3]
+        """
+        return means.pairwise(self._replicated, factor, by, at, confidence_level(level), adjust, scale)
+
+    @spelt(type="scale=")
+    def predict(
+        self,
+        new_data: Any,
+        *,
+        interval: str = "mean",
+        random: bool = True,
+        level: float = 0.95,
+        scale: str = "response",
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """Predictions with a band for each row's mean, or for a new observation there.
+
+        Parameters
+        ----------
+        new_data : DataFrame
+            After `fit_arrays`, a matrix X, or a pair (X, groups).
+        interval : {"mean", "observation"}
+        random : bool
+            Whether each row lies in the cluster that it names. If the fit never saw that cluster, the band
+            allows for its unknown effects. With False, "mean" is that of an average cluster, whose
+            effects are zero, and "observation" is in a new cluster.
+        level : float
+            For each row on its own.
+        scale : {"response", "link"}
+            "link" gives a generalised model's linear predictor, and goes with "mean" alone.
+        weights : str, number or array, optional
+            The new observations' precisions, or their numbers of trials, if the model has any.
+            A binomial's band is for its share of successes.
+
+        Returns
+        -------
+        DataFrame
+            With the index of `new_data`: `estimate`, `lower` and `upper`. A row with a missing value is NaN.
+
+        Examples
+        --------
+        >>> band = boot.predict(pd.DataFrame({"Days": [5]}), interval="observation", random=False)
+        >>> bool(band["lower"][0] < 230 and band["upper"][0] > 370)
+        True
+        """
+        return bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
+
+    def ranef_intervals(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Each cluster's predicted effects, with intervals for its true ones. They are formed as in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `group`, `effect` and `cluster`: `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> boot.ranef_intervals().loc[0, ["cluster", "estimate"]].astype(float).round(1).tolist()
+        [308.0, 40.8]
+        """
+        return bands.of_effects(self._replicated, group, confidence_level(level))
 
     def derive(self, function: Callable[[Replicate], Any]) -> Bootstrap:
         """Add columns that depend on the parameters alone, without refitting.
@@ -177,12 +319,20 @@ class Bootstrap:
         return Bootstrap(longer)
 
     def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:
-        """The bootstrap density of each term, with its estimate and interval."""
-        return draw_densities({self.scheme: self}, chosen_terms(terms, self._replicated.columns), level, method)
+        """The bootstrap density of each term, with its estimate and interval.
+
+        Unless you name the terms, a long series such as the `cluster_means` shares one caterpillar plot.
+        """
+        return draw_densities({self.scheme: self}, terms, level, method)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads. It contains the model's data."""
         save_bootstrap(self._replicated, path)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            no_attribute(self, name, OF_A_BOOTSTRAP)
 
     def __len__(self) -> int:
         return self.n_resamples

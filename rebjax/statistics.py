@@ -11,32 +11,38 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.encoder import NewRows
+from rebjax.design.new_rows import new_rows
 from rebjax.engine.ready_made import (
     READY_MADE,
+    correlations,
     icc,
+    icc_by_level,
     odds_ratios,
     of_a_fit,
     r2_conditional,
     r2_marginal,
     rate_ratios,
+    standard_deviations,
     variance_ratio,
 )
 from rebjax.engine.replicate import Replicate
-from rebjax.engine.returned import Vector
 from rebjax.errors import DataError, InputError, suggestion
-from rebjax.model import Fit, link_for, problem_of
+from rebjax.model import Fit, problem_of
 from rebjax.models.generalized.families import mean
 
 __all__ = [
     "BY_NAME",
     "cluster_means",
     "contrast",
+    "correlations",
     "icc",
+    "icc_by_level",
     "odds_ratios",
     "predicted_means",
     "r2_conditional",
     "r2_marginal",
     "rate_ratios",
+    "standard_deviations",
     "variance_ratio",
 ]
 
@@ -116,17 +122,17 @@ class _Means:
             raise InputError("This statistic was made for a model with other fixed effects.")
         fixed = jnp.asarray(self.X) @ r.beta + self.offset
         if not self.random:
-            return Vector(self.names, mean(self.link, fixed))
+            return r._named(self.names, mean(self.link, fixed))
         predicted, drawn = (
             sum((Z * u[group][codes]).sum(axis=1) for group, Z, codes in self.random) for u in (r.ranef, r.effects)
         )
-        return Vector(
+        return r._named(
             self.names, self.fitted[1] + mean(self.link, fixed + predicted) - mean(self.link, self.fitted[0] + drawn)
         )
 
 
 def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
-    rows = model._encode(new_data, random)
+    rows = new_rows(problem_of(model).design, new_data, random)
     if not rows.complete.all():
         raise DataError(f"new_data has a missing value in row {rows.labels[~rows.complete][0]}; fill or drop it.")
     return rows
@@ -136,6 +142,7 @@ def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Ca
     """The mean response of an average cluster at each row of `new_data`, as columns "mean[index]".
 
     In a generalised model that is a cluster whose effects are zero, and `scale="link"` gives the linear predictor.
+    Called on a `Replicate` inside your own statistic, it gives an array with an entry for each row.
 
     Examples
     --------
@@ -143,7 +150,7 @@ def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Ca
     >>> round(float(boot.derive(means).observed["mean[1]"]), 1)
     303.7
     """
-    link = link_for(problem_of(model), scale)
+    link = problem_of(model).link_for(scale)
     rows = _complete_rows(model, new_data, random=False)
     return _Means(tuple(f"mean[{label}]" for label in rows.labels), link, rows.X, rows.offset)
 
@@ -192,7 +199,7 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
         X, offset, random = rows.X, rows.offset, [rows.random[k] for k in used if rows.random]
         if not random or any((codes < 0).any() for _, codes in random):
             raise DataError("new_data must name clusters that the fit saw; use predicted_means for others.")
-    link, fixed = link_for(problem, "response"), X @ problem.params[: X.shape[1]] + offset
+    link, fixed = problem.link_for("response"), X @ problem.params[: X.shape[1]] + offset
     means = mean(link, fixed + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used)))
     pairs = zip(levels, random)
     shown = [level.labels[codes] for level, (_, codes) in pairs if level is own or own.parents_in(level) is None]

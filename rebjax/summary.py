@@ -23,9 +23,7 @@ class Described(Protocol):
     @property
     def params(self) -> pd.Series: ...
     @property
-    def fixef(self) -> pd.Series: ...
-    @property
-    def se(self) -> pd.Series: ...
+    def coefficients(self) -> pd.DataFrame: ...
     @property
     def loglik(self) -> float: ...
     @property
@@ -69,9 +67,7 @@ def describe(fit: Described, problem: Problem) -> str:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
-    fixed = pd.DataFrame(
-        {"Estimate": fit.fixef, "Std. Error": fit.se, "z value" if family else "t value": (fit.fixef / fit.se).round(3)}
-    )
+    fixed = _fixed_effects(fit.coefficients, family is not None)
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
     faults = "missing values" + " or zero weights" * (design.weights is not None)
@@ -81,6 +77,16 @@ def describe(fit: Described, problem: Problem) -> str:
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     notes += counts.cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _fixed_effects(table: pd.DataFrame, is_normal: bool) -> pd.DataFrame:
+    letter = "z" if is_normal else "t"
+    columns = {"Estimate": table["estimate"], "Std. Error": table["se"]} | (
+        {} if is_normal else {"df": table["df"].round(1)}
+    )
+    return pd.DataFrame(
+        columns | {f"{letter} value": table["t"].round(3), f"Pr(>|{letter}|)": table["p_value"].map("{:.3g}".format)}
+    )
 
 
 def _of_counts(problem: Problem) -> list[str]:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -175,6 +176,51 @@ def subjects_by_items():
         effects = (generator.normal(size=(codes.max() + 1, 2)) @ np.linalg.cholesky(covariance).T)[codes]
         y += effects[:, 0] + effects[:, 1] * x
     return pd.DataFrame({"y": 1 + 0.5 * x + y, "x": x, "subject": subject, "item": item})
+
+
+def factorial():
+    """Unbalanced, with `a` between the clusters of `g`, and `b` and `c` within them."""
+    generator = np.random.RandomState(5)
+    g = np.repeat(np.arange(18), generator.randint(6, 16, 18))
+    a, b, c = g % 5 % 3, generator.choice(3, len(g), p=[0.5, 0.3, 0.2]), generator.rand(len(g)) < 0.4
+    x, item = 2 + generator.normal(size=len(g)), generator.randint(8, size=len(g))
+    eta = 0.4 * a + 0.3 * (b == 1) * (1 + a) + 0.3 * x * (b == 2) + 0.7 * generator.normal(size=18)[g]
+    eta += 0.5 * generator.normal(size=8)[item] + 0.3 * generator.normal(size=18)[g] * (x - 2)
+    columns = {
+        "a": np.array(["low", "mid", "top"])[a],
+        "b": np.array(["p", "q", "r"])[b],
+        "c": np.where(c, "yes", "no"),
+    }
+    columns |= {"x": x, "dose": 2.0 ** (item % 3), "g": g, "item": item, "w": 4 ** generator.rand(len(g))}
+    return pd.DataFrame(
+        columns | {"y": eta + generator.normal(size=len(g)), "count": generator.poisson(np.exp(eta / 2))}
+    )
+
+
+# name: (formula, arguments, rows left out, the marginal means that are asked for)
+ANALYSES = {
+    "two_way": ("y ~ a * b + x + (1 | g)", {}, None, [{"factor": "a"}, {"factor": "b", "by": "a", "at": {"x": 1}}]),
+    "three_way": ("y ~ a * b * c + (1 | g)", {}, None, [{"factor": "c"}, {"factor": "a", "at": {"b": ["p", "q"]}}]),
+    "slopes": ("y ~ b * x + a + (x | g)", {}, None, [{"factor": "b"}, {"factor": "x", "by": "b", "at": {"x": [0, 3]}}]),
+    "transformed": ("y ~ factor(dose) * c + poly(x, 2) + (1 | g)", {}, None, [{"factor": "dose"}]),
+    "nested": ("y ~ a * b + (1 | g/b)", {}, None, []),
+    "no_intercept": ("y ~ 0 + a + x + (1 | g)", {}, None, [{"factor": "a"}]),
+    "crossed": ("y ~ a * c + (1 | g) + (1 | item)", {"weights": "w"}, None, [{"factor": "a"}]),
+    "empty_cell": ("y ~ a * b + (1 | g)", {}, "a == 'top' and b == 'r'", [{"factor": "b"}]),
+    "poisson": ("count ~ a + b + x + (1 | g)", {"family": "poisson"}, None, [{"factor": "a"}]),
+}
+
+
+def analysed_rows(name):
+    frame, left_out = factorial(), ANALYSES[name][2]
+    return frame.query(f"not ({left_out})") if left_out else frame
+
+
+@functools.cache
+def analysis(name):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped the aliased")
+        return rj.fit(ANALYSES[name][0], analysed_rows(name), **ANALYSES[name][1])
 
 
 def parametric_responses(name, reference, count=200):

@@ -15,17 +15,23 @@ import numpy as np
 
 from rebjax.archives.npz import Damage, Stored, entries_of, require
 from rebjax.archives.schema import INTEGERS, TEXT, Entry, check_field, read_entries
-from rebjax.errors import FileError, MissingFileError
+from rebjax.errors import FileError, MissingFileError, warn
 
 FORMAT_VERSION = 2
 _HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names
 
 Arrays = dict[str, np.ndarray]
+_TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json", ".parquet", ".feather", ".rds", ".dta", ".sav")
 
 
 def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: Arrays) -> None:
     """The file appears whole or not at all: it is written beside its place, then renamed."""
     path = Path(path).expanduser()
+    if path.suffix.lower() in _TABLE_ENDINGS:
+        warn(
+            f"save writes a binary archive for rebjax.load, so {path.name!r} will be no {path.suffix} file. End its "
+            f"name in .npz; for a table, write {'result.table' if kind == 'study' else 'boot.confint()'}.to_csv(path)."
+        )
     text = json.dumps({"kind": kind, **header}).encode()
     contents: dict[str, Any] = {
         "format_version": np.array(FORMAT_VERSION),

@@ -54,6 +54,7 @@ class Design:
     family: Family | None = None  # of counts
     is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
     success: str | None = None  # the label that a factor's 1 stands for
+    without_effects: bool = False  # its one variance is held at zero, as the null of a test
 
     @property
     def groups(self) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from rebjax.design.grouping import arranged, units
 from rebjax.design.labels import warn_of_near_duplicates, warn_of_text_covariate
 from rebjax.design.language import limits
 from rebjax.design.language.formula import Formula, RandomTerm
-from rebjax.design.language.terms import Expression, Terms
+from rebjax.design.language.terms import Expression, FullTerm, Terms
 from rebjax.design.levels import Level
 from rebjax.errors import FormulaError, listing, warn
 
@@ -70,6 +70,7 @@ class Encoder:
         self._fixed = Terms(formula.fixed, frame, context)
         self._offsets = [Expression(text, frame, context, "offset") for text in formula.offsets]
         self._factors = [_Factor(terms, frame, context) for terms in by_group.values()]
+        self.rows = pd.DataFrame()  # the fit's, in the columns that the fixed part reads
         self._kept: list[int] = []
         self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
 
@@ -83,11 +84,18 @@ class Encoder:
     def learn_fixed(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str], list[int]]:
         """All the fixed-effect columns, their names, and which of them are independent."""
         X, names = self._fixed.evaluate(frame)
-        self._kept = independent_columns(X)
+        self.rows, self._kept = frame[self.variables(random=False)].copy(), independent_columns(X)
         if len(self._kept) < len(names):
             basis = orthonormalise(X[:, self._kept])
             self._aliases = basis.transform @ (basis.Q.T @ X)
         return X, names, self._kept
+
+    def full_terms(self) -> list[FullTerm]:
+        return self._fixed.in_full(self.rows)
+
+    def labelled(self) -> set[str]:
+        """The columns that the fixed part reads as labels."""
+        return {column.name for column, _ in self._fixed.label_columns()}
 
     def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
         factors = {factor.name: factor for factor in self._factors}
@@ -115,29 +123,42 @@ class Encoder:
         for name, levels in texts.items():
             warn_of_text_covariate(levels, name)
 
-    def apply(self, data: Any, random: bool) -> NewRows:
-        frame = to_pandas(data)
+    def apply(self, data: Any, random: bool, named: bool = True) -> NewRows:
+        """Unless the rows' clusters are `named`, all are new."""
+        frame, factors = to_pandas(data), self._factors if random else []
+        needed = [name for f in factors for name in (f.variables if named else f.variables[len(f.group) :])]
         require_columns(frame, self.variables(random=False))
-        absent = [name for name in self.variables(random) if name not in frame.columns]
-        if absent:
-            raise FormulaError(
-                f"The new data lacks {listing(absent)}, which the random effects need. "
-                "Add it, or pass random=False to predict for an average cluster."
-            )
-        complete = frame[self.variables(random)].notna().all(axis=1).to_numpy()
+        if absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]:
+            way_out = ", or pass random=False to predict for an average cluster" * named
+            raise FormulaError(f"The new data lacks {listing(absent)}, which the random effects need. Add it{way_out}.")
+        complete = frame[[*self.variables(random=False), *needed]].notna().all(axis=1).to_numpy()
         rows = frame[complete]
         if not len(rows):
             return NewRows(frame.index, complete, np.zeros((0, len(self._kept))), np.zeros(0), [])
         X = self._fixed.evaluate(rows)[0]
+        if (unsupported := self._unsupported(X)).any():
+            warn(
+                f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
+                "interaction cell. They are predicted as if its coefficient were zero."
+            )
+        effects = [
+            (f.effects(rows)[0], f.keys.get_indexer(f.row_keys(rows)) if named else np.full(len(rows), -1))
+            for f in factors
+        ]
+        return NewRows(frame.index, complete, X[:, self._kept], self.offset(rows), effects)
+
+    def averaged(self, grid: pd.DataFrame, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """X and the offset, averaged over each of `count` equal runs of rows. X is NaN where the data cannot tell."""
+        X, offset = (
+            part.reshape(count, -1, *part.shape[1:]).mean(axis=1)
+            for part in (self._fixed.evaluate(grid)[0], self.offset(grid))
+        )
+        return np.where(self._unsupported(X)[:, None], np.nan, X[:, self._kept]), offset
+
+    def _unsupported(self, X: np.ndarray) -> np.ndarray:
+        """Which rows of all the fixed columns depend on an aliased one."""
+        if not self._aliases.size:
+            return np.zeros(len(X), bool)
         kept = X[:, self._kept]
-        if self._aliases.size:
-            size = np.abs(kept) @ np.abs(self._aliases) + np.abs(X)
-            unsupported = (np.abs(kept @ self._aliases - X) > 1e-6 * (size + 1)).any(axis=1)
-            if unsupported.any():
-                warn(
-                    f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
-                    "interaction cell. They are predicted as if its coefficient were zero."
-                )
-        factors = self._factors if random else []
-        effects = [(f.effects(rows)[0], f.keys.get_indexer(f.row_keys(rows))) for f in factors]
-        return NewRows(frame.index, complete, kept, self.offset(rows), effects)
+        size = np.abs(kept) @ np.abs(self._aliases) + np.abs(X)
+        return (np.abs(kept @ self._aliases - X) > 1e-6 * (size + 1)).any(axis=1)

@@ -50,12 +50,12 @@ class Parameters:
         return bounds
 
     def covariance(self, values: Floats, level: int) -> Floats:
-        """A level's (q, q) covariance matrix, from a parameter vector."""
+        """A level's (q, q) covariance matrix, from a parameter vector; or (q, q, B) from (parameters, B)."""
         position = np.full((len(self.effects[level]),) * 2, -1)
         for j, (k, row, column) in enumerate(self.entries):
             if k == level:
                 position[row, column] = position[column, row] = self.n_fixed + j
-        return values[position] * (position >= 0)
+        return values[position] * (position >= 0).reshape(position.shape + (1,) * (values.ndim - 1))
 
 
 class Units(NamedTuple):

@@ -13,6 +13,7 @@ import numpy as np
 from rebjax.arrays import Floats, PyTree
 from rebjax.design import Design
 from rebjax.design.basis import Basis, least_squares, orthonormalise
+from rebjax.design.encoder import NewRows
 from rebjax.engine.parameters import Parameters, Units
 from rebjax.errors import DataError, InputError
 from rebjax.models import Model, class_for
@@ -20,7 +21,7 @@ from rebjax.models.arrangement import lay_out
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, OK, Estimate
 from rebjax.models.generalized import families
-from rebjax.models.generalized.separation import require_overlap
+from rebjax.models.generalized.separation import require_mixed_clusters, require_overlap
 from rebjax.models.generalized.start import first_guess
 from rebjax.models.layout import Counted, Layout
 from rebjax.models.samples import Sample
@@ -83,6 +84,17 @@ class Problem:
         """(N,) from which standard responses are measured."""
         return 0 * self.marginal if self.design.family else self.marginal
 
+    def predictor(self, rows: NewRows) -> np.ndarray:
+        """Of the complete rows. The effects of a new cluster are zero."""
+        parts = ((codes >= 0) * (Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(rows.random, self.ranef))
+        return rows.X @ self.params[: self.parameters.n_fixed] + rows.offset + sum(parts)
+
+    def link_for(self, scale: object) -> str:
+        """The link whose inverse takes a linear predictor to this scale."""
+        if scale not in ("response", "link"):
+            raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
+        return self.design.family.link if self.design.family and scale == "response" else "identity"
+
     def mean(self, predictor: Floats) -> Floats:
         return predictor if self.design.family is None else families.mean(self.design.family.link, predictor)
 
@@ -90,6 +102,11 @@ class Problem:
     def vcov(self) -> np.ndarray:
         """The coefficients' covariance in standard units."""
         return np.asarray(self.model.coefficient_covariance(*self.observed))[..., 0]
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Of the coefficients, in the user's units."""
+        return np.sqrt(np.diag(self.units.covariance(self.vcov, slice(self.parameters.n_fixed))))
 
     @cached_property
     def studentizing(self) -> Studentizing:
@@ -216,6 +233,7 @@ def _fit(design: Design, layout: Layout, position: np.ndarray, sample: Sample) -
     status = estimate.status[0]
     if design.family and not OK <= status < NOT_CONVERGED:
         require_overlap(design)
+    require_mixed_clusters(design)
     if status >= NOT_CONVERGED:
         raise DataError(_no_maximum(design))
     return model, estimate._replace(status=estimate.status.clip(min=OK))

@@ -37,7 +37,7 @@ def of_a_fit(function: Callable[[Replicate], Any], model: Any) -> Any:
         hint = " For a bootstrap, call its derive with the function." * hasattr(model, "derive")
         raise InputError(f"A statistic takes a Fit, or a Replicate inside another, not {type(model).__name__}.{hint}")
     with on_host():
-        result = function(observed_replicate(problem))
+        result = observed_replicate(problem)._result_of(function)
         values = flatten(result, np, float)
         is_lone = len(values) == 1 and not isinstance(result, Vector)
         return float(values[0]) if is_lone else pd.Series(values, column_names(result, np, "value"))
@@ -61,13 +61,12 @@ def _by_row(r: Replicate, groups: Iterable[str]) -> Floats:
 
 def _random_variance(r: Replicate, of_rows: bool = False) -> Floats:
     """That, averaged over rows (Johnson 2014). An effect for each row is overdispersion, and counts apart."""
-    shares, groups = (
-        r.weights / r.weights.sum(),
-        [group for group in r.Z if (group in r._parameters.of_rows) == of_rows],
-    )
-    return sum(
-        ((r.covariances[group] * ((r.Z[group].T * shares) @ r.Z[group])).sum() for group in groups), 0 * shares[0]
-    )
+    groups = [group for group in r.Z if (group in r._parameters.of_rows) == of_rows]
+    return sum((_variance_of(r, group) for group in groups), 0 * r.weights[0])
+
+
+def _variance_of(r: Replicate, group: str) -> Floats:
+    return (r.covariances[group] * ((r.Z[group].T * (r.weights / r.weights.sum())) @ r.Z[group])).sum()
 
 
 def _residual_variance(r: Replicate) -> Floats:
@@ -111,6 +110,56 @@ def icc(r: Replicate) -> Floats:
     return between / (between + _residual_variance(r))
 
 
+@_within(0, 1)
+def icc_by_level(r: Replicate) -> Floats:
+    """Each grouping factor's share of the variance, as columns "icc[group]". They add up to `icc`.
+
+    Examples
+    --------
+    >>> rj.icc_by_level(model).round(3).to_dict()
+    {'icc[Subject]': 0.589}
+    """
+    if not (groups := [group for group in r.Z if group not in r._parameters.of_rows]):
+        raise InputError("icc_by_level needs a grouping factor with more than one row in a cluster.")
+    parts = namespace(r.beta).stack([_variance_of(r, group) for group in groups])
+    return r._named((f"icc[{group}]" for group in groups), parts / (parts.sum() + _residual_variance(r)))
+
+
+@_within(0, np.inf)
+def standard_deviations(r: Replicate) -> Floats:
+    """The root of each variance, as columns such as "sd(Intercept | Subject)" and "sd(Residual)".
+
+    Examples
+    --------
+    >>> rj.standard_deviations(model).round(1).to_dict()
+    {'sd(Intercept | Subject)': 37.1, 'sd(Residual)': 31.0}
+    """
+    xp, names = namespace(r.beta), [r._parameters.names[j] for j in r._parameters.roles.variances]
+    return r._named((f"sd{name[3:]}" for name in names), xp.stack([xp.sqrt(r[name]) for name in names]))
+
+
+@_within(-1, 1)
+def correlations(r: Replicate) -> Floats:
+    """Of each pair of random effects that has a covariance, as columns such as "cor(Intercept, Days | Subject)".
+
+    Where a variance is zero the correlation has no value, and counts as 0.
+
+    Examples
+    --------
+    >>> rj.correlations(rj.fit("Reaction ~ Days + (Days | Subject)", sleep)).round(2).tolist()
+    [0.07]
+    """
+    xp, parameters, found = namespace(r.beta), r._parameters, {}
+    for name, (level, a, b) in zip(parameters.names[len(r.beta) :], parameters.entries):
+        if a != b:
+            covariance = r.covariances[parameters.groups[level]]
+            size = covariance[a, a] * covariance[b, b]
+            found[f"cor{name[3:]}"] = covariance[a, b] / xp.sqrt(xp.where(size > 0, size, 1))
+    if not found:
+        raise InputError("correlations needs random effects that are correlated, as in (x | group).")
+    return r._named(found, xp.stack(list(found.values())))
+
+
 @_within(0, np.inf)
 def variance_ratio(r: Replicate) -> Floats:
     """var_u / var_e, with var_u as in `icc`."""
@@ -132,7 +181,7 @@ def r2_conditional(r: Replicate) -> Floats:
 
 
 @_within(0, np.inf)
-def odds_ratios(r: Replicate) -> Vector:
+def odds_ratios(r: Replicate) -> Floats:
     """exp(coefficient) in a model with the logit link, for each but the intercept, as columns "odds_ratio[name]".
 
     Examples
@@ -144,12 +193,12 @@ def odds_ratios(r: Replicate) -> Vector:
 
 
 @_within(0, np.inf)
-def rate_ratios(r: Replicate) -> Vector:
+def rate_ratios(r: Replicate) -> Floats:
     """The same with the log link, as columns "rate_ratio[name]". With the cloglog link they are hazard ratios."""
     return _ratios(r, "rate_ratio", ("log", "cloglog"))
 
 
-def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Vector:
+def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Floats:
     family, names = r._parameters.family, r._parameters.names[: len(r.beta)]
     if family is None or family.link not in links:
         raise InputError(
@@ -157,7 +206,7 @@ def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Vector:
         )
     if not (kept := [j for j, column in enumerate(names) if column != "Intercept"]):
         raise InputError(f"{name}s needs a coefficient other than the intercept.")
-    return Vector(tuple(f"{name}[{names[j]}]" for j in kept), namespace(r.beta).exp(r.beta[np.array(kept)]))
+    return r._named((f"{name}[{names[j]}]" for j in kept), namespace(r.beta).exp(r.beta[np.array(kept)]))
 
 
-SHARES = ("icc", "variance_ratio", "r2_marginal", "r2_conditional")
+SHARES = ("icc", "icc_by_level", "variance_ratio", "r2_marginal", "r2_conditional")

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from rebjax.arrays import Floats
 from rebjax.engine.parameters import Parameters
+from rebjax.engine.returned import Vector
 from rebjax.errors import InputError, suggestion
 
 
@@ -60,6 +61,7 @@ class Replicate:
 
     def __init__(self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = ()) -> None:
         self._parameters, self._shared, self._state, self._hidden = parameters, shared, state, hidden
+        self._known: list[Vector] = []
 
     def __getitem__(self, name: str) -> Floats:
         return self.params[name]
@@ -124,6 +126,15 @@ class Replicate:
                 "Use a block scheme such as 'preb1', or 'cgr' or 'parametric'."
             )
         return self._by_group(self._with("effects").effects)
+
+    def _named(self, names: Iterable[str], values: Floats) -> Floats:
+        """The plain array, which a user can compute with. It has these names if a statistic returns it as it is."""
+        self._known.append(Vector(tuple(names), values))
+        return values
+
+    def _result_of(self, function: Callable[[Replicate], Any]) -> Any:
+        result = function(self)
+        return next((known for known in self._known if known.values is result), result)
 
     def _by_group(self, values: Sequence[Floats]) -> Mapping[str, Floats]:
         return _Named(self._parameters.groups, values, "grouping factor")

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from jax.typing import DTypeLike
 
 from rebjax import schemes
 from rebjax.engine.evaluators import Hosted, shared_arrays
@@ -65,10 +66,7 @@ class Run:
             warn(message)
 
     def report(self, status: np.ndarray) -> None:
-        is_single = self.settings.dtype == np.float32 and (status == NOT_CONVERGED).any()
-        report_failures(
-            status, _LEFT_OUT + ". dtype='float64' resolves larger variances and outliers" * bool(is_single)
-        )
+        report_failures(status, dtype=self.settings.dtype)
 
     def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
         """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
@@ -128,7 +126,9 @@ def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> 
     return columns_of(problem, statistic, outputs), outputs["status"]
 
 
-def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT) -> None:
+def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT, dtype: DTypeLike = np.float64) -> None:
+    if dtype == np.float32 and (status == NOT_CONVERGED).any():
+        consequence += ". dtype='float64' resolves larger variances, counts and outliers"
     counts = np.bincount(status.ravel().clip(min=0), minlength=len(STATUS_NAMES))
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:

@@ -105,7 +105,7 @@ class _Call:
     hidden: tuple[str, ...]
 
     def result(self, shared: Shared, state: State) -> Any:
-        return self.function(Replicate(self.parameters, shared, state, self.hidden))
+        return Replicate(self.parameters, shared, state, self.hidden)._result_of(self.function)
 
     def __call__(self, shared: Shared, state: State) -> np.ndarray:
         return flatten(self.result(shared, state), np, np.float64)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Protocol
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from rebjax.figures.panels import COLOURS, DASHES, finish, literal, panels
+from rebjax.figures.caterpillars import caterpillar
+from rebjax.figures.panels import chosen_terms, finish, literal, panels, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LONG_SERIES = 9
 
 
 class Drawn(Protocol):
@@ -20,14 +25,20 @@ class Drawn(Protocol):
     @property
     def replicates(self) -> pd.DataFrame: ...
 
+    @property
+    def observed(self) -> pd.Series: ...
+
     def confint(self, level: float, method: str) -> pd.DataFrame: ...
 
 
-def draw_densities(named: Mapping[str, Drawn], terms: list[str], level: float, method: str) -> Figure:
-    figure, axes = panels(terms, 3.3, 2.3)
+def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
+    (terms, series), tables = (
+        _arranged(named, terms),
+        {label: boot.confint(level, method) for label, boot in named.items()},
+    )
+    figure, axes = panels(terms, 3.3, 2.3, wide=list(series))
     for k, (label, boot) in enumerate(named.items()):
-        style = {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k // len(COLOURS) % len(DASHES)]}
-        replicates, intervals = boot.replicates, boot.confint(level, method)
+        style, replicates, intervals = style_of(k), boot.replicates, tables[label]
         for term, ax in zip(terms, axes):
             grid, density = _density(replicates[term].to_numpy())
             ax.plot(grid, density, label=literal(label), linewidth=1.4, **style)
@@ -35,25 +46,47 @@ def draw_densities(named: Mapping[str, Drawn], terms: list[str], level: float, m
             ends, height = intervals.loc[term, ["lower", "upper"]], [0.03 + 0.045 * (len(named) - 1 - k)] * 2
             ax.plot(ends, height, transform=ax.get_xaxis_transform(), linewidth=2.5, marker="|", **style)
             ax.axvline(intervals.loc[term, "estimate"], color="black", linestyle="--", linewidth=0.8)
-    for ax in axes:
+    for ax in axes[: len(terms)]:
         top, room = ax.get_ylim()[1], min(0.03 + 0.045 * len(named), 0.6)
         ax.set(yticks=[], ylim=(-top * room / (1 - room), top))
         ax.spines["left"].set_visible(False)
+    _draw_series(axes[len(terms) :], series, tables)
     return finish(figure, axes[0], f"Bootstrap densities with {100 * level:g}% {method} intervals")
 
 
-def draw_intervals(named: Mapping[str, Drawn], terms: list[str], level: float, method: str) -> Figure:
-    figure, axes = panels(terms, 3.2, 0.95 + 0.24 * len(named), rows=list(named))
-    for k, boot in enumerate(named.values()):
-        intervals = boot.confint(level, method)
-        for term, ax in zip(terms, axes):
+def draw_intervals(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
+    (terms, series), tables = (
+        _arranged(named, terms),
+        {label: boot.confint(level, method) for label, boot in named.items()},
+    )
+    figure, axes = panels(terms, 3.2, 0.95 + 0.24 * len(named), rows=list(named), wide=list(series))
+    for term, ax in zip(terms, axes):
+        for k, intervals in enumerate(tables.values()):
             estimate, lower, upper = intervals.loc[term, ["estimate", "lower", "upper"]]
-            ax.plot([lower, upper], [k, k], color=COLOURS[k % len(COLOURS)], linewidth=2, marker="|")
+            ax.plot([lower, upper], [k, k], color=style_of(k)["color"], linewidth=2, marker="|")
             ax.plot(estimate, k, "o", color="black", markersize=3.5)
-    for ax in axes:
         if ax.get_xlim()[0] < 0 < ax.get_xlim()[1]:
             ax.axvline(0, color="grey", linestyle=":", linewidth=1)
+    _draw_series(axes[len(terms) :], series, tables)
     return finish(figure, None, f"{100 * level:g}% {method} intervals")
+
+
+def _arranged(named: Mapping[str, Drawn], chosen: Sequence[str] | None) -> tuple[list[str], dict[str, list[str]]]:
+    """Of the terms that all runs have: those that get a panel each, and by name any long series such as "mean[...]"."""
+    first, *others = (boot.observed.index for boot in named.values())
+    shared, series = [term for term in first if all(term in other for other in others)], defaultdict(list)
+    for term in shared if chosen is None else []:
+        if match := re.fullmatch(r"([^[]+)\[.*\]", term):
+            series[match[1]].append(term)
+    long = {name: terms for name, terms in series.items() if len(terms) > _LONG_SERIES}
+    folded = {term for terms in long.values() for term in terms}
+    return chosen_terms(chosen, [term for term in shared if term not in folded]), long
+
+
+def _draw_series(axes: list[Any], series: Mapping[str, list[str]], tables: Mapping[str, pd.DataFrame]) -> None:
+    for (name, terms), ax in zip(series.items(), axes):
+        labels = [term[len(name) + 1 : -1] for term in terms]
+        caterpillar(ax, {label: table.loc[terms].set_axis(labels) for label, table in tables.items()})
 
 
 def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

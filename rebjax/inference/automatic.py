@@ -13,7 +13,7 @@ from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
-from rebjax.errors import InputError, confidence_level, listing, suggestion, warn, whole_number
+from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn, whole_number
 from rebjax.inference import intervals
 from rebjax.inference.cautions import caution_on_fit
 from rebjax.inference.confint import limits_of
@@ -25,7 +25,7 @@ from rebjax.inference.scales import Rescaled, range_of
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
-from rebjax.runtime.settings import Settings, choose_seed
+from rebjax.runtime.settings import Seed, Settings, choose_seed
 
 
 def method_of_fit(method: object) -> str:
@@ -37,13 +37,21 @@ def method_of_fit(method: object) -> str:
 
 
 def fit_confint(
-    given: Problem, level: float, method: str, n_resamples: int, seed: int | None, statistic: Any, settings: Settings
+    given: Problem,
+    level: float,
+    method: str,
+    n_resamples: int,
+    seed: Seed,
+    statistic: Any,
+    chosen: Any,
+    settings: Settings,
 ) -> pd.DataFrame:
     level, method, count = confidence_level(level), method_of_fit(method), whole_number(n_resamples, "n_resamples", 20)
     problem = given.by_reml if method == "auto" else given
     functions = _prepared(statistic, problem, settings)
     scaled = tuple(Rescaled(f, range_of(f, problem), method == "auto") for f in functions)
     terms, run = Terms(problem, scaled), Run(problem, schemes.of_residuals(problem.model), choose_seed(seed), settings)
+    wanted = among(chosen, terms.names, "terms", "term")
 
     def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
         return _smooth_limits(replace(run, choice=recipe.scheme), terms, recipe.interval, level, count)
@@ -76,7 +84,7 @@ def fit_confint(
         warn(f"No interval for {listing(table.index[gaps])}: it is not finite at the fit, or its search failed.")
     caution_on_fit(problem, method, verdict, table)
     drawn = f", {count:,} replicates where needed, seed {run.seed}" * (method == "auto")
-    return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
+    return Table.of(table.loc[wanted], f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
 
 
 def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Statistic, ...]:

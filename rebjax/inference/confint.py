@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Floats
 from rebjax.display import Table
 from rebjax.engine.statistic import scale_notes
-from rebjax.errors import confidence_level, listing, warn, whole_number
+from rebjax.errors import among, confidence_level, listing, warn, whole_number
 from rebjax.inference.cautions import caution_on_run
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
@@ -20,8 +22,11 @@ _LARGEST_SUBSAMPLE = 2500
 _PER_REPLICATE = ("replicates", "replicate_se", "replicate_step", "unadjusted", "ranks")
 
 
-def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd.DataFrame:
+def confint(
+    replicated: Replicated, level: float, name: str, n_inner: int, terms: Sequence[str] | None = None
+) -> pd.DataFrame:
     level, method = confidence_level(level), method_named(name)
+    wanted = among(terms, replicated.columns, "terms", "term")
     evidence = gather(replicated, method.needs, whole_number(n_inner, "n_inner", 10))
     predicts = replicated.predicts
 
@@ -52,7 +57,7 @@ def confint(replicated: Replicated, level: float, name: str, n_inner: int) -> pd
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     _explain_infinities(replicated, table)
     title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {total:,} replicates"
-    return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
+    return Table.of(table.loc[wanted], title, *scale_notes(replicated.run.problem, replicated.functions))
 
 
 def limits_of(method: Method, evidence: Evidence, predicts: np.ndarray, level: float) -> np.ndarray:

@@ -11,6 +11,7 @@ from rebjax.models.generalized import Generalized, families
 
 _NOTABLE, _CLEAR = 1.25, 3.5  # the dispersion, and its distance from 1 in standard errors
 _FEW_TRIALS = 5  # of a unit
+_VAST = 10  # a variance on the link's scale
 
 
 def dispersion(problem: Problem) -> tuple[float, float] | None:
@@ -43,15 +44,21 @@ def cautions(problem: Problem) -> Iterator[str]:
             f"{family.name} model allows, so intervals will be too short. {remedy} an effect for each row, as "
             "(1 | row) with a column that numbers them."
         )
-    trials, level = min((design.trials.sum() / len(level.labels), level.name) for level in design.levels)
-    if family.has_trials and family.n_quadrature == 1 and trials < _FEW_TRIALS:
+    if family.has_trials and family.n_quadrature == 1 and (cause := _cause_of_bias(problem)):
         is_scalar = problem.layout.z.shape[1] == 1
-        yield (
-            f"The clusters of {level!r} have only {trials:.1f} trials on average. Laplace's approximation is biased "
-            "there, and so is every bootstrap of it: with pairs it can find half the true variance. "
-            + (
-                "Pass n_quadrature=15."
-                if is_scalar
-                else "With a single random effect, n_quadrature=15 would mend that."
-            )
+        way_out = (
+            "Pass n_quadrature=25." if is_scalar else "Only a model with a single random effect can use n_quadrature."
         )
+        yield f"{cause}. Laplace's approximation is biased there, and so is every bootstrap of it. {way_out}"
+
+
+def _cause_of_bias(problem: Problem) -> str | None:
+    design = problem.design
+    for k, level in enumerate(design.levels):
+        trials = design.trials.sum() / len(level.labels)
+        variance = (problem.parameters.covariance(problem.params, k) * (level.Z.T @ level.Z)).sum() / len(level.Z)
+        if trials < _FEW_TRIALS:
+            return f"The clusters of {level.name!r} have only {trials:.1f} trials on average"
+        if variance > max(_VAST, trials):
+            return f"The variance of {level.name!r} is so large that most clusters have a single outcome"
+    return None

@@ -19,8 +19,7 @@ from rebjax.inference.assumptions import Normality
 from rebjax.inference.profile import profile_limits
 from rebjax.inference.support import Support
 from rebjax.inference.terms import Fits, Terms
-from rebjax.inference.wald import wald_limits
-from rebjax.models.generalized import Generalized
+from rebjax.inference.wald import cautious_dof, wald_limits
 from rebjax.models.generalized.likelihood import LEAST_ALPHA
 
 ENOUGH_CLUSTERS = 10
@@ -65,10 +64,10 @@ def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resam
         limits = wald_limits(fits, terms, level, terms.smooth) if is_wald else profile_limits(fits, terms, cutoff)
         return Verdict(limits, np.full(cutoff.shape, method, object), support, normality)
 
-    (per_cluster, direction), model = _outermost_source(fits, terms), fits.problem.model
+    per_cluster, direction = _outermost_source(fits, terms)
     units, linear = support.clusters * per_cluster, terms.linear[:, None] & (fits.problem.design.family is None)
-    if isinstance(model, Generalized):
-        limits = profile_limits(fits, terms, _cutoffs_of_counts(model, fits, terms, level, cutoff, units))
+    if fits.problem.design.family:
+        limits = profile_limits(fits, terms, _cutoffs_of_counts(fits, terms, level, cutoff, units))
     else:
         bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
         limits = profile_limits(fits, terms, np.where(linear, np.nan, cutoff * bartlett))
@@ -88,15 +87,11 @@ def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resam
     return Verdict(limits.clip(*terms.bounds[:, :, None, None]), methods, support, normality)
 
 
-def _cutoffs_of_counts(
-    model: Generalized, fits: Fits, terms: Terms, level: float, plain: np.ndarray, units: np.ndarray
-) -> np.ndarray:
+def _cutoffs_of_counts(fits: Fits, terms: Terms, level: float, plain: np.ndarray, units: np.ndarray) -> np.ndarray:
     """(terms, B). Counts have no REML, so these also allow for the coefficients being estimated."""
-    layout, fixed = model.layout, terms.nearby_gradients(fits.vector)[:, : len(fits.estimate.gamma)]
+    layout, fixed = fits.problem.layout, terms.nearby_gradients(fits.vector)[:, : len(fits.estimate.gamma)]
     fixed = np.where(terms.with_coefficients[:, None, None], np.nan_to_num(fixed), 0)
-    dof = model.working(fits.sample, fits.estimate).degrees_of_freedom(
-        fixed, model.coefficient_covariance(fits.sample, fits.estimate)
-    )
+    _, dof = cautious_dof(fits, fixed)
     # Bartlett's factor for the variance of a regression on this many columns.
     between = (layout.unit_sums(layout.x, 0) ** 2 / layout.unit_sums(layout.mask, 0)[:, None]).sum()
     bartlett = np.where(

@@ -34,7 +34,7 @@ def _far_flung(problem: Problem) -> np.ndarray:
     """(n, parameters) that are valid, with coefficients of either sign and variances of all sizes and ranks."""
     generator, parameters, p = np.random.default_rng(0), problem.parameters, problem.parameters.n_fixed
     params = np.tile(problem.params, (_PROBES, 1))
-    se = np.sqrt(np.diag(problem.units.covariance(problem.vcov, slice(p))))
+    se = problem.standard_errors
     reach = (np.abs(problem.params[:p]) + se) * 10 ** generator.uniform(-2, 4, (_PROBES, p))
     params[:, :p] += reach * generator.normal(size=reach.shape)
     factors = []

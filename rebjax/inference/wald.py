@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from rebjax.arrays import Floats
+from rebjax.engine.problem import Problem
 from rebjax.inference.terms import Fits, Terms
+from rebjax.models.generalized import Generalized
 from rebjax.numerics.stacks import product
 
 
@@ -42,6 +45,32 @@ def _expected_dof(fits: Fits, contrasts: np.ndarray) -> np.ndarray:
     )
 
 
+def cautious_dof(fits: Fits, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `satterthwaite`, but by the expected information where that gives fewer, and for counts by the working model."""
+    if isinstance(model := fits.problem.model, Generalized):
+        covariance = model.coefficient_covariance(fits.sample, fits.estimate)
+        return _quadratic(contrasts, covariance), model.working(fits.sample, fits.estimate).degrees_of_freedom(
+            contrasts, covariance
+        )
+    variance, dof = satterthwaite(fits, contrasts)
+    return variance, np.minimum(dof, _expected_dof(fits, contrasts))
+
+
+def coefficient_table(problem: Problem) -> pd.DataFrame:
+    """t tests as in lmerTest, and for counts z tests."""
+    p = problem.parameters.n_fixed
+    estimate, se, dof = problem.params[:p], problem.standard_errors, np.full(p, np.inf)
+    if p and problem.design.family is None:
+        dof = satterthwaite(Fits.of(problem), np.asarray(problem.units.transform)[:p, :p, None])[1][:, 0]
+    columns = {"estimate": estimate, "se": se, "df": dof, "t": estimate / se}
+    table = pd.DataFrame(columns, pd.Index(problem.design.columns, name="term"))
+    return table.assign(p_value=two_sided(estimate / se, dof))
+
+
+def two_sided(t: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    return 2 * scipy.special.stdtr(dof.clip(max=1e12), -np.abs(t))
+
+
 def _quadratic(gradients: np.ndarray, covariance: Floats) -> np.ndarray:
     return (np.asarray(product(gradients[None], covariance[None])[0]) * gradients).sum(axis=1)
 
@@ -65,8 +94,8 @@ def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, caut
     if fixed.any() and fits.problem.design.family:
         of_fixed = _quadratic(fixed, fits.problem.model.coefficient_covariance(fits.sample, fits.estimate))
     elif fixed.any():
-        of_fixed, dof = satterthwaite(fits, fixed)
-    variance, dof = of_fixed, np.minimum(dof, _expected_dof(fits, fixed)) if cautious else dof
+        of_fixed, dof = (cautious_dof if cautious else satterthwaite)(fits, fixed)
+    variance = of_fixed
     if other.any():
         covariance = fits.problem.model.inverse_information(fits.sample, fits.estimate)
         variance = of_fixed + _quadratic(other, covariance)

@@ -55,6 +55,7 @@ def lay_out(
         has_clusters=design.has_clusters,
         family=design.family,
         most_trials=next((most for most in (1, FEW_TRIALS) if counted and counted.trials.max() <= most), None),
+        without_effects=design.without_effects,
     )
     slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
     pairs = (

@@ -36,6 +36,7 @@ class Structure:
     has_clusters: bool = True  # the first level contains all the others
     family: Family | None = None  # of counts
     most_trials: int | None = None  # a bound on those of a row, if it is small
+    without_effects: bool = False  # as in `Design`
 
     @property
     def depth(self) -> int:

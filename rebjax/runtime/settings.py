@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from rebjax.arrays import PyTree
-from rebjax.errors import InputError, listing, whole_number
+from rebjax.errors import InputError, UnknownArgument, listing, whole_number
 from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
@@ -19,11 +19,13 @@ from rebjax.runtime.resources import require_memory
 _OVERSTATED = 10  # how many times too high a footprint can be on an accelerator
 
 
-class _UnknownArgument(InputError, TypeError):
-    pass
+Seed = int | np.random.Generator | None
 
 
 def choose_seed(seed: Any) -> int:
+    """A NumPy generator gives its next number, which results record as any other seed."""
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(4), "little")
     return secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0)
 
 
@@ -48,7 +50,7 @@ class Settings:
     ) -> Settings:
         """Validate the user's arguments and fill in the defaults."""
         if others:
-            raise _UnknownArgument(
+            raise UnknownArgument(
                 f"This call has no argument {listing(others)}. Besides those that its help names, it takes "
                 "dtype, batch_size, devices, executor and progress."
             )

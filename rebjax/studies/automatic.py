@@ -41,6 +41,11 @@ class _Ratio:
         return slopes[:, None]
 
 
+def block_size(problem: Problem) -> int:
+    """How many data sets the host takes at a time."""
+    return int(np.clip(_BLOCK_FLOATS // problem.model.footprint(Demand(), by_products=True), 1, _LARGEST_BLOCK))
+
+
 def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settings) -> Fits:
     """These data sets of a study, with their fits."""
     inputs, problem = scenario.inputs(seed, settings.dtype), scenario.problem
@@ -68,8 +73,7 @@ class RuleCell:
 
     def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
         """Blocks start at multiples of their size, so a resumed study forms the same ones."""
-        footprint = self.scenario.problem.model.footprint(Demand(), by_products=True)
-        size = int(np.clip(_BLOCK_FLOATS // footprint, 1, _LARGEST_BLOCK))
+        size = block_size(self.scenario.problem)
         for span in spans:
             for start in range(span.start - span.start % size, span.stop, size):
                 block = range(max(start, span.start), min(start + size, span.stop))

@@ -13,7 +13,8 @@ from rebjax import schemes as registry
 from rebjax.errors import InputError, confidence_level, listing, warn, whole_number
 from rebjax.inference.intervals import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
-from rebjax.runtime.settings import Settings, choose_seed
+from rebjax.runtime.settings import Seed, Settings, choose_seed
+from rebjax.spellings import spelt
 from rebjax.studies.cells import Plan, SchemeCell, run_cell
 from rebjax.studies.checkpoint import Checkpoint
 from rebjax.studies.kernel import with_ratio
@@ -21,6 +22,7 @@ from rebjax.studies.result import Study, score
 from rebjax.studies.scenario import FittedScenario, Scenario
 
 
+@spelt(nsim="n_datasets=")
 def study(
     scenarios: Any,
     schemes: Any,
@@ -29,7 +31,7 @@ def study(
     n_resamples: int = 2000,
     intervals: Any = ("percentile",),
     level: float = 0.95,
-    seed: int | None = None,
+    seed: Seed = None,
     executor: Any = None,
     n_inner: int = 200,
     checkpoint: str | os.PathLike[str] | None = None,

@@ -97,7 +97,7 @@ class Scenario:
         """
         problem = getattr(model, "_problem", None)
         if not isinstance(problem, Problem):
-            raise InputError(f"from_fit needs a Fit, from rebjax.fit, not {type(model).__name__}.")
+            raise InputError(f"The model must be a Fit, from rebjax.fit, not {type(model).__name__}.")
         names, values = problem.parameters.names, problem.params.copy()
         for term, value in (params or {}).items():
             if term not in names:
@@ -120,9 +120,7 @@ class Scenario:
         if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
         effects = as_law(effects, "effects", independent=True)
-        n_effects = tuple(level.n_effects for level in problem.design.levels)
-        laws = Laws.of(effects, errors, n_effects, _sizes(problem))
-        return FittedScenario(problem, values, effects, errors, laws, name)
+        return FittedScenario(problem, values, effects, errors, _laws_on(problem, effects, errors), name)
 
     @property
     def label(self) -> str:
@@ -155,6 +153,10 @@ def _sizes(problem: Problem) -> tuple[int, ...]:
     return tuple(problem.layout.sizes.astype(int).tolist())
 
 
+def _laws_on(problem: Problem, effects: Law, errors: Law) -> Laws:
+    return Laws.of(effects, errors, tuple(level.n_effects for level in problem.design.levels), _sizes(problem))
+
+
 def _named(effects: Law, errors: Law) -> str:
     return effects.label if effects is errors else f"{effects.label} / {errors.label}"
 
@@ -180,6 +182,11 @@ class FittedScenario:
         for caution in dict.fromkeys(self.laws.cautions):
             warn(caution)
         return self
+
+    def on(self, problem: Problem) -> FittedScenario:
+        """The same truth on another design, whose crossed factors may come in another order."""
+        params = self.params[[self.problem.parameters.names.index(name) for name in problem.parameters.names]]
+        return replace(self, problem=problem, params=params, laws=_laws_on(problem, self.effects, self.errors))
 
     def truth(self) -> np.ndarray:
         """What the fitted model's parameters estimate.

@@ -49,6 +49,25 @@ from_glmmtmb <- function() {
   )
 }
 
+# Satterthwaite's tests and the type III table; then, for each request, marginal means and Tukey's pairs.
+from_lmertest <- function() {
+  formula <- as.formula(request$formula)
+  is_gaussian <- is.null(request$family)
+  fit <- quietly(if (is_gaussian) lmerTest::lmer(formula, data, weights = w, control = tight)
+                 else glmmTMB::glmmTMB(formula, data, family = request$family))
+  means <- lapply(fromJSON(request$means, simplifyDataFrame = FALSE), function(asked) {
+    grid <- quietly(emmeans::emmeans(fit, asked$factor, by = asked$by, at = as.list(asked$at), lmer.df = "satterthwaite"))
+    own <- function(table) list(estimate = I(table[[attr(table, "estName")]]), se = I(table$SE))
+    list(means = own(summary(grid)), pairs = own(summary(pairs(grid))), response = own(summary(grid, type = "response")))
+  })
+  if (!is_gaussian) return(list(p_value = I(unname(coef(summary(fit))$cond[, 4])), means = means))
+  table <- quietly(anova(fit))
+  list(
+    df = I(unname(coef(summary(fit))[, "df"])), p_value = I(unname(coef(summary(fit))[, 5])), means = means,
+    terms = I(rownames(table)), F = I(table$`F value`), numerator = I(table$NumDF)
+  )
+}
+
 # Fresh fits, because refit() in lme4 1.1-31 gets REML wrong.
 refits <- function() {
   formula <- as.formula(request$formula)
@@ -71,10 +90,11 @@ from_boot <- function() {
   )
 }
 
-versions <- function() sapply(c("lme4", "nlme", "boot", "glmmTMB"), function(p) format(packageVersion(p)), simplify = FALSE)
+versions <- function() sapply(c("lme4", "nlme", "boot", "glmmTMB", "lmerTest", "emmeans"), function(p) format(packageVersion(p)), simplify = FALSE)
 
 task <- switch(
   request$task,
-  lmer = from_lmer, lme = from_lme, glmmTMB = from_glmmtmb, refits = refits, boot = from_boot, versions = versions
+  lmer = from_lmer, lme = from_lme, glmmTMB = from_glmmtmb, lmerTest = from_lmertest,
+  refits = refits, boot = from_boot, versions = versions
 )
 cat(toJSON(task(), digits = I(12), auto_unbox = TRUE))

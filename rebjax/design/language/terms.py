@@ -6,7 +6,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,15 @@ from rebjax.design.language.translation import Code
 from rebjax.design.language.values import as_table, unwrapped
 from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
+
+
+class FullTerm(NamedTuple):
+    """A term with a column for every combination of its levels, whatever their coding."""
+
+    name: str  # empty for the intercept
+    factors: frozenset[str]
+    numbers: frozenset[str]
+    columns: np.ndarray
 
 
 class Terms:
@@ -67,6 +76,18 @@ class Terms:
             if column.levels is not None
         ]
 
+    def in_full(self, frame: pd.DataFrame) -> list[FullTerm]:
+        """`frame` holds the rows of the fit."""
+        tables, found = {key: variable.all_columns(frame) for key, variable in self._variables.items()}, []
+        for term in self._terms:
+            keys, columns = [key for key in term if key in tables], np.ones((len(frame), 1))
+            for key in keys:
+                columns = (columns[:, :, None] * tables[key][:, None]).reshape(len(frame), -1)
+            factors = frozenset(key for key in keys if self._variables[key].is_labels)
+            name = ":".join(self._variables[key].name for key in keys)
+            found.append(FullTerm(name, factors, frozenset(keys) - factors, columns))
+        return found
+
     def _learn(self, frame: pd.DataFrame) -> np.ndarray:
         values = {key: variable.learn(frame) for key, variable in self._variables.items()}
         self._check_size()
@@ -93,7 +114,7 @@ class Terms:
         for term in self._terms:
             variables = [self._variables[key] for key in term if key in self._variables]
             subject = f"The term {shorten(':'.join(variable.name for variable in variables))}"
-            limits.FACTORS.check(sum(part.levels is not None or part.is_logical for part in variables), subject)
+            limits.FACTORS.check(sum(part.is_labels for part in variables), subject)
             limits.COLUMNS.check(math.prod(part.width + part.is_logical for part in variables), subject)
             total += math.prod(part.width - (part.levels is not None) for part in variables)
             limits.COLUMNS.check(total)

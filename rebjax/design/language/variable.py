@@ -68,6 +68,18 @@ class Variable:
             raise self._depends_on_other_rows()
         return value
 
+    def all_columns(self, frame: pd.DataFrame) -> np.ndarray:
+        """On the rows of the fit: its numbers, or an indicator of every level."""
+        table = as_table(self.repeat(frame)) if self.is_column else self._values
+        if not self.is_labels:
+            return table
+        codes, labels = pd.factorize(table[:, 0])
+        return 1.0 * (codes[:, None] == np.arange(len(labels)))
+
+    @property
+    def is_labels(self) -> bool:
+        return self.levels is not None or self.is_logical
+
     def _check_fitted_rows(self, probe: Probe) -> None:
         for captured in self.code.captured.values():
             captured.require()

@@ -107,6 +107,7 @@ def curvature(likelihood: Likelihood, y: Floats, weights: Floats | None, estimat
         return 2 * swept.inverse, swept.deficient
 
     (usual, failed), (safe, _) = inverse(at_edge), inverse(at_edge | (np.arange(n) >= p)[:, None])
+    safe = xp.where((diagonal(safe)[:p] > 0).all(axis=0), safe, np.nan)  # a skipped pivot is no variance of zero
     covariance, is_psi = xp.where(failed, safe, usual), ((np.arange(n) >= p) & (np.arange(n) < p + k))[:, None]
     step = product(covariance[None], xp.where(at_edge & is_psi, gradients[n] / -2, 0)[None, :, None])[0, :, 0]
     stretch = xp.concatenate(
@@ -124,7 +125,11 @@ def _widths(likelihood: Likelihood, given: Conditional, estimate: Estimate) -> F
     rows = [0.3 * (floor + xp.sqrt(variances[k][a] * variances[k][b])) for floor, (k, a, b) in zip(floors, entries)]
     rows += [] if given.alpha is None else [0.3 * (given.alpha + 1 / (1 + given.y.mean(axis=0)))]
     of_gamma = 0.2 * xp.sqrt((likelihood.spread**2).sum(axis=1))[:, None]
-    return _STEP[ones.dtype.name] * xp.concatenate([of_gamma * ones, *(row[None] * ones for row in rows)])
+    # A gradient's rounding grows with the rows' information, and must stay small beside its change.
+    rounding = xp.finfo(ones.dtype).eps * layout.counts[-1].astype(ones.dtype) / layout.counted.scale**2
+    return xp.maximum(_STEP[ones.dtype.name], xp.sqrt(rounding).clip(max=0.1) / 2) * xp.concatenate(
+        [of_gamma * ones, *(row[None] * ones for row in rows)]
+    )
 
 
 def _working(likelihood: Likelihood, given: Conditional, parts: Parts, weights: Floats | None) -> Floats:

@@ -48,6 +48,8 @@ def mean(link: str, eta: Floats) -> Floats:
 
 def slope(link: str, eta: np.ndarray) -> np.ndarray:
     """The derivative of `mean`."""
+    if link == "identity":
+        return np.ones_like(eta)
     if link == "logit":
         return np.asarray(mean(link, eta) * mean(link, -eta))
     return np.exp({"probit": -(eta**2 + math.log(2 * math.pi)) / 2, "cloglog": eta - np.exp(eta), "log": eta}[link])
@@ -72,6 +74,17 @@ def draw(family: Family, streams: Streams, eta: Floats, n: Floats, alpha: Floats
         return counts.binomial(streams, n, mu, most)
     return counts.poisson(
         streams.fork(0), n * mu * (1 if alpha is None else counts.gamma(streams.fork(1), len(mu), 1 / alpha))
+    )
+
+
+def draw_on_host(
+    family: Family, generator: np.random.Generator, mu: np.ndarray, n: np.ndarray, shape: float
+) -> np.ndarray:
+    """For the few draws that no refit follows. `shape` counts only for the negative binomial."""
+    if family.has_trials:
+        return generator.binomial(n.astype(int), mu)
+    return generator.poisson(
+        (mu * (generator.gamma(shape, 1 / shape, mu.shape) if family.has_shape else 1)).clip(max=1e15)
     )
 
 

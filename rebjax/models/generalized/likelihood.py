@@ -31,6 +31,7 @@ LEAST_ALPHA = 1e-8
 TIGHT = {"float64": 1e-6, "float32": 3e-3}
 """A last step of the modes after which they are exact."""
 _ROUGH = 0.03  # such a step within a search, whose next turn goes on from there
+_COUNTS_PER_LOSS = 10  # a mean size of the rows' terms that costs as much precision as a variance ratio of 1
 _LARGE = 2**20  # entries of one replicate, beyond which it is taken alone
 
 
@@ -115,9 +116,11 @@ class Likelihood(NamedTuple):
 
         def loss(factors: Sequence[Floats]) -> Floats:
             rows = layout.counts[-1].astype(layout.x.dtype) / layout.counts[:-1].astype(layout.x.dtype)
-            return sum((n * product(f[None], f[None])[0].trace() for n, f in zip(rows, factors)), 0 * rows[0])
+            of_counts = squares / (_COUNTS_PER_LOSS * layout.counts[-1].astype(layout.x.dtype))
+            return sum((n * product(f[None], f[None])[0].trace() for n, f in zip(rows, factors)), of_counts)
 
         sizes = (1 + xp.abs(layout.counted.offset))[:, None] * (sample.errors + layout.counted.trials[:, None])
+        squares = self.over_rows(sizes, weights)
         deficient = xp.zeros(1, bool)
         if weights is not None:
             deficient = sweep(
@@ -125,4 +128,4 @@ class Likelihood(NamedTuple):
             ).deficient
         roughness = 1e-5 if is_traced(sample.errors) else 1e-7
         unlimited = np.full(1, np.inf, layout.x.dtype)
-        return Objective(evaluate, self.over_rows(sizes, weights), unlimited, deficient, loss, False, roughness)
+        return Objective(evaluate, squares, unlimited, deficient, loss, False, roughness)

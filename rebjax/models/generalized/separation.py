@@ -38,18 +38,13 @@ def require_overlap(design: Design) -> None:
     x, at_edge = basis.Q * np.sqrt(n_rows), np.flatnonzero(sign)
     if not (p and len(at_edge)):
         return
-    # Each row's margin counts up to 1, so the best direction gives every row that it can a margin.
-    signed, row = np.unique((sign[:, None] * x)[at_edge].round(11), axis=0, return_inverse=True)
-    mixed = np.linalg.qr(x[sign == 0], mode="r")
-    found = scipy.optimize.linprog(
-        np.append(np.zeros(p), -np.ones(len(signed))),
-        A_ub=scipy.sparse.hstack([scipy.sparse.csr_array(-signed), scipy.sparse.eye_array(len(signed))]),
-        b_ub=np.zeros(len(signed)),
-        A_eq=scipy.sparse.hstack([scipy.sparse.csr_array(mixed), scipy.sparse.csr_array((len(mixed), len(signed)))]),
-        b_eq=np.zeros(len(mixed)),
-        bounds=[(-1e6, 1e6)] * p + [(0, 1)] * len(signed),
-    )
-    if found.x is None or not len(rows := at_edge[found.x[p:][row.ravel()] > 0.5]):
+    if abs(sign.sum()) == n_rows:
+        raise DataError(
+            f"The response {design.response!r} has no {'failure' if y.any() else 'event'} in any row, so there is nothing to fit."
+        )
+    _, first, same = np.unique((sign[:, None] * design.X)[at_edge], axis=0, return_index=True, return_inverse=True)
+    has_margin = _with_margins((sign[:, None] * x)[at_edge[first]], np.linalg.qr(x[sign == 0], mode="r"))
+    if not len(rows := at_edge[has_margin[same.ravel()]]):
         return
     others = np.delete(basis.Q, rows, axis=0)
     values, vectors = np.linalg.eigh(others.T @ others)
@@ -65,6 +60,39 @@ def require_overlap(design: Design) -> None:
         f"{len(rows)} row(s), first at row {design.index[rows[0]]}, {outcome}, so the estimate is infinite. "
         "Drop the term, merge levels, or leave out those rows."
     )
+
+
+def _with_margins(signed: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """Which `signed` rows one direction can make positive, leaving none negative and the `mixed` ones at zero.
+
+    Each margin counts up to 1, so the best direction gives every row that it can a margin. The program is
+    degenerate, and a solver's failure on it must not pass for overlap.
+    """
+    (n, p), sparse = signed.shape, scipy.sparse
+    for method, reach in (("highs", 1e6), ("highs-ipm", 1e5), ("highs", 1e3)):
+        found = scipy.optimize.linprog(
+            np.append(np.zeros(p), -np.ones(n)),
+            A_ub=sparse.hstack([sparse.csr_array(-signed), sparse.eye_array(n)]),
+            b_ub=np.zeros(n),
+            A_eq=sparse.hstack([sparse.csr_array(mixed), sparse.csr_array((len(mixed), n))]),
+            b_eq=np.zeros(len(mixed)),
+            bounds=[(-reach, reach)] * p + [(0, 1)] * n,
+            method=method,
+        )
+        if found.success:
+            return found.x[p:] > 0.5
+    raise DataError("The data seem to be separated: the fit predicts some rows perfectly. Simplify the fixed part.")
+
+
+def require_mixed_clusters(design: Design) -> None:
+    """If no cluster has both a success and a failure, the likelihood rises for ever with their variance."""
+    for level in design.levels if design.family and design.family.has_trials else ():
+        successes, trials = (np.bincount(level.codes, values) for values in (design.counts, design.trials))
+        if "Intercept" in level.columns and ((successes == 0) | (successes == trials)).all():
+            raise DataError(
+                f"The response {design.response!r} never varies within a cluster of {level.name!r}, so their variance "
+                "is infinite. Analyse one outcome for each cluster, without that random effect."
+            )
 
 
 def _enough(design: Design, sign: np.ndarray) -> list[str]:

@@ -59,7 +59,7 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     if is_rough:
         values, deficient = _rough_profile(layout, means, deviations, moments, dof, grid[:-1]), on_grid(grid[0])[1]
     else:
-        values, (deficient, *_) = in_turn(on_grid, grid[:-1], is_cheap)
+        values, (deficient, *_) = in_turn(on_grid, jnp.asarray(grid[:-1]), is_cheap)
     brackets = basins(grid, jnp.where(deficient, jnp.inf, values), unit, is_rough)
     ratio, converged = global_minimum(brackets, lambda r: deviance(r, regress(r)), derivatives, unit, secant=True)
 

@@ -1,0 +1,35 @@
+"""New data in the columns of a design, whether that came from a formula or from arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.arrays import Design
+from rebjax.design.encoder import Encoder, NewRows
+from rebjax.errors import InputError
+
+
+def encoder_of(design: Design, purpose: str) -> Encoder | None:
+    """None after `fit_arrays`."""
+    if design.encoder is None and design.formula is not None:
+        raise InputError(f"A loaded model never evaluates its formula; fit it again {purpose}.")
+    return design.encoder
+
+
+def new_rows(design: Design, new_data: Any, random: bool, named: bool = True) -> NewRows:
+    """With `random` they hold each level's Z and units. Unless their clusters are `named`, all of those are new."""
+    if encoder := encoder_of(design, "to predict for new data"):
+        return encoder.apply(new_data, random, named)
+    X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
+    by_name = isinstance(X, pd.DataFrame) and set(design.columns) <= set(X.columns)
+    X = np.asarray(X[list(design.columns)] if by_name else X, dtype=float)
+    if X.ndim != 2 or X.shape[1] != len(design.columns) or (groups is not None and len(groups) != len(X)):
+        raise InputError(f"new_data must be a matrix with the columns {design.columns}, or that and its groups.")
+    known = named and groups is not None
+    codes = design.levels[0].labels.get_indexer(np.asarray(groups)) if known else np.full(len(X), -1)
+    complete = ~np.isnan(X).any(axis=1)
+    effects = [(np.ones((complete.sum(), 1)), codes[complete])] * (random and (known or not named))
+    return NewRows(pd.RangeIndex(len(X)), complete, X[complete], np.zeros(complete.sum()), effects)

@@ -1,0 +1,73 @@
+"""Figures of tidy tables: marginal means, prediction bands and power curves."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from rebjax.figures.panels import MARKERS, finish, literal, panels, style_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def draw_means(table: pd.DataFrame, across: list[str], by: list[str], label: str, title: str) -> Figure:
+    figure, (ax,) = panels([""], 5.5, 3.2)
+    names = _joined(table, across)
+    levels, curves = list(dict.fromkeys(names)), _curves(table, by)
+    for k, (name, rows) in enumerate(curves):
+        x = names[rows.index].map(levels.index) + 0.3 * (k - (len(curves) - 1) / 2) / len(curves)
+        ax.vlines(x, rows["lower"], rows["upper"], color=style_of(k)["color"], linewidth=1.5)
+        joins = {"linewidth": 0.8} if by and "contrast" not in across else {"linestyle": "none"}
+        ax.plot(x, rows["estimate"], label=name, marker=MARKERS[k % len(MARKERS)], **(style_of(k) | joins))
+    is_crowded = sum(map(len, levels)) > 60
+    ax.set_xticks(
+        range(len(levels)), map(literal, levels), rotation=45 * is_crowded, ha="right" if is_crowded else "center"
+    )
+    ax.set(xlim=(-0.5, len(levels) - 0.5), xlabel=literal(", ".join(across)), ylabel=literal(label))
+    return finish(figure, ax if by else None, title)
+
+
+def draw_bands(table: pd.DataFrame, x: str, by: list[str], label: str, title: str) -> Figure:
+    figure, (ax,) = panels([""], 5.5, 3.2)
+    for k, (name, rows) in enumerate(_curves(table.sort_values(x), by)):
+        ax.fill_between(rows[x], rows["lower"], rows["upper"], color=style_of(k)["color"], alpha=0.2, linewidth=0)
+        ax.plot(rows[x], rows["estimate"], label=name, **style_of(k))
+    ax.locator_params(axis="x", nbins=7)
+    ax.set(xlabel=literal(x), ylabel=literal(label))
+    return finish(figure, ax if by else None, title)
+
+
+def draw_power(table: pd.DataFrame, term: str, alpha: float) -> Figure:
+    x, *others = sorted(("clusters", "size", "effect"), key=lambda name: -table[name].nunique())
+    by = [name for name in others if table[name].nunique() > 1]
+    figure, (ax,) = panels([""], 5.5, 3.2)
+    for k, (name, rows) in enumerate(_curves(table.sort_values(x), by)):
+        ax.errorbar(
+            rows[x],
+            rows["power"],
+            2 * rows["power_se"],
+            label=name,
+            marker=MARKERS[k % len(MARKERS)],
+            markersize=4,
+            **style_of(k),
+        )
+    ax.axhline(0.8, color="grey", linestyle=":", linewidth=1)
+    if table[x].nunique() <= 12:
+        ax.set_xticks(table[x].unique())
+    ax.set(xlabel=x, ylabel="power", ylim=(0, 1.02))
+    return finish(figure, ax if by else None, literal(f"Power for {term}, at {100 * alpha:g}%"))
+
+
+def _joined(table: pd.DataFrame, columns: list[str]) -> pd.Series:
+    return table[columns].map(_shown).agg(" ".join, axis=1)
+
+
+def _curves(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]:
+    groups = table.groupby(by, sort=False, observed=True) if by else [((), table)]
+    return [(literal(", ".join(f"{a} = {_shown(b)}" for a, b in zip(by, key))), rows) for key, rows in groups]
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

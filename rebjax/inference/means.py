@@ -1,0 +1,95 @@
+"""Marginal means and their pairwise differences."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.grid import Margins, margins
+from rebjax.display import Table
+from rebjax.errors import InputError, listing, suggestion, warn
+from rebjax.inference.contrasts import limits_of_combinations, pivots_of
+from rebjax.inference.replicated import Replicated
+from rebjax.models.generalized.families import mean, slope
+
+_ADJUSTMENTS = ("max_t", "none")
+_MOST_PAIRS = 2000
+
+
+def marginal_means(replicated: Replicated, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
+    problem = replicated.run.problem
+    link, found = problem.link_for(scale), _margins(replicated, factor, by, at)
+    se, limits = limits_of_combinations(replicated, found.X, level)
+    estimate = found.X @ problem.params[: found.X.shape[1]] + found.offset
+    lower, upper = mean(link, limits.T + found.offset)
+    columns = {"estimate": mean(link, estimate), "se": se * slope(link, estimate), "lower": lower, "upper": upper}
+    return _table(replicated, found, found.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
+
+
+def pairwise(
+    replicated: Replicated, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str
+) -> pd.DataFrame:
+    if adjust not in _ADJUSTMENTS:
+        raise InputError(
+            f"Unknown adjust {adjust!r}. {suggestion(str(adjust), _ADJUSTMENTS)} max_t is like Tukey's method."
+        )
+    link, found = replicated.run.problem.link_for(scale), _margins(replicated, factor, by, at)
+    if link == "probit":
+        raise InputError("A difference of probits is no ratio; leave scale at 'link'.")
+    n_levels = len(found.labels[found.factors].drop_duplicates())
+    pairs, starts = np.array(list(combinations(range(n_levels), 2))), np.arange(0, len(found.X), n_levels)
+    if not 0 < len(pairs) * len(starts) <= _MOST_PAIRS:
+        raise InputError(
+            f"pairwise takes 1 to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose levels with at={{...}}."
+        )
+    first, second = (starts[:, None, None] + pairs).reshape(-1, 2).T
+    L, results = found.X[first] - found.X[second], np.full((5, len(first)), np.nan)
+    if len(usable := np.flatnonzero(np.isfinite(L).all(axis=1) & L.any(axis=1))):
+        pivots = pivots_of(replicated, L[usable])
+        pivots = pivots._replace(estimate=pivots.estimate + (found.offset[first] - found.offset[second])[usable])
+        family = usable // len(pairs) if adjust == "max_t" else usable
+        for members in (family == one for one in np.unique(family)):
+            limits, p_values = (own := pivots.chosen(members)).jointly(level)
+            results[:, usable[members]] = own.estimate, own.se, *limits.T, p_values
+    if link != "identity":
+        results[[0, 2, 3]] = np.exp(results[[0, 2, 3]])
+        results[1] *= results[0]
+
+    names, sign = found.labels[found.factors].astype(str).agg(" ".join, axis=1), "-" if link == "identity" else "/"
+    labels = found.labels[found.by].iloc[first].reset_index(drop=True)
+    labels.insert(
+        0, "contrast", [f"{names[a]} {sign} {names[b]}" for a, b in zip(first, second)], allow_duplicates=True
+    )
+    kind = "differences" if link == "identity" else "odds ratios" if link == "logit" else "ratios"
+    title = f"Pairwise {kind} with {100 * level:g}% {'simultaneous (max-t) ' * (adjust == 'max_t')}intervals"
+    table = _table(
+        replicated, found, labels, dict(zip(("estimate", "se", "lower", "upper", "p_value"), results)), title, link
+    )
+    table.attrs["no_difference"] = float(link != "identity")
+    return table
+
+
+def _margins(replicated: Replicated, factor: Any, by: Any, at: Any) -> Margins:
+    found = margins(replicated.run.problem.design, factor, by, at)
+    if (lost := np.isnan(found.X).any(axis=1)).any():
+        warn(
+            f"{lost.sum()} of {len(lost)} means depend on an empty cell, and are NaN. Fix the other factors with at={{...}}."
+        )
+    return found
+
+
+def _table(
+    replicated: Replicated, found: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
+) -> pd.DataFrame:
+    if clash := [name for name in labels if name in columns or list(labels).count(name) > 1]:
+        raise InputError(f"The column {listing(clash[:1])} has the name of a result; rename it.")
+    run, table = replicated.run, labels.assign(**columns)
+    notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
+    if (family := run.problem.design.family) and link == "identity":
+        notes.append(f"On the link ({family.link}) scale; scale='response' transforms them back")
+    table.attrs.update(factors=found.factors, by=found.by, response=run.problem.design.response)
+    method = f"Student's t, widened to hold the bootstrap-t: {run.choice.name}, {len(replicated.raw):,} replicates"
+    return Table.of(table, title, *notes, method)

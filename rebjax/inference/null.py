@@ -1,0 +1,145 @@
+"""Simulate under a null hypothesis, and refit on the device. Every bootstrap test comes here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from rebjax import schemes
+from rebjax.arrays import Floats, Integers
+from rebjax.engine.kernels import Inputs, Outputs
+from rebjax.engine.problem import Problem
+from rebjax.engine.run import Run
+from rebjax.errors import CoverageWarning, SchemeError, listing, warn
+from rebjax.inference.assumptions import spread_follows
+from rebjax.inference.terms import Fits
+from rebjax.models import Model
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
+from rebjax.models.samples import Sample
+from rebjax.numerics.matrices import sweep, symmetric_root
+from rebjax.numerics.padding import padded
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
+from rebjax.runtime.schedule import collect
+
+_RUNAWAY = 30  # times the observed variance of a contrast, which only separation gives
+
+
+class _Both(NamedTuple):
+    null: Inputs
+    full: Model
+    rows: Integers  # for each of its rows, the same row in the null's layout
+    contrasts: Floats | None  # (r, p) of gamma, whitened at the fit and padded with zeros; None for a likelihood ratio
+
+
+@dataclass(frozen=True)
+class _UnderNull:
+    """The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted."""
+
+    scheme: schemes.Scheme
+
+    def __call__(self, inputs: _Both, number: Integers) -> Outputs:
+        null, model = inputs.null, inputs.full
+        drawn = self.scheme.draw(null.model, null.pools, Streams.start(null.key, number))
+        sample = Sample(take(drawn.response(null.model.layout), inputs.rows) * model.layout.mask[:, None])
+        full, outputs = model.solve(sample), {}
+        if inputs.contrasts is not None:
+            value = _wald(inputs.contrasts, model.coefficient_covariance(sample, full), full)
+        else:
+            reduced = null.model.solve(drawn)
+            worse = jnp.maximum(full.status, reduced.status)
+            full = full._replace(
+                status=jnp.where((full.status == SEPARATED) & (worse < NOT_CONVERGED), full.status, worse)
+            )
+            value = reduced.deviance - full.deviance
+            if null.model.layout.structure.without_effects:
+                outputs["lean"] = lean_of(null.model, drawn, reduced)
+        return outputs | {"value": full.where_valid(value), "status": full.status}
+
+
+def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:
+    """An infinite estimate is extreme, though its statistic vanishes."""
+    spread, unused = jnp.einsum("ra,abB,sb->rsB", contrasts, covariance, contrasts), ~contrasts.any(axis=1)
+    inverse = sweep(spread + jnp.diag(unused)[..., None], len(contrasts)).inverse
+    values = contrasts @ estimate.gamma
+    ran_away = (estimate.status == SEPARATED) & ~(spread.diagonal().max(axis=1) < _RUNAWAY)
+    return jnp.where(ran_away, np.inf, (values[:, None] * inverse * values).sum(axis=(0, 1)))
+
+
+def lean_of(model: Model, sample: Sample, estimate: Estimate) -> Floats:
+    """(B,) for a model whose one variance is held at zero: how far a scoring step would move its ratio."""
+    return model.studentizing(sample, estimate).step[0] / estimate.sigma2
+
+
+def simulate(run: Run, full: Problem, count: int, contrasts: Floats | None, label: str) -> Outputs:
+    """Null values of Wald's chi-squared for these `contrasts`, or without any of the likelihood ratio."""
+    null = run.inputs(refits=contrasts is None)
+    model = full.for_refits(full.padded, _factors_in(full, run.problem))
+    model = model.moved(full.layout.x.T @ (run.problem.marginal - full.marginal)[full.source, None] / full.units.scale)
+    rows = padded(run.problem.position[full.source], len(model.layout.mask))
+    inputs = _Both(null if contrasts is None else _for_drawing(null), model, rows, contrasts)
+    job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
+    outputs = collect(job, range(count), run.settings, label)
+    return outputs | {"value": outputs["value"].astype(float)}
+
+
+def _for_drawing(null: Inputs) -> Inputs:
+    """Without its plan and its fixed columns, whose shapes would make each term's null compile afresh."""
+
+    def emptied(node: object) -> object:
+        return node._replace(gamma=node.gamma[:0]) if isinstance(node, Estimate) else node
+
+    model = null.model.without_plan()
+    pools = jax.tree.map(emptied, null.pools, is_leaf=lambda node: isinstance(node, Estimate))
+    return null._replace(model=replace(model, layout=replace(model.layout, x=model.layout.x[:, :0])), pools=pools)
+
+
+def _factors_in(full: Problem, null: Problem) -> list[np.ndarray]:
+    """The null's fit, as (q, q, 1) factors of the full model's levels."""
+    rows, found = null.position[full.source][full.layout.real], []
+    for k, level in enumerate(full.design.levels):
+        z = full.layout.z[full.layout.real, full.layout.structure.columns(k)]
+        covariance = np.zeros((z.shape[1],) * 2)
+        for j, (other, factor) in enumerate(zip(null.design.levels, null.fitted.estimate.factors)):
+            if other.is_twin_of(level):
+                root = np.linalg.lstsq(z, null.layout.z[rows, null.layout.structure.columns(j)])[0] @ factor[..., 0]
+                covariance += root @ root.T
+        found.append(symmetric_root(covariance)[..., None])
+    return found
+
+
+def p_value(null_values: np.ndarray, observed: float) -> float:
+    count = (~np.isnan(null_values)).sum()
+    return float((1 + (null_values >= observed - 1e-9 * abs(observed)).sum()) / (count + 1)) if count else np.nan
+
+
+def require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = False) -> None:
+    def can_impose(scheme: schemes.Choice) -> bool:
+        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
+
+    if not can_impose(choice):
+        others = [name for name, s in schemes.SCHEMES.items() if can_impose(s) and s.applies(problem.model)]
+        about = " about the random effects" * tests_random
+        raise SchemeError(
+            f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
+        )
+
+
+def suited(choice: schemes.Choice, full: Problem, weights: np.ndarray, is_default: bool) -> schemes.Choice:
+    """The scheme to test with. `weights` (rows, tests) say how much each row of the layout counts in each."""
+    assumes = isinstance(choice, schemes.Scheme) and "one spread" in choice.assumptions
+    if not (assumes and weights.size and spread_follows(Fits.of(full), weights, 0.1 if is_default else 0.3).any()):
+        return choice
+    if is_default and schemes.FOR_UNEQUAL_SPREAD.applies(full.model):
+        return schemes.FOR_UNEQUAL_SPREAD
+    way_out = "Use 'cgr_wild'" if full.model.dependence is None else "Judge by model.confint()"
+    warn(
+        f"The errors' spread grows with a tested column, and {choice.name!r} takes it as constant, so the "
+        f"p-value can be far too small. {way_out}.",
+        CoverageWarning,
+    )
+    return choice

@@ -1,0 +1,43 @@
+"""A bootstrap likelihood-ratio test of each random effect."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rebjax import schemes
+from rebjax.design import Design
+from rebjax.design.grouping import arranged
+from rebjax.display import Table
+from rebjax.engine.problem import Problem, prepare
+from rebjax.inference.comparison import compared
+from rebjax.runtime.settings import Settings
+
+
+def variance_tests(
+    full: Problem, choice: schemes.Choice, count: int, seed: int, settings: Settings, is_default: bool
+) -> pd.DataFrame:
+    parameters, rows = full.parameters, {}
+    for name, (level, row, column) in zip(parameters.names[parameters.n_fixed :], parameters.entries):
+        if row == column:
+            null = prepare(_without(full.design, level, row), full.layout.structure.reml)
+            found = compared(null, full, (False, True), choice, count, seed, settings, is_default)
+            rows[name] = found.statistic, found.p_value, found.scheme, found.n_used
+    table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
+    table.attrs.update(seed=seed)
+    criterion = "REML" if full.layout.structure.reml else "ML"
+    return Table.of(table, f"{criterion} likelihood-ratio tests: {count:,} replicates, seed {seed}")
+
+
+def _without(design: Design, k: int, effect: int) -> Design:
+    """The design without one random effect, and so without its covariances."""
+    level, others = design.levels[k], [*design.levels[:k], *design.levels[k + 1 :]]
+    if len(level.columns) > 1:
+        sizes = (size - (span.start <= effect < span.stop) for size, span in zip(level.blocks, level.spans))
+        columns = level.columns[:effect] + level.columns[effect + 1 :]
+        others.append(
+            replace(level, Z=np.delete(level.Z, effect, 1), columns=columns, blocks=tuple(filter(None, sizes)))
+        )
+    return replace(design, levels=arranged(others)) if others else replace(design, without_effects=True)

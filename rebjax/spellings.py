@@ -1,0 +1,64 @@
+"""What other packages call things, so that a habit from one of them gets a message that names our spelling."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import NoReturn, ParamSpec, TypeVar
+
+from rebjax.errors import UnknownArgument
+
+_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+
+_ARGUMENTS = {
+    "seed": ("rng", "random_state"),
+    "n_resamples": ("B", "R", "nsim", "n_boot"),
+    "level": ("alpha", "conf", "confidence_level"),
+    "terms": ("parm",),
+    "reml": ("REML",),
+    "n_quadrature": ("nAGQ",),
+    "new_data": ("newdata", "exog"),
+}
+OF_A_FIT = {
+    "conf_int": "confint()",
+    "bse": "se",
+    "pvalues": "coefficients['p_value']",
+    "tvalues": "coefficients['t']",
+    "fe_params": "fixef",
+    "random_effects": "ranef",
+    "cov_re": "varcomp",
+    "cov_params": "vcov",
+    "llf": "loglik",
+    "resid": "residuals()",
+    "fittedvalues": "fitted",
+}
+OF_A_BOOTSTRAP = {
+    **dict.fromkeys(("conf_int", "confidence_interval"), "confint()"),
+    **dict.fromkeys(("bse", "standard_error"), "summary()['se']"),
+    "pvalues": "p_value(), or rebjax.coef_test(model) for a test that imposes the null",
+    "bootstrap_distribution": "replicates",
+}
+
+
+def spelt(**advice: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Answer other packages' names for a function's arguments. `advice` adds to the usual ones."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        own = inspect.signature(function).parameters
+        known = {other: f"{ours}=" for ours, others in _ARGUMENTS.items() if ours in own for other in others} | advice
+
+        @functools.wraps(function)
+        def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+            for name in options.keys() & known.keys() - own.keys():
+                raise UnknownArgument(f"{function.__name__} has no argument {name!r}. Use {known[name]}")
+            return function(*arguments, **options)
+
+        return call
+
+    return decorate
+
+
+def no_attribute(owner: object, name: str, known: Mapping[str, str]) -> NoReturn:
+    advice = f". Use .{known[name]}" if name in known else ""
+    raise AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}{advice}", name=name, obj=owner)

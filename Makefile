@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench versions gpu-check
+.PHONY: demo test lint docs pages bench versions gpu-check
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/quickstart.py
@@ -15,6 +15,14 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
+# Runs the manual's code, and writes what it prints into the pages.
+pages: $(VENV)/.dev
+	$(BIN)/python tests/pages.py $(ARGS)
 
 versions: $(VENV)/.dev
 	@$(BIN)/python -c "import jax, platform; print('Python', platform.python_version(), 'with jax', jax.__version__)"
@@ -36,6 +44,6 @@ $(BIN)/python:
 	"$(PYTHON)" -m venv $(VENV)
 
 # One marker file for each installed extra.
-$(VENV)/.data $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.data $(VENV)/.dev $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

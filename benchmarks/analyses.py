@@ -102,6 +102,8 @@ def bands(case: Case, frame, model, effects, generator) -> Scores:
     boot, picks = rj.bootstrap(model, n_resamples=COUNT, seed=generator), generator.integers(len(frame), size=20)
     rows, truth = frame.iloc[picks], effects[picks]
     yield "mean, known cluster", holds(boot.predict(rows, scale="link"), truth).mean()
+    if list(case.deviations) == [("g", "one")]:
+        yield "cluster's effect", holds(boot.ranef_intervals(), pd.Series(effects).groupby(frame.g).first()).mean()
     if case.family != "gaussian":
         return
     many = rows.iloc[np.arange(NEW_ROWS) % 20]

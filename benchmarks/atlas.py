@@ -142,6 +142,8 @@ GAUSSIAN = {
     "15 groups of 10, 150 lone controls": partially_nested,
     "egsingle": lambda: fitted("math ~ year + (1 | schoolid/childid)", "mlmRev", "egsingle"),
     "AR(1), 40 clusters of 8": lambda: rj.Scenario([8] * 40, var_u=0.08, errors="ar1", correlation=rj.AR1()),
+}
+CROSSED_OR_WEIGHTED = {
     "Penicillin": lambda: fitted("diameter ~ 1 + (1 | plate) + (1 | sample)", "lme4", "Penicillin"),
     "24 subjects by 16 items, slopes": subjects_by_items,
     "30 clusters of 2-20, weights 1-50": weighted,
@@ -168,7 +170,8 @@ COUNTS = {
         "negative_binomial", trial(20, 8), [1, 0.3, 0.4, 0.3, 2]
     ),
 }
-ATLAS = GAUSSIAN | TABLE_1 | OTHER_LAWS | COUNTS
+PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS
+ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS
 BEYOND = {
     "8 clusters of 6, fitted by ML": lambda: rj.Scenario([6] * 8, var_u=0.16, reml=False),
     "Machines": lambda: fitted("score ~ Machine + (1 | Worker/Machine)", "nlme", "Machines"),

@@ -1,4 +1,4 @@
-"""Which bootstrap calls cover under 0.85 on the atlas, and how often each of those warns.
+"""Which bootstrap calls cover under 0.85 on the atlas's plain designs, and how often each of those warns.
 
 python benchmarks/calls.py [--checkpoint FOLDER] [part of a design's name ...]
 """
@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--checkpoint", help="a folder to resume from")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    names = atlas.named(arguments.designs, atlas.ATLAS)
+    names = atlas.named(arguments.designs, atlas.PLAIN)
     calls = pd.concat(warning_rates(name, coverage(name, arguments.checkpoint)) for name in names)
     failing, holding = calls[calls["coverage"] < 0.85], calls[calls["coverage"] >= 0.92]
     quiet = failing[failing["warns"] < 0.5]

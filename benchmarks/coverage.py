@@ -1,4 +1,4 @@
-"""The coverage of `Fit.confint` on the atlas: the table of docs/choosing.md.
+"""The coverage of `Fit.confint` on the atlas: the table of docs/coverage.md.
 
 python benchmarks/coverage.py [--seed N] [--datasets N] [--checkpoint FOLDER] [part of a design's name ...]
 """

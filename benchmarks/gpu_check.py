@@ -23,6 +23,8 @@ from jax._src import xla_bridge
 
 import rebjax as rj
 from rebjax.cli.check import examples
+from rebjax.inference.misses import Misses
+from rebjax.resampling import run_of
 from rebjax.runtime import local
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.compiling import compile_now
@@ -97,6 +99,10 @@ def calls(dtype: str) -> dict:
         "resample": lambda: rj.resample(plain, "preb1", 2000, **options),
         "coef_test": lambda: rj.coef_test(plain, **options),
         "compare": lambda: rj.compare(plain, slope, **options),
+        "anova": lambda: rj.anova(models["15 columns"], **options),
+        "variance_test": lambda: rj.variance_test(plain, **options),
+        "bands": lambda: Misses.of(run_of(slope, None, 0, Settings.of(dtype)), 2000, [np.arange(9)]),
+        "power": lambda: rj.power(plain, plain.fixef.index[-1], **options),
         "study": study("preb1", ["percentile"]),
         "study, all methods": study("cluster", ["bca", "expanded", "double"]),
     }

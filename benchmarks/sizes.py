@@ -2,6 +2,7 @@
 
 python benchmarks/sizes.py [--seed N] [--datasets N] [part of a design's name ...]
 
+It takes the designs without weights, crossed factors or counts; analyses.py has tests on those.
 The coefficient is the design's last. On four designs a random slope is tested too, on half as many data sets.
 """
 
@@ -45,7 +46,7 @@ def rates(name: str, count: int, seed: int) -> dict[str, float]:
         p_values["coef_test"].append(rj.coef_test(model, terms=full.columns[-1:], **options)["p_value"].iloc[0])
         by_ml = (rj.Fit(prepare(one, False)) for one in (null, full))
         p_values["compare"].append(rj.compare(*by_ml, **options).p_value)
-        if name in atlas.named(WITH_SLOPE, atlas.ATLAS) and number % 2 == 0:
+        if name in atlas.named(WITH_SLOPE, atlas.PLAIN) and number % 2 == 0:
             p_values["compare, a slope"].append(
                 rj.compare(model, rj.Fit(prepare(with_slope(full), True)), **options).p_value
             )
@@ -61,7 +62,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, atlas.ATLAS):
+    for name in atlas.named(arguments.designs, atlas.PLAIN):
         is_quick = isinstance(atlas.scenario(name).realise(arguments.seed).problem.model, Intercept)
         found = rates(name, int(arguments.datasets * (1 if is_quick else 0.4)), arguments.seed)
         print(f"{name:42}", "  ".join(f"{test} {rate:.3f}" for test, rate in found.items()), flush=True)

@@ -1,8 +1,8 @@
 """Time per replicate against the faster of glmm and lme-python, all on every core; then the slower peers.
 
 lme-python runs its parametric bootstrap. glmm has none, so it is charged one fit to prepared
-columns, divided by the cores.
-lme-python's generalised fits are not exact, and are left out. Each round times both and then rebjax; the table gives medians.
+columns, divided by the cores. lme-python's generalised fits are not exact, and are left out.
+Each round times both and then rebjax; the table gives medians.
 """
 
 import json

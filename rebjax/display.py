@@ -24,8 +24,8 @@ def number(value: float) -> str:
     return f"{value:.6g}"
 
 
-def as_text(table: pd.DataFrame, most: int | None = None) -> str:
-    return str(table.to_string(float_format=number, max_rows=most, index_names=False))
+def as_text(table: pd.DataFrame, most: int | None = None, index: bool = True) -> str:
+    return str(table.to_string(float_format=number, max_rows=most, index=index, index_names=False))
 
 
 def as_html(title: str, table: pd.DataFrame, most: int | None = None) -> str:

@@ -99,9 +99,7 @@ def confidence_level(level: object) -> float:
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie strictly between 0 and 1, such as 0.95, not {level!r}.")
     if float(level) < 0.5:
-        warn(
-            f"level={level} gives a {100 * float(level):g}% interval. It is not alpha: did you mean {1 - float(level):g}?"
-        )
+        warn(f"level={level} gives a {float(level):.0%} interval. It is not alpha: did you mean {1 - float(level):g}?")
     return float(level)
 
 

@@ -137,6 +137,7 @@ class Fit:
 
     @property
     def fixef(self) -> pd.Series:
+        """The coefficients."""
         return self.params.iloc[: len(self._design.columns)]
 
     @property
@@ -152,6 +153,7 @@ class Fit:
 
     @property
     def se(self) -> pd.Series:
+        """The coefficients' standard errors under the model."""
         return pd.Series(self._problem.standard_errors, list(self._design.columns), name="se")
 
     @property
@@ -186,14 +188,17 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, as in lme4."""
         return -2 * self.loglik + 2 * len(self._problem.params)
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion, as in lme4."""
         return float(-2 * self.loglik + np.log(self.nobs) * len(self._problem.params))
 
     @property
     def nobs(self) -> int:
+        """The number of used rows."""
         return len(self._design.y)
 
     @property
@@ -213,22 +218,27 @@ class Fit:
 
     @property
     def reml(self) -> bool:
+        """Whether it was fitted by restricted maximum likelihood."""
         return self._problem.layout.structure.reml
 
     @property
     def family(self) -> str:
+        """The response's law, as in `fit`."""
         return self._design.family.name if self._design.family else "gaussian"
 
     @property
     def link(self) -> str:
+        """ "identity" for a Gaussian response."""
         return self._design.family.link if self._design.family else "identity"
 
     @property
     def n_quadrature(self) -> int:
+        """As in `fit`."""
         return self._design.family.n_quadrature if self._design.family else 1
 
     @property
     def formula(self) -> str | None:
+        """None after `fit_arrays`."""
         return self._design.formula
 
     @property
@@ -315,7 +325,7 @@ class Fit:
         level : float
         method : {"auto", "profile", "wald"}
             "auto" starts from normal theory, and widens it to hold a bootstrap interval where the data
-            can tell more; docs/choosing.md has the rule and its coverage. "profile" inverts the fit's
+            can tell more; docs/choosing.md has the rule. "profile" inverts the fit's
             own likelihood ratio, and "wald" uses Satterthwaite's degrees of freedom. Both assume normal laws.
         n_resamples : int
             For any bootstrap that "auto" makes.

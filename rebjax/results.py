@@ -29,7 +29,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Refits:
-    """One fit for each row of a response tensor. Failed fits are NaN."""
+    """One fit for each row of a response tensor. Failed fits are NaN.
+
+    Attributes
+    ----------
+    params : DataFrame
+    loglik : Series
+    status : Series
+        As for `Bootstrap.status`.
+    """
 
     params: pd.DataFrame
     loglik: pd.Series
@@ -75,22 +83,27 @@ class Bootstrap:
 
     @property
     def seed(self) -> int:
+        """The seed that was given or drawn."""
         return self._replicated.run.seed
 
     @property
     def scheme(self) -> str:
+        """The scheme's name."""
         return self._replicated.run.choice.name
 
     @property
     def model(self) -> Fit:
+        """The fit that was resampled."""
         return Fit(self._replicated.run.problem)
 
     @property
     def n_resamples(self) -> int:
+        """The number of replicates, failed ones included."""
         return len(self._replicated.status)
 
     @property
     def n_failed(self) -> int:
+        """Replicates that are "not_converged" or "rank_deficient"."""
         return int((self._replicated.status >= NOT_CONVERGED).sum())
 
     @property

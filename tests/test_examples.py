@@ -5,21 +5,19 @@ import importlib
 import pkgutil
 import re
 import runpy
-import shlex
 import sys
 from pathlib import Path
 
 import datasets
 import matplotlib.pyplot as plt
 import numpy as np
+import pages
 import pandas as pd
 import pytest
 
 import rebjax as rj
-from rebjax.cli import main
 
 EXAMPLES = datasets.ROOT / "examples"
-PAGES = [datasets.ROOT / "README.md", *sorted((datasets.ROOT / "docs").glob("*.md"))]
 
 
 def run_example(name, monkeypatch, *arguments):
@@ -76,26 +74,28 @@ def test_docstrings(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", pages.PAGES, ids=lambda page: page.name)
 def test_pages(page, tmp_path, monkeypatch):
-    """Python blocks run in order, unless marked as needing other hardware; so do `rebjax` commands."""
+    """`make pages` renews the output that they show."""
     monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(), {}
-    for marker, language, code in re.findall(r"(<!-- not run -->\n)?```(python|sh)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            compiled = compile(code, page.name, "exec")
-            if not marker:
-                exec(compiled, names)
-        else:
-            for command in re.findall(r"^rebjax (.*)", code, re.MULTILINE):
-                assert main(shlex.split(command)) == 0
-    plt.close("all")
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists()
+    for block, printed in pages.outputs(page):
+        assert pages.differences(block["shown"], printed) == []
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (link or page.name)
+        assert target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_names_the_whole_interface():
+def test_the_reference_holds_the_whole_interface_with_its_docstrings():
     text = (datasets.ROOT / "docs" / "api.md").read_text()
-    members = [name for kind in (rj.Fit, rj.Bootstrap, rj.Replicate, rj.Study) for name in vars(kind) if name[0] != "_"]
-    assert [name for name in [*rj.__all__, *members] if not re.search(rf"\b{name}\b", text)] == []
-    assert all(getattr(rj, name) is not None for name in rj.__all__)
+    assert [name for name in rj.__all__ if not re.search(rf"(:: |`){name}\b", text)] == []
+    named = {name: getattr(rj, name) for name in rj.__all__}
+    named |= {
+        name: value for kind in (rj.Fit, rj.Bootstrap, rj.Replicate, rj.Study) for name, value in vars(kind).items()
+    }
+    assert [name for name, value in named.items() if name[0] != "_" and not value.__doc__] == []
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {rj.__version__}\n" in (datasets.ROOT / "CITATION.cff").read_text()

@@ -6,14 +6,15 @@ import os
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import rebjax as rj
+from rebjax.cli import analyses
 from rebjax.cli.check import check
+from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, settings_of
 from rebjax.cli.output import Report, write
 from rebjax.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
@@ -21,14 +22,12 @@ from rebjax.inference.intervals import OF_A_FIT, method_named
 from rebjax.schemes import default_for
 from rebjax.statistics import BY_NAME
 
-_Outcome = tuple[Report, Any, Callable[[], Any] | None]
-"""The report, the result to save, and how to draw its figure."""
-
 
 def run(arguments: Namespace) -> int:
     """The exit status."""
     _check_destinations(arguments)
     commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study, "check": _check}
+    commands |= analyses.COMMANDS
     report, result, draw = commands[arguments.command](arguments)
     if arguments.save:
         result.save(arguments.save)
@@ -43,6 +42,7 @@ def run(arguments: Namespace) -> int:
 def _check_destinations(arguments: Namespace) -> None:
     """Refuse a bad path before the run, not after it."""
     used = {Path(arguments.file).resolve(): "the data file"} if arguments.file else {}
+    used |= {Path(arguments.new).resolve(): "the new data"} if "new" in arguments else {}
     for flag in ("output", "plot", "save"):
         if getattr(arguments, flag) is not None:
             path = Path(getattr(arguments, flag))
@@ -57,49 +57,19 @@ def _check_destinations(arguments: Namespace) -> None:
             raise FileError(f"--plot must end in .png, .pdf or .svg, not {arguments.plot!r}.")
 
 
-def _correlation(arguments: Namespace) -> rj.AR1 | None:
-    return None if arguments.ar1 is None else rj.AR1(arguments.ar1 or None)
-
-
-def _models(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
-    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
-    data.index += 1  # messages then count rows as people do
-    fitting: dict[str, Any] = {"reml": not arguments.ml, "correlation": _correlation(arguments)}
-    fitting |= {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
-    return [rj.fit(formula, data, **fitting) for formula in formulas]
-
-
-def _settings(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("n_resamples", "seed", "dtype", "progress")}
-
-
-def _facts(model: rj.Fit) -> dict[str, Any]:
-    names = ("formula", "family", "link", "n_quadrature", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
-    return {name: getattr(model, name) for name in names} | {"weighted": model.weights is not None}
-
-
-def _shown(table: pd.DataFrame) -> str:
-    return "\n".join([as_text(table), *table.attrs.get("notes", ())])
-
-
-def _recorded(table: pd.DataFrame) -> dict[str, Any]:
-    return {name: value for name, value in table.attrs.items() if name != "title"}
-
-
-def _fit(arguments: Namespace) -> _Outcome:
-    (model,) = _models(arguments, arguments.formula)
-    table = pd.DataFrame({"estimate": model.params, "se": model.se, "t": model.fixef / model.se}, model.params.index)
+def _fit(arguments: Namespace) -> Outcome:
+    (model,) = models_of(arguments, arguments.formula)
+    table = pd.DataFrame({"estimate": model.params}).join(model.coefficients[["se", "t", "df", "p_value"]])
 
     def draw() -> Any:
         figure: Any = rj.plot_lineup(model, seed=arguments.seed)
         print(f"rebjax: the observed residuals are in panel {figure.observed_panel} of the lineup", file=sys.stderr)
         return figure
 
-    return Report(model.summary(), table.reset_index(names="term"), _facts(model)), None, draw
+    return Report(model.summary(), table.reset_index(names="term"), facts_of(model)), None, draw
 
 
-def _bootstrap(arguments: Namespace) -> _Outcome:
+def _bootstrap(arguments: Namespace) -> Outcome:
     level, method = confidence_level(arguments.level), arguments.method
     is_of_fit = method.lower() in OF_A_FIT
     if not is_of_fit:
@@ -112,12 +82,11 @@ def _bootstrap(arguments: Namespace) -> _Outcome:
     for name in arguments.derive:
         if name not in BY_NAME:
             raise InputError(f"Unknown statistic {name!r} for --derive. {suggestion(name, BY_NAME)}")
-    (model,) = _models(arguments, arguments.formula)
+    (model,) = models_of(arguments, arguments.formula)
     if is_of_fit:
-        table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **_settings(arguments))
-        text = f"{repr(model).splitlines()[0]}\n{table.attrs['title']}\n\n{_shown(table)}"
-        return Report(text, table.reset_index(), _facts(model) | _recorded(table)), None, None
-    boot = rj.bootstrap(model, arguments.scheme, **_settings(arguments))
+        table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **settings_of(arguments))
+        return report_of(model, table), None, None
+    boot = rj.bootstrap(model, arguments.scheme, **settings_of(arguments))
     for name in arguments.derive:
         boot = boot.derive(BY_NAME[name])
     summary = boot.summary()
@@ -128,39 +97,34 @@ def _bootstrap(arguments: Namespace) -> _Outcome:
     titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {method} intervals"]
     facts = {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "failed": boot.n_failed}
     facts |= {"level": level, "method": method} | ({"notes": notes} if notes else {})
-    report = Report("\n".join([*titles, "", as_text(shown), *notes]), table.reset_index(), _facts(model) | facts)
+    report = Report("\n".join([*titles, "", as_text(shown), *notes]), table.reset_index(), facts_of(model) | facts)
     return report, boot, lambda: boot.plot(level=level, method=method)
 
 
-def _test(arguments: Namespace) -> _Outcome:
-    full, *null = _models(arguments, arguments.formula, *([arguments.null] if arguments.null else []))
-    facts = _facts(full) | {"n_resamples": arguments.n_resamples}
+def _test(arguments: Namespace) -> Outcome:
+    full, *null = models_of(arguments, arguments.formula, *([arguments.null] if arguments.null else []))
+    facts = facts_of(full) | {"n_resamples": arguments.n_resamples}
     if null:
-        result = rj.compare(null[0], full, *[arguments.scheme] * bool(arguments.scheme), **_settings(arguments))
+        result = rj.compare(null[0], full, *[arguments.scheme] * bool(arguments.scheme), **settings_of(arguments))
         text = f"Null: {arguments.null}\nFull: {arguments.formula}\n{result!r}"
         facts |= {"null": arguments.null, "scheme": result.scheme, "seed": result.seed}
         return Report(text, result.summary().reset_index(), facts), None, None
-    table = rj.coef_test(full, arguments.scheme, **_settings(arguments))
-    return (
-        Report(f"{table.attrs['title']}\n\n{_shown(table)}", table.reset_index(), facts | _recorded(table)),
-        None,
-        None,
-    )
+    return report_of(full, rj.coef_test(full, arguments.scheme, **settings_of(arguments)), facts), None, None
 
 
-def _study(arguments: Namespace) -> _Outcome:
+def _study(arguments: Namespace) -> Outcome:
     laws = {"effects": arguments.effects, "errors": arguments.errors}
     given = {name: value for name in ("beta", "var_u", "var_e") if (value := getattr(arguments, name)) is not None}
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
-        (model,) = _models(arguments, arguments.formula)
+        (model,) = models_of(arguments, arguments.formula)
         scenario, default = rj.Scenario.from_fit(model, **laws), default_for(model._problem.model).name
     elif arguments.sizes and not arguments.file:
         if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
             raise InputError(
                 "--weights and --family describe a fit, so they go with FILE and FORMULA, and not with --sizes."
             )
-        fitting: dict[str, Any] = {"correlation": _correlation(arguments), "reml": not arguments.ml}
+        fitting: dict[str, Any] = {"correlation": correlation_of(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:
         raise InputError("study needs either --sizes (with any of --beta, --var-u, --var-e), or FILE and FORMULA.")
@@ -173,13 +137,13 @@ def _study(arguments: Namespace) -> _Outcome:
         intervals=of_runs or "percentile",
         level=arguments.level,
         checkpoint=arguments.checkpoint,
-        **_settings(arguments),
+        **settings_of(arguments),
     )
     facts = {name: getattr(result, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
     return Report(repr(result), result.table, facts), result, result.plot
 
 
-def _check(arguments: Namespace) -> _Outcome:
+def _check(arguments: Namespace) -> Outcome:
     return check(arguments.n_resamples, arguments.seed, arguments.dtype, arguments.progress), None, None
 
 

@@ -12,6 +12,7 @@ _SCHEMES = (
     "cluster, generalized_cluster, within, two_stage"
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
+_FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature"}
 
 
@@ -42,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     boot = command("bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1")
     _model(boot)
     group = _run(boot, 2000)
-    group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually preb1 or cluster)")
+    _scheme_and_level(group)
     group.add_argument(
         "--method",
         "--interval",
@@ -50,14 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
         help=f"auto, which picks for each term and is recommended; profile; wald; or for one scheme: "
         f"{_METHODS} (default: percentile)",
     )
-    group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
     group.add_argument(
         "--derive",
         type=_list,
         action="extend",
         default=[],
         metavar="NAMES",
-        help="icc, variance_ratio, r2_marginal, r2_conditional, odds_ratios, rate_ratios",
+        help="icc, icc_by_level, standard_deviations, correlations, variance_ratio, r2_marginal, r2_conditional, "
+        "odds_ratios, rate_ratios",
     )
     _output(boot, plot="the bootstrap densities", save=True)
 
@@ -67,8 +68,21 @@ def build_parser() -> argparse.ArgumentParser:
     _model(test)
     group = _run(test, 2000)
     group.add_argument("--null", metavar="FORMULA", help="a nested model, for a likelihood-ratio test")
-    group.add_argument("--scheme", help="default: by the design and the data, usually preb1, cgr or parametric")
+    group.add_argument("--scheme", help=_FOR_TESTS)
     _output(test)
+
+    for name, purpose in (("anova", "Test each fixed term (type III)."), ("variance-test", "Test each random effect.")):
+        tests = command(name, purpose, data)
+        _model(tests)
+        _run(tests, 2000).add_argument("--scheme", help=_FOR_TESTS)
+        _output(tests)
+    _means(command("means", "Give a factor's marginal means, or their differences.", f"{data} diet --pairs"))
+    _predict(
+        command("predict", "Predict the rows of another file, with bands.", f"{data} new.csv --interval observation")
+    )
+    _power(
+        command("power", "Simulate the power of a coefficient's test.", f"{data} x --effect 0.3 --clusters 20 40 80")
+    )
 
     study = command(
         "study",
@@ -110,6 +124,67 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _means(parser: Any) -> None:
+    _model(parser)
+    parser.add_argument("factor", nargs="+", metavar="FACTOR", help="one column or several")
+    group = parser.add_argument_group("means")
+    group.add_argument(
+        "--by", type=_list, action="extend", default=[], metavar="COLUMNS", help="at each level of these"
+    )
+    group.add_argument(
+        "--at", action="append", default=[], metavar="COLUMN=A,B", help="a covariate's values, or levels"
+    )
+    group.add_argument(
+        "--pairs",
+        nargs="?",
+        const="max_t",
+        choices=["max_t", "none"],
+        help="compare each pair, with this adjustment (default: max_t)",
+    )
+    group.add_argument("--scale", choices=["link", "response"], default="link", help="for counts (default: link)")
+    _scheme_and_level(_run(parser, 2000))
+    _output(parser, plot="the table")
+
+
+def _predict(parser: Any) -> None:
+    _model(parser)
+    parser.add_argument("new", metavar="NEW", help="a file of the rows to predict")
+    group = parser.add_argument_group("bands")
+    group.add_argument("--interval", choices=["mean", "observation"], default="mean", help="default: mean")
+    group.add_argument(
+        "--no-random",
+        dest="random",
+        action="store_false",
+        help="for an average cluster's mean, or a row of a new cluster",
+    )
+    group.add_argument("--scale", choices=["link", "response"], default="response", help="default: response")
+    group.add_argument("--new-weights", metavar="COLUMN", help="of NEW: the observations' precisions or trials")
+    group.add_argument("--x", metavar="COLUMN", help="of NEW: the horizontal axis of --plot")
+    _scheme_and_level(_run(parser, 2000))
+    _output(parser, plot="the bands")
+
+
+def _power(parser: Any) -> None:
+    _model(parser)
+    parser.add_argument("term", metavar="TERM", help="a coefficient, as `rebjax fit` names it")
+    group = parser.add_argument_group("plans (each is the fit's by default, and all their combinations are tried)")
+    group.add_argument("--effect", type=float, nargs="+", help="the coefficient's true value")
+    group.add_argument("--clusters", type=int, nargs="+", help="the number of clusters, in all arms together")
+    group.add_argument("--size", type=int, nargs="+", help="the rows of each cluster")
+    group.add_argument("--group", help="the grouping factor that --clusters counts")
+    group = _run(parser, None)
+    group.add_argument(
+        "-R", "--datasets", "--n-datasets", dest="n_datasets", type=int, default=1000, help="default: 1000"
+    )
+    group.add_argument("--alpha", type=float, default=0.05, help="the test's size (default: 0.05)")
+    _output(parser, plot="the power curves")
+
+
+def _scheme_and_level(group: Any) -> None:
+    group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually preb1 or cluster)")
+    group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
+
+
 def _list(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
@@ -143,11 +218,17 @@ def _model(parser: Any, optional: bool = False) -> None:
     group.add_argument("--rows", type=int, metavar="N", help="read only this many data rows")
 
 
-def _run(parser: Any, n_resamples: int, seed: int | None = None) -> Any:
+def _run(parser: Any, n_resamples: int | None, seed: int | None = None) -> Any:
     group = parser.add_argument_group("resampling")
-    group.add_argument(
-        "-B", "--n-resamples", type=int, default=n_resamples, metavar="B", help=f"replicates (default: {n_resamples})"
-    )
+    if n_resamples:
+        group.add_argument(
+            "-B",
+            "--n-resamples",
+            type=int,
+            default=n_resamples,
+            metavar="B",
+            help=f"replicates (default: {n_resamples})",
+        )
     group.add_argument(
         "--seed", type=int, default=seed, help=f"default: {'drawn, and reported' if seed is None else seed}"
     )

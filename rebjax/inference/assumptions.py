@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rebjax import schemes
 from rebjax.engine.problem import Problem
+from rebjax.errors import CoverageWarning, warn
 from rebjax.inference.terms import Fits
 from rebjax.models.clusters import within_clusters
 
@@ -70,6 +72,22 @@ def spread_follows(fits: Fits, weights: np.ndarray, notable: float = 0.1) -> np.
     noise = np.outer(shares.std(axis=0), sizes.std(axis=0)) * np.sqrt(len(errors))
     is_clear = shares.T @ sizes > np.sqrt(2 * np.log(10 * weights.shape[1])) * noise
     return is_clear & (relative(weights[used]).T @ relative(errors**2) > notable * len(errors))
+
+
+def suited(choice: schemes.Choice, full: Problem, weights: np.ndarray, is_default: bool) -> schemes.Choice:
+    """The scheme for a test or a mean. `weights` (rows, tests) say how much each row of the layout counts in each."""
+    assumes = isinstance(choice, schemes.Scheme) and "one spread" in choice.assumptions
+    if not (assumes and weights.size and spread_follows(Fits.of(full), weights, 0.1 if is_default else 0.3).any()):
+        return choice
+    if is_default and schemes.FOR_UNEQUAL_SPREAD.applies(full.model):
+        return schemes.FOR_UNEQUAL_SPREAD
+    way_out = "Use 'cgr_wild'" if full.model.dependence is None else "Judge by model.confint()"
+    warn(
+        f"The errors' spread grows with a column in question, and {choice.name!r} takes it as constant, so a "
+        f"p-value or an interval can be far too small. {way_out}.",
+        CoverageWarning,
+    )
+    return choice
 
 
 def _errors(fits: Fits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -66,7 +66,7 @@ class Signs(NamedTuple):
 _known: WeakKeyDictionary[Problem, Signs] = WeakKeyDictionary()
 
 
-def _signs_of(problem: Problem) -> Signs:
+def signs_of(problem: Problem) -> Signs:
     if problem not in _known:
         _known[problem] = Signs.of(Fits.of(problem))
     return _known[problem]
@@ -114,13 +114,13 @@ def _fewest_clusters(scheme: schemes.Scheme, method: str) -> tuple[int, int]:
 
 def caution_on_run(problem: Problem, scheme: schemes.Scheme, method: str, table: pd.DataFrame) -> None:
     """`table` begins with the parameters. Functions of them share their faults, and are not examined."""
-    signs = _signs_of(problem)
+    signs = signs_of(problem)
     _say(f"{scheme.name} {method}", table, list(reasons(signs, scheme, method)), signs.support.on_two)
 
 
 def caution_on_fit(problem: Problem, method: str, verdict: Verdict, table: pd.DataFrame) -> None:
     if method != "auto":
-        _say(method, table, list(reasons(_signs_of(problem), None, method)), verdict.support.on_two)
+        _say(method, table, list(reasons(signs_of(problem), None, method)), verdict.support.on_two)
         return
     is_variance = np.isin(np.arange(len(table)), problem.parameters.roles.between)[:, None]
     unlearnt = is_variance & verdict.normality.heavy_effects & (verdict.support.clusters < ENOUGH_CLUSTERS)

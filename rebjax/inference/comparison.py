@@ -11,9 +11,9 @@ from rebjax import schemes
 from rebjax.display import as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
-from rebjax.inference.assumptions import Normality
+from rebjax.inference.assumptions import Normality, suited
 from rebjax.inference.nesting import n_variances
-from rebjax.inference.null import lean_of, p_value, require_null, simulate, suited
+from rebjax.inference.null import lean_of, p_value, require_null, simulate
 from rebjax.inference.terms import Fits
 from rebjax.runtime.settings import Settings
 

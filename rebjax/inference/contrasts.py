@@ -5,13 +5,15 @@ As in `Fit.confint`, each starts from Student's t and is widened to hold the boo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from rebjax.engine.problem import Problem
+from rebjax.engine.run import Run
+from rebjax.inference.assumptions import suited
 from rebjax.inference.evidence import studentized_evidence
 from rebjax.inference.replicated import Replicated
 from rebjax.inference.terms import Fits
@@ -19,6 +21,7 @@ from rebjax.inference.wald import cautious_dof, two_sided
 
 _NORMAL_DRAWS, _SCALES = 40_000, 200  # for the normal theory of the largest |t|
 _MOST_PIVOTS = 2**24  # at a time
+_MOST_CHECKED = 50  # combinations, for unequal spread
 
 
 class Pivots(NamedTuple):
@@ -55,7 +58,7 @@ class Pivots(NamedTuple):
         return self.estimate[:, None] + (critical * self.se)[:, None] * [-1, 1], p_values
 
     def _by_normal_theory(self, t: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each takes the multivariate t of its own degrees of freedom, which for a balanced factor is Tukey's method."""
+        """Each takes the multivariate t of its own degrees of freedom. For a balanced factor that is Tukey's method."""
         alone = scipy.special.stdtrit(self.dof, (1 + level) / 2), two_sided(t, self.dof)
         if len(t) == 1:
             return alone
@@ -90,10 +93,18 @@ class _Linear:
         return self.weights[None].repeat(len(params), axis=0) if gradient else params @ self.weights.T
 
 
-def pivots_of(replicated: Replicated, L: np.ndarray) -> Pivots:
+def run_for(replicated: Replicated, L: np.ndarray) -> Run:
+    """The run itself, or another scheme's if the errors' spread follows one of these (r, p) combinations."""
+    problem, L = replicated.run.problem, L[np.isfinite(L).all(axis=1) & L.any(axis=1)]
+    run, p = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable()), L.shape[1]
+    contrasts = L[:: 1 + len(L) // _MOST_CHECKED] @ problem.units.transform[:p, :p]
+    choice = suited(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True)
+    return run if choice is run.choice else replace(run, choice=choice, outdated=False)
+
+
+def pivots_of(run: Run, count: int, L: np.ndarray) -> Pivots:
     """For (r, p) combinations. The run's replicates are drawn again, with their standard errors."""
-    problem, count, (r, p) = replicated.run.problem, len(replicated.raw), L.shape
-    size, run = len(problem.params), replicated.refreshed().run
+    problem, size, (r, p) = run.problem, len(run.problem.params), L.shape
     linear = _Linear(np.pad(L, [(0, 0), (0, size - p)]))
     evidence, _ = studentized_evidence(run, (linear,), np.zeros((2, size + r)), count)
     se = np.asarray(evidence.replicate_se[size:])
@@ -105,14 +116,14 @@ def pivots_of(replicated: Replicated, L: np.ndarray) -> Pivots:
     return Pivots(L @ problem.params[:p], se, dof.clip(max=1e7), roots / se.clip(min=1e-300)[:, None], replicates)
 
 
-def limits_of_combinations(replicated: Replicated, L: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def limits_of_combinations(run: Run, count: int, L: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """The (r,) standard errors and (r, 2) limits of any number of combinations. A row of NaN gives NaN."""
     se, limits, rows = np.full(len(L), np.nan), np.full((len(L), 2), np.nan), np.flatnonzero(np.isfinite(L).all(axis=1))
     distinct, which = np.unique(L[rows], axis=0, return_inverse=True)
-    step = max(1, _MOST_PIVOTS // (len(replicated.raw) * len(replicated.params)))
+    step = max(1, _MOST_PIVOTS // (count * len(run.problem.params)))
     found = []
     for first in range(0, len(distinct), step):
-        pivots = pivots_of(replicated, distinct[first : first + step])
+        pivots = pivots_of(run, count, distinct[first : first + step])
         found.append(np.column_stack([pivots.se, pivots.limits(level)]))
     if found:
         se[rows], limits[rows] = np.vstack(found)[which.ravel(), 0], np.vstack(found)[which.ravel(), 1:]

@@ -34,8 +34,7 @@ def dispersion(problem: Problem) -> tuple[float, float] | None:
 
 
 def cautions(problem: Problem) -> Iterator[str]:
-    design, family = problem.design, problem.design.family
-    if family is None:
+    if (family := problem.design.family) is None:
         return
     if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
         remedy = "Add" if family.has_trials else "Use family='negative_binomial', or add"

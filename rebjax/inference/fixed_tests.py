@@ -13,7 +13,8 @@ from rebjax.display import Table
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
-from rebjax.inference.null import p_value, require_null, simulate, suited
+from rebjax.inference.assumptions import suited
+from rebjax.inference.null import p_value, require_null, simulate
 from rebjax.numerics.padding import padded
 
 
@@ -59,9 +60,7 @@ def _tests(run: Run, count: int, hypotheses: list[tuple[str, np.ndarray]], is_de
         try:
             null = _obeying(full, L)
         except DataError:
-            warn(
-                f"No p-value for {name!r}: the model without it is too far from the data to be fitted (F = {observed / len(L):.3g})."
-            )
+            warn(f"No p-value for {name!r}: the model without it is too far from the data to be fitted.")
         else:
             outputs = simulate(replace(run, problem=null), full, count, padded(whitening @ basis.T, widest), name)
             values = outputs["value"]

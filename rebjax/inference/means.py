@@ -10,8 +10,9 @@ import pandas as pd
 
 from rebjax.design.grid import Margins, margins
 from rebjax.display import Table
+from rebjax.engine.run import Run
 from rebjax.errors import InputError, listing, suggestion, warn
-from rebjax.inference.contrasts import limits_of_combinations, pivots_of
+from rebjax.inference.contrasts import limits_of_combinations, pivots_of, run_for
 from rebjax.inference.replicated import Replicated
 from rebjax.models.generalized.families import mean, slope
 
@@ -22,11 +23,12 @@ _MOST_PAIRS = 2000
 def marginal_means(replicated: Replicated, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
     problem = replicated.run.problem
     link, found = problem.link_for(scale), _margins(replicated, factor, by, at)
-    se, limits = limits_of_combinations(replicated, found.X, level)
+    run, count = run_for(replicated, found.X), len(replicated.raw)
+    se, limits = limits_of_combinations(run, count, found.X, level)
     estimate = found.X @ problem.params[: found.X.shape[1]] + found.offset
     lower, upper = mean(link, limits.T + found.offset)
     columns = {"estimate": mean(link, estimate), "se": se * slope(link, estimate), "lower": lower, "upper": upper}
-    return _table(replicated, found, found.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
+    return _table(run, count, found, found.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
 
 
 def pairwise(
@@ -43,12 +45,13 @@ def pairwise(
     pairs, starts = np.array(list(combinations(range(n_levels), 2))), np.arange(0, len(found.X), n_levels)
     if not 0 < len(pairs) * len(starts) <= _MOST_PAIRS:
         raise InputError(
-            f"pairwise takes 1 to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose levels with at={{...}}."
+            f"pairwise takes 1 to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose the levels with at=."
         )
     first, second = (starts[:, None, None] + pairs).reshape(-1, 2).T
     L, results = found.X[first] - found.X[second], np.full((5, len(first)), np.nan)
+    run, count = run_for(replicated, L), len(replicated.raw)
     if len(usable := np.flatnonzero(np.isfinite(L).all(axis=1) & L.any(axis=1))):
-        pivots = pivots_of(replicated, L[usable])
+        pivots = pivots_of(run, count, L[usable])
         pivots = pivots._replace(estimate=pivots.estimate + (found.offset[first] - found.offset[second])[usable])
         family = usable // len(pairs) if adjust == "max_t" else usable
         for members in (family == one for one in np.unique(family)):
@@ -66,7 +69,7 @@ def pairwise(
     kind = "differences" if link == "identity" else "odds ratios" if link == "logit" else "ratios"
     title = f"Pairwise {kind} with {100 * level:g}% {'simultaneous (max-t) ' * (adjust == 'max_t')}intervals"
     table = _table(
-        replicated, found, labels, dict(zip(("estimate", "se", "lower", "upper", "p_value"), results)), title, link
+        run, count, found, labels, dict(zip(("estimate", "se", "lower", "upper", "p_value"), results)), title, link
     )
     table.attrs["no_difference"] = float(link != "identity")
     return table
@@ -75,21 +78,19 @@ def pairwise(
 def _margins(replicated: Replicated, factor: Any, by: Any, at: Any) -> Margins:
     found = margins(replicated.run.problem.design, factor, by, at)
     if (lost := np.isnan(found.X).any(axis=1)).any():
-        warn(
-            f"{lost.sum()} of {len(lost)} means depend on an empty cell, and are NaN. Fix the other factors with at={{...}}."
-        )
+        warn(f"{lost.sum()} of {len(lost)} means depend on an empty cell, and are NaN. Choose the levels with at=.")
     return found
 
 
 def _table(
-    replicated: Replicated, found: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
+    run: Run, count: int, found: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
 ) -> pd.DataFrame:
     if clash := [name for name in labels if name in columns or list(labels).count(name) > 1]:
         raise InputError(f"The column {listing(clash[:1])} has the name of a result; rename it.")
-    run, table = replicated.run, labels.assign(**columns)
+    table = labels.assign(**columns)
     notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
     if (family := run.problem.design.family) and link == "identity":
         notes.append(f"On the link ({family.link}) scale; scale='response' transforms them back")
-    table.attrs.update(factors=found.factors, by=found.by, response=run.problem.design.response)
-    method = f"Student's t, widened to hold the bootstrap-t: {run.choice.name}, {len(replicated.raw):,} replicates"
+    table.attrs.update(scheme=run.choice.name, factors=found.factors, by=found.by, response=run.problem.design.response)
+    method = f"Method: t and bootstrap-t, {run.choice.name}, {count:,} replicates, seed {run.seed}"
     return Table.of(table, title, *notes, method)

@@ -14,9 +14,7 @@ from rebjax.arrays import Floats, Integers
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
-from rebjax.errors import CoverageWarning, SchemeError, listing, warn
-from rebjax.inference.assumptions import spread_follows
-from rebjax.inference.terms import Fits
+from rebjax.errors import SchemeError, listing
 from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.samples import Sample
@@ -127,19 +125,3 @@ def require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = 
         raise SchemeError(
             f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
         )
-
-
-def suited(choice: schemes.Choice, full: Problem, weights: np.ndarray, is_default: bool) -> schemes.Choice:
-    """The scheme to test with. `weights` (rows, tests) say how much each row of the layout counts in each."""
-    assumes = isinstance(choice, schemes.Scheme) and "one spread" in choice.assumptions
-    if not (assumes and weights.size and spread_follows(Fits.of(full), weights, 0.1 if is_default else 0.3).any()):
-        return choice
-    if is_default and schemes.FOR_UNEQUAL_SPREAD.applies(full.model):
-        return schemes.FOR_UNEQUAL_SPREAD
-    way_out = "Use 'cgr_wild'" if full.model.dependence is None else "Judge by model.confint()"
-    warn(
-        f"The errors' spread grows with a tested column, and {choice.name!r} takes it as constant, so the "
-        f"p-value can be far too small. {way_out}.",
-        CoverageWarning,
-    )
-    return choice

@@ -46,7 +46,7 @@ def _expected_dof(fits: Fits, contrasts: np.ndarray) -> np.ndarray:
 
 
 def cautious_dof(fits: Fits, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `satterthwaite`, but by the expected information where that gives fewer, and for counts by the working model."""
+    """As `satterthwaite`, or by the expected information if that gives fewer. Counts use their working model."""
     if isinstance(model := fits.problem.model, Generalized):
         covariance = model.coefficient_covariance(fits.sample, fits.estimate)
         return _quadratic(contrasts, covariance), model.working(fits.sample, fits.estimate).degrees_of_freedom(

@@ -38,9 +38,9 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older code generator compiles faster
     # In jaxlib 0.10.2, YNNPACK's fused sums can return garbage.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # We have our own threads and barriers, and a tiny loop that is made one kernel can hold no barrier.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",  # our threads, and our barriers
 }
+_TINY_LOOPS = "small-while-loop-hoisting"  # this pass can double the speed, but fails on a loop that holds a barrier
 _GPU_OPTIONS = {"xla_gpu_enable_triton_gemm": False}  # it fails to compile some of a study's batched products
 _OPTIONS: dict[str, dict[str, Any]] = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}
 
@@ -94,7 +94,9 @@ def compile_now(function: Callable[..., Any], platform: str, arguments: Sequence
         return in_thread(functools.partial(lowered.compile, options))
     except RuntimeError:  # options come and go between releases
         _unknown.update(name for name, value in options.items() if not _is_known(name, value))
-        if _unknown.isdisjoint(options):
+        if platform == "cpu":
+            options["xla_disable_hlo_passes"] = f"{options.get('xla_disable_hlo_passes', '')},{_TINY_LOOPS}"
+        elif _unknown.isdisjoint(options):
             raise
     return in_thread(functools.partial(lowered.compile, {k: v for k, v in options.items() if k not in _unknown}))
 

@@ -53,6 +53,32 @@ def test_counts(run):
     assert "adaptive quadrature, 9 nodes" in run("fit", *arguments, "--link", "probit", "--n-quadrature", "9")[1]
 
 
+def test_the_rest_of_an_analysis_is_the_librarys(run, folder):
+    model, options = datasets.small_model(), {"n_resamples": 200, "seed": 0}
+    boot, new = rj.bootstrap(model, **options), datasets.small_data()[["x", "g"]][-3:]
+    new.to_csv("new.csv", index=False)
+    expected = {
+        ("anova",): rj.anova(model, **options),
+        ("variance-test",): rj.variance_test(model, **options).drop(columns="scheme"),
+        ("means", "x", "--at", "x=0,0.5", "--plot", "a.png"): boot.marginal_means("x", at={"x": [0, 0.5]}),
+        ("means", "x", "--at", "x=0,0.5,1", "--pairs"): boot.pairwise("x", at={"x": [0, 0.5, 1]}).iloc[:, 1:],
+        ("predict", "new.csv", "--interval", "observation", "--plot", "b.png", "--x", "x"): boot.predict(
+            new, interval="observation"
+        ),
+        ("power", "x", "--effect", "0", "1", "--plot", "c.png"): rj.power(
+            model, "x", effect=[0, 1], n_datasets=200, seed=0
+        ).table,
+    }
+    for (command, *flags), table in expected.items():
+        count = "-R" if command == "power" else "-B"
+        code, out, _ = run(command, *MODEL, *flags, count, "200", "--seed", "0", "--format", "json")
+        assert code == 0 and json.loads(out)["seed"] == 0
+        assert_allclose(pd.DataFrame(json.loads(out)["table"])[table.columns], table, rtol=1e-6)
+    assert len(list(folder.glob("?.png"))) == 3
+    assert "--at takes COLUMN=VALUE" in run("means", *MODEL, "x", "--at", "3")[2]
+    assert "would overwrite the new data" in run("predict", *MODEL, "new.csv", "-o", "new.csv")[2]
+
+
 def test_check_runs_every_model_class_and_notices_a_wrong_device(run, monkeypatch):
     assert {type(model._problem.model) for model, _ in check.examples().values()} == set(MODELS)
     monkeypatch.setattr(check, "examples", lambda: {"small": (datasets.small_model(), "preb1")})

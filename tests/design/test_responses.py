@@ -78,12 +78,41 @@ def test_rows_without_trials_are_reported():
         ("cbind(cases, size - cases) ~ factor(period)", "binomial", r"by 'factor\(period\)\[T.4\]'.* 13 row.*all 0"),
         ("cases ~ factor(period)", "negative_binomial", r"by 'factor\(period\)\[T.4\]':"),
         ("I(size > 12) ~ size + period", "binomial", "completely separated by 'size':"),
-        ("I(size > 0) ~ 1", "binomial", "'Intercept'.*all successes"),
+        ("I(size > 0) ~ 1", "binomial", "has no failure in any row"),
     ],
 )
 def test_separation_is_named(formula, family, message):
     with pytest.raises(rj.DataError, match=message):
         rj.fit(f"{formula} + (1 | herd)", HERDS.assign(cases=HERDS.incidence * (HERDS.period < 4)), family=family)
+
+
+def binary(seed, sd=1):
+    frame, generator = datasets.clustered([8] * 30, seed, sd_u=sd, sd_e=0), np.random.default_rng(seed)
+    return frame.assign(y=generator.logistic(size=240) < frame.y - 2, arm=np.array(list("abc"))[frame.g % 3])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_arm_without_events_is_found_beside_covariates(seed):
+    frame, arm = binary(seed), "abc"[seed % 3]
+    frame.loc[frame.arm == arm, "y"] = seed % 2 == 1
+    with pytest.raises(rj.DataError, match=f"separated by .* 80 row.*first at row {8 * (seed % 3)}"):
+        rj.fit("y ~ arm + x + w + (1 | g)", frame, family="binomial", link=["logit", "probit"][seed // 6])
+
+
+def test_clusters_with_a_single_outcome():
+    with pytest.raises(rj.DataError, match="never varies within a cluster of 'g'"):
+        rj.fit("y ~ x + (1 | g)", binary(0).eval("y = g % 2"), family="binomial", n_quadrature=15)
+    with pytest.warns(rj.RebjaxWarning, match="most clusters have a single outcome"):
+        rj.fit("y ~ x + (1 | g)", binary(0, sd=7), family="binomial")
+
+
+@pytest.mark.parametrize("level", [10, 20, 25])
+def test_vast_counts_have_the_standard_error_of_known_effects(level):
+    frame = datasets.clustered([8] * 30, sd_e=0)
+    model = rj.fit(
+        "y ~ x + (1 | g)", frame.assign(y=np.random.default_rng(0).poisson(np.exp(level + frame.y))), family="poisson"
+    )
+    assert model.se["Intercept"] == pytest.approx(np.sqrt(model.varcomp.item() / 30), rel=0.02)
 
 
 def test_overdispersion_is_said_with_its_remedy():
@@ -105,6 +134,6 @@ def test_sound_counts_are_not_called_overdispersed():
 def test_laplace_is_biased_for_pairs_and_says_so():
     generator, g = np.random.default_rng(0), np.arange(10_000) // 2
     frame = pd.DataFrame({"g": g, "y": generator.logistic(size=len(g)) < generator.normal(size=5000)[g]})
-    with pytest.warns(rj.RebjaxWarning, match="2.0 trials.*n_quadrature=15"):
+    with pytest.warns(rj.RebjaxWarning, match="2.0 trials.*n_quadrature=25"):
         assert rj.fit("y ~ (1 | g)", frame, family="binomial").varcomp.item() < 0.6
     assert rj.fit("y ~ (1 | g)", frame, family="binomial", n_quadrature=15).varcomp.item() == pytest.approx(1, abs=0.25)

@@ -157,3 +157,11 @@ def test_a_study_draws_from_its_truth(optimised):
     assert (table.coverage > 0.75).all() and (table.bias.abs() < 0.12).all()
     with pytest.raises(rj.InputError, match="no law of errors"):
         rj.Scenario.from_fit(datasets.model("cbpp"), errors="t")
+
+
+def test_float32_fails_openly_on_vast_counts():
+    herds = datasets.data("cbpp")
+    counts = np.random.default_rng(0).poisson(1e5 * herds["size"])
+    model = rj.fit(datasets.COUNTS["cbpp_rate"][1], herds.assign(incidence=counts), family="poisson")
+    with pytest.warns(rj.RebjaxWarning, match="3 of 3 refits failed.*dtype='float64'"):
+        rj.refit(model, [counts] * 3, dtype="float32")

@@ -60,3 +60,42 @@ def test_lineup_hides_the_observed_residuals_among_refitted_decoys():
     decoy = rj.fit(model.formula, datasets.small_data().assign(y=rj.resample(model, "parametric", 1, seed=3)[0]))
     assert len(panels) == 19
     assert_allclose(panels[0][:, 1], decoy.residuals(), atol=1e-8)
+
+
+def drawn_limits(ax, k=0):
+    return np.array(ax.collections[k].get_segments())[:, :, 1]
+
+
+def test_many_means_share_a_caterpillar(boots):
+    model = datasets.small_model()
+    boot = rj.bootstrap(model, "preb1", 200, seed=0, statistic=rj.cluster_means(model))
+    table = boot.confint().iloc[4:].sort_values("estimate")
+    for figure in (boot.plot(), rj.plot_intervals(boot)):
+        assert [ax.get_title() for ax in figure.axes] == [*model.params.index, "mean"]
+        assert_allclose(drawn_limits(figure.axes[-1]), table[["lower", "upper"]])
+        assert [f"mean[{label.get_text()}]" for label in figure.axes[-1].get_xticklabels()] == list(table.index)
+    assert len(boot.plot(list(table.index)).axes) == 12
+    (ax,) = rj.plot_effects(boots[0]).axes
+    assert_allclose(drawn_limits(ax), boots[0].ranef_intervals().sort_values("estimate")[["lower", "upper"]])
+
+
+def test_means_bands_and_power(boots):
+    means = boots[0].marginal_means("x", at={"x": [0, 1]})
+    assert_allclose(drawn_limits(rj.plot_means(means).axes[0]), means[["lower", "upper"]])
+    grid = datasets.small_data().assign(x=lambda rows: rows.index % 2).query("g > 9")[["x", "g"]].drop_duplicates()
+    figure = rj.plot_bands(boots[0], grid, "x")
+    assert [text.get_text() for text in figure.legends[0].texts] == ["g = 10", "g = 11"]
+    assert_allclose(figure.axes[0].lines[1].get_ydata(), boots[0].model.predict(grid.query("g == 11")).sort_values())
+    result = rj.power(boots[0].model, "x", effect=[0, 1, 2], n_datasets=200, seed=0)
+    assert_allclose(result.plot().axes[0].lines[0].get_ydata().astype(float), result.table.power)
+    with pytest.raises(rj.InputError, match="takes the table that"):
+        rj.plot_means(boots[0])
+
+
+def test_a_long_title_stays_whole_and_within_its_panel(boots):
+    names = [f"var(a rather long name of an effect | school:classroom {k})" for k in range(3)]
+    figure = boots[0].derive(lambda r: dict.fromkeys(names, r["x"])).plot(names)
+    figure.canvas.draw()
+    boxes = [ax.title.get_window_extent() for ax in figure.axes]
+    assert [ax.get_title() for ax in figure.axes] == names
+    assert all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 and box.count_overlaps(boxes) == 1 for box in boxes)

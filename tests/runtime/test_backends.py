@@ -14,6 +14,8 @@ import pytest
 import rebjax as rj
 from rebjax.arrays import target
 from rebjax.cli.check import examples
+from rebjax.inference.misses import Misses
+from rebjax.resampling import run_of
 from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.hardware import Hardware
@@ -61,6 +63,9 @@ CALLS = {
     "resample": lambda: rj.resample(datasets.small_model(), "mreb1", 8, seed=0, dtype="float32"),
     "coef_test": lambda: rj.coef_test(datasets.small_model(), seed=0, dtype="float32"),
     "compare": lambda: rj.compare(datasets.model("sleep"), datasets.model("sleep_slope"), seed=0, dtype="float32"),
+    "anova": lambda: rj.anova(datasets.analysis("two_way"), seed=0, dtype="float32"),
+    "variance_test": lambda: rj.variance_test(datasets.small_model(), seed=0, dtype="float32"),
+    "bands": lambda: Misses.of(run_of(datasets.small_model(), None, 0, Settings.of("float32")), 8, [np.arange(3)]),
     "study": lambda: rj.study(
         SCENARIO, "reb2", n_datasets=4, n_resamples=9, intervals=["bca", "expanded", "double"], seed=0, dtype="float32"
     ),

@@ -39,9 +39,7 @@ def require_overlap(design: Design) -> None:
     if not (p and len(at_edge)):
         return
     if abs(sign.sum()) == n_rows:
-        raise DataError(
-            f"The response {design.response!r} has no {'failure' if y.any() else 'event'} in any row, so there is nothing to fit."
-        )
+        raise DataError(f"The response {design.response!r} has no {'failure' if y.any() else 'event'} in any row.")
     _, first, same = np.unique((sign[:, None] * design.X)[at_edge], axis=0, return_index=True, return_inverse=True)
     has_margin = _with_margins((sign[:, None] * x)[at_edge[first]], np.linalg.qr(x[sign == 0], mode="r"))
     if not len(rows := at_edge[has_margin[same.ravel()]]):

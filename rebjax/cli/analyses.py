@@ -1,0 +1,83 @@
+"""The commands for the rest of an analysis: tests of terms and variances, means, predictions and power."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+import rebjax as rj
+from rebjax.cli.models import Outcome, data_of, fitted, models_of, report_of, settings_of
+from rebjax.design.frames import require_columns
+from rebjax.errors import InputError, listing
+
+
+def _tests(test: Any, arguments: Namespace) -> Outcome:
+    (model,) = models_of(arguments, arguments.formula)
+    table = test(model, arguments.scheme, **settings_of(arguments))
+    return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
+
+
+def _bootstrap(arguments: Namespace, data: pd.DataFrame) -> tuple[rj.Bootstrap, dict[str, Any]]:
+    boot = rj.bootstrap(fitted(arguments, arguments.formula, data), arguments.scheme, **settings_of(arguments))
+    return boot, {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "level": arguments.level}
+
+
+def _means(arguments: Namespace) -> Outcome:
+    data = data_of(arguments)
+    at = dict(_values(text, data) for text in arguments.at)
+    require_columns(data, [*arguments.factor, *arguments.by])
+    boot, facts = _bootstrap(arguments, data)
+    call = partial(boot.pairwise, adjust=arguments.pairs) if arguments.pairs else boot.marginal_means
+    table = call(arguments.factor, by=arguments.by, at=at, level=arguments.level, scale=arguments.scale)
+    return report_of(boot.model, table, facts), None, partial(rj.plot_means, table)
+
+
+def _values(text: str, data: pd.DataFrame) -> tuple[str, list[Any]]:
+    """From COLUMN=A,B, in the type of that column."""
+    name, sign, listed = text.partition("=")
+    if not sign:
+        raise InputError(f"--at takes COLUMN=VALUE or COLUMN=A,B, not {text!r}.")
+    require_columns(data, [name])
+    labels, values = {str(label): label for label in data[name].dropna().unique()}, []
+    for value in listed.split(","):
+        try:
+            values.append(labels[value] if value in labels else float(value))
+        except ValueError:
+            raise InputError(f"--at: {name!r} has no value {value!r}. It has {listing(labels)}.") from None
+    return name, values
+
+
+def _predict(arguments: Namespace) -> Outcome:
+    if bool(arguments.plot) != bool(arguments.x):
+        raise InputError("--plot and --x go together: the figure's file, and the column of its horizontal axis.")
+    data, new = data_of(arguments), rj.read_table(arguments.new)
+    if texts := [name for name in arguments.text if name in new]:
+        new = rj.read_table(arguments.new, text=texts)
+    new.index += 1
+    boot, facts = _bootstrap(arguments, data)
+    options = {name: getattr(arguments, name) for name in ("interval", "random", "level", "scale")}
+    options["weights"] = arguments.new_weights
+    bands = boot.predict(new, **options)
+    table = new.join(bands, lsuffix="_given")
+    table.attrs = bands.attrs
+    return report_of(boot.model, table, facts), None, partial(rj.plot_bands, boot, new, arguments.x, **options)
+
+
+def _power(arguments: Namespace) -> Outcome:
+    (model,) = models_of(arguments, arguments.formula)
+    names = ("effect", "clusters", "size", "n_datasets", "seed", "alpha", "group", "dtype", "progress")
+    result = rj.power(model, arguments.term, **{name: getattr(arguments, name) for name in names})
+    facts = {name: getattr(result, name) for name in ("term", "alpha", "n_datasets", "seed")}
+    return report_of(model, result.table, facts), None, result.plot
+
+
+COMMANDS: dict[str, Any] = {
+    "anova": partial(_tests, rj.anova),
+    "variance-test": partial(_tests, rj.variance_test),
+    "means": _means,
+    "predict": _predict,
+    "power": _power,
+}

@@ -1,0 +1,59 @@
+"""What the commands share: from the arguments to a fit, and from a table to a report."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import rebjax as rj
+from rebjax.cli.output import Report
+from rebjax.display import as_text
+
+Outcome = tuple[Report, Any, Callable[[], Any] | None]
+"""The report, the result to save, and how to draw its figure."""
+
+
+def correlation_of(arguments: Namespace) -> rj.AR1 | None:
+    return None if arguments.ar1 is None else rj.AR1(arguments.ar1 or None)
+
+
+def data_of(arguments: Namespace) -> pd.DataFrame:
+    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
+    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
+    data.index += 1  # messages then count rows as people do
+    return data
+
+
+def fitted(arguments: Namespace, formula: str, data: pd.DataFrame) -> rj.Fit:
+    options = {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
+    return rj.fit(formula, data, reml=not arguments.ml, correlation=correlation_of(arguments), **options)
+
+
+def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
+    data = data_of(arguments)
+    return [fitted(arguments, formula, data) for formula in formulas]
+
+
+def settings_of(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("n_resamples", "seed", "dtype", "progress")}
+
+
+def facts_of(model: rj.Fit) -> dict[str, Any]:
+    names = ("formula", "family", "link", "n_quadrature", "reml", "nobs", "n_dropped", "aliased", "loglik", "singular")
+    return {name: getattr(model, name) for name in names} | {"weighted": model.weights is not None}
+
+
+def report_of(model: rj.Fit, table: pd.DataFrame, facts: dict[str, Any] | None = None) -> Report:
+    """`table` is a result with a title. Its index is shown if it has a name."""
+    is_named, recorded = table.index.name is not None, dict(table.attrs)
+    lines = [
+        repr(model).splitlines()[0],
+        recorded.pop("title"),
+        "",
+        as_text(table, index=is_named),
+        *recorded.get("notes", ()),
+    ]
+    return Report("\n".join(lines), table.reset_index(drop=not is_named), facts_of(model) | (facts or {}) | recorded)

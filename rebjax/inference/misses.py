@@ -1,0 +1,140 @@
+"""By how much predictions miss, as a run's replicates show it.
+
+A replicate knows the effects that it drew, and so its own error in each known cluster. A new cluster's
+effects and a new row's error are another replicate's draws (Chatterjee, Lahiri and Li 2008).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rebjax import schemes
+from rebjax.arrays import Integers
+from rebjax.engine.kernels import Inputs, Outputs
+from rebjax.engine.problem import Problem
+from rebjax.engine.run import Run, report_failures
+from rebjax.errors import DataError
+from rebjax.models.estimates import NOT_CONVERGED
+from rebjax.models.generalized import Generalized
+from rebjax.numerics.rows import take
+from rebjax.numerics.streams import Streams
+from rebjax.runtime.schedule import collect
+
+_DRAWS = 4  # of new effects and errors, for each replicate
+_MOST_REPLICATES, _CHUNK = 20_000, 2**22
+
+
+@dataclass(frozen=True)
+class _Predictions:
+    scheme: schemes.Scheme
+
+    def __call__(self, given: tuple[Inputs, tuple[Integers, ...], tuple[Integers, ...]], number: Integers) -> Outputs:
+        (model, pools, key, *_), known, (*units, rows) = given
+        sample = self.scheme.draw(model, pools, Streams.start(key, number))
+        estimate, drawn = model.solve(sample), sample.effects or sample.drawn or ()
+        misses = [take(a - b, own) for a, b, own in zip(model.predicted_effects(sample, estimate), drawn, known)]
+        outputs = {"misses": misses, "effects": list(map(take, drawn, units)), "errors": take(sample.errors, rows)}
+        return outputs | {"vector": estimate.vector(model.layout.structure), "status": estimate.status}
+
+
+class _Level(NamedTuple):
+    """One grouping factor, in standard units."""
+
+    known: np.ndarray  # the units that are asked about
+    misses: np.ndarray  # (B, those units, q) predicted less drawn
+    effects: np.ndarray  # (B, draws, q) of new units
+    information: np.ndarray  # (units, q, q) Z' W Z, for a residual variance of 1
+    covariances: np.ndarray  # (2 + B, q, q) the fit's, and then the fit's and each replicate's as `_lifted`
+
+    def of_rows(self, Z: np.ndarray, codes: np.ndarray, sigma2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (rows, B, draws) misses of Z u, and roughly their (rows, 2 + B) variances. A new unit's code is -1."""
+        is_known, own = (codes >= 0)[:, None, None], self.misses[:, np.searchsorted(self.known, codes.clip(min=0))]
+        misses = np.where(
+            is_known, np.einsum("Bnq,nq->nB", own, Z)[..., None], -np.einsum("Bdq,nq->nBd", self.effects, Z)
+        )
+        information = (self.information[codes] * is_known)[:, None] / np.append(sigma2[0], sigma2)[:, None, None]
+        shrunk = np.linalg.solve(np.eye(Z.shape[1]) + information @ self.covariances, Z[:, None, :, None])
+        return misses, np.einsum("nq,Bqr,nBr->nB", Z, self.covariances, shrunk[..., 0])
+
+
+class Misses(NamedTuple):
+    """Of the replicates that were fitted."""
+
+    run: Run
+    gamma: np.ndarray  # (p, B)
+    sigma2: np.ndarray  # (1 + B,) the fit's first
+    levels: list[_Level]
+    errors: np.ndarray  # (B, draws) of new rows of the mean weight
+
+    @classmethod
+    def of(cls, run: Run, count: int, codes: list[np.ndarray]) -> Misses:
+        """`codes` are each level's units that will be asked about."""
+        problem, scheme, run = run.problem, run.scheme, replace(run, statistic=None, settings=run.settings.usable())
+        if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
+            run = replace(run, choice=schemes.default_for(problem.model, of_cases=False), outdated=False)
+        known, count = [np.unique(np.append(own[own >= 0], 0)) for own in codes], min(count, _MOST_REPLICATES)
+        *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
+        inputs = run.inputs(), tuple(known), (*units, problem.layout.real[rows])
+        job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
+        outputs = collect(job, range(count), run.settings, "bands")
+        if not (kept := outputs["status"] < NOT_CONVERGED).any():
+            raise DataError("Every refit failed, so there is no band. See the bootstrap's status.")
+        report_failures(outputs["status"], "The bands rest on the others")
+
+        vectors = np.hstack([problem.fitted.estimate.vector(problem.layout.structure), outputs["vector"][kept].T])
+        residual, levels = problem.parameters.roles.residual, []
+        sigma2 = np.ones(vectors.shape[1]) if residual is None else vectors[residual]
+        for k, (misses, effects) in enumerate(zip(outputs["misses"], outputs["effects"])):
+            covariances = np.moveaxis(problem.parameters.covariance(vectors, k), -1, 0)
+            both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2)])
+            levels.append(_Level(known[k], misses[kept], np.roll(effects, 1, 0)[kept], _information(problem, k), both))
+        return cls(
+            run, vectors[: problem.parameters.n_fixed, 1:], sigma2, levels, np.roll(outputs["errors"], 1, 0)[kept]
+        )
+
+    def chunks(self, count: int) -> list[slice]:
+        """Of this many rows, for `of_rows`."""
+        step = max(1, _CHUNK // (_DRAWS * len(self.sigma2) * max(level.effects.shape[2] for level in self.levels)))
+        return [slice(first, first + step) for first in range(0, count, step)]
+
+    def of_rows(
+        self, X: np.ndarray, random: dict[int, tuple[np.ndarray, np.ndarray]], weights: np.ndarray | None
+    ) -> np.ndarray:
+        """(rows, draws) of the prediction less the truth, in the user's units and studentized to the fit.
+
+        `random` has some levels' Z and units. With `weights` the truth includes each row's own error.
+        """
+        problem, p = self.run.problem, X.shape[1]
+        x, overlooked = X @ problem.units.transform[:p, :p], np.zeros((len(X), 1))
+        misses = (x @ self.gamma)[..., None] + np.zeros(_DRAWS)
+        variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
+        for k, (Z, codes) in random.items():
+            own, doubts = self.levels[k].of_rows(Z @ problem.units.effects[k], codes, self.sigma2)
+            misses, variances = misses + own, variances + doubts[:, 1:]
+            overlooked += (doubts[:, 1:2] - doubts[:, :1]).clip(min=0)
+        if weights is not None:
+            sizes = problem.units.scale * np.sqrt(problem.design.mean_weight / weights)[:, None]
+            misses, variances = misses - sizes[..., None] * self.errors, variances + sizes**2 * self.sigma2
+        misses *= np.sqrt(variances[:, :1] / variances[:, 1:].clip(min=1e-300))[..., None]
+        noise = np.random.default_rng([self.run.seed, 4]).normal(size=self.errors.size)
+        return misses.reshape(len(X), -1) + np.sqrt(overlooked) * noise
+
+
+def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
+    """With no variance under the standard error that a variance of zero has.
+
+    An estimate of zero would claim that the effects are known, and its replicates could not show otherwise.
+    """
+    units, (values, vectors) = problem.layout.counts[k], np.linalg.eigh(covariances)
+    floor = sigma2[:, None] * np.sqrt(2 * units) / problem.layout.counts[-1]
+    return (vectors * np.hypot(values, floor)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def _information(problem: Problem, k: int) -> np.ndarray:
+    layout, model = problem.layout, problem.model
+    if isinstance(model, Generalized):
+        layout = replace(layout, z=layout.z * np.sqrt(model.working(*problem.observed).weights))
+    return np.asarray(layout.unit_grams(k))

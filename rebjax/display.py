@@ -8,6 +8,7 @@ import pandas as pd
 
 _WIDTH, _MOST_ROWS = 80, 200
 _SECONDARY = ("n_used", "upper_mcse", "lower_mcse", "failed")  # the first to give way
+_ROUGH = ("lower_mcse", "upper_mcse", "p_value", "power_se")
 
 
 class Text(str):
@@ -25,14 +26,21 @@ def number(value: float) -> str:
 
 
 def as_text(table: pd.DataFrame, most: int | None = None, index: bool = True) -> str:
-    return str(table.to_string(float_format=number, max_rows=most, index=index, index_names=False))
+    rough = {name: "{:.3g}".format for name, kind in table.dtypes.items() if name in _ROUGH and kind == "float64"}
+    return str(table.to_string(float_format=number, formatters=rough, max_rows=most, index=index, index_names=False))
 
 
 def as_html(title: str, table: pd.DataFrame, most: int | None = None) -> str:
     return f"<p>{html.escape(title)}</p>\n{table.to_html(float_format=number, max_rows=most, escape=True)}"
 
 
-class Table(pd.DataFrame):
+class _LikeAnyFrame(type):
+    def __instancecheck__(cls, instance: object) -> bool:
+        """pandas compares two frames only if one is an instance of the other's class."""
+        return isinstance(instance, pd.DataFrame)
+
+
+class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     """A DataFrame that prints with a title, and never hides its answer to fit the screen."""
 
     @classmethod

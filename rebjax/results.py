@@ -230,7 +230,7 @@ class Bootstrap:
             As for `marginal_means`.
         adjust : {"max_t", "none"}
             "max_t" makes the intervals and p-values hold for all pairs at once, within each level of `by`.
-            It takes the law of the largest |t| from normal theory (Tukey's method) and from this run,
+            It takes the law of the largest t from normal theory (Tukey's method) and from this run,
             and uses the more cautious of the two.
         scale : {"link", "response"}
             In a generalised model "response" gives odds ratios or rate ratios.

@@ -9,7 +9,8 @@ from typing import NoReturn, ParamSpec, TypeVar
 
 from rebjax.errors import UnknownArgument
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 _ARGUMENTS = {
     "seed": ("rng", "random_state"),

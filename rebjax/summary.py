@@ -85,7 +85,11 @@ def _fixed_effects(table: pd.DataFrame, is_normal: bool) -> pd.DataFrame:
         {} if is_normal else {"df": table["df"].round(1)}
     )
     return pd.DataFrame(
-        columns | {f"{letter} value": table["t"].round(3), f"Pr(>|{letter}|)": table["p_value"].map("{:.3g}".format)}
+        columns
+        | {
+            f"{letter} value": table["t"].round(3),
+            f"Pr(>|{letter}|)": table["p_value"].map(lambda p: "<2e-16" if p < 2e-16 else f"{p:.3g}"),
+        }
     )
 
 

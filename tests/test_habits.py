@@ -29,6 +29,13 @@ def test_a_printed_table_shows_its_answer_in_80_columns(boot):
     assert "p_value" in str(rj.coef_test(model, n_resamples=200, seed=0))
 
 
+def test_a_table_compares_and_combines_as_any_frame(boot):
+    table = boot.confint()
+    pd.testing.assert_frame_equal(pd.DataFrame(table), table)
+    for other in (table.T, pd.concat([table, table], axis=1), pd.concat({"a": table, "b": table}, axis=1), table[:0]):
+        assert "upper" in str(other) and "upper" in other._repr_html_()
+
+
 def test_alpha_for_a_level_and_a_table_for_an_archive(boot, tmp_path):
     with pytest.warns(rj.RebjaxWarning, match="a 5% interval.*did you mean 0.95"):
         boot.confint(0.05)

@@ -29,7 +29,7 @@ def resized(design: Design, group: Level, clusters: int | None, size: int | None
     if clusters is not None:
         members = np.split(np.argsort(group.codes, kind="stable"), np.cumsum(np.bincount(group.codes))[:-1])
         means, spreads = (np.array([f(design.X[rows], axis=0) for rows in members]) for f in (np.mean, np.ptp))
-        order = np.lexsort([list(map(len, members)), *_keys(means[:, ~spreads.any(axis=0)])])
+        order = np.lexsort([np.bincount(group.codes), *_keys(means[:, ~spreads.any(axis=0)])])
         chosen = [members[unit] for unit in order[_even_steps(clusters, len(members))]]
         rows, copy = np.concatenate(chosen), np.repeat(np.arange(clusters), list(map(len, chosen)))
         inside = [level.parents_in(group) is not None for level in design.levels]

@@ -13,15 +13,16 @@ if TYPE_CHECKING:
 
 
 def draw_means(table: pd.DataFrame, across: list[str], by: list[str], label: str, title: str) -> Figure:
-    figure, (ax,) = panels([""], 5.5, 3.2)
     names = _joined(table, across)
     levels, curves = list(dict.fromkeys(names)), _curves(table, by)
+    longest = max(map(len, levels))
+    is_crowded = longest * len(levels) > 75
+    figure, (ax,) = panels([""], max(5.5, 0.2 * len(levels)), 3.2 + 0.05 * longest * is_crowded)
     for k, (name, rows) in enumerate(curves):
         x = names[rows.index].map(levels.index) + 0.3 * (k - (len(curves) - 1) / 2) / len(curves)
         ax.vlines(x, rows["lower"], rows["upper"], color=style_of(k)["color"], linewidth=1.5)
         joins = {"linewidth": 0.8} if by and "contrast" not in across else {"linestyle": "none"}
         ax.plot(x, rows["estimate"], label=name, marker=MARKERS[k % len(MARKERS)], **(style_of(k) | joins))
-    is_crowded = sum(map(len, levels)) > 60
     ax.set_xticks(
         range(len(levels)), map(literal, levels), rotation=45 * is_crowded, ha="right" if is_crowded else "center"
     )

@@ -48,7 +48,7 @@ def predicted(
         run, limits = misses.run, _in_clusters(misses, rows, precision, level, link)
     else:
         run = run_for(replicated, rows.X)
-        limits = mean(link, limits_of_combinations(run, count, rows.X, level)[1] + rows.offset[:, None])
+        limits = np.asarray(mean(link, limits_of_combinations(run, count, rows.X, level)[1] + rows.offset[:, None]))
     if is_row:
         _caution_on_spread(problem)
     table = pd.DataFrame(np.nan, rows.labels, ["estimate", "lower", "upper"])

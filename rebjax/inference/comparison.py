@@ -122,8 +122,6 @@ def compared(
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
     p = p_value(null_values, observed)
     if observed == 0 and "lean" in outputs:  # the tie is broken by how far beyond the boundary each fit would go
-        p = p_value(
-            np.where(null_values == 0, outputs["lean"], null_values + 1),
-            lean_of(null.model, *null.observed)[0].clip(max=0),
-        )
+        lean = min(float(lean_of(null.model, *null.observed)[0]), 0)
+        p = p_value(null_values + (null_values == 0) * outputs["lean"], lean)
     return Comparison(observed, p, null_values, status_series(status, full), df, reml, choice.name, seed)

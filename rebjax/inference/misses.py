@@ -88,7 +88,7 @@ class Misses(NamedTuple):
         residual, levels = problem.parameters.roles.residual, []
         sigma2 = np.ones(vectors.shape[1]) if residual is None else vectors[residual]
         for k, (misses, effects) in enumerate(zip(outputs["misses"], outputs["effects"])):
-            covariances = np.moveaxis(problem.parameters.covariance(vectors, k), -1, 0)
+            covariances = np.asarray(problem.parameters.covariance(vectors, k)).transpose(2, 0, 1)
             both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2)])
             levels.append(_Level(known[k], misses[kept], np.roll(effects, 1, 0)[kept], _information(problem, k), both))
         return cls(

@@ -177,5 +177,5 @@ def _inverse_hessian(
 def _safe_inverse(hessian: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step."""
     scale = np.outer(np.abs(start) + 0.1, np.abs(start) + 0.1)
-    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2 * scale)
+    values, vectors = np.linalg.eigh(np.nan_to_num((hessian + hessian.T) / 2 * scale, posinf=0, neginf=0))
     return (vectors / np.maximum(np.abs(values), 0.5)) @ vectors.T * scale

@@ -108,7 +108,7 @@ def power(
         raise InputError(f"alpha is the test's size, such as 0.05, not {alpha!r}.")
     given = model if isinstance(model, Scenario | FittedScenario) else Scenario.from_fit(model)
     pilot = given.realise(seed)
-    j = pilot.problem.design.columns.index(*among([term], pilot.problem.design.columns, "term", "coefficient"))
+    j = pilot.problem.design.columns.index(among([term], pilot.problem.design.columns, "term", "coefficient")[0])
     effects = [pilot.params[j]] if effect is None else np.ravel(effect).tolist()
     if not (effects and all(isinstance(value, numbers.Real) and np.isfinite(value) for value in effects)):
         raise InputError(f"effect must be a number or several, not {effect!r}.")
@@ -143,7 +143,7 @@ def _counted_factor(problem: Problem, group: str | None, size: Any) -> Level:
             "Crossed factors have no cluster size. Vary each one's units in turn, with clusters= and group=."
         )
     if group is not None:
-        return design.levels[design.groups.index(*among([group], design.groups, "group", "grouping factor"))]
+        return design.levels[design.groups.index(among([group], design.groups, "group", "grouping factor")[0])]
     return design.levels[0] if design.has_clusters else max(design.levels, key=lambda level: len(level.labels))
 
 

@@ -41,7 +41,8 @@ def require_overlap(design: Design) -> None:
     if abs(sign.sum()) == n_rows:
         raise DataError(f"The response {design.response!r} has no {'failure' if y.any() else 'event'} in any row.")
     _, first, same = np.unique((sign[:, None] * design.X)[at_edge], axis=0, return_index=True, return_inverse=True)
-    has_margin = _with_margins((sign[:, None] * x)[at_edge[first]], np.linalg.qr(x[sign == 0], mode="r"))
+    mixed = np.asarray(np.linalg.qr(x[sign == 0], mode="r"))
+    has_margin = _with_margins((sign[:, None] * x)[at_edge[first]], mixed)
     if not len(rows := at_edge[has_margin[same.ravel()]]):
         return
     others = np.delete(basis.Q, rows, axis=0)

@@ -25,6 +25,11 @@ def number(value: float) -> str:
     return f"{value:.6g}"
 
 
+def numbered(labels: list[str]) -> list[str]:
+    """With its position after each label that is repeated."""
+    return [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
+
+
 def as_text(table: pd.DataFrame, most: int | None = None, index: bool = True) -> str:
     rough = {name: "{:.3g}".format for name, kind in table.dtypes.items() if name in _ROUGH and kind == "float64"}
     return str(table.to_string(float_format=number, formatters=rough, max_rows=most, index=index, index_names=False))

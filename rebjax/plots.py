@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design.basis import weighted
 from rebjax.design.frames import require_columns, to_pandas
-from rebjax.engine.problem import Problem
+from rebjax.display import numbered
 from rebjax.errors import InputError, SchemeError, among, whole_number
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
@@ -19,8 +18,8 @@ from rebjax.figures.curves import draw_bands, draw_means
 from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
 from rebjax.model import Fit, problem_of
-from rebjax.models.generalized.families import variance
 from rebjax.resampling import bootstrap
+from rebjax.residuals import of_one_spread
 from rebjax.results import Bootstrap
 from rebjax.runtime.settings import Seed, choose_seed
 from rebjax.schemes import choose
@@ -184,29 +183,14 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
     for (fitted, y), ax in zip(views, axes):
-        points = fitted if x is None else x, _residuals(problem, y, fitted)
+        points = fitted if x is None else x, of_one_spread(problem, y, fitted)
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
     figure.supxlabel(literal(str(label)), fontsize=10)
-    figure.supylabel(
-        "Pearson residuals"
-        if problem.design.family
-        else "weighted " * (problem.design.roots is not None) + "conditional residuals",
-        fontsize=10,
-    )
+    kind = "Pearson" if problem.design.family else "weighted " * (problem.design.roots is not None) + "conditional"
+    figure.supylabel(f"{kind} residuals", fontsize=10)
     figure.observed_panel, figure.seed = position + 1, seed
     return finish(figure, None, "Which panel differs from the rest?")
-
-
-def _residuals(problem: Problem, y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Of one spread, if the model holds."""
-    design = problem.design
-    if design.family is None:
-        return weighted(y - fitted, design.roots)
-    alpha = 1 / problem.params[-1] if design.family.has_shape else 0
-    return (y / design.per_count - design.trials * fitted) / np.sqrt(
-        variance(design.family, fitted, design.trials, alpha)
-    )
 
 
 def _one(boot: Any) -> Bootstrap:
@@ -222,5 +206,4 @@ def _labelled(boots: Bootstraps) -> dict[str, Bootstrap]:
     if not listed or not all(isinstance(boot, Bootstrap) for boot in listed):
         raise InputError("boots must be a Bootstrap, or a list or dict of them.")
     labels = [str(key) for key in boots] if isinstance(boots, Mapping) else [boot.scheme for boot in listed]
-    labels = [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
-    return dict(zip(labels, listed))
+    return dict(zip(numbered(labels), listed))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
+from rebjax.design.basis import weighted
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, suggestion
 from rebjax.models.generalized import families
@@ -28,13 +29,25 @@ def residuals(problem: Problem, kind: str) -> np.ndarray:
     return np.asarray(values)
 
 
+def of_one_spread(problem: Problem, y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """Of any response and its fitted means: weighted residuals, and for counts Pearson's."""
+    design, n = problem.design, problem.design.trials
+    if design.family is None:
+        return weighted(y - fitted, design.roots)
+    return (y / design.per_count - n * fitted) / np.sqrt(families.variance(design.family, fitted, n, _alpha(problem)))
+
+
+def _alpha(problem: Problem) -> float:
+    return 1 / problem.params[-1] if problem.design.family and problem.design.family.has_shape else 0.0
+
+
 def _of_counts(problem: Problem, predictor: np.ndarray, kind: str) -> np.ndarray:
     design, mean = problem.design, np.asarray(problem.mean(predictor))
     family = design.family
     assert family is not None
-    y, n, alpha = design.counts, design.trials, 1 / problem.params[-1] if family.has_shape else 0.0
+    y, n, alpha = design.counts, design.trials, _alpha(problem)
     if kind in ("pearson", "normalized"):
-        return (y - n * mean) / np.sqrt(families.variance(family, mean, n, alpha))
+        return of_one_spread(problem, design.y, mean)
     if kind == "working":
         return (y / n - mean) / families.slope(family.link, predictor)
     if kind != "deviance":

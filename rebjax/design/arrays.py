@@ -65,6 +65,12 @@ class Design:
         Z = self.levels[0].Z
         return len(self.levels) == 1 and Z.shape[1] == 1 and bool((Z == 1).all())
 
+    @property
+    def has_one_ratio(self) -> bool:
+        """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
+        is_plain = self.family is None and self.sequence is None and self.roots is None
+        return is_plain and self.has_one_intercept and not self.without_effects
+
     @cached_property
     def is_crossed(self) -> bool:
         return not are_nested(self.levels)

@@ -29,6 +29,11 @@ class Level:
     def n_effects(self) -> int:
         return len(self.labels) * len(self.columns)
 
+    @property
+    def mean_products(self) -> np.ndarray:
+        """(q, q) of Z. Times a covariance matrix, its entries add up to the variance that a mean row gets."""
+        return self.Z.T @ self.Z / len(self.Z)
+
     def is_twin_of(self, other: Level) -> bool:
         """Whether they form the same clusters."""
         return len(self.labels) == len(other.labels) and self.parents_in(other) is not None

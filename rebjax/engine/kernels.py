@@ -17,10 +17,10 @@ from rebjax.models.copies import row_weights
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.generalized import families
 from rebjax.models.samples import Sample
+from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
-from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 
 Outputs = dict[str, PyTree]

@@ -12,7 +12,7 @@ from rebjax.arrays import Floats, namespace
 from rebjax.design import Design
 from rebjax.design.family import Family
 from rebjax.models import Model
-from rebjax.schemes.postscale import Roles
+from rebjax.models.roles import Roles
 
 
 @dataclass(frozen=True)

@@ -85,10 +85,8 @@ class Statistic:
         def responds(changed: State) -> bool:
             return not np.allclose(evaluator.at(shared, changed), usual, rtol=1e-12, atol=0, equal_nan=True)
 
-        moved, reweighted = (
-            state._replace(y=state.y + problem.units.scale * wave),
-            state._replace(weights=np.round(1 + wave)),
-        )
+        moved = state._replace(y=state.y + problem.units.scale * wave)
+        reweighted = state._replace(weights=np.round(1 + wave))
         if responds(moved) and not responds(reweighted):
             warn(
                 f"The statistic reads r.y but not r.weights. {occasion} r.y is always the original response, and "

@@ -32,10 +32,8 @@ class Drawn(Protocol):
 
 
 def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
-    (terms, series), tables = (
-        _arranged(named, terms),
-        {label: boot.confint(level, method) for label, boot in named.items()},
-    )
+    (terms, series) = _arranged(named, terms)
+    tables = {label: boot.confint(level, method) for label, boot in named.items()}
     figure, axes = panels(terms, 3.3, 2.3, wide=list(series))
     for k, (label, boot) in enumerate(named.items()):
         style, replicates, intervals = style_of(k), boot.replicates, tables[label]
@@ -55,10 +53,8 @@ def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, leve
 
 
 def draw_intervals(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
-    (terms, series), tables = (
-        _arranged(named, terms),
-        {label: boot.confint(level, method) for label, boot in named.items()},
-    )
+    (terms, series) = _arranged(named, terms)
+    tables = {label: boot.confint(level, method) for label, boot in named.items()}
     figure, axes = panels(terms, 3.2, 0.95 + 0.24 * len(named), rows=list(named), wide=list(series))
     for term, ax in zip(terms, axes):
         for k, intervals in enumerate(tables.values()):

@@ -14,10 +14,8 @@ from rebjax.inference.terms import Fits
 from rebjax.models.clusters import within_clusters
 
 _FEWEST = 8  # values
-_HARMFUL_EXCESS, _HARMFUL_SKEWNESS = (
-    1.0,
-    0.7,
-)  # of residuals and predicted effects, which show less than their laws have
+_HARMFUL_EXCESS = 1.0  # of residuals and predicted effects, which show less than their laws have
+_HARMFUL_SKEWNESS = 0.7
 _EXTREME = 0.6  # excess kurtosis over the root of the rows
 
 

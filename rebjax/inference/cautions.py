@@ -45,11 +45,9 @@ class Signs(NamedTuple):
     @classmethod
     def of(cls, fits: Fits) -> Signs:
         problem, terms = fits.problem, Terms(fits.problem)
-        p, between, position = (
-            problem.parameters.n_fixed,
-            problem.parameters.roles.between,
-            np.arange(len(problem.params)),
-        )
+        p = problem.parameters.n_fixed
+        between = problem.parameters.roles.between
+        position = np.arange(len(problem.params))
         covariance = problem.model.inverse_information(fits.sample, fits.estimate).transpose(2, 0, 1)
         se = np.sqrt(np.asarray(problem.units.covariance(covariance, slice(p, None))).diagonal(0, 1, 2).T.clip(min=0))
         near_zero, spread = np.zeros((2, len(position), se.shape[1]), bool)

@@ -55,7 +55,7 @@ def _cause_of_bias(problem: Problem) -> str | None:
     design = problem.design
     for k, level in enumerate(design.levels):
         trials = design.trials.sum() / len(level.labels)
-        variance = (problem.parameters.covariance(problem.params, k) * (level.Z.T @ level.Z)).sum() / len(level.Z)
+        variance = (problem.parameters.covariance(problem.params, k) * level.mean_products).sum()
         if trials < _FEW_TRIALS:
             return f"The clusters of {level.name!r} have only {trials:.1f} trials on average"
         if variance > max(_VAST, trials):

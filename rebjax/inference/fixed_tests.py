@@ -21,10 +21,8 @@ from rebjax.numerics.padding import padded
 def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
     full, columns = run.problem, run.problem.design.columns
     names, unit = among(terms, columns, "terms", "coefficient"), np.eye(len(columns))
-    table, chosen = (
-        _tests(run, count, [(name, unit[[columns.index(name)]]) for name in names], is_default),
-        [columns.index(name) for name in names],
-    )
+    table = _tests(run, count, [(name, unit[[columns.index(name)]]) for name in names], is_default)
+    chosen = [columns.index(name) for name in names]
     se = full.standard_errors[chosen]
     table = table.assign(estimate=full.params[chosen], se=se, t=full.params[chosen] / se)
     return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests", count)

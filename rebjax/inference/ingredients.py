@@ -6,9 +6,10 @@ from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.parameters import Units
 from rebjax.inference.intervals import finite_mean, rank_of
 from rebjax.models.base import Studentizing
+from rebjax.models.roles import Roles
 from rebjax.numerics.stacks import product
 from rebjax.schemes import Scheme
-from rebjax.schemes.postscale import Roles, adjust
+from rebjax.schemes.postscale import adjust
 
 
 def delta_method(gradients: Floats, found: Studentizing) -> tuple[Floats, Floats]:

@@ -69,10 +69,8 @@ def unbounded(replicates: Floats, separated: Flags) -> Floats:
     A search stops somewhere on its way to infinity, far beyond all the replicates that have an estimate.
     """
     xp, usual = namespace(replicates), ~separated & namespace(replicates).isfinite(replicates)
-    low, high = (
-        xp.where(usual, replicates, np.inf).min(axis=-1, keepdims=True),
-        xp.where(usual, replicates, -np.inf).max(axis=-1, keepdims=True),
-    )
+    low = xp.where(usual, replicates, np.inf).min(axis=-1, keepdims=True)
+    high = xp.where(usual, replicates, -np.inf).max(axis=-1, keepdims=True)
     margin = xp.where(high > low, (high - low) / 2, np.nan)
     return xp.where(
         separated & (replicates > high + margin),

@@ -20,6 +20,7 @@ from rebjax.models.samples import Sample
 from rebjax.models.search import unit_scales
 from rebjax.models.surface import Surface
 from rebjax.numerics.bfgs import Point, Starts, minimise
+from rebjax.numerics.matrices import floored_inverse
 
 _PENALTY = 10.0
 _ROUNDS, _MOST_MISSES = 60, 8  # searches for one limit, and those in a row that do not converge
@@ -62,13 +63,8 @@ class _Centre(NamedTuple):
         point, k = surface.point(fits.estimate), surface.n_variances
         start = surface.off_boundary(point, 0.3)
         hessian = np.moveaxis(surface.derivatives(start, lambda height: height.gradient[:k]), -1, 0)
-        # Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step.
-        units = unit_scales(surface.layout, k)
-        scale = np.where(units > 0, np.abs(start[:k]) + units, 1).T
-        scale = scale[:, None] * scale[..., None]
-        values, vectors = np.linalg.eigh(np.nan_to_num((hessian + hessian.swapaxes(1, 2)) / 2 * scale))
-        inverse = np.zeros((len(start), *start.shape))
-        block = (vectors / np.abs(values).clip(min=0.5)[:, None]) @ vectors.swapaxes(1, 2) * scale
+        units, inverse = unit_scales(surface.layout, k), np.zeros((len(start), *start.shape))
+        block = floored_inverse(hessian, np.where(units > 0, np.abs(start[:k]) + units, 1).T)
         inverse[:k, :k] = np.moveaxis(block, 0, -1)
         if k < len(start):
             inverse[k:, k:] = surface.at(start).vcov / 2
@@ -99,11 +95,9 @@ class _Search:
         """`target` is the root of the rise in deviance."""
         found = np.where((self.estimate == self.bound) | (self.unit == 0), self.estimate, np.nan)
         lanes = np.flatnonzero(np.isnan(found) & np.isfinite(self.estimate + self.unit))
-        aim, last, misses = (
-            np.arcsinh(target) * (1 + 1 / _PENALTY),
-            np.full(len(found), np.nan),
-            np.zeros(len(found), int),
-        )
+        aim = np.arcsinh(target) * (1 + 1 / _PENALTY)
+        last = np.full(len(found), np.nan)
+        misses = np.zeros(len(found), int)
         inside, outside = np.zeros((3, len(found))), np.full((3, len(found)), np.inf)  # aim, u and root, of each end
         for turn in range(_ROUNDS):
             if not len(lanes):

@@ -28,7 +28,7 @@ from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link
 from rebjax.numerics.rows import shift
 from rebjax.numerics.serial import colour, filtered, whiten
-from rebjax.numerics.stacks import product, summed_product, total, transposed
+from rebjax.numerics.stacks import product, summed_product, total, transposed, weighted_units
 
 
 class _Parts(NamedTuple):
@@ -131,7 +131,7 @@ class Autoregressive(Gaussian[_Plan]):
             (in_ratio.logs, n + 0 * both, in_rho.logs),
             (both, in_rho.logs, of_rho),
         )
-        each = _weighted(xp.stack([xp.stack(row, axis=1) for row in rows], axis=1), sample.weights) / 2
+        each = weighted_units(xp.stack([xp.stack(row, axis=1) for row in rows], axis=1), sample.weights) / 2
         return each if by_cluster else total(each)
 
 
@@ -234,12 +234,8 @@ def _overlap(layout: Layout, rho: Floats) -> Floats:
     return (n > 1) * (2 + 2 * corner - 8 * edge + 4 * whole) / (1 + rho) ** 4
 
 
-def _weighted(values: Floats, weights: Floats | None) -> Floats:
-    return values if weights is None else values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1)
-
-
 def _marginal(x: _Parts, y: _Parts, lagged: Sequence[Products], terms: _Terms, weights: Floats | None) -> Products:
-    columns, response, gain = x.coordinates[..., None], y.coordinates[:, :, None], _weighted(terms.gain, weights)
+    columns, response, gain = x.coordinates[..., None], y.coordinates[:, :, None], weighted_units(terms.gain, weights)
     gained = product(gain, response)
     yy = total(product(transposed(response), gained))[0, 0, 0]
     parts = summed_product(columns, product(gain, columns)), summed_product(columns, gained), yy
@@ -253,7 +249,7 @@ def _objective(layout: Layout, design: _Columns, sample: Sample) -> Objective:
     def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
         xp, stretch = namespace(free), (1 + free[0] ** 2) ** -0.5
         terms, *changes = _terms(design, factors[0][0, 0] ** 2, free[0] * stretch)
-        logdet = total(_weighted(terms.logs, weights))[0]
+        logdet = total(weighted_units(terms.logs, weights))[0]
         fit = profile(_marginal(x, y, lagged, terms, weights), logdet, dof, reml, held)
         gamma, columns = fit.gamma[None, :, None], x.coordinates[..., None]
         # The deviance's derivatives in the coordinates' gain, and in each cross-product's share.
@@ -267,7 +263,7 @@ def _objective(layout: Layout, design: _Columns, sample: Sample) -> Objective:
             for xx, xy, yy in lagged
         ]
         in_ratio, in_rho = (
-            total(_weighted(change.logs + xp.sum(change.gain * in_gain, axis=(1, 2)), weights))[0]
+            total(weighted_units(change.logs + xp.sum(change.gain * in_gain, axis=(1, 2)), weights))[0]
             + _mixed(change.mix, in_mix)
             for change in changes
         )

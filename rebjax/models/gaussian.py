@@ -17,11 +17,11 @@ from rebjax.models.estimates import SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample, Stretch
-from rebjax.models.sources import standardised
+from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
-from rebjax.numerics.stacks import product, summed_product, total, transposed
+from rebjax.numerics.stacks import product, total, transposed
 from rebjax.numerics.streams import Streams
 
 
@@ -74,12 +74,7 @@ class Gaussian(Model[Plan]):
         directions = product(fixed[None], self._coefficient_covariance(sample, estimate)[None])[0]
         variances, k = (directions * fixed).sum(axis=1), len(layout.structure.all_entries)
         scales = np.sqrt(layout.sizes.sum() / np.where(variances > 0, variances, 1))
-        terms, step = (
-            np.flatnonzero(fixed.any(axis=(1, 2))),
-            max(1, 2**22 // len(layout.mask)) if parts.shape[2] == 1 else 1,
-        )
-        for first in range(0, len(terms), step):  # the terms of one data set share a batch
-            some = terms[first : first + step]
+        for some in term_batches(layout, directions):
             gamma = (scales[some, None] * directions[some]).swapaxes(0, 1).reshape(p, -1)
             scores = self._scores(Sample(0 * sample.errors), estimate._replace(gamma=gamma))
             squares = (2 * scores[:, k] + layout.top_sizes[:, None]).reshape(len(scores), len(some), -1)
@@ -103,11 +98,8 @@ class Gaussian(Model[Plan]):
         restricted = structure.reml and not structure.has_clusters
         bread = self._to_absolute(estimate, _inverse(self._information(sample, estimate, restricted)))
         if structure.has_clusters:
-            scores = self._scores(sample._replace(weights=None), estimate)[:, None]
-            copies = self.layout.top_sizes.clip(max=1)[:, None] * (1 if sample.weights is None else sample.weights)
-            copies = copies[:, None, None]
-            centred = scores - total(copies * scores) / total(copies)
-            sandwich = product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+            scores = self._scores(sample._replace(weights=None), estimate)
+            sandwich = cluster_sandwich(self.layout, bread, scores, sample.weights)
         else:
             sandwich = self._to_absolute(estimate, transposed(bread))[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 from rebjax.arrays import Floats, namespace
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout, Structure
-from rebjax.numerics.stacks import product, transposed
+from rebjax.numerics.stacks import product, summed_product, total, transposed
 
 _BATCH_FLOATS = 2**22
 
@@ -27,9 +27,7 @@ def of_coefficients(
     each level's (units, q, 1, B) Z' V^-1 of some responses, and `weights` are the rows' precisions.
     """
     parts = np.zeros((len(directions), sum(layout.structure.units), directions.shape[-1]))
-    terms = np.flatnonzero(directions.any(axis=(1, 2)))
-    step = max(1, _BATCH_FLOATS // len(layout.mask)) if parts.shape[2] == 1 else 1  # one data set's terms share a batch
-    for some in np.split(terms, range(step, len(terms), step)) if len(terms) else ():
+    for some in term_batches(layout, directions):
         response = layout.x @ directions[some].swapaxes(0, 1).reshape(directions.shape[1], -1)
         white = [product(transposed(f[None]), a) for f, a in zip(estimate.factors, scores(response))]
         errors = response - layout.random_part(
@@ -39,6 +37,20 @@ def of_coefficients(
         squares = np.vstack([*others, last + layout.cluster_sums(weights * errors**2)])
         parts[some] = estimate.sigma2 * squares.reshape(len(squares), len(some), -1).swapaxes(0, 1)
     return parts
+
+
+def term_batches(layout: Layout, directions: Floats) -> list[np.ndarray]:
+    """The terms whose (terms, p, B) directions are not zero. Those of a single data set share a batch."""
+    terms = np.flatnonzero(directions.any(axis=(1, 2)))
+    step = max(1, _BATCH_FLOATS // len(layout.mask)) if directions.shape[2] == 1 else 1
+    return [terms[first : first + step] for first in range(0, len(terms), step)]
+
+
+def cluster_sandwich(layout: Layout, bread: Floats, scores: Floats, weights: Floats | None) -> Floats:
+    """(k, k, B): the outermost clusters' (clusters, n, B) scores, centred, between a (1, k, n, B) stack."""
+    copies = (layout.top_sizes.clip(max=1)[:, None] * (1 if weights is None else weights))[:, None, None]
+    centred = scores[:, None] - total(copies * scores[:, None]) / total(copies)
+    return product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
 
 
 def of_variances(layout: Layout, sigma2: Floats, precisions: Sequence[Floats], gradients: np.ndarray) -> np.ndarray:

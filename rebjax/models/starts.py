@@ -14,6 +14,7 @@ from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
 from rebjax.models.search import Search, best_fits, embedding, factors_of, in_theta, point_at, unit_scales
 from rebjax.numerics.bfgs import Starts
+from rebjax.numerics.matrices import floored_inverse
 
 _RANDOM_STARTS = 10
 _INSIDE = 0.4  # the least standard deviation of a start, over the error of a unit's mean
@@ -37,10 +38,8 @@ def first_fit(
 
     `free` may just count the free parameters, whose starts are then spread as the others are.
     """
-    structure, (n_free, n_roots) = (
-        layout.structure,
-        (free, 0) if isinstance(free, int) else (len(free.start), free.n_roots),
-    )
+    structure = layout.structure
+    (n_free, n_roots) = (free, 0) if isinstance(free, int) else (len(free.start), free.n_roots)
     k, is_rugged = len(structure.all_entries) + n_free, _is_rugged(layout)
     turns, generator = np.array(150 + 10 * k, np.int32), np.random.default_rng(0)
     count = _RANDOM_STARTS if is_rugged and k <= 30 else 2
@@ -83,7 +82,7 @@ def search_near(
     entries = [structure.patterns(level, np.dtype(float)) for level in range(structure.depth)]
     slopes = [(pattern / pattern.sum(axis=(0, 1)).clip(min=1))[None] for pattern in entries]
     moves = np.vstack(in_theta(embeddings, factors, slopes))  # (theta, entries)
-    inverse = _safe_inverse(2 * moves @ profiled @ moves.T, start)
+    inverse = floored_inverse(2 * moves @ profiled @ moves.T, np.abs(start) + 0.1)
     starts = old.starts._replace(theta=start[:, None], inverse_hessian=inverse[:, :, None])
     return Search(embeddings, starts, old.turns), profiled
 
@@ -171,11 +170,4 @@ def _inverse_hessian(
     thetas = start[:, None] + np.hstack([np.diag(widths), -np.diag(widths)])
     parts = np.array_split(thetas, -(-2 * k // _LANES), axis=1)
     gradients = np.hstack([point_at(objective, embeddings, part).gradient for part in parts])
-    return _safe_inverse((gradients[:, :k] - gradients[:, k:]) / (2 * widths), start)
-
-
-def _safe_inverse(hessian: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Balanced first, and floored, so that a flat or concave direction cannot ask for an endless step."""
-    scale = np.outer(np.abs(start) + 0.1, np.abs(start) + 0.1)
-    values, vectors = np.linalg.eigh(np.nan_to_num((hessian + hessian.T) / 2 * scale, posinf=0, neginf=0))
-    return (vectors / np.maximum(np.abs(values), 0.5)) @ vectors.T * scale
+    return floored_inverse((gradients[:, :k] - gradients[:, k:]) / (2 * widths), np.abs(start) + 0.1)

@@ -153,10 +153,8 @@ def _update(inverse: Floats, step: Floats, change: Floats, curvature: Floats, ap
     # For a longer step, step' H step is estimated without an inversion; it is exact along an eigenvector.
     longer = _dot(step, stored(_times(inverse, step))) / _dot(step, step) ** 2
     usual = (curvature + _dot(change, image)) / (2 * curvature**2)
-    of_step, of_image = (
-        stored(xp.where(curvature > 0, usual, longer)),
-        stored(xp.where(curvature > 0, 1 / curvature, 0)),
-    )
+    of_step = stored(xp.where(curvature > 0, usual, longer))
+    of_image = stored(xp.where(curvature > 0, 1 / curvature, 0))
     step, partner = (stored(xp.where(applies, v, 0)) for v in (step, of_step * step - of_image * image))
     return inverse + step[:, None] * partner[None] + partner[:, None] * step[None]
 

@@ -10,7 +10,7 @@ from jax import lax
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import sweep
-from rebjax.numerics.stacks import invert, product, transposed
+from rebjax.numerics.stacks import from_blocks, invert, product, transposed
 
 LARGE = 100
 """The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
@@ -42,7 +42,7 @@ def _by_halves(matrix: Floats, halvings: int) -> tuple[Floats, Floats]:
     second, more = _by_halves(matrix[:, half:, half:] - product(transposed(across), solved), halvings - 1)
     mixed = stored(product(solved, second))
     rows = [first + product(mixed, transposed(solved)), -mixed], [-transposed(mixed), second]
-    return stored(jnp.concatenate([jnp.concatenate(row, axis=2) for row in rows], axis=1)), own + more
+    return stored(from_blocks(rows)), own + more
 
 
 def _by_lapack(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

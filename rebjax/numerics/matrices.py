@@ -119,3 +119,13 @@ class Gram:
             return take(stored(products) @ stored(weights), self.position)
         grams = lax.map(lambda column: (self.rows.T * column) @ self.rows, weights.T)
         return jnp.moveaxis(grams, 0, -1)
+
+
+def floored_inverse(hessians: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """On the host: of (..., k, k), so that a flat or concave direction cannot ask for an endless step.
+
+    They are first balanced by the coordinates' (..., k) typical sizes.
+    """
+    scale = sizes[..., None] * sizes[..., None, :]
+    values, vectors = np.linalg.eigh(np.nan_to_num((hessians + hessians.mT) / 2 * scale, posinf=0, neginf=0))
+    return (vectors / np.abs(values).clip(min=0.5)[..., None, :]) @ vectors.mT * scale

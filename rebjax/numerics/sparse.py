@@ -42,11 +42,6 @@ class Sparse(NamedTuple):
         rows = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_chunks), len(sizes))
         return cls(entries, columns, (width * np.append(0, np.cumsum(n_chunks))).astype(np.int32), rows)
 
-    @property
-    def size(self) -> int:
-        """The entries that it holds."""
-        return int(self.entries.size)
-
     def __matmul__(self, values: Floats) -> Floats:
         """(rows, ...) from (columns, ...)."""
         if self.rows is None or self.columns is None:

@@ -8,6 +8,7 @@ index only, so the traced program grows with the matrices' side and not with its
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -114,3 +115,14 @@ def log(values: Floats) -> Floats:
     rough = xp.log(values.astype(np.float32)).astype(np.float64)
     error = values * xp.exp(-rough) - 1
     return rough + error * (1 - error / 2)
+
+
+def from_blocks(rows: Sequence[Sequence[Floats]]) -> Floats:
+    """One stack from rows of smaller ones."""
+    xp = namespace(*(block for row in rows for block in row))
+    return xp.concatenate([xp.concatenate(row, axis=2) for row in rows], axis=1)
+
+
+def weighted_units(values: Floats, weights: Floats | None) -> Floats:
+    """Any (units, ..., B) values times any (units, B) weights."""
+    return values if weights is None else values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1)

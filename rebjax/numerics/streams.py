@@ -128,9 +128,7 @@ class Streams(NamedTuple):
 
     key: Words  # (2, B)
     number: Integers  # (B,) which replicates these are
-    skipped: Integers | None = (
-        None  # () slots of rows that a draw passes over, and so begins in the midst of a longer one
-    )
+    skipped: Integers | None = None  # () slots that a draw passes over, to begin in the midst of a longer one
 
     @classmethod
     def start(cls, key: Words, number: Integers) -> Streams:

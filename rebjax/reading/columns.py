@@ -12,11 +12,11 @@ import pandas as pd
 from rebjax.errors import FileError, listing, warn
 from rebjax.reading.dates import read_dates
 from rebjax.reading.signs import SHARES, may_be_codes, strip_signs
+from rebjax.reading.spellings import ISO_TIME
 
 _MISSING = {"", "na", "n/a", "#n/a", "#na", "n.a.", "nan", "-nan", "<na>", "nat", "null", "\\n", ".", "#null!"}
 # These can be real labels (treatment "None", grade "-"), so they count as missing only among numbers.
 _MISSING_NUMBER = _MISSING | {"none", "nil", "missing", "-", "--", "\u2013", "\u2014", "?", ".."}
-_ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 _AMBIGUOUS = "could mark decimals or thousands. Pass decimal=',' or decimal='.'."
 _SPACES = " '\u2019"
 _ODD_SPACES = dict.fromkeys([0xA0, 0x1680, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
@@ -152,7 +152,7 @@ class Column:
         if self._all_match("(?ai:true|false)", self.missing):
             truths = self._labels(self.missing).str.lower().map({"true": True, "false": False})
             return truths.astype("boolean" if self.missing.any() else bool)
-        if self._all_match(_ISO_TIME, self.missing):
+        if self._all_match(ISO_TIME, self.missing):
             zoned = self._matches(r".{16,}(Z|[+-]\d\d:?\d\d)").any()
             times = pd.to_datetime(self._labels(self.missing), format="ISO8601", utc=bool(zoned), errors="coerce")
             if (times.isna() == self.missing[self.codes]).all():

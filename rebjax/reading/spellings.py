@@ -8,6 +8,7 @@ from datetime import timedelta
 from functools import lru_cache
 from typing import NamedTuple
 
+ISO_TIME = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
 # English, German, French, Spanish, Portuguese, Italian and Dutch, without accents.
 _MONTH_NAMES = (
     "jan january januar janner janv janvier ene enero janeiro gen gennaio januari",

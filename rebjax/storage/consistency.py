@@ -135,10 +135,7 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
     overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
     serial = abs(saved[-1] - fresh[-1]) * (design.sequence is not None)
     detailed = np.max([overall, (np.abs(old - new).max() - rounding) / total, serial])
-    has_one_answer = (
-        design.has_one_intercept and design.sequence is None and design.roots is None and design.family is None
-    )
-    belongs = detailed <= _SAME_OPTIMUM if has_one_answer else overall <= _ANOTHER_OPTIMUM
+    belongs = detailed <= _SAME_OPTIMUM if design.has_one_ratio else overall <= _ANOTHER_OPTIMUM
     require(belongs, "its estimates do not belong to its data")
     if detailed > _NEGLIGIBLE:
         warn(
@@ -150,8 +147,7 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
 def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarray, float]:
     """A row's mean variance from each level and from the residual, and what an uncentred slope loses to rounding."""
     terms = [
-        level.Z.T @ level.Z / len(level.Z) * problem.parameters.covariance(params, k)
-        for k, level in enumerate(problem.design.levels)
+        level.mean_products * problem.parameters.covariance(params, k) for k, level in enumerate(problem.design.levels)
     ]
     position = problem.parameters.roles.residual
     residual = problem.units.scale**2 if position is None else params[position] / problem.design.mean_weight

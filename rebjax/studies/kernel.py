@@ -16,12 +16,12 @@ from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval,
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.layout import Layout
+from rebjax.models.roles import Roles
 from rebjax.models.samples import Sample
+from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.streams import Streams
-from rebjax.runtime.tiling import for_each_dataset, in_tiles
 from rebjax.schemes import Fitted, Scheme
 from rebjax.schemes.cluster import LeaveOneOut
-from rebjax.schemes.postscale import Roles
 from rebjax.studies.process import StudyInputs
 
 OUTER_TILE = 16  # replicates at a time, when each has inner ones

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes as registry
+from rebjax.display import numbered
 from rebjax.errors import InputError, confidence_level, listing, warn, whole_number
 from rebjax.inference.intervals import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
@@ -75,10 +76,8 @@ def study(
     methods = _methods(intervals, any(not isinstance(choice, str) for choice in choices.values()))
     settings, store = Settings.of(dtype, batch_size, devices, executor, progress), Checkpoint(checkpoint)
     saved = store.saved_settings()
-    seed, as_released = (
-        choose_seed(saved.get("seed") if seed is None else seed),
-        bool(saved) and "revision" not in saved,
-    )
+    seed = choose_seed(saved.get("seed") if seed is None else seed)
+    as_released = bool(saved) and "revision" not in saved
     n_inner *= any(METHODS[name].needs == "ranks" for name in methods)
 
     given = _named(scenarios)
@@ -160,7 +159,7 @@ def _named(scenarios: Any) -> dict[str, Scenario | FittedScenario]:
         if not isinstance(scenario, Scenario | FittedScenario):
             raise InputError(f"scenarios must hold Scenario or Fit objects, not {type(scenario).__name__}.")
     names = [str(name) for name in scenarios] if by_name else [scenario.label for scenario in found]
-    return {name if names.count(name) == 1 else f"{name} ({k + 1})": found[k] for k, name in enumerate(names)}
+    return dict(zip(numbered(names), found))
 
 
 def _identities(scenarios: dict[str, FittedScenario]) -> dict[str, Any]:

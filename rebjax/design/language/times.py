@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-_ISO = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?"
+from rebjax.reading.spellings import ISO_TIME
+
 _SCALARS = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
@@ -71,7 +72,7 @@ def clock_of(value: Any) -> Clock | None:
 def in_seconds(value: Any, beside: Clock | None = None) -> Any:
     """Times as seconds, and anything else as it is. Beside dates, ISO text is a date, and in their zone."""
     dates = beside if beside is not None and beside.is_date else None
-    if dates and isinstance(value, str) and re.fullmatch(_ISO, value):
+    if dates and isinstance(value, str) and re.fullmatch(ISO_TIME, value):
         value = pd.Timestamp(value)
     if (times := _as_times(value)) is None:
         return value

@@ -13,7 +13,7 @@ from rebjax.arrays import Floats, namespace
 from rebjax.errors import TooLargeError
 from rebjax.models.layout import Layout
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.stacks import product, total, transposed
+from rebjax.numerics.stacks import product, total, transposed, weighted_units
 
 MOST_EFFECTS = 5000
 
@@ -123,4 +123,4 @@ def by_block(clusters: Groups, parts: Sequence[Floats]) -> list[Floats]:
 
 def over_blocks(values: Floats, weights: Floats | None) -> Floats:
     """The sum over the blocks, keeping their axis. `weights` are (blocks, B)."""
-    return total(values if weights is None else values * weights.reshape(len(weights), *[1] * (values.ndim - 2), -1))
+    return total(weighted_units(values, weights))

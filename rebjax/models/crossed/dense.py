@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import jax
 
-from rebjax.arrays import Floats, namespace
+from rebjax.arrays import Floats
 from rebjax.models.crossed.blocks import Shape
 from rebjax.numerics.inverses import invert_any
 from rebjax.numerics.loops import stored
-from rebjax.numerics.stacks import identity, invert, product, transposed
+from rebjax.numerics.stacks import from_blocks, identity, invert, product, transposed
 
 
 class Solved(NamedTuple):
@@ -79,10 +79,8 @@ class Block:
         scores = self._scores(left, effects)
         if self.unchanged is not None:
             moved = stored(shape.times(self.changes, scores))
-            effects, scores = (
-                effects + product(transposed(self.unchanged[0]), moved),
-                scores - product(self.unchanged[1], moved),
-            )
+            effects = effects + product(transposed(self.unchanged[0]), moved)
+            scores = scores - product(self.unchanged[1], moved)
         return Solved(given, effects, scores, rough, white, residual, refinement)
 
     def explained(self, a: Solved, b: Solved) -> Floats:
@@ -137,17 +135,15 @@ class Absorbed(NamedTuple):
 
         `inverse` is the (p, p, B) one of X' V^-1 X under REML, and otherwise None.
         """
-        block, x, xp = self.block, self.x, namespace(self.xx)
-        parts, conditional, with_x, of_x = (
-            block.precisions(times_factors),
-            block.conditional,
-            0 * x.effects,
-            0 * self.xx,
-        )
+        block, x = self.block, self.x
+        parts = block.precisions(times_factors)
+        conditional = block.conditional
+        with_x = 0 * x.effects
+        of_x = 0 * self.xx
         if inverse is not None:
             with_x, of_x = stored(product(x.effects, inverse[None])), of_x + inverse
             lost = block.shape.diagonal(stored(product(x.scores, inverse[None])), x.scores)
             parts = [a - b for a, b in zip(parts, map(product, lost, block.factors) if times_factors else lost)]
             conditional = conditional + product(with_x, transposed(x.effects))
         rows = [conditional, -with_x], [-transposed(with_x), of_x]
-        return xp.concatenate([xp.concatenate(row, axis=2) for row in rows], axis=1), parts
+        return from_blocks(rows), parts

@@ -17,10 +17,10 @@ from rebjax.models.estimates import SEPARATED, Estimate
 from rebjax.models.generalized.laplace import Conditional, Parts
 from rebjax.models.generalized.likelihood import LEAST_ALPHA, TIGHT, Likelihood
 from rebjax.models.search import on_boundary, unit_scales
-from rebjax.models.sources import unit_information
+from rebjax.models.sources import cluster_sandwich, unit_information
 from rebjax.numerics.loops import in_turn
 from rebjax.numerics.matrices import diagonal, sweep
-from rebjax.numerics.stacks import product, summed_product, total, transposed
+from rebjax.numerics.stacks import product
 
 _STEP = {"float64": 1e-5, "float32": 2e-2}  # of a difference, in standard errors or less
 _RIDGE = {"float64": 1e-4, "float32": 0.5}  # which gives a separated coefficient a vast standard error
@@ -48,15 +48,9 @@ class Curvature(NamedTuple):
             ]
             in_alpha = [] if parts.in_alpha is None else [layout.top_sums(parts.in_alpha)[:, None]]
             in_gamma = layout.top_sums(likelihood.x[:, :, None] * parts.in_eta[:, None])
-            scores = xp.concatenate([in_gamma, *slopes, *in_alpha], axis=1)[:, None] / -2
-            copies = (layout.top_sizes.clip(max=1)[:, None] * (1 if self.weights is None else self.weights))[
-                :, None, None
-            ]
-            centred, bread = (
-                scores - total(copies * scores) / total(copies),
-                (self.stretch[:, None] * self.covariance)[None, p:],
-            )
-            sandwich = product(product(bread, summed_product(centred, copies * centred)), transposed(bread))[0]
+            scores = xp.concatenate([in_gamma, *slopes, *in_alpha], axis=1) / -2
+            bread = (self.stretch[:, None] * self.covariance)[None, p:]
+            sandwich = cluster_sandwich(layout, bread, scores, self.weights)
         return Studentizing(covariance[:p, :p], covariance[p:, p:] if sandwich is None else sandwich, self.step[p:])
 
 

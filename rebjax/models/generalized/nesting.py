@@ -10,7 +10,7 @@ from rebjax.models.clusters import conditionals
 from rebjax.models.generalized.effects import Vector, cluster_sums, in_rows, pairs_of
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
-from rebjax.numerics.stacks import product, transposed
+from rebjax.numerics.stacks import from_blocks, product, transposed
 
 
 class Nesting(NamedTuple):
@@ -109,7 +109,7 @@ class Chained(NamedTuple):
         return tuple(effects), tuple(scores)
 
     def doubts(self) -> tuple[Floats, list[Floats]]:
-        (layout, z), (first, *others), xp = self.effects, self.stages, namespace(self.gram)
+        (layout, z), (first, *others) = self.effects, self.stages
         covariance, precisions = first.conditional, [product(first.reader, first.own)]
         for parents, stage in zip(layout.parents, others):
             above = stored(parents.spread(covariance))
@@ -119,5 +119,5 @@ class Chained(NamedTuple):
                 [above, -transposed(between)],
                 [-between, stage.conditional + product(between, transposed(stage.gained))],
             )
-            covariance = stored(xp.concatenate([xp.concatenate(row, axis=2) for row in rows], axis=1))
+            covariance = stored(from_blocks(rows))
         return in_rows(layout, pairs_of(z), covariance.reshape(len(covariance), -1, covariance.shape[-1])), precisions

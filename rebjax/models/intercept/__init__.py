@@ -27,9 +27,7 @@ class _Plan(NamedTuple):
 class Intercept(WithCoordinates[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return (
-            design.has_one_intercept and design.sequence is None and design.roots is None and not design.without_effects
-        )
+        return design.has_one_ratio
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:

@@ -21,7 +21,7 @@ from rebjax.models.nested.coordinates import Coordinates, Reduced, Units
 from rebjax.models.products import Products
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
-from rebjax.numerics.stacks import identity, product, summed_product, total, transposed
+from rebjax.numerics.stacks import from_blocks, identity, product, summed_product, total, transposed
 
 
 class Stage(NamedTuple):
@@ -191,6 +191,5 @@ def _residual(
 
 
 def _joined(above: _Above, own: _Above, between: Floats) -> _Above:
-    xp = namespace(own.mean)
-    rows = xp.concatenate([above.zz, transposed(between)], axis=2), xp.concatenate([between, own.zz], axis=2)
-    return _Above(*(xp.concatenate(pair, axis=1) for pair in ((above.mean, own.mean), rows, (above.zx, own.zx))))
+    mean, zx = (from_blocks([[a], [b]]) for a, b in ((above.mean, own.mean), (above.zx, own.zx)))
+    return _Above(mean, from_blocks([[above.zz, transposed(between)], [between, own.zz]]), zx)

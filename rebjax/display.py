@@ -25,6 +25,11 @@ def number(value: float) -> str:
     return f"{value:.6g}"
 
 
+def shown(value: object) -> str:
+    """A label, or a covariate's value."""
+    return number(value) if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+
+
 def numbered(labels: list[str]) -> list[str]:
     """With its position after each label that is repeated."""
     return [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
@@ -59,11 +64,11 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
         return Table
 
     def __repr__(self) -> str:
-        shown, width = pd.DataFrame(self), pd.get_option("display.width") or _WIDTH
-        spare = [name for name in _SECONDARY if name in shown.columns and name != shown.columns[0]]
-        while (text := as_text(shown, _MOST_ROWS)) and spare and max(map(len, text.splitlines())) > width:
-            shown = shown.drop(columns=spare.pop(0))
-        hidden = [str(name) for name in self.columns if name not in shown.columns]
+        kept, width = pd.DataFrame(self), pd.get_option("display.width") or _WIDTH
+        spare = [name for name in _SECONDARY if name in kept.columns and name != kept.columns[0]]
+        while (text := as_text(kept, _MOST_ROWS)) and spare and max(map(len, text.splitlines())) > width:
+            kept = kept.drop(columns=spare.pop(0))
+        hidden = [str(name) for name in self.columns if name not in kept.columns]
         notes = [*self.attrs.get("notes", ()), *[f"Not shown: {', '.join(hidden)}"] * bool(hidden)]
         return "\n".join([*filter(None, [self.attrs.get("title")]), text, *notes])
 

@@ -198,6 +198,7 @@ class Bootstrap:
         level : float
         scale : {"link", "response"}
             In a generalised model the means are taken on the link's scale, and "response" transforms them back.
+            It also undoes a response of `log(y)`.
 
         Returns
         -------

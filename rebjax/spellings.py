@@ -22,23 +22,25 @@ _ARGUMENTS = {
     "new_data": ("newdata", "exog"),
 }
 OF_A_FIT = {
-    "conf_int": "confint()",
-    "bse": "se",
-    "pvalues": "coefficients['p_value']",
-    "tvalues": "coefficients['t']",
-    "fe_params": "fixef",
-    "random_effects": "ranef",
-    "cov_re": "varcomp",
-    "cov_params": "vcov",
-    "llf": "loglik",
-    "resid": "residuals()",
-    "fittedvalues": "fitted",
+    "conf_int": ".confint()",
+    "bse": ".se",
+    "pvalues": ".coefficients['p_value']",
+    "tvalues": ".coefficients['t']",
+    "fe_params": ".fixef",
+    "random_effects": ".ranef",
+    "cov_re": ".varcomp",
+    "cov_params": ".vcov",
+    "llf": ".loglik",
+    "resid": ".residuals()",
+    "fittedvalues": ".fitted",
+    **{name: f"rebjax.bootstrap(model).{name}(...)" for name in ("marginal_means", "pairwise")},
+    "anova": "rebjax.anova(model)",
 }
 OF_A_BOOTSTRAP = {
-    **dict.fromkeys(("conf_int", "confidence_interval"), "confint()"),
-    **dict.fromkeys(("bse", "standard_error"), "summary()['se']"),
-    "pvalues": "p_value(), or rebjax.coef_test(model) for a test that imposes the null",
-    "bootstrap_distribution": "replicates",
+    **dict.fromkeys(("conf_int", "confidence_interval"), ".confint()"),
+    **dict.fromkeys(("bse", "standard_error"), ".summary()['se']"),
+    "pvalues": ".p_value(), or rebjax.coef_test(model) for a test that imposes the null",
+    "bootstrap_distribution": ".replicates",
 }
 
 
@@ -61,5 +63,5 @@ def spelt(**advice: str) -> Callable[[Callable[_Arguments, _Result]], Callable[_
 
 
 def no_attribute(owner: object, name: str, known: Mapping[str, str]) -> NoReturn:
-    advice = f". Use .{known[name]}" if name in known else ""
+    advice = f". Use {known[name]}" if name in known else ""
     raise AttributeError(f"{type(owner).__name__!r} object has no attribute {name!r}{advice}", name=name, obj=owner)

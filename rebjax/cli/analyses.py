@@ -6,12 +6,9 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-import pandas as pd
-
 import rebjax as rj
-from rebjax.cli.models import Outcome, data_of, fitted, models_of, report_of, settings_of
-from rebjax.design.frames import require_columns
-from rebjax.errors import InputError, listing
+from rebjax.cli.models import Outcome, models_of, report_of, settings_of
+from rebjax.errors import InputError
 
 
 def _tests(test: Any, arguments: Namespace) -> Outcome:
@@ -20,44 +17,33 @@ def _tests(test: Any, arguments: Namespace) -> Outcome:
     return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
 
 
-def _bootstrap(arguments: Namespace, data: pd.DataFrame) -> tuple[rj.Bootstrap, dict[str, Any]]:
-    boot = rj.bootstrap(fitted(arguments, arguments.formula, data), arguments.scheme, **settings_of(arguments))
+def _bootstrap(arguments: Namespace) -> tuple[rj.Bootstrap, dict[str, Any]]:
+    boot = rj.bootstrap(models_of(arguments, arguments.formula)[0], arguments.scheme, **settings_of(arguments))
     return boot, {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "level": arguments.level}
 
 
 def _means(arguments: Namespace) -> Outcome:
-    data = data_of(arguments)
-    at = dict(_values(text, data) for text in arguments.at)
-    require_columns(data, [*arguments.factor, *arguments.by])
-    boot, facts = _bootstrap(arguments, data)
+    at, (boot, facts) = dict(map(_values, arguments.at)), _bootstrap(arguments)
     call = partial(boot.pairwise, adjust=arguments.pairs) if arguments.pairs else boot.marginal_means
     table = call(arguments.factor, by=arguments.by, at=at, level=arguments.level, scale=arguments.scale)
     return report_of(boot.model, table, facts), None, partial(rj.plot_means, table)
 
 
-def _values(text: str, data: pd.DataFrame) -> tuple[str, list[Any]]:
-    """From COLUMN=A,B, in the type of that column."""
+def _values(text: str) -> tuple[str, list[str]]:
     name, sign, listed = text.partition("=")
     if not sign:
         raise InputError(f"--at takes COLUMN=VALUE or COLUMN=A,B, not {text!r}.")
-    require_columns(data, [name])
-    labels, values = {str(label): label for label in data[name].dropna().unique()}, []
-    for value in listed.split(","):
-        try:
-            values.append(labels[value] if value in labels else float(value))
-        except ValueError:
-            raise InputError(f"--at: {name!r} has no value {value!r}. It has {listing(labels)}.") from None
-    return name, values
+    return name, listed.split(",")
 
 
 def _predict(arguments: Namespace) -> Outcome:
     if bool(arguments.plot) != bool(arguments.x):
         raise InputError("--plot and --x go together: the figure's file, and the column of its horizontal axis.")
-    data, new = data_of(arguments), rj.read_table(arguments.new)
+    new = rj.read_table(arguments.new)
     if texts := [name for name in arguments.text if name in new]:
         new = rj.read_table(arguments.new, text=texts)
     new.index += 1
-    boot, facts = _bootstrap(arguments, data)
+    boot, facts = _bootstrap(arguments)
     options = {name: getattr(arguments, name) for name in ("interval", "random", "level", "scale")}
     options["weights"] = arguments.new_weights
     bands = boot.predict(new, **options)

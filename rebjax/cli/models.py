@@ -20,21 +20,13 @@ def correlation_of(arguments: Namespace) -> rj.AR1 | None:
     return None if arguments.ar1 is None else rj.AR1(arguments.ar1 or None)
 
 
-def data_of(arguments: Namespace) -> pd.DataFrame:
-    options = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
-    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in options})
-    data.index += 1  # messages then count rows as people do
-    return data
-
-
-def fitted(arguments: Namespace, formula: str, data: pd.DataFrame) -> rj.Fit:
-    options = {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
-    return rj.fit(formula, data, reml=not arguments.ml, correlation=correlation_of(arguments), **options)
-
-
 def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    data = data_of(arguments)
-    return [fitted(arguments, formula, data) for formula in formulas]
+    reading = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
+    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in reading})
+    data.index += 1  # messages then count rows as people do
+    options = {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
+    options |= {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
+    return [rj.fit(formula, data, **options) for formula in formulas]
 
 
 def settings_of(arguments: Namespace) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -59,6 +60,12 @@ class Design:
     @property
     def groups(self) -> tuple[str, ...]:
         return tuple(level.name for level in self.levels)
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether a Gaussian response is a function of a column."""
+        is_column = re.match(r"\s*(`[^`]*`|[\w.]+|Q\([^)]*\))\s*~", self.formula or "y ~")
+        return self.family is None and not is_column
 
     @property
     def has_one_intercept(self) -> bool:

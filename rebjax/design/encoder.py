@@ -15,6 +15,7 @@ from rebjax.design.labels import warn_of_near_duplicates, warn_of_text_covariate
 from rebjax.design.language import limits
 from rebjax.design.language.formula import Formula, RandomTerm
 from rebjax.design.language.terms import Expression, FullTerm, Terms
+from rebjax.design.language.values import as_text
 from rebjax.design.levels import Level
 from rebjax.errors import FormulaError, listing, warn
 
@@ -57,6 +58,15 @@ class _Factor:
                 f"For a slope without an intercept write (0 + x | {self.name})."
             )
         return np.hstack([Z for Z, _ in blocks]), columns, tuple(len(names) for _, names in blocks)
+
+    def units_of(self, frame: pd.DataFrame) -> np.ndarray:
+        """-1 for a new one. A label also matches one that prints like it, as 3 does in a column of text."""
+        codes = self.keys.get_indexer(keys := self.row_keys(frame))
+        if (new := codes < 0).any():
+            known, given = (map(tuple, as_text(part.to_frame().to_numpy())) for part in (self.keys, keys[new]))
+            by_text = {key: code for code, key in enumerate(known)}
+            codes[new] = [by_text.get(key, -1) for key in given]
+        return codes
 
     def row_keys(self, frame: pd.DataFrame) -> pd.Index:
         return pd.MultiIndex.from_frame(frame[list(self.group)].astype(object))
@@ -141,10 +151,7 @@ class Encoder:
                 f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
                 "interaction cell. They are predicted as if its coefficient were zero."
             )
-        effects = [
-            (f.effects(rows)[0], f.keys.get_indexer(f.row_keys(rows)) if named else np.full(len(rows), -1))
-            for f in factors
-        ]
+        effects = [(f.effects(rows)[0], f.units_of(rows) if named else np.full(len(rows), -1)) for f in factors]
         return NewRows(frame.index, complete, X[:, self._kept], self.offset(rows), effects)
 
     def averaged(self, grid: pd.DataFrame, count: int) -> tuple[np.ndarray, np.ndarray]:

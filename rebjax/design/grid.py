@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +26,7 @@ class Margins(NamedTuple):
     X: np.ndarray  # (means, p) NaN where the data cannot tell the mean
     offset: np.ndarray
     averaged: list[str]  # the other columns that take several values
+    held: dict[str, Any]  # and those that take one
 
 
 def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
@@ -32,7 +35,7 @@ def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
         raise InputError("fit_arrays knows no factors; fit the model with rebjax.fit for marginal means.")
     if not isinstance(at := {} if at is None else at, Mapping):
         raise InputError(f"at must map columns to their values, as in {{'dose': [1, 2]}}, not {at!r}.")
-    rows, factors, by = encoder.rows, _names(factor), _names(by)
+    rows, factors, by = encoder.rows, _names(factor, encoder.rows.columns), _names(by, encoder.rows.columns)
     for name in (*factors, *by, *at):
         if name not in rows.columns:
             raise InputError(f"The fixed part has no column {name!r}. {suggestion(str(name), rows.columns)}")
@@ -49,21 +52,41 @@ def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
     grid = pd.MultiIndex.from_product([values[name] for name in order], names=order).to_frame(index=False)
     X, offset = encoder.averaged(grid, count)
     labels = grid.iloc[:: size // count][[*factors, *by]].reset_index(drop=True)
-    return Margins(
-        labels, factors, by, X, offset, [name for name in order[len(by + factors) :] if len(values[name]) > 1]
-    )
+    others = {name: values[name] for name in order[len(by + factors) :]}
+    held = {name: own[0] for name, own in others.items() if len(own) == 1}
+    return Margins(labels, factors, by, X, offset, [name for name in others if name not in held], held)
 
 
-def _names(given: Any) -> list[str]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+def _names(given: Any, columns: pd.Index) -> list[str]:
+    """A term such as factor(a):b stands for its columns."""
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    parts = ([name] if name in columns else re.split(r"\s*[:*]\s*", str(name)) for name in names)
+    return [
+        name if name in columns else re.sub(r"^(?:factor|C)\((.*)\)$", r"\1", name) for own in parts for name in own
+    ]
 
 
 def _values(column: pd.Series, is_labelled: bool, chosen: Any) -> list[Any]:
     """A covariate stands at its mean, unless it has only two values."""
-    if chosen is not None:
-        values = list(dict.fromkeys(chosen)) if pd.api.types.is_list_like(chosen) else [chosen]
-        if not values or pd.isna(values).any():
-            raise InputError(f"at[{column.name!r}] must hold one value or several, with none missing.")
-        return values
     levels = factorize(column)[1]
-    return list(levels) if is_labelled or len(levels) <= 2 else [column.infer_objects().mean()]
+    if chosen is None:
+        return list(levels) if is_labelled or len(levels) <= 2 else [column.infer_objects().mean()]
+    values = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+    if not values or pd.isna(values).any():
+        raise InputError(f"at[{column.name!r}] must hold one value or several, with none missing.")
+    return list(
+        dict.fromkeys(_read(value, levels, column.name) if isinstance(value, str) else value for value in values)
+    )
+
+
+def _read(text: str, levels: pd.Index, name: object) -> Any:
+    """Text as a value of the column's own type."""
+    if text in levels and levels.dtype.kind == "O":
+        return text
+    with suppress(ValueError, KeyError):
+        if levels.dtype.kind == "M":
+            return pd.Timestamp(text, tz=levels.tz)
+        if levels.dtype.kind == "b":
+            return {"true": True, "false": False}[text.lower()]
+        return pd.to_numeric(text) if levels.dtype.kind in "iuf" else dict(zip(map(str, levels), levels))[text]
+    raise InputError(f"The column {name!r} has no value {text!r}. {suggestion(text, levels)}")

@@ -42,6 +42,21 @@ def term_hypotheses(design: Design) -> dict[str, np.ndarray]:
     return found
 
 
+def provisos(design: Design) -> list[str]:
+    """What a reader of the tests should know: where a covariate is held, and whether a cell is empty."""
+    terms = design.encoder.full_terms() if design.encoder else []
+    found = []
+    for term in (term for term in terms if term.name):
+        above = [other for other in terms if term.factors <= other.factors and term.numbers < other.numbers]
+        if held := sorted({name for other in above for name in other.numbers - term.numbers}):
+            is_far = any(other.far & set(held) for other in above)
+            advice = ", OUTSIDE THE DATA: centre it, or make it a factor" * is_far
+            found.append(f"{term.name} is tested at {', '.join(f'{name} = 0' for name in held)}{advice}")
+    return found + ["Columns were aliased, as by an empty cell: only what is estimable is tested"] * bool(
+        design.aliased
+    )
+
+
 def null_space(matrix: np.ndarray) -> np.ndarray:
     """An orthonormal basis, in columns, for a matrix whose entries are of about unit size."""
     _, values, rows = np.linalg.svd(np.linalg.qr(matrix, mode="r") if len(matrix) else np.zeros((1, matrix.shape[1])))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from rebjax.design.arrays import Design
 from rebjax.design.encoder import Encoder, NewRows
+from rebjax.design.frames import to_pandas
 from rebjax.errors import InputError
 
 
@@ -19,10 +21,18 @@ def encoder_of(design: Design, purpose: str) -> Encoder | None:
     return design.encoder
 
 
+def as_rows(new_data: Any) -> pd.DataFrame:
+    """A Series, or a dict of single values, is one row."""
+    if isinstance(new_data, pd.Series):
+        return new_data.to_frame().T.infer_objects()
+    is_row = isinstance(new_data, Mapping) and not any(map(pd.api.types.is_list_like, new_data.values()))
+    return pd.DataFrame([new_data]) if is_row else to_pandas(new_data)
+
+
 def new_rows(design: Design, new_data: Any, random: bool, named: bool = True) -> NewRows:
     """With `random` they hold each level's Z and units. Unless their clusters are `named`, all of those are new."""
     if encoder := encoder_of(design, "to predict for new data"):
-        return encoder.apply(new_data, random, named)
+        return encoder.apply(as_rows(new_data), random, named)
     X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
     by_name = isinstance(X, pd.DataFrame) and set(design.columns) <= set(X.columns)
     X = np.asarray(X[list(design.columns)] if by_name else X, dtype=float)

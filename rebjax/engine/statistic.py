@@ -124,6 +124,10 @@ def prepare_statistic(
     `argument` is "statistic", or "derive" for a function that may see only the parameters.
     `dtype` is the precision of the kernels that will run it.
     """
+    if isinstance(function, list | tuple):
+        raise InputError(
+            f"{argument} takes one function here. Add the others afterwards, as in boot.derive(f).derive(g)."
+        )
     if not callable(function):
         raise InputError(f"{argument} needs a function of one replicate, not {function!r}.")
     is_derived, name = argument == "derive", getattr(function, "__name__", "")

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from rebjax.display import shown
+from rebjax.errors import optional_module
 from rebjax.figures.panels import MARKERS, finish, literal, panels, style_of
 
 if TYPE_CHECKING:
@@ -35,13 +37,18 @@ def draw_bands(table: pd.DataFrame, x: str, by: list[str], label: str, title: st
     for k, (name, rows) in enumerate(_curves(table.sort_values(x), by)):
         ax.fill_between(rows[x], rows["lower"], rows["upper"], color=style_of(k)["color"], alpha=0.2, linewidth=0)
         ax.plot(rows[x], rows["estimate"], label=name, **style_of(k))
-    ax.locator_params(axis="x", nbins=7)
+    if table[x].dtype.kind in "iuf":
+        ax.locator_params(axis="x", nbins=7)
+    elif table[x].dtype.kind == "M":
+        dates = optional_module("matplotlib.dates", "plot")
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     ax.set(xlabel=literal(x), ylabel=literal(label))
     return finish(figure, ax if by else None, title)
 
 
-def draw_power(table: pd.DataFrame, term: str, alpha: float) -> Figure:
-    x, *others = sorted(("clusters", "size", "effect"), key=lambda name: -table[name].nunique())
+def draw_power(table: pd.DataFrame, varied: tuple[str, ...], term: str, alpha: float) -> Figure:
+    x, *others = sorted(varied, key=lambda name: -table[name].nunique())
     by = [name for name in others if table[name].nunique() > 1]
     figure, (ax,) = panels([""], 5.5, 3.2)
     for k, (name, rows) in enumerate(_curves(table.sort_values(x), by)):
@@ -62,13 +69,9 @@ def draw_power(table: pd.DataFrame, term: str, alpha: float) -> Figure:
 
 
 def _joined(table: pd.DataFrame, columns: list[str]) -> pd.Series:
-    return table[columns].map(_shown).agg(" ".join, axis=1)
+    return table[columns].map(shown).agg(" ".join, axis=1)
 
 
 def _curves(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]:
     groups = table.groupby(by, sort=False, observed=True) if by else [((), table)]
-    return [(literal(", ".join(f"{a} = {_shown(b)}" for a, b in zip(by, key))), rows) for key, rows in groups]
-
-
-def _shown(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return [(literal(", ".join(f"{a} = {shown(b)}" for a, b in zip(by, key))), rows) for key, rows in groups]

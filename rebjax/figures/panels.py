@@ -83,5 +83,8 @@ def finish(figure: Any, legend_from: Any, title: str) -> Figure:
     figure.suptitle(title, fontsize=11)
     if legend_from is not None:
         handles, labels = legend_from.get_legend_handles_labels()
-        figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 5), frameon=False, fontsize=9)
+        across = max(1, int(figure.get_figwidth() / (0.6 + _LETTER * max(map(len, labels), default=0))))
+        figure.legend(
+            handles, labels, loc="outside lower center", ncols=min(len(labels), across, 5), frameon=False, fontsize=9
+        )
     return figure

@@ -10,8 +10,7 @@ import pandas as pd
 
 from rebjax.design import Design
 from rebjax.design.encoder import NewRows
-from rebjax.design.frames import to_pandas
-from rebjax.design.new_rows import new_rows
+from rebjax.design.new_rows import as_rows, new_rows
 from rebjax.design.weights import precisions
 from rebjax.display import Table
 from rebjax.engine.problem import Problem
@@ -55,7 +54,8 @@ def predicted(
     table.iloc[rows.complete] = np.column_stack([mean(link, problem.predictor(rows)), limits])
     table.attrs.update(level=level, scheme=run.choice.name, response=design.response)
     target = "a new observation" if is_row else "the mean" if rows.random else "an average cluster's mean"
-    return Table.of(table, f"{100 * level:g}% bands for {target}: {run.choice.name}, {count:,} replicates")
+    notes = [f"On the scale of {design.response}"] * design.is_transformed
+    return Table.of(table, f"{100 * level:g}% bands for {target}: {run.choice.name}, {count:,} replicates", *notes)
 
 
 def _caution_on_spread(problem: Problem) -> None:
@@ -75,7 +75,7 @@ def _weights(design: Design, given: Any, new_data: Any, rows: NewRows) -> np.nda
         )
     if given is None or isinstance(given, numbers.Real):
         given = np.full(len(rows.labels), 1 if given is None else given, float)
-    frame = to_pandas(new_data) if design.encoder else pd.DataFrame(index=rows.labels)
+    frame = as_rows(new_data) if design.encoder else pd.DataFrame(index=rows.labels)
     values = precisions(given, frame).to_numpy()[rows.complete]
     if (bad := ~(values > 0) | (bool(design.family) & (values % 1 != 0))).any():
         raise InputError(

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rebjax.design.hypotheses import null_space, term_hypotheses
+from rebjax.design.hypotheses import null_space, provisos, term_hypotheses
 from rebjax.display import Table
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures
@@ -31,11 +31,13 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_defa
 def term_tests(run: Run, count: int, is_default: bool) -> pd.DataFrame:
     if not (hypotheses := term_hypotheses(run.problem.design)):
         raise InputError("The model has no fixed term but the intercept. coef_test tests that.")
-    return _titled(_tests(run, count, list(hypotheses.items()), is_default), "Type III tests", count)
+    return _titled(
+        _tests(run, count, list(hypotheses.items()), is_default), "Type III tests", count, *provisos(run.problem.design)
+    )
 
 
-def _titled(table: pd.DataFrame, title: str, count: int) -> pd.DataFrame:
-    return Table.of(table, "{}: {scheme}, {:,} replicates, seed {seed}".format(title, count, **table.attrs))
+def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:
+    return Table.of(table, "{}: {scheme}, {:,} replicates, seed {seed}".format(title, count, **table.attrs), *notes)
 
 
 def _tests(run: Run, count: int, hypotheses: list[tuple[str, np.ndarray]], is_default: bool) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import combinations
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.grid import Margins, margins
-from rebjax.display import Table
+from rebjax.display import Table, shown
+from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.errors import InputError, listing, suggestion, warn
 from rebjax.inference.contrasts import limits_of_combinations, pivots_of, run_for
@@ -22,7 +24,7 @@ _MOST_PAIRS = 2000
 
 def marginal_means(replicated: Replicated, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
     problem = replicated.run.problem
-    link, found = problem.link_for(scale), _margins(replicated, factor, by, at)
+    link, found = _link(problem, scale), _margins(replicated, factor, by, at)
     run, count = run_for(replicated, found.X), len(replicated.raw)
     se, limits = limits_of_combinations(run, count, found.X, level)
     estimate = found.X @ problem.params[: found.X.shape[1]] + found.offset
@@ -38,14 +40,16 @@ def pairwise(
         raise InputError(
             f"Unknown adjust {adjust!r}. {suggestion(str(adjust), _ADJUSTMENTS)} max_t is like Tukey's method."
         )
-    link, found = replicated.run.problem.link_for(scale), _margins(replicated, factor, by, at)
+    link, found = _link(replicated.run.problem, scale), _margins(replicated, factor, by, at)
     if link == "probit":
         raise InputError("A difference of probits is no ratio; leave scale at 'link'.")
     n_levels = len(found.labels[found.factors].drop_duplicates())
     pairs, starts = np.array(list(combinations(range(n_levels), 2))), np.arange(0, len(found.X), n_levels)
-    if not 0 < len(pairs) * len(starts) <= _MOST_PAIRS:
+    if n_levels < 2:
+        raise InputError(f"pairwise needs two levels of {listing(found.factors)} or more, and at= leaves one.")
+    if len(pairs) * len(starts) > _MOST_PAIRS:
         raise InputError(
-            f"pairwise takes 1 to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose the levels with at=."
+            f"pairwise takes up to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose levels with at=."
         )
     first, second = (starts[:, None, None] + pairs).reshape(-1, 2).T
     L, results = found.X[first] - found.X[second], np.full((5, len(first)), np.nan)
@@ -61,7 +65,7 @@ def pairwise(
         results[[0, 2, 3]] = np.exp(results[[0, 2, 3]])
         results[1] *= results[0]
 
-    names, sign = found.labels[found.factors].astype(str).agg(" ".join, axis=1), "-" if link == "identity" else "/"
+    names, sign = found.labels[found.factors].map(shown).agg(" ".join, axis=1), "-" if link == "identity" else "/"
     labels = found.labels[found.by].iloc[first].reset_index(drop=True)
     labels.insert(
         0, "contrast", [f"{names[a]} {sign} {names[b]}" for a, b in zip(first, second)], allow_duplicates=True
@@ -73,6 +77,18 @@ def pairwise(
     )
     table.attrs["no_difference"] = float(link != "identity")
     return table
+
+
+def _link(problem: Problem, scale: str) -> str:
+    """The logarithm of a Gaussian response is undone as a link would be."""
+    link, response = problem.link_for(scale), problem.design.response
+    if not (problem.design.is_transformed and scale == "response"):
+        return link
+    if not re.fullmatch(r"(np\.)?log\(\s*(`[^`]*`|[\w.]+)\s*\)", response):
+        raise InputError(
+            f"scale='response' can undo log(y), but not {response}. Leave it out, and transform the limits."
+        )
+    return "log"
 
 
 def _margins(replicated: Replicated, factor: Any, by: Any, at: Any) -> Margins:
@@ -87,10 +103,14 @@ def _table(
 ) -> pd.DataFrame:
     if clash := [name for name in labels if name in columns or list(labels).count(name) > 1]:
         raise InputError(f"The column {listing(clash[:1])} has the name of a result; rename it.")
-    table = labels.assign(**columns)
+    table, design = labels.assign(**columns), run.problem.design
     notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
-    if (family := run.problem.design.family) and link == "identity":
-        notes.append(f"On the link ({family.link}) scale; scale='response' transforms them back")
-    table.attrs.update(scheme=run.choice.name, factors=found.factors, by=found.by, response=run.problem.design.response)
+    notes += [f"At {', '.join(f'{name} = {shown(value)}' for name, value in found.held.items())}"] * bool(found.held)
+    if design.family and link == "identity":
+        notes.append(f"On the link ({design.family.link}) scale; scale='response' transforms them back")
+    elif design.is_transformed:
+        notes.append(f"On the scale of {design.response}" if link == "identity" else "From geometric means")
+    response = design.response if design.family or link == "identity" else f"exp({design.response})"
+    table.attrs.update(scheme=run.choice.name, factors=found.factors, by=found.by, response=response)
     method = f"Method: t and bootstrap-t, {run.choice.name}, {count:,} replicates, seed {run.seed}"
     return Table.of(table, title, *notes, method)

@@ -48,10 +48,11 @@ class Power:
     alpha: float
     n_datasets: int
     seed: int
+    _varied: tuple[str, ...]  # the mean size of unequal clusters moves a little with their number, unasked
 
     def plot(self) -> Figure:
         """Power against whichever of the clusters, size and effect takes most values, with a curve for the others."""
-        return draw_power(self.table, self.term, self.alpha)
+        return draw_power(self.table, self._varied, self.term, self.alpha)
 
     def __repr__(self) -> str:
         return repr(self.table)
@@ -128,7 +129,9 @@ def power(
     if table["failed"].any():
         warn(f"Up to {table['failed'].max()} of {count} data sets could not be fitted. They count as not significant.")
     title = f"Power of the t test of {term} at {100 * alpha:g}%: {count:,} data sets, seed {seed}"
-    return Power(Table.of(table, title), term, float(alpha), count, seed)
+    return Power(
+        Table.of(table, title), term, float(alpha), count, seed, ("clusters", *["size"] * (size is not None), "effect")
+    )
 
 
 def _counts(given: Any, argument: str, least: int) -> list[int | None]:

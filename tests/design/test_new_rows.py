@@ -143,3 +143,12 @@ def test_a_series_in_context_is_never_misaligned():
 def test_bad_context(context, message):
     with pytest.raises(rj.InputError, match=message):
         rj.fit("y ~ bend(x) + (1 | g)", ROWS, context=context)
+
+
+def test_one_row_and_labels_of_another_type():
+    model = datasets.model("sleep")
+    expected = model.fitted[2]
+    for row in ({"Days": 2, "Subject": "308"}, datasets.data("sleep").iloc[2]):
+        assert model.predict(row).item() == pytest.approx(expected)
+    with pytest.warns(rj.RebjaxWarning, match="1 row.*new clusters"):
+        assert model.predict({"Days": [2, 2], "Subject": ["308", "new"]})[0] == pytest.approx(expected)

@@ -86,7 +86,8 @@ def test_means_bands_and_power(boots):
     figure = rj.plot_bands(boots[0], grid, "x")
     assert [text.get_text() for text in figure.legends[0].texts] == ["g = 10", "g = 11"]
     assert_allclose(figure.axes[0].lines[1].get_ydata(), boots[0].model.predict(grid.query("g == 11")).sort_values())
-    result = rj.power(boots[0].model, "x", effect=[0, 1, 2], n_datasets=200, seed=0)
+    result = rj.power(boots[0].model, "x", clusters=[11, 12], n_datasets=200, seed=0)
+    assert result.table["size"].nunique() == 2
     assert_allclose(result.plot().axes[0].lines[0].get_ydata().astype(float), result.table.power)
     with pytest.raises(rj.InputError, match="takes the table that"):
         rj.plot_means(boots[0])

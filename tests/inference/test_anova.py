@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.design.hypotheses import term_hypotheses
+from rebjax.design.hypotheses import provisos, term_hypotheses
 
 REFERENCE = json.loads((datasets.ROOT / "tests" / "reference" / "analyses.json").read_text())["fits"]
 GAUSSIAN = [name for name in REFERENCE if "F" in REFERENCE[name]]
@@ -57,6 +57,15 @@ def test_a_term_is_averaged_over_one_that_is_nested_in_it():
     """Here lmerTest tests `a` at the first level of `b`, which depends on the coding."""
     found = f_values(rj.fit("y ~ a / b + (1 | g/b)", datasets.factorial()))
     assert found["a"] == pytest.approx(REFERENCE["nested"]["F"][0], rel=2e-4)
+
+
+def test_the_table_says_where_a_term_is_tested():
+    def notes(terms):
+        return provisos(rj.fit(f"y ~ {terms} + (1 | g)", datasets.factorial())._problem.design)
+
+    assert notes("a * b + x") == [] and notes("a * center(x)") == ["a is tested at center(x) = 0"]
+    assert "OUTSIDE THE DATA" in notes("a * dose")[0]
+    assert "empty cell" in str(rj.anova(datasets.analysis("empty_cell"), n_resamples=20, seed=0))
 
 
 def test_all_terms_share_one_compilation(compilations, monkeypatch):

@@ -61,6 +61,28 @@ def test_the_tables_are_tidy():
     assert_allclose(ratios[["estimate", "lower", "upper"]], np.exp(logs[["estimate", "lower", "upper"]]))
 
 
+def test_other_spellings_of_the_factors_and_their_values():
+    expected = boot("two_way").marginal_means(["a", "b"], at={"x": 1})
+    pd.testing.assert_frame_equal(boot("two_way").marginal_means("a:factor(b)", at={"x": "1"}), expected)
+    assert "At x = 1" in str(expected)
+    frame = datasets.factorial().eval("flag = c == 'yes'").assign(day=lambda d: pd.to_datetime(d.item, unit="D"))
+    design = rj.fit("y ~ flag + day + (1 | g)", frame)._problem.design
+    assert margins(design, "day", None, {"day": "1970-01-03", "flag": "TRUE"}).X.tolist() == [[1, 1, 2 * 86400]]
+
+
+def test_a_logged_response_gives_geometric_means():
+    frame = datasets.factorial().eval("p = exp(y)")
+    logged, rooted = (
+        rj.bootstrap(rj.fit(f"{f}(p) ~ a * b + x + (1 | g)", frame), "parametric", 400, seed=0) for f in ("log", "sqrt")
+    )
+    for call in ("marginal_means", "pairwise"):
+        found, logs = getattr(logged, call)("a", scale="response"), getattr(boot("two_way"), call)("a")
+        assert_allclose(found[["estimate", "lower", "upper"]], np.exp(logs[["estimate", "lower", "upper"]]))
+    assert "On the scale of sqrt(p)" in str(rooted.marginal_means("a"))
+    with pytest.raises(rj.InputError, match=r"but not sqrt\(p\)"):
+        rooted.marginal_means("a", scale="response")
+
+
 def test_the_normal_theory_of_max_t_is_tukeys():
     pairs = np.array([np.eye(4)[a] - np.eye(4)[b] for a in range(4) for b in range(a + 1, 4)]) / np.sqrt(2)
     t = np.linspace(0.5, 4, 6)
@@ -83,9 +105,9 @@ def test_an_empty_cell_gives_no_number():
         ({"factor": "g"}, "The fixed part has no column 'g'"),
         ({"factor": "x"}, "is a covariate, so say where"),
         ({"factor": "a", "by": "a"}, "by must name others"),
-        ({"factor": "a", "at": {"b": "z"}}, "never saw: 'z'"),
+        ({"factor": "a", "at": {"b": "z"}}, "'b' has no value 'z'"),
         ({"factor": "a", "at": [1]}, "at must map"),
-        ({"factor": "a", "at": {"a": "low"}}, "1 to 2,000 pairs"),
+        ({"factor": "a", "at": {"a": "low"}}, "needs two levels of 'a'"),
         ({"factor": "a", "adjust": "tukey"}, "max_t is like Tukey"),
     ],
 )

@@ -42,7 +42,7 @@ class Column:
             return column.to_numpy(dtype=object)
         numbers = as_numbers(column)
         if numbers is None:
-            held = "truth values" if self._logical else "numbers"
+            held = "truth values" if self._logical else "times" if self.clock else "numbers"
             raise DataError(f"{subject} held {held} in the fit, but holds text here.")
         values = numbers.to_numpy()
         require_finite(values, subject, column.index)

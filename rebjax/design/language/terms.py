@@ -34,6 +34,7 @@ class FullTerm(NamedTuple):
     factors: frozenset[str]
     numbers: frozenset[str]
     columns: np.ndarray
+    far: frozenset[str]  # the numbers whose range leaves out zero
 
 
 class Terms:
@@ -83,9 +84,10 @@ class Terms:
             keys, columns = [key for key in term if key in tables], np.ones((len(frame), 1))
             for key in keys:
                 columns = (columns[:, :, None] * tables[key][:, None]).reshape(len(frame), -1)
-            factors = frozenset(key for key in keys if self._variables[key].is_labels)
-            name = ":".join(self._variables[key].name for key in keys)
-            found.append(FullTerm(name, factors, frozenset(keys) - factors, columns))
+            names = {key: self._variables[key].name for key in keys}
+            factors = frozenset(names[key] for key in keys if self._variables[key].is_labels)
+            far = frozenset(names[key] for key in keys if not tables[key].min() <= 0 <= tables[key].max())
+            found.append(FullTerm(":".join(names.values()), factors, frozenset(names.values()) - factors, columns, far))
         return found
 
     def _learn(self, frame: pd.DataFrame) -> np.ndarray:

@@ -114,3 +114,16 @@ def test_ready_made_statistics_inside_ones_own(boot):
     assert_allclose(own.replicates.gain, 5 * boot.replicates.Days)
     assert_allclose(own.replicates.log, np.log(boot.replicates["var(Residual)"]) / 2)
     assert list(boot.derive(lambda r: means(r)).observed.index[-2:]) == ["mean[0]", "mean[1]"]
+
+
+def test_a_statistic_that_takes_the_means_for_a_pair_still_works(boot):
+    means = rj.predicted_means(boot.model, pd.DataFrame({"Days": [0, 5]}))
+
+    def unpacked(r):
+        names, values = means(r)
+        return {names[1]: values[1] - values[0]}
+
+    for gain in (lambda r: jnp.diff(means(r).values), lambda r: means(r)[1][1] - means(r)[1][0], unpacked):
+        assert_allclose(boot.derive(gain).replicates.iloc[:, -1], 5 * boot.replicates.Days)
+    with pytest.raises(AttributeError, match="no attribute 'vaules'"):
+        boot.derive(lambda r: means(r).vaules)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from rebjax.arrays import Floats
@@ -62,6 +63,7 @@ class Replicate:
     def __init__(self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = ()) -> None:
         self._parameters, self._shared, self._state, self._hidden = parameters, shared, state, hidden
         self._known: list[Vector] = []
+        self._gives_pairs = False
 
     def __getitem__(self, name: str) -> Floats:
         return self.params[name]
@@ -130,10 +132,17 @@ class Replicate:
     def _named(self, names: Iterable[str], values: Floats) -> Floats:
         """The plain array, which a user can compute with. It has these names if a statistic returns it as it is."""
         self._known.append(Vector(tuple(names), values))
-        return values
+        return self._known[-1] if self._gives_pairs else values
 
     def _result_of(self, function: Callable[[Replicate], Any]) -> Any:
-        result = function(self)
+        try:
+            result = function(self)
+        except (AttributeError, IndexError, TypeError, ValueError):
+            if self._known:  # A function written for 0.1.0 takes such an array for a pair of names and values.
+                self._gives_pairs = True
+                with suppress(Exception):
+                    return function(self)
+            raise
         return next((known for known in self._known if known.values is result), result)
 
     def _by_group(self, values: Sequence[Floats]) -> Mapping[str, Floats]:

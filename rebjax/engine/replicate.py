@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from rebjax.arrays import Floats
 from rebjax.engine.parameters import Parameters
@@ -132,7 +132,7 @@ class Replicate:
     def _named(self, names: Iterable[str], values: Floats) -> Floats:
         """The plain array, which a user can compute with. It has these names if a statistic returns it as it is."""
         self._known.append(Vector(tuple(names), values))
-        return self._known[-1] if self._gives_pairs else values
+        return cast(Floats, self._known[-1]) if self._gives_pairs else values
 
     def _result_of(self, function: Callable[[Replicate], Any]) -> Any:
         try:

@@ -16,6 +16,7 @@ from rebjax.design.language.terms import Expression
 from rebjax.errors import DataError, FormulaError, InputError
 
 _LARGEST = 2.0**53
+_MOST_EVENTS = 1e12, 1e10  # in all, with one grouping factor and with several; beyond them, rounding derails the search
 
 
 class Response:
@@ -59,6 +60,14 @@ def require_counts(values: np.ndarray, what: str, index: pd.Index, way_out: str 
             )
 
 
+def _require_resolvable(design: Design, counts: np.ndarray, instead: str) -> None:
+    if counts.sum() > (most := _MOST_EVENTS[len(design.levels) > 1]):
+        raise DataError(
+            f"The counts of {design.response!r} add up to {counts.sum():.3g}, and beyond {most:.0e} rounding swamps "
+            f"this model's likelihood. Fit {instead} as a Gaussian response."
+        )
+
+
 def in_family(design: Design, family: Family | None, is_pair: bool = False) -> Design:
     """The design with its family, once its response is known to be in range. A binomial's weights are its trials."""
     if family is None:
@@ -75,6 +84,7 @@ def in_family(design: Design, family: Family | None, is_pair: bool = False) -> D
         if design.weights is not None:
             raise InputError(f"A {family.name} model takes no weights. For an exposure, add offset(log(exposure)).")
         require_counts(y, what, index, "A count is a whole number from 0. For a rate, add offset(log(exposure)).")
+        _require_resolvable(design, y, "their logarithms")
         return replace(design, family=family, y=np.round(y))
     if not is_pair and (outside := (y < 0) | (y > 1)).any():
         raise DataError(
@@ -90,5 +100,6 @@ def in_family(design: Design, family: Family | None, is_pair: bool = False) -> D
         require_counts(successes, f"{what} times its trials", index, way_out)
     if (successes > trials).any():
         raise DataError(f"{what} has more successes than trials at row {index[(successes > trials).argmax()]}.")
+    _require_resolvable(design, successes, "the proportions' logits")
     y, weights = np.round(successes) / (1 if is_pair else trials), None if design.weights is None else trials
     return replace(design, family=family, y=y, weights=weights, is_pair=is_pair)

@@ -106,13 +106,24 @@ def test_clusters_with_a_single_outcome():
         rj.fit("y ~ x + (1 | g)", binary(0, sd=7), family="binomial")
 
 
-@pytest.mark.parametrize("level", [10, 20, 25])
-def test_vast_counts_have_the_standard_error_of_known_effects(level):
-    frame = datasets.clustered([8] * 30, sd_e=0)
-    model = rj.fit(
-        "y ~ x + (1 | g)", frame.assign(y=np.random.default_rng(0).poisson(np.exp(level + frame.y))), family="poisson"
-    )
-    assert model.se["Intercept"] == pytest.approx(np.sqrt(model.varcomp.item() / 30), rel=0.02)
+@pytest.mark.parametrize(
+    "level, random, count", [(10, "(1 | g)", 1), (19, "(1 | g)", 4), (19, "(x | g)", 4), (15, "(1 | g) + (1 | h)", 1)]
+)
+def test_vast_counts_have_the_standard_error_of_known_effects(level, random, count):
+    frame = datasets.clustered([8] * 30, sd_e=0).assign(h=np.arange(240) % 8)
+    for y in np.random.default_rng(0).poisson(np.exp(level + frame.y), (count, 240)):
+        model = rj.fit(f"y ~ x + {random}", frame.assign(y=y), family="poisson")
+        assert model.se["Intercept"] == pytest.approx(np.sqrt(model.params["var(Intercept | g)"] / 30), rel=0.002)
+
+
+@pytest.mark.parametrize("level, random", [(20, "(1 | g)"), (16, "(1 | g) + (1 | h)")])
+@pytest.mark.parametrize(
+    "response, family", [("y", "poisson"), ("y", "negative_binomial"), ("cbind(y, 2 * y)", "binomial")]
+)
+def test_counts_beyond_rounding_are_refused(response, family, level, random):
+    frame = datasets.clustered([8] * 30, sd_e=0).assign(h=np.arange(240) % 8)
+    with pytest.raises(rj.DataError, match="add up to .* rounding .* as a Gaussian response"):
+        rj.fit(f"{response} ~ x + {random}", frame.assign(y=np.exp(level + frame.y).round()), family=family)
 
 
 def test_overdispersion_is_said_with_its_remedy():

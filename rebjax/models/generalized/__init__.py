@@ -30,6 +30,7 @@ from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import Streams
 
 _FREE_ERROR = 0.2  # the standard error of a coefficient's free parameter
+_SMALL_ERROR = 0.1  # of a row on the link's scale; with larger counts the error shrinks, and the effects do not
 _RELIABLE = 0.5  # the share of an effect's variance that its prediction needs, to show the law of the effects
 
 
@@ -58,7 +59,8 @@ class Generalized(Model[_Plan]):
         spread = symmetric_root(np.linalg.inv(information + 1e-4 * np.eye(p) * information.diagonal().min(initial=1)))
         likelihood = likelihood._replace(spread=spread / _FREE_ERROR)
         free = Free(np.append(np.zeros(p), [0.5] * len(cls.extras)), _FREE_ERROR**2 / 2, n_roots=len(cls.extras))
-        estimate, search = first_fit(layout, likelihood.objective(sample), free, is_dear=likelihood.is_large)
+        stretch = max(1.0, _SMALL_ERROR / float(layout.counted.scale))
+        estimate, search = first_fit(layout, likelihood.objective(sample), free, likelihood.is_large, stretch)
         theta, k = np.array(search.starts.theta), len(structure.all_entries)
         theta[k : k + p] = 0  # the caller moves the origin to the estimate
         model = cls(

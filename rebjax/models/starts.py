@@ -36,8 +36,8 @@ def first_fit(
 ) -> tuple[Estimate, Search]:
     """`objective` is that of the observed response. If an evaluation `is_dear`, it gets fewer starts.
 
-    `free` may just count the free parameters, whose starts are then spread as the others are. The first
-    start's effects are `stretch` times as large as usual, for a model in which they can dwarf a row's error.
+    `free` may just count the free parameters, whose starts are then spread as the others are. The starts'
+    effects are `stretch` times as large as usual, for a model in which they can dwarf a row's error.
     """
     structure = layout.structure
     (n_free, n_roots) = (free, 0) if isinstance(free, int) else (len(free.start), free.n_roots)
@@ -47,7 +47,7 @@ def first_fit(
     random = generator.normal(size=(k, count)) * 10 ** generator.uniform(-1.3, 0.7, size=(k, count))
     thetas = np.hstack([_spread_starts(layout, k)[:, : None if is_rugged and k <= 30 else 2], random])
     thetas = thetas[:, : 3 if is_rugged else 1] if is_dear else thetas
-    thetas[: k - n_free, 0] *= stretch
+    thetas[: k - n_free] *= stretch
     plain = tuple(embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks))
     thetas, steps = _with_steps(layout, thetas, free)
     inverse = np.eye(k)[:, :, None] * steps

@@ -107,7 +107,7 @@ def test_clusters_with_a_single_outcome():
 
 
 @pytest.mark.parametrize(
-    "level, random, count", [(10, "(1 | g)", 1), (19, "(1 | g)", 4), (19, "(x | g)", 4), (15, "(1 | g) + (1 | h)", 1)]
+    "level, random, count", [(10, "(1 | g)", 1), (19, "(1 | g)", 2), (19, "(x | g)", 2), (15, "(1 | g) + (1 | h)", 1)]
 )
 def test_vast_counts_have_the_standard_error_of_known_effects(level, random, count):
     frame = datasets.clustered([8] * 30, sd_e=0).assign(h=np.arange(240) % 8)

@@ -35,4 +35,7 @@ def rounded_up(count: int, steps: int) -> int:
 
 def namespace(*arrays: object) -> ModuleType:
     """`jax.numpy` if any of these is JAX's, and otherwise NumPy."""
-    return jnp if any(isinstance(values, jax.Array) for values in arrays) else np
+    for values in arrays:  # a search on the host asks so often that the slow test of a JAX array comes last
+        if type(values) is not np.ndarray and isinstance(values, jax.Array):
+            return jnp
+    return np

@@ -36,11 +36,12 @@ class Traced:
         program, differentiate = (self.slopes, False) if gradient and self.slopes else (self.program, gradient)
         if differentiate and program.calls_back:  # JAX cannot differentiate Python code
             return
-        step = int(np.clip(2**22 // (len(blank.y) * (params.shape[1] if gradient else 1)), 1, 4096))
+        most = 4096 if len(params) > 50_000 else 256  # a profile asks for a few rows, thousands of times
+        step = int(np.clip(2**22 // (len(blank.y) * (params.shape[1] if gradient else 1)), 1, most))
         step = min(step, 8) if program.calls_back else step  # JAX may write a callback out once for each replicate
-        for start in range(0, len(params), step):  # equal chunks, so that one compilation serves any n
+        for start in range(0, len(params), step):  # equal chunks, so that few compilations serve any n
             chunk = params[start : start + step]
-            padded = np.resize(chunk, (step, params.shape[1]))
+            padded = chunk[np.arange(step) % len(chunk)]
             result[start : start + step] = _on_params(differentiate, program, shared, blank, padded)[: len(chunk)]
 
 

@@ -152,15 +152,24 @@ def test_a_study_can_fit_the_ar1_model():
 
 
 def test_a_killed_study_resumes_to_the_identical_result(tmp_path):
-    size = {"n_datasets": 40_000, "n_resamples": 50}
-    call = f"rj.study(rj.Scenario([2, 5, 9] * 6), 'preb1', **{size}, seed=1, checkpoint=sys.argv[1])"
-    with subprocess.Popen([sys.executable, "-c", f"import sys, rebjax as rj; {call}", tmp_path]) as process:
+    size = {"n_datasets": 4000, "n_resamples": 50}
+    script = f"""
+import sys, time, rebjax as rj
+from rebjax.studies import cells
+parts = cells.SchemeCell.parts
+def first_part_only(*arguments):
+    yield next(parts(*arguments))
+    time.sleep(120)
+cells.SchemeCell.parts, cells._CHECKPOINT_SECONDS = first_part_only, -1
+rj.study(rj.Scenario([2, 5, 9] * 6), 'preb1', **{size}, seed=1, checkpoint=sys.argv[1])
+"""
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path]) as process:
         deadline = time.monotonic() + 120
         while not (tmp_path / "cell0.npz").exists() and process.poll() is None and time.monotonic() < deadline:
             time.sleep(0.01)
         process.kill()
     with np.load(tmp_path / "cell0.npz") as saved:
-        assert saved["done"].any()
+        assert 0 < saved["done"].mean() < 1
     resumed = rj.study(SMALL, "preb1", **size, checkpoint=tmp_path)
     pd.testing.assert_frame_equal(resumed.table, rj.study(SMALL, "preb1", **size, seed=1).table, check_exact=True)
 

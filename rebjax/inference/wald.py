@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import pandas as pd
 import scipy
@@ -68,6 +70,8 @@ def coefficient_table(problem: Problem) -> pd.DataFrame:
 
 
 def two_sided(t: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    if np.isinf(dof).all():  # SciPy's functions take longer to import than a small model takes to fit
+        return np.vectorize(math.erfc, otypes=[float])(np.abs(t) / 2**0.5)
     return 2 * scipy.special.stdtr(dof.clip(max=1e12), -np.abs(t))
 
 

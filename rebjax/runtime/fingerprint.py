@@ -23,6 +23,7 @@ from rebjax.runtime.primitives import core, home_of
 _PACKAGE = Path(__file__).resolve().parent.parent
 _VERSIONED = ("rebjax", "jax", "jaxlib", "numpy", "builtins")  # whose code the name covers
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+_JAX_CACHE = "jax_compilation_cache_dir"  # often a new folder for each job, and no part of any code
 _UNSTEADY = ("mhz", "bogomips", "clock", "processor", "apicid", "core id", "physical id")  # lines of /proc/cpuinfo
 
 
@@ -40,7 +41,8 @@ def fingerprint(key: Any, devices: Sequence[jax.Device]) -> str | None:
         return None
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, devices[0].client.platform_version
     chips = [(one.platform, one.device_kind, one.id, getattr(one, "compute_capability", "")) for one in devices]
-    settings = sorted(jax.config.values.items()), [os.environ.get(name) for name in _VARIABLES]
+    chosen = {name: value for name, value in jax.config.values.items() if name != _JAX_CACHE}
+    settings = sorted(chosen.items()), [os.environ.get(name) for name in _VARIABLES]
     return hashlib.sha256(repr((own, _SOURCES[1], versions, processor(), chips, settings)).encode()).hexdigest()
 
 

@@ -129,6 +129,16 @@ def test_the_name_follows_all_that_the_code_depends_on(monkeypatch):
     assert name() is None
 
 
+def test_the_folder_of_jaxs_own_cache_is_no_part_of_a_name(tmp_path):
+    name, usual = fingerprint.fingerprint(Wild(), CPU), jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    try:
+        assert name is not None
+        assert fingerprint.fingerprint(Wild(), CPU) == name
+    finally:
+        jax.config.update("jax_compilation_cache_dir", usual)
+
+
 @dataclass(frozen=True)
 class Mine(Wild):
     pass

@@ -122,11 +122,11 @@ class _Means:
             raise InputError("This statistic was made for a model with other fixed effects.")
         fixed = jnp.asarray(self.X) @ r.beta + self.offset
         if not self.random:
-            return r._named(self.names, mean(self.link, fixed))
+            return r._means(self.names, mean(self.link, fixed))
         predicted, drawn = (
             sum((Z * u[group][codes]).sum(axis=1) for group, Z, codes in self.random) for u in (r.ranef, r.effects)
         )
-        return r._named(
+        return r._means(
             self.names, self.fitted[1] + mean(self.link, fixed + predicted) - mean(self.link, self.fitted[0] + drawn)
         )
 
@@ -143,6 +143,7 @@ def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Ca
 
     In a generalised model that is a cluster whose effects are zero, and `scale="link"` gives the linear predictor.
     Called on a `Replicate` inside your own statistic, it gives an array with an entry for each row.
+    Pick one as `means(r)[..., 1]`: a statistic that is only `means(r)[1]` gives all, as in 0.1.0, and warns.
 
     Examples
     --------

@@ -127,3 +127,26 @@ def test_a_statistic_that_takes_the_means_for_a_pair_still_works(boot):
         assert_allclose(boot.derive(gain).replicates.iloc[:, -1], 5 * boot.replicates.Days)
     with pytest.raises(AttributeError, match="no attribute 'vaules'"):
         boot.derive(lambda r: means(r).vaules)
+
+
+def test_a_statistic_that_runs_on_the_pair_or_the_array_keeps_the_pair(boot):
+    means = rj.predicted_means(boot.model, pd.DataFrame({"Days": [0, 5]}))
+    first, second = boot.replicates.Intercept, boot.replicates.Intercept + 5 * boot.replicates.Days
+
+    def unpacked(r):
+        _, values = means(r)
+        return values.mean()
+
+    for average in (lambda r: means(r)[1].mean(), lambda r: means(r)[-1].sum() / 2, unpacked):
+        with pytest.warns(rj.RebjaxWarning, match="in two ways"):
+            assert_allclose(boot.derive(average).replicates.iloc[:, -1], (first + second) / 2)
+    with pytest.warns(rj.RebjaxWarning, match="in two ways"), pytest.warns(rj.RebjaxWarning, match="on the host"):
+        assert_allclose(boot.derive(lambda r: float(means(r)[1].min())).replicates.iloc[:, -1], first)
+    assert_allclose(boot.derive(lambda r: means(r)[..., 1]).replicates.iloc[:, -1], second)
+    three = rj.predicted_means(boot.model, pd.DataFrame({"Days": [0, 2, 5]}))
+    assert_allclose(boot.derive(lambda r: three(r)[2:]).replicates.iloc[:, -1], second)  # the pair has no third part
+    assert_allclose(boot.derive(lambda r: means(r)[0]).replicates.iloc[:, -1], first)
+    assert_allclose(
+        boot.derive(lambda r: rj.standard_deviations(r)[1] ** 2).replicates.iloc[:, -1],
+        boot.replicates[boot.model.varcomp.index[1]],
+    )

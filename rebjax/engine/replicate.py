@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 from rebjax.arrays import Floats
@@ -60,10 +59,12 @@ class Replicate:
     `weights` says how often each was drawn. `r[name]` is short for `r.params[name]`.
     """
 
-    def __init__(self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = (), pairs: bool = False
+    ) -> None:
         self._parameters, self._shared, self._state, self._hidden = parameters, shared, state, hidden
         self._known: list[Vector] = []
-        self._gives_pairs = False
+        self._gives_pairs, self._gave_means = pairs, False
 
     def __getitem__(self, name: str) -> Floats:
         return self.params[name]
@@ -132,17 +133,15 @@ class Replicate:
     def _named(self, names: Iterable[str], values: Floats) -> Floats:
         """The plain array, which a user can compute with. It has these names if a statistic returns it as it is."""
         self._known.append(Vector(tuple(names), values))
-        return cast(Floats, self._known[-1]) if self._gives_pairs else values
+        return values
+
+    def _means(self, names: tuple[str, ...], values: Floats) -> Floats:
+        """The same, or the pair of names and values that a statistic written for 0.1.0 expects."""
+        self._gave_means = True
+        return cast(Floats, Vector(names, values)) if self._gives_pairs else self._named(names, values)
 
     def _result_of(self, function: Callable[[Replicate], Any]) -> Any:
-        try:
-            result = function(self)
-        except (AttributeError, IndexError, TypeError, ValueError):
-            if self._known:  # A function written for 0.1.0 takes such an array for a pair of names and values.
-                self._gives_pairs = True
-                with suppress(Exception):
-                    return function(self)
-            raise
+        result = function(self)
         return next((known for known in self._known if known.values is result), result)
 
     def _by_group(self, values: Sequence[Floats]) -> Mapping[str, Floats]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,10 +18,12 @@ from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import READY_MADE, SHARES, scale_of
 from rebjax.engine.replicate import Replicate, Shared, State
-from rebjax.engine.returned import column_names, distinct, flatten
+from rebjax.engine.returned import Vector, column_names, distinct, flatten
 from rebjax.errors import InputError, listing, warn
 from rebjax.runtime.backend import cast, on_host
 from rebjax.runtime.program import Program, require_repeatable
+
+_Evaluated = tuple[Traced | Hosted, list[str], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,16 +97,22 @@ class Statistic:
             )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _Call:
     """The user's function as one of arrays. `hidden` are the parts of a state that it may not see."""
 
     function: Callable[[Replicate], Any]
     parameters: Parameters
     hidden: tuple[str, ...]
+    pairs: bool = False  # it gets ready-made means as a pair of names and values
+    works_on_means: bool = False  # it was seen to take them, and not just to hand them on
 
     def result(self, shared: Shared, state: State) -> Any:
-        return Replicate(self.parameters, shared, state, self.hidden)._result_of(self.function)
+        replicate, result = Replicate(self.parameters, shared, state, self.hidden, self.pairs), None
+        try:
+            return (result := replicate._result_of(self.function))
+        finally:
+            self.works_on_means = replicate._gave_means and not isinstance(result, Vector)
 
     def __call__(self, shared: Shared, state: State) -> np.ndarray:
         return flatten(self.result(shared, state), np, np.float64)
@@ -136,7 +145,7 @@ def prepare_statistic(
     default = name if name.isidentifier() else "derived" if is_derived else argument
     shared, state = shared_arrays(problem), (blank_state if is_derived else observed_state)(problem)
 
-    evaluator, columns, observed = _evaluator(call, shared, state, np.dtype(dtype), default)
+    evaluator, columns, observed = _as_written(call, (shared, state, np.dtype(dtype), default), quiet)
     if isinstance(evaluator, Hosted) and not quiet:
         warn(
             f"JAX cannot trace the {argument} function ({evaluator.obstacle}), so it runs on the host, one "
@@ -150,9 +159,30 @@ def prepare_statistic(
     return statistic if isinstance(evaluator, Hosted) else replace(statistic, observed=statistic.on_observed(problem))
 
 
-def _evaluator(
-    call: _Call, shared: Shared, state: State, dtype: np.dtype, default: str
-) -> tuple[Traced | Hosted, list[str], Any]:
+def _as_written(call: _Call, arguments: tuple[Shared, State, np.dtype, str], quiet: bool) -> _Evaluated:
+    """Ready-made means are an array, and were a pair in 0.1.0. A function that runs on the pair keeps that meaning."""
+
+    def on_pairs() -> _Evaluated | None:
+        with suppress(Exception):
+            if call.works_on_means and (found := _evaluator(replace(call, pairs=True), *arguments))[1]:
+                return found
+        return None
+
+    try:
+        on_arrays = _evaluator(call, *arguments)
+    except Exception:
+        if released := on_pairs():
+            return released
+        raise
+    if (released := on_pairs()) and not quiet:
+        warn(
+            "This statistic can take its ready-made means in two ways. It gets the pair (names, values), as in 0.1.0, "
+            "so means(r)[1] is all of the means. Write means(r).values for those, or means(r)[..., 1] for the second."
+        )
+    return released or on_arrays
+
+
+def _evaluator(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: str) -> _Evaluated:
     """The evaluator, its column names and, if finding those gave them, the observed values."""
     try:
         return *_trace(call, shared, state, dtype, default), None

@@ -17,7 +17,7 @@ from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
-from rebjax.models.estimates import NOT_CONVERGED
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
@@ -25,6 +25,7 @@ from rebjax.runtime.schedule import collect
 
 _DRAWS = 4  # of new effects and errors, for each replicate
 _MOST_REPLICATES, _CHUNK = 20_000, 2**22
+_MOST_COVARIANCES, _ALWAYS = 2**25, 1000  # of coefficients over all replicates; and the replicates that any model gets
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class _Predictions:
         estimate, drawn = model.solve(sample), sample.effects or sample.drawn or ()
         misses = [take(a - b, own) for a, b, own in zip(model.predicted_effects(sample, estimate), drawn, known)]
         outputs = {"misses": misses, "effects": list(map(take, drawn, units)), "errors": take(sample.errors, rows)}
+        outputs["vcov"] = model.coefficient_covariance(sample, estimate)
         return outputs | {"vector": estimate.vector(model.layout.structure), "status": estimate.status}
 
 
@@ -65,7 +67,8 @@ class Misses(NamedTuple):
 
     run: Run
     gamma: np.ndarray  # (p, B)
-    sigma2: np.ndarray  # (1 + B,) the fit's first
+    vcov: np.ndarray  # (1 + B, p * p) of gamma, the fit's first
+    sigma2: np.ndarray  # (1 + B,) likewise
     levels: list[_Level]
     errors: np.ndarray  # (B, draws) of new rows of the mean weight
 
@@ -75,7 +78,8 @@ class Misses(NamedTuple):
         problem, scheme, run = run.problem, run.scheme, replace(run, statistic=None, settings=run.settings.usable())
         if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
             run = replace(run, choice=schemes.default_for(problem.model, of_cases=False), outdated=False)
-        known, count = [np.unique(np.append(own[own >= 0], 0)) for own in codes], min(count, _MOST_REPLICATES)
+        known, p = [np.unique(np.append(own[own >= 0], 0)) for own in codes], problem.parameters.n_fixed
+        count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
         *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
         inputs = run.inputs(), tuple(known), (*units, problem.layout.real[rows])
         job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
@@ -91,13 +95,15 @@ class Misses(NamedTuple):
             covariances = np.asarray(problem.parameters.covariance(vectors, k)).transpose(2, 0, 1)
             both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2)])
             levels.append(_Level(known[k], misses[kept], np.roll(effects, 1, 0)[kept], _information(problem, k), both))
-        return cls(
-            run, vectors[: problem.parameters.n_fixed, 1:], sigma2, levels, np.roll(outputs["errors"], 1, 0)[kept]
-        )
+        vcov = np.concatenate([problem.vcov[None], outputs["vcov"][kept]])
+        vcov[1:][outputs["status"][kept] == SEPARATED] = problem.vcov  # its own would shrink that miss to nothing
+        errors = np.roll(outputs["errors"], 1, 0)[kept]
+        return cls(run, vectors[:p, 1:], vcov.reshape(len(vcov), p * p), sigma2, levels, errors)
 
     def chunks(self, count: int) -> list[slice]:
         """Of this many rows, for `of_rows`."""
-        step = max(1, _CHUNK // (_DRAWS * len(self.sigma2) * max(level.effects.shape[2] for level in self.levels)))
+        draws = _DRAWS * len(self.sigma2) * max(level.effects.shape[2] for level in self.levels)
+        step = max(1, _CHUNK // max(draws, self.vcov.shape[1]))
         return [slice(first, first + step) for first in range(0, count, step)]
 
     def of_rows(
@@ -111,6 +117,9 @@ class Misses(NamedTuple):
         x, overlooked = X @ problem.units.transform[:p, :p], np.zeros((len(X), 1))
         misses = (x @ self.gamma)[..., None] + np.zeros(_DRAWS)
         variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
+        # In a known cluster the effects make up for most of gamma's error, so only new ones take each replicate's own.
+        is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
+        variances[is_new] = (x[is_new, :, None] * x[is_new, None]).reshape(is_new.sum(), p * p) @ self.vcov.T
         for k, (Z, codes) in random.items():
             own, doubts = self.levels[k].of_rows(Z @ problem.units.effects[k], codes, self.sigma2)
             misses, variances = misses + own, variances + doubts[:, 1:]

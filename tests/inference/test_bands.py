@@ -111,3 +111,14 @@ def test_mistakes(boot):
     with pytest.raises(rj.InputError, match="weights go with"):
         boot.predict(NEW, weights=2)
     assert boot.predict(NEW[3:], interval="observation").isna().all(axis=None)
+
+
+def test_a_new_cluster_among_few_gets_the_exact_t_band():
+    """The clusters' means are all but exact, and so a normal sample of four."""
+    frame = datasets.clustered([5] * 4, sd_e=0.001).eval("y = y - 2 * x")
+    boot, means = (
+        rj.bootstrap(rj.fit("y ~ 1 + (1 | g)", frame), "parametric", 20_000, seed=0),
+        frame.groupby("g").y.mean(),
+    )
+    estimate, lower, upper = boot.predict(frame[:1], interval="observation", random=False).iloc[0]
+    assert_allclose([estimate - lower, upper - estimate], stats.t.ppf(0.975, 3) * means.std() * 1.25**0.5, rtol=0.03)

@@ -68,12 +68,19 @@ def coef_test(
 
 @spelt(type="scheme= for the bootstrap; the hypotheses are always of type III", typ="no type: it is always III")
 def anova(
-    model: Fit, scheme: SchemeLike | None = None, n_resamples: int = 2000, *, seed: Seed = None, **settings: Any
+    model: Fit,
+    scheme: SchemeLike | None = None,
+    n_resamples: int = 2000,
+    *,
+    seed: Seed = None,
+    terms: Sequence[str] | None = None,
+    **settings: Any,
 ) -> pd.DataFrame:
     """A bootstrap F test of each fixed term, simulated from the fit under that term's null hypothesis.
 
     The hypotheses are of type III, as in lmerTest, however the factors are coded: a main effect is averaged
-    with equal weights over the factors that it interacts with. The arguments are those of `coef_test`.
+    with equal weights over the factors that it interacts with. The arguments are those of `coef_test`,
+    with `terms` named as in the table, such as "a:b".
 
     Returns
     -------
@@ -91,17 +98,23 @@ def anova(
             "anova tests the terms of one model. To test two against each other, use rebjax.compare(null, full)."
         )
     count = whole_number(n_resamples, "n_resamples")
-    return term_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, scheme is None)
+    return term_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
 
 
 @spelt(type="scheme=")
 def variance_test(
-    model: Fit, scheme: SchemeLike | None = None, n_resamples: int = 2000, *, seed: Seed = None, **settings: Any
+    model: Fit,
+    scheme: SchemeLike | None = None,
+    n_resamples: int = 2000,
+    *,
+    seed: Seed = None,
+    terms: Sequence[str] | None = None,
+    **settings: Any,
 ) -> pd.DataFrame:
     """A bootstrap likelihood-ratio test of each random effect, against the model without it and its covariances.
 
     It works for a model's only random effect too. The default scheme is as for `compare`, and the other
-    arguments are those of `coef_test`.
+    arguments are those of `coef_test`, with `terms` naming variances.
 
     Returns
     -------
@@ -114,7 +127,8 @@ def variance_test(
     {'var(Intercept | Subject)': 0.001}
     """
     count, choice = whole_number(n_resamples, "n_resamples"), schemes.choose("parametric" if scheme is None else scheme)
-    return variance_tests(problem_of(model), choice, count, choose_seed(seed), Settings.of(**settings), scheme is None)
+    problem, options = problem_of(model), Settings.of(**settings)
+    return variance_tests(problem, choice, count, choose_seed(seed), options, terms, scheme is None)
 
 
 @spelt(type="scheme=")

@@ -28,12 +28,11 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_defa
     return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests", count)
 
 
-def term_tests(run: Run, count: int, is_default: bool) -> pd.DataFrame:
+def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
     if not (hypotheses := term_hypotheses(run.problem.design)):
         raise InputError("The model has no fixed term but the intercept. coef_test tests that.")
-    return _titled(
-        _tests(run, count, list(hypotheses.items()), is_default), "Type III tests", count, *provisos(run.problem.design)
-    )
+    chosen = [(name, hypotheses[name]) for name in among(terms, tuple(hypotheses), "terms", "fixed term")]
+    return _titled(_tests(run, count, chosen, is_default), "Type III tests", count, *provisos(run.problem.design))
 
 
 def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:

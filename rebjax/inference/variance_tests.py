@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,19 +13,27 @@ from rebjax.design import Design
 from rebjax.design.grouping import arranged
 from rebjax.display import Table
 from rebjax.engine.problem import Problem, prepare
+from rebjax.errors import among
 from rebjax.inference.comparison import compared
 from rebjax.runtime.settings import Settings
 
 
 def variance_tests(
-    full: Problem, choice: schemes.Choice, count: int, seed: int, settings: Settings, is_default: bool
+    full: Problem,
+    choice: schemes.Choice,
+    count: int,
+    seed: int,
+    settings: Settings,
+    terms: Sequence[str] | None,
+    is_default: bool,
 ) -> pd.DataFrame:
     parameters, rows = full.parameters, {}
-    for name, (level, row, column) in zip(parameters.names[parameters.n_fixed :], parameters.entries):
-        if row == column:
-            null = prepare(_without(full.design, level, row), full.layout.structure.reml)
-            found = compared(null, full, (False, True), choice, count, seed, settings, is_default)
-            rows[name] = found.statistic, found.p_value, found.scheme, found.n_used
+    entries = zip(parameters.names[parameters.n_fixed :], parameters.entries)
+    effects = {name: (level, row) for name, (level, row, column) in entries if row == column}
+    for name in among(terms, tuple(effects), "terms", "variance of a random effect"):
+        null = prepare(_without(full.design, *effects[name]), full.layout.structure.reml)
+        found = compared(null, full, (False, True), choice, count, seed, settings, is_default)
+        rows[name] = found.statistic, found.p_value, found.scheme, found.n_used
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
     table.attrs.update(seed=seed)
     criterion = "REML" if full.layout.structure.reml else "ML"

@@ -144,3 +144,18 @@ def test_mistakes(tmp_path):
     rj.bootstrap(model, n_resamples=20, seed=0).save(tmp_path / "run.npz")
     with pytest.raises(rj.InputError, match="never evaluates its formula"):
         rj.anova(rj.load(tmp_path / "run.npz").model)
+
+
+def test_terms_choose_what_is_tested():
+    model, slopes, options = (
+        datasets.analysis("two_way"),
+        datasets.model("sleep_slope"),
+        {"n_resamples": 200, "seed": 0},
+    )
+    for test, fit, terms in ((rj.anova, model, ["a:b", "x"]), (rj.variance_test, slopes, ["var(Days | Subject)"])):
+        chosen, whole = test(fit, "parametric", terms=terms, **options), test(fit, "parametric", **options)
+        pd.testing.assert_frame_equal(chosen, whole.loc[terms])
+    with pytest.raises(rj.InputError, match="no fixed term 'a:c'"):
+        rj.anova(model, terms="a:c")
+    with pytest.raises(rj.InputError, match="no variance of a random effect 'var.Residual"):
+        rj.variance_test(slopes, terms="var(Residual)")

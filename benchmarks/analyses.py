@@ -3,7 +3,7 @@
 python benchmarks/analyses.py [--seed N] [--datasets N] [--parts tests,means,bands,shares] [part of a design's name ...]
 
 The designs are the atlas's, with a factor `arm` of three levels between the clusters and a factor `b` of three
-within them. Neither has an effect. Every data set is drawn with NumPy, and goes through the public calls.
+within them. Neither has an effect. Every data set is put together with NumPy, and goes through the public calls.
 """
 
 import argparse
@@ -11,124 +11,173 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import NamedTuple
+from functools import cached_property
 
 import atlas
+import jax
 import numpy as np
 import pandas as pd
 from scipy import special
 
 import rebjax as rj
 
-FRESH_SEED, COUNT, NEW_ROWS = 7411, 399, 400
-LAWS = {
-    "normal": lambda generator, size: generator.normal(size=size),
-    "chi2": lambda generator, size: (generator.chisquare(1, size) - 1) / 2**0.5,
-    "t": lambda generator, size: generator.standard_t(5, size) * 0.6**0.5,
-}
-
-
-class Case(NamedTuple):
-    sizes: list[int]
-    random: str
-    deviations: dict[tuple[str, str], float]  # of the effects, by group and column; the errors' is 1
-    law: str = "normal"
-    spreads: bool = False  # the errors' deviation is 0.5, 1 or 2, by the level of `b`
-    family: str = "gaussian"
-
-    def frame(self) -> pd.DataFrame:
-        g = atlas.groups(self.sizes)
-        row, generator = np.arange(len(g)) - np.searchsorted(g, g), np.random.default_rng(0)
-        arm = row // 4 if "plot" in self.random else g % 3
-        columns = {"g": g, "item": row, "plot": 3 * g + arm, "x": atlas.normal(len(g)), "one": 1}
-        b = generator.choice(3, len(g), p=[0.5, 0.3, 0.2])
-        return pd.DataFrame(columns | {"arm": np.array(list("ABC"))[arm], "b": np.array(list("pqr"))[b]})
-
-    def effects(self, frame: pd.DataFrame, generator) -> np.ndarray:
-        parts = (
-            sd * LAWS[self.law](generator, frame[group].max() + 1)[frame[group]] * frame[column].to_numpy()
-            for (group, column), sd in self.deviations.items()
-        )
-        return sum(parts, np.zeros(len(frame)))
-
-    def respond(self, frame: pd.DataFrame, effects: np.ndarray, generator) -> np.ndarray:
-        if self.family == "binomial":
-            return 1.0 * (generator.logistic(size=len(frame)) < effects)
-        sd = frame.b.map({"p": 0.5, "q": 1, "r": 2}).to_numpy() if self.spreads else 1
-        return effects + sd * LAWS[self.law](generator, len(frame))
-
-    def fit(self, frame: pd.DataFrame, y: np.ndarray) -> rj.Fit:
-        return rj.fit(f"y ~ arm + b + x + {self.random}", frame.assign(y=y), family=self.family)
-
-
-ONE, HALF = "(1 | g)", {("g", "one"): 0.5}
-CASES = {
-    "12 clusters of 2-80": Case(np.geomspace(2, 80, 12).round().astype(int), ONE, HALF),
-    "30 clusters of 5, ratio 0.05": Case([5] * 30, ONE, {("g", "one"): 0.05**0.5}),
-    "20 clusters of 10, chi2": Case([10] * 20, ONE, HALF, "chi2"),
-    "60 clusters of 2-60, t(5)": Case(atlas.UNEQUAL, ONE, {("g", "one"): 1}, "t"),
-    "50 clusters of 8, unequal spread": Case([8] * 50, ONE, HALF, spreads=True),
-    "split plot in 3 blocks": Case([12] * 3, "(1 | g) + (1 | plot)", {("g", "one"): 1, ("plot", "one"): 1}),
-    "18 clusters of 10, slopes": Case([10] * 18, "(x | g)", {("g", "one"): 1, ("g", "x"): 0.6}),
-    "24 subjects by 16 items": Case([16] * 24, "(1 | g) + (1 | item)", {("g", "one"): 1, ("item", "one"): 0.7}),
-    "binary, 30 clusters of 10": Case([10] * 30, ONE, {("g", "one"): 1}, family="binomial"),
-}
+FRESH_SEED, COUNT, PICKS, COPIES = 7411, 399, 20, 20
 Scores = Iterator[tuple[str, float]]
+
+
+def within(rows: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(3, rows, p=[0.5, 0.3, 0.2])
+
+
+def spread_by_level():
+    errors = atlas.Spread(tuple(np.array([0.5, 1, 2])[within(400)]))
+    return rj.Scenario([8] * 50, var_u=0.25, var_e=1.6, errors=errors)
+
+
+DESIGNS = atlas.ATLAS | {"50 clusters of 8, spread differs by level": spread_by_level}
+
+
+class Case:
+    """A scenario as a frame and a formula, with the two further factors. It draws copies of its rows."""
+
+    def __init__(self, scenario) -> None:
+        problem, design = scenario.problem, scenario.problem.design
+        self.design, self.params = design, scenario.params
+        self.fixed = design.X @ scenario.params[: len(design.columns)]
+        centre = [np.unique(x).mean() if len(np.unique(x)) == 2 else x.mean() for x in design.X.T]  # as emmeans does
+        self.marginal_mean = centre @ scenario.params[: len(design.columns)]
+        self.covariances = [problem.parameters.covariance(self.params, k) for k in range(len(design.levels))]
+        self.error_variance = 0 if design.family else self.params[problem.parameters.roles.residual]
+
+        names = {column: f"x{j}" if j else "1" for j, column in enumerate(design.columns)}
+        random = [f"(0 + {' + '.join(map(names.get, lv.columns))} | g{k})" for k, lv in enumerate(design.levels)]
+        self.formula = " + ".join(["y ~ arm + b", *names.values(), *random]).replace("(0 + 1", "(1")
+        units = min((level for level in design.levels if len(level.labels) >= 6), key=lambda level: len(level.labels))
+        arm = np.random.default_rng(0).permutation(len(units.labels))[units.codes] % 3
+        self.frame = pd.DataFrame(design.X, columns=list(names.values())).assign(
+            arm=np.array(list("ABC"))[arm],
+            b=np.array(list("pqr"))[within(len(arm))],
+            **{f"g{k}": level.codes for k, level in enumerate(design.levels)},
+        )
+
+        def standard(key):
+            *keys, last = jax.random.split(key, len(design.levels) + 1)
+            effects = [scenario.effects.draw(key, (level.n_effects,)) for key, level in zip(keys, design.levels)]
+            return effects, scenario.errors.errors(last, tuple(np.bincount(design.levels[0].codes).tolist()))
+
+        self._standard = jax.jit(lambda seed: jax.vmap(standard)(jax.random.split(jax.random.key(seed), 1 + COPIES)))
+
+    def draw(self, generator, without_last: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """(1 + COPIES, rows) of the effects' sums, and of the errors. The last effect can be left out."""
+        effects, errors = jax.device_get(self._standard(generator.integers(2**31)))
+        total = 0
+        for level, covariance, standard in zip(self.design.levels, self.covariances, effects):
+            units = standard.reshape(1 + COPIES, -1, len(covariance)) @ np.linalg.cholesky(covariance).T
+            if without_last and level is self.design.levels[-1]:
+                units[..., -1] = 0
+            total += (units[:, level.codes] * level.Z).sum(axis=-1)
+        return total, errors * np.sqrt(self.error_variance / self.design.trials)
+
+    def respond(self, effects: np.ndarray, errors: np.ndarray, generator) -> np.ndarray:
+        linear, trials, family = self.fixed + effects + errors, self.design.trials, self.design.family
+        if family is None:
+            return linear
+        if family.has_trials:
+            return generator.binomial(trials.astype(int), special.expit(linear)) / trials
+        return generator.negative_binomial(self.params[-1], self.params[-1] / (self.params[-1] + np.exp(linear)))
+
+    def fit(self, y: np.ndarray) -> rj.Fit:
+        design = self.design
+        family = design.family.name if design.family else "gaussian"
+        correlation = None if design.sequence is None else rj.AR1()
+        return rj.fit(
+            self.formula, self.frame.assign(y=y), family=family, weights=design.weights, correlation=correlation
+        )
+
+
+class Dataset:
+    """The first of a case's copies is the data. The others are new observations."""
+
+    def __init__(self, case: Case, seed: list[int]) -> None:
+        generator = np.random.default_rng(seed)
+        self.case, self.seed, (self.effects, self.errors) = case, seed, case.draw(generator)
+        self.model = case.fit(case.respond(self.effects[0], self.errors[0], generator))
+
+    @cached_property
+    def boot(self) -> rj.Bootstrap:
+        return rj.bootstrap(self.model, n_resamples=COUNT, seed=np.random.default_rng([*self.seed, 9]))
 
 
 def holds(table: pd.DataFrame, truth) -> pd.Series:
     return (table["lower"] <= truth) & (truth <= table["upper"])
 
 
-def tests(case: Case, frame, model, effects, generator) -> Scores:
+def tests(data: Dataset, generator) -> Scores:
     options = {"n_resamples": 39, "seed": generator, "batch_size": 40}  # exact at 5%, since 40 is a multiple of 20
-    p_values = rj.anova(model, **options)["p_value"]
-    yield from ((f"anova rejects {term}", p_values[term] <= 0.05) for term in ("arm", "b"))
-    fewer = case._replace(deviations=dict(list(case.deviations.items())[:-1]))
-    (group, column), y = list(case.deviations)[-1], case.respond(frame, fewer.effects(frame, generator), generator)
-    name = f"var({'Intercept' if column == 'one' else column} | {group})"
-    yield "variance_test rejects", rj.variance_test(case.fit(frame, y), **options)["p_value"][name] <= 0.05
+    p_values, case = rj.anova(data.model, **options)["p_value"], data.case
+    yield from ((f"anova rejects {term}", value <= 0.05) for term, value in p_values[["arm", "b"]].items())
+    effects, errors = case.draw(generator, without_last=True)
+    model, k = case.fit(case.respond(effects[0], errors[0], generator)), len(case.design.levels) - 1
+    last = model.varcomp.filter(regex=rf"var\(.* \| g{k}\)").index[-1:]
+    yield "variance_test rejects", rj.variance_test(model, terms=last, **options)["p_value"].item() <= 0.05
 
 
-def means(case: Case, frame, model, effects, generator) -> Scores:
-    boot = rj.bootstrap(model, n_resamples=COUNT, seed=generator)
+def means(data: Dataset, generator) -> Scores:
     for factor in ("arm", "b"):
-        covered = holds(boot.marginal_means(factor), 0)
+        covered = holds(data.boot.marginal_means(factor, scale="link"), data.case.marginal_mean)
         yield from ((f"mean of {factor}, level {k}", value) for k, value in enumerate(covered))
-        yield f"all pairs of {factor}", holds(boot.pairwise(factor), 0).all()
+        yield f"all pairs of {factor}", holds(data.boot.pairwise(factor, scale="link"), 0).all()
 
 
-def bands(case: Case, frame, model, effects, generator) -> Scores:
-    boot, picks = rj.bootstrap(model, n_resamples=COUNT, seed=generator), generator.integers(len(frame), size=20)
-    rows, truth = frame.iloc[picks], effects[picks]
-    yield "mean, known cluster", holds(boot.predict(rows, scale="link"), truth).mean()
-    if list(case.deviations) == [("g", "one")]:
-        yield "cluster's effect", holds(boot.ranef_intervals(), pd.Series(effects).groupby(frame.g).first()).mean()
-    if case.family != "gaussian":
-        return
-    many = rows.iloc[np.arange(NEW_ROWS) % 20]
-    fresh = many.assign(**dict.fromkeys(("g", "item", "plot"), np.arange(NEW_ROWS)))
-    for place, random, own in (("known", True, np.tile(truth, 20)), ("new", False, case.effects(fresh, generator))):
-        y = case.respond(many, own, generator).reshape(-1, 20)
-        estimate, lower, upper = boot.predict(rows, interval="observation", random=random).to_numpy().T
-        yield from (
-            (f"row, {place} cluster, {side}", miss.mean())
-            for side, miss in (("below", y < lower), ("above", y > upper))
-        )
-    if case.random == ONE:  # the usual Gaussian band, for the same new rows
+def bands(data: Dataset, generator) -> Scores:
+    case, model, boot, design = data.case, data.model, data.boot, data.case.design
+    picks = generator.integers(len(case.frame), size=PICKS)
+    rows, fixed = case.frame.iloc[picks], case.fixed[picks]
+    yield "mean, average cluster", holds(boot.predict(rows, scale="link", random=False), fixed).mean()
+    yield "mean, known cluster", holds(boot.predict(rows, scale="link"), fixed + data.effects[0, picks]).mean()
+    strangers = rows.assign(**{f"g{k}": -1 for k in range(len(design.levels))})
+    unseen = boot.predict(strangers, scale="link").to_numpy()
+    truth = fixed + data.effects[1:, picks]
+    yield "mean, new cluster", ((unseen[:, 1] <= truth) & (truth <= unseen[:, 2])).mean()
+    if design.has_one_intercept:
+        truth = pd.Series(data.effects[0]).groupby(case.frame.g0).first()
+        yield "cluster's effect", holds(boot.ranef_intervals(), truth).mean()
+    weights = None if design.weights is None else design.weights[picks]
+    for place, random, effects in (("known", True, data.effects[0]), ("new", False, data.effects[1:])):
+        y = case.respond(effects, data.errors[1:], generator)[:, picks]
+        estimate, lower, upper = boot.predict(rows, interval="observation", random=random, weights=weights).to_numpy().T
+        yield f"row, {place} cluster, below", (y < lower).mean()
+        yield f"row, {place} cluster, above", (y > upper).mean()
+    if design.has_one_ratio:  # the usual Gaussian band, for the same new rows
         X = model.X.iloc[picks].to_numpy()
         reach = special.ndtri(0.975) * np.sqrt(model.varcomp.sum() + ((X @ model.vcov.to_numpy()) * X).sum(axis=1))
         yield "Gaussian band, below", (y < estimate - reach).mean()
         yield "Gaussian band, above", (y > estimate + reach).mean()
 
 
-def shares(case: Case, frame, model, effects, generator) -> Scores:
-    variances = pd.Series({key: sd**2 * np.mean(frame[key[1]] ** 2) for key, sd in case.deviations.items()})
-    total = variances.sum() + (np.pi**2 / 3 if case.family == "binomial" else 1)
-    truth = {f"icc[{group}]": part / total for group, part in variances.groupby(level=0).sum().items()}
-    functions = [rj.icc_by_level, *[rj.correlations] * ("(x" in case.random)]
-    table = model.confint(n_resamples=COUNT, seed=generator, statistic=functions).iloc[len(model.params) :]
-    yield from holds(table, pd.Series(truth).reindex(table.index, fill_value=0)).items()
+def shares(data: Dataset, generator) -> Scores:
+    """Of a Gaussian design without weights."""
+    case, model = data.case, data.model
+    parts = np.array([(c * level.mean_products).sum() for c, level in zip(case.covariances, case.design.levels)])
+    truth = {f"icc[g{k}]": share for k, share in enumerate(parts / (parts.sum() + case.error_variance))}
+    functions, last = [rj.icc_by_level], case.covariances[-1]
+    if len(last) == 2:
+        functions.append(rj.correlations)
+        truth[rj.correlations(model).index[-1]] = last[0, 1] / np.sqrt(last[0, 0] * last[1, 1])
+    table = model.confint(n_resamples=COUNT, seed=generator, statistic=functions).loc[list(truth)]
+    yield from holds(table, pd.Series(truth)).items()
+
+
+def scored(case: Case, seed: list[int], parts: str) -> Scores:
+    """A data set that `fit` refuses, as it does a separated one, is counted and has no other score."""
+    try:
+        data, found = Dataset(case, seed), []
+        for k, part in enumerate((tests, means, bands, shares), 1):
+            if part.__name__ in parts:
+                found += part(data, np.random.default_rng([*seed, k]))
+    except rj.DataError:
+        found = []
+    yield from [*found, ("refused", not found)]
 
 
 def main() -> None:
@@ -139,19 +188,14 @@ def main() -> None:
     parser.add_argument("--parts", default="tests,means,bands")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, CASES):
-        case, frame, scores, started = CASES[name], CASES[name].frame(), defaultdict(list), time.perf_counter()
+    for name in atlas.named(arguments.designs, DESIGNS):
+        case, scores, started = Case(DESIGNS[name]().realise(arguments.seed)), defaultdict(list), time.perf_counter()
         for number in range(arguments.datasets):
-            generator = np.random.default_rng([arguments.seed, number])
-            effects = case.effects(frame, generator)
-            model = case.fit(frame, case.respond(frame, effects, generator))
-            for k, part in enumerate((tests, means, bands, shares)):
-                if part.__name__ in arguments.parts:
-                    own = np.random.default_rng([arguments.seed, number, 1 + k])
-                    for label, score in part(case, frame, model, effects, own):
-                        scores[label].append(score)
-        print(f"== {name} ({time.perf_counter() - started:.0f} s)", flush=True)
-        print(pd.DataFrame(scores).mean().to_string(float_format="{:.3f}".format), flush=True)
+            for label, score in scored(case, [arguments.seed, number], arguments.parts):
+                scores[label].append(score)
+        print(f"== {name} ({arguments.datasets} data sets, {time.perf_counter() - started:.0f} s)", flush=True)
+        shown = pd.Series({label: np.mean(values) for label, values in scores.items()})
+        print(shown.to_string(float_format="{:.3f}".format), flush=True)
 
 
 if __name__ == "__main__":

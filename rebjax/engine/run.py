@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -43,6 +43,9 @@ class Run:
     def scheme(self) -> schemes.Scheme:
         bound = schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
         return bound.uncorrected() if self.outdated else bound
+
+    def under(self, choice: schemes.Choice) -> Run:
+        return self if choice is self.choice else replace(self, choice=choice, outdated=False)
 
     def inputs(self, refits: bool = True) -> Inputs:
         problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None

@@ -43,7 +43,7 @@ def predicted(
             warn(f"{(codes < 0).sum()} row(s) are in new clusters of {group!r}; their bands allow for unknown effects.")
     precision, count = _weights(design, weights, new_data, rows) if is_row else None, len(replicated.raw)
     if rows.random:
-        misses = Misses.of(replicated.run, count, [codes for _, codes in rows.random])
+        misses = Misses.of(replicated.run, count, [codes for _, codes in rows.random], is_row)
         run, limits = misses.run, _in_clusters(misses, rows, precision, level, link)
     else:
         run = run_for(replicated, rows.X)
@@ -53,7 +53,8 @@ def predicted(
     table = pd.DataFrame(np.nan, rows.labels, ["estimate", "lower", "upper"])
     table.iloc[rows.complete] = np.column_stack([mean(link, problem.predictor(rows)), limits])
     table.attrs.update(level=level, scheme=run.choice.name, response=design.response)
-    target = "a new observation" if is_row else "the mean" if rows.random else "an average cluster's mean"
+    is_average = not (rows.random or (random and design.encoder))  # rows that are all incomplete have no clusters
+    target = "a new observation" if is_row else "an average cluster's mean" if is_average else "the mean"
     notes = [f"On the scale of {design.response}"] * design.is_transformed
     return Table.of(table, f"{100 * level:g}% bands for {target}: {run.choice.name}, {count:,} replicates", *notes)
 

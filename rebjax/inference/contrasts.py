@@ -98,8 +98,7 @@ def run_for(replicated: Replicated, L: np.ndarray) -> Run:
     problem, L = replicated.run.problem, L[np.isfinite(L).all(axis=1) & L.any(axis=1)]
     run, p = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable()), L.shape[1]
     contrasts = L[:: 1 + len(L) // _MOST_CHECKED] @ problem.units.transform[:p, :p]
-    choice = suited(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True)
-    return run if choice is run.choice else replace(run, choice=choice, outdated=False)
+    return run.under(suited(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True))
 
 
 def pivots_of(run: Run, count: int, L: np.ndarray) -> Pivots:

@@ -17,6 +17,7 @@ from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
+from rebjax.inference.cautions import signs_of
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
 from rebjax.numerics.rows import take
@@ -73,11 +74,10 @@ class Misses(NamedTuple):
     errors: np.ndarray  # (B, draws) of new rows of the mean weight
 
     @classmethod
-    def of(cls, run: Run, count: int, codes: list[np.ndarray]) -> Misses:
-        """`codes` are each level's units that will be asked about."""
-        problem, scheme, run = run.problem, run.scheme, replace(run, statistic=None, settings=run.settings.usable())
-        if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
-            run = replace(run, choice=schemes.default_for(problem.model, of_cases=False), outdated=False)
+    def of(cls, run: Run, count: int, codes: list[np.ndarray], with_errors: bool = False) -> Misses:
+        """`codes` are each level's units that will be asked about, `with_errors` or not."""
+        problem, choice = run.problem, _choice(run, with_errors)
+        run = replace(run, statistic=None, settings=run.settings.usable()).under(choice)
         known, p = [np.unique(np.append(own[own >= 0], 0)) for own in codes], problem.parameters.n_fixed
         count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
         *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
@@ -130,6 +130,16 @@ class Misses(NamedTuple):
         misses *= np.sqrt(variances[:, :1] / variances[:, 1:].clip(min=1e-300))[..., None]
         noise = np.random.default_rng([self.run.seed, 4]).normal(size=self.errors.size)
         return misses.reshape(len(X), -1) + np.sqrt(overlooked) * noise
+
+
+def _choice(run: Run, with_errors: bool) -> schemes.Choice:
+    """A few effects, resampled, are often nearly equal, and a ratio to their spread has wild tails."""
+    problem, scheme = run.problem, run.scheme
+    if schemes.has_few_clusters(problem.model) and not (with_errors and signs_of(problem).normality.heavy_errors[0]):
+        return schemes.SCHEMES["parametric"]
+    if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
+        return schemes.default_for(problem.model, of_cases=False)
+    return run.choice
 
 
 def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarray) -> np.ndarray:

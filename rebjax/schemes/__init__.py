@@ -115,7 +115,12 @@ def default_for(model: Model, of_cases: bool = True) -> Choice:
             return SCHEMES["preb1"]
     if structure.depth > 1 and of_cases and structure.has_clusters and fewest >= _MANY_CLUSTERS:
         return SCHEMES["cluster"]
-    return SCHEMES["cgr" if model.dependence is None and fewest >= _FEW_CLUSTERS else "parametric"]
+    return SCHEMES["cgr" if model.dependence is None and not has_few_clusters(model) else "parametric"]
+
+
+def has_few_clusters(model: Model) -> bool:
+    """Too few for their effects to stand for a law."""
+    return min(model.layout.structure.units) < _FEW_CLUSTERS
 
 
 def of_residuals(model: Model) -> Choice:

@@ -45,6 +45,7 @@ def test_normal_laws_give_a_little_more_than_the_gaussian_band(boot, interval):
 
 
 def test_without_clusters(boot):
+    assert "for the mean" in repr(boot.predict(NEW[:1].assign(Subject=np.nan)))
     days = NEW[["Days"]][:3]
     mean, row = (boot.predict(days, interval=interval, random=False) for interval in ("mean", "observation"))
     means = boot.marginal_means("Days", at={"Days": days.Days})
@@ -67,6 +68,16 @@ def test_a_band_follows_skewed_errors():
     (estimate, lower, upper), errors = boot.predict(frame[:1], interval="observation").iloc[0], np.random.default_rng(2)
     law = errors.exponential(size=10**5) - 1 + errors.normal(0, np.sqrt(1 / 30), 10**5)
     assert_allclose([lower - estimate, upper - estimate], np.quantile(law, [0.025, 0.975]), rtol=0.12)
+
+
+def test_skewed_errors_are_followed_among_few_clusters_too():
+    frame = datasets.clustered([200] * 6, sd_e=0)
+    frame["y"] += np.random.default_rng(1).exponential(size=len(frame))
+    boot = rj.bootstrap(rj.fit("y ~ x + (1 | g)", frame), n_resamples=2000, seed=0)
+    band = boot.predict(frame[:1], interval="observation")
+    estimate, lower, upper = band.iloc[0]
+    assert_allclose([lower - estimate, upper - estimate], stats.expon.ppf([0.025, 0.975]) - 1, rtol=0.15)
+    assert (band.attrs["scheme"], boot.predict(frame[:1]).attrs["scheme"]) == ("preb1", "parametric")
 
 
 def test_a_run_of_cases_predicts_by_the_default_scheme():
@@ -113,11 +124,12 @@ def test_mistakes(boot):
     assert boot.predict(NEW[3:], interval="observation").isna().all(axis=None)
 
 
-def test_a_new_cluster_among_few_gets_the_exact_t_band():
+@pytest.mark.parametrize("scheme", ["parametric", None])
+def test_a_new_cluster_among_few_gets_the_exact_t_band(scheme):
     """The clusters' means are all but exact, and so a normal sample of four."""
     frame = datasets.clustered([5] * 4, sd_e=0.001).eval("y = y - 2 * x")
     boot, means = (
-        rj.bootstrap(rj.fit("y ~ 1 + (1 | g)", frame), "parametric", 20_000, seed=0),
+        rj.bootstrap(rj.fit("y ~ 1 + (1 | g)", frame), scheme, 20_000, seed=0),
         frame.groupby("g").y.mean(),
     )
     estimate, lower, upper = boot.predict(frame[:1], interval="observation", random=False).iloc[0]

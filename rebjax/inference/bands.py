@@ -45,6 +45,9 @@ def predicted(
     if rows.random:
         misses = Misses.of(replicated.run, count, [codes for _, codes in rows.random], is_row)
         run, limits = misses.run, _in_clusters(misses, rows, precision, level, link)
+        if "normal" not in run.scheme.assumptions and any((codes < 0).any() for _, codes in rows.random):
+            normal = _in_clusters(misses.with_normal_effects(), rows, precision, level, link)
+            limits = np.column_stack([np.minimum(limits, normal)[:, 0], np.maximum(limits, normal)[:, 1]])
     else:
         run = run_for(replicated, rows.X)
         limits = np.asarray(mean(link, limits_of_combinations(run, count, rows.X, level)[1] + rows.offset[:, None]))

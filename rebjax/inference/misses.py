@@ -20,11 +20,13 @@ from rebjax.errors import DataError
 from rebjax.inference.cautions import signs_of
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
+from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.schedule import collect
 
 _DRAWS = 4  # of new effects and errors, for each replicate
+_FEWEST_ASKED = 32  # known units are padded to this or a power of two, so that other rows share the kernel
 _MOST_REPLICATES, _CHUNK = 20_000, 2**22
 _MOST_COVARIANCES, _ALWAYS = 2**25, 1000  # of coefficients over all replicates; and the replicates that any model gets
 
@@ -81,7 +83,8 @@ class Misses(NamedTuple):
         known, p = [np.unique(np.append(own[own >= 0], 0)) for own in codes], problem.parameters.n_fixed
         count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
         *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
-        inputs = run.inputs(), tuple(known), (*units, problem.layout.real[rows])
+        asked = tuple(padded(own, max(_FEWEST_ASKED, 1 << (len(own) - 1).bit_length())) for own in known)
+        inputs = run.inputs(), asked, (*units, problem.layout.real[rows])
         job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
         outputs = collect(job, range(count), run.settings, "bands")
         if not (kept := outputs["status"] < NOT_CONVERGED).any():
@@ -94,11 +97,21 @@ class Misses(NamedTuple):
         for k, (misses, effects) in enumerate(zip(outputs["misses"], outputs["effects"])):
             covariances = np.asarray(problem.parameters.covariance(vectors, k)).transpose(2, 0, 1)
             both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2)])
-            levels.append(_Level(known[k], misses[kept], np.roll(effects, 1, 0)[kept], _information(problem, k), both))
+            own, new = misses[kept, : len(known[k])], np.roll(effects, 1, 0)[kept]
+            levels.append(_Level(known[k], own, new, _information(problem, k), both))
         vcov = np.concatenate([problem.vcov[None], outputs["vcov"][kept]])
         vcov[1:][outputs["status"][kept] == SEPARATED] = problem.vcov  # its own would shrink that miss to nothing
         errors = np.roll(outputs["errors"], 1, 0)[kept]
         return cls(run, vectors[:p, 1:], vcov.reshape(len(vcov), p * p), sigma2, levels, errors)
+
+    def with_normal_effects(self) -> Misses:
+        """For the new units. The fit's effects stop short of a law's tails, and those of small clusters are noisy."""
+        generator, levels = np.random.default_rng([self.run.seed, 5]), []
+        for level in self.levels:
+            values, vectors = np.linalg.eigh(level.covariances[0])
+            root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+            levels.append(level._replace(effects=generator.normal(size=level.effects.shape) @ root))
+        return self._replace(levels=levels)
 
     def chunks(self, count: int) -> list[slice]:
         """Of this many rows, for `of_rows`."""

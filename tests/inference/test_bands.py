@@ -134,3 +134,18 @@ def test_a_new_cluster_among_few_gets_the_exact_t_band(scheme):
     )
     estimate, lower, upper = boot.predict(frame[:1], interval="observation", random=False).iloc[0]
     assert_allclose([estimate - lower, upper - estimate], stats.t.ppf(0.975, 3) * means.std() * 1.25**0.5, rtol=0.03)
+
+
+@pytest.mark.parametrize("interval", ["mean", "observation"])
+def test_a_new_clusters_band_is_not_shortened_by_one_noisy_effect(interval):
+    """Two close rows give one cluster a wild slope, which takes up most of the pool's variance."""
+    generator, frame = np.random.default_rng(3), datasets.clustered([2] + [20] * 59, sd_e=0.3)
+    frame.loc[:1, "x"] = 0, 0.02
+    intercepts, slopes = generator.normal(size=(2, 60))[:, pd.factorize(frame.g)[0]]
+    frame["y"] = intercepts + slopes * frame.x + generator.normal(0, 0.3, len(frame))
+    frame.loc[1, "y"] += 1
+    model, row = rj.fit("y ~ x + (x | g)", frame), pd.DataFrame({"x": [3.0], "g": [-1]})
+    with pytest.warns(rj.RebjaxWarning, match="new clusters"):
+        estimate, lower, upper = rj.bootstrap(model, n_resamples=1000, seed=0).predict(row, interval=interval).iloc[0]
+    a, b, both, _ = model.varcomp
+    assert min(estimate - lower, upper - estimate) > 1.96 * np.sqrt(a + 9 * b + 6 * both)

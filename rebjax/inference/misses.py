@@ -13,6 +13,7 @@ import numpy as np
 
 from rebjax import schemes
 from rebjax.arrays import Integers
+from rebjax.design import Design
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
@@ -53,6 +54,7 @@ class _Level(NamedTuple):
     effects: np.ndarray  # (B, draws, q) of new units
     information: np.ndarray  # (units, q, q) Z' W Z, for a residual variance of 1
     covariances: np.ndarray  # (2 + B, q, q) the fit's, and then the fit's and each replicate's as `_lifted`
+    dof: int  # that the variances rest on
 
     def of_rows(self, Z: np.ndarray, codes: np.ndarray, sigma2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, B, draws) misses of Z u, and roughly their (rows, 2 + B) variances. A new unit's code is -1."""
@@ -96,9 +98,10 @@ class Misses(NamedTuple):
         sigma2 = np.ones(vectors.shape[1]) if residual is None else vectors[residual]
         for k, (misses, effects) in enumerate(zip(outputs["misses"], outputs["effects"])):
             covariances = np.asarray(problem.parameters.covariance(vectors, k)).transpose(2, 0, 1)
-            both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2)])
+            dof = _dof(problem.design, k)
+            both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2, dof)])
             own, new = misses[kept, : len(known[k])], np.roll(effects, 1, 0)[kept]
-            levels.append(_Level(known[k], own, new, _information(problem, k), both))
+            levels.append(_Level(known[k], own, new, _information(problem, k), both, dof))
         vcov = np.concatenate([problem.vcov[None], outputs["vcov"][kept]])
         vcov[1:][outputs["status"][kept] == SEPARATED] = problem.vcov  # its own would shrink that miss to nothing
         errors = np.roll(outputs["errors"], 1, 0)[kept]
@@ -127,7 +130,7 @@ class Misses(NamedTuple):
         `random` has some levels' Z and units. With `weights` the truth includes each row's own error.
         """
         problem, p = self.run.problem, X.shape[1]
-        x, overlooked = X @ problem.units.transform[:p, :p], np.zeros((len(X), 1))
+        x, overlooked = X @ problem.units.transform[:p, :p], np.zeros((len(X), self.errors.size))
         misses = (x @ self.gamma)[..., None] + np.zeros(_DRAWS)
         variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
         # In a known cluster the effects make up for most of gamma's error, so only new ones take each replicate's own.
@@ -136,13 +139,13 @@ class Misses(NamedTuple):
         for k, (Z, codes) in random.items():
             own, doubts = self.levels[k].of_rows(Z @ problem.units.effects[k], codes, self.sigma2)
             misses, variances = misses + own, variances + doubts[:, 1:]
-            overlooked += (doubts[:, 1:2] - doubts[:, :1]).clip(min=0)
+            noise = np.random.default_rng([self.run.seed, 4, k]).standard_t(self.levels[k].dof, self.errors.size)
+            overlooked += np.sqrt((doubts[:, 1:2] - doubts[:, :1]).clip(min=0)) * noise
         if weights is not None:
             sizes = problem.units.scale * np.sqrt(problem.design.mean_weight / weights)[:, None]
             misses, variances = misses - sizes[..., None] * self.errors, variances + sizes**2 * self.sigma2
         misses *= np.sqrt(variances[:, :1] / variances[:, 1:].clip(min=1e-300))[..., None]
-        noise = np.random.default_rng([self.run.seed, 4]).normal(size=self.errors.size)
-        return misses.reshape(len(X), -1) + np.sqrt(overlooked) * noise
+        return misses.reshape(len(X), -1) + overlooked
 
 
 def _choice(run: Run, with_errors: bool) -> schemes.Choice:
@@ -155,13 +158,20 @@ def _choice(run: Run, with_errors: bool) -> schemes.Choice:
     return run.choice
 
 
-def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarray) -> np.ndarray:
+def _dof(design: Design, k: int) -> int:
+    """A level's units, less the fixed columns that are constant within them."""
+    codes = design.levels[k].codes
+    first_rows = np.unique(codes, return_index=True)[1]
+    return max(1, len(first_rows) - sum((column == column[first_rows][codes]).all() for column in design.X.T))
+
+
+def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarray, dof: int) -> np.ndarray:
     """With no variance under the standard error that a variance of zero has.
 
     An estimate of zero would claim that the effects are known, and its replicates could not show otherwise.
     """
     units, (values, vectors) = problem.layout.counts[k], np.linalg.eigh(covariances)
-    floor = sigma2[:, None] * np.sqrt(2 * units) / problem.layout.counts[-1]
+    floor = sigma2[:, None] * np.sqrt(2 / dof) * units / problem.layout.counts[-1]
     return (vectors * np.hypot(values, floor)[:, None]) @ vectors.swapaxes(1, 2)
 
 

@@ -149,3 +149,14 @@ def test_a_new_clusters_band_is_not_shortened_by_one_noisy_effect(interval):
         estimate, lower, upper = rj.bootstrap(model, n_resamples=1000, seed=0).predict(row, interval=interval).iloc[0]
     a, b, both, _ = model.varcomp
     assert min(estimate - lower, upper - estimate) > 1.96 * np.sqrt(a + 9 * b + 6 * both)
+
+
+def test_a_variance_of_zero_among_few_clusters_leaves_a_doubt_with_the_tails_of_t():
+    """Three arms of two clusters leave three degrees of freedom, and the clusters of an arm have one mean."""
+    frame = datasets.clustered([5] * 6)
+    frame = frame.assign(arm=pd.factorize(frame.g)[0] // 2, y=frame.y - frame.groupby("g").y.transform("mean"))
+    model = rj.fit("y ~ C(arm) + (1 | g)", frame)
+    table = rj.bootstrap(model, n_resamples=4000, seed=0).ranef_intervals()
+    floor = model.varcomp["var(Residual)"] / 5 * np.sqrt(2 / 3)
+    doubt = 1 / (1 / floor + 5 / model.varcomp["var(Residual)"])
+    assert_allclose((table.upper - table.lower) / 2, stats.t.ppf(0.975, 3) * np.sqrt(doubt), rtol=0.1)

@@ -188,8 +188,7 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
     used = [k for k, level in enumerate(design.levels) if takes_all or own.parents_in(level) is not None]
     levels = [design.levels[k] for k in used]
     if new_data is None:
-        codes = own.codes
-        first_rows = np.unique(codes, return_index=True)[1]
+        codes, first_rows = own.codes, own.first_rows
         X, offset, *Zs = (
             pd.DataFrame(values).groupby(codes).mean().to_numpy()
             for values in (design.X, design.offset, *(level.Z for level in levels))

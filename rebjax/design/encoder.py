@@ -119,7 +119,7 @@ class Encoder:
         levels = arranged(found)
         self._factors = [factors[level.name] for level in levels]
         for factor, level in zip(self._factors, levels):
-            factor.keys = factor.row_keys(frame.iloc[np.unique(level.codes, return_index=True)[1]])
+            factor.keys = factor.row_keys(frame.iloc[level.first_rows])
         return levels
 
     def warn_of_labels(self, frame: pd.DataFrame) -> None:

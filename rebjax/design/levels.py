@@ -30,6 +30,11 @@ class Level:
         return len(self.labels) * len(self.columns)
 
     @property
+    def first_rows(self) -> np.ndarray:
+        """One for each unit."""
+        return np.unique(self.codes, return_index=True)[1]
+
+    @property
     def mean_products(self) -> np.ndarray:
         """(q, q) of Z. Times a covariance matrix, its entries add up to the variance that a mean row gets."""
         return self.Z.T @ self.Z / len(self.Z)

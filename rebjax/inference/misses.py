@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax import schemes
-from rebjax.arrays import Integers
+from rebjax.arrays import Integers, rounded_up
 from rebjax.design import Design
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
@@ -21,6 +21,7 @@ from rebjax.errors import DataError
 from rebjax.inference.cautions import signs_of
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
+from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
@@ -85,7 +86,7 @@ class Misses(NamedTuple):
         known, p = [np.unique(np.append(own[own >= 0], 0)) for own in codes], problem.parameters.n_fixed
         count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
         *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
-        asked = tuple(padded(own, max(_FEWEST_ASKED, 1 << (len(own) - 1).bit_length())) for own in known)
+        asked = tuple(padded(own, max(_FEWEST_ASKED, rounded_up(len(own), 1))) for own in known)
         inputs = run.inputs(), asked, (*units, problem.layout.real[rows])
         job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
         outputs = collect(job, range(count), run.settings, "bands")
@@ -111,8 +112,7 @@ class Misses(NamedTuple):
         """For the new units. The fit's effects stop short of a law's tails, and those of small clusters are noisy."""
         generator, levels = np.random.default_rng([self.run.seed, 5]), []
         for level in self.levels:
-            values, vectors = np.linalg.eigh(level.covariances[0])
-            root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+            root = symmetric_root(level.covariances[0])
             levels.append(level._replace(effects=generator.normal(size=level.effects.shape) @ root))
         return self._replace(levels=levels)
 
@@ -160,9 +160,9 @@ def _choice(run: Run, with_errors: bool) -> schemes.Choice:
 
 def _dof(design: Design, k: int) -> int:
     """A level's units, less the fixed columns that are constant within them."""
-    codes = design.levels[k].codes
-    first_rows = np.unique(codes, return_index=True)[1]
-    return max(1, len(first_rows) - sum((column == column[first_rows][codes]).all() for column in design.X.T))
+    level = design.levels[k]
+    firsts = level.first_rows[level.codes]
+    return max(1, len(level.labels) - sum((column == column[firsts]).all() for column in design.X.T))
 
 
 def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarray, dof: int) -> np.ndarray:

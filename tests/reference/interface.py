@@ -1,10 +1,10 @@
 """Describe rebjax's public interface as plain data.
 
-`released_interface.json` is this script's output with release 0.1.0 first on the path:
+Each `interface-<version>.json` is this script's output with that release first on the path:
 
-    PYTHONPATH=<the 0.1.0 source> python tests/reference/interface.py > tests/reference/released_interface.json
+    PYTHONPATH=<its source> python tests/reference/interface.py > tests/reference/interface-<version>.json
 
-It is a promise to users, so never record it again from later code.
+They are promises to users, so never record one again from later code.
 """
 
 import argparse
@@ -18,6 +18,9 @@ from pathlib import Path
 import rebjax as rj
 
 MODULES = ("rebjax", "rebjax.errors", "rebjax.statistics", "rebjax.plots", "rebjax.laws")
+# The manual offers these names too, for a scheme of one's own.
+FOR_OWN_SCHEMES = {"rebjax.schemes": ["Scheme"], "rebjax.models.samples": ["Sample"]}
+RESULTS = ("Fit", "Bootstrap", "Replicate", "Refits", "Comparison", "Study", "Power")
 SPECIAL_METHODS = ("__len__", "__getitem__", "_repr_html_")
 # These are between a scheme or law and the engine. They take private types, and no user calls them.
 SCHEME_CONTRACT = ("adjustment", "applies", "bind", "cautions", "draw", "draws_effects", "pools", "resamples_cases")
@@ -32,6 +35,8 @@ def public_names(name):
     """What the package exports, or a module's own classes and the functions that the package exports from it."""
     if name == "rebjax":
         return sorted(rj.__all__)
+    if name in FOR_OWN_SCHEMES:
+        return FOR_OWN_SCHEMES[name]
     module = module_named(name)
     own = {k: v for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__ and k[0] != "_"}
     return sorted(k for k, v in own.items() if inspect.isclass(v) or k in rj.__all__)
@@ -52,7 +57,9 @@ def describe(value):
     if issubclass(value, BaseException):
         return {"bases": [base.__name__ for base in value.__mro__[1:-1]]}
     members = (
-        {field.name: "attribute" for field in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else {}
+        {field.name: "attribute" for field in dataclasses.fields(value) if field.name[0] != "_"}
+        if dataclasses.is_dataclass(value)
+        else {}
     )
     for name in dir(value):
         if (name[0] != "_" or name in SPECIAL_METHODS) and name not in members:
@@ -60,8 +67,7 @@ def describe(value):
             members[name] = {"arguments": arguments(member)} if inspect.isroutine(member) else "attribute"
     for name in SCHEME_CONTRACT if value.__name__ in ("Wild", "Cases") else LAW_CONTRACT:
         members.pop(name, None)
-    is_result = value.__name__ in ("Fit", "Bootstrap", "Replicate", "Refits", "Comparison", "Study")
-    return {"members": members} | ({} if is_result else {"arguments": arguments(value)})
+    return {"members": members} | ({} if value.__name__ in RESULTS else {"arguments": arguments(value)})
 
 
 def describe_flag(action):
@@ -107,6 +113,15 @@ def tables():
         "coef_test": rj.coef_test(model, "preb1", 20, seed=0),
         "Study.table": study.table,
         "Study.summary": study.summary(),
+        "Fit.coefficients": model.coefficients,
+        "Fit.confint": model.confint(method="wald"),
+        "anova": rj.anova(model, "preb1", 20, seed=0),
+        "variance_test": rj.variance_test(model, "parametric", 20, seed=0),
+        "Bootstrap.marginal_means": boot.marginal_means("x", at={"x": [0, 1]}),
+        "Bootstrap.pairwise": boot.pairwise("x", at={"x": [0, 1]}),
+        "Bootstrap.predict": boot.predict(datasets.small_data().head(2)),
+        "Bootstrap.ranef_intervals": boot.ranef_intervals(),
+        "Power.table": rj.power(model, "x", n_datasets=20, seed=0).table,
     }
     described = {name: {"columns": list(t.columns), "index": list(t.index.names)} for name, t in found.items()}
     return described | {"Bootstrap.status": {"columns": list(boot.status.cat.categories)}}
@@ -116,10 +131,11 @@ def record():
     from rebjax.inference.intervals import METHODS
     from rebjax.schemes import _SYNONYMS
 
-    names = {m: {name: describe(getattr(module_named(m), name)) for name in public_names(m)} for m in MODULES}
+    modules = (*MODULES, *FOR_OWN_SCHEMES)
+    names = {m: {name: describe(getattr(module_named(m), name)) for name in public_names(m)} for m in modules}
     return {
         "names": names,
-        "schemes": {name: name for name in rj.SCHEMES} | _SYNONYMS | {"PREB-1": "preb1", "REB/0": "reb0"},
+        "schemes": {name: name for name in (*rj.SCHEMES, "cgr_wild")} | _SYNONYMS | {"PREB-1": "preb1", "REB/0": "reb0"},
         "interval methods": list(METHODS),
         "laws": list(rj.laws.LAWS),
         "tables": tables(),
@@ -140,6 +156,5 @@ def readable(value, indent=0):
 
 
 if __name__ == "__main__":
-    assert rj.__version__ == "0.1.0"
     sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
     print(readable(record()))

@@ -31,6 +31,18 @@ def test_runs_of_newer_models_open_and_extend(name):
     assert (boot.model.weights is None) == (boot.model.family == "negative_binomial")
 
 
+@pytest.mark.parametrize("name", ["intercept", "slope", "nested", "ar1", "poisson", "crossed_counts"])
+def test_runs_of_every_other_model_class_open_and_extend(name):
+    boot, expected = rj.load(FIXTURES / f"{name}_v2.npz"), pd.read_csv(FIXTURES / f"{name}_v2_extended.csv")
+    pd.testing.assert_frame_equal(boot.replicates, expected[:12], rtol=1e-12, atol=1e-15)
+    assert (np.abs(boot.extend(8).replicates - expected) < 1e-4 * expected.std()).all(axis=None)
+
+
+def test_a_study_opens():
+    table, expected = rj.load(FIXTURES / "study_v2.npz").table, pd.read_csv(FIXTURES / "study_v2.csv")
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-12, atol=1e-15)
+
+
 def test_an_unfinished_checkpoint_resumes(tmp_path):
     table = run_study(shutil.copytree(FIXTURES / "checkpoint_partial_v2", tmp_path / "study")).table
     expected = pd.read_csv(FIXTURES / "checkpoint_partial_v2.csv")

@@ -84,6 +84,8 @@ class Case:
             return linear
         if family.has_trials:
             return generator.binomial(trials.astype(int), special.expit(linear)) / trials
+        if not family.has_shape:
+            return generator.poisson(np.exp(linear))
         return generator.negative_binomial(self.params[-1], self.params[-1] / (self.params[-1] + np.exp(linear)))
 
     def fit(self, y: np.ndarray) -> rj.Fit:

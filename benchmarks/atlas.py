@@ -117,6 +117,8 @@ def of_counts(family: str, columns: dict, truth: list[float]):
     )
     if family == "binomial":
         y = generator.logistic(size=len(eta)) < eta
+    elif family == "poisson":
+        y = generator.poisson(np.exp(eta))
     else:
         y = generator.negative_binomial(truth[-1], truth[-1] / (truth[-1] + np.exp(eta)))
     model = rj.fit(f"y ~ {' + '.join(X)} + (1 | g)", frame.assign(y=y), family=family)
@@ -126,6 +128,12 @@ def of_counts(family: str, columns: dict, truth: list[float]):
 def trial(clusters: int, size: int) -> dict:
     g = groups([size] * clusters)
     return {"x": normal(len(g)), "treated": g % 2, "g": g}
+
+
+def rare_events():
+    """Half of each cluster's rows are treated, and all of those together have about three events."""
+    g = groups([16] * 30)
+    return of_counts("poisson", {"treated": np.arange(len(g)) % 2, "g": g}, [0, -4.7, 0.64])
 
 
 UNEQUAL, CHI4 = np.geomspace(2, 60, 60).round().astype(int), rj.laws.ChiSquared(4)
@@ -169,6 +177,7 @@ COUNTS = {
     "overdispersed counts, 20 clusters of 8": lambda: of_counts(
         "negative_binomial", trial(20, 8), [1, 0.3, 0.4, 0.3, 2]
     ),
+    "rare events, 30 clusters of 16": rare_events,
 }
 PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS
 ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import html
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 _WIDTH, _MOST_ROWS = 80, 200
 _SECONDARY = ("n_used", "upper_mcse", "lower_mcse", "failed")  # the first to give way
@@ -33,6 +35,17 @@ def shown(value: object) -> str:
 def numbered(labels: list[str]) -> list[str]:
     """With its position after each label that is repeated."""
     return [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
+
+
+def replicates_used(n_used: ArrayLike, n_drawn: int) -> str:
+    """For a title: the replicates that a table rests on, and the failures. `n_used` may differ from row to row."""
+    counts = np.ravel(n_used) if np.size(n_used) else np.array([n_drawn])
+    fewest, most = counts.min(), counts.max()
+    if fewest == n_drawn:
+        return f"{n_drawn:,} replicates"
+    if fewest == most:
+        return f"{most:,} replicates ({n_drawn - most:,} of {n_drawn:,} failed)"
+    return f"{fewest:,} to {most:,} replicates (up to {n_drawn - fewest:,} of {n_drawn:,} failed)"
 
 
 def as_text(table: pd.DataFrame, most: int | None = None, index: bool = True) -> str:

@@ -91,7 +91,7 @@ def among(given: Any, choices: Sequence[str], argument: str, kind: str) -> list[
     for name in names:
         if name not in choices:
             raise InputError(f"{argument} names no {kind} {name!r}. {suggestion(str(name), choices)}")
-    return names
+    return list(dict.fromkeys(names))
 
 
 def confidence_level(level: object) -> float:

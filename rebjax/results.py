@@ -74,6 +74,11 @@ class Bootstrap:
         return pd.DataFrame(self._replicated.values, columns=self._replicated.columns, copy=True)
 
     @property
+    def _limiting_replicates(self) -> pd.DataFrame:
+        """`replicates`, with whatever ran away in a separated one made infinite."""
+        return pd.DataFrame(self._replicated.with_infinities, columns=self._replicated.columns)
+
+    @property
     def status(self) -> pd.Series:
         """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient".
 
@@ -119,13 +124,16 @@ class Bootstrap:
         replicates, observed, replicated = self.replicates, self.observed, self._replicated
         failed, ran_away = replicates.isna().sum(), replicated.with_infinities != replicated.values
         ran_away &= replicates.notna().to_numpy()
-        replicates = replicates.mask(ran_away)
+        replicates = replicates.mask(ran_away | replicated.is_always_separated)
         mean = replicates.mean()
         columns = {"observed": observed, "mean": mean, "se": replicates.std(), "bias": mean - observed}
         table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": failed}).rename_axis("term")
         if replicated.run.problem.design.family:
             table["infinite"] = ran_away.sum(axis=0)
-        return Table.of(table, self._title(), *scale_notes(replicated.run.problem, replicated.functions))
+        notes = list(scale_notes(replicated.run.problem, replicated.functions))
+        if replicated.is_always_separated:
+            notes.append("Nearly every replicate is separated, so a mean would show only where the searches stopped")
+        return Table.of(table, self._title(), *notes)
 
     @spelt(type="method=")
     def confint(

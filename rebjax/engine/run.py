@@ -10,6 +10,7 @@ import pandas as pd
 from jax.typing import DTypeLike
 
 from rebjax import schemes
+from rebjax.display import replicates_used
 from rebjax.engine.evaluators import Hosted, shared_arrays
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
@@ -136,6 +137,11 @@ def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT, dtype: DTy
     causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
     if causes:
         warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
+
+
+def replicates_fitted(status: np.ndarray) -> str:
+    """`replicates_used`, from the (B,) status of one run or the (runs, B) of several."""
+    return replicates_used((status < NOT_CONVERGED).sum(axis=-1), status.shape[-1])
 
 
 def status_series(status: np.ndarray, problem: Problem) -> pd.Series:

@@ -23,20 +23,20 @@ class Drawn(Protocol):
     """What a figure reads of a run."""
 
     @property
-    def replicates(self) -> pd.DataFrame: ...
+    def _limiting_replicates(self) -> pd.DataFrame: ...
 
     @property
     def observed(self) -> pd.Series: ...
 
-    def confint(self, level: float, method: str) -> pd.DataFrame: ...
+    def confint(self, level: float, method: str, *, terms: Sequence[str] | None) -> pd.DataFrame: ...
 
 
 def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
     (terms, series) = _arranged(named, terms)
-    tables = {label: boot.confint(level, method) for label, boot in named.items()}
+    tables = _intervals(named, terms, series, level, method)
     figure, axes = panels(terms, 3.3, 2.3, wide=list(series))
     for k, (label, boot) in enumerate(named.items()):
-        style, replicates, intervals = style_of(k), boot.replicates, tables[label]
+        style, replicates, intervals = style_of(k), boot._limiting_replicates, tables[label]
         for term, ax in zip(terms, axes):
             grid, density = _density(replicates[term].to_numpy())
             ax.plot(grid, density, label=literal(label), linewidth=1.4, **style)
@@ -54,7 +54,7 @@ def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, leve
 
 def draw_intervals(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:
     (terms, series) = _arranged(named, terms)
-    tables = {label: boot.confint(level, method) for label, boot in named.items()}
+    tables = _intervals(named, terms, series, level, method)
     figure, axes = panels(terms, 3.2, 0.95 + 0.24 * len(named), rows=list(named), wide=list(series))
     for term, ax in zip(terms, axes):
         for k, intervals in enumerate(tables.values()):
@@ -65,6 +65,13 @@ def draw_intervals(named: Mapping[str, Drawn], terms: Sequence[str] | None, leve
             ax.axvline(0, color="grey", linestyle=":", linewidth=1)
     _draw_series(axes[len(terms) :], series, tables)
     return finish(figure, None, f"{100 * level:g}% {method} intervals")
+
+
+def _intervals(
+    named: Mapping[str, Drawn], terms: list[str], series: Mapping[str, list[str]], level: float, method: str
+) -> dict[str, pd.DataFrame]:
+    drawn = [*terms, *(term for members in series.values() for term in members)]
+    return {label: boot.confint(level, method, terms=drawn) for label, boot in named.items()}
 
 
 def _arranged(named: Mapping[str, Drawn], chosen: Sequence[str] | None) -> tuple[list[str], dict[str, list[str]]]:

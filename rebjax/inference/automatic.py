@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,18 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.display import Table
 from rebjax.engine.problem import Problem
-from rebjax.engine.run import Run, report_failures
+from rebjax.engine.run import Run, replicates_fitted, report_failures
 from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
 from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn, whole_number
 from rebjax.inference import intervals
 from rebjax.inference.cautions import caution_on_fit
-from rebjax.inference.confint import limits_of
-from rebjax.inference.evidence import studentized_evidence, with_derived
+from rebjax.inference.confint import caution_on_separation, limits_of
+from rebjax.inference.evidence import gather, studentized_evidence, with_derived
+from rebjax.inference.outliers import caution_on_outliers
 from rebjax.inference.replay import require_workers_agree
 from rebjax.inference.replicated import Replicated
 from rebjax.inference.rule import Recipe, decide, holding
+from rebjax.inference.runaways import unbounded
 from rebjax.inference.scales import Rescaled, range_of
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models.estimates import SEPARATED
@@ -50,41 +53,55 @@ def fit_confint(
     problem = given.by_reml if method == "auto" else given
     functions = _prepared(statistic, problem, settings)
     scaled = tuple(Rescaled(f, range_of(f, problem), method == "auto") for f in functions)
-    terms, run = Terms(problem, scaled), Run(problem, schemes.of_residuals(problem.model), choose_seed(seed), settings)
-    wanted = among(chosen, terms.names, "terms", "term")
+    asked = among(chosen, Terms(problem, scaled).names, "terms", "term")
+    terms = Terms(problem, scaled, asked=tuple(asked))
+    rough = [name for name in compress(terms.names, ~terms.smooth) if name in asked]
+    if rough and method != "auto":
+        raise InputError(
+            f"{method!r} needs a finite, smooth function of the parameters alone, which {listing(rough)} is not. "
+            "method='auto' bootstraps a function of the response or the predicted effects."
+        )
+    run = Run(problem, schemes.of_residuals(problem.model), choose_seed(seed), settings)
+    statuses = []  # of each bootstrap that is drawn
 
     def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
-        return _smooth_limits(replace(run, choice=recipe.scheme), terms, recipe.interval, level, count)
+        limits, status = _smooth_limits(replace(run, choice=recipe.scheme), terms, recipe.interval, level, count)
+        statuses.append(status)
+        return limits
 
     with waiting("finding the limits", settings.progress):
         verdict = decide(method, Fits.of(problem), terms, level, resample)
     estimates = np.concatenate([given.params, *(function.on_observed(given) for function in functions)])
     table = pd.DataFrame({"estimate": estimates}, pd.Index(terms.names, name="term"))
-    table[["lower", "upper"]], table["method"] = verdict.limits[..., 0], verdict.methods[:, 0].astype(str)
-    rough = table.index[~terms.smooth]
-    if len(rough) and method != "auto":
-        raise InputError(
-            f"{method!r} needs a finite, smooth function of the parameters alone, which {listing(rough)} is not. "
-            "method='auto' bootstraps a function of the response or the predicted effects."
-        )
-    for function, own in zip(functions, scaled):
-        rows = list(function.columns)
-        limits = own.back(table.loc[rows, ["lower", "upper"]].to_numpy().T).T
-        table.loc[rows, ["lower", "upper"]] = limits
+    limits = _on_own_scales(verdict.limits[..., 0], scaled)
+    table[["lower", "upper"]] = limits
+    table["method"] = verdict.methods[:, 0].astype(str)
+    for function in functions:
         if columns := [name for name in function.columns if name in rough]:
-            found = _rough_limits(replace(run, statistic=function), level, count).loc[columns]
-            table.loc[columns, ["lower", "upper"]] = found.add(table["estimate"][columns], axis=0)
+            reaches, status = _rough_limits(replace(run, statistic=function), columns, level, count)
+            statuses.append(status)
+            table.loc[columns, ["lower", "upper"]] = reaches.add(table["estimate"][columns], axis=0)
             table.loc[columns, "method"] = f"{run.choice.name} {'basic' if function.predicts else 'percentile'}"
     smooth = table.loc[terms.smooth]
     table.loc[terms.smooth, ["lower", "upper"]] = holding(
         smooth[["lower", "upper"]].to_numpy(), smooth["estimate"].to_numpy()
     )
+
+    table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
     if (gaps := table[["lower", "upper"]].isna().any(axis=1)).any():
         warn(f"No interval for {listing(table.index[gaps])}: it is not finite at the fit, or its search failed.")
-    caution_on_fit(problem, method, verdict, table)
-    drawn = f", {count:,} replicates where needed, seed {run.seed}" * (method == "auto")
-    return Table.of(table.loc[wanted], f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
+    caution_on_fit(terms, method, verdict, table)
+    caution_on_outliers(terms, limits, _on_own_scales(verdict.normal_limits[..., 0], scaled))
+    drawn = f", {replicates_fitted(np.stack(statuses))} where needed, seed {run.seed}" if statuses else ""
+    return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
+
+
+def _on_own_scales(limits: np.ndarray, scaled: tuple[Rescaled, ...]) -> np.ndarray:
+    """(terms, 2) limits, with those of each function taken back from the scale on which they were formed."""
+    widths = [len(function.columns) for function in scaled]
+    of_parameters, *of_functions, _ = np.split(limits, np.cumsum([len(limits) - sum(widths), *widths]))
+    return np.vstack([of_parameters, *(function.back(own.T).T for function, own in zip(scaled, of_functions))])
 
 
 def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Statistic, ...]:
@@ -95,28 +112,31 @@ def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Sta
     return tuple(functions)
 
 
-def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) -> np.ndarray:
-    """(terms, 2, 1). Where most refits failed there are none."""
+def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The (terms, 2, 1) limits and the replicates' status. Where most refits failed there are no limits."""
     if name == "studentized":
         evidence, status = studentized_evidence(run, terms.functions, terms.bounds, count)
     else:
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
-        values = intervals.unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
+        values = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
         evidence = intervals.Evidence(observed, terms.bounds, values)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"
     )
     with np.errstate(all="ignore"):
-        return np.asarray(intervals.unless_mostly_failed(intervals.METHODS[name], evidence, level))[..., None]
+        return np.asarray(intervals.unless_mostly_failed(intervals.METHODS[name], evidence, level))[..., None], status
 
 
-def _rough_limits(run: Run, level: float, count: int) -> pd.DataFrame:
-    """For a statistic of the response or the predicted effects: the limits, less the estimate."""
+def _rough_limits(run: Run, columns: list[str], level: float, count: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """For columns of a statistic of the response or the predicted effects: limits less estimates, and the status."""
     raw, status = run.replicates(range(count))
     require_workers_agree(run, raw)
     run.report(status)
     replicated = Replicated(run, run.problem.params, raw, status)
-    evidence = intervals.Evidence(replicated.observed, replicated.bounds, replicated.with_infinities.T)
-    limits = limits_of(intervals.METHODS["percentile"], evidence, replicated.predicts, level)
-    return pd.DataFrame(limits - replicated.observed[:, None], replicated.columns, ["lower", "upper"])
+    rows = replicated.positions(columns)
+    evidence = gather(replicated, None, 0).of_terms(rows)
+    limits = limits_of(intervals.METHODS["percentile"], evidence, replicated.predicts[rows], level)
+    reaches = pd.DataFrame(limits - replicated.observed[rows, None], columns, ["lower", "upper"])
+    caution_on_separation(replicated, evidence, reaches, level)
+    return reaches, status

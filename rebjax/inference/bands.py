@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rebjax.design.new_rows import as_rows, new_rows
 from rebjax.design.weights import precisions
 from rebjax.display import Table
 from rebjax.engine.problem import Problem
+from rebjax.engine.run import replicates_fitted
 from rebjax.errors import CoverageWarning, InputError, among, listing, warn
 from rebjax.inference.cautions import signs_of
 from rebjax.inference.contrasts import limits_of_combinations, run_for
@@ -44,13 +46,13 @@ def predicted(
     precision, count = _weights(design, weights, new_data, rows) if is_row else None, len(replicated.raw)
     if rows.random:
         misses = Misses.of(replicated.run, count, [codes for _, codes in rows.random], is_row)
-        run, limits = misses.run, _in_clusters(misses, rows, precision, level, link)
-        if "normal" not in run.scheme.assumptions and any((codes < 0).any() for _, codes in rows.random):
-            normal = _in_clusters(misses.with_normal_effects(), rows, precision, level, link)
-            limits = np.column_stack([np.minimum(limits, normal)[:, 0], np.maximum(limits, normal)[:, 1]])
+        run, status = misses.run, misses.status
+        versions = misses.versions(has_new_units=any((codes < 0).any() for _, codes in rows.random))
+        limits = _holding_all(_in_clusters(version, rows, precision, level, link) for version in versions)
     else:
         run = run_for(replicated, rows.X)
-        limits = np.asarray(mean(link, limits_of_combinations(run, count, rows.X, level)[1] + rows.offset[:, None]))
+        _, on_link_scale, status = limits_of_combinations(run, count, rows.X, level)
+        limits = np.asarray(mean(link, on_link_scale + rows.offset[:, None]))
     if is_row:
         _caution_on_spread(problem)
     table = pd.DataFrame(np.nan, rows.labels, ["estimate", "lower", "upper"])
@@ -59,7 +61,20 @@ def predicted(
     is_average = not (rows.random or (random and design.encoder))  # rows that are all incomplete have no clusters
     target = "a new observation" if is_row else "an average cluster's mean" if is_average else "the mean"
     notes = [f"On the scale of {design.response}"] * design.is_transformed
-    return Table.of(table, f"{100 * level:g}% bands for {target}: {run.choice.name}, {count:,} replicates", *notes)
+    title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}"
+    return Table.of(table, title, *notes, *_note_on_unused(status, count))
+
+
+def _holding_all(bands: Iterable[np.ndarray]) -> np.ndarray:
+    """The narrowest (rows, 2) limits that hold all of these."""
+    lower, upper = np.stack(list(bands)).T
+    return np.column_stack([lower.min(axis=1), upper.max(axis=1)])
+
+
+def _note_on_unused(status: np.ndarray, count: int) -> list[str]:
+    if not 0 < len(status) < count:
+        return []
+    return [f"Only the first {len(status):,} of the run's {count:,} are needed, and were drawn again"]
 
 
 def _caution_on_spread(problem: Problem) -> None:
@@ -109,14 +124,26 @@ def of_effects(replicated: Replicated, group: str | None, level: float) -> pd.Da
     problem, count, parts = replicated.run.problem, len(replicated.raw), []
     levels, chosen = problem.design.levels, among(group, problem.design.groups, "group", "grouping factor")
     units = [np.arange(len(one.labels) * (one.name in chosen)) for one in levels]
-    misses, tails = Misses.of(replicated.run, count, units), [(1 - level) / 2, (1 + level) / 2]
+    misses = Misses.of(replicated.run, count, units)
+    versions = list(misses.versions(has_new_units=False))
     for k, one in ((k, one) for k, one in enumerate(levels) if one.name in chosen):
-        for z, effect, estimate in zip(np.eye(len(one.columns)), one.columns, problem.ranef[k].T):
-            limits, X = np.zeros((2, len(estimate))), np.zeros((len(estimate), problem.parameters.n_fixed))
-            for part in misses.chunks(len(estimate)):
-                found = misses.of_rows(X[part], {k: (np.tile(z, (len(X[part]), 1)), units[k][part])}, None)
-                limits[:, part] = np.quantile(estimate[part, None] - found, tails, axis=1)
+        for j, (effect, estimate) in enumerate(zip(one.columns, problem.ranef[k].T)):
+            lower, upper = _holding_all(_of_effect(version, k, j, level) for version in versions).T
             columns = {"group": one.name, "effect": effect, "cluster": one.labels, "estimate": estimate}
-            parts.append(pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]}))
-    title = f"{100 * level:g}% intervals for the effects: {misses.run.choice.name}, {count:,} replicates"
-    return Table.of(pd.concat(parts, ignore_index=True), title)
+            parts.append(pd.DataFrame(columns | {"lower": lower, "upper": upper}))
+    title = f"{100 * level:g}% intervals for the effects: {misses.run.choice.name}, {replicates_fitted(misses.status)}"
+    return Table.of(pd.concat(parts, ignore_index=True), title, *_note_on_unused(misses.status, count))
+
+
+def _of_effect(misses: Misses, k: int, column: int, level: float) -> np.ndarray:
+    """(units, 2) limits for one effect of level k."""
+    problem = misses.run.problem
+    n_units, n_effects = problem.ranef[k].shape
+    limits = np.zeros((n_units, 2))
+    for part in misses.chunks(n_units):
+        units = np.arange(n_units)[part]
+        X = np.zeros((len(units), problem.parameters.n_fixed))
+        Z = np.tile(np.eye(n_effects)[column], (len(units), 1))
+        truths = problem.ranef[k][part, column, None] - misses.of_rows(X, {k: (Z, units)}, None)
+        limits[part] = np.quantile(truths, [(1 - level) / 2, (1 + level) / 2], axis=1).T
+    return limits

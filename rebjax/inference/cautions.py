@@ -5,7 +5,8 @@ The conditions are those under which calls cover less than 0.85 on the atlas (be
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -25,6 +26,7 @@ _VERY_FEW, _MODERATE, _PLENTY = 5, 20, 150  # clusters
 _NEAR_ZERO = 2.5  # standard errors
 _HARMFUL_SPREAD = 0.6  # by how much a coefficient's variance exceeds the model's
 _IMPRECISE = f"the variance is too imprecise for this method, within {_NEAR_ZERO} standard errors of zero"
+_ON_TWO = "one or two clusters hold most of the information, so no check on the model is possible"
 _PIVOTS = ("studentized", "expanded")
 _STUDENTIZED = (*_PIVOTS, "studentized_root", "studentized_log")
 
@@ -111,31 +113,32 @@ def _fewest_clusters(scheme: schemes.Scheme, method: str) -> tuple[int, int]:
 
 
 def caution_on_run(problem: Problem, scheme: schemes.Scheme, method: str, table: pd.DataFrame) -> None:
-    """`table` begins with the parameters. Functions of them share their faults, and are not examined."""
+    """Functions of the parameters share their faults, and are not examined."""
     signs = signs_of(problem)
-    _say(f"{scheme.name} {method}", table, list(reasons(signs, scheme, method)), signs.support.on_two)
+    found = [(signs.support.on_two, _ON_TWO), *reasons(signs, scheme, method)]
+    _say(f"{scheme.name} {method}", table, problem.parameters.names, found)
 
 
-def caution_on_fit(problem: Problem, method: str, verdict: Verdict, table: pd.DataFrame) -> None:
-    if method != "auto":
-        _say(method, table, list(reasons(signs_of(problem), None, method)), verdict.support.on_two)
-        return
-    is_variance = np.isin(np.arange(len(table)), problem.parameters.roles.between)[:, None]
-    unlearnt = is_variance & verdict.normality.heavy_effects & (verdict.support.clusters < ENOUGH_CLUSTERS)
-    _say(
-        method,
-        table,
-        [(unlearnt, "the effects have heavy tails, and too few clusters to learn them from")],
-        verdict.support.on_two,
-    )
+def caution_on_fit(terms: Terms, method: str, verdict: Verdict, table: pd.DataFrame) -> None:
+    problem, found = terms.problem, [(verdict.support.on_two & terms.wanted[:, None], _ON_TWO)]
+    if method == "auto":
+        is_variance = np.isin(np.arange(len(terms.names)), problem.parameters.roles.between)[:, None]
+        unlearnt = is_variance & verdict.normality.heavy_effects & (verdict.support.clusters < ENOUGH_CLUSTERS)
+        found.append((unlearnt, "the effects have heavy tails, and too few clusters to learn them from"))
+    else:
+        found += reasons(signs_of(problem), None, method)
+    _say(method, table, terms.names, found)
 
 
-def _say(call: str, table: pd.DataFrame, found: list[Reason], on_two: np.ndarray) -> None:
-    """One warning, in which each term has the first reason that applies to it."""
+def _say(call: str, table: pd.DataFrame, names: Sequence[str], found: list[Reason]) -> None:
+    """One warning, in which each of the table's terms has the first reason that applies to it.
+
+    The reasons' flags are for the first of these `names`.
+    """
     parts, named = [], np.zeros(len(table), bool)
 
     def add(flags: np.ndarray, reason: str) -> None:
-        flags = np.pad(flags.ravel(), (0, len(table) - len(flags))) & ~named
+        flags = flags & ~named
         named[flags] = True
         parts.extend([f"{listing(table.index[flags], 4)}: {reason}."] * bool(flags.any()))
 
@@ -144,9 +147,8 @@ def _say(call: str, table: pd.DataFrame, found: list[Reason], on_two: np.ndarray
         np.isinf(table[["lower", "upper"]]).all(axis=1).to_numpy(),
         "the data rule out no value, as when a divisor may be zero",
     )
-    add(on_two, "one or two clusters hold most of the information, so no check on the model is possible")
     for flags, reason in found:
-        add(flags, reason)
+        add(table.index.isin(list(compress(names, flags.ravel()))), reason)
     if not parts:
         return
     advice = "Read them as rough." if call == "auto" else "model.confint() does better, for functions of them too."

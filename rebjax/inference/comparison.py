@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
-from rebjax.display import as_html, as_text
+from rebjax.display import as_html, as_text, replicates_used
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
 from rebjax.inference.assumptions import Normality, suited
@@ -63,7 +63,9 @@ class Comparison:
         return as_html(self._title(), self.summary())
 
     def _title(self) -> str:
-        return f"Comparison: {self.scheme}, {len(self.null_distribution):,} replicates, seed {self.seed}"
+        return (
+            f"Comparison: {self.scheme}, {replicates_used(self.n_used, len(self.null_distribution))}, seed {self.seed}"
+        )
 
 
 def _added_leverage(null: Problem, full: Problem) -> np.ndarray:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from rebjax.arrays import Floats
 from rebjax.display import Table
+from rebjax.engine.run import replicates_fitted
 from rebjax.engine.statistic import scale_notes
-from rebjax.errors import among, confidence_level, listing, warn, whole_number
+from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn, whole_number
 from rebjax.inference.cautions import caution_on_run
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
@@ -27,8 +28,9 @@ def confint(
 ) -> pd.DataFrame:
     level, method = confidence_level(level), method_named(name)
     wanted = among(terms, replicated.columns, "terms", "term")
-    evidence = gather(replicated, method.needs, whole_number(n_inner, "n_inner", 10))
-    predicts = replicated.predicts
+    rows = replicated.positions(wanted)
+    evidence = gather(replicated, method.needs, whole_number(n_inner, "n_inner", 10)).of_terms(rows)
+    predicts = replicated.predicts[rows]
 
     def endpoints(evidence: Evidence) -> np.ndarray:
         return limits_of(method, evidence, predicts, level)
@@ -37,7 +39,7 @@ def confint(
     if method.needs in ("se", "ranks"):
         used &= (evidence.replicate_se > 0 if method.needs == "se" else ~np.isnan(evidence.ranks)) | predicts[:, None]
     found, n_used = endpoints(evidence), used.sum(axis=1)
-    table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(replicated.columns, name="term"))
+    table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(wanted, name="term"))
     table[["lower", "upper"]] = found
 
     # A subsample of m from B, without replacement, varies sqrt((B - m) / m) times as much as the whole.
@@ -55,9 +57,10 @@ def confint(
         replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)]
     )
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
-    _explain_infinities(replicated, table)
-    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {total:,} replicates"
-    return Table.of(table.loc[wanted], title, *scale_notes(replicated.run.problem, replicated.functions))
+    caution_on_separation(replicated, evidence, table, level)
+    used_in_all = replicates_fitted(replicated.status)
+    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {used_in_all}"
+    return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
 
 
 def limits_of(method: Method, evidence: Evidence, predicts: np.ndarray, level: float) -> np.ndarray:
@@ -80,12 +83,34 @@ def _prediction_interval(method: Method, evidence: Evidence, level: float) -> Fl
     return interval(method if method is METHODS["shortest"] else METHODS["percentile"], reflected, level)
 
 
-def _explain_infinities(replicated: Replicated, table: pd.DataFrame) -> None:
-    count, endless = (replicated.status == SEPARATED).sum(), np.isinf(table[["lower", "upper"]]).any(axis=1)
-    if count and endless.any():
+def caution_on_separation(replicated: Replicated, evidence: Evidence, table: pd.DataFrame, level: float) -> None:
+    """Warn of the limits that separated replicates set, or would have set."""
+    is_separated, tail = replicated.status == SEPARATED, (1 - level) / 2
+    if not is_separated.any():
+        return
+    cause = f"{is_separated.sum()} of {len(is_separated)} replicates are separated"
+    predicts = replicated.predicts[replicated.positions(list(table.index))]
+    if replicated.is_always_separated:
+        warn(f"{cause}, so a vast limit stands for an infinite one. model.confint() gives finite ones.")
+    if (endless := np.isinf(table[["lower", "upper"]]).any(axis=1)).any():
+        way_out = "boot.predict" if predicts[endless].all() else "model.confint()"
         warn(
-            f"{count} of {len(replicated.status)} replicates are separated, and fill a tail of "
-            f"{listing(table.index[endless])}, so that limit is infinite. model.confint() gives a finite one."
+            f"{cause}, and fill a tail of {listing(table.index[endless])}, so that limit is infinite. "
+            f"{way_out} gives a finite one."
+        )
+    if predicts.any() and is_separated.mean() > tail:
+        warn(
+            f"{cause}, so a cluster's interval can be too short where events are rare. boot.predict allows for that.",
+            CoverageWarning,
+        )
+    if (
+        evidence.replicate_se.size
+        and (short := ~predicts & (np.isinf(evidence.replicate_se).mean(axis=1) > tail)).any()
+    ):
+        warn(
+            f"{cause}, and leave a tail of {listing(table.index[short])} without pivots, so that limit is too short. "
+            "model.confint() does better.",
+            CoverageWarning,
         )
 
 

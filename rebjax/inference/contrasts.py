@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from rebjax.engine.problem import Problem
-from rebjax.engine.run import Run
+from rebjax.engine.run import Run, report_failures
 from rebjax.inference.assumptions import suited
 from rebjax.inference.evidence import studentized_evidence
 from rebjax.inference.replicated import Replicated
@@ -22,6 +22,7 @@ from rebjax.inference.wald import cautious_dof, two_sided
 _NORMAL_DRAWS, _SCALES = 40_000, 200  # for the normal theory of the largest |t|
 _MOST_PIVOTS = 2**24  # at a time
 _MOST_CHECKED = 50  # combinations, for unequal spread
+NONE_DRAWN = np.zeros(0, np.int8)  # the status of no replicates
 
 
 class Pivots(NamedTuple):
@@ -101,29 +102,40 @@ def run_for(replicated: Replicated, L: np.ndarray) -> Run:
     return run.under(suited(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True))
 
 
-def pivots_of(run: Run, count: int, L: np.ndarray) -> Pivots:
-    """For (r, p) combinations. The run's replicates are drawn again, with their standard errors."""
+def pivots_of(run: Run, count: int, L: np.ndarray) -> tuple[Pivots, np.ndarray]:
+    """For (r, p) combinations, with the (B,) status. The replicates are drawn again, with their standard errors."""
     problem, size, (r, p) = run.problem, len(run.problem.params), L.shape
     linear = _Linear(np.pad(L, [(0, 0), (0, size - p)]))
-    evidence, _ = studentized_evidence(run, (linear,), np.zeros((2, size + r)), count)
+    evidence, status = studentized_evidence(run, (linear,), np.zeros((2, size + r)), count)
     se = np.asarray(evidence.replicate_se[size:])
     replicates = (evidence.unadjusted - evidence.centre[:, None])[size:] / np.where(se > 0, se, np.nan)
     contrasts = L @ problem.units.transform[:p, :p]
     roots = contrasts @ np.linalg.cholesky(problem.vcov)
     se, dof = np.linalg.norm(roots, axis=1), cautious_dof(Fits.of(problem), contrasts[..., None])[1][:, 0]
     replicates = np.where(se[:, None] > 0, replicates, 0)
-    return Pivots(L @ problem.params[:p], se, dof.clip(max=1e7), roots / se.clip(min=1e-300)[:, None], replicates)
+    unit_roots = roots / se.clip(min=1e-300)[:, None]
+    return Pivots(L @ problem.params[:p], se, dof.clip(max=1e7), unit_roots, replicates), status
 
 
-def limits_of_combinations(run: Run, count: int, L: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The (r,) standard errors and (r, 2) limits of any number of combinations. A row of NaN gives NaN."""
+def report_failed_pivots(status: np.ndarray) -> None:
+    report_failures(status, "The bootstrap-t rests on the others")
+
+
+def limits_of_combinations(
+    run: Run, count: int, L: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (r,) standard errors and (r, 2) limits of any number of combinations, and the replicates' status.
+
+    A row of NaN gives NaN.
+    """
     se, limits, rows = np.full(len(L), np.nan), np.full((len(L), 2), np.nan), np.flatnonzero(np.isfinite(L).all(axis=1))
     distinct, which = np.unique(L[rows], axis=0, return_inverse=True)
     step = max(1, _MOST_PIVOTS // (count * len(run.problem.params)))
-    found = []
+    found, status = [], NONE_DRAWN
     for first in range(0, len(distinct), step):
-        pivots = pivots_of(run, count, distinct[first : first + step])
+        pivots, status = pivots_of(run, count, distinct[first : first + step])
         found.append(np.column_stack([pivots.se, pivots.limits(level)]))
     if found:
         se[rows], limits[rows] = np.vstack(found)[which.ravel(), 0], np.vstack(found)[which.ravel(), 1:]
-    return se, limits
+    report_failed_pivots(status)
+    return se, limits, status

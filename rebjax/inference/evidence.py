@@ -15,8 +15,9 @@ from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
 from rebjax.inference.ingredients import centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import Evidence, unbounded
+from rebjax.inference.intervals import Evidence
 from rebjax.inference.replicated import Replicated, adjust_columns
+from rebjax.inference.runaways import limiting_errors, unbounded
 from rebjax.inference.terms import Function
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.schedule import collect
@@ -25,9 +26,7 @@ from rebjax.schemes.cluster import LeaveOneOut
 
 def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     """The evidence for a method, computing and caching whatever is not there yet."""
-    # A separated replicate's standard error outgrows its estimate, so its pivot is finite.
-    values = replicated.values if needs == "se" else replicated.with_infinities
-    evidence = Evidence(replicated.observed, replicated.bounds, values.T)
+    evidence = Evidence(replicated.observed, replicated.bounds, replicated.with_infinities.T)
     if needs is None:
         return evidence
     cache, key = replicated.cache, {"ranks": f"ranks{n_inner}", "se": "step"}.get(needs, needs)
@@ -42,7 +41,9 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
         if replicated.without_function and key not in cache:  # gaps must not outlive the missing function
             cache = {}
         cache.update(found)
-    return _with_errors(evidence, replicated.run, cache) if needs == "se" else evidence._replace(**{needs: cache[key]})
+    if needs == "se":
+        return _with_errors(evidence, replicated.run, {"unadjusted": replicated.values.T} | cache, replicated.status)
+    return evidence._replace(**{needs: cache[key]})
 
 
 def with_derived(run: Run, derived: Sequence[Function], raw: np.ndarray) -> np.ndarray:
@@ -125,14 +126,16 @@ def studentized_evidence(
     """The evidence and the status of a new run, in one pass. It has the functions' values from the parameters alone."""
     outputs, found = _studentize(run, functions, count, any(function.can_change for function in functions))
     observed, replicates = (with_derived(run, functions, v).T for v in (run.problem.params[None], outputs["params"]))
-    return _with_errors(Evidence(observed[:, 0], bounds, replicates), run, found), outputs["status"]
+    evidence = Evidence(observed[:, 0], bounds, replicates)
+    return _with_errors(evidence, run, {"unadjusted": replicates} | found, outputs["status"]), outputs["status"]
 
 
-def _with_errors(evidence: Evidence, run: Run, found: dict[str, np.ndarray]) -> Evidence:
-    unadjusted = found.get("unadjusted", evidence.replicates)
+def _with_errors(evidence: Evidence, run: Run, found: dict[str, np.ndarray], status: np.ndarray) -> Evidence:
+    unadjusted = found["unadjusted"]
+    replicate_se = limiting_errors(found["replicate_se"], found["se"], status == SEPARATED)
     step, given = np.nan_to_num(found["step"]), found["replicate_step"]  # what release 0.1.0 saved has none
     steps = centred_steps(run.scheme, step, np.where(np.isnan(given) & ~np.isnan(unadjusted), 0, given))
-    evidence = evidence._replace(se=found["se"], replicate_se=found["replicate_se"], step=step, replicate_step=steps)
+    evidence = evidence._replace(se=found["se"], replicate_se=replicate_se, step=step, replicate_step=steps)
     return evidence._replace(
         unadjusted=unadjusted, centre=centre_of(run.scheme.adjustment, unadjusted, evidence.estimate)
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.hypotheses import null_space, provisos, term_hypotheses
-from rebjax.display import Table
+from rebjax.display import Table, replicates_used
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
@@ -36,7 +36,8 @@ def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bo
 
 
 def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:
-    return Table.of(table, "{}: {scheme}, {:,} replicates, seed {seed}".format(title, count, **table.attrs), *notes)
+    used = replicates_used(table["n_used"][table["p_value"].notna()], count)
+    return Table.of(table, f"{title}: {table.attrs['scheme']}, {used}, seed {table.attrs['seed']}", *notes)
 
 
 def _tests(run: Run, count: int, hypotheses: list[tuple[str, np.ndarray]], is_default: bool) -> pd.DataFrame:

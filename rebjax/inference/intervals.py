@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.arrays import Floats, Integers, namespace
 from rebjax.errors import InputError, suggestion
 from rebjax.numerics.special import special_functions
 
@@ -35,6 +35,11 @@ class Evidence(NamedTuple):
     step: Floats = _ABSENT  # (T,) from the estimate to one that may lie beyond the boundary
     replicate_step: Floats = _ABSENT  # (T, B) the same for the replicates, less what it estimates
     ranks: Floats = _ABSENT  # (T, B) where `centre` falls in each replicate's own bootstrap
+
+    def of_terms(self, rows: np.ndarray) -> Evidence:
+        """The evidence on these terms alone."""
+        by_term = {name: values for name, values in self._asdict().items() if name != "bounds" and values.size}
+        return self._replace(bounds=self.bounds[:, rows], **{name: values[rows] for name, values in by_term.items()})
 
 
 class Method(NamedTuple):
@@ -61,22 +66,6 @@ def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Fl
     """`interval`, but NaN for a term that has under half of its replicates."""
     enough = 2 * _count(evidence.replicates) >= evidence.replicates.shape[-1]
     return namespace(evidence.replicates).where(enough[:, None], interval(method, evidence, level), np.nan)
-
-
-def unbounded(replicates: Floats, separated: Flags) -> Floats:
-    """(T, B), with the values that ran away in the (B,) separated replicates made infinite.
-
-    A search stops somewhere on its way to infinity, far beyond all the replicates that have an estimate.
-    """
-    xp, usual = namespace(replicates), ~separated & namespace(replicates).isfinite(replicates)
-    low = xp.where(usual, replicates, np.inf).min(axis=-1, keepdims=True)
-    high = xp.where(usual, replicates, -np.inf).max(axis=-1, keepdims=True)
-    margin = xp.where(high > low, (high - low) / 2, np.nan)
-    return xp.where(
-        separated & (replicates > high + margin),
-        np.inf,
-        xp.where(separated & (replicates < low - margin), -np.inf, replicates),
-    )
 
 
 def finite_mean(values: Floats) -> Floats:

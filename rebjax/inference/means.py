@@ -12,9 +12,9 @@ import pandas as pd
 from rebjax.design.grid import Margins, margins
 from rebjax.display import Table, shown
 from rebjax.engine.problem import Problem
-from rebjax.engine.run import Run
+from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, listing, suggestion, warn
-from rebjax.inference.contrasts import limits_of_combinations, pivots_of, run_for
+from rebjax.inference.contrasts import NONE_DRAWN, limits_of_combinations, pivots_of, report_failed_pivots, run_for
 from rebjax.inference.replicated import Replicated
 from rebjax.models.generalized.families import mean, slope
 
@@ -26,11 +26,11 @@ def marginal_means(replicated: Replicated, factor: Any, by: Any, at: Any, level:
     problem = replicated.run.problem
     link, found = _link(problem, scale), _margins(replicated, factor, by, at)
     run, count = run_for(replicated, found.X), len(replicated.raw)
-    se, limits = limits_of_combinations(run, count, found.X, level)
+    se, limits, status = limits_of_combinations(run, count, found.X, level)
     estimate = found.X @ problem.params[: found.X.shape[1]] + found.offset
     lower, upper = mean(link, limits.T + found.offset)
     columns = {"estimate": mean(link, estimate), "se": se * slope(link, estimate), "lower": lower, "upper": upper}
-    return _table(run, count, found, found.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
+    return _table(run, status, found, found.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
 
 
 def pairwise(
@@ -53,9 +53,10 @@ def pairwise(
         )
     first, second = (starts[:, None, None] + pairs).reshape(-1, 2).T
     L, results = found.X[first] - found.X[second], np.full((5, len(first)), np.nan)
-    run, count = run_for(replicated, L), len(replicated.raw)
+    run, status = run_for(replicated, L), NONE_DRAWN
     if len(usable := np.flatnonzero(np.isfinite(L).all(axis=1) & L.any(axis=1))):
-        pivots = pivots_of(run, count, L[usable])
+        pivots, status = pivots_of(run, len(replicated.raw), L[usable])
+        report_failed_pivots(status)
         pivots = pivots._replace(estimate=pivots.estimate + (found.offset[first] - found.offset[second])[usable])
         family = usable // len(pairs) if adjust == "max_t" else usable
         for members in (family == one for one in np.unique(family)):
@@ -73,7 +74,7 @@ def pairwise(
     kind = "differences" if link == "identity" else "odds ratios" if link == "logit" else "ratios"
     title = f"Pairwise {kind} with {100 * level:g}% {'simultaneous (max-t) ' * (adjust == 'max_t')}intervals"
     table = _table(
-        run, count, found, labels, dict(zip(("estimate", "se", "lower", "upper", "p_value"), results)), title, link
+        run, status, found, labels, dict(zip(("estimate", "se", "lower", "upper", "p_value"), results)), title, link
     )
     table.attrs["no_difference"] = float(link != "identity")
     return table
@@ -99,7 +100,7 @@ def _margins(replicated: Replicated, factor: Any, by: Any, at: Any) -> Margins:
 
 
 def _table(
-    run: Run, count: int, found: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
+    run: Run, status: np.ndarray, found: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
 ) -> pd.DataFrame:
     if clash := [name for name in labels if name in columns or list(labels).count(name) > 1]:
         raise InputError(f"The column {listing(clash[:1])} has the name of a result; rename it.")
@@ -112,5 +113,5 @@ def _table(
         notes.append(f"On the scale of {design.response}" if link == "identity" else "From geometric means")
     response = design.response if design.family or link == "identity" else f"exp({design.response})"
     table.attrs.update(scheme=run.choice.name, factors=found.factors, by=found.by, response=response)
-    method = f"Method: t and bootstrap-t, {run.choice.name}, {count:,} replicates, seed {run.seed}"
+    method = f"Method: t and bootstrap-t, {run.choice.name}, {replicates_fitted(status)}, seed {run.seed}"
     return Table.of(table, title, *notes, method)

@@ -6,6 +6,7 @@ effects and a new row's error are another replicate's draws (Chatterjee, Lahiri 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
 from rebjax.inference.cautions import signs_of
+from rebjax.inference.runaways import without_runaways
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
 from rebjax.numerics.matrices import symmetric_root
@@ -54,8 +56,16 @@ class _Level(NamedTuple):
     misses: np.ndarray  # (B, those units, q) predicted less drawn
     effects: np.ndarray  # (B, draws, q) of new units
     information: np.ndarray  # (units, q, q) Z' W Z, for a residual variance of 1
+    compensation: np.ndarray | None  # (known units, q, p) of counts: see `Working.compensation`
     covariances: np.ndarray  # (2 + B, q, q) the fit's, and then the fit's and each replicate's as `_lifted`
     dof: int  # that the variances rest on
+
+    def compensated(self, Z: np.ndarray, codes: np.ndarray) -> np.ndarray | float:
+        """(rows, p): the part of each row's x whose error the predicted effects make up for."""
+        if self.compensation is None:
+            return 0.0
+        own = self.compensation[np.searchsorted(self.known, codes.clip(min=0))]
+        return np.einsum("nq,nqp->np", Z * (codes >= 0)[:, None], own)
 
     def of_rows(self, Z: np.ndarray, codes: np.ndarray, sigma2: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (rows, B, draws) misses of Z u, and roughly their (rows, 2 + B) variances. A new unit's code is -1."""
@@ -72,6 +82,7 @@ class Misses(NamedTuple):
     """Of the replicates that were fitted."""
 
     run: Run
+    status: np.ndarray  # of all the replicates that were drawn
     gamma: np.ndarray  # (p, B)
     vcov: np.ndarray  # (1 + B, p * p) of gamma, the fit's first
     sigma2: np.ndarray  # (1 + B,) likewise
@@ -97,18 +108,41 @@ class Misses(NamedTuple):
         vectors = np.hstack([problem.fitted.estimate.vector(problem.layout.structure), outputs["vector"][kept].T])
         residual, levels = problem.parameters.roles.residual, []
         sigma2 = np.ones(vectors.shape[1]) if residual is None else vectors[residual]
+        informations, compensations = _sharing(problem, known)
         for k, (misses, effects) in enumerate(zip(outputs["misses"], outputs["effects"])):
             covariances = np.asarray(problem.parameters.covariance(vectors, k)).transpose(2, 0, 1)
             dof = _dof(problem.design, k)
             both = np.concatenate([covariances[:1], _lifted(problem, k, covariances, sigma2, dof)])
             own, new = misses[kept, : len(known[k])], np.roll(effects, 1, 0)[kept]
-            levels.append(_Level(known[k], own, new, _information(problem, k), both, dof))
-        vcov = np.concatenate([problem.vcov[None], outputs["vcov"][kept]])
-        vcov[1:][outputs["status"][kept] == SEPARATED] = problem.vcov  # its own would shrink that miss to nothing
-        errors = np.roll(outputs["errors"], 1, 0)[kept]
-        return cls(run, vectors[:p, 1:], vcov.reshape(len(vcov), p * p), sigma2, levels, errors)
+            levels.append(_Level(known[k], own, new, informations[k], compensations[k], both, dof))
 
-    def with_normal_effects(self) -> Misses:
+        gamma, vcov = vectors[:p, 1:].T, outputs["vcov"][kept].astype(float)
+        if (separated := outputs["status"][kept] == SEPARATED).any():
+            gamma[separated], vcov[separated] = without_runaways(gamma[separated], vcov[separated], problem.vcov)
+        vcov = np.concatenate([problem.vcov[None], vcov]).reshape(1 + len(vcov), p * p)
+        errors = np.roll(outputs["errors"], 1, 0)[kept]
+        return cls(run, outputs["status"], gamma.T, vcov, sigma2, levels, errors)
+
+    def versions(self, has_new_units: bool) -> Iterator[Misses]:
+        """These misses, and then each version by normal theory that a band must hold as well."""
+        yield self
+        if has_new_units and "normal" not in self.run.scheme.assumptions:
+            yield self._with_normal_effects()
+        if self.run.problem.design.family:
+            yield self._with_normal_coefficients()
+
+    def _with_normal_coefficients(self) -> Misses:
+        """A few events leave the replicates' coefficients a few values, and none in the tail that has no events."""
+        generator = np.random.default_rng([self.run.seed, 6])
+        gamma = symmetric_root(self.run.problem.vcov) @ generator.normal(size=self.gamma.shape)
+        levels = []
+        for level in self.levels:
+            assert level.compensation is not None
+            change = np.einsum("uqp,pB->Buq", level.compensation, self.gamma - gamma)
+            levels.append(level._replace(misses=level.misses + change))
+        return self._replace(gamma=gamma, vcov=np.broadcast_to(self.vcov[:1], self.vcov.shape), levels=levels)
+
+    def _with_normal_effects(self) -> Misses:
         """For the new units. The fit's effects stop short of a law's tails, and those of small clusters are noisy."""
         generator, levels = np.random.default_rng([self.run.seed, 5]), []
         for level in self.levels:
@@ -132,10 +166,7 @@ class Misses(NamedTuple):
         problem, p = self.run.problem, X.shape[1]
         x, overlooked = X @ problem.units.transform[:p, :p], np.zeros((len(X), self.errors.size))
         misses = (x @ self.gamma)[..., None] + np.zeros(_DRAWS)
-        variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
-        # In a known cluster the effects make up for most of gamma's error, so only new ones take each replicate's own.
-        is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
-        variances[is_new] = (x[is_new, :, None] * x[is_new, None]).reshape(is_new.sum(), p * p) @ self.vcov.T
+        variances = self._variances_from_coefficients(x, random)
         for k, (Z, codes) in random.items():
             own, doubts = self.levels[k].of_rows(Z @ problem.units.effects[k], codes, self.sigma2)
             misses, variances = misses + own, variances + doubts[:, 1:]
@@ -146,6 +177,22 @@ class Misses(NamedTuple):
             misses, variances = misses - sizes[..., None] * self.errors, variances + sizes**2 * self.sigma2
         misses *= np.sqrt(variances[:, :1] / variances[:, 1:].clip(min=1e-300))[..., None]
         return misses.reshape(len(X), -1) + overlooked
+
+    def _variances_from_coefficients(
+        self, x: np.ndarray, random: dict[int, tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        """(rows, 1 + B): what the coefficients add to the variance of a miss, in the fit and in each replicate.
+
+        In a known cluster the effects make up for most of their error. A Gaussian model's replicates then all
+        take the fit's variance. That of counts depends on how many events a replicate has, and so is its own.
+        """
+        problem, p = self.run.problem, x.shape[1]
+        x = x - sum(self.levels[k].compensated(Z @ problem.units.effects[k], codes) for k, (Z, codes) in random.items())
+        is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
+        has_own = is_new | (problem.design.family is not None)
+        variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
+        variances[has_own] = (x[has_own, :, None] * x[has_own, None]).reshape(has_own.sum(), p * p) @ self.vcov.T
+        return variances
 
 
 def _choice(run: Run, with_errors: bool) -> schemes.Choice:
@@ -175,8 +222,12 @@ def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarra
     return (vectors * np.hypot(values, floor)[:, None]) @ vectors.swapaxes(1, 2)
 
 
-def _information(problem: Problem, k: int) -> np.ndarray:
+def _sharing(problem: Problem, known: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+    """Each level's `information`, and the `compensation` of its known units."""
     layout, model = problem.layout, problem.model
+    compensations: list[np.ndarray | None] = [None] * len(known)
     if isinstance(model, Generalized):
-        layout = replace(layout, z=layout.z * np.sqrt(model.working(*problem.observed).weights))
-    return np.asarray(layout.unit_grams(k))
+        working = model.working(*problem.observed)
+        layout = replace(layout, z=layout.z * np.sqrt(working.weights))
+        compensations = [of_all[units] for of_all, units in zip(working.compensation(), known)]
+    return [np.asarray(layout.unit_grams(k)) for k in range(len(known))], compensations

@@ -15,6 +15,7 @@ from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.errors import SchemeError, listing
+from rebjax.inference.runaways import RUNAWAY_VARIANCE_RATIO
 from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.samples import Sample
@@ -23,8 +24,6 @@ from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.schedule import collect
-
-_RUNAWAY = 30  # times the observed variance of a contrast, which only separation gives
 
 
 class _Both(NamedTuple):
@@ -64,7 +63,7 @@ def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:
     spread, unused = jnp.einsum("ra,abB,sb->rsB", contrasts, covariance, contrasts), ~contrasts.any(axis=1)
     inverse = sweep(spread + jnp.diag(unused)[..., None], len(contrasts)).inverse
     values = contrasts @ estimate.gamma
-    ran_away = (estimate.status == SEPARATED) & ~(spread.diagonal().max(axis=1) < _RUNAWAY)
+    ran_away = (estimate.status == SEPARATED) & ~(spread.diagonal().max(axis=1) < RUNAWAY_VARIANCE_RATIO)
     return jnp.where(ran_away, np.inf, (values[:, None] * inverse * values).sum(axis=(0, 1)))
 
 

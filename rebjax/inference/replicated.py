@@ -7,14 +7,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, listing
 from rebjax.inference.ingredients import adjusted
-from rebjax.inference.intervals import finite_mean, unbounded
+from rebjax.inference.intervals import finite_mean
 from rebjax.inference.replay import require_same
-from rebjax.models.estimates import SEPARATED
+from rebjax.inference.runaways import unbounded
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,9 @@ class Replicated:
     @property
     def columns(self) -> list[str]:
         return [*self.run.problem.parameters.names, *(name for f in self.functions for name in f.columns)]
+
+    def positions(self, names: list[str]) -> np.ndarray:
+        return pd.Index(self.columns).get_indexer(names)
 
     @property
     def observed(self) -> np.ndarray:
@@ -77,6 +82,12 @@ class Replicated:
         """`values`, with whatever ran away in a separated replicate made infinite."""
         is_separated = self.status == SEPARATED
         return np.asarray(unbounded(self.values.T, is_separated)).T if is_separated.any() else self.values
+
+    @property
+    def is_always_separated(self) -> bool:
+        """Whether too few replicates are left to tell a value that ran away from one that did not."""
+        is_separated = self.status == SEPARATED
+        return bool(is_separated.any() and (~is_separated & (self.status < NOT_CONVERGED)).sum() < 2)
 
     def derive(self, function: Any) -> Replicated:
         statistic = prepare_statistic(function, self.run.problem, "derive", taken=self.columns)

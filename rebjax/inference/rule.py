@@ -39,7 +39,8 @@ Resampler = Callable[[Recipe, np.ndarray], np.ndarray]
 
 
 class Verdict(NamedTuple):
-    limits: np.ndarray  # (terms, 2, B); NaN for a term that is no smooth function of the parameters
+    limits: np.ndarray  # (terms, 2, B); NaN for a term that is not `Terms.wanted`
+    normal_limits: np.ndarray  # the same, before any bootstrap widened them
     methods: np.ndarray  # (terms, B) in words
     support: Support
     normality: Normality
@@ -48,49 +49,55 @@ class Verdict(NamedTuple):
 def decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
     terms = replace(terms, inverts=True)
     verdict = _decide(method, fits, terms, level, resample)
-    inverses = verdict.limits[terms.inverted]
-    verdict.limits[terms.inverted] = np.where(inverses <= 2 * LEAST_ALPHA, np.inf, 1 / inverses.clip(min=LEAST_ALPHA))[
-        :, ::-1
-    ]
-    verdict.limits[terms.inverted, 0] = verdict.limits[terms.inverted, 0].clip(max=1 / LEAST_ALPHA)
+    for limits in (verdict.limits, verdict.normal_limits):
+        limits[terms.inverted] = _reciprocal(limits[terms.inverted])
     return verdict
+
+
+def _reciprocal(limits: np.ndarray) -> np.ndarray:
+    """The (terms, 2, B) limits of one over the terms. Only an upper limit can be infinite."""
+    reciprocals = np.where(limits <= 2 * LEAST_ALPHA, np.inf, 1 / limits.clip(min=LEAST_ALPHA))
+    return np.stack([reciprocals[:, 1].clip(max=1 / LEAST_ALPHA), reciprocals[:, 0]], axis=1)
 
 
 def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resampler) -> Verdict:
     support, normality = Support.of(fits, terms), Normality.of(fits)
-    cutoff = np.where(terms.smooth[:, None], scipy.special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
+    cutoff = np.where(terms.wanted[:, None], scipy.special.chdtri(1, 1 - level), np.nan) + 0 * support.clusters
     if method != "auto":
         is_wald = method == "wald"
-        limits = wald_limits(fits, terms, level, terms.smooth) if is_wald else profile_limits(fits, terms, cutoff)
-        return Verdict(limits, np.full(cutoff.shape, method, object), support, normality)
+        limits = wald_limits(fits, terms, level, terms.wanted) if is_wald else profile_limits(fits, terms, cutoff)
+        return Verdict(limits, limits.copy(), np.full(cutoff.shape, method, object), support, normality)
 
     per_cluster, direction = _outermost_source(fits, terms)
-    units, linear = support.clusters * per_cluster, terms.linear[:, None] & (fits.problem.design.family is None)
+    units, linear = (
+        support.clusters * per_cluster,
+        (terms.linear & terms.wanted)[:, None] & (fits.problem.design.family is None),
+    )
     if fits.problem.design.family:
         limits = profile_limits(fits, terms, _cutoffs_of_counts(fits, terms, level, cutoff, units))
     else:
         bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
         limits = profile_limits(fits, terms, np.where(linear, np.nan, cutoff * bartlett))
     if linear.any():
-        limits = np.where(linear[:, None], wald_limits(fits, terms, level, terms.linear, cautious=True), limits)
+        limits = np.where(linear[:, None], wald_limits(fits, terms, level, linear[:, 0], cautious=True), limits)
     methods = np.broadcast_to(np.where(linear, "wald", "profile"), cutoff.shape).astype(object)
 
-    estimate = terms.values(fits.vector)[:, None]
+    estimate, normal_limits = terms.values(fits.vector)[:, None], limits
     for recipe, wanted in _recipes(fits, terms, support.clusters >= ENOUGH_CLUSTERS, normality.doubted):
-        if (wanted := wanted & ~terms.inverted[:, None]).any():
+        if (wanted := wanted & (terms.wanted & ~terms.inverted)[:, None]).any():
             found = resample(recipe, np.any(wanted, axis=0))
             if recipe.interval == "studentized":
                 found = _stretched(found, limits, estimate, direction * normality.doubted, units)
             wanted &= np.isfinite(found).all(axis=1)
             both = np.stack([np.minimum(limits, found)[:, 0], np.maximum(limits, found)[:, 1]], axis=1)
             limits, methods[wanted] = np.where(wanted[:, None], both, limits), methods[wanted] + f" + {recipe}"
-    return Verdict(limits.clip(*terms.bounds[:, :, None, None]), methods, support, normality)
+    return Verdict(limits.clip(*terms.bounds[:, :, None, None]), normal_limits, methods, support, normality)
 
 
 def _cutoffs_of_counts(fits: Fits, terms: Terms, level: float, plain: np.ndarray, units: np.ndarray) -> np.ndarray:
     """(terms, B). Counts have no REML, so these also allow for the coefficients being estimated."""
     layout, fixed = fits.problem.layout, terms.nearby_gradients(fits.vector)[:, : len(fits.estimate.gamma)]
-    fixed = np.where(terms.with_coefficients[:, None, None], np.nan_to_num(fixed), 0)
+    fixed = np.where((terms.with_coefficients & terms.wanted)[:, None, None], np.nan_to_num(fixed), 0)
     _, dof = cautious_dof(fits, fixed)
     # Bartlett's factor for the variance of a regression on this many columns.
     between = (layout.unit_sums(layout.x, 0) ** 2 / layout.unit_sums(layout.mask, 0)[:, None]).sum()

@@ -19,7 +19,7 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, fits: Fits, terms: Terms) -> Support:
-        gradients = np.where(terms.smooth[:, None, None], terms.nearby_gradients(fits.vector), 0)
+        gradients = np.where(terms.wanted[:, None, None], terms.nearby_gradients(fits.vector), 0)
         parts = fits.problem.model.variance_by_cluster(fits.sample, fits.estimate, np.nan_to_num(gradients)).clip(min=0)
         parts = np.where(parts.any(axis=1, keepdims=True), parts, 1)
         shares = parts / parts.sum(axis=1, keepdims=True)

@@ -62,9 +62,8 @@ class Terms:
 
     problem: Problem
     functions: tuple[Function, ...] = ()
-    inverts: bool = (
-        False  # a parameter that `is_reciprocal` is replaced by one over it, which has an interval at its edge
-    )
+    inverts: bool = False  # one over a parameter that `is_reciprocal` replaces it, and has an interval at its edge
+    asked: tuple[str, ...] | None = None  # those that need an interval; by default all
 
     @property
     def names(self) -> list[str]:
@@ -147,6 +146,11 @@ class Terms:
         own = np.ones(len(self.problem.params), bool)
         is_alone = np.concatenate([own, *(f.depends_on_params_alone(self.problem) for f in self.functions)])
         return is_alone & np.isfinite(self._probes[..., 0]).all(axis=1)
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """(terms,): whether each is smooth, and was asked for."""
+        return self.smooth if self.asked is None else self.smooth & np.isin(self.names, self.asked)
 
     @cached_property
     def with_coefficients(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.design import Design
 from rebjax.design.grouping import arranged
-from rebjax.display import Table
+from rebjax.display import Table, replicates_used
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import among
 from rebjax.inference.comparison import compared
@@ -37,7 +37,9 @@ def variance_tests(
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
     table.attrs.update(seed=seed)
     criterion = "REML" if full.layout.structure.reml else "ML"
-    return Table.of(table, f"{criterion} likelihood-ratio tests: {count:,} replicates, seed {seed}")
+    return Table.of(
+        table, f"{criterion} likelihood-ratio tests: {replicates_used(table['n_used'], count)}, seed {seed}"
+    )
 
 
 def _without(design: Design, k: int, effect: int) -> Design:

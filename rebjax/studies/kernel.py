@@ -12,7 +12,8 @@ import numpy as np
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
 from rebjax.inference.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unbounded, unless_mostly_failed
+from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
+from rebjax.inference.runaways import limiting_errors, unbounded
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.layout import Layout
@@ -93,6 +94,8 @@ class Coverage:
         if "se" in needs:
             se, step = _standard_errors(study, vector, inputs.model.studentizing(*observed))
             replicate_se, steps = _standard_errors(study, outputs["vector"], outputs["studentizing"])
+            if layout.structure.family:
+                replicate_se = limiting_errors(replicate_se, se[:, 0], outputs["status"] == SEPARATED)
             step, steps = self.steps * step[:, 0], self.steps * centred_steps(self.scheme, step[:, 0], steps)
             evidence = evidence._replace(se=se[:, 0], replicate_se=replicate_se, step=step, replicate_step=steps)
         if "jackknife" in needs:

@@ -135,7 +135,9 @@ def record():
     names = {m: {name: describe(getattr(module_named(m), name)) for name in public_names(m)} for m in modules}
     return {
         "names": names,
-        "schemes": {name: name for name in (*rj.SCHEMES, "cgr_wild")} | _SYNONYMS | {"PREB-1": "preb1", "REB/0": "reb0"},
+        "schemes": {name: name for name in (*rj.SCHEMES, "cgr_wild")}
+        | _SYNONYMS
+        | {"PREB-1": "preb1", "REB/0": "reb0"},
         "interval methods": list(METHODS),
         "laws": list(rj.laws.LAWS),
         "tables": tables(),

@@ -44,6 +44,11 @@ class Working(NamedTuple):
             return np.zeros((0, 0))
         return np.asarray(x.T @ (self.weights * (x - self.likelihood.effects.expand(self._solve(x)[0]) / scale)))
 
+    def compensation(self) -> list[np.ndarray]:
+        """Per level (units, q, p), of one data set: by how much the modes fall as each coefficient rises."""
+        effects, x = self.likelihood.effects, self.likelihood.layout.x
+        return [np.asarray(modes[:, :, 0]) for modes in effects.by_unit(effects.by_level(self._solve(x)[0]))]
+
     def degrees_of_freedom(self, contrasts: np.ndarray, vcov: Floats) -> np.ndarray:
         """Satterthwaite's (terms, B), for (terms, p, B) combinations of gamma, by the expected information."""
         layout, directions = self.likelihood.layout, np.einsum("tpB,pqB->tqB", contrasts, vcov)

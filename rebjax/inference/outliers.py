@@ -1,0 +1,85 @@
+"""Find the one or two outlying clusters that make a bootstrap interval far wider than normal theory's.
+
+A cluster's influence on a term is worked out from moments: its effects' squares for their variances, its
+residuals' squares for the residual variance, and its score for the coefficients. That is rough, and enough
+to tell an outlier.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from rebjax.design import Level
+from rebjax.engine.problem import Problem
+from rebjax.errors import CoverageWarning, listing, warn
+from rebjax.inference.rule import ENOUGH_CLUSTERS
+from rebjax.inference.terms import Fits, Terms
+
+_MANY_TIMES_WIDER = 3
+_MOST_FOR_TWO = 0.5  # the share of the squared influences that makes two clusters outliers
+_WORTH_NAMING = 0.15  # the share of one of them
+
+
+def caution_on_outliers(terms: Terms, limits: np.ndarray, normal_limits: np.ndarray) -> None:
+    """Name the clusters that made some (terms, 2) limits several times as wide as those of normal theory."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = (np.diff(limits) / np.diff(normal_limits))[:, 0]
+    wide = np.flatnonzero(ratios >= _MANY_TIMES_WIDER)
+    if not len(wide):
+        return
+    gradients = terms.nearby_gradients(Fits.of(terms.problem).vector)[..., 0]
+    findings = []
+    for term in wide:
+        if culprits := _outlying_clusters(terms.problem, gradients[term]):
+            lower, upper = normal_limits[term]
+            findings.append(
+                f"The interval of {terms.names[term]!r} is {ratios[term]:.1f} times as wide as normal theory's "
+                f"[{lower:.3g}, {upper:.3g}], mostly because of {culprits}."
+            )
+    if findings:
+        advice = "Check those rows. If they are right, the wider interval is the one to report."
+        warn(" ".join([*findings, advice]), CoverageWarning)
+
+
+def _outlying_clusters(problem: Problem, gradient: np.ndarray) -> str | None:
+    """In words, the one or two clusters that have most of the influence on a term, if there are such."""
+    level, shares = max(_shares(problem, gradient), key=lambda pair: np.sort(pair[1])[-2:].sum())
+    largest = np.argsort(-shares)[:2]
+    if not shares[largest].sum() > _MOST_FOR_TWO:
+        return None
+    return f"{level.name} {listing(level.labels[largest[shares[largest] > _WORTH_NAMING]])}"
+
+
+def _shares(problem: Problem, gradient: np.ndarray) -> Iterator[tuple[Level, np.ndarray]]:
+    """For each factor whose units might be to blame, their shares in a term's squared influences."""
+    design = problem.design
+    numerous = [level for level in design.levels if len(level.labels) >= ENOUGH_CLUSTERS]
+    by_row = _influence_by_row(problem, gradient)
+    for level in design.levels[:1] if design.has_clusters or not numerous else numerous:
+        squares = np.bincount(level.codes, by_row) ** 2
+        yield level, squares / squares.sum().clip(min=1e-300)
+
+
+def _influence_by_row(problem: Problem, gradient: np.ndarray) -> np.ndarray:
+    """(N,) influences on a term with this gradient, in standard units. A unit's own is shared among its rows."""
+    design, parameters, layout = problem.design, problem.parameters, problem.layout
+    p = parameters.n_fixed
+    if design.family:
+        residuals = design.counts - design.trials * problem.mean(problem.conditional)
+        scores = residuals * problem.units.scale
+    else:
+        residuals = (design.y - problem.conditional) / problem.row_scales
+        scores = residuals / problem.fitted.estimate.sigma2
+    influence = scores * (layout.x[problem.position] @ (problem.vcov @ gradient[:p]))
+
+    effects = problem.model.predicted_effects(*problem.observed)
+    for slope, (k, row, column) in zip(gradient[p:], parameters.entries):
+        products = np.asarray(effects[k][:, row, 0] * effects[k][:, column, 0])
+        codes = design.levels[k].codes
+        of_units = slope * (products - products.mean()) / len(products)
+        influence += (of_units / np.bincount(codes))[codes]
+    if parameters.roles.residual is not None:
+        influence += gradient[parameters.roles.residual] * (residuals**2 - np.mean(residuals**2)) / len(residuals)
+    return np.asarray(influence)

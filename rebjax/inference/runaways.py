@@ -1,0 +1,68 @@
+"""What to make of a separated replicate, whose search stopped somewhere on its way to an infinite coefficient.
+
+Such a coefficient has *run away*. Its value says only where the search stopped, so no limit may rest on it.
+Its standard error grows faster than it does, so a ratio of the two tends to zero.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rebjax.arrays import Flags, Floats, namespace
+
+RUNAWAY_VARIANCE_RATIO = 30
+"""A replicate's variance over the fit's, which only separation reaches."""
+
+_LEAST_MARGIN = 0.5  # of the range of the replicates that are not separated
+_MARGIN_OF_TWO = 10  # more of that range, if there are only two such replicates
+
+
+def unbounded(replicates: Floats, separated: Flags) -> Floats:
+    """Make infinite the (terms, B) values that ran away in the (B,) separated replicates.
+
+    They lie far beyond all the replicates that have an estimate. The fewer those are, the less their range
+    says, and the further a value must lie.
+    """
+    xp = namespace(replicates)
+    usual = ~separated & xp.isfinite(replicates)
+    low = xp.where(usual, replicates, np.inf).min(axis=-1, keepdims=True)
+    high = xp.where(usual, replicates, -np.inf).max(axis=-1, keepdims=True)
+    n_gaps = xp.maximum(usual.sum(axis=-1, keepdims=True) - 1, 1).astype(replicates.dtype)
+    margin = xp.where(high > low, (high - low) * (_LEAST_MARGIN + _MARGIN_OF_TWO / n_gaps), np.nan)
+    ran_up = separated & (replicates > high + margin)
+    ran_down = separated & (replicates < low - margin)
+    return xp.where(ran_up, np.inf, xp.where(ran_down, -np.inf, replicates))
+
+
+def limiting_errors(replicate_se: Floats, se: Floats, separated: Flags) -> Floats:
+    """Make infinite the (terms, B) standard errors of whatever ran away, so that its pivot is zero.
+
+    A coefficient's error explodes. That of a bounded function of it, such as a rate, collapses instead,
+    and would give a vast pivot. `se` is the fit's (terms,) errors.
+    """
+    xp = namespace(replicate_se)
+    variance, of_the_fit = replicate_se**2, se[:, None] ** 2
+    exploded = variance > RUNAWAY_VARIANCE_RATIO * of_the_fit
+    collapsed = RUNAWAY_VARIANCE_RATIO * variance < of_the_fit
+    return xp.where(separated & (exploded | collapsed), np.inf, replicate_se)
+
+
+def without_runaways(gamma: np.ndarray, vcov: np.ndarray, fit_vcov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give separated replicates an error of zero, and the fit's variance, along the directions that ran away.
+
+    `gamma` is their (n, p) coefficients less the fit's, and `vcov` their (n, p, p) covariances.
+    A combination that those directions do not touch keeps its value and its variance.
+    """
+    root = np.linalg.cholesky(fit_vcov)
+    whitening = np.linalg.inv(root)
+    relative = whitening @ vcov @ whitening.T
+    is_unknown = ~np.isfinite(relative).all(axis=(1, 2))
+    relative[is_unknown] = np.eye(len(root))
+    ratios, directions = np.linalg.eigh(relative)
+    ran_away = (ratios > RUNAWAY_VARIANCE_RATIO) | is_unknown[:, None]
+
+    coordinates = np.einsum("npd,np->nd", directions, gamma @ whitening.T)
+    axes = root @ directions
+    kept_gamma = np.einsum("npd,nd->np", axes, np.where(ran_away, 0, coordinates))
+    kept_vcov = (axes * np.where(ran_away, 1, ratios)[:, None]) @ axes.swapaxes(1, 2)
+    return kept_gamma, kept_vcov

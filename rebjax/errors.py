@@ -6,14 +6,26 @@ import difflib
 import importlib
 import inspect
 import numbers
+import re
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
+
+_NUMPY_SCALAR = re.compile(r"\bnp\.(?:[a-z]+\d+|str_)\(([-+\d.e]+|-?inf|nan|'[^']*')\)|\bnp\.(True|False)_")
+
+
+def _plainly(message: str) -> str:
+    """Write NumPy's scalars as the user would: 5, and not np.int64(5)."""
+    return _NUMPY_SCALAR.sub(lambda match: match[1] or match[2], message)
 
 
 class InputError(ValueError):
     """Something the caller passed cannot be used. The message names it and the way out."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(_plainly(part) if isinstance(part, str) else part for part in arguments))
 
 
 class FormulaError(InputError):
@@ -57,7 +69,7 @@ def warn(message: str, kind: type[RebjaxWarning] = RebjaxWarning) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "rebjax":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, kind, stacklevel=level)
+    warnings.warn(_plainly(message), kind, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
@@ -81,6 +93,16 @@ def whole_number(value: Any, argument: str, least: int = 1) -> int:
     if isinstance(value, bool) or not is_whole or int(value) < least:
         raise InputError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def flag(value: Any, argument: str, meaning: str = "") -> bool:
+    """Return `value` as a bool, or refuse it. Text would otherwise count as true, whatever it said."""
+    if value is None:
+        return False
+    with suppress(TypeError, ValueError):  # which a missing value raises, when it is compared
+        if not getattr(value, "ndim", 0) and value in (True, False):
+            return bool(value)
+    raise InputError(f"{argument} must be True or False, not {value!r}. {meaning}".rstrip())
 
 
 def among(given: Any, choices: Sequence[str], argument: str, kind: str) -> list[str]:

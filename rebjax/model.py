@@ -15,7 +15,7 @@ from rebjax.design.family import family_of
 from rebjax.design.new_rows import new_rows
 from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
-from rebjax.errors import InputError, warn
+from rebjax.errors import InputError, flag, warn
 from rebjax.inference import counts
 from rebjax.inference.automatic import fit_confint
 from rebjax.inference.wald import coefficient_table
@@ -296,6 +296,7 @@ class Fit:
         [251.4, 303.7]
         """
         problem, link = self._problem, self._problem.link_for(scale)
+        random = uses_effects(random)
         if new_data is None:
             return self._by_row(mean(link, problem.conditional if random else problem.marginal), "predicted")
         rows = new_rows(self._design, new_data, random)
@@ -373,6 +374,10 @@ class Fit:
 
         def __getattr__(self, name: str) -> NoReturn:
             no_attribute(self, name, OF_A_FIT)
+
+
+def uses_effects(random: Any) -> bool:
+    return flag(random, "random", "True predicts for each row's own cluster, and False for an average one.")
 
 
 def problem_of(model: Any, argument: str = "model") -> Problem:

@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.frames import require_columns, to_pandas
+from rebjax.design.matching import positions_by_label
 from rebjax.display import numbered
-from rebjax.errors import InputError, SchemeError, among, whole_number
+from rebjax.errors import InputError, SchemeError, among
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.curves import draw_bands, draw_means
 from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
+from rebjax.limits import PANELS
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import bootstrap
 from rebjax.residuals import of_one_spread
@@ -163,10 +165,13 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
     True
     """
     problem = problem_of(model)
-    n, seed = whole_number(n, "n", 2), choose_seed(seed)
+    n, seed = PANELS.checked(n, 2), choose_seed(seed)
     label = x if isinstance(x, str) else "fitted values" if x is None else getattr(x, "name", None) or "x"
     if isinstance(x, str):
         x = model.X[chosen_terms(x, list(model.X.columns))[0]]
+    elif isinstance(x, pd.Series):
+        positions = positions_by_label(x.index, problem.design.index, "The values of x", model.n_dropped)
+        x = x if positions is None else x.iloc[positions]
     if x is not None and np.shape(x) != (model.nobs,):
         raise InputError(
             f"x must name a fixed-effect column, or hold one value for each of the {model.nobs} used rows."

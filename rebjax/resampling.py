@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax import schemes
+from rebjax import limits, schemes
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run, columns_of, report_failures, status_series
 from rebjax.engine.statistic import prepare_statistic
-from rebjax.engine.tensor import refit_tensor
-from rebjax.errors import whole_number
+from rebjax.engine.tensor import by_used_rows, refit_tensor
 from rebjax.inference.replay import require_workers_agree
 from rebjax.inference.replicated import Replicated
 from rebjax.model import Fit, problem_of
@@ -53,6 +52,7 @@ def bootstrap(
     scheme : str, Wild or Cases, optional
         By default "preb1" with one grouping factor. With several it is "cluster" from 20 outermost
         clusters, "cgr" from 10, and "parametric" below that. For a generalised model it is "parametric".
+        A default whose refits would often fail, as among many singletons, gives way to the next of these.
     n_resamples : int
     seed : int or numpy.random.Generator, optional
         Replicate b depends on the seed and b alone. Without one, a seed is drawn and recorded.
@@ -76,7 +76,7 @@ def bootstrap(
     >>> rj.bootstrap(model, "preb1", 1000, seed=0).replicates.shape
     (1000, 4)
     """
-    count = whole_number(n_resamples, "n_resamples")
+    count = limits.RESAMPLES.checked(n_resamples)
     run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
     run.caution()
     if statistic is not None:
@@ -103,13 +103,15 @@ def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: S
     >>> rj.resample(model, "preb1", 100, seed=0).shape
     (100, 180)
     """
-    count = whole_number(n_resamples, "n_resamples")
+    count = limits.RESAMPLES.checked(n_resamples)
     return run_of(model, scheme, seed, Settings.of(**settings)).responses(count)
 
 
 def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     """Fit the model to every row of a (B, N) response tensor, as one batch on the device.
 
+    An array has a column for each used row of the data, in order. A DataFrame's columns are matched to those
+    rows by their labels, and its own row names label the results.
     `settings` are `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
     Examples
@@ -118,8 +120,9 @@ def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     (100, 4)
     """
     problem, options = problem_of(model), Settings.of(**settings)
+    Y, names = by_used_rows(Y, problem.design)
     outputs = refit_tensor(problem, Y, options)
     report_failures(outputs["status"], "Their rows are NaN", options.dtype)
-    params = pd.DataFrame(columns_of(problem, None, outputs), columns=list(problem.parameters.names))
-    loglik = pd.Series(problem.loglik(outputs["deviance"].astype(float)), name="loglik")
-    return Refits(params, loglik, status_series(outputs["status"], problem))
+    params = pd.DataFrame(columns_of(problem, None, outputs), names, list(problem.parameters.names))
+    loglik = pd.Series(problem.loglik(outputs["deviance"].astype(float)), names, name="loglik")
+    return Refits(params, loglik, status_series(outputs["status"], problem).set_axis(params.index))

@@ -13,12 +13,13 @@ from rebjax.display import Table, as_html, as_text
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes
-from rebjax.errors import InputError, confidence_level, whole_number
+from rebjax.errors import InputError, confidence_level
 from rebjax.figures.runs import draw_densities
 from rebjax.inference import bands, means
 from rebjax.inference.confint import confint
 from rebjax.inference.replicated import Replicated
-from rebjax.model import Fit
+from rebjax.limits import RESAMPLES
+from rebjax.model import Fit, uses_effects
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
 from rebjax.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
 from rebjax.storage.saved import save_bootstrap
@@ -297,6 +298,7 @@ class Bootstrap:
         >>> bool(band["lower"][0] < 230 and band["upper"][0] > 370)
         True
         """
+        random = uses_effects(random)
         return bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
 
     def ranef_intervals(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
@@ -332,7 +334,7 @@ class Bootstrap:
         >>> boot.extend(300).n_resamples
         500
         """
-        count = whole_number(n, "n", 0)
+        count = RESAMPLES.checked(n, 0, "n")
         if count == 0:
             return self
         longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(count)

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from rebjax import schemes
-from rebjax.errors import InputError, whole_number
+from rebjax import limits, schemes
+from rebjax.errors import InputError
 from rebjax.inference.comparison import Comparison, compared
 from rebjax.inference.fixed_tests import coefficient_tests, term_tests
 from rebjax.inference.nesting import differences
@@ -62,7 +62,7 @@ def coef_test(
     >>> rj.coef_test(model, n_resamples=999, seed=0, terms=["Days"])["p_value"].tolist()
     [0.001]
     """
-    count = whole_number(n_resamples, "n_resamples")
+    count = limits.RESAMPLES.checked(n_resamples)
     return coefficient_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
 
 
@@ -97,7 +97,7 @@ def anova(
         raise InputError(
             "anova tests the terms of one model. To test two against each other, use rebjax.compare(null, full)."
         )
-    count = whole_number(n_resamples, "n_resamples")
+    count = limits.RESAMPLES.checked(n_resamples)
     return term_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
 
 
@@ -126,7 +126,7 @@ def variance_test(
     >>> rj.variance_test(model, n_resamples=999, seed=0)["p_value"].to_dict()
     {'var(Intercept | Subject)': 0.001}
     """
-    count, choice = whole_number(n_resamples, "n_resamples"), schemes.choose("parametric" if scheme is None else scheme)
+    count, choice = limits.RESAMPLES.checked(n_resamples), schemes.choose("parametric" if scheme is None else scheme)
     problem, options = problem_of(model), Settings.of(**settings)
     return variance_tests(problem, choice, count, choose_seed(seed), options, terms, scheme is None)
 
@@ -155,7 +155,9 @@ def compare(
     >>> rj.compare(flat, model, n_resamples=999, seed=0).p_value
     0.001
     """
-    count, choice = whole_number(n_resamples, "n_resamples"), schemes.choose(scheme)
+    if isinstance(scheme, Fit):
+        raise InputError("compare takes two models, null and full. Test a longer series pair by pair.")
+    count, choice = limits.RESAMPLES.checked(n_resamples), schemes.choose(scheme)
     problems = problem_of(null, "null"), problem_of(full, "full")
     differ = differences(problems[0].design, problems[1].design)
     return compared(*problems, differ, choice, count, choose_seed(seed), Settings.of(**settings), scheme is _PARAMETRIC)

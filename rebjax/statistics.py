@@ -26,7 +26,7 @@ from rebjax.engine.ready_made import (
     variance_ratio,
 )
 from rebjax.engine.replicate import Replicate
-from rebjax.errors import DataError, InputError, suggestion
+from rebjax.errors import DataError, InputError, listing, suggestion
 from rebjax.model import Fit, problem_of
 from rebjax.models.generalized.families import mean
 
@@ -49,9 +49,14 @@ __all__ = [
 BY_NAME = READY_MADE
 
 
-@dataclass(frozen=True, eq=False)
-class _Contrasts:
+@dataclass(frozen=True, eq=False, repr=False)
+class Contrasts:
+    """Linear combinations of the parameters, by name."""
+
     weights: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"contrast({listing(self.weights, 3)})"
 
     def __call__(self, r: Any) -> Any:
         if not isinstance(r, Replicate):
@@ -93,11 +98,11 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
     named = weights if several else {name: weights}
     if not named:
         raise InputError("contrast needs at least one weight.")
-    return _Contrasts({str(key): dict(w) if isinstance(w, by_term) else np.array(w, float) for key, w in named.items()})
+    return Contrasts({str(key): dict(w) if isinstance(w, by_term) else np.array(w, float) for key, w in named.items()})
 
 
-@dataclass(frozen=True, eq=False)
-class _Means:
+@dataclass(frozen=True, eq=False, repr=False)
+class Means:
     """The means at X beta + offset for some rows, and optionally with their clusters' effects."""
 
     names: tuple[str, ...]
@@ -106,6 +111,9 @@ class _Means:
     offset: np.ndarray
     random: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()  # group, Z, and each row's unit
     fitted: tuple[np.ndarray, ...] = ()  # with those: the fit's X beta + offset, and its means
+
+    def __repr__(self) -> str:
+        return f"{'cluster' if self.random else 'predicted'}_means({listing(self.names, 3)})"
 
     @property
     def predicts(self) -> bool:
@@ -153,7 +161,7 @@ def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Ca
     """
     link = problem_of(model).link_for(scale)
     rows = _complete_rows(model, new_data, random=False)
-    return _Means(tuple(f"mean[{label}]" for label in rows.labels), link, rows.X, rows.offset)
+    return Means(tuple(f"mean[{label}]" for label in rows.labels), link, rows.X, rows.offset)
 
 
 def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) -> Callable[[Replicate], Any]:
@@ -198,13 +206,16 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
         rows = _complete_rows(model, new_data, random=True)
         X, offset, random = rows.X, rows.offset, [rows.random[k] for k in used if rows.random]
         if not random or any((codes < 0).any() for _, codes in random):
-            raise DataError("new_data must name clusters that the fit saw; use predicted_means for others.")
+            raise DataError(
+                "new_data must name clusters that the fit saw. For others use boot.predict(new_data), whose bands "
+                "allow for their unknown effects."
+            )
     link, fixed = problem.link_for("response"), X @ problem.params[: X.shape[1]] + offset
     means = mean(link, fixed + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used)))
     pairs = zip(levels, random)
     shown = [level.labels[codes] for level, (_, codes) in pairs if level is own or own.parents_in(level) is None]
     names = tuple(f"mean[{', '.join(map(str, labels))}]" for labels in zip(*shown))
-    return _Means(
+    return Means(
         names,
         link,
         X,

@@ -75,8 +75,18 @@ def describe(fit: Described, problem: Problem) -> str:
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
     edge = ", the shape is infinite" * bool(family and family.has_shape)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
+    notes += _time_units(design)
     notes += counts.cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _time_units(design: Design) -> list[str]:
+    times = design.encoder.times() if design.encoder else {}
+    return [
+        f"{name} is a {'date, counted in seconds since 1970' if is_date else 'duration, counted in seconds'}, so its "
+        "plain slope is per second. A day has 86,400."
+        for name, is_date in times.items()
+    ]
 
 
 def _fixed_effects(table: pd.DataFrame, is_normal: bool) -> pd.DataFrame:

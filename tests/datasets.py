@@ -192,11 +192,15 @@ def factorial():
         "c": np.where(c, "yes", "no"),
     }
     columns |= {"x": x, "dose": 2.0 ** (item % 3), "g": g, "item": item, "w": 4 ** generator.rand(len(g))}
+    columns |= {"source": np.array(["control", "p", "q", "r"])[item // 2], "strain": np.array(list("abcde"))[item % 5]}
+    columns |= {"rate": np.where(item < 2, "none", np.where(item % 2, "high", "low"))}
+    columns |= {"genotype": np.where(item % 5 < 2, "mutant", "wild"), "line": np.array(list("ijijk"))[item % 5]}
     return pd.DataFrame(
         columns | {"y": eta + generator.normal(size=len(g)), "count": generator.poisson(np.exp(eta / 2))}
     )
 
 
+_OF_STRAINS = [{"factor": "genotype"}, {"factor": "strain"}, {"factor": "c"}]
 # name: (formula, arguments, rows left out, the marginal means that are asked for)
 ANALYSES = {
     "two_way": ("y ~ a * b + x + (1 | g)", {}, None, [{"factor": "a"}, {"factor": "b", "by": "a", "at": {"x": 1}}]),
@@ -207,6 +211,13 @@ ANALYSES = {
     "no_intercept": ("y ~ 0 + a + x + (1 | g)", {}, None, [{"factor": "a"}]),
     "crossed": ("y ~ a * c + (1 | g) + (1 | item)", {"weights": "w"}, None, [{"factor": "a"}]),
     "empty_cell": ("y ~ a * b + (1 | g)", {}, "a == 'top' and b == 'r'", [{"factor": "b"}]),
+    "added_control": ("y ~ source * rate + (1 | g)", {}, None, []),
+    "added_control_reversed": ("y ~ rate * source + c + (1 | g)", {}, None, []),
+    "two_empty_cells": ("y ~ a * b * c + (1 | g)", {}, "a == 'low' and b == 'p' or a == 'mid' and b == 'q'", []),
+    "nested_by_data": ("y ~ genotype + strain + c + (1 | g)", {}, None, _OF_STRAINS),
+    "nested_by_formula": ("y ~ genotype / strain + c + (1 | g)", {}, None, _OF_STRAINS),
+    "nested_with_interaction": ("y ~ genotype * strain + c + (1 | g)", {}, None, _OF_STRAINS),
+    "nested_restarting": ("y ~ genotype / line + c + (1 | g)", {}, None, [{"factor": "genotype"}, {"factor": "c"}]),
     "poisson": ("count ~ a + b + x + (1 | g)", {"family": "poisson"}, None, [{"factor": "a"}]),
 }
 

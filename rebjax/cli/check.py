@@ -12,7 +12,8 @@ import pandas as pd
 
 import rebjax as rj
 from rebjax.cli.output import Report
-from rebjax.errors import InputError, whole_number
+from rebjax.errors import InputError
+from rebjax.limits import RESAMPLES
 from rebjax.runtime.hardware import default_devices
 from rebjax.runtime.progress import progress_bar
 
@@ -44,7 +45,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
 
 
 def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Report:
-    count, devices = whole_number(count, "n_resamples", 20), default_devices()
+    count, devices = RESAMPLES.checked(count, 20), default_devices()
     try:
         jax.local_devices(backend="cpu")
     except RuntimeError as error:

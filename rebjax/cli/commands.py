@@ -12,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 import rebjax as rj
+from rebjax import limits
 from rebjax.cli import analyses
 from rebjax.cli.check import check
 from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, settings_of
@@ -152,4 +153,7 @@ def _sizes(argument: str) -> list[int]:
     parts = [re.fullmatch(r"(\d+)(?:x(\d+))?", part) for part in re.split(r"[\s,;]+", text.strip())]
     if not all(parts):
         raise InputError(f"--sizes must be sizes such as 7x100 or 2,2,30, or a file of them, not {argument!r}.")
-    return [int(part[1]) for part in parts if part for _ in range(int(part[2] or 1))]
+    repeats = [(int(part[1]), int(part[2] or 1)) for part in parts if part]
+    limits.CLUSTERS.checked(sum(count for _, count in repeats), 0, "The number of clusters in --sizes")
+    limits.ROWS.checked(sum(size * count for size, count in repeats), 0)
+    return [size for size, count in repeats for _ in range(count)]

@@ -13,7 +13,7 @@ _SCHEMES = (
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
-_NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature"}
+_NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -171,6 +171,9 @@ def _power(parser: Any) -> None:
     group.add_argument("--effect", type=float, nargs="+", help="the coefficient's true value")
     group.add_argument("--clusters", type=int, nargs="+", help="the number of clusters, in all arms together")
     group.add_argument("--size", type=int, nargs="+", help="the rows of each cluster")
+    group.add_argument("--trials", type=int, nargs="+", help="the trials of each row of a binomial response")
+    group.add_argument("--design", metavar="PLAN", help="a file of planned rows, to take in place of the pilot's")
+    group.add_argument("--show-design", action="store_true", help="give the first plan's rows in place of the power")
     group.add_argument("--group", help="the grouping factor that --clusters counts")
     group = _run(parser, None)
     group.add_argument(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,24 @@ class AR1:
     order: str | None = None
 
 
+class Pair(Protocol):
+    """The response cbind(successes, failures)."""
+
+    variables: list[str]
+
+    def trials(self, rows: pd.DataFrame) -> np.ndarray: ...
+
+
+class Source(NamedTuple):
+    """The data's own columns behind a design, from which another design can be planned."""
+
+    rows: pd.DataFrame  # all that the model reads, but for the response and the weights
+    only_grouping: dict[str, list[str]]  # by factor: those of its columns that no term reads
+    order: str | None  # of AR(1) errors
+    weights: str | None
+    pair: Pair | None
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """A model's used rows, in the data's order. `X` has full column rank."""
@@ -56,6 +75,27 @@ class Design:
     is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
     success: str | None = None  # the label that a factor's 1 stands for
     without_effects: bool = False  # its one variance is held at zero, as the null of a test
+    source: Source | None = None  # after a formula
+
+    def of_rows(self, rows: np.ndarray) -> Design:
+        """These rows, in which every unit must still occur."""
+        return replace(
+            self,
+            y=self.y[rows],
+            offset=self.offset[rows],
+            X=self.X[rows],
+            levels=tuple(replace(level, codes=level.codes[rows], Z=level.Z[rows]) for level in self.levels),
+            index=pd.RangeIndex(len(rows)),
+            sequence=None if self.sequence is None else self.sequence[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            source=self.source and self.source._replace(rows=self.source.rows.iloc[rows]),
+        )
+
+    @property
+    def covariates(self) -> np.ndarray:
+        """(N, columns): all that varies from row to row, apart from the response and the units."""
+        columns = np.column_stack([self.X, *(level.Z for level in self.levels), self.offset, self.trials])
+        return columns[:, np.ptp(columns, axis=0) > 0]
 
     @property
     def groups(self) -> tuple[str, ...]:

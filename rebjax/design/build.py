@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design.arrays import AR1, Design
+from rebjax.design.arrays import AR1, Design, Source
 from rebjax.design.basis import independent_columns
 from rebjax.design.encoder import Encoder
 from rebjax.design.family import Family
@@ -20,6 +20,7 @@ from rebjax.design.labels import warn_of_near_duplicates
 from rebjax.design.language.context import checked_context
 from rebjax.design.language.formula import parse
 from rebjax.design.levels import Level
+from rebjax.design.matching import in_order_of
 from rebjax.design.response import Response, in_family
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
@@ -41,6 +42,7 @@ def from_formula(
     order = [correlation.order] if correlation and correlation.order is not None else []
     require_columns(frame, order)
     columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))
+    weights_name = weights if isinstance(weights, str) else None
     rows, weights = _used_rows(frame[columns], None if weights is None else precisions(weights, frame))
 
     if response.is_pair:
@@ -64,9 +66,12 @@ def from_formula(
         weights=weights,
         success=success,
     )
+    read = rows[list(dict.fromkeys([*encoder.variables(), *order]))]
+    pair = response if response.is_pair else None
+    design = replace(design, source=Source(read, encoder.only_grouping(), next(iter(order), None), weights_name, pair))
     encoder.warn_of_labels(rows)
     if correlation:
-        design = replace(design, sequence=_sequence(design, rows, correlation.order))
+        design = replace(design, sequence=sequence_of(design, rows, correlation.order))
     return _validated(in_family(design, family, response.is_pair), kept)
 
 
@@ -83,6 +88,10 @@ def from_arrays(
         raise InputError("fit_arrays has no columns to name; pass the weights themselves.")
     if names is None and isinstance(X, pd.DataFrame):
         names = [str(name) for name in X.columns]
+    labelled = next((part for part in (y, X, groups) if isinstance(part, pd.Series | pd.DataFrame)), None)
+    X = in_order_of(X, labelled, "X")
+    groups = in_order_of(groups, labelled, "groups")
+    weights = in_order_of(weights, labelled, "weights")
     y, X = _floats(y, "y"), _floats(X, "X")
     X = X[:, None] if X.ndim == 1 else X
     groups = np.asarray(groups) if hasattr(groups, "__array_namespace__") else groups
@@ -147,7 +156,7 @@ def _with_trials(rows: pd.DataFrame, trials: np.ndarray) -> tuple[pd.DataFrame, 
     return rows[trials > 0], trials[trials > 0]
 
 
-def _sequence(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:
+def sequence_of(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:
     """The key that sorts each cluster's rows in time."""
     level = design.levels[0]
     if len(design.levels) > 1 or level.columns != ("Intercept",):
@@ -188,11 +197,6 @@ def _validated(design: Design, kept: list[int]) -> Design:
                 f"Every cluster of {level.name!r} is a singleton (one row), and one 0 or 1 says nothing of its "
                 "variance. Use a coarser grouping."
             )
-        if len(level.labels) == n_rows and design.family is None:
-            raise DataError(
-                f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
-                "from the residual variance. Use a coarser grouping."
-            )
         for span in level.spans:
             if len(independent_columns(level.Z[:, span])) < len(level.columns[span]):
                 raise DataError(
@@ -206,14 +210,26 @@ def _validated(design: Design, kept: list[int]) -> Design:
         )
     if np.ptp(design.y - design.offset) == 0 and design.family is None:
         raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
-    if design.sequence is not None and np.bincount(design.levels[0].codes).max() < 3:
-        raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")
-    if confounded := confounded_groups(design):
-        warn(
-            f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "
-            "and intervals are arbitrary (the fixed effects are not affected). Simplify the random terms."
-        )
+    _require_distinct_variances(design)
     aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)
     if aliased:
         warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")
     return replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)
+
+
+def _require_distinct_variances(design: Design) -> None:
+    """Refuse a variance that only mimics the errors, and warn of any others that cannot be told apart."""
+    if not (confounded := confounded_groups(design)):
+        return
+    for level in design.levels:
+        if len(level.labels) == len(design.y) and {level.name, "Residual"} <= set(confounded):
+            raise DataError(
+                f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
+                "from the residual variance. Use a coarser grouping."
+            )
+    if "ar1" in confounded:
+        raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")
+    warn(
+        f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "
+        "and intervals are arbitrary (the fixed effects are not affected). Simplify the random terms."
+    )

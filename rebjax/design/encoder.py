@@ -53,10 +53,9 @@ class _Factor:
         columns = tuple(name for _, names in blocks for name in names)
         repeated = sorted({name for name in columns if columns.count(name) > 1})
         if repeated:
-            raise FormulaError(
-                f"The random terms on {self.name!r} give {listing(repeated)} more than once. "
-                f"For a slope without an intercept write (0 + x | {self.name})."
-            )
+            has_slopes = "Intercept" in repeated and len(set(columns)) > 1
+            way_out = f"For a slope without an intercept write (0 + x | {self.name})." if has_slopes else "Keep one."
+            raise FormulaError(f"The random terms on {self.name!r} give {listing(repeated)} more than once. {way_out}")
         return np.hstack([Z for Z, _ in blocks]), columns, tuple(len(names) for _, names in blocks)
 
     def units_of(self, frame: pd.DataFrame) -> np.ndarray:
@@ -103,9 +102,27 @@ class Encoder:
     def full_terms(self) -> list[FullTerm]:
         return self._fixed.in_full(self.rows)
 
+    def columns_by_term(self) -> list[frozenset[str]]:
+        return self._fixed.columns_by_term()
+
     def labelled(self) -> set[str]:
         """The columns that the fixed part reads as labels."""
         return {column.name for column, _ in self._fixed.label_columns()}
+
+    def grouping(self) -> dict[str, tuple[str, ...]]:
+        """Each grouping factor's columns."""
+        return {factor.name: factor.group for factor in self._factors}
+
+    def only_grouping(self) -> dict[str, list[str]]:
+        """Those of them that no term reads."""
+        slopes = [name for factor in self._factors for part, _ in factor.terms for name in part.variables]
+        read = {*self.variables(random=False), *slopes}
+        return {name: [column for column in group if column not in read] for name, group in self.grouping().items()}
+
+    def times(self) -> dict[str, bool]:
+        """The columns that some term reads as seconds, and whether each holds dates or else durations."""
+        parts = [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
+        return {column.name: column.clock.is_date for part in parts for column in part.number_columns() if column.clock}
 
     def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
         factors = {factor.name: factor for factor in self._factors}
@@ -154,12 +171,11 @@ class Encoder:
         effects = [(f.effects(rows)[0], f.units_of(rows) if named else np.full(len(rows), -1)) for f in factors]
         return NewRows(frame.index, complete, X[:, self._kept], self.offset(rows), effects)
 
-    def averaged(self, grid: pd.DataFrame, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """X and the offset, averaged over each of `count` equal runs of rows. X is NaN where the data cannot tell."""
-        X, offset = (
-            part.reshape(count, -1, *part.shape[1:]).mean(axis=1)
-            for part in (self._fixed.evaluate(grid)[0], self.offset(grid))
-        )
+    def averaged(self, grid: pd.DataFrame, weights: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """X and the offset, averaged over the runs of rows that begin at `firsts`. X is NaN where it cannot be told."""
+        totals = np.add.reduceat(weights, firsts)
+        X = np.add.reduceat(weights[:, None] * self._fixed.evaluate(grid)[0], firsts) / totals[:, None]
+        offset = np.add.reduceat(weights * self.offset(grid), firsts) / totals
         return np.where(self._unsupported(X)[:, None], np.nan, X[:, self._kept]), offset
 
     def _unsupported(self, X: np.ndarray) -> np.ndarray:

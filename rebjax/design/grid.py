@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rebjax import limits
 from rebjax.design.arrays import Design
+from rebjax.design.encoder import Encoder
+from rebjax.design.fixed_nesting import Nesting, equal_weights, find_nesting, possible_rows
 from rebjax.design.frames import factorize
 from rebjax.design.new_rows import encoder_of
 from rebjax.errors import InputError, TooLargeError, listing, suggestion
@@ -27,6 +30,7 @@ class Margins(NamedTuple):
     offset: np.ndarray
     averaged: list[str]  # the other columns that take several values
     held: dict[str, Any]  # and those that take one
+    nesting: Nesting
 
 
 def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
@@ -45,16 +49,42 @@ def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
     values = {name: _values(rows[name], name in encoder.labelled(), at.get(name)) for name in rows.columns}
     if bare := [name for name in (*factors, *by) if name not in at and len(values[name]) == 1]:
         raise InputError(f"{listing(bare)} is a covariate, so say where: at={{{bare[0]!r}: [...]}}.")
-    order = [*by, *factors, *(name for name in values if name not in (*by, *factors))]
-    size, count = math.prod(map(len, values.values())), math.prod(len(values[name]) for name in (*by, *factors))
-    if size * (len(design.columns) + len(order)) > _MOST_ENTRIES:
-        raise TooLargeError(f"The factors' levels make {size:,} combinations. Fix some of them with at={{...}}.")
-    grid = pd.MultiIndex.from_product([values[name] for name in order], names=order).to_frame(index=False)
-    X, offset = encoder.averaged(grid, count)
-    labels = grid.iloc[:: size // count][[*factors, *by]].reset_index(drop=True)
-    others = {name: values[name] for name in order[len(by + factors) :]}
+    nesting = _nesting(encoder, values)
+    by = _with_outer_factors(by, nesting, factors)
+    asked, factors = factors, _with_outer_factors(factors, nesting, by)
+    shown = [*by, *factors[len(asked) :], *asked]
+    others = {name: own for name, own in values.items() if name not in shown}
+
+    grid = possible_rows(_product({name: values[name] for name in shown} | others, len(design.columns)), rows, nesting)
+    if not len(grid):
+        raise InputError(f"The levels chosen with at= do not occur together: {listing(nesting)} is a nested factor.")
+    firsts = np.flatnonzero(~grid.duplicated(shown))
+    X, offset = encoder.averaged(grid, equal_weights(grid, nesting), firsts)
+    labels = grid.iloc[firsts][[*factors, *by]].reset_index(drop=True)
     held = {name: own[0] for name, own in others.items() if len(own) == 1}
-    return Margins(labels, factors, by, X, offset, [name for name in others if name not in held], held)
+    return Margins(labels, factors, by, X, offset, [name for name in others if name not in held], held, nesting)
+
+
+def _nesting(encoder: Encoder, values: dict[str, list[Any]]) -> Nesting:
+    """Among the columns that stand at levels of their own."""
+    rows, labelled = encoder.rows, encoder.labelled()
+    factors = [name for name in rows.columns if name in labelled or rows[name].nunique() == 2]
+    at_own_levels = [name for name in factors if pd.Series(values[name]).isin(rows[name].unique()).all()]
+    return find_nesting(rows[at_own_levels].drop_duplicates(), encoder.columns_by_term())
+
+
+def _with_outer_factors(names: list[str], nesting: Nesting, elsewhere: list[str]) -> list[str]:
+    """A nested factor's level means something only together with those that it is nested in."""
+    outers = [outer for name in names for outer in nesting.get(name, ()) if outer not in elsewhere]
+    return list(dict.fromkeys([*names, *outers]))
+
+
+def _product(values: dict[str, list[Any]], n_columns: int) -> pd.DataFrame:
+    """Every combination, with the last column varying fastest."""
+    size = math.prod(map(len, values.values()))
+    if size * (n_columns + len(values)) > _MOST_ENTRIES:
+        raise TooLargeError(f"The factors' levels make {size:,} combinations. Fix some of them with at={{...}}.")
+    return pd.MultiIndex.from_product(list(values.values()), names=list(values)).to_frame(index=False)
 
 
 def _names(given: Any, columns: pd.Index) -> list[str]:
@@ -71,6 +101,7 @@ def _values(column: pd.Series, is_labelled: bool, chosen: Any) -> list[Any]:
     levels = factorize(column)[1]
     if chosen is None:
         return list(levels) if is_labelled or len(levels) <= 2 else [column.infer_objects().mean()]
+    limits.VALUES.check_length(chosen, f"at[{column.name!r}]")
     values = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     if not values or pd.isna(values).any():
         raise InputError(f"at[{column.name!r}] must hold one value or several, with none missing.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cache
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, compress, product
 
 import numpy as np
 
@@ -12,14 +12,12 @@ from rebjax.design.basis import orthonormalise
 
 
 def confounded_groups(design: Design) -> list[str]:
-    """The grouping factors, and "Residual", whose variances are confounded; empty if there are none.
+    """The grouping factors, "Residual" and "ar1", whose parameters are confounded; empty if there are none.
 
-    V is linear in the variance parameters, so they are identified when the matrices that they
-    multiply are linearly independent. Those matrices' inner products need only sums by cluster.
+    The information on the variance parameters is singular just where the derivatives of V in them are linearly
+    dependent. Those matrices' inner products need only sums by cluster.
     """
     n_rows = len(design.y)
-    if len(design.levels) == 1 and design.levels[0].columns == ("Intercept",):
-        return []
     names, codes = [*design.groups, "Residual"], [*(level.codes for level in design.levels), np.arange(n_rows)]
     terms = [
         (k, a, b)
@@ -42,7 +40,24 @@ def confounded_groups(design: Design) -> list[str]:
         (k, *left), (finer, *right) = terms[i], terms[j]
         ac, ad, bc, bd = (np.bincount(cells(k, finer), one * other) for one, other in product(left, right))
         products[i, j] = products[j, i] = ac @ bd + ad @ bc
+    owners = [names[k] for k, _, _ in terms]
+    if design.sequence is not None:
+        products, owners = _with_autocorrelation(design, terms[0][1], products), [*owners, "ar1"]
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-20))
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
     involved = np.abs(vectors[:, values < 1e-13]).max(axis=1, initial=0) > 1e-4
-    return list(dict.fromkeys(names[term[0]] for term, is_involved in zip(terms, involved) if is_involved))
+    return list(dict.fromkeys(compress(owners, involved)))
+
+
+def _with_autocorrelation(design: Design, z: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Extend the inner products of a lone effect z and the residual variance by those of the correlation.
+
+    At zero, V's derivative in it has a 1 for each pair of neighbours in time.
+    """
+    codes = design.levels[0].codes
+    order = np.lexsort((np.asarray(design.sequence), codes))
+    follows = np.diff(codes[order]) == 0
+    extended = np.pad(products, (0, 1))
+    extended[0, -1] = extended[-1, 0] = 4 * (z[order][1:] * z[order][:-1])[follows].sum()
+    extended[-1, -1] = 4 * follows.sum()
+    return extended

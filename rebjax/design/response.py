@@ -16,6 +16,7 @@ from rebjax.design.language.terms import Expression
 from rebjax.errors import DataError, FormulaError, InputError
 
 _LARGEST = 2.0**53
+_DECIMALS = range(2, 7)  # of a rounded proportion
 _MOST_EVENTS = 1e12, 1e10  # in all, with one grouping factor and with several; beyond them, rounding derails the search
 
 
@@ -60,6 +61,30 @@ def require_counts(values: np.ndarray, what: str, index: pd.Index, way_out: str 
             )
 
 
+def _successes(shares: np.ndarray, trials: np.ndarray, what: str, index: pd.Index) -> np.ndarray:
+    """The counts behind some proportions. A rounded one still tells its count, if no other count rounds to it."""
+    successes = shares * trials
+    nearest = np.round(successes)
+    is_known = np.abs(successes - nearest) < 1e-3
+    way_out = "Give a proportion its numbers of trials as weights=, or write cbind(successes, failures)."
+    if not is_known.all() and (decimals := _decimals_of(shares)):
+        rounds_to_it = np.abs(shares - nearest / trials) <= 0.501 * 10.0**-decimals
+        is_known |= rounds_to_it & (trials <= 10**decimals)
+        if (rounds_to_it | is_known).all():
+            way_out = (
+                f"The proportions are rounded to {decimals} decimals, which cannot tell the successes among "
+                f"{trials[is_known.argmin()]:,.0f} trials. Give more decimals, or write cbind(successes, failures)."
+            )
+    successes = np.where(is_known, nearest, successes)
+    require_counts(successes, f"{what} times its trials", index, way_out)
+    return successes
+
+
+def _decimals_of(shares: np.ndarray) -> int | None:
+    """To how many they were rounded, if they were. They may since have been stored in single precision."""
+    return next((d for d in _DECIMALS if np.allclose(shares, np.round(shares, d), rtol=1e-7, atol=1e-12)), None)
+
+
 def _require_resolvable(design: Design, counts: np.ndarray, instead: str) -> None:
     if counts.sum() > (most := _MOST_EVENTS[len(design.levels) > 1]):
         raise DataError(
@@ -93,11 +118,8 @@ def in_family(design: Design, family: Family | None, is_pair: bool = False) -> D
         )
     trials = np.ones(len(y)) if design.weights is None else design.weights
     require_counts(trials, "The weight", index, "A binomial's weights are its numbers of trials.")
-    trials, successes = np.round(trials), y if is_pair else y * trials
-    if not is_pair:  # a proportion that was stored with a few digits is still known
-        successes = np.where(np.abs(successes - np.round(successes)) < 1e-3, np.round(successes), successes)
-        way_out = "Give a proportion its numbers of trials as weights=, or write cbind(successes, failures)."
-        require_counts(successes, f"{what} times its trials", index, way_out)
+    trials = np.round(trials)
+    successes = y if is_pair else _successes(y, trials, what, index)
     if (successes > trials).any():
         raise DataError(f"{what} has more successes than trials at row {index[(successes > trials).argmax()]}.")
     _require_resolvable(design, successes, "the proportions' logits")

@@ -150,9 +150,18 @@ def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
     model, source = inputs
     layout = model.layout
     given = take(tensor.T, source) * layout.mask[:, None]
-    estimate = model.solve(Sample(given.round())) if layout.structure.family else _fit_afresh(model, given)
+    estimate = _fit_counts(model, Sample(given.round())) if layout.structure.family else _fit_afresh(model, given)
     deviance = estimate.where_valid(estimate.deviance)
     return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}
+
+
+def _fit_counts(model: Model, sample: Sample) -> Estimate:
+    """In single precision the search's own deviance is too rough to report."""
+    estimate = model.solve(sample)
+    if estimate.deviance.dtype == jnp.float64:
+        return estimate
+    parts = model.deviance_parts(sample, estimate)
+    return estimate._replace(deviance=parts.rows.sum(axis=0) + parts.units)
 
 
 def _fit_afresh(model: Model, given: Floats) -> Estimate:

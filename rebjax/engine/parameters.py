@@ -26,7 +26,7 @@ class Parameters:
     entries: tuple[tuple[int, int, int], ...]  # (level, row, column) of each random-effect (co)variance
     roles: Roles
     family: Family | None
-    of_rows: tuple[str, ...]  # the groups that give each row an effect of its own
+    of_rows: tuple[str, ...]  # the groups whose effects are more noise of each row; a weighted row is a unit instead
 
     @classmethod
     def of(cls, design: Design, model: Model) -> Parameters:
@@ -38,6 +38,7 @@ class Parameters:
         names += [*["var(Residual)"] * (design.family is None), *(extra.name for extra in model.extras)]
         n_fixed, all_effects = len(design.columns), tuple(level.columns for level in design.levels)
         of_rows = tuple(level.name for level in design.levels if len(level.labels) == len(design.y))
+        of_rows = () if design.roots is not None else of_rows
         return cls(tuple(names), n_fixed, design.groups, all_effects, entries, Roles.of(model), design.family, of_rows)
 
     @property

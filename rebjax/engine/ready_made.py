@@ -72,7 +72,7 @@ def _variance_of(r: Replicate, group: str) -> Floats:
 def _residual_variance(r: Replicate) -> Floats:
     """For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
     if (family := r._parameters.family) is None:
-        return r["var(Residual)"]
+        return r["var(Residual)"] + _random_variance(r, of_rows=True)
     if family.has_trials:
         return _random_variance(r, of_rows=True) + _LATENT[family.link][0]
     xp = namespace(r.beta)

@@ -15,7 +15,8 @@ from rebjax.engine.evaluators import Hosted, shared_arrays
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
-from rebjax.errors import InputError, SchemeError, listing, warn
+from rebjax.errors import SchemeError, listing, warn
+from rebjax.limits import RESAMPLES
 from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, STATUS_NAMES
 from rebjax.numerics.padding import padded
@@ -26,7 +27,6 @@ from rebjax.runtime.resources import require_memory
 from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 
-_MOST_REPLICATES = 2**31 - 2**20
 _LEFT_OUT = "They are NaN, and left out of every summary"
 
 
@@ -74,8 +74,7 @@ class Run:
 
     def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
         """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
-        if span.stop > _MOST_REPLICATES:
-            raise InputError(f"n_resamples can be at most {_MOST_REPLICATES:,}; combine runs with different seeds.")
+        RESAMPLES.checked(span.stop, 0)
         n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
         require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
         finish = partial(_finish, self.problem, self.statistic)

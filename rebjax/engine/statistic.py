@@ -221,7 +221,8 @@ def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: 
     for_kernel = program if dtype == np.float64 else trace(values, dtype)
     derivative = trace(slopes) if program.lost_rules else None
     if derivative or for_kernel is not program:
-        require_repeatable(program, trace(values), f"The function for {listing(columns, 3)}")
+        what = f"The function for {listing(columns, 3)}"
+        require_repeatable(program, trace(values), what, "Draw any random numbers beforehand")
     return Traced(program, for_kernel, derivative), columns
 
 

@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rebjax.design import Design
+from rebjax.design.frames import to_pandas
+from rebjax.design.matching import is_numbered, positions_by_label
 from rebjax.engine.kernels import Outputs, refit_tile
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
@@ -16,6 +19,20 @@ from rebjax.numerics.padding import padded
 from rebjax.runtime.device import Feed
 from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
+
+
+def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
+    """Put a labelled tensor's columns in the order of the used rows, and give its responses' names if it has any."""
+    if isinstance(Y, pd.Series):
+        Y = Y.to_frame().T
+    if not hasattr(Y, "columns"):
+        return Y, None
+    frame = to_pandas(Y)
+    has_the_rows = not is_numbered(frame.index, len(frame)) and design.index.isin(frame.index).all()
+    if has_the_rows and not design.index.isin(frame.columns).any():
+        raise DataError("Y has a row for each row of the data, and must have a column for each. Transpose it.")
+    positions = positions_by_label(frame.columns, design.index, "The columns of Y", design.n_dropped)
+    return (frame if positions is None else frame.iloc[:, positions]), frame.index
 
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:

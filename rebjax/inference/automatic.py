@@ -14,7 +14,7 @@ from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted, report_failures
 from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
-from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn, whole_number
+from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn
 from rebjax.inference import intervals
 from rebjax.inference.cautions import caution_on_fit
 from rebjax.inference.confint import caution_on_separation, limits_of
@@ -26,6 +26,7 @@ from rebjax.inference.rule import Recipe, decide, holding
 from rebjax.inference.runaways import unbounded
 from rebjax.inference.scales import Rescaled, range_of
 from rebjax.inference.terms import Fits, Terms
+from rebjax.limits import RESAMPLES
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -49,7 +50,7 @@ def fit_confint(
     chosen: Any,
     settings: Settings,
 ) -> pd.DataFrame:
-    level, method, count = confidence_level(level), method_of_fit(method), whole_number(n_resamples, "n_resamples", 20)
+    level, method, count = confidence_level(level), method_of_fit(method), RESAMPLES.checked(n_resamples, 20)
     problem = given.by_reml if method == "auto" else given
     functions = _prepared(statistic, problem, settings)
     scaled = tuple(Rescaled(f, range_of(f, problem), method == "auto") for f in functions)

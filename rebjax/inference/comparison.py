@@ -9,13 +9,17 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.display import as_html, as_text, replicates_used
+from rebjax.engine.kernels import Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
+from rebjax.errors import warn
 from rebjax.inference.assumptions import Normality, suited
 from rebjax.inference.nesting import n_variances
 from rebjax.inference.null import lean_of, p_value, require_null, simulate
 from rebjax.inference.terms import Fits
 from rebjax.runtime.settings import Settings
+
+_LEAST_SINGLE_ERROR, _HARMFUL_ERROR = 1e-4, 0.05  # of a likelihood ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,22 @@ def _added_leverage(null: Problem, full: Problem) -> np.ndarray:
     return np.column_stack(parts)
 
 
+def _single_precision_error(outputs: Outputs) -> float:
+    """By how much float32 may have missed a simulated ratio, with a warning if that matters. It is 0 in float64."""
+    is_fitted = ~np.isnan(outputs["value"])
+    if "rounding" not in outputs or not is_fitted.any():
+        return 0.0
+    # No ratio of nested models is negative, so those that are show how far short the searches stop.
+    shortfall = -np.quantile(outputs["value"][is_fitted], 0.01)
+    error = float(max(_LEAST_SINGLE_ERROR, np.median(outputs["rounding"][is_fitted]), shortfall))
+    if error > _HARMFUL_ERROR:
+        warn(
+            f"float32 resolves these likelihood ratios only to about {error:.2g}, so the p-value is rough. "
+            "Pass dtype='float64', and on a TPU also devices='cpu'."
+        )
+    return error
+
+
 def compared(
     null: Problem,
     full: Problem,
@@ -118,9 +138,9 @@ def compared(
         + 2 * dof * np.log(null.units.scale / full.units.scale) * (null.design.family is None)
     )
     # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
-    tie = 1e-5 if null.design.family else 1e-9
-    observed = float(np.where(gain[0] < 100 * dof * np.finfo(float).eps + tie, 0, gain[0]))
-    null_values[null_values < 10 * dof * np.finfo(settings.dtype).eps + tie] = 0
+    tie = 100 * dof * np.finfo(float).eps + (1e-5 if null.design.family else 1e-9) + _single_precision_error(outputs)
+    observed = 0.0 if gain[0] < tie else float(gain[0])
+    null_values[null_values < tie] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)
     p = p_value(null_values, observed)
     if observed == 0 and "lean" in outputs:  # the tie is broken by how far beyond the boundary each fit would go

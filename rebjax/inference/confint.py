@@ -11,11 +11,12 @@ from rebjax.arrays import Floats
 from rebjax.display import Table
 from rebjax.engine.run import replicates_fitted
 from rebjax.engine.statistic import scale_notes
-from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn, whole_number
+from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn
 from rebjax.inference.cautions import caution_on_run
 from rebjax.inference.evidence import gather
 from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
 from rebjax.inference.replicated import Replicated
+from rebjax.limits import INNER_RESAMPLES
 from rebjax.models.estimates import SEPARATED
 
 _SUBSAMPLES = 60
@@ -29,7 +30,7 @@ def confint(
     level, method = confidence_level(level), method_named(name)
     wanted = among(terms, replicated.columns, "terms", "term")
     rows = replicated.positions(wanted)
-    evidence = gather(replicated, method.needs, whole_number(n_inner, "n_inner", 10)).of_terms(rows)
+    evidence = gather(replicated, method.needs, INNER_RESAMPLES.checked(n_inner, 10)).of_terms(rows)
     predicts = replicated.predicts[rows]
 
     def endpoints(evidence: Evidence) -> np.ndarray:

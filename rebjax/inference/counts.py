@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rebjax.design import Design
 from rebjax.engine.problem import Problem
 from rebjax.models.generalized import Generalized, families
 
@@ -17,10 +18,13 @@ _VAST = 10  # a variance on the link's scale
 def dispersion(problem: Problem) -> tuple[float, float] | None:
     """Pearson's statistic over its degrees of freedom, and that ratio's standard error under the model.
 
-    It is None where it could show nothing: for single trials, or a model with a dispersion of its own.
+    It is None where it could show nothing: for single trials, also with their frequencies as weights, or for a model
+    with a dispersion of its own.
     """
     design, model = problem.design, problem.model
     if design.family is None or design.is_binary or design.family.has_shape or problem.parameters.of_rows:
+        return None
+    if _has_single_outcomes(design) and not design.is_pair:
         return None
     assert isinstance(model, Generalized)
     mean = problem.mean(problem.conditional)
@@ -33,15 +37,27 @@ def dispersion(problem: Problem) -> tuple[float, float] | None:
     return float(ratio), float(np.sqrt(2 * dof + excess.sum().clip(min=0)) / dof)
 
 
+def _has_single_outcomes(design: Design) -> bool:
+    """Whether a binomial's every row is all successes or all failures."""
+    assert design.family is not None
+    return design.family.has_trials and bool(((design.counts == 0) | (design.counts == design.trials)).all())
+
+
+def _remedy(design: Design) -> str:
+    assert design.family is not None
+    if _has_single_outcomes(design):
+        return "No row has both a success and a failure. If a row's trials share one outcome, fit that as 0 or 1."
+    start = "Add" if design.family.has_trials else "Use family='negative_binomial', or add"
+    return f"{start} an effect for each row, as (1 | row) with a column that numbers them."
+
+
 def cautions(problem: Problem) -> Iterator[str]:
     if (family := problem.design.family) is None:
         return
     if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
-        remedy = "Add" if family.has_trials else "Use family='negative_binomial', or add"
         yield (
             f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a "
-            f"{family.name} model allows, so intervals will be too short. {remedy} an effect for each row, as "
-            "(1 | row) with a column that numbers them."
+            f"{family.name} model allows, so intervals will be too short. {_remedy(problem.design)}"
         )
     if family.has_trials and family.n_quadrature == 1 and (cause := _cause_of_bias(problem)):
         is_scalar = problem.layout.z.shape[1] == 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from itertools import combinations
 from typing import Any
@@ -43,22 +44,14 @@ def pairwise(
     link, found = _link(replicated.run.problem, scale), _margins(replicated, factor, by, at)
     if link == "probit":
         raise InputError("A difference of probits is no ratio; leave scale at 'link'.")
-    n_levels = len(found.labels[found.factors].drop_duplicates())
-    pairs, starts = np.array(list(combinations(range(n_levels), 2))), np.arange(0, len(found.X), n_levels)
-    if n_levels < 2:
-        raise InputError(f"pairwise needs two levels of {listing(found.factors)} or more, and at= leaves one.")
-    if len(pairs) * len(starts) > _MOST_PAIRS:
-        raise InputError(
-            f"pairwise takes up to {_MOST_PAIRS:,} pairs, not {len(pairs) * len(starts):,}; choose levels with at=."
-        )
-    first, second = (starts[:, None, None] + pairs).reshape(-1, 2).T
+    first, second, groups = _pairs(found)
     L, results = found.X[first] - found.X[second], np.full((5, len(first)), np.nan)
     run, status = run_for(replicated, L), NONE_DRAWN
     if len(usable := np.flatnonzero(np.isfinite(L).all(axis=1) & L.any(axis=1))):
         pivots, status = pivots_of(run, len(replicated.raw), L[usable])
         report_failed_pivots(status)
         pivots = pivots._replace(estimate=pivots.estimate + (found.offset[first] - found.offset[second])[usable])
-        family = usable // len(pairs) if adjust == "max_t" else usable
+        family = groups[usable] if adjust == "max_t" else usable
         for members in (family == one for one in np.unique(family)):
             limits, p_values = (own := pivots.chosen(members)).jointly(level)
             results[:, usable[members]] = own.estimate, own.se, *limits.T, p_values
@@ -78,6 +71,19 @@ def pairwise(
     )
     table.attrs["no_difference"] = float(link != "identity")
     return table
+
+
+def _pairs(found: Margins) -> np.ndarray:
+    """(3, pairs): the positions of the two means, and the number of the level of `by` that they share."""
+    starts = np.flatnonzero(~found.labels.duplicated(found.by)) if found.by else np.zeros(1, int)
+    spans = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(found.labels)])]
+    count = sum(math.comb(len(span), 2) for span in spans)
+    if not count:
+        cause = "each level of by has" if found.by and found.nesting else "at= leaves"
+        raise InputError(f"pairwise needs two levels of {listing(found.factors)} or more, and {cause} one.")
+    if count > _MOST_PAIRS:
+        raise InputError(f"pairwise takes up to {_MOST_PAIRS:,} pairs, not {count:,}; choose levels with at=.")
+    return np.array([(*pair, group) for group, span in enumerate(spans) for pair in combinations(span, 2)]).T
 
 
 def _link(problem: Problem, scale: str) -> str:
@@ -107,6 +113,7 @@ def _table(
     table, design = labels.assign(**columns), run.problem.design
     notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
     notes += [f"At {', '.join(f'{name} = {shown(value)}' for name, value in found.held.items())}"] * bool(found.held)
+    notes += [f"{inner} is nested in {', '.join(outers)}" for inner, outers in found.nesting.items()]
     if design.family and link == "identity":
         notes.append(f"On the link ({design.family.link}) scale; scale='response' transforms them back")
     elif design.is_transformed:

@@ -17,6 +17,7 @@ from rebjax.engine.run import Run
 from rebjax.errors import SchemeError, listing
 from rebjax.inference.runaways import RUNAWAY_VARIANCE_RATIO
 from rebjax.models import Model
+from rebjax.models.base import DevianceParts
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import sweep, symmetric_root
@@ -53,9 +54,20 @@ class _UnderNull:
                 status=jnp.where((full.status == SEPARATED) & (worse < NOT_CONVERGED), full.status, worse)
             )
             value = reduced.deviance - full.deviance
+            if value.dtype == jnp.float32:
+                of_null, of_full = null.model.deviance_parts(drawn, reduced), model.deviance_parts(sample, full)
+                value = _difference(inputs, of_null, of_full)
+                outputs["rounding"] = jnp.finfo(value.dtype).eps * (of_null.magnitude + of_full.magnitude)
             if null.model.layout.structure.without_effects:
                 outputs["lean"] = lean_of(null.model, drawn, reduced)
         return outputs | {"value": full.where_valid(value), "status": full.status}
+
+
+def _difference(inputs: _Both, of_null: DevianceParts, of_full: DevianceParts) -> Floats:
+    """Row by row. Each deviance is as large as the data, and single precision would lose their difference."""
+    by_row = (take(of_null.rows, inputs.rows) - of_full.rows) * inputs.full.layout.mask[:, None]
+    change = by_row.sum(axis=0) + (of_null.units - of_full.units)
+    return inputs.full.deviance_change(change, of_full) + (of_null.logdet - of_full.logdet)
 
 
 def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:

@@ -34,7 +34,7 @@ def lay_out(
     else:
         order = np.lexsort((design.sequence, codes))
     sizes = np.bincount(codes)
-    width = 1 if sizes.max() == 1 else SLOT  # only counts can have an effect for each row
+    width = 1 if sizes.max() == 1 else SLOT
     n_slots = -(-sizes // width)
     real = places(sizes, n_slots * width)
     position = real[np.argsort(order)]
@@ -56,6 +56,7 @@ def lay_out(
         family=design.family,
         most_trials=next((most for most in (1, FEW_TRIALS) if counted and counted.trials.max() <= most), None),
         without_effects=design.without_effects,
+        has_row_effects=bool(sizes.max() == 1),
     )
     slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
     pairs = (

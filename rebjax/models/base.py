@@ -49,6 +49,18 @@ class Studentizing(NamedTuple):
     step: Floats  # (k, B) one scoring step that ignores the boundary, and so is zero inside it
 
 
+class DevianceParts(NamedTuple):
+    """A deviance in pieces, so that two of them can be subtracted before anything large is added up.
+
+    It is `Model.deviance_change` of the sum of the rows' and the units' parts, plus the log-determinant.
+    """
+
+    rows: Floats  # (rows, B)
+    units: Floats  # (B,)
+    logdet: Floats  # (B,)
+    magnitude: Floats  # (B,) times the precision's epsilon, this is roughly the deviance's rounding error
+
+
 @dataclass(frozen=True, eq=False)
 class Model(ABC, Generic[Plan]):
     """A class of models, on one design. It is a pytree, and goes into a kernel as an argument.
@@ -102,6 +114,10 @@ class Model(ABC, Generic[Plan]):
         """Draw responses from the model's own law, given each level's (units, q, B) effects."""
 
     @abstractmethod
+    def deviance_parts(self, sample: Sample, estimate: Estimate) -> DevianceParts:
+        """For a likelihood ratio in single precision. The sample has no weights and no tree."""
+
+    @abstractmethod
     def _on(self, layout: Layout) -> Self:
         """This model on a resample of its rows."""
 
@@ -119,6 +135,10 @@ class Model(ABC, Generic[Plan]):
 
     @abstractmethod
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
+        """(B,): what a change in the sum of the rows' and the units' parts does to the deviance."""
+        return change
 
     def origin(self, estimate: Estimate) -> Floats:
         """The part of gamma that can be taken out of the responses, with no other effect on their fits."""

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.models.base import Model, Plan, Studentizing
+from rebjax.models.base import DevianceParts, Model, Plan, Studentizing
 from rebjax.models.estimates import SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
@@ -59,6 +59,28 @@ class Gaussian(Model[Plan]):
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
+
+    def deviance_parts(self, sample: Sample, estimate: Estimate) -> DevianceParts:
+        """The sum is r' V^-1 r, as the maximum over e of 2 r'e - e'V e. So an error in e counts by its square."""
+        layout, xp = self.layout, namespace(estimate.sigma2)
+        marginal = sample.residuals(layout, estimate.gamma)
+        errors = self.whiten(marginal - layout.random_part(self._predicted_effects(sample, estimate)), estimate)
+        rows = errors * (2 * self.whiten(marginal, estimate) - errors)
+        of_units = 0 * estimate.sigma2
+        for level, factor in enumerate(estimate.factors):
+            columns = layout.z[:, layout.structure.columns(level)].T
+            scores = [layout.unit_sums(self.whiten(z[:, None], estimate) * errors, level) for z in columns]
+            of_units -= (product(transposed(factor[None]), xp.stack(scores, axis=1)[:, :, None]) ** 2).sum(
+                axis=(0, 1, 2)
+            )
+        logdet = self._at(sample, estimate).profile.logdet + 0 * of_units
+        magnitude = xp.abs(logdet) + (xp.sqrt((rows**2).sum(axis=0)) - of_units) / estimate.sigma2
+        return DevianceParts(rows, of_units, logdet, magnitude)
+
+    def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
+        layout = self.layout
+        dof = layout.counts[-1].astype(change.dtype) - layout.x.shape[1] * layout.structure.reml
+        return dof * namespace(change).log1p(change / (parts.rows.sum(axis=0) + parts.units))
 
     def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
         layout, p = self.layout, len(estimate.gamma)

@@ -37,6 +37,7 @@ class Structure:
     family: Family | None = None  # of counts
     most_trials: int | None = None  # a bound on those of a row, if it is small
     without_effects: bool = False  # as in `Design`
+    has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same
 
     @property
     def depth(self) -> int:

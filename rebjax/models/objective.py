@@ -28,6 +28,7 @@ class Profile(NamedTuple):
     sigma2: Floats  # (B,)
     inverse: Floats  # (p, p, B) of X' V^-1 X
     held_slopes: Sequence[Floats] = ()  # (B,) derivatives in log sigma2 and then in gamma, where these are held
+    logdet: Floats | float = 0.0  # (B,) the part of the deviance that does not depend on the response
 
 
 class Evaluation(NamedTuple):
@@ -66,7 +67,7 @@ def profile(products: Products, logdet: Floats, dof: Floats, reml: bool, held: H
     rss = stored(products.yy - product(transposed(gamma), products.xy)[0, 0, 0])
     logdet = xp.where(swept.deficient, np.nan, logdet + swept.logdet if reml else logdet)
     if held is None:
-        return Profile(profiled_deviance(logdet, rss, dof), gamma[0, :, 0], rss / dof, swept.inverse)
+        return Profile(profiled_deviance(logdet, rss, dof), gamma[0, :, 0], rss / dof, swept.inverse, logdet=logdet)
 
     gamma, scaled, in_gamma = gamma[0, :, 0], rss / held.sigma2, []
     if held.gamma is not None:
@@ -77,9 +78,10 @@ def profile(products: Products, logdet: Floats, dof: Floats, reml: bool, held: H
 
 
 def is_deficient(layout: Layout, xx: Floats, weights: Floats | None) -> Flags:
-    """(B or 1,): whether a resample, whose plain X'X is `xx`, lost a column or has only singleton clusters."""
+    """(B or 1,): whether a resample, whose plain X'X is `xx`, lost a column or all its clusters of several rows."""
+    lost_a_column = sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient
+    if layout.structure.has_row_effects:
+        return lost_a_column
     neighbours = (layout.sizes - 1).clip(min=0)
-    has_none = (
-        neighbours.sum() if weights is None else layout.to_top(neighbours, layout.structure.depth - 1) @ weights
-    ) == 0
-    return sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient | has_none
+    n_drawn = neighbours.sum() if weights is None else layout.to_top(neighbours, layout.structure.depth - 1) @ weights
+    return lost_a_column | (n_drawn == 0)

@@ -56,6 +56,15 @@ def stirling_error(inverse: Floats) -> tuple[Floats, Floats]:
     return inverse * _polynomial(_STIRLING, inverse**2), _polynomial(slopes, inverse**2)
 
 
+def stirling_remainder(x: Floats) -> Floats:
+    """log Gamma(x) less Stirling's formula for it, for any positive x."""
+    xp, small = namespace(x), x.clip(max=_SHIFT)
+    steps = sum((small + j + 0.5) * xp.log1p(1 / (small + j)) - 1 for j in range(_SHIFT))
+    return xp.where(
+        x < _SHIFT, steps + stirling_error(1 / (small + _SHIFT))[0], stirling_error(1 / x.clip(min=_SHIFT))[0]
+    )
+
+
 def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
     """The sum of log(1 + j alpha) over j below y, and its derivative in alpha. It is log y! where alpha is 1.
 

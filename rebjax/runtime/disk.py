@@ -24,9 +24,9 @@ _ABANDONED_SECONDS = 3600
 
 
 def folder() -> Path | None:
-    """None if the cache is turned off."""
+    """None if the cache is turned off, or if its owner cannot be checked, as on Windows."""
     chosen = os.environ.get(VARIABLE, "").strip()
-    if chosen.lower() in _OFF:
+    if chosen.lower() in _OFF or not hasattr(os, "geteuid"):
         return None
     try:
         root = platformdirs.user_cache_dir("rebjax", appauthor=False) if chosen.lower() in _ON else chosen
@@ -79,8 +79,7 @@ def _seal(name: str, packed: bytes) -> bytes:
 
 
 def _is_private(stat: os.stat_result) -> bool:
-    """Windows has no such bits, and keeps a user's cache folder private by itself."""
-    return not hasattr(os, "geteuid") or (stat.st_uid == os.geteuid() and not stat.st_mode & 0o022)
+    return stat.st_uid == os.geteuid() and not stat.st_mode & 0o022
 
 
 def _prune(place: Path) -> None:

@@ -19,7 +19,11 @@ _FULL = 2**16  # lanes that keep an accelerator busy
 
 
 def default_devices() -> tuple[Any, ...]:
-    local = jax.local_devices()
+    """The device that `jax.default_device` names, or else every local accelerator, or else one CPU."""
+    chosen = getattr(jax.config, "jax_default_device", None)
+    if isinstance(chosen, jax.Device):
+        return (chosen,)
+    local = jax.local_devices(backend=chosen)  # it may name a platform
     return tuple(local[:1] if local[0].platform == "cpu" else local)
 
 
@@ -47,5 +51,6 @@ class Hardware(NamedTuple):
         if not self.is_cpu:
             return halved(widest, MEMORY_SHARE * self.memory / needed)
         # Stay in cache, but keep enough lanes to vectorise.
-        best = min(np.clip(_CACHE_BYTES // needed, 16, 256), _CPU_TILE_BYTES // needed, widest)
+        room = min(_CPU_TILE_BYTES, MEMORY_SHARE * self.memory)
+        best = min(np.clip(_CACHE_BYTES // needed, 16, 256), room // needed, widest)
         return 2 ** int(np.log2(max(best, 1)))

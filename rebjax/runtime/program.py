@@ -126,13 +126,12 @@ class Program:
         return jax.numpy.asarray(result)
 
 
-def require_repeatable(first: Program, last: Program, what: str) -> None:
+def require_repeatable(first: Program, last: Program, what: str, way_out: str) -> None:
     """A function that has to be traced in several ways must be the same function in all of them."""
     same_constants = list(map(_fixed, first.constants)) == list(map(_fixed, last.constants))
     if not (same_constants and (first.calls_back or first.operations == last.operations)):
         raise InputError(
-            f"{what} computes something else each time it is called. Draw any random numbers beforehand, "
-            "and do not change variables inside it."
+            f"{what} computes something else each time it is called. {way_out}, and do not change variables inside it."
         )
 
 

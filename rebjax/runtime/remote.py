@@ -27,6 +27,13 @@ from rebjax.runtime.threads import POLL_SECONDS, result_of
 
 MOST_TASKS = 64
 _JOBS_KEPT = 4  # by a worker
+_IMPORTED_BY = os.getpid()  # a forked worker inherits this
+_FORKED = (
+    "The executor forks its workers, and JAX hangs in a forked process. Start them afresh, as in "
+    "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+)
+
+Devices = tuple[Any, ...]
 
 
 class _Task(NamedTuple):
@@ -36,13 +43,22 @@ class _Task(NamedTuple):
     rows: Any  # its own part of any feed
 
 
-def hardware_of(executor: Any, progress: bool | None) -> Hardware:
-    """That of the first worker to answer."""
+def hardware_of(executor: Any, devices: Devices, progress: bool | None) -> Hardware:
+    """That of the first worker to answer. Threads of this process use its own `devices`."""
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(_FORKED)
     with waiting("waiting for a worker", progress):
-        return result_of(_plain(executor).submit(_own_hardware, uuid.uuid4().hex))
+        task = _plain(executor).submit(_own_hardware, uuid.uuid4().hex, os.getpid(), _shared(devices, executor))
+        return result_of(task)
 
 
-def remote_chunks(job: Job, spans: Sequence[range], executor: Any, workers: Hardware) -> Chunks:
+def _shared(devices: Devices, executor: Any) -> Devices | None:
+    """A thread does not inherit `jax.default_device`, and another process has devices of its own."""
+    return devices if isinstance(executor, ThreadPoolExecutor) else None
+
+
+def remote_chunks(job: Job, spans: Sequence[range], executor: Any, workers: Hardware, devices: Devices) -> Chunks:
     executor, name, finish = _plain(executor), uuid.uuid4().hex, job.finish if job.finish_at_home else None
     sent = job._replace(finish=None if finish else job.finish, feed=job.feed and job.feed.of(range(0)))
     payload = sent if isinstance(executor, ThreadPoolExecutor) else _serialise(sent)
@@ -52,7 +68,7 @@ def remote_chunks(job: Job, spans: Sequence[range], executor: Any, workers: Hard
 
     def submit(span: range, with_job: bool) -> int:
         task = _Task(name, next(numbers), span, job.feed and job.feed.of(span).rows)
-        running[executor.submit(_work, *task, payload if with_job else None)] = task
+        running[executor.submit(_work, *task, _shared(devices, executor), payload if with_job else None)] = task
         return task.number
 
     try:
@@ -104,17 +120,21 @@ _jobs: OrderedDict[str, Job] = OrderedDict()
 _lock = threading.Lock()
 
 
-def _own_hardware(occasion: str) -> Hardware:
-    return Hardware.of(default_devices())
+def _own_hardware(occasion: str, caller: int, devices: Devices | None) -> Hardware:
+    if caller == _IMPORTED_BY != os.getpid():
+        raise InputError(_FORKED)
+    return Hardware.of(devices or default_devices())
 
 
-def _work(name: str, number: int, span: range, rows: Any, payload: Job | bytes | None) -> tuple[str, Any]:
+def _work(
+    name: str, number: int, span: range, rows: Any, devices: Devices | None, payload: Job | bytes | None
+) -> tuple[str, Any]:
     """This worker's name, and its chunks, or None if it lacks the job. A task can be repeated after a loss."""
     worker, job = f"{platform.node()} {os.getpid()}", payload if isinstance(payload, Job) else _kept(name, payload)
     if job is None:
         return worker, None
     feed = job.feed and Feed(rows, job.feed.write, job.feed.width, span.start)
-    return worker, list(local_chunks(job._replace(feed=feed), [span], default_devices()))
+    return worker, list(local_chunks(job._replace(feed=feed), [span], devices or default_devices()))
 
 
 def _kept(name: str, payload: bytes | None) -> Job | None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -34,7 +35,26 @@ def host_memory() -> int:
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             limits += _numbers(folder / name)
     megabytes = _slurm("MEM_PER_NODE") or [a * b for a, b in zip(_slurm("MEM_PER_CPU"), _slurm("CPUS_ON_NODE"))]
-    return min(limits + [2**20 * size for size in megabytes])
+    return min(limits + [2**20 * size for size in megabytes] + _left_by_ulimit() + _dask_share())
+
+
+def _left_by_ulimit() -> list[int]:
+    """What `ulimit -v` leaves of this process's address space."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return []
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return [] if limit == psutil.RLIM_INFINITY else [max(limit - process.memory_info().vms, 1)]
+
+
+def _dask_share() -> list[int]:
+    """In a Dask task, the worker's limit over its threads. Dask kills a worker that exceeds it."""
+    try:
+        worker = sys.modules["distributed"].get_worker()
+    except (KeyError, AttributeError, ValueError):  # this is no task of Dask's
+        return []
+    limit = worker.memory_manager.memory_limit
+    return [int(limit) // worker.state.nthreads] if limit else []
 
 
 def free_memory(device: Any) -> int:

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from rebjax.arrays import PyTree
-from rebjax.errors import InputError, UnknownArgument, listing, whole_number
+from rebjax.errors import InputError, UnknownArgument, flag, listing, whole_number
+from rebjax.limits import BATCH
 from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
@@ -59,11 +60,10 @@ class Settings:
             raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
         if executor is not None and devices is not None:
             raise InputError("Pass devices or executor, not both: each worker uses its own devices.")
-        if progress not in (None, True, False):
-            raise InputError(f"progress must be True, False or None, not {progress!r}.")
-        batch_size = None if batch_size is None else whole_number(batch_size, "batch_size")
+        progress = None if progress is None else flag(progress, "progress", "None shows a bar on long runs.")
+        batch_size = None if batch_size is None else BATCH.checked(batch_size)
         dtype = None if dtype is None else _dtype(dtype)
-        workers = None if executor is None else hardware_of(executor, progress)
+        workers = None if executor is None else hardware_of(executor, chosen, progress)
         usual = np.dtype(np.float32 if (workers or chosen[0]).platform == "tpu" else np.float64)
         return cls(usual if dtype is None else dtype, chosen, batch_size, executor, progress, workers)
 
@@ -118,7 +118,7 @@ class Settings:
 
 
 def _devices(devices: Any) -> tuple[Any, ...]:
-    local = jax.local_devices()
+    local = jax.local_devices(backend=default_devices()[0].platform)
     if devices is None:
         return default_devices()
     if isinstance(devices, str):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -45,6 +44,7 @@ SCHEMES = {scheme.name: scheme for scheme in _ALL}
 FOR_UNEQUAL_SPREAD = Residual(own_errors=True)  # a variant that tests fall back on, which can be named too
 _BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
 _MANY_CLUSTERS, _FEW_CLUSTERS = 20, 10
+_MOST_FAILURES = 0.02  # the share of a default scheme's refits
 _SYNONYMS = {
     "residual": "cgr",
     "par": "parametric",
@@ -97,6 +97,8 @@ def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
     if of_rows and (structure.crossed or structure.family):
         feature = "crossed factors" if structure.crossed else f"a {structure.family and structure.family.name} response"
         return f"{feature}: copies of a row would pass for variance between the clusters"
+    if structure.family and structure.has_clusters:
+        return f"a {structure.family.name} response: of counts, only the outermost clusters can be cases"
     if structure.crossed and choice.draws_effects:
         return "crossed factors: it gives each cluster one donor, and a row here has a cluster of each factor"
     if structure.crossed:
@@ -109,13 +111,20 @@ def default_for(model: Model, of_cases: bool = True) -> Choice:
     structure, fewest = model.layout.structure, min(model.layout.structure.units)
     if structure.family:
         return SCHEMES["parametric"]
-    if structure.depth == 1:
-        with suppress(SchemeError):
-            SCHEMES["preb1"].bind(model, ("",))
-            return SCHEMES["preb1"]
-    if structure.depth > 1 and of_cases and structure.has_clusters and fewest >= _MANY_CLUSTERS:
+    if structure.depth == 1 and _works(SCHEMES["preb1"], model):
+        return SCHEMES["preb1"]
+    has_many_clusters = structure.depth > 1 and structure.has_clusters and fewest >= _MANY_CLUSTERS
+    if has_many_clusters and of_cases and _works(SCHEMES["cluster"], model):
         return SCHEMES["cluster"]
     return SCHEMES["cgr" if model.dependence is None and not has_few_clusters(model) else "parametric"]
+
+
+def _works(choice: Choice, model: Model) -> bool:
+    """Whether the scheme is defined on this design, and nearly all its resamples can be fitted."""
+    try:
+        return choice.bind(model, ("",)).chance_of_failure(model) <= _MOST_FAILURES
+    except SchemeError:
+        return False
 
 
 def has_few_clusters(model: Model) -> bool:

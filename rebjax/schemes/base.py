@@ -74,6 +74,10 @@ class Scheme(ABC):
         """What a user who picks this scheme for this design should be told."""
         return []
 
+    def chance_of_failure(self, model: Model) -> float:
+        """On the host: roughly the share of its resamples to which this model cannot be fitted."""
+        return 0.0
+
     @property
     def demand(self) -> Demand:
         """The form of its samples, from which a model works out their memory."""

@@ -95,6 +95,17 @@ class Block(Scheme):
             f"{layout.sizes.max():.0f}; its intervals can be far off. Use 'preb1'."
         ]
 
+    def chance_of_failure(self, model: Model) -> float:
+        """The chance that no cluster's errors vary, as when each has a singleton for its donor."""
+        if self.donor == "self" or self.bare_rows:
+            return 0.0
+        n_effects = model.layout.z.shape[1]
+        sizes, counts = np.unique(model.layout.sizes[model.layout.sizes > 0], return_counts=True)
+        donor_shares = counts * (sizes if self.donor == "size" else 1)
+        n_distinct = np.where(sizes > n_effects, sizes, 1)  # least squares leaves a small donor no errors
+        all_alike = n_distinct ** (1 - sizes[:, None]) @ donor_shares / donor_shares.sum()
+        return float(np.prod((all_alike**counts)[sizes > n_effects]))
+
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
         layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
         effects, in_pool, errors = _split_residuals(model, fitted)

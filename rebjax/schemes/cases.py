@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.errors import SchemeError, suggestion
+from rebjax.errors import SchemeError, flag, suggestion
 from rebjax.models import Demand, Model
 from rebjax.models.copies import in_use
 from rebjax.models.samples import Sample, Tree
@@ -52,6 +52,7 @@ class Cases:
         single = isinstance(self.levels, str | int)
         levels = (self.levels,) if single else tuple(self.levels or ())
         object.__setattr__(self, "levels", levels)
+        object.__setattr__(self, "pooled", flag(self.pooled, "pooled"))
         if not levels:
             raise SchemeError("Cases needs levels: grouping factors, 'row', or both.")
         if self.pooled and len(levels) > 1:

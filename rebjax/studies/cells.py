@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Generator, Sequence
 from contextlib import closing
@@ -16,6 +17,7 @@ from rebjax.inference.intervals import METHODS
 from rebjax.inference.rule import Recipe
 from rebjax.runtime.device import Job
 from rebjax.runtime.local import Chunk
+from rebjax.runtime.resources import require_memory
 from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import RuleCell, runs_of
@@ -24,6 +26,7 @@ from rebjax.studies.kernel import OUTER_TILE, Coverage
 from rebjax.studies.scenario import FittedScenario
 
 _CHECKPOINT_SECONDS = 1.0
+_BYTES_PER_RESULT = 100  # of one term in one replicate or data set, with its working copies
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,7 @@ class Plan:
         scheme = bound.uncorrected() if self.as_released else bound
         size = problem.model.footprint(bound.demand, "se" in needs)
         kernel = Coverage(scheme, methods, self.level, self.count, n_inner, settings.tile(size), not self.as_released)
+        _require_room(kernel, len(problem.params), settings)
         lanes = max(min(kernel.tile, self.count), min(kernel.tile, OUTER_TILE) * min(kernel.tile, n_inner))
         job = settings.outer_job(kernel, scenario.inputs(self.seed, settings.dtype), size, lanes, self.n_datasets)
         return SchemeCell(job, settings, self.as_released and (scheme != bound or "se" in needs))
@@ -76,11 +80,20 @@ class Plan:
         return RuleCell(scenario, method, self.level, self.seed, self.settings, bootstrap)
 
 
+def _require_room(kernel: Coverage, n_params: int, settings: Settings) -> None:
+    """A data set's replicates stay on the device until its intervals are formed."""
+    has_covariances = any(METHODS[name].needs == "se" for name in kernel.methods)
+    n_results = kernel.count * n_params ** (1 + has_covariances) + OUTER_TILE * kernel.n_inner * n_params
+    what = f"{kernel.count:,} replicates of a data set"
+    require_memory(_BYTES_PER_RESULT * n_results, what, "Lower n_resamples or n_inner.", settings.hardware.memory)
+
+
 def run_cell(
     cell: SchemeCell | RuleCell, shape: tuple[int, int, int], store: Checkpoint, name: str, bar: Any
 ) -> dict[str, np.ndarray]:
     """`shape` counts the data sets, the interval methods and the terms."""
     n_datasets = shape[0]
+    require_memory(_BYTES_PER_RESULT * math.prod(shape), f"{n_datasets:,} data sets", "Lower n_datasets.")
     arrays = store.read(name, shape, cell.estimates) or {"done": np.zeros(n_datasets, bool)}
     done = arrays["done"]
     bar.update(int(done.sum()))

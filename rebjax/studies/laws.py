@@ -17,10 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from rebjax.errors import InputError, suggestion, whole_number
+from rebjax.errors import InputError, flag, suggestion
+from rebjax.limits import REACH
 from rebjax.numerics.serial import colour
+from rebjax.runtime.resources import require_memory
 
 Shape = tuple[int, ...]
+
+_BYTES_PER_PAIR = 64  # of rows in a cluster, while a spatial filter is worked out
 
 
 class Law(ABC):
@@ -127,6 +131,7 @@ class Autoregressive(Dependent):
 
     def __post_init__(self) -> None:
         _require(-1 < self.rho < 1, f"Autoregressive needs -1 < rho < 1, not {self.rho}.")
+        flag(self.across_clusters, "across_clusters")
         super().__post_init__()
 
     def errors(self, key: Array, sizes: Shape) -> Array:
@@ -153,10 +158,12 @@ class Spatial(Dependent):
     standardise: bool = False
 
     def __post_init__(self) -> None:
-        whole_number(self.reach, "reach")
+        REACH.checked(self.reach)
+        flag(self.standardise, "standardise")
         super().__post_init__()
 
     def _filter(self, size: int) -> np.ndarray:
+        require_memory(_BYTES_PER_PAIR * size**2, f"Spatial errors in a cluster of {size:,}", "Use smaller clusters.")
         distance = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
         weights = np.maximum(self.reach + 1.0 - distance, 0) * (distance > 0)
         if self.standardise:

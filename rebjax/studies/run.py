@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax import limits
 from rebjax import schemes as registry
 from rebjax.display import numbered
-from rebjax.errors import InputError, confidence_level, listing, warn, whole_number
+from rebjax.errors import InputError, confidence_level, listing, warn
 from rebjax.inference.intervals import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -70,8 +71,10 @@ def study(
     >>> result.table["term"].tolist()
     ['Intercept', 'x', 'var(Intercept | cluster)', 'var(Residual)', 'ratio']
     """
-    n_datasets, count = whole_number(n_datasets, "n_datasets"), whole_number(n_resamples, "n_resamples", 2)
-    level, n_inner = confidence_level(level), whole_number(n_inner, "n_inner", 10)
+    n_datasets = limits.DATASETS.checked(n_datasets)
+    count = limits.RESAMPLES_IN_A_STUDY.checked(n_resamples, 2)
+    n_inner = limits.INNER_RESAMPLES.checked(n_inner, 10)
+    level = confidence_level(level)
     choices = dict(map(_choice, _listed(schemes, "schemes")))
     methods = _methods(intervals, any(not isinstance(choice, str) for choice in choices.values()))
     settings, store = Settings.of(dtype, batch_size, devices, executor, progress), Checkpoint(checkpoint)

@@ -38,7 +38,8 @@ class Sampler:
         standard, cautions = _standardised(law, sum(sizes))
         draw = partial(_users_draw, standard, sizes, as_errors)
         programs = {dtype: _trace(draw, dtype) for dtype in (_DOUBLE, _SINGLE)}
-        require_repeatable(programs[_DOUBLE], _trace(draw, _DOUBLE), f"The law {law!r}")
+        way_out = "Draw from its key, as in jax.random.laplace(key, shape)"
+        require_repeatable(programs[_DOUBLE], _trace(draw, _DOUBLE), f"The law {law!r}", way_out)
         return cls(None, sizes, as_errors, programs, cautions)
 
     def program(self, dtype: DTypeLike) -> Program:

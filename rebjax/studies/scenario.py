@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from rebjax import limits
 from rebjax.design import AR1, Design, from_arrays
+from rebjax.design.resizing import require_room_for
 from rebjax.engine.kernels import Inputs
 from rebjax.engine.problem import Problem, prepare
-from rebjax.errors import InputError, suggestion, warn
+from rebjax.errors import InputError, flag, suggestion, warn
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
@@ -59,6 +61,8 @@ class Scenario:
     _laws: Laws = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
+        limits.CLUSTERS.check_length(self.cluster_sizes, "cluster_sizes")
+        limits.VALUES.check_length(self.beta, "beta")
         sizes, beta = np.asarray(self.cluster_sizes), np.atleast_1d(self.beta)
         if not (sizes.ndim == 1 and sizes.dtype.kind in "iuf" and len(sizes) > 1 and (sizes >= 1).all()):
             raise InputError("cluster_sizes must list two or more sizes of at least 1, such as [7] * 100.")
@@ -72,6 +76,8 @@ class Scenario:
             raise InputError(f"var_e must be a positive variance, not {self.var_e!r}.")
         if self.correlation not in (None, AR1()) or (self.correlation and sizes.max() < 3):
             raise InputError("correlation must be None, or rebjax.AR1() with a cluster of three rows or more.")
+        require_room_for(sizes.sum(dtype=float), beta.size)
+        object.__setattr__(self, "reml", flag(self.reml, "reml"))
         object.__setattr__(self, "cluster_sizes", tuple(sizes.astype(int).tolist()))
         object.__setattr__(self, "effects", as_law(self.effects, "effects", independent=True))
         object.__setattr__(self, "errors", as_law(self.errors, "errors"))
@@ -98,8 +104,11 @@ class Scenario:
         problem = getattr(model, "_problem", None)
         if not isinstance(problem, Problem):
             raise InputError(f"The model must be a Fit, from rebjax.fit, not {type(model).__name__}.")
+        if not (params is None or hasattr(params, "items")):
+            raise InputError(f"params must map names to values, as a dict or a Series, not {type(params).__name__}.")
         names, values = problem.parameters.names, problem.params.copy()
-        for term, value in (params or {}).items():
+        params = {} if params is None else dict(params.items())
+        for term, value in params.items():
             if term not in names:
                 raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
             values[names.index(term)] = value
@@ -115,7 +124,7 @@ class Scenario:
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
             )
         errors = as_law(errors, "errors")
-        if isinstance(errors, Dependent) and "ar1" in (params or {}):
+        if isinstance(errors, Dependent) and "ar1" in params:
             raise InputError("Set the correlation in params or in errors, not in both.")
         if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)

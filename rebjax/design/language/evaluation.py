@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ from rebjax.design.language.times import Clock, clock_of, in_seconds
 from rebjax.design.language.translation import Code, membership
 from rebjax.design.language.values import counted, is_factor, is_labels, is_summary, unwrapped
 
+_FLAGS = ("na.rm", "intercept", "include_intercept")  # which no signature shows
 _LABELLING = ("C", "factor", "as.factor", "relevel", "as.character")
 _PARSING = ("as.numeric", "as.double", "as.integer")
 _APPLY = ("map", "apply", "pipe", "transform", "agg")
@@ -166,6 +168,8 @@ class Evaluation:
         for option in node.keywords:
             given = read(option.value)
             options.update({self.code.restore(option.arg): given} if option.arg else given)
+        if name:
+            _check_flags(name, function, arguments, options)
         if name in BASES:
             _check_basis(name, arguments, options)
         if isinstance(function, np.ufunc):
@@ -203,6 +207,18 @@ class Evaluation:
 def _decoded(value: Any) -> Any:
     """A factor's labels, in their own type."""
     return pd.Series(np.asarray(value), value.index) if is_factor(value) else value
+
+
+def _check_flags(name: str, function: Any, arguments: list[Any], options: dict[str, Any]) -> None:
+    """Refuse text where a built-in function takes a truth value, since "FALSE" would count as true."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):  # one that is written in C
+        return
+    flags = {*_FLAGS, *(key for key, parameter in parameters.items() if isinstance(parameter.default, bool))}
+    for key, value in [*zip(parameters, arguments), *options.items()]:
+        if key in flags and isinstance(value, str):
+            raise TypeError(f"{key} of {name}() must be TRUE or FALSE, without quotes, not {value!r}")
 
 
 def _check_basis(name: str, arguments: list[Any], options: dict[str, Any]) -> None:

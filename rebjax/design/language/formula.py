@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rebjax.design.language import limits
 from rebjax.design.language.limits import shorten
@@ -18,6 +18,7 @@ class RandomTerm:
     effects: str
     group: tuple[str, ...]  # the columns whose combinations are the units
     correlated: bool
+    is_implied: bool = field(default=False, compare=False)  # by a nesting, as the term on a is by a/b
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,17 @@ def parse(formula: str) -> Formula:
             if call not in ("I", "ifelse"):
                 raise FormulaError(f"{call}(... | ...) is not a random term; put one in bare parentheses, {_EXAMPLE}.")
         raise FormulaError(f"The formula {shorten(formula)} has no random term; add one, {_EXAMPLE}.")
-    return Formula(sides[0], " ".join(["1", *fixed]), tuple(offsets), tuple(random))
+    return Formula(sides[0], " ".join(["1", *fixed]), tuple(offsets), _without_repeats(random))
+
+
+def _without_repeats(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
+    """Two nestings within one factor, such as block/row and block/column, imply its term only once."""
+    kept: list[RandomTerm] = []
+    written = [term for term in terms if not term.is_implied]
+    for term in terms:
+        if not (term.is_implied and (term in written or term in kept)):
+            kept.append(term)
+    return tuple(kept)
 
 
 def _refuse_covariance_structure(term: str) -> None:
@@ -88,10 +99,11 @@ def _random_terms(text: str) -> list[RandomTerm]:
     group: tuple[str, ...] = ()
     if "::" in re.sub(QUOTED, "", parts[-1]):
         tokenize(parts[-1])
-    for _, stage in _split(parts[-1], "/"):
+    stages = _split(parts[-1], "/")
+    for depth, (_, stage) in enumerate(stages, 1):
         stage = re.sub(rf"({QUOTED})|%in%", lambda match: match[1] or ":", stage)
         group += tuple(_group_column(name, text) for _, name in _split(_inside(stage, "") or stage, ":"))
-        terms.append(RandomTerm(parts[0], tuple(dict.fromkeys(group)), correlated))
+        terms.append(RandomTerm(parts[0], tuple(dict.fromkeys(group)), correlated, depth < len(stages)))
         limits.RANDOM_TERMS.check(len(terms))
     return terms
 

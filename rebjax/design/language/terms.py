@@ -35,6 +35,7 @@ class FullTerm(NamedTuple):
     numbers: frozenset[str]
     columns: np.ndarray
     far: frozenset[str]  # the numbers whose range leaves out zero
+    is_reference: np.ndarray  # for each column: whether some factor stands at its first level
 
 
 class Terms:
@@ -77,17 +78,31 @@ class Terms:
             if column.levels is not None
         ]
 
+    def number_columns(self) -> list[Column]:
+        """The columns behind the terms that are numbers."""
+        numbers = [variable for variable in self._variables.values() if not variable.is_labels]
+        return [column for variable in numbers for column in variable.columns.values()]
+
+    def columns_by_term(self) -> list[frozenset[str]]:
+        """The data's columns that each term reads."""
+        variables = ([self._variables[key] for key in term if key in self._variables] for term in self._terms)
+        return [frozenset(name for part in parts for name in part.code.columns.values()) for parts in variables]
+
     def in_full(self, frame: pd.DataFrame) -> list[FullTerm]:
         """`frame` holds the rows of the fit."""
         tables, found = {key: variable.all_columns(frame) for key, variable in self._variables.items()}, []
         for term in self._terms:
-            keys, columns = [key for key in term if key in tables], np.ones((len(frame), 1))
-            for key in keys:
-                columns = (columns[:, :, None] * tables[key][:, None]).reshape(len(frame), -1)
+            keys = [key for key in term if key in tables]
+            columns, is_reference = np.ones((len(frame), 1)), np.zeros(1, bool)
+            for key in keys:  # the first varies fastest, as in R
+                is_first = (np.arange(tables[key].shape[1]) == 0) & self._variables[key].is_labels
+                columns = (tables[key][:, :, None] * columns[:, None]).reshape(len(frame), -1)
+                is_reference = (is_first[:, None] | is_reference).ravel()
             names = {key: self._variables[key].name for key in keys}
             factors = frozenset(names[key] for key in keys if self._variables[key].is_labels)
             far = frozenset(names[key] for key in keys if not tables[key].min() <= 0 <= tables[key].max())
-            found.append(FullTerm(":".join(names.values()), factors, frozenset(names.values()) - factors, columns, far))
+            numbers = frozenset(names.values()) - factors
+            found.append(FullTerm(":".join(names.values()), factors, numbers, columns, far, is_reference))
         return found
 
     def _learn(self, frame: pd.DataFrame) -> np.ndarray:

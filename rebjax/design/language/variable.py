@@ -69,12 +69,12 @@ class Variable:
         return value
 
     def all_columns(self, frame: pd.DataFrame) -> np.ndarray:
-        """On the rows of the fit: its numbers, or an indicator of every level."""
+        """On the rows of the fit: its numbers, or an indicator of every level in their order."""
         table = as_table(self.repeat(frame)) if self.is_column else self._values
         if not self.is_labels:
             return table
-        codes, labels = pd.factorize(table[:, 0])
-        return 1.0 * (codes[:, None] == np.arange(len(labels)))
+        positions = table[:, 0] if self.levels is None else self.levels.get_indexer(table[:, 0])
+        return 1.0 * (positions[:, None] == np.unique(positions))
 
     @property
     def is_labels(self) -> bool:

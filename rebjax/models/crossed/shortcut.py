@@ -41,7 +41,7 @@ class Shortcut(NamedTuple):
             of_squares = less_squares([0 * slope for slope in slopes], found.scores, sigma2, None)
             slopes = [a + total(b) for a, b in zip(slopes, of_squares)]
             slopes = [product(slope, f[None]) for slope, f in zip(slopes, factors)] if times_factors else slopes
-            fit = Profile(profiled_deviance(logdet, found.rss, dof), found.gamma, sigma2, inverse)
+            fit = Profile(profiled_deviance(logdet, found.rss, dof), found.gamma, sigma2, inverse, logdet=logdet)
             return Evaluation(fit, slopes, memory=found.correction), found.converged
 
         return evaluate

@@ -11,7 +11,7 @@ import numpy as np
 from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.models import sources
-from rebjax.models.base import Demand, Extra, Model, Studentizing
+from rebjax.models.base import Demand, DevianceParts, Extra, Model, Studentizing
 from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized import families
 from rebjax.models.generalized.curvature import Curvature, conditional_at, curvature
@@ -123,6 +123,20 @@ class Generalized(Model[_Plan]):
         """The prediction for a unit with little information shows the discreteness of its counts, and is left out."""
         precisions = self.working(sample, estimate).precisions
         return sources.standardised(estimate, self._predicted_effects(sample, estimate), precisions, _RELIABLE)
+
+    def deviance_parts(self, sample: Sample, estimate: Estimate) -> DevianceParts:
+        likelihood = self.likelihood
+
+        def parts(y: Floats, weights: None, estimate: Estimate) -> DevianceParts:
+            xp, given = namespace(y), conditional_at(likelihood, y, estimate)._replace(is_precise=True)
+            found = given.parts(given.modes(None, likelihood.reach, TIGHT[y.dtype.name]))
+            of_units = sum((part[0] for part in likelihood.over_units(found.units, None)), 0 * estimate.sigma2)
+            # An error in a row's predictor counts by its score, and one in the shape's own term once for every row.
+            of_predictors = xp.sqrt((((1 + xp.abs(given.base)) * found.in_eta) ** 2 + found.rows**2).sum(axis=0))
+            magnitude = xp.abs(of_units) + of_predictors + len(self.extras) * self.layout.counts[-1].astype(y.dtype)
+            return DevianceParts(found.rows, of_units, 0 * of_units, magnitude)
+
+        return self._in_lanes(parts, sample, estimate)
 
     def _on(self, layout: Layout) -> Self:
         return type(self)(layout, self.plan)

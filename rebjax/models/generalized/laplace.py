@@ -13,7 +13,7 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.design.family import Family
-from rebjax.models.generalized import families
+from rebjax.models.generalized import deviances, families
 from rebjax.models.generalized.effects import Effects, Factored, Vector
 from rebjax.models.generalized.nesting import Chained
 from rebjax.models.generalized.quadrature import Correction, correction
@@ -53,6 +53,7 @@ class Conditional(NamedTuple):
     factors: Sequence[Floats]
     alpha: Floats | None
     changes: Sequence[Floats] = ()  # in each Psi, to first order
+    is_precise: bool = False  # the rows' parts come from `deviances`, at more cost, and hold the family's constant
 
     def linearised(self, modes: Vector) -> tuple[Floats, families.Terms, Factored]:
         eta = stored_apart(self.base + self.effects.expand(modes))
@@ -98,7 +99,7 @@ class Conditional(NamedTuple):
         extra = Correction()
         if self.family.n_quadrature > 1:
             assert isinstance(factored, Chained)
-            extra = correction(self.family, factored, eta, self.y, self.n, self.alpha, found)
+            extra = correction(self.family, factored, eta, self.y, self.n, self.alpha, found, self.is_precise)
         leverage = leverage + extra.in_weight
         pull = stored_apart(leverage * skew + extra.in_eta)
         pulled = effects.collect(pull)
@@ -119,7 +120,9 @@ class Conditional(NamedTuple):
             loglik = loglik + rising
             in_alpha = stored_apart(leverage * of_weight - moved * of_score - 2 * (of_loglik + rise) + extra.in_alpha)
         return Parts(
-            stored_apart(-2 * loglik),
+            deviances.of_rows(self.family, eta, self.y, self.n, self.alpha)
+            if self.is_precise
+            else stored_apart(-2 * loglik),
             units,
             slopes,
             precisions,

@@ -12,7 +12,7 @@ import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.design.family import Family
-from rebjax.models.generalized import families
+from rebjax.models.generalized import deviances, families
 from rebjax.models.generalized.nesting import Chained
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.stacks import log, total
@@ -36,6 +36,7 @@ def correction(
     n: Floats,
     alpha: Floats | None,
     at_mode: families.Terms,
+    is_precise: bool,
 ) -> Correction:
     xp, (layout, z), (stage,) = namespace(eta), factored.effects, factored.stages
     variance = stage.conditional[:, 0, 0]
@@ -47,9 +48,13 @@ def correction(
 
     moves = nodes * stored_apart(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
     found = families.terms(family, eta + moves, y, n, alpha)
-    gains = (
-        found.further()[0] - stored_apart(at_mode.further()[0]) - moves * (at_mode.score - at_mode.weight * moves / 2)
-    )
+    if is_precise:
+        changes = (
+            deviances.of_rows(family, eta, y, n, alpha) - deviances.of_rows(family, eta + moves, y, n, alpha)
+        ) / 2
+    else:
+        changes = found.further()[0] - stored_apart(at_mode.further()[0])
+    gains = changes - moves * (at_mode.score - at_mode.weight * moves / 2)
     exponents = by_cluster(gains) + masses
     greatest = exponents.max(axis=0)
     shares = stored_apart(xp.exp(exponents - greatest))

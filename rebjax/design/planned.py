@@ -1,0 +1,119 @@
+"""A design as a table without a response, for a user to look at; and such a table as a design."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rebjax.design.arrays import Design
+from rebjax.design.build import sequence_of
+from rebjax.design.frames import require_columns, to_pandas
+from rebjax.design.grouping import arranged, units
+from rebjax.design.resizing import require_estimable
+from rebjax.design.response import require_counts
+from rebjax.design.weights import precisions
+from rebjax.errors import DataError, listing
+
+
+def as_table(design: Design) -> pd.DataFrame:
+    """In the data's own columns where those are known, and otherwise in those of X. Clusters are numbered from 1."""
+    source = design.source
+    if source is None:
+        columns = dict(zip(design.columns, design.X.T)) | ({"offset": design.offset} if design.offset.any() else {})
+        for level in design.levels:
+            columns |= dict(zip(level.columns, level.Z.T)) | {level.name: 1 + level.codes}
+        if (columns.get("Intercept", np.zeros(1)) == 1).all():
+            del columns["Intercept"]
+        table = pd.DataFrame(columns)
+    else:
+        table = source.rows.reset_index(drop=True)
+        for level in sorted(design.levels, key=lambda level: len(level.labels), reverse=True):
+            table = table.assign(**dict.fromkeys(source.only_grouping[level.name], 1 + level.codes))
+    if design.weights is not None:
+        table[_weights_name(design)] = design.weights.astype(int) if design.family else design.weights
+    if design.sequence is not None:
+        table = table.iloc[np.lexsort((design.sequence, design.levels[0].codes))].reset_index(drop=True)
+    return table
+
+
+def on_table(pilot: Design, given: Any, trials: int | None = None) -> Design:
+    """The pilot's model on other rows. Its terms keep their meaning, such as the centre of `scale(x)`."""
+    table = to_pandas(given).reset_index(drop=True)
+    X, offset, effects = _encoded(pilot, table)
+    levels = []
+    for level, Z in zip(pilot.levels, effects):
+        columns = pilot.encoder.grouping()[level.name] if pilot.encoder else (level.name,)
+        _require_complete(table, list(columns))
+        codes, labels = units(table, columns)
+        if len(labels) < 2:
+            raise DataError(f"The design has only one cluster of {level.name!r}; a variance needs at least two.")
+        levels.append(replace(level, labels=labels, codes=codes, Z=Z))
+    source = pilot.source and pilot.source._replace(rows=table[table.columns.intersection(pilot.source.rows.columns)])
+    planned = replace(
+        pilot,
+        y=np.zeros(len(table)),
+        offset=offset,
+        X=X,
+        levels=arranged(levels),
+        index=table.index,
+        weights=_weights(pilot, table) if trials is None else None,
+        encoder=None,
+        source=source,
+    )
+    if pilot.sequence is not None:
+        order = pilot.source.order if pilot.source and pilot.source.order in table else None
+        planned = replace(planned, sequence=sequence_of(planned, table, order))
+    require_estimable(planned, "The design")
+    return planned
+
+
+def _encoded(pilot: Design, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """X, the offset, and each level's Z."""
+    if pilot.encoder is not None:
+        _require_complete(table, pilot.encoder.variables())
+        rows = pilot.encoder.apply(table, random=True, named=False)
+        return rows.X, rows.offset, [Z for Z, _ in rows.random]
+    table = table if "Intercept" in table else table.assign(Intercept=1.0)
+
+    def matrix(names: tuple[str, ...]) -> np.ndarray:
+        _require_complete(table, list(names))
+        return np.asarray(table[list(names)].to_numpy(float))
+
+    offset = matrix(("offset",))[:, 0] if pilot.offset.any() else np.zeros(len(table))
+    return matrix(pilot.columns), offset, [matrix(level.columns) for level in pilot.levels]
+
+
+def _require_complete(table: pd.DataFrame, names: list[str]) -> None:
+    require_columns(table, names)
+    if not len(table):
+        raise DataError("The design has no rows.")
+    if gaps := [name for name in names if table[name].isna().any()]:
+        raise DataError(f"The design has missing values in {listing(gaps)}. Leave out the rows that will not be seen.")
+
+
+def _weights_name(design: Design) -> str:
+    return (design.source and design.source.weights) or ("trials" if design.family else "weights")
+
+
+def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
+    """From the table's own column, or its successes and failures, or else the pilot's if those are all equal."""
+    name, pair = _weights_name(pilot), pilot.source and pilot.source.pair
+    if pilot.weights is None and not (pilot.family and pilot.family.has_trials and name in table):
+        return None
+    if name in table:
+        _require_complete(table, [name])
+        weights = precisions(name, table).to_numpy()
+    elif pair and set(pair.variables) <= set(table.columns):
+        weights = pair.trials(table)
+    elif np.ptp(pilot.trials) == 0:
+        weights = np.full(len(table), pilot.trials[0])
+    else:
+        raise DataError(f"The pilot's rows differ in their {name}, so the design needs a column {name!r}.")
+    if pilot.family:
+        require_counts(weights, f"The column {name!r}", table.index)
+    if not weights.all():
+        raise DataError(f"The design's {name} must be above zero. Leave out the rows that will not be seen.")
+    return weights

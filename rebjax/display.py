@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ def shown(value: object) -> str:
 
 def numbered(labels: list[str]) -> list[str]:
     """With its position after each label that is repeated."""
-    return [label if labels.count(label) == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
+    uses = Counter(labels)
+    return [label if uses[label] == 1 else f"{label} ({k + 1})" for k, label in enumerate(labels)]
 
 
 def replicates_used(n_used: ArrayLike, n_drawn: int) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax import schemes
 from rebjax.archives.archive import open_archive
 from rebjax.archives.npz import Damage
 from rebjax.errors import warn
@@ -24,6 +25,7 @@ def load(
     *,
     statistic: Callable[..., Any] | None = None,
     derived: Sequence[Callable[..., Any]] = (),
+    scheme: Any = None,
 ) -> Any:
     """Read a saved `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
 
@@ -33,6 +35,8 @@ def load(
     statistic, derived : optional
         The run's own statistic, and its own derived functions in order. Only `extend`, and
         "double" intervals for their columns, need them again.
+    scheme : Scheme, optional
+        A scheme of your own that drew the run. Only `extend`, and studentized and "double" intervals, need it again.
 
     Raises
     ------
@@ -48,7 +52,9 @@ def load(
     with open_archive(path, "bootstrap", "study") as archive, _blaming_the_file():
         if archive.header["kind"] == "study":
             return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
-        replicated = read_bootstrap(archive.header, bootstrap_arrays(archive))
+        replicated = read_bootstrap(archive.header, bootstrap_arrays(archive), archive.version)
+    if scheme is not None:
+        replicated = replicated.under(schemes.choose(scheme))
     if replicated.run.outdated:
         warn(
             f"rebjax 0.1.0 drew this run, and its {replicated.run.choice.name!r} was wrong where Z lacks an "

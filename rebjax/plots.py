@@ -16,7 +16,7 @@ from rebjax.errors import InputError, SchemeError, among
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.curves import draw_bands, draw_means
-from rebjax.figures.panels import COLOURS, chosen_terms, finish, literal, panels
+from rebjax.figures.panels import COLOURS, along_axis, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
 from rebjax.limits import PANELS
 from rebjax.model import Fit, problem_of
@@ -188,7 +188,7 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
     for (fitted, y), ax in zip(views, axes):
-        points = fitted if x is None else x, of_one_spread(problem, y, fitted)
+        points = fitted if x is None else along_axis(ax, pd.Series(x)), of_one_spread(problem, y, fitted)
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
     figure.supxlabel(literal(str(label)), fontsize=10)

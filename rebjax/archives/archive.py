@@ -17,7 +17,7 @@ from rebjax.archives.npz import Damage, Stored, entries_of, require
 from rebjax.archives.schema import INTEGERS, TEXT, Entry, check_field, read_entries
 from rebjax.errors import FileError, MissingFileError, warn
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names
 
 Arrays = dict[str, np.ndarray]
@@ -60,6 +60,7 @@ class Archive:
 
     header: dict[str, Any]
     stored: dict[str, Stored]
+    version: int
 
     def read(self, entries: Mapping[str, Entry]) -> Arrays:
         """All the arrays, if they are as described."""
@@ -73,11 +74,11 @@ def open_archive(path: str | os.PathLike[str], *kinds: str, way_out: str = "") -
     with open_file(path) as file:
         try:
             stored = entries_of(file)
-            _require_known_version(stored, name)
+            version = _known_version(stored, name)
             header = _take_header(stored)
             if header["kind"] not in kinds:
                 raise FileError(f"{name} holds a {header['kind'][:60]}, not a {' or '.join(kinds)}.")
-            yield Archive(header, stored)
+            yield Archive(header, stored, version)
         except Damage as error:
             message = f"{name} is truncated, damaged or not a result saved by rebjax: {error}."
             raise FileError(f"{message} {way_out or 'Use another copy, or make the run again.'}") from error
@@ -92,13 +93,14 @@ def _take(stored: dict[str, Stored], name: str, entry: Entry) -> np.ndarray:
     return read_entries({name: stored.pop(name)}, {name: entry})[name]
 
 
-def _require_known_version(stored: dict[str, Stored], name: str) -> None:
+def _known_version(stored: dict[str, Stored], name: str) -> int:
     version = int(_take(stored, "format_version", Entry(INTEGERS, (), (1, np.inf))))
     if version > FORMAT_VERSION:
         raise FileError(
             f"{name} has format version {version}, and this rebjax reads up to version {FORMAT_VERSION}. "
             "It was saved by a newer release; upgrade rebjax."
         )
+    return version
 
 
 def _take_header(stored: dict[str, Stored]) -> dict[str, Any]:

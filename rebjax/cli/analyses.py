@@ -6,8 +6,13 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 import rebjax as rj
-from rebjax.cli.models import Outcome, models_of, report_of, settings_of
+from rebjax.cli.files import read_data, read_like
+from rebjax.cli.models import Outcome, facts_of, models_of, models_on, report_of, settings_of
+from rebjax.cli.output import Report
+from rebjax.display import as_text
 from rebjax.errors import InputError
 
 
@@ -17,13 +22,14 @@ def _tests(test: Any, arguments: Namespace) -> Outcome:
     return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
 
 
-def _bootstrap(arguments: Namespace) -> tuple[rj.Bootstrap, dict[str, Any]]:
-    boot = rj.bootstrap(models_of(arguments, arguments.formula)[0], arguments.scheme, **settings_of(arguments))
+def _bootstrap(data: pd.DataFrame, arguments: Namespace) -> tuple[rj.Bootstrap, dict[str, Any]]:
+    (model,) = models_on(data, arguments, arguments.formula)
+    boot = rj.bootstrap(model, arguments.scheme, **settings_of(arguments))
     return boot, {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "level": arguments.level}
 
 
 def _means(arguments: Namespace) -> Outcome:
-    at, (boot, facts) = dict(map(_values, arguments.at)), _bootstrap(arguments)
+    at, (boot, facts) = dict(map(_values, arguments.at)), _bootstrap(read_data(arguments), arguments)
     call = partial(boot.pairwise, adjust=arguments.pairs) if arguments.pairs else boot.marginal_means
     table = call(arguments.factor, by=arguments.by, at=at, level=arguments.level, scale=arguments.scale)
     return report_of(boot.model, table, facts), None, partial(rj.plot_means, table)
@@ -39,23 +45,28 @@ def _values(text: str) -> tuple[str, list[str]]:
 def _predict(arguments: Namespace) -> Outcome:
     if bool(arguments.plot) != bool(arguments.x):
         raise InputError("--plot and --x go together: the figure's file, and the column of its horizontal axis.")
-    new = rj.read_table(arguments.new)
-    if texts := [name for name in arguments.text if name in new]:
-        new = rj.read_table(arguments.new, text=texts)
-    new.index += 1
-    boot, facts = _bootstrap(arguments)
+    data = read_data(arguments)
+    new = read_like(arguments.new, data, arguments)
+    boot, facts = _bootstrap(data, arguments)
     options = {name: getattr(arguments, name) for name in ("interval", "random", "level", "scale")}
     options["weights"] = arguments.new_weights
     bands = boot.predict(new, **options)
-    table = new.join(bands, lsuffix="_given")
+    table = new.rename(columns={name: f"{name}_given" for name in bands}).join(bands)
     table.attrs = bands.attrs
     return report_of(boot.model, table, facts), None, partial(rj.plot_bands, boot, new, arguments.x, **options)
 
 
 def _power(arguments: Namespace) -> Outcome:
-    (model,) = models_of(arguments, arguments.formula)
-    names = ("effect", "clusters", "size", "n_datasets", "seed", "alpha", "group", "dtype", "progress")
-    result = rj.power(model, arguments.term, **{name: getattr(arguments, name) for name in names})
+    data = read_data(arguments)
+    (model,) = models_on(data, arguments, arguments.formula)
+    names = ("effect", "clusters", "size", "trials", "n_datasets", "seed", "alpha", "group", "dtype", "progress")
+    options = {name: getattr(arguments, name) for name in names}
+    options["design"] = arguments.design and read_like(arguments.design, data, arguments)
+    if arguments.show_design:
+        options["n_datasets"] = 1
+        design = rj.power(model, arguments.term, **options).design()
+        return Report(as_text(design, index=False), design, facts_of(model)), None, None
+    result = rj.power(model, arguments.term, **options)
     facts = {name: getattr(result, name) for name in ("term", "alpha", "n_datasets", "seed")}
     return report_of(model, result.table, facts), None, result.plot
 

@@ -44,6 +44,7 @@ def _check_destinations(arguments: Namespace) -> None:
     """Refuse a bad path before the run, not after it."""
     used = {Path(arguments.file).resolve(): "the data file"} if arguments.file else {}
     used |= {Path(arguments.new).resolve(): "the new data"} if "new" in arguments else {}
+    used |= {Path(arguments.design).resolve(): "the design"} if getattr(arguments, "design", None) else {}
     for flag in ("output", "plot", "save"):
         if getattr(arguments, flag) is not None:
             path = Path(getattr(arguments, flag))

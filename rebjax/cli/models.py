@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 import rebjax as rj
+from rebjax.cli.files import read_data
 from rebjax.cli.output import Report
 from rebjax.display import as_text
 
@@ -21,9 +22,10 @@ def correlation_of(arguments: Namespace) -> rj.AR1 | None:
 
 
 def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    reading = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
-    data = rj.read_table(arguments.file, **{name: getattr(arguments, name) for name in reading})
-    data.index += 1  # messages then count rows as people do
+    return models_on(read_data(arguments), arguments, *formulas)
+
+
+def models_on(data: pd.DataFrame, arguments: Namespace, *formulas: str) -> list[rj.Fit]:
     options = {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
     options |= {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
     return [rj.fit(formula, data, **options) for formula in formulas]

@@ -24,9 +24,10 @@ def write(report: Report, style: str | None, path: str | None) -> None:
     if style == "json":
         table = report.table.replace([np.inf, -np.inf], np.nan)
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
-        text = json.dumps(report.facts | {"table": rows}, indent=2, allow_nan=False) + "\n"
+        text = json.dumps(report.facts | {"table": rows}, indent=2, allow_nan=False, default=_as_json) + "\n"
     elif style == "csv":
-        text = report.table.map(_as_spreadsheet_text).to_csv(index=False, lineterminator="\n")
+        table = report.table.map(_as_spreadsheet_text).rename(columns=_as_spreadsheet_text)
+        text = table.to_csv(index=False, lineterminator="\n")
     else:
         text = report.text + "\n"
     if path is not None:
@@ -35,6 +36,13 @@ def write(report: Report, style: str | None, path: str | None) -> None:
         encoding = sys.stdout.encoding or "utf-8"
         sys.stdout.write(text.encode(encoding, "backslashreplace").decode(encoding))
         sys.stdout.flush()
+
+
+def _as_json(value: Any) -> Any:
+    """Dates, times and durations in ISO 8601, NumPy's values as Python's, and anything else as text."""
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
 
 
 def _as_spreadsheet_text(cell: Any) -> Any:

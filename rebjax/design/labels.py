@@ -10,7 +10,7 @@ import pandas as pd
 
 from rebjax.design.written_dates import conversion, dates_among
 from rebjax.errors import DataError, listing, warn
-from rebjax.reading.columns import stray_words
+from rebjax.reading.columns import stray_words, words_among_codes
 from rebjax.reading.signs import CURRENCY, numbering
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
@@ -36,16 +36,28 @@ def warn_of_near_duplicates(column: pd.Series, name: str) -> None:
         shown = "; ".join(" and ".join(sorted(map(repr, group[:6]))) for group in alike[:12])
         more = f"; and {len(alike) - 12} more" if len(alike) > 12 else ""
         warn(
-            f"The column {name!r} has labels that differ only by case, spacing or a final stop: {shown}{more}. "
-            "They are fitted as different levels; if they mean the same, correct them."
+            f"The column {name!r} has labels that differ only by case, spacing or a final stop{_or_width(alike)}: "
+            f"{shown}{more}. They are fitted as different levels; if they mean the same, correct them."
         )
+
+
+def _or_width(alike: list[list[object]]) -> str:
+    labels = (str(label) for group in alike for label in group)
+    return ", or by the width of their letters" * any(unicodedata.east_asian_width(c) in "FH" for c in "".join(labels))
 
 
 def _essence(label: str) -> str:
     if not label.isascii():
         label = unicodedata.normalize("NFC", label).translate(_INVISIBLE)
+        label = unicodedata.normalize("NFC", "".join(map(_in_usual_width, label)))
     label = " ".join(label.casefold().split())
     return (_SPACES.sub("", label) if " " in label else label).removesuffix(".")
+
+
+def _in_usual_width(character: str) -> str:
+    """Full-width and half-width forms, and ligatures, as plain letters. A superscript or subscript says more."""
+    is_raised = unicodedata.decomposition(character).startswith(("<super>", "<sub>"))
+    return character if is_raised else unicodedata.normalize("NFKC", character)
 
 
 def _is_genotype(group: list[object]) -> bool:
@@ -99,6 +111,17 @@ def warn_of_text_covariate(levels: pd.Index, name: str) -> None:
             f"The column {name!r} holds numbers as text, such as {amount!r}, {fitted} and not as a slope. "
             f"For a slope, write each value as a plain number. {_as_factor(name)}"
         )
+    elif words := _words_among_codes(levels):
+        warn(
+            f"The column {name!r} holds numbers and {listing(words)}, {fitted}. If that means no value, make it "
+            f"missing and the rest numbers. {_as_factor(name)}"
+        )
+
+
+def _words_among_codes(levels: pd.Index) -> list[str]:
+    texts = [str(level) for level in levels]
+    numbers = [text for text in texts if re.fullmatch(r"-?(0|[1-9]\d*)([.,]\d+)?", text.strip())]
+    return words_among_codes(numbers, sorted(set(texts) - set(numbers)))
 
 
 def refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> None:

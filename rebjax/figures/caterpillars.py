@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rebjax.figures.panels import finish, literal, panels, style_of
+from rebjax.figures.panels import finish, in_legend, literal, panels, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ def caterpillar(ax: Any, tables: Mapping[str, pd.DataFrame]) -> None:
     width = float(np.clip(90 / (len(first) * len(tables)), 0.4, 1.5))
     for k, (name, table) in enumerate(tables.items()):
         x, rows = ranks + 0.7 * ((k + 0.5) / len(tables) - 0.5), table.iloc[order]
-        ax.vlines(x, rows["lower"], rows["upper"], linewidth=width, label=literal(name), **style_of(k))
+        ax.vlines(x, rows["lower"], rows["upper"], linewidth=width, label=in_legend(name), **style_of(k))
         ax.plot(x, rows["estimate"], "o", color="black", markersize=2.2 * width)
     if len(first) <= _MOST_LABELS:
         labels = [literal(str(label)) for label in first.index[order]]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rebjax.display import shown
 from rebjax.errors import optional_module
-from rebjax.figures.panels import MARKERS, finish, literal, panels, style_of
+from rebjax.figures.panels import MARKERS, along_axis, finish, in_legend, literal, panels, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,16 +34,19 @@ def draw_means(table: pd.DataFrame, across: list[str], by: list[str], label: str
 
 def draw_bands(table: pd.DataFrame, x: str, by: list[str], label: str, title: str) -> Figure:
     figure, (ax,) = panels([""], 5.5, 3.2)
-    for k, (name, rows) in enumerate(_curves(table.sort_values(x), by)):
-        ax.fill_between(rows[x], rows["lower"], rows["upper"], color=style_of(k)["color"], alpha=0.2, linewidth=0)
-        ax.plot(rows[x], rows["estimate"], label=name, **style_of(k))
+    table = table.sort_values(x).reset_index(drop=True)
+    places = along_axis(ax, table[x])
+    for k, (name, rows) in enumerate(_curves(table, by)):
+        own = places[rows.index]
+        ax.fill_between(own, rows["lower"], rows["upper"], color=style_of(k)["color"], alpha=0.2, linewidth=0)
+        ax.plot(own, rows["estimate"], label=name, **style_of(k))
     if table[x].dtype.kind in "iuf":
         ax.locator_params(axis="x", nbins=7)
     elif table[x].dtype.kind == "M":
         dates = optional_module("matplotlib.dates", "plot")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    ax.set(xlabel=literal(x), ylabel=literal(label))
+    ax.set(xlabel=literal(str(x)), ylabel=literal(label))
     return finish(figure, ax if by else None, title)
 
 
@@ -65,7 +68,7 @@ def draw_power(table: pd.DataFrame, varied: tuple[str, ...], term: str, alpha: f
     if table[x].nunique() <= 12:
         ax.set_xticks(table[x].unique())
     ax.set(xlabel=x, ylabel="power", ylim=(0, 1.02))
-    return finish(figure, ax if by else None, literal(f"Power for {term}, at {100 * alpha:g}%"))
+    return finish(figure, ax if by else None, f"Power for {term}, at {100 * alpha:g}%")
 
 
 def _joined(table: pd.DataFrame, columns: list[str]) -> pd.Series:
@@ -73,5 +76,5 @@ def _joined(table: pd.DataFrame, columns: list[str]) -> pd.Series:
 
 
 def _curves(table: pd.DataFrame, by: list[str]) -> list[tuple[str, pd.DataFrame]]:
-    groups = table.groupby(by, sort=False, observed=True) if by else [((), table)]
-    return [(literal(", ".join(f"{a} = {shown(b)}" for a, b in zip(by, key))), rows) for key, rows in groups]
+    groups = table.groupby(by, sort=False, observed=True, dropna=False) if by else [((), table)]
+    return [(in_legend(", ".join(f"{a} = {shown(b)}" for a, b in zip(by, key))), rows) for key, rows in groups]

@@ -6,6 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
+from rebjax.display import shown
 from rebjax.errors import InputError, optional_module, suggestion
 
 if TYPE_CHECKING:
@@ -15,6 +18,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 DASHES = ("-", "--", ":")
 MARKERS = "osD^v<>PX"
 _LETTER = 0.074  # inches, in a title of the usual size
+_GUARD = "\u200b"
 _WIDEST_PANEL, _MOST_PANELS = 7, 100
 
 
@@ -34,6 +38,20 @@ def style_of(k: int) -> dict[str, Any]:
 
 def literal(text: str) -> str:
     return text.replace("$", r"\$")
+
+
+def in_legend(text: str) -> str:
+    """A label for a legend. matplotlib leaves out one that is empty or begins with "_", so `finish` restores those."""
+    return _GUARD * (text[:1] in ("", "_")) + literal(text)
+
+
+def along_axis(ax: Any, values: pd.Series) -> pd.Series:
+    """Where values stand on the horizontal axis. Each distinct label gets a place, and a tick that shows it as text."""
+    if values.dtype.kind != "O" or pd.api.types.infer_dtype(values) in ("date", "datetime", "floating", "integer"):
+        return values
+    places, labels = pd.factorize(values)
+    ax.set_xticks(range(len(labels)), [literal(shown(label)) for label in labels])
+    return pd.Series(places, values.index).where(places >= 0)
 
 
 def panels(
@@ -80,11 +98,13 @@ def panels(
 
 
 def finish(figure: Any, legend_from: Any, title: str) -> Figure:
-    figure.suptitle(title, fontsize=11)
+    figure.suptitle(literal(title), fontsize=11)
     if legend_from is not None:
         handles, labels = legend_from.get_legend_handles_labels()
         across = max(1, int(figure.get_figwidth() / (0.6 + _LETTER * max(map(len, labels), default=0))))
-        figure.legend(
+        legend = figure.legend(
             handles, labels, loc="outside lower center", ncols=min(len(labels), across, 5), frameon=False, fontsize=9
         )
+        for text in legend.get_texts():
+            text.set_text(text.get_text().removeprefix(_GUARD))
     return figure

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.figures.caterpillars import caterpillar
-from rebjax.figures.panels import chosen_terms, finish, literal, panels, style_of
+from rebjax.figures.panels import chosen_terms, finish, in_legend, panels, style_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +39,7 @@ def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, leve
         style, replicates, intervals = style_of(k), boot._limiting_replicates, tables[label]
         for term, ax in zip(terms, axes):
             grid, density = _density(replicates[term].to_numpy())
-            ax.plot(grid, density, label=literal(label), linewidth=1.4, **style)
+            ax.plot(grid, density, label=in_legend(label), linewidth=1.4, **style)
             ax.fill_between(grid, density, color=style["color"], alpha=0.18 / len(named), linewidth=0)
             ends, height = intervals.loc[term, ["lower", "upper"]], [0.03 + 0.045 * (len(named) - 1 - k)] * 2
             ax.plot(ends, height, transform=ax.get_xaxis_transform(), linewidth=2.5, marker="|", **style)

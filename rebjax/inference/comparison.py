@@ -122,7 +122,12 @@ def compared(
     reml = null.layout.structure.reml and full.layout.structure.reml and not fixed_differ
     null, full = (m if m.layout.structure.reml == reml else prepare(m.design, reml) for m in (null, full))
     choice = suited(choice, full, _added_leverage(null, full), is_default)
-    if is_default and random_differ and choice.name == "parametric" and Normality.of(Fits.of(null)).doubted[0]:
+    if (
+        is_default
+        and random_differ
+        and choice == schemes.SCHEMES["parametric"]
+        and Normality.of(Fits.of(null)).doubted[0]
+    ):
         choice = schemes.of_residuals(null.model)
     run = Run(null, choice, seed, settings)
     run.caution()

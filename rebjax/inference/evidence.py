@@ -31,7 +31,7 @@ def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
         return evidence
     cache, key = replicated.cache, {"ranks": f"ranks{n_inner}", "se": "step"}.get(needs, needs)
     if len(cache.get(key, ())) < len(evidence.estimate):
-        fresh = replicated.refreshed()
+        fresh = (replicated if needs == "jackknife" else replicated.confirmed()).refreshed()
         if needs == "se":
             found = _standard_errors(fresh)
         else:

@@ -1,4 +1,4 @@
-"""Check that a function is the one behind a run, by computing some of the run's replicates again.
+"""Check that a function or a scheme is the one behind a run, by computing some of the run's replicates again.
 
 A traced function cannot change, and needs no check. This is for one that runs as Python, and
 for one that is passed again. The observed value alone would not do: many functions share it.
@@ -34,6 +34,14 @@ def require_same(run: Run, function: Statistic, params: np.ndarray, values: np.n
         )
 
 
+def draws_again(run: Run, raw: np.ndarray) -> bool:
+    """Whether the run's scheme gives these replicates. A few searches may end elsewhere on another processor."""
+    saved = raw[:_REPLAYED, : len(run.problem.params)]
+    found = _replayed(run, None, len(saved))[0]
+    differs = _differ(found, saved, 0.05 * _spread(saved), relative=1e-3 if len(saved) < 5 else 1e-6)
+    return bool((differs.mean(axis=0) <= 0.5).all())
+
+
 def require_workers_agree(run: Run, raw: np.ndarray) -> None:
     """A worker imports a module's function by name, and finds that module's variables as they were at import."""
     function, n_params = run.statistic, len(run.problem.params)
@@ -63,7 +71,7 @@ def _mismatches(run: Run, function: Statistic, params: np.ndarray, values: np.nd
     return [column for column, is_wrong in zip(function.columns, wrong.any(axis=0)) if is_wrong]
 
 
-def _replayed(run: Run, function: Statistic, count: int) -> list[np.ndarray]:
+def _replayed(run: Run, function: Statistic | None, count: int) -> list[np.ndarray]:
     here = replace(run, statistic=function, settings=replace(run.settings.at_home(), progress=False))
     return np.hsplit(here.replicates(range(count))[0], [len(run.problem.params)])
 

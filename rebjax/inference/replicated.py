@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax import schemes
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
-from rebjax.errors import InputError, listing
+from rebjax.errors import InputError, SchemeError, listing
 from rebjax.inference.ingredients import adjusted
 from rebjax.inference.intervals import finite_mean
-from rebjax.inference.replay import require_same
+from rebjax.inference.replay import draws_again, require_same
 from rebjax.inference.runaways import unbounded
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 
@@ -30,6 +31,7 @@ class Replicated:
     derived: tuple[Statistic, ...] = ()
     derived_values: tuple[np.ndarray, ...] = ()
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # further evidence, computed on demand
+    scheme_in_doubt: bool = False  # an old file gave a built-in name, which a scheme of the user's own may have had
 
     @property
     def functions(self) -> tuple[Statistic, ...]:
@@ -105,11 +107,29 @@ class Replicated:
                 f"A saved run holds no code, and extending needs the function for {listing(self.without_function)}. "
                 "Pass it again: extend(n, statistic=...), or load(path, statistic=..., derived=[...])."
             )
-        this = self.refreshed()
+        this = self.confirmed().refreshed()
         raw, status = this.run.replicates(range(len(self.raw), len(self.raw) + count))
         longer = replace(this, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={})
         params = longer.adjusted[0][:, : len(self.params)]
         return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived))
+
+    def under(self, choice: schemes.Choice) -> Replicated:
+        """Take in the scheme that is passed again. It must repeat the run."""
+        run = self.run.under(choice)
+        if not draws_again(run, self.raw):
+            raise SchemeError(
+                f"The scheme {choice.name!r} does not give this run's replicates. Pass the one that drew it."
+            )
+        return replace(self, run=run, scheme_in_doubt=False)
+
+    def confirmed(self) -> Replicated:
+        """Before more is drawn: that the scheme is the one which drew the run."""
+        if self.scheme_in_doubt and not draws_again(self.run, self.raw):
+            raise SchemeError(
+                f"The built-in {self.run.choice.name!r} does not give this run's replicates, so a scheme of your own "
+                "drew it under that name. Pass it again: load(path, scheme=...)."
+            )
+        return replace(self, scheme_in_doubt=False) if self.scheme_in_doubt else self
 
     def refreshed(self, statistic: Any = None, derived: Any = ()) -> Replicated:
         """Take in the functions that are passed again. These, and any that can change, must repeat the run."""

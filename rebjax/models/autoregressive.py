@@ -28,7 +28,7 @@ from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link
 from rebjax.numerics.rows import shift
 from rebjax.numerics.serial import colour, filtered, whiten
-from rebjax.numerics.stacks import product, summed_product, total, transposed, weighted_units
+from rebjax.numerics.stacks import product, summed_product, total, total_of_alike, transposed, weighted_units
 
 
 class _Parts(NamedTuple):
@@ -249,7 +249,7 @@ def _objective(layout: Layout, design: _Columns, sample: Sample) -> Objective:
     def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
         xp, stretch = namespace(free), (1 + free[0] ** 2) ** -0.5
         terms, *changes = _terms(design, factors[0][0, 0] ** 2, free[0] * stretch)
-        logdet = total(weighted_units(terms.logs, weights))[0]
+        logdet = total_of_alike(weighted_units(terms.logs, weights))[0]
         fit = profile(_marginal(x, y, lagged, terms, weights), logdet, dof, reml, held)
         gamma, columns = fit.gamma[None, :, None], x.coordinates[..., None]
         # The deviance's derivatives in the coordinates' gain, and in each cross-product's share.

@@ -18,6 +18,7 @@ from rebjax.numerics.loops import stored
 
 _SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic
 _WRITTEN_OUT = 8  # terms of a sum; longer ones are reduced
+_STAGE = 16  # values that are added one by one
 _VECTORISED = 16  # terms; a CPU can be twenty times as slow to reduce more
 
 
@@ -61,6 +62,14 @@ def total(values: Floats) -> Floats:
     if len(values) == 1 or namespace(values) is np:
         return values.sum(axis=0, keepdims=True)
     return matrix_times(np.ones((1, len(values)), values.dtype), values)
+
+
+def total_of_alike(values: Floats) -> Floats:
+    """`total` of many values that may be equal. Added one by one in float32, they would all round the same way."""
+    while values.dtype == np.float32 and len(values) > _STAGE:
+        padding = [(0, -len(values) % _STAGE)] + [(0, 0)] * (values.ndim - 1)
+        values = total(namespace(values).pad(values, padding).reshape(_STAGE, -1, *values.shape[1:]))[0]
+    return total(values)
 
 
 def matrix_times(matrix: Floats, values: Floats) -> Floats:

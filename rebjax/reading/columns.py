@@ -5,10 +5,12 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from rebjax.display import numbered
 from rebjax.errors import FileError, listing, warn
 from rebjax.reading.dates import read_dates
 from rebjax.reading.signs import SHARES, may_be_codes, strip_signs
@@ -33,11 +35,11 @@ def tidy(cell: str) -> str:
     return (cell if cell.isascii() else unicodedata.normalize("NFC", cell).translate(_PLAIN)).strip()
 
 
-def column_names(cells: list[str], file: str) -> list[str]:
+def column_names(cells: list[str], file: str, is_used: Callable[[str], bool]) -> list[str]:
     names = [" ".join(tidy(cell).split()) or f"column{j + 1}" for j, cell in enumerate(cells)]
-    if repeated := [title for title, count in Counter(names).items() if count > 1]:
+    if repeated := [title for title, count in Counter(names).items() if count > 1 and is_used(title)]:
         raise FileError(f"{file} has more than one column named {listing(repeated)}; rename all but one.")
-    return names
+    return numbered(names)
 
 
 def stray_words(is_number: np.ndarray, text: pd.Series) -> np.ndarray:
@@ -47,6 +49,12 @@ def stray_words(is_number: np.ndarray, text: pd.Series) -> np.ndarray:
     # A handful of codes, such as 1, 2, 3 and "4+", is a factor unless the word is a one-off.
     varied = words.size == 1 or text[is_number].nunique() > 10
     return words if few and varied else words[:0]
+
+
+def words_among_codes(numbers: Sequence[str], others: Sequence[str]) -> list[str]:
+    """The one or two words beside a few numbers, which may well be codes for no answer. "4+" and "<5" are classes."""
+    are_words = not any(character.isdigit() for other in others for character in other)
+    return list(others) if are_words and len(others) <= 2 <= len(numbers) else []
 
 
 def _is_missing(cell: str) -> bool:
@@ -139,6 +147,9 @@ class Column:
         """Labels, of which only the empty ones are missing."""
         return self._labels(self.values == "")
 
+    def as_labels(self) -> pd.Series:
+        return self._labels(self.missing)
+
     def _labels(self, missing: np.ndarray) -> pd.Series:
         return pd.Series(np.where(missing, np.array(None), self.values)[self.codes]).infer_objects()
 
@@ -160,6 +171,7 @@ class Column:
         if (times := self._dates(dayfirst)) is not None:
             return times
         self._refuse_strays(is_number)
+        self._warn_of_words_among_codes(is_number)
         return self._labels(self.missing)
 
     def _dates(self, dayfirst: bool | None) -> pd.Series | None:
@@ -183,6 +195,15 @@ class Column:
             raise FileError(
                 f"{self._first(strays)}, but the rest are numbers. Correct the cell, name it in missing=[...], "
                 f"or pass text=[{self.name!r}] if the column holds labels."
+            )
+
+    def _warn_of_words_among_codes(self, is_number: np.ndarray) -> None:
+        words = words_among_codes(self.values[is_number].tolist(), self.values[~is_number & ~self.missing].tolist())
+        is_word = np.isin(self.values, words)
+        if words and 2 * is_word[self.codes].sum() < len(self.codes) and not self._matches(r"0\d+").any():
+            warn(
+                f"{self._first(is_word)} among numbers, so it was read as labels. If that means no value, pass "
+                f"missing=[{listing(words)}]; if these are labels, pass text=[{self.name!r}]."
             )
 
     def _numbers_are_labels(self) -> bool:

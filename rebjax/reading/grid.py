@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,16 +20,22 @@ def to_frame(rows: Rows, separator: str | None, options: Options, name: str) -> 
     """`separator` is None for a workbook, whose numbers have a point unless the caller says otherwise."""
     columns = _columns(rows, options, name)
     options.require_named_columns([column.name for column in columns])
-    converted = [column for column in columns if column.name not in options.text]
+    converted = [column for column in columns if column.name not in (*options.text, *options.labels)]
     unmarked = [column for column in converted if column.name not in options.marks]
-    decimal = options.decimal or ("." if separator is None else _decimal_mark(unmarked, separator))
-    for column in () if options.decimal else unmarked:
-        column.require_clear_money(decimal)
-    values = {c.name: c.convert(options.marks.get(c.name, decimal), options.dayfirst) for c in converted}
-    frame = pd.DataFrame({c.name: values[c.name] if c.name in values else c.verbatim() for c in columns})
-    for column in converted:
+    decimal = options.decimal or ("." if separator is None else _decimal_mark(unmarked, separator, options))
+
+    def values_of(column: Column) -> pd.Series:
+        if column.name in options.text:
+            return column.verbatim()
+        if column.name in options.labels:
+            return column.as_labels()
+        if not (options.decimal or column.name in options.marks):
+            column.require_clear_money(decimal)
+        values = column.convert(options.marks.get(column.name, decimal), options.dayfirst)
         column.report_errors()
-    return frame
+        return values
+
+    return pd.DataFrame({c.name: options.converted(c.name, partial(values_of, c), c.verbatim) for c in columns})
 
 
 def _columns(rows: Rows, options: Options, name: str) -> list[Column]:
@@ -61,7 +68,7 @@ def _columns(rows: Rows, options: Options, name: str) -> list[Column]:
         j for j in range(len(names)) if names[j].strip() or any("".join(cells[j : j + 1]).strip() for _, cells in body)
     ]
     lines, columns = np.array([line for line, _ in body]), []
-    for j, title in zip(kept, column_names([names[j] for j in kept], name)):
+    for j, title in zip(kept, column_names([names[j] for j in kept], name, options.is_used)):
         cells = [row[j] if j < len(row) else "" for _, row in body]
         columns.append(
             Column(["" if _spelling(c) in missing else c for c in cells] if missing else cells, lines, title, name)
@@ -112,7 +119,7 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(map(is_number, cells))
 
 
-def _decimal_mark(columns: list[Column], separator: str) -> str | None:
+def _decimal_mark(columns: list[Column], separator: str, options: Options) -> str | None:
     """The mark that the file's numbers show; None if they could be read either way."""
     votes: Counter[str] = Counter()
     for column in columns:
@@ -122,5 +129,6 @@ def _decimal_mark(columns: list[Column], separator: str) -> str | None:
     if separator != ";":
         return None
     for column in columns:
-        column.require_known_point()
+        if options.is_used(column.name):
+            column.require_known_point()
     return ","

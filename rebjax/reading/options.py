@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
-from rebjax.errors import DataError, FileError, listing, suggestion, whole_number
+from rebjax.errors import DataError, FileError, RebjaxWarning, listing, suggestion, whole_number
+
+Converted = TypeVar("Converted")
 
 
 @dataclass
@@ -23,6 +28,24 @@ class Options:
     dayfirst: bool | None
     rows: int | None
     marks: dict[str, str] = field(default_factory=dict)  # the columns with a decimal mark of their own
+    labels: Collection[str] = ()  # columns that hold labels, whatever they look like, but with the usual missing codes
+    is_used: Callable[[str], bool] = lambda name: True  # a fault in any other column is nobody's concern
+
+    @classmethod
+    def of(
+        cls,
+        sheet: str | int | None = None,
+        sep: str | None = None,
+        decimal: str | Mapping[str, str] | None = None,
+        encoding: str | None = None,
+        header: int | None = None,
+        text: Iterable[str] = (),
+        missing: Iterable[str] = (),
+        dayfirst: bool | None = None,
+        rows: int | None = None,
+    ) -> Options:
+        mark, marks = decimal_marks(decimal)
+        return cls(sheet, sep, mark, encoding, header, strings(text), strings(missing), dayfirst, rows, marks)
 
     def __post_init__(self) -> None:
         for argument in ("sep", "decimal", "encoding"):
@@ -41,6 +64,16 @@ class Options:
         for name in [*self.text, *self.marks]:
             if name not in names:
                 raise DataError(f"The data has no column {name!r}. {suggestion(name, names)}")
+
+    def converted(
+        self, name: str, convert: Callable[[], Converted], as_it_stands: Callable[[], Converted]
+    ) -> Converted:
+        """A column that is not used gives no warning, and stays as it stands if it cannot be converted."""
+        if self.is_used(name):
+            return convert()
+        with warnings.catch_warnings(action="ignore", category=RebjaxWarning), suppress(FileError):
+            return convert()
+        return as_it_stands()
 
     def choose(self, titles: list[str], likely: list[str], what: str, name: str) -> str:
         """The sheet or data frame to read: the one asked for, or else the only likely one."""

@@ -1,4 +1,4 @@
-"""Parquet, and the files of Stata, SPSS and SAS."""
+"""Parquet, and the files of SPSS and SAS."""
 
 from __future__ import annotations
 
@@ -25,21 +25,6 @@ def read_parquet(source: Source, options: Options) -> Typed:
     optional_module("pyarrow", "files")
     with reading_as("Parquet", source.name):
         return Typed(pd.read_parquet(io.BytesIO(source.data)))
-
-
-def read_stata(source: Source, options: Options) -> Typed:
-    """pandas would make a factor of any variable with one label, so the labels are fetched apart."""
-    with (
-        reading_as("Stata", source.name),
-        np.errstate(all="ignore"),
-        pd.read_stata(io.BytesIO(source.data), convert_categoricals=False, iterator=True) as reader,
-    ):
-        reader.variable_labels()  # reads the header
-        if reader._nobs > len(source.data):
-            raise ValueError("it claims more rows than it can hold")
-        frame, sets = reader.read(), reader.value_labels()
-        labels = {column: sets[key] for column, key in zip(frame.columns, reader._lbllist) if key in sets}
-    return Typed(frame, labels, blank_is_missing=True)
 
 
 def read_sav(source: Source, options: Options) -> Typed:
@@ -89,7 +74,8 @@ def _readstat(function: str, kind: str, source: Source, encoding: str | None) ->
 def _series(values: Any) -> pd.Series:
     first = next((value for value in values if value is not None and value == value), None)
     if isinstance(first, date):
-        return pd.to_datetime(pd.Series(values, dtype=object)).dt.as_unit("us")
+        # Not through pandas 2, whose nanoseconds end in 2262: an open end is often written as the year 9999.
+        return pd.Series(np.array([value if isinstance(value, date) else None for value in values], "datetime64[us]"))
     if isinstance(first, time):
         return pd.Series([_since_midnight(value) for value in values], dtype="timedelta64[us]")
     return pd.Series(values, dtype=float if first is None else None)

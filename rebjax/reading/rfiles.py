@@ -21,6 +21,7 @@ from rebjax.reading.typed import Labels, Typed
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 _LATIN_1, _UTF_8 = 4, 8  # flags on a string
+_NA_PAYLOAD = 1954  # which tells R's NA from any other NaN
 
 
 def read_r(source: Source, options: Options) -> Typed:
@@ -56,13 +57,27 @@ def _expanders(parser: Any, size: int) -> dict[bytes, Any]:
 
         return bounded
 
-    def deferred(state: Any) -> Any:  # with R's 15 digits, and NA kept missing
+    def deferred(state: Any) -> Any:
         info = parser.RObjectInfo(parser.RObjectType.STR, False, False, False, 0, 0)
-        numbers = np.ma.masked_invalid(np.ma.asarray(state.value[0].value, dtype=float)).tolist()
-        return info, [None if number is None else f"{number:.15g}" for number in numbers]
+        numbers, penalty = state.value[0].value, int(state.value[1].value[0])
+        if numbers.dtype.kind != "f":
+            return info, [None if number is None else str(number) for number in np.ma.asarray(numbers).tolist()]
+        values = np.ascontiguousarray(np.ma.getdata(numbers), float)
+        is_na = np.ma.getmaskarray(numbers) | (np.isnan(values) & (values.view(np.uint64) % 2**32 == _NA_PAYLOAD))
+        return info, [None if missing else as_r_prints(value, penalty) for value, missing in zip(values, is_na)]
 
     sequences = {key: sequence(usual[key]) for key in (b"compact_intseq", b"compact_realseq")}
     return usual | sequences | {b"deferred_string": deferred, b"wrap_list": usual[b"wrap_real"]}
+
+
+def as_r_prints(number: float, penalty: int = 0) -> str:
+    """R's as.character: 15 digits, in scientific notation if that is shorter by more than the option scipen."""
+    if not np.isfinite(number):
+        return "NaN" if np.isnan(number) else "Inf" if number > 0 else "-Inf"
+    rounded = float(f"{number:.15g}") + 0.0
+    fixed = np.format_float_positional(rounded, trim="-")
+    scientific = np.format_float_scientific(rounded, trim="-", exp_digits=2)
+    return fixed if len(fixed) <= len(scientific) + penalty else scientific
 
 
 class _Object:

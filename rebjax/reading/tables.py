@@ -11,16 +11,17 @@ import pandas as pd
 from rebjax.reading import packages
 from rebjax.reading.excel import excel_rows
 from rebjax.reading.grid import to_frame
-from rebjax.reading.options import Options, decimal_marks, strings
+from rebjax.reading.options import Options
 from rebjax.reading.rfiles import read_r
 from rebjax.reading.source import Source, open_source, reading_as
+from rebjax.reading.stata import read_stata
 from rebjax.reading.text import decode, split_cells
 from rebjax.reading.typed import Typed, finish
 
 # The formats that record their own types: how each begins, its endings, and its reader.
 _TYPED: list[tuple[bytes, tuple[str, ...], Callable[[Source, Options], Typed]]] = [
     (rb"PAR1[\x00-\x08\x0e-\x1f]", (".parquet", ".pq"), packages.read_parquet),
-    (rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00", (".dta",), packages.read_stata),
+    (rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\x00", (".dta",), read_stata),
     (rb"\$FL[23]@\(#\)", (".sav", ".zsav"), packages.read_sav),
     (rb"(?s).{40}ASCII SPSS PORT FILE", (".por",), packages.read_por),
     (rb"\x00{12}\xc2\xea\x81\x60", (".sas7bdat",), packages.read_sas7bdat),
@@ -76,8 +77,10 @@ def read_table(
     >>> rj.read_table("plots.csv").to_dict("list")
     {'plot': ['007', '7'], 'yield': [1.5, nan]}
     """
-    mark, marks = decimal_marks(decimal)
-    options = Options(sheet, sep, mark, encoding, header, strings(text), strings(missing), dayfirst, rows, marks)
+    return read_with(path, Options.of(sheet, sep, decimal, encoding, header, text, missing, dayfirst, rows))
+
+
+def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     source = open_source(path)
     workbook = source.data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
     readers = [reader for magic, _, reader in _TYPED if re.match(magic, source.data)]
@@ -88,5 +91,5 @@ def read_table(
             return finish(typed, options, source.name)
     if workbook or source.suffix in (".xlsx", ".xlsm"):
         return to_frame(excel_rows(source, options), None, options, source.name)
-    cells, separator = split_cells(decode(source.data, encoding, source.name), sep, source.name)
+    cells, separator = split_cells(decode(source.data, options.encoding, source.name), options.sep, source.name)
     return to_frame(cells, separator, options, source.name)

@@ -7,6 +7,7 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Callable
 from itertools import takewhile
 from typing import Any
 
@@ -48,13 +49,36 @@ def decode(data: bytes, encoding: str | None, name: str) -> str:
         if len(re.findall(r"[^\x00-\x7f\ufffd]", leniently)) > leniently.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
             raise FileError(f"{name} is UTF-8 but for a byte on line {line}. Correct it, or pass encoding=.") from error
-        text = data.decode("latin-1").translate(_WINDOWS_1252)
-        example = next(re.finditer(r"\w{0,30}[^\x00-\x7f]{1,30}\w{0,30}", text))[0]
-        warn(f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=.")
+        text = _guessed(data, name)
     except (LookupError, ValueError) as error:
         raise FileError(f"Unknown encoding={encoding!r}.") from error
     _require_text("\0" not in text, name)
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def decoder_for(sample: bytes, encoding: str | None, name: str) -> Callable[[bytes], str]:
+    """For the strings of a binary file, of which `sample` holds all that are not ASCII."""
+    try:
+        sample.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise FileError(f"{name} is not valid {encoding} text; pass the right encoding=.") from error
+        _guessed(sample, name)
+        return _as_windows_1252
+    except (LookupError, ValueError) as error:
+        raise FileError(f"Unknown encoding={encoding!r}.") from error
+    return lambda data: data.decode(encoding or "utf-8")
+
+
+def _as_windows_1252(data: bytes) -> str:
+    return data.decode("latin-1").translate(_WINDOWS_1252)
+
+
+def _guessed(data: bytes, name: str) -> str:
+    text = _as_windows_1252(data)
+    example = next(re.finditer(r"\w{0,30}[^\x00-\x7f]{1,30}\w{0,30}", text))[0]
+    warn(f"{name} is not UTF-8, and was read as Windows-1252. If {example!r} looks wrong, pass encoding=.")
+    return text
 
 
 def _require_text(is_text: bool, name: str) -> None:

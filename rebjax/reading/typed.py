@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,19 +35,24 @@ def finish(typed: Typed, options: Options, name: str) -> pd.DataFrame:
     frame = typed.frame.iloc[: options.rows]
     frame = frame.reset_index(drop=not any(frame.index.names), allow_duplicates=True)
     labels = [typed.labels.get(column, {}) for column in frame.columns]
-    frame.columns = column_names([str(column) for column in frame.columns], name)
+    frame.columns = column_names([str(column) for column in frame.columns], name, options.is_used)
     options.require_named_columns(frame.columns)
     words = [*options.missing, *([""] if typed.blank_is_missing else [])]
     for column, known in zip(frame.columns, labels):
         values = _mask(frame[column], words, known)
-        if known and not pd.api.types.is_datetime64_any_dtype(values):
-            values = _labelled(values, known, column in options.text, name)
-        if column in options.text:
-            values = values.map(str, na_action="ignore")
-        elif pd.api.types.infer_dtype(values) == "string":
-            values = _dates_or_text(values, options.dayfirst, name)
-        frame[column] = values
+        frame[column] = options.converted(column, partial(_interpreted, values, known, options, name), values.copy)
     return frame
+
+
+def _interpreted(values: pd.Series, labels: Labels, options: Options, name: str) -> pd.Series:
+    is_text = values.name in options.text
+    if labels and not pd.api.types.is_datetime64_any_dtype(values):
+        values = _labelled(values, labels, is_text, name)
+    if is_text:
+        return values.map(str, na_action="ignore")
+    if pd.api.types.infer_dtype(values) == "string" and values.name not in options.labels:
+        return _dates_or_text(values, options.dayfirst, name)
+    return values
 
 
 def _mask(values: pd.Series, words: list[str], labels: Labels) -> pd.Series:

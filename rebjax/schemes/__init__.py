@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import re
+import reprlib
 from dataclasses import asdict
 from typing import Any
 
 from rebjax.errors import SchemeError, listing, suggestion
 from rebjax.models import Model
+from rebjax.schemes.absent import Absent
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.block import Block
 from rebjax.schemes.cases import Cases
@@ -67,7 +69,7 @@ def choose(scheme: Any) -> Choice:
     if isinstance(scheme, Choice):
         return scheme
     if not isinstance(scheme, str):
-        raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {scheme!r}.")
+        raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {reprlib.repr(scheme)}.")
     name = ({_spelling(name): name for name in _BY_NAME} | _SYNONYMS).get(_spelling(scheme))
     if name is None:
         hint = suggestion(scheme, SCHEMES, len(SCHEMES))
@@ -137,13 +139,31 @@ def of_residuals(model: Model) -> Choice:
     return SCHEMES["cgr" if model.dependence is None else "preb1"]
 
 
+def is_built_in(choice: Choice) -> bool:
+    """A name alone does not tell, since a scheme of the user's own may have any."""
+    return type(choice) in _WITH_OPTIONS.values() or _BY_NAME.get(choice.name) == choice
+
+
 def to_json(choice: Any) -> Any:
-    kind = type(choice).__name__
-    return {"kind": kind, **asdict(choice)} if kind in _WITH_OPTIONS else choice.name
+    if type(choice) in _WITH_OPTIONS.values():
+        return {"kind": type(choice).__name__, **asdict(choice)}
+    if is_built_in(choice):
+        return choice.name
+    return {
+        "kind": "own",
+        "name": str(choice.name),
+        "adjustment": choice.adjustment,
+        "assumptions": sorted(getattr(choice, "assumptions", ())),
+        "draws_effects": bool(choice.draws_effects),
+        "resamples_cases": bool(choice.resamples_cases),
+    }
 
 
-def from_json(saved: Any) -> Choice:
+def from_json(saved: Any, any_name: bool = False) -> Choice:
+    """Files before format version 3 knew a scheme of the user's own by its name alone, so they may hold `any_name`."""
     if isinstance(saved, str):
-        return choose(saved)
+        return Absent(saved) if any_name and saved not in _BY_NAME else choose(saved)
     options = dict(saved)
-    return _WITH_OPTIONS[options.pop("kind")](**options)
+    if (kind := options.pop("kind")) != "own":
+        return _WITH_OPTIONS[kind](**options)
+    return Absent(options.pop("name"), options.pop("adjustment"), frozenset(options.pop("assumptions")), **options)

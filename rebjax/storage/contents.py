@@ -64,6 +64,14 @@ _SCHEMES = {
         "levels": [Value("a name or a depth", lambda value: isinstance(value, int) or TEXT.accepts(value))],
         "pooled": Nullable(FLAG),
     },
+    "own": {
+        "kind": TEXT,
+        "name": TEXT,
+        "adjustment": Nullable(one_of("tilt", "calibrate")),
+        "assumptions": [TEXT],
+        "draws_effects": FLAG,
+        "resamples_cases": FLAG,
+    },
 }
 _FAMILY = {
     "name": one_of(*LINKS),
@@ -93,6 +101,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
         "scheme": scheme,
+        "scheme_in_doubt": Omissible(Value("true", lambda value: value is True)),
         "revision": Omissible(REVISION),
         "seed": SEED,
         "dtype": DTYPE,

@@ -43,6 +43,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         ),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
+        **({"scheme_in_doubt": True} if replicated.scheme_in_doubt else {}),
         "revision": 1 if run.outdated else 2,
         "seed": run.seed,
         "dtype": run.settings.dtype.name,
@@ -115,8 +116,9 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     return in_family(replace(design, success=saved["success"]), family, saved["is_pair"])
 
 
-def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
-    design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
+def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Replicated:
+    by_name_alone = version < 3 and isinstance(header["scheme"], str)
+    design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"], by_name_alone)
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design, header.get("crossed", False))
     check_results(design, arrays)
@@ -137,7 +139,8 @@ def read_bootstrap(header: dict[str, Any], arrays: Arrays) -> Replicated:
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
     loaded = Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
     check_columns(loaded)
-    return loaded
+    in_doubt = (by_name_alone and schemes.is_built_in(choice)) or "scheme_in_doubt" in header
+    return replace(loaded, scheme_in_doubt=in_doubt)
 
 
 def _statistic(entry: dict[str, Any], argument: str, observed: np.ndarray, problem: Problem, dtype: str) -> Statistic:

@@ -32,6 +32,7 @@ _SETTINGS = STUDY_SETTINGS | {
     "scenarios": [[NAME]],  # each one's name and digest
     "laws": Omissible([[_NUMBER]]),  # each one's signature, if any has a law of the user's
     "schemes": [TEXT],
+    "own_schemes": Omissible([TEXT]),  # those of them that are the user's; unknown before format version 3
     "intervals": [TEXT],
     "dtype": DTYPE,
     "revision": Omissible(REVISION),
@@ -109,6 +110,7 @@ class Checkpoint:
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         ours, saved = dict(self._settings), dict(saved)
+        saved.setdefault("own_schemes", ours["own_schemes"])
         by_data = set(self._from_fits)
         if self._predates_signatures(saved):
             by_data |= {k for k, signature in enumerate(ours.pop("laws")) if signature}

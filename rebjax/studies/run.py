@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -75,7 +76,7 @@ def study(
     count = limits.RESAMPLES_IN_A_STUDY.checked(n_resamples, 2)
     n_inner = limits.INNER_RESAMPLES.checked(n_inner, 10)
     level = confidence_level(level)
-    choices = dict(map(_choice, _listed(schemes, "schemes")))
+    choices = _labelled(_listed(schemes, "schemes"))
     methods = _methods(intervals, any(not isinstance(choice, str) for choice in choices.values()))
     settings, store = Settings.of(dtype, batch_size, devices, executor, progress), Checkpoint(checkpoint)
     saved = store.saved_settings()
@@ -97,6 +98,7 @@ def study(
     recorded: dict[str, Any] = {"n_datasets": n_datasets, "n_resamples": count, "level": level, "seed": seed}
     recorded |= {"n_inner": n_inner, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
     recorded |= {} if as_released else {"revision": 2}
+    recorded |= {"own_schemes": [_identity(label, choice) for label, choice in choices.items() if _is_own(choice)]}
     from_fits = [k for k, scenario in enumerate(given.values()) if isinstance(scenario, FittedScenario)]
     store.claim(recorded | (_identities(realised) if checkpoint is not None else {}), from_fits)
     if outdated := {
@@ -131,6 +133,24 @@ def _listed(values: Any, argument: str) -> list[Any]:
     if not listed:
         raise InputError(f"{argument} is empty; give at least one.")
     return listed
+
+
+def _labelled(schemes: list[Any]) -> dict[str, registry.Choice | str]:
+    """A scheme that is listed twice runs once. Different ones that share a name are numbered."""
+    distinct: list[tuple[str, registry.Choice | str]] = []
+    for entry in map(_choice, schemes):
+        if entry not in distinct:
+            distinct.append(entry)
+    return dict(zip(numbered([label for label, _ in distinct]), (choice for _, choice in distinct)))
+
+
+def _is_own(choice: registry.Choice | str) -> bool:
+    return not (isinstance(choice, str) or registry.is_built_in(choice))
+
+
+def _identity(label: str, choice: registry.Choice | str) -> str:
+    """What tells a scheme of the user's own from another with its name, in any process."""
+    return f"{label}: {re.sub(r' at 0x[0-9a-f]+', '', repr(choice))}"
 
 
 def _choice(scheme: Any) -> tuple[str, registry.Choice | str]:

@@ -17,6 +17,8 @@ from rebjax.design.language.splines import bs, ns
 from rebjax.design.language.values import as_text, counted, is_factor, is_labels, is_logical, levels_of, recoded
 from rebjax.errors import DataError, listing
 
+_DIGITS_OF_A_DOUBLE = 15
+
 
 def _numbers(value: Any, function: str) -> Any:
     if is_labels(value):
@@ -84,7 +86,15 @@ def _log(x: Any, base: Any = None) -> Any:
 
 
 def _round(x: Any, digits: int | None = None, ndigits: int = 0) -> Any:
-    return np.round(_numbers(x, "round") * 1.0, ndigits if digits is None else digits)
+    """As R 4 does: the nearer of the two candidates as they are stored, and of two equally near ones the even."""
+    values = _numbers(x, "round") * 1.0
+    scale = 10.0 ** np.floor(np.asarray(ndigits if digits is None else digits, float) + 0.5)
+    size = np.abs(np.asarray(values, float))
+    lower = np.floor(size * scale)
+    below, above = lower / scale, np.ceil(size * scale) / scale
+    goes_down = (size - below < above - size) | ((size - below == above - size) & (lower % 2 == 0))
+    has_more_digits = size * scale < 10.0**_DIGITS_OF_A_DOUBLE
+    return np.copysign(np.where(has_more_digits, np.where(goes_down, below, above), size), values)
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> Any:

@@ -9,6 +9,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.transforms import basis_spline, stateful_transform
 
 from rebjax.design.language import limits
+from rebjax.errors import warn
 
 
 @stateful_transform
@@ -43,7 +44,25 @@ def bs(x: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
         options["lower_bound"], options["upper_bound"] = sorted(options.pop("Boundary.knots"))
     if options.get("knots") is not None:
         options["knots"] = np.sort(np.ravel(options["knots"])).tolist()
+    if "knots" not in _state and options.get("knots") is None:
+        basis_spline(x, *arguments, _state=_state, **options)  # which puts them at the quantiles
+        knots = np.array(_state["knots"])
+        degree = options.get("degree", arguments[2] if len(arguments) > 2 else 3)
+        knots[degree + 1 : -degree - 1] = _moved_inside(knots[degree + 1 : -degree - 1], knots[[0, -1]], "bs")
+        _state["knots"] = knots.tolist()
     return basis_spline(x, *arguments, _state=_state, **options)
+
+
+def _moved_inside(inner: np.ndarray, ends: np.ndarray, name: str) -> np.ndarray:
+    """As in R, a quantile that falls on a boundary knot moves an eighth of the way to the next knot."""
+    moved = inner.copy()
+    for end in ends:
+        if (is_tied := moved == end).any() and not is_tied.all():
+            nearest = moved[~is_tied][np.argmin(np.abs(moved[~is_tied] - end))]
+            moved[is_tied] += (nearest - end) / 8
+    if (moved != inner).any():
+        warn(f"So many values of {name}() are tied that a knot fell on the boundary. It was moved inside, as R does.")
+    return moved
 
 
 def _knots(x: np.ndarray, df: Any, knots: Any, intercept: bool, boundary: Any) -> np.ndarray:
@@ -62,6 +81,9 @@ def _knots(x: np.ndarray, df: Any, knots: Any, intercept: bool, boundary: Any) -
         if not inside.size:
             raise ValueError("ns() has no values between its Boundary.knots")
         inner = np.quantile(inside, np.linspace(0, 1, int(df) + 1 - intercept)[1:-1])
+        inner = _moved_inside(inner, ends, "ns")
+        if np.isin(inner, ends).any():
+            raise ValueError("so many values of ns() are tied that all its knots fall on a boundary; give knots=")
     limits.BASIS.check(len(inner), "ns()")
     if not ((inner >= ends[0]) & (inner < ends[1])).all():
         raise ValueError(

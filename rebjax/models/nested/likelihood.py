@@ -21,7 +21,7 @@ from rebjax.models.nested.coordinates import Coordinates, Reduced, Units
 from rebjax.models.products import Products
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
-from rebjax.numerics.stacks import from_blocks, identity, product, summed_product, total, transposed
+from rebjax.numerics.stacks import from_blocks, identity, product, summed_product, total, total_of_alike, transposed
 
 
 class Stage(NamedTuple):
@@ -89,7 +89,10 @@ def marginalise(
 
         weighted = _times(copies, gain)
         xx, xy = xx + summed_product(x, product(weighted, x)), xy + summed_product(x, product(weighted, y))
-        yy, logdet = yy + total(stages[-1].squares(y))[0], logdet + total(_times(copies, logs[:, None, None]))[0, 0, 0]
+        yy, logdet = (
+            yy + total(stages[-1].squares(y))[0],
+            logdet + total_of_alike(_times(copies, logs[:, None, None]))[0, 0, 0],
+        )
         if parents:
             gained_z = stored(product(transposed(z), _times(count, gain)))
             zz, zx, zy = (rest + parents.sums(product(gained_z, b)) for rest, b in ((zz, z), (zx, x), (zy, y)))

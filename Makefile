@@ -2,13 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint docs pages bench versions gpu-check
+.PHONY: demo test test-lowest lint docs pages bench versions gpu-check
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The code that reads files and formulas leans hardest on its dependencies, so it is also tested on their oldest releases.
+LOWEST_VENV ?= .venv-lowest
+LOWEST_TESTS ?= tests/reading tests/design
+test-lowest: $(LOWEST_VENV)/.lowest
+	$(LOWEST_VENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(LOWEST_TESTS)
+
+$(LOWEST_VENV)/.lowest: pyproject.toml .ci/lowest.py
+	"$(PYTHON)" -m venv $(LOWEST_VENV)
+	$(LOWEST_VENV)/bin/python .ci/lowest.py > $(LOWEST_VENV)/constraints.txt
+	$(LOWEST_VENV)/bin/python -m pip install --quiet --constraint $(LOWEST_VENV)/constraints.txt --editable ".[dev]"
+	touch $@
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -148,7 +148,7 @@ class Encoder:
             warn_of_near_duplicates(frame[name], name)
         texts = {column.name: column.levels for column, is_term in columns if is_term and column.is_text}
         for name, levels in texts.items():
-            warn_of_text_covariate(levels, name)
+            warn_of_text_covariate(frame[name], levels, name)
 
     def apply(self, data: Any, random: bool, named: bool = True) -> NewRows:
         """Unless the rows' clusters are `named`, all are new."""

@@ -76,7 +76,8 @@ def provisos(design: Design) -> list[str]:
             advice = ", OUTSIDE THE DATA: centre it, or make it a factor" * is_far
             found.append(f"{term.name} is tested at {', '.join(f'{name} = 0' for name in held)}{advice}")
     if design.aliased:
-        found.append("Columns were aliased, as by an empty cell. What two terms share is tested in the earlier one")
+        found.append("Columns were aliased, as by an empty cell. What two terms share is tested in the earlier one,")
+        found.append("so a test can depend on the order of the terms and of the levels")
     return found
 
 

@@ -102,7 +102,7 @@ def _odd_amount(levels: pd.Index) -> str | None:
     return max(dressed or found, key=lambda match: len(match[0]))[0]
 
 
-def warn_of_text_covariate(levels: pd.Index, name: str) -> None:
+def warn_of_text_covariate(column: pd.Series, levels: pd.Index, name: str) -> None:
     fitted = f"so it is fitted as a factor with {len(levels)} levels"
     if dates := dates_among(levels):
         warn(f"The column {name!r} holds dates as text, {fitted} and not as a time. {_date_advice(dates, name)}")
@@ -111,17 +111,18 @@ def warn_of_text_covariate(levels: pd.Index, name: str) -> None:
             f"The column {name!r} holds numbers as text, such as {amount!r}, {fitted} and not as a slope. "
             f"For a slope, write each value as a plain number. {_as_factor(name)}"
         )
-    elif words := _words_among_codes(levels):
+    elif words := _words_among_codes(column, levels):
         warn(
             f"The column {name!r} holds numbers and {listing(words)}, {fitted}. If that means no value, make it "
             f"missing and the rest numbers. {_as_factor(name)}"
         )
 
 
-def _words_among_codes(levels: pd.Index) -> list[str]:
+def _words_among_codes(column: pd.Series, levels: pd.Index) -> list[str]:
     texts = [str(level) for level in levels]
     numbers = [text for text in texts if re.fullmatch(r"-?(0|[1-9]\d*)([.,]\d+)?", text.strip())]
-    return words_among_codes(numbers, sorted(set(texts) - set(numbers)))
+    share = 1 - column.astype(str).isin(numbers).mean() if numbers else 1.0
+    return words_among_codes(numbers, sorted(set(texts) - set(numbers)), share)
 
 
 def refuse_misread_numbers(column: pd.Series, levels: pd.Index, name: str) -> None:

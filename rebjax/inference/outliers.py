@@ -17,8 +17,8 @@ from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.inference.rule import ENOUGH_CLUSTERS
 from rebjax.inference.terms import Fits, Terms
 
-_MANY_TIMES_WIDER = 3
-_MOST_FOR_TWO = 0.5  # the share of the squared influences that makes two clusters outliers
+_WIDER, _FAR_WIDER = 3, 5  # times normal theory's width
+_DOMINANT, _MAJORITY = 0.75, 0.5  # two clusters' share of the squared influences, for them to be named at those widths
 _WORTH_NAMING = 0.15  # the share of one of them
 
 
@@ -26,13 +26,14 @@ def caution_on_outliers(terms: Terms, limits: np.ndarray, normal_limits: np.ndar
     """Name the clusters that made some (terms, 2) limits several times as wide as those of normal theory."""
     with np.errstate(invalid="ignore", divide="ignore"):
         ratios = (np.diff(limits) / np.diff(normal_limits))[:, 0]
-    wide = np.flatnonzero(ratios >= _MANY_TIMES_WIDER)
+    wide = np.flatnonzero(ratios >= _WIDER)
     if not len(wide):
         return
     gradients = terms.nearby_gradients(Fits.of(terms.problem).vector)[..., 0]
     findings = []
     for term in wide:
-        if culprits := _outlying_clusters(terms.problem, gradients[term]):
+        least_share = _MAJORITY if ratios[term] >= _FAR_WIDER else _DOMINANT
+        if culprits := _outlying_clusters(terms.problem, gradients[term], least_share):
             lower, upper = normal_limits[term]
             findings.append(
                 f"The interval of {terms.names[term]!r} is {ratios[term]:.1f} times as wide as normal theory's "
@@ -43,11 +44,11 @@ def caution_on_outliers(terms: Terms, limits: np.ndarray, normal_limits: np.ndar
         warn(" ".join([*findings, advice]), CoverageWarning)
 
 
-def _outlying_clusters(problem: Problem, gradient: np.ndarray) -> str | None:
+def _outlying_clusters(problem: Problem, gradient: np.ndarray, least_share: float) -> str | None:
     """In words, the one or two clusters that have most of the influence on a term, if there are such."""
     level, shares = max(_shares(problem, gradient), key=lambda pair: np.sort(pair[1])[-2:].sum())
     largest = np.argsort(-shares)[:2]
-    if not shares[largest].sum() > _MOST_FOR_TWO:
+    if not shares[largest].sum() > least_share:
         return None
     return f"{level.name} {listing(level.labels[largest[shares[largest] > _WORTH_NAMING]])}"
 

@@ -51,10 +51,15 @@ def stray_words(is_number: np.ndarray, text: pd.Series) -> np.ndarray:
     return words if few and varied else words[:0]
 
 
-def words_among_codes(numbers: Sequence[str], others: Sequence[str]) -> list[str]:
-    """The one or two words beside a few numbers, which may well be codes for no answer. "4+" and "<5" are classes."""
+def words_among_codes(numbers: Sequence[str], others: Sequence[str], share: float) -> list[str]:
+    """The one or two words beside a few numbers, if they may well be codes for no answer. "4+" and "<5" are classes.
+
+    `share` is that of the rows with no number. Beside measurements it must be smaller than beside whole codes.
+    """
     are_words = not any(character.isdigit() for other in others for character in other)
-    return list(others) if are_words and len(others) <= 2 <= len(numbers) else []
+    are_codes = all(number.lstrip("-").isdigit() for number in numbers)
+    is_rare = share < (1 / 2 if are_codes else 1 / 4)
+    return list(others) if are_words and is_rare and len(others) <= 2 <= len(numbers) else []
 
 
 def _is_missing(cell: str) -> bool:
@@ -198,9 +203,10 @@ class Column:
             )
 
     def _warn_of_words_among_codes(self, is_number: np.ndarray) -> None:
-        words = words_among_codes(self.values[is_number].tolist(), self.values[~is_number & ~self.missing].tolist())
-        is_word = np.isin(self.values, words)
-        if words and 2 * is_word[self.codes].sum() < len(self.codes) and not self._matches(r"0\d+").any():
+        is_word = ~is_number & ~self.missing
+        numbers, others = self.values[is_number].tolist(), self.values[is_word].tolist()
+        words = words_among_codes(numbers, others, is_word[self.codes].mean())
+        if words and not self._matches(r"0\d+").any():
             warn(
                 f"{self._first(is_word)} among numbers, so it was read as labels. If that means no value, pass "
                 f"missing=[{listing(words)}]; if these are labels, pass text=[{self.name!r}]."

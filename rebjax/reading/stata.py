@@ -33,6 +33,8 @@ def read_stata(source: Source, options: Options) -> Typed:
             "%9.0g" if re.match("%-?ty", form) else form for form in reader._fmtlist
         ]  # years are numbers
         frame, sets = reader.read(), reader.value_labels()
+        if not frame.columns.is_unique:
+            raise ValueError("two of its variables have one name")
         label_sets = [sets.get(key, {}) for key in reader._lbllist]
     texts = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
     stored = [

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rebjax.display import shown
 from rebjax.errors import listing, warn
 from rebjax.reading.columns import column_names, tidy
 from rebjax.reading.dates import read_dates
@@ -59,12 +60,19 @@ def _mask(values: pd.Series, words: list[str], labels: Labels) -> pd.Series:
     """A missing value may be named by its code or by its label."""
     if not words or (values.dtype == object and not values.map(pd.api.types.is_hashable).all()):
         return values
+    if values.dtype.kind in "mM":
+        return values.mask(values.isin(_times_among(words, values)))
     numbers = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce").dropna()
     if values.dtype == np.float32:  # which holds 99.9 as another number
         numbers = numbers[numbers.abs() < 1e38].astype(np.float32)
     named = [code for code, label in labels.items() if label.strip() and (label in words or tidy(label) in words)]
     found = values.isin([*words, *numbers, *named])
     return values.mask(found) if found.any() else values
+
+
+def _times_among(words: list[str], times: pd.Series) -> list[Any]:
+    """The values that a word spells, such as the date 9999-12-31."""
+    return [time for time in times.dropna().unique() if shown(time) in words] if any(words) else []
 
 
 def _spelt(code: Any) -> str:

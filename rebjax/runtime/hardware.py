@@ -18,12 +18,17 @@ _CPU_TILE_BYTES = 400 * 2**20
 _FULL = 2**16  # lanes that keep an accelerator busy
 
 
+def on_default_platform() -> list[Any]:
+    """The local devices of the kind that `jax.default_device` names, as a device or as a platform."""
+    chosen = jax.default_device.value
+    return jax.local_devices() if chosen is None else jax.local_devices(backend=getattr(chosen, "platform", chosen))
+
+
 def default_devices() -> tuple[Any, ...]:
     """The device that `jax.default_device` names, or else every local accelerator, or else one CPU."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    if isinstance(chosen, jax.Device):
+    if isinstance(chosen := jax.default_device.value, jax.Device):
         return (chosen,)
-    local = jax.local_devices(backend=chosen)  # it may name a platform
+    local = on_default_platform()
     return tuple(local[:1] if local[0].platform == "cpu" else local)
 
 

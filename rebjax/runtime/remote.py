@@ -18,6 +18,8 @@ from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
+import jax
+
 from rebjax.errors import InputError
 from rebjax.runtime.device import Feed, Job
 from rebjax.runtime.hardware import Hardware, default_devices
@@ -55,7 +57,7 @@ def hardware_of(executor: Any, devices: Devices, progress: bool | None) -> Hardw
 
 def _shared(devices: Devices, executor: Any) -> Devices | None:
     """A thread does not inherit `jax.default_device`, and another process has devices of its own."""
-    return devices if isinstance(executor, ThreadPoolExecutor) else None
+    return devices if isinstance(executor, ThreadPoolExecutor) and jax.default_device.value is not None else None
 
 
 def remote_chunks(job: Job, spans: Sequence[range], executor: Any, workers: Hardware, devices: Devices) -> Chunks:

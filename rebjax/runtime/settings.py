@@ -13,7 +13,7 @@ from rebjax.arrays import PyTree
 from rebjax.errors import InputError, UnknownArgument, flag, listing, whole_number
 from rebjax.limits import BATCH
 from rebjax.runtime.device import Job, Kernel
-from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices
+from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices, on_default_platform
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
 from rebjax.runtime.resources import require_memory
 
@@ -118,7 +118,7 @@ class Settings:
 
 
 def _devices(devices: Any) -> tuple[Any, ...]:
-    local = jax.local_devices(backend=default_devices()[0].platform)
+    local = on_default_platform()
     if devices is None:
         return default_devices()
     if isinstance(devices, str):

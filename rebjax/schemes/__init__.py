@@ -160,7 +160,7 @@ def to_json(choice: Any) -> Any:
 
 
 def from_json(saved: Any, any_name: bool = False) -> Choice:
-    """Files before format version 3 knew a scheme of the user's own by its name alone, so they may hold `any_name`."""
+    """Format version 2 knew a scheme of the user's own by its name alone, so its files may hold `any_name`."""
     if isinstance(saved, str):
         return Absent(saved) if any_name and saved not in _BY_NAME else choose(saved)
     options = dict(saved)

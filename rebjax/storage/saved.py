@@ -117,7 +117,7 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
 
 
 def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Replicated:
-    by_name_alone = version < 3 and isinstance(header["scheme"], str)
+    by_name_alone = version == 2 and isinstance(header["scheme"], str)
     design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"], by_name_alone)
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design, header.get("crossed", False))

@@ -110,7 +110,7 @@ class Checkpoint:
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         ours, saved = dict(self._settings), dict(saved)
-        saved.setdefault("own_schemes", ours["own_schemes"])
+        saved.setdefault("own_schemes", ours.get("own_schemes"))
         by_data = set(self._from_fits)
         if self._predates_signatures(saved):
             by_data |= {k for k, signature in enumerate(ours.pop("laws")) if signature}

@@ -199,3 +199,30 @@ def test_a_mistake_gives_one_line_and_a_non_zero_exit(run, arguments, message):
     code, out, err = run(*arguments)
     assert (code, out, err.count("\n")) == (2, "", 1)
     assert message in err
+
+
+def test_a_second_file_is_read_in_the_terms_of_the_first(run):
+    labels = ["A1", "A2", "A3", "1.10", "1.1", *"BCDEFGH"]
+    frame = datasets.small_data().assign(y=lambda d: d.y + 10 * d.g, g=lambda d: [labels[k] for k in d.g])
+    frame.to_csv("data.csv", index=False)
+    new = pd.DataFrame({"g": ["1.10", "1.1"], "x": 0, "day": "2024-03-01", "=1+1": 0, "estimate": 7})
+    new.to_csv("new.csv", index=False)
+    arguments = "predict", *MODEL, "new.csv", "-B", "50", "--seed", "0", "--format"
+    rows = json.loads(run(*arguments, "json")[1])["table"]
+    assert_allclose([row["estimate"] for row in rows], rj.fit(MODEL[1], frame).predict(new))
+    assert (rows[0]["g"], rows[0]["day"], rows[0]["estimate_given"]) == ("1.10", "2024-03-01T00:00:00", 7)
+    assert run(*arguments, "csv")[1].startswith("g,x,day,'=1+1,")
+
+
+def test_a_fault_counts_only_in_a_column_that_is_used(run):
+    frame = datasets.small_data().astype({"w": object})
+    frame.loc[5, "w"] = "see note"
+    pd.concat([frame, frame[["y", "y"]].add_prefix("old_")], axis=1).to_csv("data.csv", index=False)
+    assert run("fit", *MODEL)[::2] == (0, "")
+    assert "'see note', but the rest are numbers" in run("fit", "data.csv", "y ~ log(w) + (1 | g)")[2]
+
+
+def test_power_shows_and_takes_a_design(run):
+    options = "x", "-R", "50", "--seed", "0", "--format", "csv"
+    assert run("power", *MODEL, *options, "--clusters", "20", "--show-design", "-o", "plan.csv")[0] == 0
+    assert run("power", *MODEL, *options, "--design", "plan.csv") == run("power", *MODEL, *options, "--clusters", "20")

@@ -134,3 +134,18 @@ def test_a_column_named_intercept():
 def test_other_spellings_are_named(terms, message):
     with pytest.raises(rj.InputError, match=message):
         design(terms)
+
+
+@pytest.mark.parametrize("term", R["tied"])
+def test_a_knot_on_the_boundary_moves_inside(term):
+    with pytest.warns(rj.RebjaxWarning, match="moved inside"):
+        built = design(term, ROWS)
+    found = np.vstack([built.X[:4], built.encoder.apply(new_rows(), False).X])[:, 1:]
+    assert_allclose(found, R["tied"][term], atol=1e-10)
+
+
+@pytest.mark.parametrize(("digits", "expected"), list(zip([0, 1, 2, 3, -1], R["rounded"])))
+def test_halves_are_rounded_as_in_r(digits, expected):
+    halves = (np.arange(-150, 151) * 10 + 5) / 10.0 ** (digits + 1)
+    frame = pd.DataFrame({"x": halves, "g": np.arange(301) % 7, "y": np.cos(halves)})
+    assert_allclose(design(f"round(x, {digits})", frame).X[:, 1], expected, atol=1e-12)

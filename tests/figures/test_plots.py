@@ -100,3 +100,16 @@ def test_a_long_title_stays_whole_and_within_its_panel(boots):
     boxes = [ax.title.get_window_extent() for ax in figure.axes]
     assert [ax.get_title() for ax in figure.axes] == names
     assert all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 and box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_labels_are_never_mathematics_and_never_dropped():
+    frame = datasets.small_data().assign(price=lambda d: np.where(d.index % 2, "$5_to_$10", "free"))
+    frame["_arm"] = np.where(frame.index % 3, "a", "b")
+    boot = rj.bootstrap(rj.fit("y ~ price + _arm + (1 | g)", frame), "parametric", 50, seed=0)
+    bands = rj.plot_bands(boot, frame[["price", "_arm"]].drop_duplicates(), "price", random=False)
+    densities = rj.plot_densities({"_first": boot, "$a_$": boot}, "Intercept")
+    for figure in (bands, densities, rj.plot_lineup(boot.model, frame.price[::-1], n=2, seed=0)):
+        figure.savefig(io.BytesIO(), format="png")
+    assert [label.get_text() for label in bands.axes[0].get_xticklabels()] == [r"\$5_to_\$10", "free"]
+    assert sorted(text.get_text() for text in bands.legends[0].get_texts()) == ["_arm = a", "_arm = b"]
+    assert [text.get_text() for text in densities.legends[0].get_texts()] == ["_first", r"\$a_\$"]

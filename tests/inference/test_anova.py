@@ -15,13 +15,15 @@ import rebjax as rj
 from rebjax.design.hypotheses import provisos, term_hypotheses
 
 REFERENCE = json.loads((datasets.ROOT / "tests" / "reference" / "analyses.json").read_text())["fits"]
-GAUSSIAN = [name for name in REFERENCE if "F" in REFERENCE[name]]
+AVERAGED = ["nested_by_formula", "nested_restarting"]  # a / b, in which lmerTest does not average a over b
+GAUSSIAN = [name for name in REFERENCE if "F" in REFERENCE[name] and name not in AVERAGED]
 
 
 def f_values(model):
     beta, vcov = model.fixef.to_numpy(), model.vcov.to_numpy()
     hypotheses = term_hypotheses(model._problem.design)
-    return pd.Series({k: L @ beta @ np.linalg.solve(L @ vcov @ L.T, L @ beta) / len(L) for k, L in hypotheses.items()})
+    wald = {k: L @ beta @ np.linalg.solve(L @ vcov @ L.T, L @ beta) for k, L in hypotheses.items()}
+    return pd.Series(wald) / [len(L) or np.nan for L in hypotheses.values()]
 
 
 @pytest.mark.parametrize("name", GAUSSIAN)
@@ -30,8 +32,8 @@ def test_satterthwaite_and_type_three_agree_with_lmertest(name):
     assert_allclose(np.sort(model.coefficients["df"]), np.sort(expected["df"]), rtol=2e-3)
     assert_allclose(np.sort(model.coefficients["p_value"]), np.sort(expected["p_value"]), rtol=5e-3)
     assert list(f_values(model).index) == expected["terms"]
-    assert_allclose(f_values(model), expected["F"], rtol=2e-4)
-    assert [len(L) for L in term_hypotheses(model._problem.design).values()] == expected["numerator"]
+    assert_allclose(f_values(model), pd.to_numeric(expected["F"], "coerce"), rtol=2e-4)
+    assert [len(L) or "NA" for L in term_hypotheses(model._problem.design).values()] == expected["numerator"]
 
 
 def test_a_generalised_model_gets_z_tests():

@@ -114,3 +114,13 @@ def test_an_empty_cell_gives_no_number():
 def test_mistakes(options, message):
     with pytest.raises(rj.InputError, match=message):
         boot("two_way").pairwise(**options)
+
+
+def test_pairs_of_a_nested_factor():
+    run, expected = boot("nested_by_formula"), REFERENCE["nested_by_formula"]["means"][1]
+    means = run.marginal_means("strain")
+    assert means.genotype.tolist() == ["mutant"] * 2 + ["wild"] * 3 and "strain is nested in genotype" in repr(means)
+    agrees(run.pairwise("strain"), expected["pairs"])
+    within = run.pairwise("strain", by="genotype")
+    assert within.contrast.tolist() == ["a - b", "c - d", "c - e", "d - e"]
+    assert_allclose(within.estimate, means.estimate[[0, 2, 2, 3]].to_numpy() - means.estimate[[1, 3, 4, 4]].to_numpy())

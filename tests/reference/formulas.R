@@ -21,6 +21,8 @@ values <- function(term) {
   again <- model.frame(terms(frame), rbind(rows[names(new)], new))
   unname(model.matrix(terms(frame), again)[c(1:4, nrow(rows) + seq_len(nrow(new))), -1, drop = FALSE])
 }
+tied <- function(term) suppressWarnings(values(term))
+rounded <- function(digits) round((-150:150 * 10 + 5) / 10^(digits + 1), digits)
 summaries <- function(call) eval(parse(text = call), rows)
 loglik <- function(formula) as.numeric(logLik(lmer(as.formula(formula), rows, REML = FALSE)))
 

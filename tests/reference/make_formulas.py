@@ -46,6 +46,8 @@ TASKS = {
         *("IQR(x)", "mad(x)", "mean(x, na.rm=TRUE)", "sum(flag)", "mean(x[f == 'a'])", "diff(range(x))"),
         "sd(x - median(x) * w)",
     ],
+    "tied": ["ns(pmax(x, 3), 3)", "ns(pmin(x, 3), 4)", "bs(pmin(pmax(x, 3), 4.5), df=6)"],
+    "rounded": [0, 1, 2, 3, -1],
     "loglik": ["y ~ x:flag + (0 + flag | g)"],
 }
 

@@ -232,3 +232,10 @@ def test_fitting_and_printing_compile_nothing(compilations):
     for formula in ("y ~ x + w + (1 | g)", "y ~ x + (w | g)"):
         assert "Fixed effects" in rj.fit(formula, datasets.clustered([3, 7, 11] * 5)).summary()
     assert not compilations
+
+
+def test_nothing_is_kept_where_the_owner_cannot_be_checked(run, folder, monkeypatch):
+    disk.write("name", b"code")
+    assert disk.read("name") == b"code"
+    monkeypatch.delattr(os, "geteuid")  # as on Windows
+    assert disk.folder() is None and disk.read("name") is None

@@ -2,6 +2,8 @@
 
 import multiprocessing
 import pickle
+import subprocess
+import sys
 import threading
 import time
 from collections import OrderedDict, deque
@@ -18,6 +20,7 @@ from runtime.test_backends import SCENARIO, Captured
 
 import rebjax as rj
 from rebjax.runtime import local, remote
+from rebjax.runtime.settings import Settings
 
 
 class Workers(Executor):
@@ -130,3 +133,32 @@ def test_dask_cluster_with_a_worker_killed_midway():
     assert killed
     assert_array_equal(boot.replicates, rj.bootstrap(model, "preb1", 400_000, seed=0).replicates)
     pd.testing.assert_frame_equal(table, rj.study(SCENARIO, "preb1", **size).table, check_exact=True)
+
+
+def test_a_forking_pool_is_refused():
+    pool = ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("fork"))
+    with pool, pytest.raises(rj.InputError, match="get_context..spawn"):
+        rj.bootstrap(datasets.small_model(), executor=pool)
+
+
+def test_a_dask_worker_keeps_to_its_share_of_memory():
+    from dask.distributed import Client
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(processes=False, protocol="tcp://", memory_limit=8 * 10**9, **options) as client:
+        assert Settings.of(executor=client).hardware.memory == min(4 * 10**9, Settings.of().hardware.memory)
+
+
+def test_the_default_device_is_respected():
+    script = """
+import jax, concurrent.futures as futures, datasets, rebjax as rj
+from rebjax.runtime import local
+jax.config.update("jax_num_cpu_devices", 2)
+seen, loaded = [], local.Loaded
+local.Loaded = lambda job, devices: seen.append(devices) or loaded(job, devices)
+with jax.default_device(chosen := jax.devices()[1]), futures.ThreadPoolExecutor(1) as threads:
+    for executor in (None, threads):
+        rj.resample(datasets.small_model(), "parametric", 8, seed=0, executor=executor)
+assert seen == [(chosen,)] * 2, seen
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=datasets.ROOT / "tests", check=True)

@@ -118,7 +118,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(rj.FileError, match="truncated, damaged"):
             rj.load(path)
     for change, message in [
-        ({"format_version": np.array(3)}, "newer release"),
+        ({"format_version": np.array(4)}, "newer release"),
         ({"status": np.zeros(3, np.int8)}, "incomplete"),
     ]:
         rewrite(FIXTURES / "bootstrap_v1.npz", path, **change)

@@ -50,7 +50,7 @@ def test_crossed_factors_and_counts():
     assert_allclose(counts.power, [0.05, noncentral(model.fixef["b[T.q]"], model.se["b[T.q]"], 1000)], atol=0.07)
 
 
-@pytest.mark.parametrize(("name", "clusters", "size"), [("machines", 9, 2), ("sleep_ar1", 5, 20), ("items", 30, None)])
+@pytest.mark.parametrize(("name", "clusters", "size"), [("machines", 9, 2), ("sleep", 5, 20), ("items", 30, None)])
 def test_a_resized_design_keeps_its_structure(name, clusters, size):
     pilot = datasets.model(name)._problem.design
     design = resized(pilot, pilot.levels[0], clusters, size)

@@ -10,6 +10,7 @@ from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.design import Design, Level
 from rebjax.design.basis import independent_columns
+from rebjax.design.identification import confounded_groups
 from rebjax.design.weights import require_comparable
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
@@ -28,7 +29,7 @@ def check_design(design: Design, is_crossed: bool) -> None:
     require(len(set(design.columns)) == n_fixed, "two fixed effects have the same name")
     require(len(set(design.groups)) == len(design.groups), "two grouping factors have the same name")
     for level in design.levels:
-        _check_level(level, design.family is not None)
+        _check_level(level)
     require(design.is_crossed or not is_crossed, "its grouping factors are not crossed, as its header says")
     for outer, inner in () if is_crossed else pairwise(design.levels):
         parents = inner.parents_in(outer)
@@ -39,13 +40,17 @@ def check_design(design: Design, is_crossed: bool) -> None:
         require_comparable(design.weights, design.index)
     if design.sequence is not None:
         _check_sequence(design, design.sequence)
+    if design.family is None and len(design.levels[-1].labels) == n_rows:
+        require(
+            "Residual" not in confounded_groups(design), f"{design.groups[-1]!r} has {n_rows} units in {n_rows} rows"
+        )
     require(len(independent_columns(design.X)) == n_fixed, "the columns of 'X' are collinear")
     _require_room(design)
 
 
-def _check_level(level: Level, of_counts: bool) -> None:
+def _check_level(level: Level) -> None:
     name, count = repr(level.name), len(level.labels)
-    require(2 <= count < len(level.codes) + of_counts, f"{name} has {count} units in {len(level.codes)} rows")
+    require(2 <= count <= len(level.codes), f"{name} has {count} units in {len(level.codes)} rows")
     require(level.codes.max() < count, f"the codes of {name} go beyond its {count} labels")
     require(np.bincount(level.codes, minlength=count).all(), f"a unit of {name} has no rows")
     if level.labels.dtype.kind != "O":  # distinct labels, such as 1 and "1", can be the same once they are text

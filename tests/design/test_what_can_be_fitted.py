@@ -23,14 +23,15 @@ def clinics():
     return frame.assign(k=generator.binomial(frame.n, chance))
 
 
-def test_unequal_weights_tell_singletons_from_errors():
+def test_unequal_weights_tell_singletons_from_errors(tmp_path):
     """lme4 gives these values, once its checks on the number of levels are turned off."""
     model = rj.fit("y ~ x + (1 | unit)", means_of_readings(), weights="n")
     assert_allclose(model.params, [1.0787277, 4.9317602, 0.0947551, 1.1377623], rtol=1e-3)
     limits = model.confint(method="profile").loc[model.varcomp.index, ["lower", "upper"]]
     assert_allclose(np.sqrt(limits), [[0.24, 0.38], [0.90, 1.26]], atol=0.012)
     assert rj.icc(model) == pytest.approx(0.0947551 / (0.0947551 + 1.1377623), rel=1e-3)
-    assert rj.bootstrap(model, n_resamples=50, seed=0).n_failed == 0
+    rj.bootstrap(model, n_resamples=50, seed=0).save(tmp_path / "run.npz")
+    assert rj.load(tmp_path / "run.npz").n_failed == 0
 
 
 def test_an_effect_for_some_rows_is_a_second_residual_variance():

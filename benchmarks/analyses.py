@@ -47,7 +47,7 @@ class Case:
         centre = [np.unique(x).mean() if len(np.unique(x)) == 2 else x.mean() for x in design.X.T]  # as emmeans does
         self.marginal_mean = centre @ scenario.params[: len(design.columns)]
         self.covariances = [problem.parameters.covariance(self.params, k) for k in range(len(design.levels))]
-        self.error_variance = 0 if design.family else self.params[problem.parameters.roles.residual]
+        self.error_variance = self.params[problem.parameters.roles.residual] if design.family.has_errors else 0
 
         names = {column: f"x{j}" if j else "1" for j, column in enumerate(design.columns)}
         random = [f"(0 + {' + '.join(map(names.get, lv.columns))} | g{k})" for k, lv in enumerate(design.levels)]
@@ -80,17 +80,19 @@ class Case:
 
     def respond(self, effects: np.ndarray, errors: np.ndarray, generator) -> np.ndarray:
         linear, trials, family = self.fixed + effects + errors, self.design.trials, self.design.family
-        if family is None:
+        if family.has_errors:
             return linear
         if family.has_trials:
             return generator.binomial(trials.astype(int), special.expit(linear)) / trials
+        if family.name == "gamma":
+            return generator.gamma(self.params[-1], np.exp(linear) / self.params[-1])
         if not family.has_shape:
             return generator.poisson(np.exp(linear))
         return generator.negative_binomial(self.params[-1], self.params[-1] / (self.params[-1] + np.exp(linear)))
 
     def fit(self, y: np.ndarray) -> rj.Fit:
         design = self.design
-        family = design.family.name if design.family else "gaussian"
+        family = design.family.name
         correlation = None if design.sequence is None else rj.AR1()
         return rj.fit(
             self.formula, self.frame.assign(y=y), family=family, weights=design.weights, correlation=correlation

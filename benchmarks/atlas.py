@@ -117,6 +117,8 @@ def of_counts(family: str, columns: dict, truth: list[float]):
     )
     if family == "binomial":
         y = generator.logistic(size=len(eta)) < eta
+    elif family == "gamma":
+        y = generator.gamma(truth[-1], np.exp(eta) / truth[-1])
     elif family == "poisson":
         y = generator.poisson(np.exp(eta))
     else:
@@ -177,6 +179,7 @@ COUNTS = {
     "overdispersed counts, 20 clusters of 8": lambda: of_counts(
         "negative_binomial", trial(20, 8), [1, 0.3, 0.4, 0.3, 2]
     ),
+    "gamma, 20 clusters of 8": lambda: of_counts("gamma", trial(20, 8), [1, 0.3, 0.4, 0.3, 2]),
     "rare events, 30 clusters of 16": rare_events,
 }
 PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS

@@ -11,16 +11,16 @@ import pandas as pd
 
 from rebjax.arrays import Floats
 from rebjax.design import AR1, Design, from_arrays, from_formula
-from rebjax.design.family import family_of
 from rebjax.design.new_rows import new_rows
 from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, flag, warn
+from rebjax.families import family_of
+from rebjax.families.links import mean
 from rebjax.inference import counts
 from rebjax.inference.automatic import fit_confint
 from rebjax.inference.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
-from rebjax.models.generalized.families import mean
 from rebjax.residuals import residuals
 from rebjax.runtime.settings import Seed, Settings
 from rebjax.spellings import OF_A_FIT, no_attribute, spelt
@@ -56,11 +56,11 @@ def fit(
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
         a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
         For a binomial proportion they are the numbers of trials.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}
+    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
         A binomial response is 0 and 1, truth values, a factor whose second level is the success,
         `cbind(successes, failures)`, or a proportion with `weights`.
     link : {"logit", "probit", "cloglog"}, optional
-        For a binomial, by default "logit". Counts have the link "log".
+        For a binomial, by default "logit". Counts and gamma responses have the link "log".
     n_quadrature : int
         Nodes of adaptive Gauss-Hermite quadrature, for a model with one random effect. 1 is Laplace's approximation.
     context : mapping, optional
@@ -168,7 +168,7 @@ class Fit:
         >>> model.coefficients["df"].round(1).tolist()
         [22.8, 161.0]
         """
-        tests = "z tests" if self._design.family else "t tests with Satterthwaite's degrees of freedom"
+        tests = "t tests with Satterthwaite's degrees of freedom" if self._design.family.has_errors else "z tests"
         return Table.of(self._coefficients.copy(), f"Coefficients: {tests}")
 
     @cached_property
@@ -224,17 +224,17 @@ class Fit:
     @property
     def family(self) -> str:
         """The response's law, as in `fit`."""
-        return self._design.family.name if self._design.family else "gaussian"
+        return self._design.family.name
 
     @property
     def link(self) -> str:
         """ "identity" for a Gaussian response."""
-        return self._design.family.link if self._design.family else "identity"
+        return self._design.family.link
 
     @property
     def n_quadrature(self) -> int:
         """As in `fit`."""
-        return self._design.family.n_quadrature if self._design.family else 1
+        return self._design.family.n_quadrature
 
     @property
     def formula(self) -> str | None:
@@ -364,7 +364,7 @@ class Fit:
         return as_html(self._title(), self.params.to_frame(), most=40)
 
     def _title(self) -> str:
-        criterion = "REML" if self.reml else f"{self.family}, {self.link}" if self._design.family else "ML"
+        criterion = "REML" if self.reml else "ML" if self._design.family.has_errors else f"{self.family}, {self.link}"
         return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:

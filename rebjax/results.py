@@ -129,7 +129,7 @@ class Bootstrap:
         mean = replicates.mean()
         columns = {"observed": observed, "mean": mean, "se": replicates.std(), "bias": mean - observed}
         table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": failed}).rename_axis("term")
-        if replicated.run.problem.design.family:
+        if replicated.run.problem.design.family.is_discrete:
             table["infinite"] = ran_away.sum(axis=0)
         notes = list(scale_notes(replicated.run.problem, replicated.functions))
         if replicated.is_always_separated:

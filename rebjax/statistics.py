@@ -27,8 +27,8 @@ from rebjax.engine.ready_made import (
 )
 from rebjax.engine.replicate import Replicate
 from rebjax.errors import DataError, InputError, listing, suggestion
+from rebjax.families.links import LINKS, mean
 from rebjax.model import Fit, problem_of
-from rebjax.models.generalized.families import mean
 
 __all__ = [
     "BY_NAME",
@@ -121,7 +121,7 @@ class Means:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return {"identity": (-np.inf, np.inf), "log": (0, np.inf)}.get(self.link, (0, 1))
+        return LINKS[self.link].bounds
 
     def __call__(self, r: Any) -> Any:
         if not isinstance(r, Replicate):

@@ -40,7 +40,7 @@ class Described(Protocol):
 def describe(fit: Described, problem: Problem) -> str:
     design, parameters, extras, family = problem.design, problem.parameters, problem.model.extras, problem.design.family
     lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
-    if family is not None:
+    if not family.has_errors:
         lines = [f"Generalised linear mixed model fit by maximum likelihood ({family.criterion})"]
         lines += [
             f"Family: {family.name} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
@@ -61,19 +61,19 @@ def describe(fit: Described, problem: Problem) -> str:
     lines += [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras]
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
     lines += [f"Number of obs: {len(design.y)}, groups: {groups}", *_grouping(design)]
-    if family is not None:
+    if not family.has_errors:
         lines += _of_counts(problem)
     elif design.weights is not None:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
-    fixed = _fixed_effects(fit.coefficients, family is not None)
+    fixed = _fixed_effects(fit.coefficients, not family.has_errors)
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
 
     faults = "missing values" + " or zero weights" * (design.weights is not None)
     notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
-    edge = ", the shape is infinite" * bool(family and family.has_shape)
+    edge = ", the shape is infinite" * bool(family.shape and family.shape.can_be_infinite)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     notes += _time_units(design)
     notes += counts.cautions(problem)

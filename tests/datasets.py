@@ -84,6 +84,9 @@ COUNTS = {
     "verbagg": ("lme4/VerbAgg", "r2 ~ Anger + Gender + btype + situ + (1 | id) + (1 | item)", {"family": "binomial"}),
     "ticks": ("lme4/grouseticks", f"{_TICKS} + (1 | INDEX) + (1 | LOCATION)", {"family": "poisson"}),
     "ticks_shape": ("lme4/grouseticks", _TICKS, {"family": "negative_binomial"}),
+    "sleep_gamma": ("lme4/sleepstudy", "Reaction ~ Days + (1 | Subject)", {"family": "gamma"}),
+    "sleep_gamma_slope": ("lme4/sleepstudy", "Reaction ~ Days + (Days | Subject)", {"family": "gamma"}),
+    "penicillin_gamma": ("lme4/Penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", {"family": "gamma"}),
 }
 _ALL = {
     **{name: (*entry[:2], {"correlation": entry[2]}) for name, entry in MODELS.items()},

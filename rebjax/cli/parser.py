@@ -203,7 +203,7 @@ def _model(parser: Any, optional: bool = False) -> None:
         "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
     )
     group.add_argument(
-        "--family", default="gaussian", help="binomial, poisson or negative_binomial (default: gaussian)"
+        "--family", default="gaussian", help="binomial, poisson, negative_binomial or gamma (default: gaussian)"
     )
     group.add_argument("--link", help="for binomial: logit (the default), probit or cloglog")
     group.add_argument(

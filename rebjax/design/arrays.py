@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.encoder import Encoder
-from rebjax.design.family import Family
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
+from rebjax.families import GAUSSIAN, Family
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Design:
     aliased: tuple[str, ...] = ()
     encoder: Encoder | None = None  # builds the same columns from new data
     weights: np.ndarray | None = None  # (N,) positive precisions, or a binomial's trials
-    family: Family | None = None  # of counts
+    family: Family = GAUSSIAN
     is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
     success: str | None = None  # the label that a factor's 1 stands for
     without_effects: bool = False  # its one variance is held at zero, as the null of a test
@@ -105,7 +105,7 @@ class Design:
     def is_transformed(self) -> bool:
         """Whether a Gaussian response is a function of a column."""
         is_column = re.match(r"\s*(`[^`]*`|[\w.]+|Q\([^)]*\))\s*~", self.formula or "y ~")
-        return self.family is None and not is_column
+        return self.family.has_errors and not is_column
 
     @property
     def has_one_intercept(self) -> bool:
@@ -115,7 +115,7 @@ class Design:
     @property
     def has_one_ratio(self) -> bool:
         """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
-        is_plain = self.family is None and self.sequence is None and self.roots is None
+        is_plain = self.family.has_errors and self.sequence is None and self.roots is None
         return is_plain and self.has_one_intercept and not self.without_effects
 
     @cached_property
@@ -129,28 +129,29 @@ class Design:
 
     @property
     def trials(self) -> np.ndarray:
-        """(N,) of counts; 1 for a family that has none."""
+        """(N,) a binomial's trials, or the precisions; 1 without weights."""
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @property
     def is_binary(self) -> bool:
-        return self.family is not None and self.family.has_trials and self.trials.max() == 1
+        return self.family.has_trials and self.trials.max() == 1
 
     @property
     def per_count(self) -> np.ndarray:
         """(N,) what one count adds to `y`."""
-        return np.ones(len(self.y)) if self.is_pair else 1 / self.trials
+        return 1 / self.trials if self.family.has_trials and not self.is_pair else np.ones(len(self.y))
 
     @property
     def counts(self) -> np.ndarray:
-        return np.round(self.y / self.per_count)
+        """(N,) the response as its family's density takes it: for a binomial the successes."""
+        return np.round(self.y / self.per_count) if self.family.is_discrete else self.y
 
     @property
     def mean_weight(self) -> float:
         """Of the precisions."""
         return (
             1.0
-            if self.weights is None or self.family
+            if self.weights is None or self.family.has_trials
             else float(self.weights.max() * np.mean(self.weights / self.weights.max()))
         )
 
@@ -159,6 +160,6 @@ class Design:
         """(N,) what makes the errors' variances equal, with a mean square of 1; None if they are equal already."""
         return (
             None
-            if self.weights is None or self.family or np.ptp(self.weights) == 0
+            if self.weights is None or self.family.has_trials or np.ptp(self.weights) == 0
             else np.sqrt(self.weights / self.mean_weight)
         )

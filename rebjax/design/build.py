@@ -12,7 +12,6 @@ import pandas as pd
 from rebjax.design.arrays import AR1, Design, Source
 from rebjax.design.basis import independent_columns
 from rebjax.design.encoder import Encoder
-from rebjax.design.family import Family
 from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
 from rebjax.design.identification import confounded_groups
@@ -24,6 +23,7 @@ from rebjax.design.matching import in_order_of
 from rebjax.design.response import Response, in_family
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
+from rebjax.families import GAUSSIAN, Family
 
 
 def from_formula(
@@ -32,7 +32,7 @@ def from_formula(
     correlation: AR1 | None = None,
     context: Any = None,
     weights: Any = None,
-    family: Family | None = None,
+    family: Family = GAUSSIAN,
 ) -> Design:
     if correlation is not None and not isinstance(correlation, AR1):
         raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
@@ -82,7 +82,7 @@ def from_arrays(
     names: Sequence[str] | None,
     group_name: str,
     weights: Any = None,
-    family: Family | None = None,
+    family: Family = GAUSSIAN,
 ) -> Design:
     if isinstance(weights, str):
         raise InputError("fit_arrays has no columns to name; pass the weights themselves.")
@@ -208,7 +208,7 @@ def _validated(design: Design, kept: list[int]) -> Design:
             f"Too few rows: {n_rows} cannot determine {len(design.columns)} fixed effect(s) and two "
             "variances. Use fewer terms."
         )
-    if np.ptp(design.y - design.offset) == 0 and design.family is None:
+    if np.ptp(design.y - design.offset) == 0 and not design.family.is_discrete:
         raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
     _require_distinct_variances(design)
     aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)

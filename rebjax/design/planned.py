@@ -13,9 +13,9 @@ from rebjax.design.build import sequence_of
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.grouping import arranged, units
 from rebjax.design.resizing import require_estimable
-from rebjax.design.response import require_counts
 from rebjax.design.weights import precisions
 from rebjax.errors import DataError, listing
+from rebjax.families.counts import require_counts
 
 
 def as_table(design: Design) -> pd.DataFrame:
@@ -33,7 +33,7 @@ def as_table(design: Design) -> pd.DataFrame:
         for level in sorted(design.levels, key=lambda level: len(level.labels), reverse=True):
             table = table.assign(**dict.fromkeys(source.only_grouping[level.name], 1 + level.codes))
     if design.weights is not None:
-        table[_weights_name(design)] = design.weights.astype(int) if design.family else design.weights
+        table[_weights_name(design)] = design.weights.astype(int) if design.family.has_trials else design.weights
     if design.sequence is not None:
         table = table.iloc[np.lexsort((design.sequence, design.levels[0].codes))].reset_index(drop=True)
     return table
@@ -95,13 +95,13 @@ def _require_complete(table: pd.DataFrame, names: list[str]) -> None:
 
 
 def _weights_name(design: Design) -> str:
-    return (design.source and design.source.weights) or ("trials" if design.family else "weights")
+    return (design.source and design.source.weights) or ("trials" if design.family.has_trials else "weights")
 
 
 def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
     """From the table's own column, or its successes and failures, or else the pilot's if those are all equal."""
     name, pair = _weights_name(pilot), pilot.source and pilot.source.pair
-    if pilot.weights is None and not (pilot.family and pilot.family.has_trials and name in table):
+    if pilot.weights is None and not (pilot.family.has_trials and name in table):
         return None
     if name in table:
         _require_complete(table, [name])
@@ -112,7 +112,7 @@ def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
         weights = np.full(len(table), pilot.trials[0])
     else:
         raise DataError(f"The pilot's rows differ in their {name}, so the design needs a column {name!r}.")
-    if pilot.family:
+    if pilot.family.has_trials:
         require_counts(weights, f"The column {name!r}", table.index)
     if not weights.all():
         raise DataError(f"The design's {name} must be above zero. Leave out the rows that will not be seen.")

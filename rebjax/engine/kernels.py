@@ -15,7 +15,6 @@ from rebjax.engine.replicate import Shared, State
 from rebjax.models import Model
 from rebjax.models.copies import row_weights
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
-from rebjax.models.generalized import families
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.rows import take
@@ -99,7 +98,7 @@ def _state(
     if (family := layout.structure.family) is None:
         fitted = as_response(layout.x @ estimate.gamma + layout.random_part(ranef))
     else:
-        fitted = take(families.mean(family.link, layout.predictor(estimate.gamma, ranef)), view.position)
+        fitted = take(family.mean(layout.predictor(estimate.gamma, ranef)), view.position)
     return State(
         params=view.units.params(vector),
         weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
@@ -150,13 +149,15 @@ def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
     model, source = inputs
     layout = model.layout
     given = take(tensor.T, source) * layout.mask[:, None]
-    estimate = _fit_counts(model, Sample(given.round())) if layout.structure.family else _fit_afresh(model, given)
+    estimate = _fit_as_given(model, given) if layout.structure.family else _fit_afresh(model, given)
     deviance = estimate.where_valid(estimate.deviance)
     return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}
 
 
-def _fit_counts(model: Model, sample: Sample) -> Estimate:
-    """In single precision the search's own deviance is too rough to report."""
+def _fit_as_given(model: Model, given: Floats) -> Estimate:
+    """For a generalised model. In single precision the search's own deviance is too rough to report."""
+    family = model.layout.structure.family
+    sample = Sample(given.round() if family and family.is_discrete else given)
     estimate = model.solve(sample)
     if estimate.deviance.dtype == jnp.float64:
         return estimate

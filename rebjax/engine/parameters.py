@@ -10,7 +10,7 @@ import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.design import Design
-from rebjax.design.family import Family
+from rebjax.families import Family
 from rebjax.models import Model
 from rebjax.models.roles import Roles
 
@@ -25,7 +25,7 @@ class Parameters:
     effects: tuple[tuple[str, ...], ...]  # per group
     entries: tuple[tuple[int, int, int], ...]  # (level, row, column) of each random-effect (co)variance
     roles: Roles
-    family: Family | None
+    family: Family
     of_rows: tuple[str, ...]  # the groups whose effects are more noise of each row; a weighted row is a unit instead
 
     @classmethod
@@ -35,7 +35,7 @@ class Parameters:
             group, effects = design.levels[k].name, design.levels[k].columns
             pair = f"{effects[column]}, {effects[row]}"
             names.append(f"var({effects[row]} | {group})" if row == column else f"cov({pair} | {group})")
-        names += [*["var(Residual)"] * (design.family is None), *(extra.name for extra in model.extras)]
+        names += [*["var(Residual)"] * (design.family.has_errors), *(extra.name for extra in model.extras)]
         n_fixed, all_effects = len(design.columns), tuple(level.columns for level in design.levels)
         of_rows = tuple(level.name for level in design.levels if len(level.labels) == len(design.y))
         of_rows = () if design.roots is not None else of_rows
@@ -49,6 +49,12 @@ class Parameters:
         for j, lower, upper in self.roles.ranges:
             bounds[:, j] = lower, upper
         return bounds
+
+    def dispersion(self, values: Floats) -> Floats | float:
+        """What the family's variance takes, from a parameter vector. It is 0 for a family that has none."""
+        if self.roles.residual is not None:
+            return values[self.roles.residual]
+        return 1 / values[-1] if self.family.has_shape else 0.0
 
     def covariance(self, values: Floats, level: int) -> Floats:
         """A level's (q, q) covariance matrix, from a parameter vector; or (q, q, B) from (parameters, B)."""

@@ -20,7 +20,6 @@ from rebjax.models import Model, class_for
 from rebjax.models.arrangement import lay_out
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, OK, Estimate
-from rebjax.models.generalized import families
 from rebjax.models.generalized.separation import require_mixed_clusters, require_overlap
 from rebjax.models.generalized.start import first_guess
 from rebjax.models.layout import Counted, Layout
@@ -82,7 +81,7 @@ class Problem:
     @property
     def origin(self) -> np.ndarray:
         """(N,) from which standard responses are measured."""
-        return 0 * self.marginal if self.design.family else self.marginal
+        return self.marginal if self.design.family.has_errors else 0 * self.marginal
 
     def predictor(self, rows: NewRows) -> np.ndarray:
         """Of the complete rows. The effects of a new cluster are zero."""
@@ -93,10 +92,14 @@ class Problem:
         """The link whose inverse takes a linear predictor to this scale."""
         if scale not in ("response", "link"):
             raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
-        return self.design.family.link if self.design.family and scale == "response" else "identity"
+        return self.design.family.link if scale == "response" else "identity"
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.parameters.dispersion(self.params))
 
     def mean(self, predictor: Floats) -> Floats:
-        return predictor if self.design.family is None else families.mean(self.design.family.link, predictor)
+        return self.design.family.mean(predictor)
 
     @cached_property
     def vcov(self) -> np.ndarray:
@@ -120,7 +123,7 @@ class Problem:
 
     @property
     def by_reml(self) -> Problem:
-        return self if self.layout.structure.reml or self.design.family else self._refitted
+        return self if self.layout.structure.reml or not self.design.family.has_errors else self._refitted
 
     @cached_property
     def _refitted(self) -> Problem:
@@ -159,8 +162,8 @@ def prepare(design: Design, reml: bool) -> Problem:
     """Standardise, lay out and fit a design. Counts are fitted by ML."""
     if not isinstance(reml, bool | np.bool_):
         raise InputError(f"reml must be True or False, not {reml!r}.")
-    basis, reml = orthonormalise(design.X, design.roots), bool(reml) and design.family is None
-    beta, scale, values, row_scales, counted = (_counts if design.family else _measurements)(design, basis)
+    basis, reml = orthonormalise(design.X, design.roots), bool(reml) and design.family.has_errors
+    beta, scale, values, row_scales, counted = (_measurements if design.family.has_errors else _counts)(design, basis)
     random = [_effect_transform(level.Z, level.spans, design.roots) for level in design.levels]
     layout, position = lay_out(design, basis.Q, random, reml, counted)
     response = np.zeros((len(layout.mask), 1))
@@ -231,7 +234,7 @@ def _fit(design: Design, layout: Layout, position: np.ndarray, sample: Sample) -
     with waiting("fitting the model"):
         model, estimate = class_for(design).fit(layout, sample)
     status = estimate.status[0]
-    if design.family and not OK <= status < NOT_CONVERGED:
+    if not design.family.has_errors and not OK <= status < NOT_CONVERGED:
         require_overlap(design)
     require_mixed_clusters(design)
     if status >= NOT_CONVERGED:
@@ -240,7 +243,7 @@ def _fit(design: Design, layout: Layout, position: np.ndarray, sample: Sample) -
 
 
 def _no_maximum(design: Design) -> str:
-    if design.family:
+    if not design.family.has_errors:
         return (
             f"No maximum of the likelihood was found. A variance may be infinite, as when {design.response!r} never "
             f"varies within a cluster of {design.groups[-1]!r}. Simplify the model, or analyse the clusters' outcomes."

@@ -19,7 +19,6 @@ from rebjax.errors import InputError
 from rebjax.runtime.backend import on_host
 
 READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
-_LATENT = {"logit": (np.pi**2 / 3, "pi^2 / 3"), "probit": (1.0, "1"), "cloglog": (np.pi**2 / 6, "pi^2 / 6")}
 
 
 def also_of_a_fit(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
@@ -71,20 +70,19 @@ def _variance_of(r: Replicate, group: str) -> Floats:
 
 def _residual_variance(r: Replicate) -> Floats:
     """For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
-    if (family := r._parameters.family) is None:
-        return r["var(Residual)"] + _random_variance(r, of_rows=True)
-    if family.has_trials:
-        return _random_variance(r, of_rows=True) + _LATENT[family.link][0]
-    xp = namespace(r.beta)
-    mean = r.weights @ xp.exp(r.X @ r.beta + r.offset + _by_row(r, r.Z) / 2) / r.weights.sum()
-    return _random_variance(r, of_rows=True) + xp.log1p(1 / mean + (1 / r["shape"] if family.has_shape else 0))
+    family, xp = r._parameters.family, namespace(r.beta)
+    dispersion = r._parameters.dispersion(r._state.params)
+    mean = 0 * r.weights[0]
+    if family.link == "log":  # over all rows and clusters, which only such a family's variance depends on
+        mean = r.weights @ xp.exp(r.X @ r.beta + r.offset + _by_row(r, r.Z) / 2) / r.weights.sum()
+    return _random_variance(r, of_rows=True) + family.distribution_variance(mean, dispersion)
 
 
 def scale_of(parameters: Parameters) -> str:
     """In words, what a generalised model's shares of variance refer to; empty for a Gaussian one."""
-    if (family := parameters.family) is None:
+    if (family := parameters.family).has_errors:
         return ""
-    variance = _LATENT[family.link][1] if family.has_trials else f"log(1 + 1 / mean{' + 1 / shape' * family.has_shape})"
+    variance = family.distribution_variance_in_words
     rows = "".join(f" plus the variance of {group}" for group in parameters.of_rows)
     return f"on the link ({family.link}) scale, with the distribution variance {variance}{rows}"
 
@@ -200,10 +198,8 @@ def rate_ratios(r: Replicate) -> Floats:
 
 def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Floats:
     family, names = r._parameters.family, r._parameters.names[: len(r.beta)]
-    if family is None or family.link not in links:
-        raise InputError(
-            f"{name}s needs the link {' or '.join(links)}, and this model's is {family.link if family else 'identity'}."
-        )
+    if family.link not in links:
+        raise InputError(f"{name}s needs the link {' or '.join(links)}, and this model's is {family.link}.")
     if not (kept := [j for j, column in enumerate(names) if column != "Intercept"]):
         raise InputError(f"{name}s needs a coefficient other than the intercept.")
     return r._named((f"{name}[{names[j]}]" for j in kept), namespace(r.beta).exp(r.beta[np.array(kept)]))

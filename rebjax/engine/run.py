@@ -144,5 +144,5 @@ def replicates_fitted(status: np.ndarray) -> str:
 
 
 def status_series(status: np.ndarray, problem: Problem) -> pd.Series:
-    names = STATUS_NAMES if problem.design.family else STATUS_NAMES[:SEPARATED]
+    names = STATUS_NAMES if problem.design.family.is_discrete else STATUS_NAMES[:SEPARATED]
     return pd.Series(pd.Categorical.from_codes(status % len(STATUS_NAMES), names), name="status")

@@ -229,4 +229,6 @@ def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: 
 def scale_notes(problem: Problem, functions: Sequence[Statistic]) -> list[str]:
     """A line that names the scale of any ready-made shares of variance in a generalised model."""
     names = [column for function in functions if function.ready_made in SHARES for column in function.columns]
-    return [f"{', '.join(names)}: {scale_of(problem.parameters)}"] * bool(names and problem.design.family)
+    return [f"{', '.join(names)}: {scale_of(problem.parameters)}"] * bool(
+        names and not problem.design.family.has_errors
+    )

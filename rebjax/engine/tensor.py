@@ -37,8 +37,8 @@ def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
     Y, model = _validated(Y, len(problem.position)), problem.for_refits(problem.padded)
-    if problem.design.family:
-        _require_counts(problem.design, Y)
+    if not problem.design.family.has_errors:  # being finite is then enough
+        _require_possible(problem.design, Y)
     feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
     inputs, footprint = (model, padded(problem.source, len(model.layout.mask))), model.footprint(Demand(), False)
     job = settings.job(refit_tile, inputs, footprint + 2 * feed.width, len(Y), feed=feed)
@@ -51,14 +51,12 @@ def _standardise(origin: np.ndarray, row_scales: np.ndarray, given: np.ndarray, 
     used /= row_scales
 
 
-def _require_counts(design: Design, Y: np.ndarray) -> None:
-    assert design.family is not None
-    most, per_count = design.trials if design.family.has_trials else np.inf, design.per_count
-    for first in range(0, len(Y), step := max(1, 2**18 // Y.shape[1])):
-        counts = Y[first : first + step] / per_count
-        if (is_bad := (np.abs(counts - counts.round()) > 1e-3) | (counts < 0) | (counts.round() > most)).any():
+def _require_possible(design: Design, Y: np.ndarray) -> None:
+    family, step = design.family, max(1, 2**18 // Y.shape[1])
+    for first in range(0, len(Y), step):
+        if (is_bad := ~family.is_possible(Y[first : first + step] / design.per_count, design.trials)).any():
             row, column = np.argwhere(is_bad)[0] + [first, 0]
-            kind = "counts from 0" if np.isinf(most).any() else "successes" if design.is_pair else "shares of successes"
+            kind = "shares of " * (family.has_trials and not design.is_pair) + family.possible_values
             raise DataError(f"Y must hold {kind}, as model.y does, but Y[{row}, {column}] is {Y[row, column]}.")
 
 

@@ -17,11 +17,11 @@ from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import replicates_fitted
 from rebjax.errors import CoverageWarning, InputError, among, listing, warn
+from rebjax.families.links import mean
 from rebjax.inference.cautions import signs_of
 from rebjax.inference.contrasts import limits_of_combinations, run_for
 from rebjax.inference.misses import Misses
 from rebjax.inference.replicated import Replicated
-from rebjax.models.generalized.families import draw_on_host, mean
 
 
 def predicted(
@@ -33,9 +33,9 @@ def predicted(
         raise InputError(
             f"interval must be 'mean' (R's confidence) or 'observation' (R's prediction), not {interval!r}."
         )
-    if is_row and design.family and scale == "link":
+    if is_row and not design.family.has_errors and scale == "link":
         raise InputError("An observation has no value on the link's scale; leave scale at 'response'.")
-    if weights is not None and not (is_row and (design.family is None or design.family.has_trials)):
+    if weights is not None and not (is_row and (design.family.has_errors or design.family.has_trials)):
         raise InputError("weights go with interval='observation', for a Gaussian or binomial response.")
     rows = new_rows(design, new_data, random)
     if is_row and not rows.random:
@@ -87,7 +87,7 @@ def _caution_on_spread(problem: Problem) -> None:
 
 
 def _weights(design: Design, given: Any, new_data: Any, rows: NewRows) -> np.ndarray:
-    kind = "numbers of trials" if design.family else "precisions"
+    kind = "numbers of trials" if design.family.has_trials else "precisions"
     if given is None and (design.trials != 1).any():
         raise InputError(
             f"The model has {kind}, so a new observation needs one too: pass weights=, a column or a number."
@@ -96,7 +96,7 @@ def _weights(design: Design, given: Any, new_data: Any, rows: NewRows) -> np.nda
         given = np.full(len(rows.labels), 1 if given is None else given, float)
     frame = as_rows(new_data) if design.encoder else pd.DataFrame(index=rows.labels)
     values = precisions(given, frame).to_numpy()[rows.complete]
-    if (bad := ~(values > 0) | (bool(design.family) & (values % 1 != 0))).any():
+    if (bad := ~(values > 0) | (design.family.has_trials & (values % 1 != 0))).any():
         raise InputError(
             f"weights must be {kind} above zero, but row {rows.labels[rows.complete][bad][0]} has {values[bad][0]}."
         )
@@ -111,9 +111,11 @@ def _in_clusters(misses: Misses, rows: NewRows, weights: np.ndarray | None, leve
     for part in misses.chunks(len(centre)):
         own = None if weights is None else weights[part]
         random = {k: (Z[part], codes[part]) for k, (Z, codes) in enumerate(rows.random)}
-        truths = mean(link, centre[part, None] - misses.of_rows(rows.X[part], random, None if family else own))
-        if family and own is not None:  # a binomial's band is for its share of successes
-            drawn = draw_on_host(family, generator, np.nan_to_num(truths), own[:, None], problem.params[-1])
+        truths = mean(
+            link, centre[part, None] - misses.of_rows(rows.X[part], random, own if family.has_errors else None)
+        )
+        if own is not None and not family.has_errors:  # a binomial's band is for its share of successes
+            drawn = family.draw_on_host(generator, np.nan_to_num(truths), own[:, None], problem.dispersion)
             limits[part] = np.quantile(drawn / own[:, None], tails, axis=1, method="inverted_cdf").T
         else:
             limits[part] = np.quantile(truths, tails, axis=1).T

@@ -140,10 +140,14 @@ def compared(
     gain = (
         null.fitted.estimate.deviance
         - full.fitted.estimate.deviance
-        + 2 * dof * np.log(null.units.scale / full.units.scale) * (null.design.family is None)
+        + 2 * dof * np.log(null.units.scale / full.units.scale) * (null.design.family.has_errors)
     )
     # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
-    tie = 100 * dof * np.finfo(float).eps + (1e-5 if null.design.family else 1e-9) + _single_precision_error(outputs)
+    tie = (
+        100 * dof * np.finfo(float).eps
+        + (1e-9 if null.design.family.has_errors else 1e-5)
+        + _single_precision_error(outputs)
+    )
     observed = 0.0 if gain[0] < tie else float(gain[0])
     null_values[null_values < tie] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rebjax.design import Design
 from rebjax.engine.problem import Problem
-from rebjax.models.generalized import Generalized, families
+from rebjax.models.generalized import Generalized
 
 _NOTABLE, _CLEAR = 1.25, 3.5  # the dispersion, and its distance from 1 in standard errors
 _FEW_TRIALS = 5  # of a unit
@@ -22,13 +22,13 @@ def dispersion(problem: Problem) -> tuple[float, float] | None:
     with a dispersion of its own.
     """
     design, model = problem.design, problem.model
-    if design.family is None or design.is_binary or design.family.has_shape or problem.parameters.of_rows:
+    if design.family.has_errors or design.is_binary or design.family.has_shape or problem.parameters.of_rows:
         return None
     if _has_single_outcomes(design) and not design.is_pair:
         return None
     assert isinstance(model, Generalized)
     mean = problem.mean(problem.conditional)
-    variance = np.asarray(families.variance(design.family, mean, design.trials)).clip(min=1e-12)
+    variance = np.asarray(design.family.variance(mean, design.trials, 0.0)).clip(min=1e-12)
     dof = len(design.y) - design.X.shape[1] - model.working(*problem.observed).leverage.sum()
     if dof < 5:
         return None
@@ -39,12 +39,10 @@ def dispersion(problem: Problem) -> tuple[float, float] | None:
 
 def _has_single_outcomes(design: Design) -> bool:
     """Whether a binomial's every row is all successes or all failures."""
-    assert design.family is not None
     return design.family.has_trials and bool(((design.counts == 0) | (design.counts == design.trials)).all())
 
 
 def _remedy(design: Design) -> str:
-    assert design.family is not None
     if _has_single_outcomes(design):
         return "No row has both a success and a failure. If a row's trials share one outcome, fit that as 0 or 1."
     start = "Add" if design.family.has_trials else "Use family='negative_binomial', or add"
@@ -52,7 +50,7 @@ def _remedy(design: Design) -> str:
 
 
 def cautions(problem: Problem) -> Iterator[str]:
-    if (family := problem.design.family) is None:
+    if (family := problem.design.family).has_errors:
         return
     if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
         yield (

@@ -15,9 +15,9 @@ from rebjax.display import Table, shown
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, listing, suggestion, warn
+from rebjax.families.links import mean, slope
 from rebjax.inference.contrasts import NONE_DRAWN, limits_of_combinations, pivots_of, report_failed_pivots, run_for
 from rebjax.inference.replicated import Replicated
-from rebjax.models.generalized.families import mean, slope
 
 _ADJUSTMENTS = ("max_t", "none")
 _MOST_PAIRS = 2000
@@ -114,11 +114,11 @@ def _table(
     notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
     notes += [f"At {', '.join(f'{name} = {shown(value)}' for name, value in found.held.items())}"] * bool(found.held)
     notes += [f"{inner} is nested in {', '.join(outers)}" for inner, outers in found.nesting.items()]
-    if design.family and link == "identity":
+    if not design.family.has_errors and link == "identity":
         notes.append(f"On the link ({design.family.link}) scale; scale='response' transforms them back")
     elif design.is_transformed:
         notes.append(f"On the scale of {design.response}" if link == "identity" else "From geometric means")
-    response = design.response if design.family or link == "identity" else f"exp({design.response})"
+    response = f"exp({design.response})" if design.is_transformed and link != "identity" else design.response
     table.attrs.update(scheme=run.choice.name, factors=found.factors, by=found.by, response=response)
     method = f"Method: t and bootstrap-t, {run.choice.name}, {replicates_fitted(status)}, seed {run.seed}"
     return Table.of(table, title, *notes, method)

@@ -128,7 +128,7 @@ class Misses(NamedTuple):
         yield self
         if has_new_units and "normal" not in self.run.scheme.assumptions:
             yield self._with_normal_effects()
-        if self.run.problem.design.family:
+        if not self.run.problem.design.family.has_errors:
             yield self._with_normal_coefficients()
 
     def _with_normal_coefficients(self) -> Misses:
@@ -189,7 +189,7 @@ class Misses(NamedTuple):
         problem, p = self.run.problem, x.shape[1]
         x = x - sum(self.levels[k].compensated(Z @ problem.units.effects[k], codes) for k, (Z, codes) in random.items())
         is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
-        has_own = is_new | (problem.design.family is not None)
+        has_own = is_new | (not problem.design.family.has_errors)
         variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
         variances[has_own] = (x[has_own, :, None] * x[has_own, None]).reshape(has_own.sum(), p * p) @ self.vcov.T
         return variances

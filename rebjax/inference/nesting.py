@@ -12,7 +12,7 @@ from rebjax.errors import InputError, listing
 def differences(null: Design, full: Design) -> tuple[bool, bool]:
     """Whether the fixed parts differ, and whether the random parts do."""
     _require_same_law(null, full)
-    y, other = (design.counts if design.family else design.y for design in (null, full))
+    y, other = null.counts, full.counts
     if len(null.y) != len(full.y) or not np.array_equal(y, other):
         raise InputError(
             f"null and full must be fitted to the same rows and response, in the same order; they use "
@@ -20,7 +20,9 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
             "dropped different rows, remove those rows before fitting both."
         )
     ours, theirs = (1.0 if design.roots is None else design.roots for design in (null, full))
-    if not np.allclose(ours, theirs, rtol=1e-12, atol=0) or (null.family and (null.trials != full.trials).any()):
+    if not np.allclose(ours, theirs, rtol=1e-12, atol=0) or (
+        null.family.has_trials and (null.trials != full.trials).any()
+    ):
         raise InputError("null and full must be fitted with the same weights.")
     if obstacle := _obstacle(null, full):
         swapped = " Pass the smaller model first." if _obstacle(full, null) is None else ""
@@ -33,20 +35,21 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
 
 def n_variances(design: Design) -> int:
     entries = sum(size * (size + 1) // 2 for level in design.levels for size in level.blocks)
-    return entries + (design.family.has_shape if design.family else 1) + (design.sequence is not None)
+    return entries + design.family.has_shape + design.family.has_errors + (design.sequence is not None)
 
 
 def _require_same_law(null: Design, full: Design) -> None:
-    """The Poisson is a negative binomial, and has its link."""
-    links = [design.family.link if design.family else "identity" for design in (null, full)]
+    links = [null.family.link, full.family.link]
     if links[0] != links[1]:
         raise InputError(f"null and full must have the same family and link; their links are {listing(links)}.")
-    if null.family and full.family and null.family.n_quadrature != full.family.n_quadrature:
+    if not (full.family.contains(null.family) or null.family.contains(full.family)):
+        raise InputError(f"null and full must have the same family, not {null.family.name} and {full.family.name}.")
+    if null.family.n_quadrature != full.family.n_quadrature:
         raise InputError("null and full must have the same n_quadrature, or their likelihoods differ by that alone.")
 
 
 def _obstacle(null: Design, full: Design) -> str | None:
-    if null.family and full.family and null.family.has_shape > full.family.has_shape:
+    if not full.family.contains(null.family):
         return "full lacks its shape"
     if not spans(full.X, np.column_stack([null.X, null.offset - full.offset])):
         outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X, column)]

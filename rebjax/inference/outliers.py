@@ -14,6 +14,7 @@ import numpy as np
 from rebjax.design import Level
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
+from rebjax.families.links import slope
 from rebjax.inference.rule import ENOUGH_CLUSTERS
 from rebjax.inference.terms import Fits, Terms
 
@@ -65,22 +66,22 @@ def _shares(problem: Problem, gradient: np.ndarray) -> Iterator[tuple[Level, np.
 
 def _influence_by_row(problem: Problem, gradient: np.ndarray) -> np.ndarray:
     """(N,) influences on a term with this gradient, in standard units. A unit's own is shared among its rows."""
-    design, parameters, layout = problem.design, problem.parameters, problem.layout
+    design, parameters = problem.design, problem.parameters
     p = parameters.n_fixed
-    if design.family:
-        residuals = design.counts - design.trials * problem.mean(problem.conditional)
-        scores = residuals * problem.units.scale
-    else:
-        residuals = (design.y - problem.conditional) / problem.row_scales
-        scores = residuals / problem.fitted.estimate.sigma2
-    influence = scores * (layout.x[problem.position] @ (problem.vcov @ gradient[:p]))
+    mean = np.asarray(problem.mean(problem.conditional))
+    residuals = design.counts - (design.trials * mean if design.family.has_trials else mean)
+    variances = design.family.variance(mean, design.trials, problem.dispersion)
+    slopes = slope(design.family.link, problem.conditional) * (design.trials if design.family.has_trials else 1)
+    scores = residuals * slopes / np.clip(variances, 1e-300, None)
+    influence = scores * (design.X @ (problem.units.transform[:p, :p] @ problem.vcov @ gradient[:p]))
 
     effects = problem.model.predicted_effects(*problem.observed)
-    for slope, (k, row, column) in zip(gradient[p:], parameters.entries):
+    for derivative, (k, row, column) in zip(gradient[p:], parameters.entries):
         products = np.asarray(effects[k][:, row, 0] * effects[k][:, column, 0])
         codes = design.levels[k].codes
-        of_units = slope * (products - products.mean()) / len(products)
+        of_units = derivative * (products - products.mean()) / len(products)
         influence += (of_units / np.bincount(codes))[codes]
     if parameters.roles.residual is not None:
-        influence += gradient[parameters.roles.residual] * (residuals**2 - np.mean(residuals**2)) / len(residuals)
+        squares = (residuals / problem.row_scales) ** 2
+        influence += gradient[parameters.roles.residual] * (squares - squares.mean()) / len(squares)
     return np.asarray(influence)

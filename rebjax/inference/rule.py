@@ -71,9 +71,9 @@ def _decide(method: str, fits: Fits, terms: Terms, level: float, resample: Resam
     per_cluster, direction = _outermost_source(fits, terms)
     units, linear = (
         support.clusters * per_cluster,
-        (terms.linear & terms.wanted)[:, None] & (fits.problem.design.family is None),
+        (terms.linear & terms.wanted)[:, None] & (fits.problem.design.family.has_errors),
     )
-    if fits.problem.design.family:
+    if not fits.problem.design.family.has_errors:
         limits = profile_limits(fits, terms, _cutoffs_of_counts(fits, terms, level, cutoff, units))
     else:
         bartlett = 1 + 1 / (3 * (units - 1).clip(min=1))  # exact to first order for a variance of that many units
@@ -152,7 +152,9 @@ def _outermost_source(fits: Fits, terms: Terms) -> tuple[np.ndarray, np.ndarray]
     problem, vector = fits.problem, terms.inside(fits.vector, 1e-3)
     counts = np.array([*problem.layout.structure.units, len(problem.position)])
     level = np.array([*(level for level, _, _ in problem.parameters.entries), len(counts) - 1])
-    moves = np.nan_to_num(terms.gradients(vector) * vector)[:, problem.parameters.n_fixed :][:, : len(level)]
+    moves = np.nan_to_num(terms.gradients(vector) * vector)
+    moves[:, terms.reciprocals[: len(vector)]] *= -1  # the rows vary more as a shape falls
+    moves = moves[:, problem.parameters.n_fixed :][:, : len(level)]
     sources = np.stack([moves[:, level[: moves.shape[1]] == k].sum(axis=1) for k in range(len(counts))], axis=1)
     first = (np.abs(sources) > 1e-9 * np.abs(sources).max(axis=1, keepdims=True)).argmax(axis=1)
     # Without outermost clusters, a level's units are their own, and rows belong to those of the last level.

@@ -76,11 +76,15 @@ class Terms:
         return np.hstack([self.problem.parameters.bounds, *own])
 
     @cached_property
-    def inverted(self) -> np.ndarray:
-        """(terms,)."""
+    def reciprocals(self) -> np.ndarray:
+        """(terms,): whether each is a parameter that `is_reciprocal`."""
         extras, flags = self.problem.model.extras, np.zeros(len(self.names), bool)
         flags[len(self.problem.params) - len(extras) : len(self.problem.params)] = [e.is_reciprocal for e in extras]
-        return flags & self.inverts
+        return flags
+
+    @property
+    def inverted(self) -> np.ndarray:
+        return self.reciprocals & self.inverts
 
     def _params(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (parameters, B) values, and their derivatives in the parameters as they are reported."""

@@ -62,7 +62,7 @@ def coefficient_table(problem: Problem) -> pd.DataFrame:
     """t tests as in lmerTest, and for counts z tests."""
     p = problem.parameters.n_fixed
     estimate, se, dof = problem.params[:p], problem.standard_errors, np.full(p, np.inf)
-    if p and problem.design.family is None:
+    if p and problem.design.family.has_errors:
         dof = satterthwaite(Fits.of(problem), np.asarray(problem.units.transform)[:p, :p, None])[1][:, 0]
     columns = {"estimate": estimate, "se": se, "df": dof, "t": estimate / se}
     table = pd.DataFrame(columns, pd.Index(problem.design.columns, name="term"))
@@ -95,7 +95,7 @@ def wald_limits(fits: Fits, terms: Terms, level: float, wanted: np.ndarray, caut
     estimate, (lowest, highest) = terms.values(vector)[wanted], terms.bounds[:, wanted]
     fixed, other = np.split(terms.nearby_gradients(vector)[wanted], [p], axis=1)
     of_fixed, dof = 0 * estimate, 0 * estimate + np.inf
-    if fixed.any() and fits.problem.design.family:
+    if fixed.any() and not fits.problem.design.family.has_errors:
         of_fixed = _quadratic(fixed, fits.problem.model.coefficient_covariance(fits.sample, fits.estimate))
     elif fixed.any():
         of_fixed, dof = (cautious_dof if cautious else satterthwaite)(fits, fixed)

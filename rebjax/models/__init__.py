@@ -6,13 +6,13 @@ from rebjax.design import Design
 from rebjax.models.autoregressive import Autoregressive
 from rebjax.models.base import Demand, Model
 from rebjax.models.crossed import Crossed
-from rebjax.models.generalized import Generalized, Overdispersed
+from rebjax.models.generalized import Generalized
 from rebjax.models.intercept import Intercept
 from rebjax.models.nested import Nested
 
 __all__ = ["MODELS", "Demand", "Model", "class_for"]
 
-MODELS: tuple[type[Model], ...] = (Generalized, Overdispersed, Autoregressive, Intercept, Nested, Crossed)
+MODELS: tuple[type[Model], ...] = (Generalized, Autoregressive, Intercept, Nested, Crossed)
 
 
 def class_for(design: Design) -> type[Model]:

@@ -53,7 +53,7 @@ def lay_out(
         weighted=design.roots is not None,
         crossed=design.is_crossed,
         has_clusters=design.has_clusters,
-        family=design.family,
+        family=None if design.family.has_errors else design.family,
         most_trials=next((most for most in (1, FEW_TRIALS) if counted and counted.trials.max() <= most), None),
         without_effects=design.without_effects,
         has_row_effects=bool(sizes.max() == 1),

@@ -73,12 +73,16 @@ class Model(ABC, Generic[Plan]):
     layout: Layout
     plan: Plan
 
-    extras: ClassVar[tuple[Extra, ...]] = ()
     dependence: ClassVar[str | None] = None  # of the errors within a cluster, in words, if there is any
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_dataclass(cls, ["layout", "plan"], [])
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        """Its parameters after the variances."""
+        return ()
 
     @classmethod
     @abstractmethod

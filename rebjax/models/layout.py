@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
-from rebjax.design.family import Family
+from rebjax.families import Family
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.rows import shift, take
@@ -34,7 +34,7 @@ class Structure:
     weighted: bool = False  # each row was multiplied by the root of its weight
     crossed: bool = False
     has_clusters: bool = True  # the first level contains all the others
-    family: Family | None = None  # of counts
+    family: Family | None = None  # of a generalised model; the solvers for errors need none
     most_trials: int | None = None  # a bound on those of a row, if it is small
     without_effects: bool = False  # as in `Design`
     has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same

@@ -56,13 +56,25 @@ def stirling_error(inverse: Floats) -> tuple[Floats, Floats]:
     return inverse * _polynomial(_STIRLING, inverse**2), _polynomial(slopes, inverse**2)
 
 
+def beyond_tangent(t: Floats) -> Floats:
+    """e^t - 1 - t, whose error is in proportion to t."""
+    return namespace(t).expm1(t) - t
+
+
 def stirling_remainder(x: Floats) -> Floats:
     """log Gamma(x) less Stirling's formula for it, for any positive x."""
     xp, small = namespace(x), x.clip(max=_SHIFT)
     steps = sum((small + j + 0.5) * xp.log1p(1 / (small + j)) - 1 for j in range(_SHIFT))
-    return xp.where(
-        x < _SHIFT, steps + stirling_error(1 / (small + _SHIFT))[0], stirling_error(1 / x.clip(min=_SHIFT))[0]
-    )
+    inverse = 1 / xp.where(x < _SHIFT, x + _SHIFT, x)
+    return xp.where(x < _SHIFT, steps, 0) + stirling_error(inverse)[0]
+
+
+def stirling_remainder_slope(x: Floats) -> Floats:
+    """The derivative of `stirling_remainder`, which is digamma(x) - log x + 1 / (2 x)."""
+    xp, small = namespace(x), x.clip(max=_SHIFT)
+    steps = sum(xp.log1p(1 / (small + j)) - (1 / (small + j) + 1 / (small + j + 1)) / 2 for j in range(_SHIFT))
+    inverse = 1 / xp.where(x < _SHIFT, x + _SHIFT, x)
+    return xp.where(x < _SHIFT, steps, 0) - inverse**2 * stirling_error(inverse)[1]
 
 
 def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:

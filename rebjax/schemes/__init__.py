@@ -90,7 +90,8 @@ def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int
 def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
     structure, of_rows = model.layout.structure, isinstance(choice, Cases) and "row" in choice.levels
     if structure.family and not choice.resamples_cases:
-        return f"a {structure.family.name} response: it adds residuals to a mean, which would not give counts"
+        values = structure.family.possible_values
+        return f"a {structure.family.name} response: it adds residuals to a mean, which would not give {values}"
     if structure.crossed and choice.resamples_cases and not (of_rows and structure.has_clusters):
         return (
             "crossed factors: resampling one factor's units ignores the other's variance, and resampling both "
@@ -100,7 +101,7 @@ def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
         feature = "crossed factors" if structure.crossed else f"a {structure.family and structure.family.name} response"
         return f"{feature}: copies of a row would pass for variance between the clusters"
     if structure.family and structure.has_clusters:
-        return f"a {structure.family.name} response: of counts, only the outermost clusters can be cases"
+        return f"a {structure.family.name} response: only the outermost clusters can be cases"
     if structure.crossed and choice.draws_effects:
         return "crossed factors: it gives each cluster one donor, and a row here has a cluster of each factor"
     if structure.crossed:

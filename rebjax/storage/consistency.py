@@ -40,7 +40,7 @@ def check_design(design: Design, is_crossed: bool) -> None:
         require_comparable(design.weights, design.index)
     if design.sequence is not None:
         _check_sequence(design, design.sequence)
-    if design.family is None and len(design.levels[-1].labels) == n_rows:
+    if design.family.has_errors and len(design.levels[-1].labels) == n_rows:
         require(
             "Residual" not in confounded_groups(design), f"{design.groups[-1]!r} has {n_rows} units in {n_rows} rows"
         )
@@ -99,7 +99,7 @@ def _parameter_bounds(design: Design) -> np.ndarray:
     return np.array(
         [
             *bounds,
-            *[variance] * (design.family is None or design.family.has_shape),
+            *[variance] * (design.family.has_errors or design.family.has_shape),
             *[(-1.0, 1.0)] * (design.sequence is not None),
         ]
     ).T

@@ -28,9 +28,9 @@ from rebjax.archives.schema import (
     one_of,
     whole,
 )
-from rebjax.design.family import LINKS, MOST_NODES
 from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
+from rebjax.families import FAMILIES, MOST_NODES
 from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
@@ -74,7 +74,7 @@ _SCHEMES = {
     },
 }
 _FAMILY = {
-    "name": one_of(*LINKS),
+    "name": one_of(*(name for name, kind in FAMILIES.items() if not kind.has_errors)),
     "link": TEXT,
     "n_quadrature": whole(1, MOST_NODES),
     "is_pair": Value("true or false", lambda value: isinstance(value, bool)),
@@ -116,7 +116,7 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
     header = archive.header
     check_field(header, _bootstrap_header(header))
     n_parameters = len(header["columns"]) + _count_variances(header["levels"]) + ("sequence" in archive.stored)
-    n_parameters += "family" not in header or header["family"]["name"] == "negative_binomial"
+    n_parameters += "family" not in header or FAMILIES[header["family"]["name"]].shape is not None
     n_raw = n_parameters + (len(header["statistic"]["columns"]) if header["statistic"] else 0)
     n_columns = n_raw + sum(len(function["columns"]) for function in header["derived"])
     entries = {

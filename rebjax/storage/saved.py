@@ -12,20 +12,19 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.archives.archive import Arrays, write_archive
 from rebjax.design import Design, Level
-from rebjax.design.family import family_of
 from rebjax.design.response import in_family
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
+from rebjax.families import family_of
 from rebjax.inference.evidence import gather
 from rebjax.inference.replicated import Replicated
 from rebjax.runtime.settings import Settings
 from rebjax.storage.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
-_OF_COUNTS = ("is_pair", "success")
 _JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
 
 
@@ -36,11 +35,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         **({"crossed": True} if design.is_crossed else {}),
-        **(
-            {"family": asdict(design.family) | {name: getattr(design, name) for name in _OF_COUNTS}}
-            if design.family
-            else {}
-        ),
+        **({} if design.family.has_errors else {"family": _describe_family(design)}),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         **({"scheme_in_doubt": True} if replicated.scheme_in_doubt else {}),
@@ -75,6 +70,10 @@ def _plain(labels: pd.Index) -> np.ndarray:
     """Numbers and times keep their type; other labels become text."""
     values = labels.to_numpy()
     return np.array([str(label) for label in labels]) if values.dtype.hasobject else values
+
+
+def _describe_family(design: Design) -> dict[str, Any]:
+    return {"name": design.family.name, **asdict(design.family), "is_pair": design.is_pair, "success": design.success}
 
 
 def _describe(statistic: Statistic) -> dict[str, Any]:

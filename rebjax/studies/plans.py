@@ -17,7 +17,6 @@ from rebjax.design.planned import on_table
 from rebjax.design.resizing import resized
 from rebjax.engine.problem import prepare
 from rebjax.errors import DataError, InputError, among
-from rebjax.models.generalized.families import draw_on_host, mean
 from rebjax.studies.laws import Dependent
 from rebjax.studies.scenario import FittedScenario, Scenario
 
@@ -67,7 +66,7 @@ class Planner:
         seed: int,
     ) -> Planner:
         design, first = pilot.problem.design, plans[0]
-        if first.trials and not (design.family and design.family.has_trials):
+        if first.trials and not design.family.has_trials:
             raise InputError("trials goes with a binomial response. For the rows of each cluster, pass size=.")
         if table is not None:
             design = on_table(design, table, first.trials)
@@ -108,7 +107,9 @@ class Planner:
         """The first columns of a design's rows in the table."""
         n_clusters = len(design.levels[design.groups.index(self.group.name)].labels)
         extent = {"clusters": n_clusters, "size": len(design.y) / len(design.levels[-1].labels)}
-        return extent | ({"trials": design.trials.mean()} if design.family and design.weights is not None else {})
+        return extent | (
+            {"trials": design.trials.mean()} if design.family.has_trials and design.weights is not None else {}
+        )
 
     def _redrawn_on(self, design: Design) -> FittedScenario:
         assert self.redrawn is not None
@@ -131,7 +132,5 @@ def _pilot_response(truth: FittedScenario, design: Design, generator: np.random.
             np.zeros(len(covariance)), covariance, len(level.labels), check_valid="ignore"
         )
         predictor = predictor + (level.Z * effects[level.codes]).sum(axis=1)
-    if design.family is None:
-        return generator.normal(predictor, np.sqrt(truth.params[parameters.roles.residual] / design.trials))
-    means = np.asarray(mean(design.family.link, predictor))
-    return design.per_count * draw_on_host(design.family, generator, means, design.trials, truth.params[-1])
+    means, dispersion = np.asarray(design.family.mean(predictor)), float(parameters.dispersion(truth.params))
+    return design.per_count * design.family.draw_on_host(generator, means, design.trials, dispersion)

@@ -119,7 +119,7 @@ class Scenario:
         valid = np.isfinite(values).all() and (values[positive] > 0).all()
         if not (valid and all(np.linalg.eigvalsh(c)[0] >= -1e-10 * np.abs(c).max() for c in covariances)):
             raise InputError("params must leave valid covariance matrices and a positive var(Residual) or shape.")
-        if problem.design.family and not (isinstance(errors, str) and errors == "normal"):
+        if not problem.design.family.has_errors and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
             )
@@ -184,7 +184,11 @@ class FittedScenario:
     @property
     def label(self) -> str:
         design = self.problem.design
-        laws = f"{self.effects.label} / {design.family.name}" if design.family else _named(self.effects, self.errors)
+        laws = (
+            _named(self.effects, self.errors)
+            if design.family.has_errors
+            else f"{self.effects.label} / {design.family.name}"
+        )
         return self.name or f"{design.formula or 'fitted model'}, {laws}"
 
     def realise(self, seed: int) -> FittedScenario:
@@ -250,7 +254,9 @@ class FittedScenario:
         arrays += [values for values in (design.sequence, design.weights) if values is not None]
         s = self.problem.layout.structure
         shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
-        fitting = f"ar1={design.sequence is not None}, reml={s.reml}" + f", {design.family}" * bool(design.family)
-        arrays += [design.offset] * bool(design.family)
+        fitting = f"ar1={design.sequence is not None}, reml={s.reml}"
+        if not (family := design.family).has_errors:
+            fitting += f", Family(name={family.name!r}, link={family.link!r}, n_quadrature={family.n_quadrature})"
+            arrays.append(design.offset)
         text = f"({self.effects!r}, {self.errors!r}, {[''] * (s.depth + 1)}, Structure({shape}, {fitting}))"
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

@@ -66,7 +66,7 @@ def test_fits_agree_with_glmmtmb(name):
         assert_allclose(ours, expected["covariances"][group], rtol=1e-3)
         modes = effects.set_axis(effects.index.astype(str)).loc[expected["ranef"][group]["labels"]]
         assert_allclose(modes, expected["ranef"][group]["values"], atol=1e-3)
-    if model.family == "negative_binomial":
+    if "shape" in model.varcomp:
         assert model.varcomp["shape"] == pytest.approx(expected["shape"], rel=1e-3)
     for kind, values in expected["residuals"].items():
         assert_allclose(model.residuals(kind)[: len(values)], values, rtol=1e-3, atol=1e-3)

@@ -38,14 +38,16 @@ from_lme <- function() {
 
 from_glmmtmb <- function() {
   link <- if (is.null(request$link)) "logit" else request$link
-  family <- switch(request$family, binomial = binomial(link), poisson = poisson(), negative_binomial = glmmTMB::nbinom2())
+  family <- switch(request$family, binomial = binomial(link), poisson = poisson(), negative_binomial = glmmTMB::nbinom2(), gamma = Gamma("log"))
   control <- glmmTMB::glmmTMBControl(optCtrl = list(rel.tol = 1e-13, iter.max = 1000, eval.max = 1000))
   fit <- quietly(glmmTMB::glmmTMB(as.formula(request$formula), data, family = family, control = control))
+  # R leaves a gamma's dispersion out of its Pearson residuals.
+  unit <- list(response = 1, pearson = if (request$family == "gamma") sigma(fit) else 1)
   list(
-    beta = I(unname(fixef(fit)$cond)), se = I(unname(sqrt(diag(vcov(fit)$cond)))), shape = sigma(fit),
+    beta = I(unname(fixef(fit)$cond)), se = I(unname(sqrt(diag(vcov(fit)$cond)))), shape = if (request$family == "gamma") sigma(fit)^-2 else sigma(fit),
     loglik = -fit$fit$objective, covariances = lapply(VarCorr(fit)$cond, plain),
     ranef = lapply(ranef(fit)$cond, function(u) list(labels = head(rownames(u), 30), values = head(plain(as.matrix(u)), 30))),
-    residuals = sapply(c("response", "pearson"), function(kind) unname(head(resid(fit, kind), 8)), simplify = FALSE)
+    residuals = sapply(c("response", "pearson"), function(kind) unname(head(resid(fit, kind), 8)) / unit[[kind]], simplify = FALSE)
   )
 }
 

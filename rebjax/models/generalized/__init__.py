@@ -1,4 +1,4 @@
-"""Binary and count responses, with any nested or crossed random effects."""
+"""Generalised linear mixed models, of any family, with any nested or crossed random effects."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from rebjax.design import Design
 from rebjax.models import sources
 from rebjax.models.base import Demand, DevianceParts, Extra, Model, Studentizing
 from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
-from rebjax.models.generalized import families
 from rebjax.models.generalized.curvature import Curvature, conditional_at, curvature
 from rebjax.models.generalized.likelihood import LEAST_ALPHA, TIGHT, Likelihood
 from rebjax.models.generalized.meetings import Meetings, meetings_of
@@ -45,7 +44,7 @@ class Generalized(Model[_Plan]):
 
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return design.family is not None and design.family.has_shape == bool(cls.extras)
+        return not design.family.has_errors
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
@@ -53,12 +52,19 @@ class Generalized(Model[_Plan]):
         meetings = meetings_of(layout, layout.z * layout.counted.scale) if structure.crossed else None
         likelihood = Likelihood(layout, meetings, np.eye(p))
         factors = [np.eye(sum(sizes))[..., None] * 0.5 / layout.counted.scale for sizes in structure.blocks]
+        family, (offset, trials, _) = likelihood.family, map(np.asarray, layout.counted)
+        dispersion = family.starting_dispersion(
+            np.asarray(family.mean(offset)), np.asarray(sample.errors)[:, 0], trials
+        )
         with np.errstate(all="ignore"):
-            given = likelihood.at(sample.errors, np.zeros((p, 1)), factors, np.full(1, 0.25) if cls.extras else None)
+            alpha = np.full(1, dispersion) if family.has_shape else None
+            given = likelihood.at(sample.errors, np.zeros((p, 1)), factors, alpha)
             information = Working.of(likelihood, given).information()
         spread = symmetric_root(np.linalg.inv(information + 1e-4 * np.eye(p) * information.diagonal().min(initial=1)))
         likelihood = likelihood._replace(spread=spread / _FREE_ERROR)
-        free = Free(np.append(np.zeros(p), [0.5] * len(cls.extras)), _FREE_ERROR**2 / 2, n_roots=len(cls.extras))
+        free = Free(
+            np.append(np.zeros(p), [dispersion**0.5] * family.has_shape), _FREE_ERROR**2 / 2, n_roots=family.has_shape
+        )
         stretch = max(1.0, _SMALL_ERROR / float(layout.counted.scale))
         estimate, search = first_fit(layout, likelihood.objective(sample), free, likelihood.is_large, stretch)
         theta, k = np.array(search.starts.theta), len(structure.all_entries)
@@ -68,6 +74,11 @@ class Generalized(Model[_Plan]):
         )
         with np.errstate(all="ignore"):
             return model, model._finished(sample, estimate)
+
+    @property
+    def extras(self) -> tuple[Extra, ...]:
+        shape = self.likelihood.family.shape
+        return (Extra("shape", 0, np.inf, shape.meaning, is_reciprocal=True),) if shape else ()
 
     @property
     def likelihood(self) -> Likelihood:
@@ -85,9 +96,8 @@ class Generalized(Model[_Plan]):
         structure, trials = self.layout.structure, self.layout.counted.trials[:, None]
         assert structure.family is not None
         eta, alpha = self.layout.predictor(estimate.gamma, effects), 1 / estimate.extras[0] if self.extras else None
-        return Sample(
-            families.draw(structure.family, streams, eta, trials, alpha, structure.most_trials), drawn=effects
-        )
+        mean = structure.family.mean(eta)
+        return Sample(structure.family.draw(streams, mean, trials, alpha, structure.most_trials), drawn=effects)
 
     def padded(self) -> Self:
         """With crossed factors the shapes follow from which units meet, so no two designs would share them."""
@@ -157,7 +167,7 @@ class Generalized(Model[_Plan]):
             self.layout, likelihood.family, self.layout.predictor(estimate.gamma), y, trials, sample.weights
         )
         status = xp.where(separated & (status != RANK_DEFICIENT) & xp.isfinite(estimate.deviance), SEPARATED, status)
-        constant = likelihood.over_rows(families.constant(likelihood.family, y, trials), sample.weights)
+        constant = likelihood.over_rows(likelihood.family.left_out(y, trials), sample.weights)
         return estimate._replace(deviance=estimate.deviance - 2 * constant, status=status.astype(np.int8), extras=shape)
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
@@ -188,9 +198,3 @@ class Generalized(Model[_Plan]):
         arguments = sample.errors, sample.weights, estimate
         with np.errstate(all="ignore"):
             return each_lane(function, *arguments) if self.likelihood.is_large else function(*arguments)
-
-
-class Overdispersed(Generalized):
-    """The negative binomial, whose shape is estimated with the rest."""
-
-    extras = (Extra("shape", 0, np.inf, "Negative binomial: variance = mean + mean^2 / shape", is_reciprocal=True),)

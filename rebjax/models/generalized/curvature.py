@@ -117,7 +117,7 @@ def _widths(likelihood: Likelihood, given: Conditional, estimate: Estimate) -> F
     floors = unit_scales(layout, len(entries)) ** 2
     variances = [estimate.covariance(level).diagonal().T for level in range(layout.structure.depth)]
     rows = [0.3 * (floor + xp.sqrt(variances[k][a] * variances[k][b])) for floor, (k, a, b) in zip(floors, entries)]
-    rows += [] if given.alpha is None else [0.3 * (given.alpha + 1 / (1 + given.y.mean(axis=0)))]
+    rows += [] if given.alpha is None else [0.3 * (given.alpha + given.family.negligible_dispersion(given.y))]
     of_gamma = 0.2 * xp.sqrt((likelihood.spread**2).sum(axis=1))[:, None]
     # A gradient's rounding grows with the rows' information, and must stay small beside its change.
     rounding = xp.finfo(ones.dtype).eps * layout.counts[-1].astype(ones.dtype) / layout.counted.scale**2
@@ -132,8 +132,9 @@ def _working(likelihood: Likelihood, given: Conditional, parts: Parts, weights: 
     by_unit = [unit_information(structure, *pair) for pair in enumerate(parts.precisions)]
     blocks = [2 * part[0] for part in likelihood.over_units(by_unit, weights)]
     if given.alpha is not None:
-        mu = given.n * xp.exp(given.base + given.effects.expand(parts.modes))
-        blocks.append(likelihood.over_rows((mu / (1 + given.alpha * mu)) ** 2, weights)[None, None])
+        mean = given.family.mean(given.base + given.effects.expand(parts.modes))
+        information = given.family.information_on_dispersion(mean, given.n, given.alpha)
+        blocks.append(2 * likelihood.over_rows(information, weights)[None, None])
     edges = np.cumsum([likelihood.layout.x.shape[1], *map(len, blocks)]).tolist()
     placed = [xp.pad(block, [(a, edges[-1] - b)] * 2 + [(0, 0)]) for block, a, b in zip(blocks, edges, edges[1:])]
     return sum(placed[1:], placed[0])

@@ -12,13 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
-from rebjax.design.family import Family
-from rebjax.models.generalized import deviances, families
+from rebjax.families import Derivatives, Family
 from rebjax.models.generalized.effects import Effects, Factored, Vector
 from rebjax.models.generalized.nesting import Chained
 from rebjax.models.generalized.quadrature import Correction, correction
 from rebjax.numerics.loops import choose, repeat_while, stored, stored_apart
-from rebjax.numerics.special import log_rising
 from rebjax.numerics.stacks import product, transposed
 
 _MOST_STEPS = 60
@@ -53,11 +51,13 @@ class Conditional(NamedTuple):
     factors: Sequence[Floats]
     alpha: Floats | None
     changes: Sequence[Floats] = ()  # in each Psi, to first order
-    is_precise: bool = False  # the rows' parts come from `deviances`, at more cost, and hold the family's constant
+    is_precise: bool = (
+        False  # the rows' parts come from `Family.log_density`, at more cost, and hold the family's constant
+    )
 
-    def linearised(self, modes: Vector) -> tuple[Floats, families.Terms, Factored]:
+    def linearised(self, modes: Vector) -> tuple[Floats, Derivatives, Factored]:
         eta = stored_apart(self.base + self.effects.expand(modes))
-        found = families.terms(self.family, eta, self.y, self.n, self.alpha)
+        found = self.family.derivatives(eta, self.y, self.n, self.alpha)
         return eta, found, self.effects.factor(found.weight, self.factors, self.changes)
 
     def step(self, modes: Vector) -> Vector:
@@ -115,12 +115,13 @@ class Conditional(NamedTuple):
         slopes[-1] = slopes[-1] + extra.slope
 
         in_alpha = None
-        if found.in_alpha is not None and self.alpha is not None:
-            (rising, rise), (of_loglik, of_score, of_weight) = log_rising(self.y, self.alpha), found.in_alpha()
+        if found.in_dispersion is not None and self.alpha is not None:
+            rising, rise = self.family.left_out_with_dispersion(self.y, self.alpha)
+            of_loglik, of_score, of_weight = found.in_dispersion()
             loglik = loglik + rising
             in_alpha = stored_apart(leverage * of_weight - moved * of_score - 2 * (of_loglik + rise) + extra.in_alpha)
         return Parts(
-            deviances.of_rows(self.family, eta, self.y, self.n, self.alpha)
+            -2 * self.family.log_density(eta, self.y, self.n, self.alpha)
             if self.is_precise
             else stored_apart(-2 * loglik),
             units,

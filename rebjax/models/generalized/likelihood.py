@@ -1,7 +1,7 @@
 """A generalised model's deviance as the searches take it, and its gradient in the model's own parameters.
 
 The search's free parameters are the coefficients, in units that make them about as uncertain as the
-rest, and then for a negative binomial the root of alpha, so that no overdispersion is an ordinary minimum.
+rest, and then for a family with a shape the root of alpha = 1 / shape. So an alpha of zero is an ordinary minimum.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats, PyTree, namespace
-from rebjax.design.family import Family
+from rebjax.families import Family
 from rebjax.models.crossed.blocks import over_blocks
 from rebjax.models.generalized.crossing import Crossing
 from rebjax.models.generalized.effects import Effects
@@ -119,7 +119,7 @@ class Likelihood(NamedTuple):
             of_counts = squares / (_COUNTS_PER_LOSS * layout.counts[-1].astype(layout.x.dtype))
             return sum((n * product(f[None], f[None])[0].trace() for n, f in zip(rows, factors)), of_counts)
 
-        sizes = (1 + xp.abs(layout.counted.offset))[:, None] * (sample.errors + layout.counted.trials[:, None])
+        sizes = self.family.size_of_terms(layout.counted.offset[:, None], sample.errors, layout.counted.trials[:, None])
         squares = self.over_rows(sizes, weights)
         deficient = xp.zeros(1, bool)
         if weights is not None:

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.design.family import Family
-from rebjax.models.generalized import deviances, families
+from rebjax.families import Derivatives, Family
 from rebjax.models.generalized.nesting import Chained
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.stacks import log, total
@@ -35,7 +34,7 @@ def correction(
     y: Floats,
     n: Floats,
     alpha: Floats | None,
-    at_mode: families.Terms,
+    at_mode: Derivatives,
     is_precise: bool,
 ) -> Correction:
     xp, (layout, z), (stage,) = namespace(eta), factored.effects, factored.stages
@@ -47,11 +46,9 @@ def correction(
         return stored_apart(layout.cluster_sums(values.swapaxes(0, 1)).swapaxes(0, 1))
 
     moves = nodes * stored_apart(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
-    found = families.terms(family, eta + moves, y, n, alpha)
+    found = family.derivatives(eta + moves, y, n, alpha)
     if is_precise:
-        changes = (
-            deviances.of_rows(family, eta, y, n, alpha) - deviances.of_rows(family, eta + moves, y, n, alpha)
-        ) / 2
+        changes = family.log_density(eta + moves, y, n, alpha) - family.log_density(eta, y, n, alpha)
     else:
         changes = found.further()[0] - stored_apart(at_mode.further()[0])
     gains = changes - moves * (at_mode.score - at_mode.weight * moves / 2)
@@ -69,9 +66,9 @@ def correction(
     in_sd = layout.cluster_sums(z * mean(nodes * (found.score - at_mode.score + at_mode.weight * moves)))
     in_variance = -in_sd / xp.where(sd > 0, sd, np.inf)
     in_alpha: Floats | float = 0.0
-    if found.in_alpha is not None and at_mode.in_alpha is not None:
-        of_loglik, of_score, _ = at_mode.in_alpha()
-        in_alpha = 2 * (first * of_score - mean(found.in_alpha()[0] - of_loglik))
+    if found.in_dispersion is not None and at_mode.in_dispersion is not None:
+        of_loglik, of_score, _ = at_mode.in_dispersion()
+        in_alpha = 2 * (first * of_score - mean(found.in_dispersion()[0] - of_loglik))
     return Correction(
         value=-2 * (greatest + log(whole)),
         slope=in_variance[:, None, None] * stage.reader**2,

@@ -11,9 +11,8 @@ import scipy
 from rebjax.arrays import Flags, Floats, namespace
 from rebjax.design import Design
 from rebjax.design.basis import orthonormalise
-from rebjax.design.family import Family
 from rebjax.errors import DataError, listing
-from rebjax.models.generalized import families
+from rebjax.families import Family
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.matrices import Gram, rank_tolerance, sweep
@@ -21,20 +20,21 @@ from rebjax.numerics.matrices import Gram, rank_tolerance, sweep
 
 def is_separated(layout: Layout, family: Family, eta: Floats, y: Floats, n: Floats, weights: Floats | None) -> Flags:
     """(B,): whether the rows that the fixed part `eta` leaves in any doubt fail to determine the coefficients."""
-    xp, mu = namespace(eta), stored_apart(families.mean(family.link, stored_apart(eta)))
+    xp, mu = namespace(eta), stored_apart(family.mean(stored_apart(eta)))
     negligible = (0.01 / layout.sizes.sum()).clip(max=1e-4)
-    settled = ((y == 0) & (n * mu < negligible)) | (family.has_trials & (y == n) & (n * (1 - mu) < negligible))
+    is_least, is_greatest = family.at_the_ends(y, n)
+    settled = (is_least & (n * mu < negligible)) | (is_greatest & (n * (1 - mu) < negligible))
     doubted = ~settled if weights is None else ~settled & (layout.to_rows(weights, 0) > 0)
-    if not layout.x.shape[1]:
+    if not (layout.x.shape[1] and family.is_discrete):
         return xp.zeros(eta.shape[1], bool)
     return sweep(Gram(layout.x)(doubted.astype(eta.dtype)), layout.x.shape[1], rank_tolerance(eta.dtype)).deficient
 
 
 def require_overlap(design: Design) -> None:
     """Refuse separated data, naming the columns. A linear program finds all the rows that can be predicted."""
-    assert design.family is not None
     basis, y, (n_rows, p) = orthonormalise(design.X), design.counts, design.X.shape
-    sign = (design.family.has_trials & (y == design.trials)) * 1.0 - (y == 0)
+    is_least, is_greatest = design.family.at_the_ends(y, design.trials)
+    sign = np.asarray(1.0 * is_greatest - is_least)
     x, at_edge = basis.Q * np.sqrt(n_rows), np.flatnonzero(sign)
     if not (p and len(at_edge)):
         return
@@ -85,7 +85,7 @@ def _with_margins(signed: np.ndarray, mixed: np.ndarray) -> np.ndarray:
 
 def require_mixed_clusters(design: Design) -> None:
     """If no cluster has both a success and a failure, the likelihood rises for ever with their variance."""
-    for level in design.levels if design.family and design.family.has_trials else ():
+    for level in design.levels if design.family.has_trials else ():
         successes, trials = (np.bincount(level.codes, values) for values in (design.counts, design.trials))
         if "Intercept" in level.columns and ((successes == 0) | (successes == trials)).all():
             raise DataError(

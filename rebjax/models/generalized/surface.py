@@ -34,7 +34,7 @@ class WholeSurface(Surface):
 
     def off_boundary(self, point: np.ndarray, margin: float) -> np.ndarray:
         point = super().off_boundary(point, margin)
-        if self.n_extras:
+        if (shape := self.likelihood.family.shape) and shape.can_be_infinite:
             point[-1] = np.abs(point[-1]).clip(min=margin * _TYPICAL_ROOT)
         return point
 

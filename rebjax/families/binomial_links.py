@@ -1,0 +1,83 @@
+"""A binomial's log-density y log p + (n - y) log(1 - p) under each of its links, with the derivatives written out."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rebjax.arrays import Floats, namespace
+from rebjax.families import links
+from rebjax.families.base import Derivatives
+from rebjax.numerics.loops import stored_apart
+from rebjax.numerics.special import log_of_likelier, special_functions
+from rebjax.numerics.stacks import log
+
+
+class OfLink(NamedTuple):
+    log_chances: Callable[[Floats], tuple[Floats, Floats]]  # of a success, and of a failure
+    derivatives: Callable[[Floats, Floats, Floats], Derivatives]
+    latent_variance: float  # of the error whose sign decides a trial
+    latent_variance_in_words: str
+
+
+def _logit_chances(eta: Floats) -> tuple[Floats, Floats]:
+    xp = namespace(eta)
+    return -xp.logaddexp(0, -eta), -xp.logaddexp(0, eta)
+
+
+def _probit_chances(eta: Floats) -> tuple[Floats, Floats]:
+    return special_functions(eta).log_ndtr(eta), special_functions(eta).log_ndtr(-eta)
+
+
+def _cloglog_chances(eta: Floats) -> tuple[Floats, Floats]:
+    xp = namespace(eta)
+    hazard = xp.exp(eta.clip(-80, 40))
+    return xp.log(-xp.expm1(-hazard)), -hazard
+
+
+def _logit(eta: Floats, y: Floats, n: Floats) -> Derivatives:
+    xp, mu = namespace(eta), stored_apart(links.mean("logit", eta))
+    weight = n * mu * (1 - mu)
+
+    def further() -> tuple[Floats, Floats]:
+        return y * eta - n * (xp.maximum(eta, 0) - log_of_likelier(xp.maximum(mu, 1 - mu))), weight * (1 - 2 * mu)
+
+    return Derivatives(y - n * mu, weight, further)
+
+
+def _probit(eta: Floats, y: Floats, n: Floats) -> Derivatives:
+    xp, size = namespace(eta), namespace(eta).abs(eta)
+    rarer = stored_apart(special_functions(eta).log_ndtr(-size))
+    likelier, density = stored_apart(xp.log1p(-xp.exp(rarer))), -(eta**2 + math.log(2 * math.pi)) / 2
+    logs = xp.where(eta > 0, likelier, rarer), xp.where(eta > 0, rarer, likelier)
+    up, down = (stored_apart(xp.exp(density - own)) for own in logs)  # Mills's ratios of a success and a failure
+    of_up, of_down = up * (up + eta), down * (down - eta)
+
+    def further() -> tuple[Floats, Floats]:
+        skew = y * (up - of_up * (2 * up + eta)) - (n - y) * (down - of_down * (2 * down - eta))
+        return y * logs[0] + (n - y) * logs[1], skew
+
+    return Derivatives(y * up - (n - y) * down, y * of_up + (n - y) * of_down, further)
+
+
+def _cloglog(eta: Floats, y: Floats, n: Floats) -> Derivatives:
+    xp = namespace(eta)
+    hazard = stored_apart(xp.exp(eta.clip(-80, 40)))
+    chance = stored_apart(-xp.expm1(-hazard))
+    up, failures = stored_apart(hazard * xp.exp(-hazard) / chance), (n - y) * hazard
+    excess = up + hazard - 1
+
+    def further() -> tuple[Floats, Floats]:
+        return y * (log(chance) + xp.minimum(eta + 80, 0)) - failures, y * up * (
+            hazard - excess * (excess + up)
+        ) + failures
+
+    return Derivatives(y * up - failures, y * up * excess + failures, further)
+
+
+OF_LINKS = {
+    "logit": OfLink(_logit_chances, _logit, math.pi**2 / 3, "pi^2 / 3"),
+    "probit": OfLink(_probit_chances, _probit, 1.0, "1"),
+    "cloglog": OfLink(_cloglog_chances, _cloglog, math.pi**2 / 6, "pi^2 / 6"),
+}

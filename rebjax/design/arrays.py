@@ -48,7 +48,8 @@ class Source(NamedTuple):
     """The data's own columns behind a design, from which another design can be planned."""
 
     rows: pd.DataFrame  # all that the model reads, but for the response and the weights
-    only_grouping: dict[str, list[str]]  # by factor: those of its columns that no term reads
+    grouping: dict[str, tuple[str, ...]]  # each grouping factor's columns
+    only_grouping: dict[str, list[str]]  # those of them that no term reads
     order: str | None  # of AR(1) errors
     weights: str | None
     pair: Pair | None

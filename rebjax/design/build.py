@@ -68,7 +68,8 @@ def from_formula(
     )
     read = rows[list(dict.fromkeys([*encoder.variables(), *order]))]
     pair = response if response.is_pair else None
-    design = replace(design, source=Source(read, encoder.only_grouping(), next(iter(order), None), weights_name, pair))
+    source = Source(read, encoder.grouping(), encoder.only_grouping(), next(iter(order), None), weights_name, pair)
+    design = replace(design, source=source)
     encoder.warn_of_labels(rows)
     if correlation:
         design = replace(design, sequence=sequence_of(design, rows, correlation.order))

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rebjax.design.arrays import Design
+from rebjax.design.arrays import Design, Pair
 from rebjax.design.build import sequence_of
-from rebjax.design.frames import require_columns, to_pandas
+from rebjax.design.frames import as_numbers, require_columns, to_pandas
 from rebjax.design.grouping import arranged, units
 from rebjax.design.resizing import require_estimable
 from rebjax.design.weights import precisions
-from rebjax.errors import DataError, listing
+from rebjax.errors import DataError, listing, warn
 from rebjax.families.counts import require_counts
 
 
@@ -32,10 +33,24 @@ def as_table(design: Design) -> pd.DataFrame:
         table = source.rows.reset_index(drop=True)
         for level in sorted(design.levels, key=lambda level: len(level.labels), reverse=True):
             table = table.assign(**dict.fromkeys(source.only_grouping[level.name], 1 + level.codes))
+        table = _with_hidden_units(design, table)
     if design.weights is not None:
         table[_weights_name(design)] = design.weights.astype(int) if design.family.has_trials else design.weights
     if design.sequence is not None:
         table = table.iloc[np.lexsort((design.sequence, design.levels[0].codes))].reset_index(drop=True)
+    return table
+
+
+def _with_hidden_units(design: Design, table: pd.DataFrame) -> pd.DataFrame:
+    """Copies of a unit cannot get new labels in a column that a term reads too."""
+    assert design.source is not None
+    for level in design.levels:
+        if len(units(table, design.source.grouping[level.name])[1]) < len(level.labels):
+            warn(
+                f"Some units of {level.name!r} share their labels, which the formula reads too. The column "
+                f"'unit of {level.name}' tells them apart, but as design= they would be merged."
+            )
+            table[f"unit of {level.name}"] = 1 + level.codes
     return table
 
 
@@ -45,7 +60,7 @@ def on_table(pilot: Design, given: Any, trials: int | None = None) -> Design:
     X, offset, effects = _encoded(pilot, table)
     levels = []
     for level, Z in zip(pilot.levels, effects):
-        columns = pilot.encoder.grouping()[level.name] if pilot.encoder else (level.name,)
+        columns = pilot.source.grouping[level.name] if pilot.source else (level.name,)
         _require_complete(table, list(columns))
         codes, labels = units(table, columns)
         if len(labels) < 2:
@@ -80,6 +95,8 @@ def _encoded(pilot: Design, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray
 
     def matrix(names: tuple[str, ...]) -> np.ndarray:
         _require_complete(table, list(names))
+        if texts := [name for name in names if as_numbers(table[name]) is None]:
+            raise DataError(f"The design's {listing(texts)} must hold numbers.")
         return np.asarray(table[list(names)].to_numpy(float))
 
     offset = matrix(("offset",))[:, 0] if pilot.offset.any() else np.zeros(len(table))
@@ -98,6 +115,15 @@ def _weights_name(design: Design) -> str:
     return (design.source and design.source.weights) or ("trials" if design.family.has_trials else "weights")
 
 
+def _trials_of(pair: Pair, table: pd.DataFrame) -> np.ndarray | None:
+    """If they do not depend on the columns that the table lacks, as those of cbind(k, n - k) do not on k."""
+    absent = [name for name in pair.variables if name not in table]
+    with suppress(DataError):
+        with_none, with_one = (pair.trials(table.assign(**dict.fromkeys(absent, count))) for count in (0, 1))
+        return with_none if np.array_equal(with_none, with_one) else None
+    return None
+
+
 def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
     """From the table's own column, or its successes and failures, or else the pilot's if those are all equal."""
     name, pair = _weights_name(pilot), pilot.source and pilot.source.pair
@@ -106,8 +132,8 @@ def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
     if name in table:
         _require_complete(table, [name])
         weights = precisions(name, table).to_numpy()
-    elif pair and set(pair.variables) <= set(table.columns):
-        weights = pair.trials(table)
+    elif pair and (trials := _trials_of(pair, table)) is not None:
+        weights = trials
     elif np.ptp(pilot.trials) == 0:
         weights = np.full(len(table), pilot.trials[0])
     else:

@@ -68,8 +68,8 @@ def _fill_merged(sheet: _Sheet, merged: list[Area], name: str) -> None:
             across.append(lines.start)
     if across:
         warn(
-            f"{name}, line {min(across)}: a cell is merged across columns, as are {len(across) - 1} more. Its value "
-            "was read in the first of them, and the others as missing. Unmerge the cells, and fill them."
+            f"{name}, line {min(across)}: a cell is merged across columns. The sheet's {len(across)} such cell(s) were "
+            "read in their first column, and the others as missing. Unmerge the cells, and fill them."
         )
 
 
@@ -80,8 +80,8 @@ def _blank_uncomputed(sheet: _Sheet, cells: list[Area], name: str) -> None:
     if cells:
         lines, columns = min(cells, key=lambda cell: (cell.lines.start, cell.columns.start))
         warn(
-            f"{name}, line {lines.start}, column {columns.stop}: a formula has no stored result, like {len(cells) - 1} "
-            "more, so they were read as missing. Open the file in a spreadsheet program, and save it."
+            f"{name}, line {lines.start}, column {columns.stop}: a formula has no stored result. The sheet's "
+            f"{len(cells)} such cell(s) were read as missing. Open the file in a spreadsheet program, and save it."
         )
 
 

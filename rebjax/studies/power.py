@@ -188,7 +188,8 @@ def _p_values(
         fits, found = simulated(truth, seed, span, settings), np.full(len(span), np.nan)
         if len(fitted := np.flatnonzero(fits.estimate.status < NOT_CONVERGED)):
             fits = fits.chosen(fitted)
-            (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(fitted), axis=2))
+            with np.errstate(divide="ignore", invalid="ignore"):  # a fit on a boundary can lack any information
+                (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(fitted), axis=2))
             t = (truth.params[j] + contrast @ fits.estimate.gamma) / np.sqrt(variance)
             found[fitted] = two_sided(t, dof)
         bar.update(len(span))

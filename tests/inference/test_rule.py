@@ -9,7 +9,7 @@ from scipy import stats
 
 import rebjax as rj
 from rebjax.inference.assumptions import Normality
-from rebjax.inference.rule import Recipe, decide
+from rebjax.inference.rule import Recipe, _outermost_source, decide
 from rebjax.inference.terms import Fits, Terms
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import simulated
@@ -150,3 +150,8 @@ def test_normal_data_are_seldom_doubted_and_skewed_data_nearly_always():
     assert 0.07 < rates[0][0] < 0.2
     assert max(rates[0][1:]) < 0.03
     assert rates[1][0] > 0.98
+
+
+def test_more_variance_lies_toward_a_smaller_shape():
+    problem = datasets.model("ticks_shape")._problem
+    assert _outermost_source(Fits.of(problem), Terms(problem))[1][-2:, 0].tolist() == [1, -1]

@@ -11,8 +11,9 @@ from studies.test_power import noncentral
 
 import rebjax as rj
 from rebjax.design import from_formula
-from rebjax.design.planned import as_table
+from rebjax.design.planned import as_table, on_table
 from rebjax.design.resizing import resized
+from rebjax.families import Binomial
 
 
 def cells(**counts):
@@ -68,6 +69,31 @@ def test_a_series_goes_on_in_time():
     assert_allclose(longer.X[:10, 3], np.arange(10) ** 2)
     with pytest.raises(rj.InputError, match="a coefficient for each of its values"):
         planned("y ~ factor(t) + (1 | g)", frame, "g", size=10, correlation=rj.AR1("t"))
+
+
+def test_a_column_that_was_worked_out_from_the_time():
+    frame = cells(g=6, t=6).eval("arm_time = t * (g % 2)").eval("squared = t ** 2").eval("since = (t - 2) * (t > 2)")
+    table = planned("y ~ t + arm_time + (1 | g)", frame, "g", size=10, correlation=rj.AR1("t"))
+    assert table.arm_time.tolist() == ([0] * 10 + list(range(10))) * 3
+    for name in ("squared", "since"):
+        with pytest.raises(rj.InputError, match=f"cannot tell how '{name}' goes on in time"):
+            planned(f"y ~ t + {name} + (1 | g)", frame, "g", size=10, correlation=rj.AR1("t"))
+
+
+def test_an_odd_size_keeps_the_periods_of_a_crossover_balanced():
+    table = planned("y ~ drug + period + (1 | g)", cells(g=12, period=2).eval("drug = (g + period) % 2"), "g", size=3)
+    assert (pd.crosstab(table.drug, table.period) == 9).all(axis=None)
+
+
+def test_copies_that_a_table_cannot_label_are_pointed_out():
+    with pytest.warns(rj.RebjaxWarning, match="share their labels"):
+        table = planned("y ~ factor(period) + (1 | g/period)", cells(g=4, period=3, row=2), "g:period", 24)
+    assert table["unit of g:period"].nunique() == 24
+
+
+def test_a_design_gives_its_trials_as_the_formula_does():
+    pilot = from_formula("cbind(k, n - k) ~ x + (1 | g)", cells(g=5, x=2).assign(k=3, n=20), family=Binomial("logit"))
+    assert (on_table(pilot, cells(g=8, x=2).assign(n=80)).weights == 80).all()
 
 
 def test_a_longer_series_has_the_power_of_generalised_least_squares():

@@ -20,7 +20,8 @@ def balanced_rows(design: Design, size: int) -> np.ndarray:
     sizes = np.bincount(codes)
     columns = sorted(design.covariates.T, key=lambda column: len(np.unique(column)))  # the treatments first
     means = [np.round(np.bincount(codes, column) / sizes, 9) for column in columns]
-    ranks = np.argsort(np.lexsort([sizes, *reversed(means)]))
+    patterns = np.round(np.bincount(codes, np.cos(design.covariates @ np.sqrt(2.0 + np.arange(len(columns))))), 9)
+    ranks = np.argsort(np.lexsort([patterns, sizes, *reversed(means)]))  # a pattern tells AB from BA
     distinct, which = np.unique(sizes, return_inverse=True)
     starts = (sizes // 2 + ranks * np.array([_stride(n) for n in distinct])[which]) % sizes
     steps = (np.arange(size) * sizes[:, None] + starts[:, None]) // size

@@ -100,7 +100,7 @@ class _Series:
         steps = self._steps_of(values)
         if time is None and not all(own.all() for own in steps):
             return np.inf
-        units = [1] * len(steps) if time is None else self._steps_of(time)
+        units = [np.ones(1)] * len(steps) if time is None else self._steps_of(time)
         paces = [np.abs(own / unit) for own, unit in zip(steps, units) if own.all() and np.all(unit)]
         return max((float(np.log(pace.max() / pace.min())) for pace in paces), default=0.0)
 

@@ -10,8 +10,10 @@ import atlas
 import pandas as pd
 
 import rebjax as rj
-from rebjax.inference.cautions import Signs, reasons
-from rebjax.inference.intervals import METHODS
+from rebjax.inference.diagnosis import Diagnosis
+from rebjax.inference.formulas.methods import METHODS
+from rebjax.inference.intervals.cautions import reasons
+from rebjax.inference.terms import Terms
 from rebjax.runtime.settings import Settings
 from rebjax.schemes import bind
 from rebjax.studies.automatic import simulated
@@ -35,11 +37,12 @@ def warning_rates(name: str, table: pd.DataFrame) -> pd.DataFrame:
     """The calls whose worst parameter covers under 0.85, and those that hold, with the share of data sets that warn."""
     scenario = atlas.scenario(name).realise(SEED)
     problem, rows = scenario.problem, []
-    signs = Signs.of(simulated(scenario, SEED, range(200), Settings.of()))
+    fits = simulated(scenario, SEED, range(200), Settings.of())
+    diagnosis = Diagnosis(fits, Terms(fits.problem))
     for (label, method), cell in table.groupby(["scheme", "interval"], sort=False):
         scheme = None if label == method else bind(rj.SCHEMES[label], problem.model, problem.design.groups)
-        warns = signs.support.on_two.any(axis=0) | bool(scheme and scheme.cautions(problem.model))
-        for flags, _ in reasons(signs, scheme, method):
+        warns = diagnosis.support.on_two.any(axis=0) | bool(scheme and scheme.cautions(problem.model))
+        for flags, _ in reasons(diagnosis, scheme, method):
             warns = warns | flags.any(axis=0)
         rows.append((name, label, method, cell["coverage"].min(), warns.mean()))
     return pd.DataFrame(rows, columns=["design", "scheme", "interval", "coverage", "warns"])

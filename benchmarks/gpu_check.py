@@ -23,7 +23,7 @@ from jax._src import xla_bridge
 
 import rebjax as rj
 from rebjax.cli.check import examples
-from rebjax.inference.misses import Misses
+from rebjax.inference.bands.prediction_errors import Misses
 from rebjax.resampling import run_of
 from rebjax.runtime import local
 from rebjax.runtime.backend import cast, precision

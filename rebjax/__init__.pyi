@@ -9,7 +9,7 @@ from .errors import InputError as InputError
 from .errors import RebjaxWarning as RebjaxWarning
 from .errors import SchemeError as SchemeError
 from .errors import TooLargeError as TooLargeError
-from .inference.comparison import Comparison as Comparison
+from .inference.hypotheses.comparison import Comparison as Comparison
 from .loading import load as load
 from .model import Fit as Fit
 from .model import fit as fit

@@ -17,9 +17,9 @@ from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, flag, warn
 from rebjax.families import family_of
 from rebjax.families.links import mean
-from rebjax.inference import counts
-from rebjax.inference.automatic import fit_confint
-from rebjax.inference.wald import coefficient_table
+from rebjax.inference.diagnosis import dispersion
+from rebjax.inference.intervals.of_a_fit import fit_confint
+from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
 from rebjax.residuals import residuals
 from rebjax.runtime.settings import Seed, Settings
@@ -119,7 +119,7 @@ def fit_arrays(
 
 def _fit(design: Design, reml: bool) -> Fit:
     problem = prepare(design, reml)
-    for caution in counts.cautions(problem):
+    for caution in dispersion.cautions(problem):
         warn(caution)
     return Fit(problem)
 

@@ -14,8 +14,9 @@ from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run, columns_of, report_failures, status_series
 from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import by_used_rows, refit_tensor
-from rebjax.inference.replay import require_workers_agree
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.policy import default_scheme
+from rebjax.inference.runs.replay import require_workers_agree
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.results import Bootstrap, Refits
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -26,7 +27,7 @@ SchemeLike = str | schemes.Choice
 
 def run_of(model: Fit, scheme: SchemeLike | None, seed: Seed, settings: Settings, of_cases: bool = False) -> Run:
     problem = problem_of(model)
-    choice = schemes.default_for(problem.model, of_cases) if scheme is None else schemes.choose(scheme)
+    choice = default_scheme(problem.model, of_cases) if scheme is None else schemes.choose(scheme)
     return Run(problem, choice, choose_seed(seed), settings)
 
 

@@ -15,9 +15,10 @@ from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes
 from rebjax.errors import InputError, confidence_level
 from rebjax.figures.runs import draw_densities
-from rebjax.inference import bands, means
-from rebjax.inference.confint import confint
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.bands import tables as bands
+from rebjax.inference.intervals.of_a_run import confint
+from rebjax.inference.means import tables as means
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.limits import RESAMPLES
 from rebjax.model import Fit, uses_effects
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES

@@ -9,10 +9,10 @@ import pandas as pd
 
 from rebjax import limits, schemes
 from rebjax.errors import InputError
-from rebjax.inference.comparison import Comparison, compared
-from rebjax.inference.fixed_tests import coefficient_tests, term_tests
-from rebjax.inference.nesting import differences
-from rebjax.inference.variance_tests import variance_tests
+from rebjax.inference.hypotheses.comparison import Comparison, compared
+from rebjax.inference.hypotheses.fixed_effects import coefficient_tests, term_tests
+from rebjax.inference.hypotheses.nesting import differences
+from rebjax.inference.hypotheses.random_effects import variance_tests
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import SchemeLike, run_of
 from rebjax.runtime.settings import Seed, Settings, choose_seed

@@ -14,7 +14,7 @@ from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
-from rebjax.inference import counts
+from rebjax.inference.diagnosis import dispersion
 
 
 class Described(Protocol):
@@ -76,7 +76,7 @@ def describe(fit: Described, problem: Problem) -> str:
     edge = ", the shape is infinite" * bool(family.shape and family.shape.can_be_infinite)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     notes += _time_units(design)
-    notes += counts.cautions(problem)
+    notes += dispersion.cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
 
 
@@ -104,7 +104,7 @@ def _fixed_effects(table: pd.DataFrame, is_normal: bool) -> pd.DataFrame:
 
 
 def _of_counts(problem: Problem) -> list[str]:
-    fit, found = observed_replicate(problem), counts.dispersion(problem)
+    fit, found = observed_replicate(problem), dispersion.pearson_dispersion(problem)
     shares = f"ICC {icc(fit):.3f}, marginal R2 {r2_marginal(fit):.3f}, conditional R2 {r2_conditional(fit):.3f}"
     return [
         f"{shares},",

@@ -7,7 +7,7 @@ import pytest
 from reference import interface
 
 import rebjax as rj
-from rebjax.inference.intervals import METHODS
+from rebjax.inference.formulas.methods import METHODS
 from rebjax.schemes import choose
 
 

@@ -19,8 +19,8 @@ from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, repo
 from rebjax.cli.output import Report, write
 from rebjax.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
-from rebjax.inference.intervals import OF_A_FIT, method_named
-from rebjax.schemes import default_for
+from rebjax.inference.formulas.methods import OF_A_FIT, method_named
+from rebjax.inference.policy import default_scheme
 from rebjax.statistics import BY_NAME
 
 
@@ -120,7 +120,7 @@ def _study(arguments: Namespace) -> Outcome:
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
         (model,) = models_of(arguments, arguments.formula)
-        scenario, default = rj.Scenario.from_fit(model, **laws), default_for(model._problem.model).name
+        scenario, default = rj.Scenario.from_fit(model, **laws), default_scheme(model._problem.model).name
     elif arguments.sizes and not arguments.file:
         if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
             raise InputError(

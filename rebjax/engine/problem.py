@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ from rebjax.runtime.backend import on_host
 from rebjax.runtime.progress import waiting
 from rebjax.schemes import Fitted, Scheme
 
+_Result = TypeVar("_Result")
 _MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
 
 
@@ -47,6 +48,17 @@ class Problem:
     deviance_shift: float  # from standard units to the user's
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
     _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)
+    _remembered: dict[Callable[[Problem], Any], Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what was remembered, which is large, and may name a class of the user's that will not pickle."""
+        return self.__dict__ | {"_known_pools": {}, "_known_models": {}, "_remembered": {}}
+
+    def remembered(self, function: Callable[[Problem], _Result]) -> _Result:
+        """A function of this problem, which is called only the first time."""
+        if function not in self._remembered:
+            self._remembered[function] = function(self)
+        return self._remembered[function]
 
     @property
     def layout(self) -> Layout:

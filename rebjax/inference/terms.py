@@ -10,8 +10,12 @@ import jax
 import numpy as np
 
 from rebjax.engine.problem import Problem
+from rebjax.inference.interval import Interval
 from rebjax.models.estimates import Estimate
+from rebjax.models.generalized.likelihood import LEAST_ALPHA
 from rebjax.models.samples import Sample
+
+JUST_INSIDE = 1e-3  # of the residual variance: added to a variance of zero, it gives a root a derivative
 
 
 class Fits(NamedTuple):
@@ -62,7 +66,6 @@ class Terms:
 
     problem: Problem
     functions: tuple[Function, ...] = ()
-    inverts: bool = False  # one over a parameter that `is_reciprocal` replaces it, and has an interval at its edge
     asked: tuple[str, ...] | None = None  # those that need an interval; by default all
 
     @property
@@ -76,15 +79,20 @@ class Terms:
         return np.hstack([self.problem.parameters.bounds, *own])
 
     @cached_property
-    def reciprocals(self) -> np.ndarray:
+    def inverted(self) -> np.ndarray:
         """(terms,): whether each is a parameter that `is_reciprocal`."""
         extras, flags = self.problem.model.extras, np.zeros(len(self.names), bool)
         flags[len(self.problem.params) - len(extras) : len(self.problem.params)] = [e.is_reciprocal for e in extras]
         return flags
 
-    @property
-    def inverted(self) -> np.ndarray:
-        return self.reciprocals & self.inverts
+    def as_reported(self, interval: Interval) -> np.ndarray:
+        limits = interval.limits
+        reciprocals = np.where(limits <= 2 * LEAST_ALPHA, np.inf, 1 / limits.clip(min=LEAST_ALPHA))
+        swapped = np.stack([reciprocals[:, 1].clip(max=1 / LEAST_ALPHA), reciprocals[:, 0]], axis=1)
+        return np.where(self.inverted[:, None, None], swapped, limits)
+
+    def from_reported(self, limits: np.ndarray) -> Interval:
+        return Interval.of(limits)
 
     def _params(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (parameters, B) values, and their derivatives in the parameters as they are reported."""
@@ -127,7 +135,11 @@ class Terms:
         """`gradients`, but from just inside the boundary for a term that has none on it: a standard deviation."""
         gradients = self.gradients(vector)
         lacking = ~np.isfinite(gradients).all(axis=1, keepdims=True)
-        return np.where(lacking, self.gradients(self.inside(vector, 1e-3)), gradients) if lacking.any() else gradients
+        return (
+            np.where(lacking, self.gradients(self.inside(vector, JUST_INSIDE)), gradients)
+            if lacking.any()
+            else gradients
+        )
 
     def inside(self, vector: np.ndarray, share: float) -> np.ndarray:
         """With a share of the residual variance, which for counts is 1, added to each variance."""

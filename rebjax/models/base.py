@@ -18,6 +18,7 @@ from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch, Tree
 from rebjax.models.surface import Surface
+from rebjax.numerics.stacks import quadratic_forms
 from rebjax.numerics.streams import Streams
 
 Plan = TypeVar("Plan")
@@ -73,6 +74,7 @@ class Model(ABC, Generic[Plan]):
     layout: Layout
     plan: Plan
 
+    has_errors: ClassVar[bool] = False
     dependence: ClassVar[str | None] = None  # of the errors within a cluster, in words, if there is any
 
     def __init_subclass__(cls) -> None:
@@ -139,6 +141,20 @@ class Model(ABC, Generic[Plan]):
 
     @abstractmethod
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats: ...
+
+    def contrast_variances(
+        self, sample: Sample, estimate: Estimate, contrasts: np.ndarray, cautious: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On the host: the (terms, B) variances of (terms, p, B) contrasts of gamma, and their degrees of freedom."""
+        covariance = self.coefficient_covariance(sample, estimate)
+        variance = np.asarray(quadratic_forms(contrasts, covariance))
+        if not cautious:
+            return variance, np.full(variance.shape, np.inf)
+        return variance, self.working(sample, estimate).degrees_of_freedom(contrasts, covariance)  # type: ignore
+
+    def innovations(self, sample: Sample, estimate: Estimate) -> Floats | None:
+        """(rows, B) conditional residuals without their correlation; None if the response has no errors."""
+        return None
 
     def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
         """(B,): what a change in the sum of the rows' and the units' parts does to the deviance."""

@@ -17,6 +17,7 @@ from rebjax.models.estimates import SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample, Stretch
+from rebjax.models.satterthwaite import by_expected_information, by_observed_information
 from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero
@@ -26,6 +27,7 @@ from rebjax.numerics.streams import Streams
 
 
 class Gaussian(Model[Plan]):
+    has_errors = True
     link = Link(lambda extras: extras, lambda free: free)
 
     @abstractmethod
@@ -59,6 +61,20 @@ class Gaussian(Model[Plan]):
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
+
+    def contrast_variances(
+        self, sample: Sample, estimate: Estimate, contrasts: np.ndarray, cautious: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        surface = self.surface(sample, with_coefficients=False)
+        variance, dof = by_observed_information(surface, estimate, contrasts)
+        if cautious:
+            covariance = np.asarray(self.inverse_information(sample, estimate))
+            dof = np.minimum(dof, by_expected_information(surface, estimate, contrasts, covariance))
+        return variance, dof
+
+    def innovations(self, sample: Sample, estimate: Estimate) -> Floats:
+        random_part = self.layout.random_part(self.predicted_effects(sample, estimate))
+        return self.whiten(sample.residuals(self.layout, estimate.gamma) - random_part, estimate)
 
     def deviance_parts(self, sample: Sample, estimate: Estimate) -> DevianceParts:
         """The sum is r' V^-1 r, as the maximum over e of 2 r'e - e'V e. So an error in e counts by its square."""

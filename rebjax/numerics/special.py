@@ -103,3 +103,10 @@ def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
 def special_functions(values: Floats) -> ModuleType:
     """SciPy's, or JAX's for its arrays. Both are slow to import."""
     return importlib.import_module("scipy.special" if namespace(values) is np else "jax.scipy.special")
+
+
+def satterthwaite(variance: Floats, variance_of_variance: Floats) -> Floats:
+    """The degrees of freedom of the scaled chi-squared that has this mean and variance (Satterthwaite 1946)."""
+    xp = namespace(variance, variance_of_variance)
+    is_estimated = variance_of_variance > 0
+    return xp.where(is_estimated, 2 * variance**2 / xp.where(is_estimated, variance_of_variance, 1), np.inf)

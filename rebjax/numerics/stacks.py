@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Annotated
 
 import numpy as np
 
@@ -55,6 +56,13 @@ def summed_product(a: Floats, b: Floats) -> Floats:
     if namespace(a, b) is np:
         return np.einsum("ukiB,ukjB->ijB", a, b)[None]
     return total(product(transposed(a), b))
+
+
+def quadratic_forms(
+    vectors: Annotated[Floats, "n k B"], matrix: Annotated[Floats, "k k B"]
+) -> Annotated[Floats, "n B"]:
+    """v' M v for each vector and replicate."""
+    return (product(vectors[None], matrix[None])[0] * vectors).sum(axis=1)
 
 
 def total(values: Floats) -> Floats:

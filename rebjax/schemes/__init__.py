@@ -45,8 +45,6 @@ _ALL: list[Choice] = [
 SCHEMES = {scheme.name: scheme for scheme in _ALL}
 FOR_UNEQUAL_SPREAD = Residual(own_errors=True)  # a variant that tests fall back on, which can be named too
 _BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
-_MANY_CLUSTERS, _FEW_CLUSTERS = 20, 10
-_MOST_FAILURES = 0.02  # the share of a default scheme's refits
 _SYNONYMS = {
     "residual": "cgr",
     "par": "parametric",
@@ -107,37 +105,6 @@ def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
     if structure.crossed:
         return "crossed factors: it needs independent clusters, and no factor contains the others"
     return model.dependence or f"{len(groups)} grouping factors"
-
-
-def default_for(model: Model, of_cases: bool = True) -> Choice:
-    """The scheme of a call that names none. `of_cases` says whether the call can take a case scheme."""
-    structure, fewest = model.layout.structure, min(model.layout.structure.units)
-    if structure.family:
-        return SCHEMES["parametric"]
-    if structure.depth == 1 and _works(SCHEMES["preb1"], model):
-        return SCHEMES["preb1"]
-    has_many_clusters = structure.depth > 1 and structure.has_clusters and fewest >= _MANY_CLUSTERS
-    if has_many_clusters and of_cases and _works(SCHEMES["cluster"], model):
-        return SCHEMES["cluster"]
-    return SCHEMES["cgr" if model.dependence is None and not has_few_clusters(model) else "parametric"]
-
-
-def _works(choice: Choice, model: Model) -> bool:
-    """Whether the scheme is defined on this design, and nearly all its resamples can be fitted."""
-    try:
-        return choice.bind(model, ("",)).chance_of_failure(model) <= _MOST_FAILURES
-    except SchemeError:
-        return False
-
-
-def has_few_clusters(model: Model) -> bool:
-    """Too few for their effects to stand for a law."""
-    return min(model.layout.structure.units) < _FEW_CLUSTERS
-
-
-def of_residuals(model: Model) -> Choice:
-    """The scheme that draws effects and errors, each from all that there are."""
-    return SCHEMES["cgr" if model.dependence is None else "preb1"]
 
 
 def is_built_in(choice: Choice) -> bool:

@@ -14,7 +14,7 @@ from rebjax.design.identification import confounded_groups
 from rebjax.design.weights import require_comparable
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.resources import require_memory
 

@@ -19,8 +19,8 @@ from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
 from rebjax.families import family_of
-from rebjax.inference.evidence import gather
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.runs.evidence import gather
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.runtime.settings import Settings
 from rebjax.storage.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
 

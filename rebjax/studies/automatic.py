@@ -9,7 +9,10 @@ import jax
 import numpy as np
 
 from rebjax.engine.problem import Problem
-from rebjax.inference.rule import Recipe, decide, holding
+from rebjax.inference.diagnosis import Diagnosis
+from rebjax.inference.interval import holding_estimates
+from rebjax.inference.intervals.rule import decide
+from rebjax.inference.policy import Recipe
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models import Demand
 from rebjax.models.estimates import NOT_CONVERGED
@@ -39,6 +42,11 @@ class _Ratio:
         slopes = np.zeros_like(params)
         slopes[:, p], slopes[:, p + 1] = 1 / params[:, p + 1], -ratio / params[:, p + 1]
         return slopes[:, None]
+
+
+def terms_of(problem: Problem) -> Terms:
+    """The terms that a study scores."""
+    return Terms(problem, (_Ratio(),) if problem.layout.structure.intercept_only else ())
 
 
 def block_size(problem: Problem) -> int:
@@ -88,7 +96,7 @@ class RuleCell:
         scenario = replace(given, problem=given.problem.by_reml) if self.method == "auto" else given
         everything = simulated(scenario, self.seed, span, self._quiet)
         fitted = np.flatnonzero(everything.estimate.status < NOT_CONVERGED)
-        terms = Terms(everything.problem, (_Ratio(),) * scenario.problem.layout.structure.intercept_only)
+        terms = terms_of(everything.problem)
         limits, failed = np.full((len(span), len(terms.names), 2), np.nan), np.zeros(len(span))
 
         def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
@@ -100,10 +108,14 @@ class RuleCell:
             return np.moveaxis(found[fitted], 0, -1)
 
         if len(fitted):
-            verdict = decide(self.method, everything.chosen(fitted), terms, self.level, resample)
+            verdict = decide(self.method, Diagnosis(everything.chosen(fitted), terms), self.level, resample)
             limits[fitted] = np.moveaxis(verdict.limits, -1, 0)
         estimates = terms.values(everything.vector).T if scenario.problem is given.problem else self.estimates(span)
-        outputs = {"estimate": estimates, "intervals": holding(limits, estimates)[:, None], "failed_refits": failed}
+        outputs = {
+            "estimate": estimates,
+            "intervals": holding_estimates(limits, estimates)[:, None],
+            "failed_refits": failed,
+        }
         return outputs | {"bootstrap_bias": np.full(estimates.shape, np.nan)}
 
 

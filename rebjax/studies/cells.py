@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from rebjax import schemes
-from rebjax.inference.evidence import require_jackknife
-from rebjax.inference.intervals import METHODS
-from rebjax.inference.rule import Recipe
+from rebjax.inference.formulas.methods import METHODS
+from rebjax.inference.policy import Recipe
+from rebjax.inference.runs.evidence import require_jackknife
 from rebjax.runtime.device import Job
 from rebjax.runtime.local import Chunk
 from rebjax.runtime.resources import require_memory

@@ -11,9 +11,9 @@ import numpy as np
 
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
-from rebjax.inference.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
-from rebjax.inference.runaways import limiting_errors, unbounded
+from rebjax.inference.formulas.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
+from rebjax.inference.formulas.methods import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
+from rebjax.inference.formulas.runaways import limiting_errors, unbounded
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.layout import Layout

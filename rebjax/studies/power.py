@@ -16,7 +16,7 @@ from rebjax.design.planned import as_table
 from rebjax.display import Table
 from rebjax.errors import InputError, among, warn, whole_number
 from rebjax.figures.curves import draw_power
-from rebjax.inference.wald import cautious_dof, two_sided
+from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, two_sided_p_value
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -191,6 +191,6 @@ def _p_values(
             with np.errstate(divide="ignore", invalid="ignore"):  # a fit on a boundary can lack any information
                 (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(fitted), axis=2))
             t = (truth.params[j] + contrast @ fits.estimate.gamma) / np.sqrt(variance)
-            found[fitted] = two_sided(t, dof)
+            found[fitted] = two_sided_p_value(t, dof)
         bar.update(len(span))
         yield found

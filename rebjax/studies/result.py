@@ -14,7 +14,7 @@ from rebjax.archives.archive import Arrays, write_archive
 from rebjax.display import as_html
 from rebjax.errors import InputError, suggestion
 from rebjax.figures.coverage import draw_coverage
-from rebjax.inference.intervals import finite_mean
+from rebjax.inference.formulas.methods import finite_mean
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from rebjax import limits
 from rebjax import schemes as registry
 from rebjax.display import numbered
 from rebjax.errors import InputError, confidence_level, listing, warn
-from rebjax.inference.intervals import METHODS, OF_A_FIT, method_named
+from rebjax.inference.formulas.methods import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 from rebjax.spellings import spelt

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import rebjax as rj
 from rebjax.cli import check, main, parser
-from rebjax.inference.intervals import METHODS
+from rebjax.inference.formulas.methods import METHODS
 from rebjax.models import MODELS
 
 MODEL = ["data.csv", "y ~ x + (1 | g)"]

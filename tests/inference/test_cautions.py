@@ -8,7 +8,7 @@ import pytest
 from inference.test_rule import SKEWED, data_set, split_plot
 
 import rebjax as rj
-from rebjax.schemes import default_for
+from rebjax.inference.policy import default_scheme
 
 pytestmark = pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
 
@@ -80,7 +80,7 @@ def test_sound_calls_are_silent():
 def test_the_default_scheme_follows_the_outermost_clusters():
     def default(count):
         frame = datasets.clustered([2] * 2 * count).eval("h = g // 2")
-        return default_for(rj.fit("y ~ x + (1 | h/g)", frame)._problem.model).name
+        return default_scheme(rj.fit("y ~ x + (1 | h/g)", frame)._problem.model).name
 
     assert [default(count) for count in (3, 9, 10, 19, 20)] == ["parametric"] * 2 + ["cgr"] * 2 + ["cluster"]
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.inference.intervals import METHODS, Evidence, interval
+from rebjax.inference.formulas.methods import METHODS, Evidence, interval
 from rebjax.runtime.backend import on_host
 
 ENDS = ["lower", "upper"]

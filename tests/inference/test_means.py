@@ -12,7 +12,7 @@ from scipy import stats
 
 import rebjax as rj
 from rebjax.design.grid import margins
-from rebjax.inference.contrasts import Pivots
+from rebjax.inference.means.combinations import Pivots
 
 REFERENCE = json.loads((datasets.ROOT / "tests" / "reference" / "analyses.json").read_text())["fits"]
 ASKED = [(name, k) for name, entry in datasets.ANALYSES.items() for k in range(len(entry[3]))]

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.inference.assumptions import Normality
-from rebjax.inference.rule import Recipe, _outermost_source, decide
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.diagnosis import Diagnosis, diagnose
+from rebjax.inference.intervals.rule import decide
+from rebjax.inference.policy import Recipe
+from rebjax.inference.terms import Terms
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import simulated
 
@@ -118,11 +119,11 @@ def test_a_batch_of_data_sets_gets_what_each_gets_alone():
     def wide(recipe: Recipe, needed):
         return np.array([-1.0, 0.5])[:, None] * np.ones((4, 1, len(needed)))
 
-    together = decide("auto", fits, Terms(fits.problem), 0.9, wide)
+    together = decide("auto", Diagnosis(fits, Terms(fits.problem)), 0.9, wide)
     for number in range(4):
         model = data_set(SKEWED, number)
         shift = np.array([1, 2, 0, 0])[:, None, None]
-        alone = decide("auto", Fits.of(model._problem), Terms(model._problem), 0.9, lambda *a, s=shift: wide(*a) + s)
+        alone = decide("auto", diagnose(model._problem), 0.9, lambda *a, s=shift: wide(*a) + s)
         assert_allclose(alone.limits[..., 0], (together.limits + shift)[..., number], rtol=1e-4, atol=1e-7)
         assert (alone.methods[:, 0] == together.methods[:, number]).all()
 
@@ -146,7 +147,7 @@ def test_normal_data_are_seldom_doubted_and_skewed_data_nearly_always():
     rates = []
     for scenario in (rj.Scenario([5] * 30).realise(0), SKEWED.realise(0)):
         fits = simulated(scenario, 0, range(500), Settings.of())
-        rates.append([flags.mean() for flags in Normality.of(fits)])
+        rates.append([flags.mean() for flags in Diagnosis(fits, Terms(fits.problem)).normality])
     assert 0.07 < rates[0][0] < 0.2
     assert max(rates[0][1:]) < 0.03
     assert rates[1][0] > 0.98
@@ -154,4 +155,4 @@ def test_normal_data_are_seldom_doubted_and_skewed_data_nearly_always():
 
 def test_more_variance_lies_toward_a_smaller_shape():
     problem = datasets.model("ticks_shape")._problem
-    assert _outermost_source(Fits.of(problem), Terms(problem))[1][-2:, 0].tolist() == [1, -1]
+    assert diagnose(problem).variance_source.direction[-2:, 0].tolist() == [1, -1]

@@ -128,7 +128,7 @@ def tables():
 
 
 def record():
-    from rebjax.inference.intervals import METHODS
+    from rebjax.inference.formulas.methods import METHODS
     from rebjax.schemes import _SYNONYMS
 
     modules = (*MODULES, *FOR_OWN_SCHEMES)

@@ -14,7 +14,7 @@ import pytest
 import rebjax as rj
 from rebjax.arrays import target
 from rebjax.cli.check import examples
-from rebjax.inference.misses import Misses
+from rebjax.inference.bands.prediction_errors import Misses
 from rebjax.resampling import run_of
 from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision

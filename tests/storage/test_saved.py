@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rebjax as rj
-from rebjax.inference.intervals import METHODS
+from rebjax.inference.formulas.methods import METHODS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

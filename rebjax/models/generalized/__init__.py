@@ -77,7 +77,7 @@ class Generalized(Model[_Plan]):
 
     @property
     def extras(self) -> tuple[Extra, ...]:
-        shape = self.likelihood.family.shape
+        shape = self.layout.structure.family and self.layout.structure.family.shape
         return (Extra("shape", 0, np.inf, shape.meaning, is_reciprocal=True),) if shape else ()
 
     @property

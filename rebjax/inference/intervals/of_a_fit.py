@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax import schemes
 from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted, report_failures
 from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
 from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn
-from rebjax.inference import intervals
-from rebjax.inference.cautions import caution_on_fit
-from rebjax.inference.confint import caution_on_separation, limits_of
-from rebjax.inference.evidence import gather, studentized_evidence, with_derived
-from rebjax.inference.outliers import caution_on_outliers
-from rebjax.inference.replay import require_workers_agree
-from rebjax.inference.replicated import Replicated
-from rebjax.inference.rule import Recipe, decide, holding
-from rebjax.inference.runaways import unbounded
-from rebjax.inference.scales import Rescaled, range_of
+from rebjax.inference.diagnosis import Diagnosis
+from rebjax.inference.formulas import methods as formulas
+from rebjax.inference.formulas.runaways import unbounded
+from rebjax.inference.interval import holding_estimates
+from rebjax.inference.intervals.cautions import caution_on_fit
+from rebjax.inference.intervals.of_a_run import caution_on_separation, limits_of
+from rebjax.inference.intervals.outliers import caution_on_outliers
+from rebjax.inference.intervals.rule import decide
+from rebjax.inference.intervals.scales import Rescaled, range_of
+from rebjax.inference.policy import Recipe, scheme_of_residuals
+from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
+from rebjax.inference.runs.replay import require_workers_agree
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits, Terms
 from rebjax.limits import RESAMPLES
 from rebjax.models.estimates import SEPARATED
@@ -33,11 +35,11 @@ from rebjax.runtime.settings import Seed, Settings, choose_seed
 
 
 def method_of_fit(method: object) -> str:
-    if isinstance(method, str) and method.lower() in intervals.OF_A_FIT:
+    if isinstance(method, str) and method.lower() in formulas.OF_A_FIT:
         return method.lower()
-    if isinstance(method, str) and method.lower() in intervals.METHODS:
+    if isinstance(method, str) and method.lower() in formulas.METHODS:
         raise InputError(f"{method!r} is a method of a bootstrap: call bootstrap(model).confint(method={method!r}).")
-    raise InputError(f"Unknown interval method {method!r}. {suggestion(str(method), intervals.OF_A_FIT)}")
+    raise InputError(f"Unknown interval method {method!r}. {suggestion(str(method), formulas.OF_A_FIT)}")
 
 
 def fit_confint(
@@ -62,7 +64,7 @@ def fit_confint(
             f"{method!r} needs a finite, smooth function of the parameters alone, which {listing(rough)} is not. "
             "method='auto' bootstraps a function of the response or the predicted effects."
         )
-    run = Run(problem, schemes.of_residuals(problem.model), choose_seed(seed), settings)
+    run = Run(problem, scheme_of_residuals(problem.model), choose_seed(seed), settings)
     statuses = []  # of each bootstrap that is drawn
 
     def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
@@ -70,8 +72,9 @@ def fit_confint(
         statuses.append(status)
         return limits
 
+    diagnosis = Diagnosis(Fits.of(problem), terms)
     with waiting("finding the limits", settings.progress):
-        verdict = decide(method, Fits.of(problem), terms, level, resample)
+        verdict = decide(method, diagnosis, level, resample)
     estimates = np.concatenate([given.params, *(function.on_observed(given) for function in functions)])
     table = pd.DataFrame({"estimate": estimates}, pd.Index(terms.names, name="term"))
     limits = _on_own_scales(verdict.limits[..., 0], scaled)
@@ -84,7 +87,7 @@ def fit_confint(
             table.loc[columns, ["lower", "upper"]] = reaches.add(table["estimate"][columns], axis=0)
             table.loc[columns, "method"] = f"{run.choice.name} {'basic' if function.predicts else 'percentile'}"
     smooth = table.loc[terms.smooth]
-    table.loc[terms.smooth, ["lower", "upper"]] = holding(
+    table.loc[terms.smooth, ["lower", "upper"]] = holding_estimates(
         smooth[["lower", "upper"]].to_numpy(), smooth["estimate"].to_numpy()
     )
 
@@ -92,7 +95,7 @@ def fit_confint(
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
     if (gaps := table[["lower", "upper"]].isna().any(axis=1)).any():
         warn(f"No interval for {listing(table.index[gaps])}: it is not finite at the fit, or its search failed.")
-    caution_on_fit(terms, method, verdict, table)
+    caution_on_fit(diagnosis, method, table)
     caution_on_outliers(terms, limits, _on_own_scales(verdict.normal_limits[..., 0], scaled))
     drawn = f", {replicates_fitted(np.stack(statuses))} where needed, seed {run.seed}" if statuses else ""
     return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
@@ -121,12 +124,12 @@ def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) 
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
         values = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
-        evidence = intervals.Evidence(observed, terms.bounds, values)
+        evidence = formulas.Evidence(observed, terms.bounds, values)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"
     )
     with np.errstate(all="ignore"):
-        return np.asarray(intervals.unless_mostly_failed(intervals.METHODS[name], evidence, level))[..., None], status
+        return np.asarray(formulas.unless_mostly_failed(formulas.METHODS[name], evidence, level))[..., None], status
 
 
 def _rough_limits(run: Run, columns: list[str], level: float, count: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -137,7 +140,7 @@ def _rough_limits(run: Run, columns: list[str], level: float, count: int) -> tup
     replicated = Replicated(run, run.problem.params, raw, status)
     rows = replicated.positions(columns)
     evidence = gather(replicated, None, 0).of_terms(rows)
-    limits = limits_of(intervals.METHODS["percentile"], evidence, replicated.predicts[rows], level)
+    limits = limits_of(formulas.METHODS["percentile"], evidence, replicated.predicts[rows], level)
     reaches = pd.DataFrame(limits - replicated.observed[rows, None], columns, ["lower", "upper"])
     caution_on_separation(replicated, evidence, reaches, level)
     return reaches, status

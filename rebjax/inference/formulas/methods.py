@@ -1,4 +1,4 @@
-"""The interval formulas, for NumPy arrays in a single bootstrap and for traced ones in a study.
+"""The interval methods of a bootstrap, for NumPy arrays in a single run and for traced ones in a study.
 
 Terms lie on the first axis and replicates on the last. A failed replicate is NaN, and is skipped.
 """
@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.arrays import Floats, namespace
 from rebjax.errors import InputError, suggestion
-from rebjax.numerics.special import special_functions
+from rebjax.inference.formulas.pivots import bootstrap_t, count_of, pivots, quantiles
+from rebjax.numerics.special import satterthwaite, special_functions
 
 # Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
 _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
 OF_A_FIT = ("auto", "profile", "wald")
+_LEAST_RATIO = 1e-30  # of a replicate to the estimate, so that a variance of zero has a logarithm
 _ABSENT = np.zeros((0, 0))
 
 
@@ -64,7 +66,7 @@ def interval(method: Method, evidence: Evidence, level: float) -> Floats:
 
 def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Floats:
     """`interval`, but NaN for a term that has under half of its replicates."""
-    enough = 2 * _count(evidence.replicates) >= evidence.replicates.shape[-1]
+    enough = 2 * count_of(evidence.replicates) >= evidence.replicates.shape[-1]
     return namespace(evidence.replicates).where(enough[:, None], interval(method, evidence, level), np.nan)
 
 
@@ -79,45 +81,21 @@ def rank_of(values: Floats, point: Floats) -> Floats:
     """The share of (..., n) values below `point` (...), kept off 0 and 1. Ties count half."""
     xp = namespace(values)
     below = ((values < point[..., None]).sum(axis=-1) + (values <= point[..., None]).sum(axis=-1)) / 2
-    count = _count(values)
+    count = count_of(values)
     return xp.where(count > 0, (below + 0.5) / (count + 1), xp.nan).astype(values.dtype)
 
 
-def _count(values: Floats) -> Integers:
-    """Infinite values count: the logarithm of a zero variance is still a replicate."""
-    return (~namespace(values).isnan(values)).sum(axis=-1)
-
-
-def _ordered(values: Floats) -> tuple[Floats, Integers]:
-    """Sorted with the NaN last, and the (T, 1) count of the rest."""
-    xp = namespace(values)
-    return xp.sort(values, axis=-1), _count(values)[:, None]
-
-
-def _quantiles(values: Floats, probabilities: Floats) -> Floats:
-    """Linear interpolation between order statistics (R's type 7)."""
-    xp = namespace(values)
-    ordered, count = _ordered(values)
-    last = xp.maximum(count - 1, 0)
-    position = probabilities * last
-    below = xp.clip(xp.floor(xp.nan_to_num(position)).astype("int32"), 0, last)
-    low, high = (xp.take_along_axis(ordered, xp.minimum(below + k, last), axis=-1) for k in (0, 1))
-    return xp.where(
-        (high == low) | xp.isinf(low) | (position == below), low + 0 * position, low + (position - below) * (high - low)
-    )
-
-
 def _percentile(evidence: Evidence, tails: Floats) -> Floats:
-    return _quantiles(evidence.replicates, tails)
+    return quantiles(evidence.replicates, tails)
 
 
 def _basic(evidence: Evidence, tails: Floats) -> Floats:
-    return 2 * evidence.estimate[:, None] - _quantiles(evidence.replicates, tails[::-1])
+    return 2 * evidence.estimate[:, None] - quantiles(evidence.replicates, tails[::-1])
 
 
 def _normal(evidence: Evidence, tails: Floats) -> Floats:
     xp = namespace(tails)
-    count = _count(evidence.replicates)
+    count = count_of(evidence.replicates)
     mean = xp.where(xp.isinf(evidence.replicates).any(axis=-1), xp.nan, finite_mean(evidence.replicates))[:, None]
     sd = xp.sqrt(
         finite_mean((evidence.replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
@@ -127,7 +105,8 @@ def _normal(evidence: Evidence, tails: Floats) -> Floats:
 
 def _shortest(evidence: Evidence, tails: Floats) -> Floats:
     xp = namespace(tails)
-    ordered, count = _ordered(evidence.replicates)
+    ordered = xp.sort(evidence.replicates, axis=-1)  # NaN comes last
+    count = count_of(ordered)[:, None]
     held = (tails[1] - tails[0]) * count
     held = xp.maximum(xp.ceil(held * (1 - 4 * xp.finfo(tails.dtype).eps)).astype("int32"), 1)
     ends = xp.arange(ordered.shape[-1]) + held - 1
@@ -140,7 +119,7 @@ def _bca(evidence: Evidence, tails: Floats) -> Floats:
     """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
     xp, special = namespace(tails), special_functions(tails)
     replicates, estimate = evidence.replicates, evidence.estimate[:, None]
-    count = xp.maximum(_count(replicates), 1).astype(tails.dtype)
+    count = xp.maximum(count_of(replicates), 1).astype(tails.dtype)
     below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
     bias = special.ndtri(xp.clip(below, 0.5 / count, 1 - 0.5 / count))[:, None]
 
@@ -151,28 +130,35 @@ def _bca(evidence: Evidence, tails: Floats) -> Floats:
     acceleration = ((influence / xp.where(varies, length, xp.inf)) ** 3).sum(axis=-1, keepdims=True) / 6
     acceleration = xp.where(usable.any(axis=-1, keepdims=True), acceleration, xp.nan)
     z = bias + special.ndtri(tails)
-    return _quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
+    return quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
 
 
-def _studentized(evidence: Evidence, tails: Floats, power: float = 1.0) -> Floats:
-    """Equal-tailed bootstrap-t, on the scale x^power (log x at 0) for terms whose range is [0, inf).
+def _studentized(evidence: Evidence, tails: Floats) -> Floats:
+    """The equal-tailed bootstrap-t.
 
-    Estimates that are cut at zero make no pivot, so on the plain scale only the endpoints are cut.
+    Estimates that are cut at zero make no pivot. So each takes its step beyond the boundary, and only limits are cut.
+    """
+    errors = evidence.unadjusted + evidence.replicate_step - evidence.centre[:, None]
+    return bootstrap_t(evidence.estimate + evidence.step, evidence.se, pivots(errors, evidence.replicate_se), tails)
+
+
+def _studentized_power(evidence: Evidence, tails: Floats, power: float) -> Floats:
+    """The bootstrap-t on Box and Cox's scale (x^power - 1) / power, which is log x at 0. x is in units of the estimate.
+
+    It is for the positive terms whose range is [0, inf). Any other keeps its own scale.
     """
     xp = namespace(tails)
-    estimate, se, centre = (values[:, None] for values in (evidence.estimate, evidence.se, evidence.centre))
-    replicates, replicate_se = (evidence.unadjusted, xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan))
-    pivots = (replicates + evidence.replicate_step - centre) / replicate_se
-    plain = estimate + evidence.step[:, None] - se * _quantiles(pivots, tails[..., ::-1])
-    if power == 1:
-        return plain
-    rescaled = (evidence.bounds[0] == 0)[:, None] & xp.isinf(evidence.bounds[1])[:, None] & (estimate > 0)
-    share = xp.where(rescaled, xp.maximum(replicates / xp.where(rescaled, centre, 1), 1e-30), 1)
-    change = (share**power - 1) / power if power else xp.log(share)
-    steps = _quantiles(centre * change * share ** (1 - power) / replicate_se, tails[..., ::-1])
-    steps = -steps * se / xp.where(rescaled, estimate, 1)
-    factor = xp.maximum(1 + power * steps, 0) ** (1 / power) if power else xp.exp(steps)
-    return xp.where(rescaled, estimate * factor, plain)
+    is_rescaled = (evidence.bounds[0] == 0) & xp.isinf(evidence.bounds[1]) & (evidence.estimate > 0)
+    estimate = xp.where(is_rescaled, evidence.estimate, 1)
+    centre = xp.where(is_rescaled, evidence.centre, 1)[:, None]
+
+    ratio = xp.maximum(evidence.unadjusted / centre, _LEAST_RATIO)
+    errors = (ratio**power - 1) / power if power else xp.log(ratio)
+    d_ratio_d_errors = ratio ** (1 - power)
+    t = pivots(centre * errors * d_ratio_d_errors, evidence.replicate_se)
+    limits = bootstrap_t(0 * estimate, evidence.se / estimate, t, tails)
+    ratios = xp.maximum(1 + power * limits, 0) ** (1 / power) if power else xp.exp(limits)
+    return xp.where(is_rescaled[:, None], estimate[:, None] * ratios, _studentized(evidence, tails))
 
 
 def _expanded(evidence: Evidence, tails: Floats) -> Floats:
@@ -183,21 +169,22 @@ def _expanded(evidence: Evidence, tails: Floats) -> Floats:
     """
     xp = namespace(tails)
     squares = xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan) ** 2
-    inverse_dof = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None] / 2
-    z, v = special_functions(tails).ndtri(tails), xp.minimum(inverse_dof, 0.5)
+    relative_variance = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None]
+    dof = xp.maximum(satterthwaite(xp.ones_like(relative_variance), relative_variance), 2)
+    z = special_functions(tails).ndtri(tails)
     # The t quantile by Fisher's expansion in 1 / dof, since JAX has no inverse of its distribution.
     terms = (xp.polyval(xp.asarray(numerator, dtype=z.dtype), z**2) / divisor for numerator, divisor in _FISHER)
-    quantile = z * sum(term * v**power for power, term in enumerate(terms))
+    quantile = z * sum(term / dof**power for power, term in enumerate(terms))
     return _studentized(evidence, special_functions(tails).ndtr(quantile))
 
 
 def _double(evidence: Evidence, tails: Floats) -> Floats:
     """The percentile interval, at the levels whose inner intervals miss on each side as often as they should."""
     xp = namespace(tails)
-    levels = _quantiles(evidence.ranks, tails)
+    levels = quantiles(evidence.ranks, tails)
     # No interval can lie below an estimate on the boundary, so the upper tail has nothing to calibrate on.
     on_boundary = (evidence.estimate <= evidence.bounds[0])[:, None]
-    return _quantiles(evidence.replicates, xp.where(on_boundary & xp.isfinite(levels), tails, levels))
+    return quantiles(evidence.replicates, xp.where(on_boundary & xp.isfinite(levels), tails, levels))
 
 
 METHODS = {
@@ -207,8 +194,8 @@ METHODS = {
     "shortest": Method(_shortest),
     "bca": Method(_bca, "jackknife"),
     "studentized": Method(_studentized, "se"),
-    "studentized_root": Method(partial(_studentized, power=0.5), "se"),
-    "studentized_log": Method(partial(_studentized, power=0.0), "se"),
+    "studentized_root": Method(partial(_studentized_power, power=0.5), "se"),
+    "studentized_log": Method(partial(_studentized_power, power=0.0), "se"),
     "expanded": Method(_expanded, "se"),
     "double": Method(_double, "ranks"),
 }

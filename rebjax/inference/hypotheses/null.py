@@ -14,8 +14,7 @@ from rebjax.arrays import Floats, Integers
 from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
-from rebjax.errors import SchemeError, listing
-from rebjax.inference.runaways import RUNAWAY_VARIANCE_RATIO
+from rebjax.inference.formulas.runaways import RUNAWAY_VARIANCE_RATIO
 from rebjax.models import Model
 from rebjax.models.base import DevianceParts
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
@@ -124,15 +123,3 @@ def _factors_in(full: Problem, null: Problem) -> list[np.ndarray]:
 def p_value(null_values: np.ndarray, observed: float) -> float:
     count = (~np.isnan(null_values)).sum()
     return float((1 + (null_values >= observed - 1e-9 * abs(observed)).sum()) / (count + 1)) if count else np.nan
-
-
-def require_null(choice: schemes.Choice, problem: Problem, tests_random: bool = False) -> None:
-    def can_impose(scheme: schemes.Choice) -> bool:
-        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
-
-    if not can_impose(choice):
-        others = [name for name, s in schemes.SCHEMES.items() if can_impose(s) and s.applies(problem.model)]
-        about = " about the random effects" * tests_random
-        raise SchemeError(
-            f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
-        )

@@ -19,8 +19,8 @@ from rebjax.engine.kernels import Inputs, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
-from rebjax.inference.cautions import signs_of
-from rebjax.inference.runaways import without_runaways
+from rebjax.inference.formulas.runaways import without_runaways
+from rebjax.inference.policy import scheme_for_bands
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.models.generalized import Generalized
 from rebjax.numerics.matrices import symmetric_root
@@ -92,7 +92,7 @@ class Misses(NamedTuple):
     @classmethod
     def of(cls, run: Run, count: int, codes: list[np.ndarray], with_errors: bool = False) -> Misses:
         """`codes` are each level's units that will be asked about, `with_errors` or not."""
-        problem, choice = run.problem, _choice(run, with_errors)
+        problem, choice = run.problem, scheme_for_bands(run, with_errors)
         run = replace(run, statistic=None, settings=run.settings.usable()).under(choice)
         known, p = [np.unique(np.append(own[own >= 0], 0)) for own in codes], problem.parameters.n_fixed
         count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
@@ -193,16 +193,6 @@ class Misses(NamedTuple):
         variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
         variances[has_own] = (x[has_own, :, None] * x[has_own, None]).reshape(has_own.sum(), p * p) @ self.vcov.T
         return variances
-
-
-def _choice(run: Run, with_errors: bool) -> schemes.Choice:
-    """A few effects, resampled, are often nearly equal, and a ratio to their spread has wild tails."""
-    problem, scheme = run.problem, run.scheme
-    if schemes.has_few_clusters(problem.model) and not (with_errors and signs_of(problem).normality.heavy_errors[0]):
-        return schemes.SCHEMES["parametric"]
-    if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
-        return schemes.default_for(problem.model, of_cases=False)
-    return run.choice
 
 
 def _dof(design: Design, k: int) -> int:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats
+from rebjax.inference.interval import Interval
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models import Demand
 from rebjax.models.samples import Sample
@@ -29,8 +30,8 @@ _ENDLESS, _STUCK = 20, 1e3  # a u that is as good as infinite; a pull that has n
 _BATCH_FLOATS = 2**23
 
 
-def profile_limits(fits: Fits, terms: Terms, cutoff: np.ndarray) -> np.ndarray:
-    """(terms, 2, B): where the deviance has risen by the (terms, B) `cutoff`. NaN there leaves a term out."""
+def profile_limits(fits: Fits, terms: Terms, cutoff: np.ndarray) -> Interval:
+    """Find where the deviance has risen by the (terms, B) `cutoff`. NaN there leaves a term out."""
     limits, wraps = np.full((len(cutoff), 2, cutoff.shape[1]), np.nan), np.zeros(cutoff.shape, bool)
     footprint = fits.problem.model.footprint(Demand(weighted=cutoff.shape[1] == 1), False)
     for with_coefficients in (False, True):
@@ -46,7 +47,7 @@ def profile_limits(fits: Fits, terms: Terms, cutoff: np.ndarray) -> np.ndarray:
                 search = _Search(fits, terms, centre, term, 2 * side - 1, data)
                 limits[term, side, data] = search.limits(np.sqrt(cutoff[term, data]))
                 wraps[term[search.wraps], data[search.wraps]] = True
-    return np.where(wraps[:, None], terms.bounds.T[..., None], limits)
+    return Interval.of(np.where(wraps[:, None], terms.bounds.T[..., None], limits))
 
 
 class _Centre(NamedTuple):

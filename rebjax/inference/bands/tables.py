@@ -18,10 +18,10 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import replicates_fitted
 from rebjax.errors import CoverageWarning, InputError, among, listing, warn
 from rebjax.families.links import mean
-from rebjax.inference.cautions import signs_of
-from rebjax.inference.contrasts import limits_of_combinations, run_for
-from rebjax.inference.misses import Misses
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.bands.prediction_errors import Misses
+from rebjax.inference.diagnosis import diagnose
+from rebjax.inference.means.combinations import limits_of_combinations, run_for
+from rebjax.inference.runs.replicated import Replicated
 
 
 def predicted(
@@ -78,7 +78,7 @@ def _note_on_unused(status: np.ndarray, count: int) -> list[str]:
 
 
 def _caution_on_spread(problem: Problem) -> None:
-    if (flags := signs_of(problem).unequal_spread[:, 0]).any():
+    if (flags := diagnose(problem).unequal_spread[:, 0]).any():
         warn(
             f"The errors' spread grows with {listing(np.array(problem.parameters.names)[flags], 4)}, and the band "
             "takes it as constant, so it is too short for some rows. Transform the response, or give weights.",

@@ -12,10 +12,10 @@ from rebjax.display import Table
 from rebjax.engine.run import replicates_fitted
 from rebjax.engine.statistic import scale_notes
 from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn
-from rebjax.inference.cautions import caution_on_run
-from rebjax.inference.evidence import gather
-from rebjax.inference.intervals import METHODS, Evidence, Method, interval, method_named
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.formulas.methods import METHODS, Evidence, Method, interval, method_named
+from rebjax.inference.intervals.cautions import caution_on_run
+from rebjax.inference.runs.evidence import gather
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.limits import INNER_RESAMPLES
 from rebjax.models.estimates import SEPARATED
 

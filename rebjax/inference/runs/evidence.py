@@ -14,10 +14,10 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
-from rebjax.inference.ingredients import centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.intervals import Evidence
-from rebjax.inference.replicated import Replicated, adjust_columns
-from rebjax.inference.runaways import limiting_errors, unbounded
+from rebjax.inference.formulas.ingredients import centre_of, centred_steps, delta_method, inner_ranks
+from rebjax.inference.formulas.methods import Evidence
+from rebjax.inference.formulas.runaways import limiting_errors, unbounded
+from rebjax.inference.runs.replicated import Replicated, adjust_columns
 from rebjax.inference.terms import Function
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.schedule import collect

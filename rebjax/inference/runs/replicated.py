@@ -13,10 +13,10 @@ from rebjax import schemes
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, SchemeError, listing
-from rebjax.inference.ingredients import adjusted
-from rebjax.inference.intervals import finite_mean
-from rebjax.inference.replay import draws_again, require_same
-from rebjax.inference.runaways import unbounded
+from rebjax.inference.formulas.ingredients import adjusted
+from rebjax.inference.formulas.methods import finite_mean
+from rebjax.inference.formulas.runaways import unbounded
+from rebjax.inference.runs.replay import draws_again, require_same
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 
 

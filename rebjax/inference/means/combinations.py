@@ -13,11 +13,13 @@ import scipy
 
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
-from rebjax.inference.assumptions import suited
-from rebjax.inference.evidence import studentized_evidence
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile, two_sided_p_value
+from rebjax.inference.formulas.pivots import bootstrap_t, pivots
+from rebjax.inference.interval import Interval
+from rebjax.inference.policy import scheme_for_combinations
+from rebjax.inference.runs.evidence import studentized_evidence
+from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits
-from rebjax.inference.wald import cautious_dof, two_sided
 
 _NORMAL_DRAWS, _SCALES = 40_000, 200  # for the normal theory of the largest |t|
 _MOST_PIVOTS = 2**24  # at a time
@@ -39,11 +41,11 @@ class Pivots(NamedTuple):
 
     def limits(self, level: float) -> np.ndarray:
         """(r, 2), each on its own."""
-        normal = scipy.special.stdtrit(self.dof, (1 + level) / 2)
-        low, high = np.nanquantile(self.replicates, [(1 - level) / 2, (1 + level) / 2], axis=1)
-        return self.estimate[:, None] + self.se[:, None] * np.stack(
-            [-np.fmax(normal, high), np.fmax(normal, -low)], axis=1
-        )
+        tails = np.array([1 - level, 1 + level]) / 2
+        normal = self.estimate[:, None] + self.se[:, None] * t_quantile(self.dof[:, None], tails)
+        bootstrap = bootstrap_t(self.estimate, self.se, self.replicates, tails)
+        bootstrap = np.where(np.isnan(bootstrap), normal, bootstrap)
+        return Interval.of(normal).holding(Interval.of(bootstrap)).limits
 
     def jointly(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """(r, 2) limits that all hold at once, and (r,) p-values, from the largest |t|."""
@@ -60,7 +62,7 @@ class Pivots(NamedTuple):
 
     def _by_normal_theory(self, t: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Each takes the multivariate t of its own degrees of freedom. For a balanced factor that is Tukey's method."""
-        alone = scipy.special.stdtrit(self.dof, (1 + level) / 2), two_sided(t, self.dof)
+        alone = scipy.special.stdtrit(self.dof, (1 + level) / 2), two_sided_p_value(t, self.dof)
         if len(t) == 1:
             return alone
         draws = np.random.default_rng(0).normal(size=(self.roots.shape[1], _NORMAL_DRAWS))
@@ -99,7 +101,9 @@ def run_for(replicated: Replicated, L: np.ndarray) -> Run:
     problem, L = replicated.run.problem, L[np.isfinite(L).all(axis=1) & L.any(axis=1)]
     run, p = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable()), L.shape[1]
     contrasts = L[:: 1 + len(L) // _MOST_CHECKED] @ problem.units.transform[:p, :p]
-    return run.under(suited(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True))
+    return run.under(
+        scheme_for_combinations(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True)
+    )
 
 
 def pivots_of(run: Run, count: int, L: np.ndarray) -> tuple[Pivots, np.ndarray]:
@@ -107,8 +111,7 @@ def pivots_of(run: Run, count: int, L: np.ndarray) -> tuple[Pivots, np.ndarray]:
     problem, size, (r, p) = run.problem, len(run.problem.params), L.shape
     linear = _Linear(np.pad(L, [(0, 0), (0, size - p)]))
     evidence, status = studentized_evidence(run, (linear,), np.zeros((2, size + r)), count)
-    se = np.asarray(evidence.replicate_se[size:])
-    replicates = (evidence.unadjusted - evidence.centre[:, None])[size:] / np.where(se > 0, se, np.nan)
+    replicates = pivots(evidence.unadjusted - evidence.centre[:, None], evidence.replicate_se)[size:]
     contrasts = L @ problem.units.transform[:p, :p]
     roots = contrasts @ np.linalg.cholesky(problem.vcov)
     se, dof = np.linalg.norm(roots, axis=1), cautious_dof(Fits.of(problem), contrasts[..., None])[1][:, 0]
@@ -133,8 +136,8 @@ def limits_of_combinations(
     step = max(1, _MOST_PIVOTS // (count * len(run.problem.params)))
     found, status = [], NONE_DRAWN
     for first in range(0, len(distinct), step):
-        pivots, status = pivots_of(run, count, distinct[first : first + step])
-        found.append(np.column_stack([pivots.se, pivots.limits(level)]))
+        some, status = pivots_of(run, count, distinct[first : first + step])
+        found.append(np.column_stack([some.se, some.limits(level)]))
     if found:
         se[rows], limits[rows] = np.vstack(found)[which.ravel(), 0], np.vstack(found)[which.ravel(), 1:]
     report_failed_pivots(status)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from rebjax.arrays import Floats, Integers, namespace
 from rebjax.engine.parameters import Units
-from rebjax.inference.intervals import finite_mean, rank_of
+from rebjax.inference.formulas.methods import finite_mean, rank_of
 from rebjax.models.base import Studentizing
 from rebjax.models.roles import Roles
-from rebjax.numerics.stacks import product
+from rebjax.numerics.stacks import quadratic_forms
 from rebjax.schemes import Scheme
 from rebjax.schemes.postscale import adjust
 
@@ -18,8 +18,8 @@ def delta_method(gradients: Floats, found: Studentizing) -> tuple[Floats, Floats
     All are in standard units, which avoids the cancellation that an uncentred covariate would cause.
     """
     xp, p = namespace(gradients, found.vcov), len(found.vcov)
-    blocks = (gradients[:, :p], found.vcov), (gradients[:, p:], found.sandwich)
-    fixed, other = ((product(block[None], covariance[None])[0] * block).sum(axis=1) for block, covariance in blocks)
+    fixed = quadratic_forms(gradients[:, :p], found.vcov)
+    other = quadratic_forms(gradients[:, p:], found.sandwich)
     return xp.sqrt(xp.maximum(fixed + other, 0)), (gradients[:, p:] * found.step).sum(axis=1)
 
 

@@ -13,10 +13,9 @@ from rebjax.engine.kernels import Outputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures, status_series
 from rebjax.errors import warn
-from rebjax.inference.assumptions import Normality, suited
-from rebjax.inference.nesting import n_variances
-from rebjax.inference.null import lean_of, p_value, require_null, simulate
-from rebjax.inference.terms import Fits
+from rebjax.inference.hypotheses.nesting import n_variances
+from rebjax.inference.hypotheses.null import lean_of, p_value, simulate
+from rebjax.inference.policy import default_for_variances, require_null, scheme_for_combinations
 from rebjax.runtime.settings import Settings
 
 _LEAST_SINGLE_ERROR, _HARMFUL_ERROR = 1e-4, 0.05  # of a likelihood ratio
@@ -121,14 +120,9 @@ def compared(
     schemes.bind(choice, null.model, null.design.groups)
     reml = null.layout.structure.reml and full.layout.structure.reml and not fixed_differ
     null, full = (m if m.layout.structure.reml == reml else prepare(m.design, reml) for m in (null, full))
-    choice = suited(choice, full, _added_leverage(null, full), is_default)
-    if (
-        is_default
-        and random_differ
-        and choice == schemes.SCHEMES["parametric"]
-        and Normality.of(Fits.of(null)).doubted[0]
-    ):
-        choice = schemes.of_residuals(null.model)
+    choice = scheme_for_combinations(choice, full, _added_leverage(null, full), is_default)
+    if is_default and random_differ:
+        choice = default_for_variances(choice, null)
     run = Run(null, choice, seed, settings)
     run.caution()
     outputs = simulate(run, full, count, None, "likelihood ratio")

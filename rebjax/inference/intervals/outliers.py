@@ -15,7 +15,7 @@ from rebjax.design import Level
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.families.links import slope
-from rebjax.inference.rule import ENOUGH_CLUSTERS
+from rebjax.inference.policy import ENOUGH_CLUSTERS
 from rebjax.inference.terms import Fits, Terms
 
 _WIDER, _FAR_WIDER = 3, 5  # times normal theory's width

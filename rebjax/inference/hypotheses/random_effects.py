@@ -14,7 +14,7 @@ from rebjax.design.grouping import arranged
 from rebjax.display import Table, replicates_used
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import among
-from rebjax.inference.comparison import compared
+from rebjax.inference.hypotheses.comparison import compared
 from rebjax.runtime.settings import Settings
 
 

@@ -16,8 +16,14 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, listing, suggestion, warn
 from rebjax.families.links import mean, slope
-from rebjax.inference.contrasts import NONE_DRAWN, limits_of_combinations, pivots_of, report_failed_pivots, run_for
-from rebjax.inference.replicated import Replicated
+from rebjax.inference.means.combinations import (
+    NONE_DRAWN,
+    limits_of_combinations,
+    pivots_of,
+    report_failed_pivots,
+    run_for,
+)
+from rebjax.inference.runs.replicated import Replicated
 
 _ADJUSTMENTS = ("max_t", "none")
 _MOST_PAIRS = 2000

@@ -15,7 +15,7 @@ _FEW_TRIALS = 5  # of a unit
 _VAST = 10  # a variance on the link's scale
 
 
-def dispersion(problem: Problem) -> tuple[float, float] | None:
+def pearson_dispersion(problem: Problem) -> tuple[float, float] | None:
     """Pearson's statistic over its degrees of freedom, and that ratio's standard error under the model.
 
     It is None where it could show nothing: for single trials, also with their frequencies as weights, or for a model
@@ -52,7 +52,7 @@ def _remedy(design: Design) -> str:
 def cautions(problem: Problem) -> Iterator[str]:
     if (family := problem.design.family).has_errors:
         return
-    if (found := dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
+    if (found := pearson_dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
         yield (
             f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a "
             f"{family.name} model allows, so intervals will be too short. {_remedy(problem.design)}"

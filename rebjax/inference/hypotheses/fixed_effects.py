@@ -13,8 +13,8 @@ from rebjax.display import Table, replicates_used
 from rebjax.engine.problem import Problem, prepare
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
-from rebjax.inference.assumptions import suited
-from rebjax.inference.null import p_value, require_null, simulate
+from rebjax.inference.hypotheses.null import p_value, simulate
+from rebjax.inference.policy import require_null, scheme_for_combinations
 from rebjax.numerics.padding import padded
 
 
@@ -47,7 +47,7 @@ def _tests(run: Run, count: int, hypotheses: list[tuple[str, np.ndarray]], is_de
     to_user, widest = np.asarray(full.units.transform)[:p, :p], max((len(L) for _, L in hypotheses), default=0)
     bases = [np.linalg.qr((L @ to_user).T) for _, L in hypotheses]
     weights = np.array([((full.layout.x @ basis) ** 2).sum(axis=1) for basis, _ in bases]).T
-    run = replace(run, choice=suited(run.choice, full, weights, is_default))
+    run = replace(run, choice=scheme_for_combinations(run.choice, full, weights, is_default))
     run.caution()
     rows, statuses = [], []
     for (name, L), (basis, triangle) in zip(hypotheses, bases):

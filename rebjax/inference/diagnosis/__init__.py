@@ -1,0 +1,85 @@
+"""What a fit shows about its own data, from which `policy` picks methods and the cautions are worded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.inference.diagnosis.errors import RowErrors
+from rebjax.inference.diagnosis.normality import Normality
+from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, spread_follows
+from rebjax.inference.diagnosis.support import Support, VarianceSource
+from rebjax.inference.terms import Fits, Terms
+
+NEAR_ZERO = 2.5  # standard errors
+_COEFFICIENTS_AT_ONCE = 16  # each takes a column as long as the data
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """Of a user's one fit, or of a batch of a study's. Each finding is worked out when it is first asked for."""
+
+    fits: Fits
+    terms: Terms
+
+    @cached_property
+    def support(self) -> Support:
+        """How many clusters each term rests on."""
+        return Support.of(self.fits, self.terms)
+
+    @cached_property
+    def variance_source(self) -> VarianceSource:
+        """Which level's variance drives each term."""
+        return VarianceSource.of(self.fits, self.terms, self.support)
+
+    @cached_property
+    def normality(self) -> Normality:
+        """Whether the effects and the errors look normal."""
+        return Normality.of(self.fits, self._errors)
+
+    def spread_follows(
+        self, weights: Annotated[np.ndarray, "rows tests"], least_excess: float
+    ) -> Annotated[np.ndarray, "tests B"]:
+        """Whether the errors are larger in the rows that count most in each test."""
+        return spread_follows(self._errors, weights, least_excess)
+
+    @cached_property
+    def unequal_spread(self) -> Annotated[np.ndarray, "parameters B"]:
+        """Flag the coefficients whose variance the model understates badly, as the errors' spread follows them."""
+        problem = self.fits.problem
+        flags = np.zeros(self.fits.vector.shape, bool)
+        for first in range(0, problem.parameters.n_fixed, _COEFFICIENTS_AT_ONCE):
+            columns = np.arange(first, min(first + _COEFFICIENTS_AT_ONCE, problem.parameters.n_fixed))
+            flags[columns] = self.spread_follows(coefficient_weights(problem, columns), HARMFUL_EXCESS)
+        return flags
+
+    @cached_property
+    def near_zero(self) -> Annotated[np.ndarray, "parameters B"]:
+        """Flag the variances of effects that lie within `NEAR_ZERO` standard errors of zero."""
+        fits, problem = self.fits, self.fits.problem
+        n_fixed = problem.parameters.n_fixed
+        standard = problem.model.inverse_information(fits.sample, fits.estimate).transpose(2, 0, 1)
+        covariance = np.asarray(problem.units.covariance(standard, slice(n_fixed, None)))
+        se = np.sqrt(covariance.diagonal(0, 1, 2).T.clip(min=0))
+
+        between = np.array(problem.parameters.roles.between, int)
+        flags = np.zeros(fits.vector.shape, bool)
+        flags[between] = problem.units.params(fits.vector)[between] < NEAR_ZERO * se[between - n_fixed]
+        return flags
+
+    @cached_property
+    def _errors(self) -> RowErrors:
+        return RowErrors.of(self.fits)
+
+
+def diagnose(problem: Problem) -> Diagnosis:
+    """The diagnosis of a user's fit and its parameters, which all calls on that fit share."""
+    return problem.remembered(_of_parameters)
+
+
+def _of_parameters(problem: Problem) -> Diagnosis:
+    return Diagnosis(Fits.of(problem), Terms(problem))

@@ -1,0 +1,47 @@
+"""Whether the errors are larger in just the rows that a test or a coefficient depends on most."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.inference.diagnosis.errors import FEWEST_VALUES, RowErrors
+
+# By how much a term's true variance exceeds the model's, for a default scheme to give way, for a warning on
+# a scheme that the user chose, and for a warning on an interval.
+NOTABLE_EXCESS, LARGE_EXCESS, HARMFUL_EXCESS = 0.1, 0.3, 0.6
+
+
+def coefficient_weights(problem: Problem, columns: np.ndarray) -> Annotated[np.ndarray, "rows columns"]:
+    """How much each row counts in the variance of these coefficients, by least squares."""
+    contrasts = problem.units.transform[columns, : problem.parameters.n_fixed]
+    return np.asarray(problem.layout.x @ contrasts.T) ** 2
+
+
+def spread_follows(
+    errors: RowErrors, weights: Annotated[np.ndarray, "rows terms"], least_excess: float
+) -> Annotated[np.ndarray, "terms B"]:
+    """Whether the errors are clearly larger where a term's weights are, and by enough to matter.
+
+    The test is Glejser's (1969), of the correlation between the sizes of the two. Their squares would leave it
+    to a few rows.
+    """
+    (n_rows, n_fits), n_terms = errors.values.shape, weights.shape[1]
+    if n_rows < FEWEST_VALUES:
+        return np.zeros((n_terms, n_fits), bool)
+    weights = weights[errors.is_used]
+
+    weight_sizes = _relative_to_mean(np.sqrt(weights))
+    error_sizes = _relative_to_mean(np.abs(errors.values))
+    null_sd = np.outer(weight_sizes.std(axis=0), error_sizes.std(axis=0)) * np.sqrt(n_rows)
+    threshold = np.sqrt(2 * np.log(10 * n_terms))  # which the largest of so many seldom reaches by chance
+    is_clear = weight_sizes.T @ error_sizes > threshold * null_sd
+
+    excess = _relative_to_mean(weights).T @ _relative_to_mean(errors.values**2) / n_rows
+    return is_clear & (excess > least_excess)
+
+
+def _relative_to_mean(values: np.ndarray) -> np.ndarray:
+    return values / values.mean(axis=0).clip(min=1e-300) - 1

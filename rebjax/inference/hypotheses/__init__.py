@@ -1,0 +1,1 @@
+"""Bootstrap tests. Each simulates from a fit that obeys its null hypothesis."""

@@ -1,0 +1,1 @@
+"""Marginal means, their differences, and any other linear combinations of the coefficients."""

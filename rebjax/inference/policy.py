@@ -1,0 +1,152 @@
+"""Which scheme and which kind of interval each question gets, given the model and the diagnosis of its fit.
+
+No other module chooses. docs/choosing.md states these choices, and docs/coverage.md measures them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.engine.run import Run
+from rebjax.errors import CoverageWarning, SchemeError, listing, warn
+from rebjax.inference.diagnosis import Diagnosis, diagnose
+from rebjax.inference.diagnosis.spread import LARGE_EXCESS, NOTABLE_EXCESS
+from rebjax.models import Model
+from rebjax.schemes import FOR_UNEQUAL_SPREAD, SCHEMES, Choice, Scheme
+
+ENOUGH_CLUSTERS = 10  # for their effects to stand for a law
+_MANY_CLUSTERS = 20  # for whole clusters to be the default's cases
+_MOST_FAILURES = 0.02  # the share of a default scheme's refits
+
+_PARAMETRIC, _BLOCK, _RESIDUAL, _CLUSTER = (SCHEMES[name] for name in ("parametric", "preb1", "cgr", "cluster"))
+
+
+def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
+    """The scheme of a call that names none. A call that imposes a null hypothesis or gives responses takes no cases."""
+    structure = model.layout.structure
+    if not model.has_errors:
+        return _PARAMETRIC
+    if structure.depth == 1 and _nearly_always_fits(_BLOCK, model):
+        return _BLOCK
+    has_many_clusters = structure.depth > 1 and structure.has_clusters and min(structure.units) >= _MANY_CLUSTERS
+    if has_many_clusters and takes_cases and _nearly_always_fits(_CLUSTER, model):
+        return _CLUSTER
+    return _RESIDUAL if _RESIDUAL.applies(model) and not _has_few_clusters(model) else _PARAMETRIC
+
+
+def scheme_of_residuals(model: Model) -> Choice:
+    """The scheme that draws effects and errors from those of the fit, and so assumes no law."""
+    return next(scheme for scheme in (_RESIDUAL, _BLOCK, _PARAMETRIC) if scheme.applies(model))
+
+
+def _nearly_always_fits(choice: Choice, model: Model) -> bool:
+    """Whether the scheme is defined on this design, and nearly all its resamples can be fitted."""
+    try:
+        return choice.bind(model, ("",)).chance_of_failure(model) <= _MOST_FAILURES
+    except SchemeError:
+        return False
+
+
+def _has_few_clusters(model: Model) -> bool:
+    return min(model.layout.structure.units) < ENOUGH_CLUSTERS
+
+
+# Intervals of a fit.
+
+
+class Recipe(NamedTuple):
+    """A scheme, with the name of the interval that is made from its replicates."""
+
+    scheme: Choice
+    interval: str
+
+    def __str__(self) -> str:
+        return f"{self.scheme.name} {self.interval}"
+
+
+def has_exact_likelihood(model: Model) -> bool:
+    """With errors of its own a model has REML, and its coefficients have Student's t. Any other has neither."""
+    return model.has_errors
+
+
+def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated[np.ndarray, "terms B"]]]:
+    """Each bootstrap interval that `Fit.confint` makes, with the terms and data sets whose intervals must hold it."""
+    terms, model = diagnosis.terms, diagnosis.fits.problem.model
+    has_coefficient = terms.with_coefficients[:, None]
+    is_doubted = diagnosis.normality.doubted
+    has_enough_clusters = diagnosis.support.clusters >= ENOUGH_CLUSTERS
+    of_residuals = scheme_of_residuals(model)
+
+    if model.layout.structure.has_clusters:
+        yield Recipe(_CLUSTER, "studentized"), has_enough_clusters & (is_doubted | has_coefficient)
+    else:
+        robust = FOR_UNEQUAL_SPREAD if FOR_UNEQUAL_SPREAD.applies(model) else of_residuals
+        yield Recipe(robust, "studentized"), has_enough_clusters & is_doubted & has_coefficient
+        yield Recipe(of_residuals, "studentized"), has_enough_clusters & is_doubted & ~has_coefficient
+    yield Recipe(of_residuals, "percentile"), ~has_enough_clusters & is_doubted & ~terms.linear[:, None]
+
+
+# Tests and means.
+
+
+def scheme_for_combinations(
+    choice: Choice, problem: Problem, weights: Annotated[np.ndarray, "rows tests"], is_default: bool
+) -> Choice:
+    """The scheme for some tests or means. `weights` say how much each row of the layout counts in each.
+
+    Where the errors' spread follows those weights, a default gives way, and the user's own choice gets a warning.
+    """
+    assumes_one_spread = isinstance(choice, Scheme) and "one spread" in choice.assumptions
+    if not (assumes_one_spread and weights.size):
+        return choice
+    if not diagnose(problem).spread_follows(weights, NOTABLE_EXCESS if is_default else LARGE_EXCESS).any():
+        return choice
+    has_remedy = FOR_UNEQUAL_SPREAD.applies(problem.model)
+    if is_default and has_remedy:
+        return FOR_UNEQUAL_SPREAD
+    way_out = f"Use {FOR_UNEQUAL_SPREAD.name!r}" if has_remedy else "Judge by model.confint()"
+    warn(
+        f"The errors' spread grows with a column in question, and {choice.name!r} takes it as constant, so a "
+        f"p-value or an interval can be far too small. {way_out}.",
+        CoverageWarning,
+    )
+    return choice
+
+
+def default_for_variances(choice: Choice, null: Problem) -> Choice:
+    """A default's place in a test of random effects. Its null distribution depends on the laws of the others."""
+    if choice == _PARAMETRIC and diagnose(null).normality.doubted[0]:
+        return scheme_of_residuals(null.model)
+    return choice
+
+
+def require_null(choice: Choice, problem: Problem, tests_random: bool = False) -> None:
+    """Refuse a scheme that cannot draw from the model of a null hypothesis."""
+
+    def can_impose(scheme: Choice) -> bool:
+        return not (scheme.resamples_cases or scheme.adjustment or (tests_random and not scheme.draws_effects))
+
+    if not can_impose(choice):
+        others = [name for name, scheme in SCHEMES.items() if can_impose(scheme) and scheme.applies(problem.model)]
+        about = " about the random effects" if tests_random else ""
+        raise SchemeError(
+            f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
+        )
+
+
+# Bands.
+
+
+def scheme_for_bands(run: Run, with_errors: bool) -> Choice:
+    """The run's own scheme if its effects and errors can stand for new ones. `with_errors` is for a new observation."""
+    problem, scheme = run.problem, run.scheme
+    # A few effects, resampled, are often nearly equal, and a ratio to their spread has wild tails.
+    if _has_few_clusters(problem.model) and not (with_errors and diagnose(problem).normality.heavy_errors[0]):
+        return _PARAMETRIC
+    if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
+        return default_scheme(problem.model, takes_cases=False)
+    return run.choice

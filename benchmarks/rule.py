@@ -2,7 +2,7 @@
 
 python benchmarks/rule.py [--seed N] [--datasets N] [--table FILE] [part of a design's name ...]
 
-All variants see the same data sets and the same bootstraps, so their differences are far more precise than their levels.
+All variants see the same data sets and bootstraps, so their differences are far more precise than their levels.
 """
 
 import argparse

@@ -1,5 +1,4 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
-from .design import AR1 as AR1
 from .engine.replicate import Replicate as Replicate
 from .errors import CoverageWarning as CoverageWarning
 from .errors import DataError as DataError
@@ -9,6 +8,7 @@ from .errors import InputError as InputError
 from .errors import RebjaxWarning as RebjaxWarning
 from .errors import SchemeError as SchemeError
 from .errors import TooLargeError as TooLargeError
+from .families import Family as Family
 from .inference.hypotheses.comparison import Comparison as Comparison
 from .loading import load as load
 from .model import Fit as Fit
@@ -29,6 +29,7 @@ from .results import Bootstrap as Bootstrap
 from .results import Refits as Refits
 from .schemes import SCHEMES as SCHEMES
 from .schemes import Cases as Cases
+from .schemes import Scheme as Scheme
 from .schemes import Wild as Wild
 from .significance import anova as anova
 from .significance import coef_test as coef_test
@@ -46,6 +47,9 @@ from .statistics import r2_marginal as r2_marginal
 from .statistics import rate_ratios as rate_ratios
 from .statistics import standard_deviations as standard_deviations
 from .statistics import variance_ratio as variance_ratio
+from .structures import AR1 as AR1
+from .structures import CAR1 as CAR1
+from .structures import Correlation as Correlation
 from .studies import laws as laws
 from .studies.power import Power as Power
 from .studies.power import power as power

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Floats
-from rebjax.design import AR1, Design, from_arrays, from_formula
+from rebjax.design import Design, from_arrays, from_formula
 from rebjax.design.new_rows import new_rows
 from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.problem import Problem, prepare
@@ -24,6 +24,7 @@ from rebjax.models.estimates import SINGULAR
 from rebjax.residuals import residuals
 from rebjax.runtime.settings import Seed, Settings
 from rebjax.spellings import OF_A_FIT, no_attribute, spelt
+from rebjax.structures import Correlation
 from rebjax.summary import describe
 
 
@@ -33,7 +34,7 @@ def fit(
     data: Any,
     *,
     reml: bool = True,
-    correlation: AR1 | None = None,
+    correlation: Correlation | None = None,
     weights: Any = None,
     family: str = "gaussian",
     link: str | None = None,
@@ -50,8 +51,8 @@ def fit(
         pandas, Polars, Arrow, or any other frame that narwhals reads.
     reml : bool
         Restricted maximum likelihood, or with False plain maximum likelihood. Other families are always fitted by that.
-    correlation : AR1, optional
-        Autoregressive errors within the clusters of a random-intercept model.
+    correlation : AR1 or CAR1, optional
+        Correlated errors within each innermost cluster, beside any nested effects. It may be your own `Correlation`.
     weights : str or array, optional
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
         a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
@@ -142,7 +143,7 @@ class Fit:
 
     @property
     def varcomp(self) -> pd.Series:
-        """Variances and covariances of the random effects, any residual variance, and any `ar1` or `shape`."""
+        """The random effects' variances and covariances, any residual variance, and any others, such as `ar1`."""
         return self.params.iloc[len(self._design.columns) :]
 
     @property
@@ -270,7 +271,7 @@ class Fit:
         kind : str
             "conditional" or "response" is y - fitted, and "marginal" leaves the random effects in. For a
             binomial, y is then the share of successes. "pearson" is conditional over the row's standard
-            deviation, and "normalized" also removes AR(1) correlation. "deviance" and "working" are as in R.
+            deviation, and "normalized" also removes the errors' correlation. "deviance" and "working" are as in R.
         """
         return self._by_row(residuals(self._problem, kind), "residual")
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from rebjax.design import Design
 from rebjax.design.grouping import relations
+from rebjax.design.parameters import Parameters
 from rebjax.display import as_text, number
 from rebjax.engine.evaluators import observed_replicate
-from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
 from rebjax.inference.diagnosis import dispersion
@@ -38,7 +38,12 @@ class Described(Protocol):
 
 
 def describe(fit: Described, problem: Problem) -> str:
-    design, parameters, extras, family = problem.design, problem.parameters, problem.model.extras, problem.design.family
+    design, parameters, extras, family = (
+        problem.design,
+        problem.parameters,
+        problem.parameters.extras,
+        problem.design.family,
+    )
     lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
     if not family.has_errors:
         lines = [f"Generalised linear mixed model fit by maximum likelihood ({family.criterion})"]

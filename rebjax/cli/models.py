@@ -12,13 +12,27 @@ import rebjax as rj
 from rebjax.cli.files import read_data
 from rebjax.cli.output import Report
 from rebjax.display import as_text
+from rebjax.errors import InputError, suggestion
+from rebjax.structures import STRUCTURES
 
 Outcome = tuple[Report, Any, Callable[[], Any] | None]
 """The report, the result to save, and how to draw its figure."""
 
 
-def correlation_of(arguments: Namespace) -> rj.AR1 | None:
-    return None if arguments.ar1 is None else rj.AR1(arguments.ar1 or None)
+def correlation_of(arguments: Namespace) -> rj.Correlation | None:
+    if arguments.ar1 is not None:
+        return rj.AR1(arguments.ar1 or arguments.order)
+    if arguments.correlation is None:
+        if arguments.order is not None:
+            raise InputError("--order goes with --correlation.")
+        return None
+    if (kind := STRUCTURES.get(arguments.correlation.lower())) is None:
+        raise InputError(
+            f"Unknown --correlation {arguments.correlation!r}. {suggestion(arguments.correlation, STRUCTURES)}"
+        )
+    if kind.measures_time and arguments.order is None:
+        raise InputError(f"--correlation {kind.name} needs the column of times, as --order COLUMN.")
+    return kind(arguments.order)
 
 
 def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:

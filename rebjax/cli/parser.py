@@ -14,6 +14,7 @@ _SCHEMES = (
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
+_NEWER_FLAGS |= {"correlation", "order"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -198,7 +199,12 @@ def _model(parser: Any, optional: bool = False) -> None:
     parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
     group = parser.add_argument_group("model")
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
-    group.add_argument("--ar1", nargs="?", const="", metavar="COLUMN", help="AR(1) errors, ordered by COLUMN or by row")
+    errors = group.add_mutually_exclusive_group()
+    errors.add_argument("--correlation", metavar="NAME", help="of the errors in each innermost cluster: ar1 or car1")
+    errors.add_argument(
+        "--ar1", nargs="?", const="", metavar="COLUMN", help="short for --correlation ar1 --order COLUMN"
+    )
+    group.add_argument("--order", metavar="COLUMN", help="the times of correlated errors (default: the rows' order)")
     group.add_argument(
         "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
     )

@@ -13,27 +13,9 @@ import pandas as pd
 from rebjax.design.encoder import Encoder
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
+from rebjax.design.parameters import Parameters
 from rebjax.families import GAUSSIAN, Family
-
-
-@dataclass(frozen=True)
-class AR1:
-    """First-order autoregressive errors within each cluster.
-
-    Parameters
-    ----------
-    order : str, optional
-        The column that puts a cluster's rows in sequence. Without it they keep the data's order.
-        Neighbours are one step apart, whatever the gap between their values.
-
-    Examples
-    --------
-    >>> model = rj.fit("Reaction ~ Days + (1 | Subject)", sleep, correlation=rj.AR1(order="Days"))
-    >>> round(float(model.params["ar1"]), 2)
-    0.65
-    """
-
-    order: str | None = None
+from rebjax.structures import INDEPENDENT, Correlation, Timeline
 
 
 class Pair(Protocol):
@@ -50,7 +32,6 @@ class Source(NamedTuple):
     rows: pd.DataFrame  # all that the model reads, but for the response and the weights
     grouping: dict[str, tuple[str, ...]]  # each grouping factor's columns
     only_grouping: dict[str, list[str]]  # those of them that no term reads
-    order: str | None  # of AR(1) errors
     weights: str | None
     pair: Pair | None
 
@@ -66,7 +47,8 @@ class Design:
     columns: tuple[str, ...]
     levels: tuple[Level, ...]  # in the order of `grouping.arranged`
     index: pd.Index
-    sequence: np.ndarray | None = None  # sorts the rows of a cluster; present only with AR(1) errors
+    correlation: Correlation = INDEPENDENT  # of the errors within each innermost cluster
+    sequence: np.ndarray | None = None  # each row's time, if the errors are correlated
     formula: str | None = None
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()
@@ -75,7 +57,7 @@ class Design:
     family: Family = GAUSSIAN
     is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
     success: str | None = None  # the label that a factor's 1 stands for
-    without_effects: bool = False  # its one variance is held at zero, as the null of a test
+    without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
     source: Source | None = None  # after a formula
 
     def of_rows(self, rows: np.ndarray) -> Design:
@@ -91,6 +73,41 @@ class Design:
             weights=None if self.weights is None else self.weights[rows],
             source=self.source and self.source._replace(rows=self.source.rows.iloc[rows]),
         )
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        of_correlation = self.correlation.parameters(self.standard_timeline) if self.has_series else ()
+        of_rows = [level.name for level in self.levels if len(level.labels) == len(self.y)]
+        is_weighted = self.roots is not None  # then a row is a unit, whose effect can be told from its error
+        return Parameters.of(self.columns, self.levels, self.family, of_correlation, () if is_weighted else of_rows)
+
+    @property
+    def has_series(self) -> bool:
+        """Whether the rows of each innermost cluster have an order in time that the errors follow."""
+        return self.sequence is not None
+
+    @cached_property
+    def in_time(self) -> np.ndarray:
+        """(N,) the rows by innermost cluster, and then by time, or else as they stand in the data."""
+        return np.lexsort((self._times, self.levels[-1].codes))
+
+    @property
+    def _times(self) -> np.ndarray:
+        return np.arange(len(self.y), dtype=float) if self.sequence is None else self.sequence
+
+    @property
+    def timeline(self) -> Timeline:
+        return Timeline(self._times[self.in_time], self.levels[-1].codes[self.in_time])
+
+    @cached_property
+    def standard_timeline(self) -> Timeline:
+        """With the times that the correlation works in."""
+        return self.timeline._replace(times=self.correlation.standard_times(self.timeline)[0])
+
+    @property
+    def time_unit(self) -> float:
+        """Of the standard times."""
+        return self.correlation.standard_times(self.timeline)[1]
 
     @property
     def covariates(self) -> np.ndarray:
@@ -116,7 +133,7 @@ class Design:
     @property
     def has_one_ratio(self) -> bool:
         """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
-        is_plain = self.family.has_errors and self.sequence is None and self.roots is None
+        is_plain = self.family.has_errors and not self.has_series and self.roots is None
         return is_plain and self.has_one_intercept and not self.without_effects
 
     @cached_property

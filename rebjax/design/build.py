@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design.arrays import AR1, Design, Source
+from rebjax.design.arrays import Design, Source
 from rebjax.design.basis import independent_columns
 from rebjax.design.encoder import Encoder
-from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite, to_pandas
+from rebjax.design.frames import require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
 from rebjax.design.identification import confounded_groups
 from rebjax.design.labels import warn_of_near_duplicates
@@ -21,25 +21,25 @@ from rebjax.design.language.formula import parse
 from rebjax.design.levels import Level
 from rebjax.design.matching import in_order_of
 from rebjax.design.response import Response, in_family
+from rebjax.design.series import correlation_from, with_correlation
 from rebjax.design.weights import precisions, require_comparable
-from rebjax.errors import DataError, FormulaError, InputError, listing, warn
+from rebjax.errors import DataError, InputError, listing, warn
 from rebjax.families import GAUSSIAN, Family
 
 
 def from_formula(
     formula: str,
     data: Any,
-    correlation: AR1 | None = None,
+    correlation: Any = None,
     context: Any = None,
     weights: Any = None,
     family: Family = GAUSSIAN,
 ) -> Design:
-    if correlation is not None and not isinstance(correlation, AR1):
-        raise InputError(f"correlation must be rebjax.AR1(...) or None, not {correlation!r}.")
+    correlation = correlation_from(correlation)
     parsed, frame, context = parse(formula), to_pandas(data), checked_context(context)
     response = Response(parsed.response, frame, context, family)
     encoder = Encoder(parsed, frame, context)
-    order = [correlation.order] if correlation and correlation.order is not None else []
+    order = [correlation.order] if correlation.order is not None else []
     require_columns(frame, order)
     columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))
     weights_name = weights if isinstance(weights, str) else None
@@ -68,11 +68,10 @@ def from_formula(
     )
     read = rows[list(dict.fromkeys([*encoder.variables(), *order]))]
     pair = response if response.is_pair else None
-    source = Source(read, encoder.grouping(), encoder.only_grouping(), next(iter(order), None), weights_name, pair)
+    source = Source(read, encoder.grouping(), encoder.only_grouping(), weights_name, pair)
     design = replace(design, source=source)
     encoder.warn_of_labels(rows)
-    if correlation:
-        design = replace(design, sequence=sequence_of(design, rows, correlation.order))
+    design = with_correlation(design, correlation, rows)
     return _validated(in_family(design, family, response.is_pair), kept)
 
 
@@ -157,36 +156,6 @@ def _with_trials(rows: pd.DataFrame, trials: np.ndarray) -> tuple[pd.DataFrame, 
     return rows[trials > 0], trials[trials > 0]
 
 
-def sequence_of(design: Design, rows: pd.DataFrame, column: str | None) -> np.ndarray:
-    """The key that sorts each cluster's rows in time."""
-    level = design.levels[0]
-    if len(design.levels) > 1 or level.columns != ("Intercept",):
-        raise FormulaError("AR1 errors go with a single random intercept, (1 | group), and no other term.")
-    if column is None:
-        return np.arange(len(rows), dtype=float)
-    numbers = as_numbers(rows[column])
-    if numbers is None and not isinstance(rows[column].dtype, pd.CategoricalDtype):
-        raise DataError(f"The AR1 order {column!r} holds text; use numbers, dates or a categorical.")
-    time = factorize(rows[column])[0].astype(float) if numbers is None else numbers.to_numpy()
-    require_finite(time, f"The AR1 order {column!r}", rows.index)
-    order = np.lexsort((time, level.codes))
-    follows = np.diff(level.codes[order]) == 0
-    gaps, clusters = np.diff(time[order])[follows], level.codes[order][1:][follows]
-    if (gaps == 0).any():
-        raise DataError(
-            f"The AR1 order {column!r} repeats a value within {level.name} "
-            f"{level.labels[clusters[gaps == 0][0]]}; each row of a cluster needs its own."
-        )
-    # The margin lets calendar months and rounded times count as even.
-    uneven = (np.diff(clusters) == 0) & (np.abs(np.diff(np.log(gaps))) > 0.15)
-    if uneven.any():
-        warn(
-            f"{column!r} is unevenly spaced within {len(set(clusters[1:][uneven]))} cluster(s). "
-            "AR1 treats neighbouring rows as one step apart."
-        )
-    return time
-
-
 def _validated(design: Design, kept: list[int]) -> Design:
     """Refuse what cannot be estimated, and drop the aliased columns."""
     n_rows = len(design.y)
@@ -228,8 +197,12 @@ def _require_distinct_variances(design: Design) -> None:
                 f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
                 "from the residual variance. Use a coarser grouping."
             )
-    if "ar1" in confounded:
-        raise DataError("AR1 errors need a cluster of at least three rows to be told from the intercept.")
+    if design.correlation.description in confounded:
+        raise DataError(
+            f"{design.correlation.description} cannot be told from the random effects of {design.groups[-1]!r}, whose "
+            f"clusters have up to {design.timeline.positions.max() + 1} rows. Beside an intercept they need at least "
+            "three rows, and more beside slopes. Simplify the random terms, or leave out correlation=."
+        )
     warn(
         f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "
         "and intervals are arbitrary (the fixed effects are not affected). Simplify the random terms."

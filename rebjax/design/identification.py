@@ -9,10 +9,14 @@ import numpy as np
 
 from rebjax.design.arrays import Design
 from rebjax.design.basis import orthonormalise
+from rebjax.structures import Markov
+
+_FIRST_ROWS = 12  # of a long series, which are ample to show a Markov structure
+_IMAGINARY_STEP = 1e-40
 
 
 def confounded_groups(design: Design) -> list[str]:
-    """The grouping factors, "Residual" and "ar1", whose parameters are confounded; empty if there are none.
+    """The grouping factors, "Residual" and the errors' correlation, if their parameters are confounded.
 
     The information on the variance parameters is singular just where the derivatives of V in them are linearly
     dependent. Those matrices' inner products need only sums by cluster.
@@ -41,23 +45,38 @@ def confounded_groups(design: Design) -> list[str]:
         ac, ad, bc, bd = (np.bincount(cells(k, finer), one * other) for one, other in product(left, right))
         products[i, j] = products[j, i] = ac @ bd + ad @ bc
     owners = [names[k] for k, _, _ in terms]
-    if design.sequence is not None:
-        products, owners = _with_autocorrelation(design, terms[0][1], products), [*owners, "ar1"]
+    if design.has_series:
+        products = _with_correlation(design, terms, products)
+        owners += [str(design.correlation.description)] * (len(products) - len(owners))
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-20))
     values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
     involved = np.abs(vectors[:, values < 1e-13]).max(axis=1, initial=0) > 1e-4
     return list(dict.fromkeys(compress(owners, involved)))
 
 
-def _with_autocorrelation(design: Design, z: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """Extend the inner products of a lone effect z and the residual variance by those of the correlation.
+def _with_correlation(
+    design: Design, terms: list[tuple[int, np.ndarray, np.ndarray]], products: np.ndarray
+) -> np.ndarray:
+    """Extend the terms' inner products by those of R's derivatives, at a typical value of its parameters."""
+    correlation, timeline = design.correlation, design.standard_timeline
+    longest = min(timeline.positions.max() + 1, _FIRST_ROWS if isinstance(correlation, Markov) else len(design.y))
+    times, pattern = timeline.patterns(longest)
+    start = correlation.starts(timeline)[:, :1]
+    stepped = correlation.matrix(start + 1j * _IMAGINARY_STEP * np.eye(len(start)), np.fmax.accumulate(times, axis=1))
+    is_seen = ~np.isnan(times[:, :, None] + times[:, None])
+    slopes = np.asarray(stepped).imag / _IMAGINARY_STEP * is_seen[..., None]
 
-    At zero, V's derivative in it has a 1 for each pair of neighbours in time.
-    """
-    codes = design.levels[0].codes
-    order = np.lexsort((np.asarray(design.sequence), codes))
-    follows = np.diff(codes[order]) == 0
-    extended = np.pad(products, (0, 1))
-    extended[0, -1] = extended[-1, 0] = 4 * (z[order][1:] * z[order][:-1])[follows].sum()
-    extended[-1, -1] = 4 * follows.sum()
-    return extended
+    def by_series(column: np.ndarray) -> np.ndarray:
+        table, is_kept = np.zeros((len(pattern), longest)), timeline.positions < longest
+        table[timeline.series[is_kept], timeline.positions[is_kept]] = column[design.in_time][is_kept]
+        return table
+
+    with_terms = []
+    for level, a, b in terms:
+        outer = np.zeros(is_seen.shape)
+        np.add.at(outer, pattern, by_series(a)[:, :, None] * by_series(b)[:, None])
+        outer = outer * np.eye(longest) if level == len(design.levels) else outer  # the residual's
+        with_terms.append(2 * np.einsum("kab,kabj->j", outer, slopes))
+    between = np.array(with_terms)
+    among = 2 * np.einsum("k,kabi,kabj->ij", np.bincount(pattern), slopes, slopes, optimize=True)
+    return np.block([[products, between], [between.T, among]])

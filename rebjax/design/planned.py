@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.arrays import Design, Pair
-from rebjax.design.build import sequence_of
 from rebjax.design.frames import as_numbers, require_columns, to_pandas
 from rebjax.design.grouping import arranged, units
 from rebjax.design.resizing import require_estimable
+from rebjax.design.series import with_correlation
 from rebjax.design.weights import precisions
 from rebjax.errors import DataError, listing, warn
 from rebjax.families.counts import require_counts
@@ -36,8 +36,10 @@ def as_table(design: Design) -> pd.DataFrame:
         table = _with_hidden_units(design, table)
     if design.weights is not None:
         table[_weights_name(design)] = design.weights.astype(int) if design.family.has_trials else design.weights
-    if design.sequence is not None:
-        table = table.iloc[np.lexsort((design.sequence, design.levels[0].codes))].reset_index(drop=True)
+    if design.correlation.measures_time and design.correlation.order not in table:
+        table[design.correlation.order] = design.sequence
+    if design.has_series:
+        table = table.iloc[design.in_time].reset_index(drop=True)
     return table
 
 
@@ -78,9 +80,10 @@ def on_table(pilot: Design, given: Any, trials: int | None = None) -> Design:
         encoder=None,
         source=source,
     )
-    if pilot.sequence is not None:
-        order = pilot.source.order if pilot.source and pilot.source.order in table else None
-        planned = replace(planned, sequence=sequence_of(planned, table, order))
+    keeps_order = pilot.correlation.measures_time or pilot.correlation.order in table
+    planned = with_correlation(
+        planned, pilot.correlation if keeps_order else replace(pilot.correlation, order=None), table
+    )
     require_estimable(planned, "The design")
     return planned
 

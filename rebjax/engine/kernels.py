@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from rebjax.arrays import Floats, Integers, PyTree, Words
-from rebjax.engine.parameters import Units
 from rebjax.engine.replicate import Shared, State
+from rebjax.engine.units import Units
 from rebjax.models import Model
 from rebjax.models.copies import row_weights
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
@@ -95,7 +95,7 @@ def _state(
         return tuple((T[..., None] * u[: len(used), None]).sum(axis=2) for T, u, used in levels)
 
     ranef, weights = model.predicted_effects(sample, estimate), row_weights(layout, sample)
-    if (family := layout.structure.family) is None:
+    if (family := layout.structure.family).has_errors:
         fitted = as_response(layout.x @ estimate.gamma + layout.random_part(ranef))
     else:
         fitted = take(family.mean(layout.predictor(estimate.gamma, ranef)), view.position)
@@ -149,7 +149,7 @@ def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
     model, source = inputs
     layout = model.layout
     given = take(tensor.T, source) * layout.mask[:, None]
-    estimate = _fit_as_given(model, given) if layout.structure.family else _fit_afresh(model, given)
+    estimate = _fit_afresh(model, given) if model.has_errors else _fit_as_given(model, given)
     deviance = estimate.where_valid(estimate.deviance)
     return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}
 
@@ -157,7 +157,7 @@ def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
 def _fit_as_given(model: Model, given: Floats) -> Estimate:
     """For a generalised model. In single precision the search's own deviance is too rough to report."""
     family = model.layout.structure.family
-    sample = Sample(given.round() if family and family.is_discrete else given)
+    sample = Sample(given.round() if family.is_discrete else given)
     estimate = model.solve(sample)
     if estimate.deviance.dtype == jnp.float64:
         return estimate

@@ -14,7 +14,8 @@ from rebjax.arrays import Floats, PyTree
 from rebjax.design import Design
 from rebjax.design.basis import Basis, least_squares, orthonormalise
 from rebjax.design.encoder import NewRows
-from rebjax.engine.parameters import Parameters, Units
+from rebjax.design.parameters import Parameters
+from rebjax.engine.units import Units
 from rebjax.errors import DataError, InputError
 from rebjax.models import Model, class_for
 from rebjax.models.arrangement import lay_out
@@ -38,7 +39,6 @@ class Problem:
     """All arrays are NumPy float64. `fitted` measures from the fitted X beta, so its gamma is zero."""
 
     design: Design
-    parameters: Parameters
     model: Model
     position: np.ndarray  # (N,) each data row's place in the layout
     units: Units
@@ -59,6 +59,10 @@ class Problem:
         if function not in self._remembered:
             self._remembered[function] = function(self)
         return self._remembered[function]
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.design.parameters
 
     @property
     def layout(self) -> Layout:
@@ -182,7 +186,7 @@ def prepare(design: Design, reml: bool) -> Problem:
     response[position, 0] = values
     model, estimate = _fit(design, layout, position, Sample(response))
 
-    parameters = Parameters.of(design, model)
+    parameters = design.parameters
     if len(set(parameters.names)) < len(parameters.names):
         name = next(name for name in parameters.names if parameters.names.count(name) > 1)
         raise DataError(f"The column {name!r} has the name of a variance parameter; rename it.")
@@ -191,10 +195,9 @@ def prepare(design: Design, reml: bool) -> Problem:
     of_columns = len(beta) * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum()
     return Problem(
         design=design,
-        parameters=parameters,
         model=model,
         position=position,
-        units=Units.of(parameters, beta, basis.transform, random, scale, design.mean_weight),
+        units=Units.of(design, beta, basis.transform, random, scale),
         fitted=Fitted(residuals, estimate._replace(gamma=0 * estimate.gamma)),
         marginal=np.asarray(model.layout.counted.offset)[position]
         if counted

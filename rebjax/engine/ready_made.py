@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Floats, namespace
+from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import observed_replicate
-from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.returned import Vector, column_names, flatten

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 from rebjax.arrays import Floats
-from rebjax.engine.parameters import Parameters
+from rebjax.design.parameters import Parameters
 from rebjax.engine.returned import Vector
 from rebjax.errors import InputError, suggestion
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from rebjax.arrays import Floats
+from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
-from rebjax.engine.parameters import Parameters
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import READY_MADE, SHARES, scale_of
 from rebjax.engine.replicate import Replicate, Shared, State

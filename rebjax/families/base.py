@@ -17,11 +17,13 @@ import numpy as np
 import pandas as pd
 
 from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.parameter import Parameter
 from rebjax.families import links
 from rebjax.families.autodiff import differentiate
 from rebjax.numerics.streams import Streams
 
 TYPICAL_DISPERSION = 0.25
+LEAST_DISPERSION = 1e-8  # stands for zero, so one over it is an infinite shape
 
 
 class Shape(NamedTuple):
@@ -170,6 +172,11 @@ class Family(ABC):
 
     def mean(self, eta: Floats) -> Floats:
         return links.mean(self.link, eta)
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Its own, which follow the effects' variances."""
+        return (Parameter("shape", 0, np.inf, self.shape.meaning, is_reciprocal=True),) if self.shape else ()
 
     @property
     def has_shape(self) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
+from rebjax.common.parameter import Parameter, Role
 from rebjax.families.base import Family, Observed
 from rebjax.numerics.streams import Streams
 
@@ -19,6 +20,10 @@ class Gaussian(Family):
     has_errors = True
     possible_values = "finite numbers"
     distribution_variance_in_words = "var(Residual)"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("var(Residual)", lower=0, role=Role.RESIDUAL),)
 
     def checked(self, response: Observed) -> tuple[np.ndarray, np.ndarray | None]:
         return response.y, response.weights

@@ -28,7 +28,7 @@ _PARAMETRIC, _BLOCK, _RESIDUAL, _CLUSTER = (SCHEMES[name] for name in ("parametr
 def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
     """The scheme of a call that names none. A call that imposes a null hypothesis or gives responses takes no cases."""
     structure = model.layout.structure
-    if not model.has_errors:
+    if not has_exact_likelihood(model):
         return _PARAMETRIC
     if structure.depth == 1 and _nearly_always_fits(_BLOCK, model):
         return _BLOCK
@@ -40,15 +40,21 @@ def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
 
 def scheme_of_residuals(model: Model) -> Choice:
     """The scheme that draws effects and errors from those of the fit, and so assumes no law."""
-    return next(scheme for scheme in (_RESIDUAL, _BLOCK, _PARAMETRIC) if scheme.applies(model))
+    if _RESIDUAL.applies(model):
+        return _RESIDUAL
+    return _BLOCK if _chance_of_failure(_BLOCK, model) < 1 else _PARAMETRIC
 
 
 def _nearly_always_fits(choice: Choice, model: Model) -> bool:
-    """Whether the scheme is defined on this design, and nearly all its resamples can be fitted."""
+    return _chance_of_failure(choice, model) <= _MOST_FAILURES
+
+
+def _chance_of_failure(choice: Choice, model: Model) -> float:
+    """Of a resample's refit. It is 1 where the scheme is not defined."""
     try:
-        return choice.bind(model, ("",)).chance_of_failure(model) <= _MOST_FAILURES
+        return choice.bind(model, ("",)).chance_of_failure(model) if choice.applies(model) else 1
     except SchemeError:
-        return False
+        return 1
 
 
 def _has_few_clusters(model: Model) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from rebjax.design import Design
 from rebjax.models.autoregressive import Autoregressive
 from rebjax.models.base import Demand, Model
+from rebjax.models.correlated import Correlated
 from rebjax.models.crossed import Crossed
 from rebjax.models.generalized import Generalized
 from rebjax.models.intercept import Intercept
@@ -12,7 +13,7 @@ from rebjax.models.nested import Nested
 
 __all__ = ["MODELS", "Demand", "Model", "class_for"]
 
-MODELS: tuple[type[Model], ...] = (Generalized, Autoregressive, Intercept, Nested, Crossed)
+MODELS: tuple[type[Model], ...] = (Generalized, Autoregressive, Intercept, Nested, Correlated, Crossed)
 
 
 def class_for(design: Design) -> type[Model]:

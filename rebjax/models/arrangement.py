@@ -2,71 +2,123 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
+from typing import Annotated
 
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.design import Design
 from rebjax.design.basis import weighted
-from rebjax.models.layout import Counted, CrossedLayout, Layout, Structure
+from rebjax.models.layout import Counted, CrossedLayout, Layout, Series, Structure
 from rebjax.numerics.counts import FEW_TRIALS
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import places
 from rebjax.numerics.streams import SLOT
+from rebjax.structures import Markov
 
 
 def lay_out(
     design: Design, Q: np.ndarray, random: list[np.ndarray], reml: bool, counted: Counted | None = None
-) -> tuple[Layout, np.ndarray]:
-    """The layout and each data row's place in it. `Q` is the standard X, and `random` standardises each Z.
+) -> tuple[Layout, Annotated[np.ndarray, "N"]]:
+    """The layout, and each data row's place in it.
 
-    `counted` is in the data's order.
+    `Q` is the standard X, and `random` has the matrix that standardises each Z. `counted` is in the data's order.
     """
-    levels = design.levels
-    z = weighted(np.hstack([level.Z @ T for level, T in zip(levels, random)]), design.roots)
-    codes = levels[-1].codes
-    if design.sequence is None:
-        # Sorted by value, so that a seed gives the same bootstrap however the rows were ordered.
-        ties = [values @ np.cos(np.arange(values.shape[1])) for values in (z, Q)]
-        others = [level.codes for level in levels[:-1]] * design.is_crossed
-        others += [design.trials, design.offset] * (counted is not None)
-        order = np.lexsort((ties[0] + ties[1], *others, design.y - design.offset, codes))
-    else:
-        order = np.lexsort((design.sequence, codes))
-    sizes = np.bincount(codes)
+    z = weighted(np.hstack([level.Z @ matrix for level, matrix in zip(design.levels, random)]), design.roots)
+    order = design.in_time if design.has_series else _by_value(design, z, Q, counted is not None)
+    sizes = np.bincount(design.levels[-1].codes)
     width = 1 if sizes.max() == 1 else SLOT
     n_slots = -(-sizes // width)
     real = places(sizes, n_slots * width)
     position = real[np.argsort(order)]
 
-    def placed(values: np.ndarray) -> np.ndarray:
-        result = np.zeros((n_slots.sum() * width, *values.shape[1:]))
+    def placed(values: Floats, fill: int = 0) -> np.ndarray:
+        result = np.full(
+            (n_slots.sum() * width, *values.shape[1:]), fill, np.int32 if values.dtype == np.int32 else float
+        )
         result[position] = values
         return result
 
-    structure = Structure(
-        blocks=tuple(level.blocks for level in levels),
-        units=tuple(len(level.labels) for level in levels),
+    structure = _structure(design, sizes, reml, counted)
+    if counted is not None:
+        counted = Counted(placed(counted.offset), placed(counted.trials), counted.scale)
+    layout = Layout(
+        x=placed(Q),
+        z=placed(z),
+        mask=placed(np.ones(len(order))),
+        real=real,
+        counts=np.array([*structure.units, len(order)], np.int32),
+        sizes=sizes.astype(float),
+        slots=Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes)),
+        parents=_parents(design),
+        structure=structure,
+        of_counts=counted,
+        of_series=_series(design).of_rows(lambda values: placed(values[np.argsort(order)]))
+        if design.has_series
+        else None,
+    )
+    if not design.is_crossed:
+        return layout, position
+    memberships = (
+        Groups.of(placed(level.codes.astype(np.int32), -1), len(level.labels)) for level in design.levels[:-1]
+    )
+    return CrossedLayout(**vars(layout), memberships=tuple(memberships)), position
+
+
+def _by_value(design: Design, z: np.ndarray, Q: np.ndarray, is_generalized: bool) -> np.ndarray:
+    """Sort each cluster's rows by their values, so that a seed gives the same bootstrap however they were ordered."""
+    of_z, of_x = (columns @ np.cos(np.arange(columns.shape[1])) for columns in (z, Q))
+    keys = [of_z + of_x]  # the last key comes first
+    if design.is_crossed:
+        keys += [level.codes for level in design.levels[:-1]]
+    if is_generalized:
+        keys += [design.trials, design.offset]
+    return np.lexsort((*keys, design.y - design.offset, design.levels[-1].codes))
+
+
+def _structure(design: Design, sizes: np.ndarray, reml: bool, counted: Counted | None) -> Structure:
+    return Structure(
+        blocks=tuple(level.blocks for level in design.levels),
+        units=tuple(len(level.labels) for level in design.levels),
         largest=int(sizes.max()),
         intercept_only=design.has_one_intercept and counted is None,
         reml=reml,
+        family=design.family,
+        correlation=replace(design.correlation, order=None),
+        extras=design.parameters.extras,
         weighted=design.roots is not None,
         crossed=design.is_crossed,
         has_clusters=design.has_clusters,
-        family=None if design.family.has_errors else design.family,
         most_trials=next((most for most in (1, FEW_TRIALS) if counted and counted.trials.max() <= most), None),
         without_effects=design.without_effects,
         has_row_effects=bool(sizes.max() == 1),
     )
-    slots = Groups.of(np.repeat(np.arange(len(sizes), dtype=np.int32), n_slots), len(sizes))
-    pairs = (
-        [(levels[0], level) for level in levels[1:]] * design.has_clusters if design.is_crossed else pairwise(levels)
+
+
+def _parents(design: Design) -> tuple[Groups, ...]:
+    """Each level's units into those of the level above. Crossed levels go into a first that contains them, if any."""
+    first, *others = design.levels
+    pairs = list(pairwise(design.levels))
+    if design.is_crossed:
+        pairs = [(first, level) for level in others] if design.has_clusters else []
+    return tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
+
+
+def _series(design: Design) -> Series:
+    """For the rows in the order of time, without padding."""
+    timeline, correlation = design.standard_timeline, design.correlation
+    gaps = np.diff(timeline.times, prepend=0) * timeline.follows
+    times, patterns = np.zeros((0, 0)), np.zeros(len(gaps))
+    if not isinstance(correlation, Markov):
+        times, of_each_series = timeline.patterns(timeline.positions.max() + 1)
+        patterns = of_each_series[timeline.series]
+    return Series(
+        gaps=gaps,
+        positions=timeline.positions.astype(np.int32),
+        patterns=patterns.astype(np.int32),
+        pattern_times=np.fmax.accumulate(times, axis=1),
+        pattern_mask=1.0 * ~np.isnan(times),
+        starts=np.asarray(correlation.starts(timeline), float),
     )
-    parents = tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
-    mask, counts = placed(np.ones(len(codes))), np.array([*structure.units, len(codes)], np.int32)
-    counted = counted and Counted(placed(np.asarray(counted.offset)), placed(np.asarray(counted.trials)), counted.scale)
-    fields = placed(Q), placed(z), mask, real, counts, sizes.astype(float), slots, parents, structure, counted
-    if not design.is_crossed:
-        return Layout(*fields), position
-    memberships = (Groups.of(placed(level.codes + 1).astype(np.int32) - 1, len(level.labels)) for level in levels[:-1])
-    return CrossedLayout(*fields, tuple(memberships)), position

@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from rebjax.arrays import Floats, PyTree
+from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.models.copies import copied_design, overflowed, sum_over_copies
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
@@ -22,16 +23,6 @@ from rebjax.numerics.stacks import quadratic_forms
 from rebjax.numerics.streams import Streams
 
 Plan = TypeVar("Plan")
-
-
-class Extra(NamedTuple):
-    """A parameter that follows the residual variance."""
-
-    name: str
-    lower: float
-    upper: float
-    meaning: str  # for the summary
-    is_reciprocal: bool = False  # one over it is like a variance, which may be zero
 
 
 class Demand(NamedTuple):
@@ -74,17 +65,24 @@ class Model(ABC, Generic[Plan]):
     layout: Layout
     plan: Plan
 
-    has_errors: ClassVar[bool] = False
-    dependence: ClassVar[str | None] = None  # of the errors within a cluster, in words, if there is any
-
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_dataclass(cls, ["layout", "plan"], [])
 
     @property
-    def extras(self) -> tuple[Extra, ...]:
+    def has_errors(self) -> bool:
+        """Whether a response is its mean plus an error, which a scheme can resample."""
+        return self.layout.structure.family.has_errors
+
+    @property
+    def dependence(self) -> str | None:
+        """That of the errors within a cluster, in words, if there is any."""
+        return self.layout.structure.correlation.description
+
+    @property
+    def extras(self) -> tuple[Parameter, ...]:
         """Its parameters after the variances."""
-        return ()
+        return self.layout.structure.extras
 
     @classmethod
     @abstractmethod

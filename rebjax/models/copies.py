@@ -21,7 +21,9 @@ def copied_design(layout: Layout, errors: Floats, tree: Tree) -> tuple[Layout, S
     structure = replace(layout.structure, units=tuple(len(units) for units in tree.sources[:-1]))
     *parents, slots = map(Groups, tree.parents[1:], structure.units)
     real, counts = jnp.arange(len(rows), dtype=jnp.int32), jnp.stack(tree.counts)
-    return Layout(x, z, used, real, counts, slots.sums(used), slots, tuple(parents), structure), Sample(errors)
+    series = layout.of_series and layout.series.of_rows(lambda values: take(values, rows))
+    copied = Layout(x, z, used, real, counts, slots.sums(used), slots, tuple(parents), structure, of_series=series)
+    return copied, Sample(errors)
 
 
 def row_weights(layout: Layout, sample: Sample) -> Floats | None:

@@ -23,6 +23,11 @@ class Estimate(NamedTuple):
     status: Integers  # (B,)
     extras: tuple[Floats, ...] = ()  # (B,) for each of the model class's further parameters
 
+    @property
+    def extra_values(self) -> Floats:
+        """(extras, B), which may have no rows."""
+        return namespace(self.sigma2).stack([self.sigma2, *self.extras])[1:]
+
     def covariance(self, level: int) -> Floats:
         """(q, q, B) covariance of a level's effects."""
         factor = self.factors[level]
@@ -32,7 +37,7 @@ class Estimate(NamedTuple):
         """(parameters, B): coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
         matrices = [self.covariance(level) for level in range(structure.depth)]
         variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
-        variances += [*[self.sigma2] * (structure.family is None), *self.extras]
+        variances += [self.sigma2, *self.extras] if structure.family.has_errors else self.extras
         xp = namespace(self.gamma)
         return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Annotated
 
 import numpy as np
 
@@ -27,8 +28,9 @@ from rebjax.numerics.streams import Streams
 
 
 class Gaussian(Model[Plan]):
-    has_errors = True
-    link = Link(lambda extras: extras, lambda free: free)
+    @property
+    def link(self) -> Link:
+        return Link(self.extras)
 
     @abstractmethod
     def _objective(self, sample: Sample) -> Objective: ...
@@ -95,7 +97,7 @@ class Gaussian(Model[Plan]):
 
     def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
         layout = self.layout
-        dof = layout.counts[-1].astype(change.dtype) - layout.x.shape[1] * layout.structure.reml
+        dof = layout.residual_dof(layout.counts[-1].astype(change.dtype))
         return dof * namespace(change).log1p(change / (parts.rows.sum(axis=0) + parts.units))
 
     def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
@@ -120,9 +122,7 @@ class Gaussian(Model[Plan]):
         return parts
 
     def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
-        xp = namespace(estimate.sigma2)
-        extras = xp.stack([estimate.sigma2, *estimate.extras])[1:]
-        return self._objective(sample).evaluate(estimate.factors, self.link.to_free(extras), None)
+        return self._objective(sample).evaluate(estimate.factors, self.link.to_free(estimate.extra_values), None)
 
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
         return estimate.sigma2 * self._at(sample, estimate).profile.inverse
@@ -161,22 +161,33 @@ class Gaussian(Model[Plan]):
         return xp.concatenate([relative + variances * changes[:, k : k + 1], changes[:, k + 1 :]], axis=1)
 
 
-def information_from(layout: Layout, slopes: Callable[[Sequence[Floats]], Sequence[Floats]], rows: Floats) -> Floats:
-    """(n, k + 1, k + 1, B). V is linear in Psi, so the information is minus half the Hessian of log |V|.
+def information_from(
+    layout: Layout, logdet_slopes: Callable[..., Sequence[Floats]], dof: Annotated[Floats, "n B"], n_further: int = 0
+) -> Annotated[Floats, "n k k B"]:
+    """The expected information on the entries of each Psi, on log sigma^2, and on any further parameters.
 
-    `slopes` gives that logarithm's (n, q, q, B) derivative in each Psi, after (q, q, 1) changes to them.
-    `rows` are the (n, B) degrees of freedom, or broadcast to that.
+    V is linear in Psi, so tr(V^-1 V_j V^-1 V_k) is minus the Hessian of log |V|. With log sigma^2 it is the gradient.
+    `logdet_slopes(changes, *steps)` gives that gradient after (q, q, 1) changes to each Psi and steps in the further
+    parameters: an (n, q, q, B) matrix for each level, and then an (n, B) derivative for each of those parameters.
     """
-    xp, structure, dtype = namespace(layout.x, rows), layout.structure, layout.x.dtype
+    xp, structure, dtype = namespace(layout.x, dof), layout.structure, layout.x.dtype
+    n_entries, depth = len(structure.all_entries), structure.depth
 
-    def in_entries(change: Floats) -> Floats:
-        changes = [(structure.patterns(level, dtype) @ change)[..., None] for level in range(structure.depth)]
-        return xp.concatenate([structure.in_entries(*pair) for pair in enumerate(slopes(changes))], axis=1)
+    def gradient(change: Floats) -> Floats:
+        changes = [(structure.patterns(level, dtype) @ change[:n_entries])[..., None] for level in range(depth)]
+        slopes = logdet_slopes(changes, *change[n_entries:])
+        in_psi = [structure.in_entries(level, slopes[level]) for level in range(depth)]
+        return xp.concatenate([*in_psi, *(slope[:, None] for slope in slopes[depth:])], axis=1)
 
-    directions = xp.eye(len(structure.all_entries), dtype=dtype)
-    curvature, slope = derivatives_at_zero(in_entries, directions).swapaxes(0, 1), in_entries(0 * directions[0])
-    last = xp.concatenate([slope, xp.broadcast_to(rows, slope[:, 0].shape)[:, None]], axis=1)[:, None]
-    return xp.concatenate([xp.concatenate([-curvature, slope[:, :, None]], axis=2), last], axis=1) / 2
+    directions = xp.eye(n_entries + n_further, dtype=dtype)
+    hessian = derivatives_at_zero(gradient, directions).swapaxes(0, 1)
+    slope = gradient(0 * directions[0])
+    last_row = xp.concatenate([slope, xp.broadcast_to(dof, slope[:, 0].shape)[:, None]], axis=1)[:, None]
+    traces = xp.concatenate([xp.concatenate([-hessian, slope[:, :, None]], axis=2), last_row], axis=1)
+    if n_further:  # log sigma^2 goes before them
+        order = np.array([*range(n_entries), n_entries + n_further, *range(n_entries, n_entries + n_further)], np.int32)
+        traces = traces[:, order][:, :, order]
+    return traces / 2
 
 
 def _inverse(information: Floats) -> Floats:

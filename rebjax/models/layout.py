@@ -6,20 +6,24 @@ Everything is in standard units: orthonormal fixed columns, a response and Z of 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.parameter import Parameter
+from rebjax.design.parameters import covariance_entries
 from rebjax.families import Family
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.rows import shift, take
 from rebjax.numerics.stacks import total
 from rebjax.numerics.streams import TWO_PER_WORD
+from rebjax.structures import Correlation
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,12 @@ class Structure:
     largest: int  # no innermost cluster has more rows
     intercept_only: bool  # one level with one random intercept
     reml: bool
+    family: Family
+    correlation: Correlation  # without the name of its column
+    extras: tuple[Parameter, ...]
     weighted: bool = False  # each row was multiplied by the root of its weight
     crossed: bool = False
     has_clusters: bool = True  # the first level contains all the others
-    family: Family | None = None  # of a generalised model; the solvers for errors need none
     most_trials: int | None = None  # a bound on those of a row, if it is small
     without_effects: bool = False  # as in `Design`
     has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same
@@ -54,12 +60,7 @@ class Structure:
 
     def entries(self, level: int) -> list[tuple[int, int]]:
         """The free (row, column) entries of a level's covariance: by block, variances first."""
-        entries, start = [], 0
-        for size in self.blocks[level]:
-            block = range(start, start + size)
-            entries += [(a, a) for a in block] + [(b, a) for a in block for b in block if b > a]
-            start += size
-        return entries
+        return covariance_entries(self.blocks[level])
 
     @property
     def all_entries(self) -> list[tuple[int, int, int]]:
@@ -89,6 +90,24 @@ class Counted(NamedTuple):
     scale: Floats  # ()
 
 
+class Series(NamedTuple):
+    """What correlated errors need besides, in standard time. The rows of each innermost cluster are in its order.
+
+    A `Markov` structure needs no patterns, and has none.
+    """
+
+    gaps: Annotated[Floats, "rows"]  # since the row before; 0 in a series' first
+    positions: Annotated[Integers, "rows"]  # within the series
+    patterns: Annotated[Integers, "rows"]  # series with the same times have the same one
+    pattern_times: Annotated[Floats, "patterns longest"]  # the last is repeated to fill the row
+    pattern_mask: Annotated[Floats, "patterns longest"]  # 0 on those repeats
+    starts: Annotated[Floats, "parameters starts"]  # as the structure gives them
+
+    def of_rows(self, move: Callable[[Floats], Floats]) -> Series:
+        """After moving, copying or padding the rows."""
+        return self._replace(gaps=move(self.gaps), positions=move(self.positions), patterns=move(self.patterns))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Layout:
@@ -104,11 +123,26 @@ class Layout:
     parents: tuple[Groups, ...]  # for each level but the first: its units into those of the level above
     structure: Structure = field(metadata={"static": True})
     of_counts: Counted | None = None
+    of_series: Series | None = None
 
     @property
     def counted(self) -> Counted:
         assert self.of_counts is not None
         return self.of_counts
+
+    @property
+    def series(self) -> Series:
+        assert self.of_series is not None
+        return self.of_series
+
+    @property
+    def n_lags(self) -> int:
+        """How many rows of a series, itself included, a row's error depends on."""
+        return self.series.pattern_times.shape[1] or 2
+
+    def residual_dof(self, n_rows: Floats) -> Floats:
+        """The divisor of the residual sum of squares."""
+        return n_rows - self.x.shape[1] if self.structure.reml else n_rows
 
     @property
     def width(self) -> int:
@@ -138,8 +172,9 @@ class Layout:
         counted = self.of_counts and self.counted._replace(
             offset=padded(self.counted.offset, len(mask)), trials=padded(self.counted.trials, len(mask))
         )
+        series = self.of_series and self.series.of_rows(lambda values: padded(values, len(mask)))
         slots = self.slots.padded(n_slots, units[-1])
-        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted)
+        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series)
 
     def exists(self, level: int) -> Flags:
         """(units,): which of a level's units are real."""

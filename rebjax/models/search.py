@@ -36,8 +36,9 @@ class Search(NamedTuple):
 def embedding(structure: Structure, level: int, rotation: np.ndarray) -> np.ndarray:
     """`rotation` is orthogonal within each block. A variance that is held at zero has a map of zeros."""
     rows, columns = np.transpose(structure.entries(level))
+    is_held = structure.without_effects and level == structure.depth - 1
     pairs = rotation[:, None, rows] * rotation[None, :, columns]
-    return (pairs + (rows != columns) * pairs.swapaxes(0, 1)).reshape(-1, len(rows)) * (not structure.without_effects)
+    return (pairs + (rows != columns) * pairs.swapaxes(0, 1)).reshape(-1, len(rows)) * (not is_held)
 
 
 def factors_of(embeddings: Sequence[Floats], theta: Floats) -> tuple[list[Floats], Floats]:

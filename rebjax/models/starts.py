@@ -24,10 +24,10 @@ _UNEQUAL, _FEW = 0.1, 15
 
 
 class Free(NamedTuple):
-    """Free parameters that all searches start from one place."""
+    """Where the searches start in the free parameters. If several starts are given, the searches take them in turn."""
 
-    start: np.ndarray
-    step: float  # the diagonal of their inverse Hessian
+    start: np.ndarray  # (free,) or (free, starts)
+    step: np.ndarray | float  # the diagonal of the inverse Hessian there
     n_roots: int  # the last of them are roots of variances
 
 
@@ -139,7 +139,9 @@ def _with_steps(layout: Layout, thetas: np.ndarray, free: Free | int) -> tuple[n
     steps = (np.where(scales > 0, scales, 1) ** 2 + thetas**2) / (2 * counts[:, None])
     if isinstance(free, Free):
         thetas, first = thetas.copy(), len(structure.all_entries)
-        thetas[first:], steps[first:] = free.start[:, None], free.step
+        in_turn = np.arange(thetas.shape[1]) % (free.start.shape[1] if free.start.ndim > 1 else 1)
+        thetas[first:] = np.column_stack([free.start])[:, in_turn]
+        steps[first:] = np.column_stack([free.step + 0 * free.start])[:, in_turn]
     return thetas, steps
 
 

@@ -10,11 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.arrays import Floats, namespace
+from rebjax.common.parameter import Parameter
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Held, Objective
@@ -23,10 +25,26 @@ from rebjax.numerics.loops import derivatives_at_zero
 
 
 class Link(NamedTuple):
-    """Between a model's (n, B) extras and forms of them that may take any value, entry by entry."""
+    """Between a model's (extras, B) values and free forms of them, which may take any value."""
 
-    to_free: Callable[[Floats], Floats]
-    to_extras: Callable[[Floats], Floats]
+    extras: tuple[Parameter, ...]
+
+    @property
+    def n_roots(self) -> int:
+        """How many of the last free forms are square roots, and so are stationary at zero."""
+        return len(list(takewhile(lambda extra: extra.is_square, reversed(self.extras))))
+
+    def to_free(self, values: Floats) -> Floats:
+        each = [extra.to_free(row) for extra, row in zip(self.extras, values)]
+        return namespace(values).stack(each) if each else values
+
+    def to_extras(self, free: Floats) -> Floats:
+        each = [extra.from_free(row) for extra, row in zip(self.extras, free)]
+        return namespace(free).stack(each) if each else free
+
+    def finished(self, estimate: Estimate) -> Estimate:
+        """From a search's estimate, whose extras are in their free forms."""
+        return estimate._replace(extras=tuple(self.to_extras(estimate.extra_values)))
 
 
 class Height(NamedTuple):
@@ -56,7 +74,7 @@ class Surface:
 
     def point(self, estimate: Estimate) -> np.ndarray:
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
-        free = self.link.to_free(np.reshape(estimate.extras, (self.n_extras, len(estimate.sigma2))))
+        free = self.link.to_free(estimate.extra_values)
         return np.vstack([*roots, free, np.log(estimate.sigma2), *[estimate.gamma] * self.with_coefficients])
 
     def off_boundary(self, point: np.ndarray, margin: float) -> np.ndarray:
@@ -71,7 +89,11 @@ class Surface:
             values, vectors = np.linalg.eigh(factor.transpose(2, 0, 1))
             values = np.maximum(np.abs(values), least[len(roots)])
             roots += [(vectors[:, a] * values * vectors[:, b]).sum(axis=1) for a, b in structure.entries(level)]
-        return np.vstack([*roots, point[len(roots) :]])
+        moved = np.vstack([*roots, point[len(roots) :]])
+        for position, extra in enumerate(self.link.extras, len(roots)):
+            if extra.is_square:
+                moved[position] = np.maximum(np.abs(moved[position]), margin)
+        return moved
 
     def at(self, point: np.ndarray) -> Height:
         factors, free, held = self._split(point)

@@ -14,8 +14,8 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
-from rebjax.numerics.loops import stored
+from rebjax.arrays import Floats, Integers, namespace
+from rebjax.numerics.loops import at, repeat, stored
 
 _SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic
 _WRITTEN_OUT = 8  # terms of a sum; longer ones are reduced
@@ -122,6 +122,22 @@ def invert(matrix: Floats) -> tuple[Floats, Floats]:
         matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, :, None] * scaled[:, None]
     parts = [log(math.prod(pivots[k + 1 : k + 2], start=pivots[k])) for k in range(0, size, 2)]
     return stored(-matrix), sum(parts[1:], parts[0])
+
+
+def inverse_cholesky(matrix: Annotated[Floats, "units m m B"]) -> Annotated[Floats, "units m m B"]:
+    """L^-1, where L is the lower Cholesky factor. Gaussian elimination takes [M, I] to [D^1/2 L', D^1/2 L^-1]."""
+    xp, size = namespace(matrix), matrix.shape[1]
+    both = xp.concatenate([matrix, identity(matrix) + 0 * matrix], axis=2).transpose(1, 2, 0, 3)
+
+    def eliminate(k: Integers, both: Floats) -> Floats:
+        row = at(both, k)
+        is_below = (xp.arange(size, dtype=np.int32) > k)[:, None, None]
+        multipliers = stored(xp.where(is_below, row[:size] / at(row, k), 0))
+        return both - multipliers[:, None] * stored(row)
+
+    both = repeat(size - 1, eliminate, both).transpose(2, 0, 1, 3)
+    pivots = (both[:, :, :size] * identity(matrix)).sum(axis=2, keepdims=True)
+    return stored(both[:, :, size:] / xp.sqrt(pivots))
 
 
 def log(values: Floats) -> Floats:

@@ -80,31 +80,9 @@ def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int
     """The scheme, ready to draw on this design; or an error that names those that apply."""
     if not choice.applies(model):
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
-        obstacle = _obstacle(choice, model, groups)
+        obstacle = choice.obstacle(model) or "this design"
         raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {obstacle}. Use {others}.")
     return choice.bind(model, groups, generations)
-
-
-def _obstacle(choice: Choice, model: Model, groups: tuple[str, ...]) -> str:
-    structure, of_rows = model.layout.structure, isinstance(choice, Cases) and "row" in choice.levels
-    if structure.family and not choice.resamples_cases:
-        values = structure.family.possible_values
-        return f"a {structure.family.name} response: it adds residuals to a mean, which would not give {values}"
-    if structure.crossed and choice.resamples_cases and not (of_rows and structure.has_clusters):
-        return (
-            "crossed factors: resampling one factor's units ignores the other's variance, and resampling both "
-            "counts the residual variance three times"
-        )
-    if of_rows and (structure.crossed or structure.family):
-        feature = "crossed factors" if structure.crossed else f"a {structure.family and structure.family.name} response"
-        return f"{feature}: copies of a row would pass for variance between the clusters"
-    if structure.family and structure.has_clusters:
-        return f"a {structure.family.name} response: only the outermost clusters can be cases"
-    if structure.crossed and choice.draws_effects:
-        return "crossed factors: it gives each cluster one donor, and a row here has a cluster of each factor"
-    if structure.crossed:
-        return "crossed factors: it needs independent clusters, and no factor contains the others"
-    return model.dependence or f"{len(groups)} grouping factors"
 
 
 def is_built_in(choice: Choice) -> bool:

@@ -34,8 +34,8 @@ class Absent(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return self.assumes
 
-    def applies(self, model: Model) -> bool:
-        return True
+    def obstacle(self, model: Model) -> str | None:
+        return None
 
     def pools(self, model: Model, fitted: Fitted) -> NoReturn:
         self._refuse()

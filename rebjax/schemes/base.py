@@ -10,6 +10,7 @@ from rebjax.models import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.streams import Streams
+from rebjax.schemes import needs
 
 Assumption = Literal[
     "normal",  # laws, for the spread of its variances
@@ -56,8 +57,12 @@ class Scheme(ABC):
         return frozenset()
 
     def applies(self, model: Model) -> bool:
-        """Whether the scheme has a definition for this class of model."""
-        return model.dependence is None and model.layout.structure.family is None
+        """Whether the scheme has a definition for this model."""
+        return self.obstacle(model) is None
+
+    def obstacle(self, model: Model) -> str | None:
+        """Why it has none, if so, in the words of `schemes/needs.py`. By default it needs independent errors."""
+        return needs.additive_errors(model) or needs.independent_errors(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         """Check the scheme against a design, and fix whatever shapes depend on it.

@@ -23,6 +23,7 @@ from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
 from rebjax.numerics.rows import kept_first, running_total, take
 from rebjax.numerics.streams import Streams, ranges, scale_down
+from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
@@ -62,8 +63,9 @@ class Block(Scheme):
         }
         return frozenset(name for name in holds if holds[name])
 
-    def applies(self, model: Model) -> bool:
-        return model.layout.structure.depth == 1 and model.layout.structure.family is None
+    def obstacle(self, model: Model) -> str | None:
+        why_nested = "it gives each cluster one donor, and a row here has a cluster of each factor"
+        return needs.additive_errors(model) or needs.nested_factors(model, why_nested) or needs.one_factor(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         layout = model.layout

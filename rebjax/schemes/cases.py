@@ -18,6 +18,7 @@ from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.loops import lane_by_lane
 from rebjax.numerics.rows import running_total, sum_by, take
 from rebjax.numerics.streams import Streams, scale_down
+from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 from rebjax.schemes.cluster import Cluster
 
@@ -64,10 +65,14 @@ class Cases:
         return known.get(self, f"cases({', '.join(map(str, self.levels))}{', pooled' * self.pooled})")
 
     def applies(self, model: Model) -> bool:
-        structure = model.layout.structure
-        if structure.crossed or structure.family:  # `bind` takes only the factor that contains the others
-            return structure.has_clusters and len(self.levels) == 1 and "row" not in self.levels
-        return model.dependence is None or "row" not in self.levels
+        return self.obstacle(model) is None
+
+    def obstacle(self, model: Model) -> str | None:
+        if "row" in self.levels:
+            why = "copies of a row would pass for variance between the clusters"
+            of_rows = needs.nested_factors(model, why) or needs.additive_errors(model, why)
+            return needs.clusters_as_cases(model) or of_rows or needs.independent_errors(model)
+        return needs.clusters_as_cases(model) or (_obstacle_to_inner_cases(model) if len(self.levels) > 1 else None)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         layout = model.layout
@@ -76,9 +81,8 @@ class Cases:
             raise SchemeError(f"Cases names a level twice in levels={self.levels}.")
         if depths == (0,):
             return Cluster()
-        if layout.structure.crossed or layout.structure.family:
-            fault = "the factors are crossed" if layout.structure.crossed else "counts are not resampled"
-            raise SchemeError(f"Within {groups[0]!r} {fault}, and only its own clusters can be cases. Use 'cluster'.")
+        if obstacle := _obstacle_to_inner_cases(model):
+            raise SchemeError(f"Cases cannot draw within {groups[0]!r} in a model with {obstacle}. Use 'cluster'.")
         rows = np.asarray(layout.row_clusters)[layout.real]
         parents = [
             np.zeros(layout.structure.units[0], int),
@@ -87,6 +91,11 @@ class Cases:
         ]
         capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
         return _Copying(self.name, depths, self.pooled, capacities)
+
+
+def _obstacle_to_inner_cases(model: Model) -> str | None:
+    why = "only the outermost clusters can be cases"
+    return needs.nested_factors(model, why) or needs.additive_errors(model, why)
 
 
 def _depth(level: str | int, groups: tuple[str, ...]) -> int:

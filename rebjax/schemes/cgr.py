@@ -15,6 +15,7 @@ from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
 from rebjax.numerics.streams import Streams
+from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
@@ -47,8 +48,8 @@ class Residual(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"own errors" if self.own_errors else "one spread"})
 
-    def applies(self, model: Model) -> bool:
-        return model.dependence is None and not (self.own_errors and model.layout.structure.family)
+    def obstacle(self, model: Model) -> str | None:
+        return super().obstacle(model) if self.own_errors else needs.independent_errors(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         layout, levels = model.layout, range(len(groups))
@@ -72,9 +73,10 @@ class Residual(Scheme):
                     _Pool(kept_first(rows, keep) if level in self.partial else rows, keep.sum(dtype=np.int32))
                 )
             effects.append(blocks)
-        if layout.structure.family:
+        residuals = model.innovations(Sample(fitted.residuals), estimate)
+        if residuals is None:
             return tuple(effects), estimate
-        errors = _reflated(fitted.residuals - layout.random_part(blups), estimate.sigma2[None], layout.mask > 0)
+        errors = _reflated(residuals, estimate.sigma2[None], layout.mask > 0)
         if self.own_errors:
             # Predicting a cluster's effects spreads each large error over its neighbours, which this takes back.
             spilt = layout.cluster_sums(errors**2) * ((layout.sizes > 2) / layout.sizes.clip(min=1) ** 2)[:, None]

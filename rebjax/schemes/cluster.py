@@ -14,6 +14,7 @@ from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take, tally
 from rebjax.numerics.streams import Streams, jax_key
+from rebjax.schemes import needs
 from rebjax.schemes.base import Fitted, Scheme
 
 _Pools = tuple[Floats, Floats | None]
@@ -31,8 +32,8 @@ class _Weighting(Scheme):
     def demand(self) -> Demand:
         return Demand(weighted=True)
 
-    def applies(self, model: Model) -> bool:
-        return model.layout.structure.has_clusters
+    def obstacle(self, model: Model) -> str | None:
+        return needs.clusters_as_cases(model)
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
         return fitted.residuals, fitted.weights
@@ -81,8 +82,8 @@ class GeneralizedCluster(_Weighting):
     def name(self) -> str:
         return "generalized_cluster"
 
-    def applies(self, model: Model) -> bool:
-        return super().applies(model) and model.dependence is None
+    def obstacle(self, model: Model) -> str | None:
+        return super().obstacle(model) or needs.independent_errors(model)
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools

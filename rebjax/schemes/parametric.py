@@ -26,8 +26,8 @@ class Parametric(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"normal", "one spread"})
 
-    def applies(self, model: Model) -> bool:
-        return True
+    def obstacle(self, model: Model) -> str | None:
+        return None
 
     def pools(self, model: Model, fitted: Fitted) -> Estimate:
         # The solver's factors are unique only up to rotation; a seed must give the same draws for all.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, namespace
-from rebjax.models.roles import Roles
+from rebjax.design.parameters import Roles
 
 
 def adjust(

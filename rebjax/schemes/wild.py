@@ -15,6 +15,7 @@ from rebjax.models import Model
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
+from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 _ROOT_5 = 5**0.5
@@ -82,8 +83,9 @@ class Wild(Scheme):
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"own errors"})
 
-    def applies(self, model: Model) -> bool:
-        return super().applies(model) and model.layout.structure.has_clusters
+    def obstacle(self, model: Model) -> str | None:
+        why_clusters = "it needs independent clusters, and no factor contains the others"
+        return super().obstacle(model) or needs.independent_clusters(model, why_clusters)
 
     def cautions(self, model: Model) -> list[str]:
         count = ((model.layout.x**2).sum(axis=1) > _FULL_LEVERAGE).sum()

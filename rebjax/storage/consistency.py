@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rebjax.archives.npz import require
 from rebjax.design import Design, Level
 from rebjax.design.basis import independent_columns
 from rebjax.design.identification import confounded_groups
+from rebjax.design.series import require_series
 from rebjax.design.weights import require_comparable
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
@@ -38,9 +40,9 @@ def check_design(design: Design, is_crossed: bool) -> None:
     if design.weights is not None:
         require(design.weights.all(), "a row has a weight of zero")
         require_comparable(design.weights, design.index)
-    if design.sequence is not None:
-        _check_sequence(design, design.sequence)
-    if design.family.has_errors and len(design.levels[-1].labels) == n_rows:
+    if design.has_series:
+        require_series(design)
+    if len(design.levels[-1].labels) == n_rows:
         require(
             "Residual" not in confounded_groups(design), f"{design.groups[-1]!r} has {n_rows} units in {n_rows} rows"
         )
@@ -60,25 +62,28 @@ def _check_level(level: Level) -> None:
         require(len(independent_columns(Z)) == Z.shape[1], f"the random effects of {name} are collinear or zero")
 
 
-def _check_sequence(design: Design, sequence: np.ndarray) -> None:
-    level = design.levels[0]
-    require(design.has_one_intercept, "it has AR(1) errors without a single random intercept")
-    order = np.lexsort((sequence, level.codes))
-    ties = (np.diff(level.codes[order]) == 0) & (np.diff(sequence[order]) == 0)
-    require(not ties.any(), "'sequence' repeats a value within a cluster")
-
-
 def _require_room(design: Design) -> None:
     """The general solver tries two starts for each variance parameter at once."""
     sizes = [size for level in design.levels for size in level.blocks]
-    k, q = sum(size * (size + 1) // 2 for size in sizes), sum(sizes)
+    k, q = len(design.parameters.entries), sum(sizes)
     per_start = k * k + len(design.levels[-1].labels) * q * (q + design.X.shape[1] + 1)
     require_memory(8 * 2 * k * per_start, "Fitting its model", "Load it on a larger machine.")
 
 
+def check_shapes(design: Design, header: dict[str, Any], arrays: Arrays) -> None:
+    """There is a column for each parameter, and for each value of the functions."""
+    n_raw = len(design.parameters) + (len(header["statistic"]["columns"]) if header["statistic"] else 0)
+    n_columns = n_raw + sum(len(function["columns"]) for function in header["derived"])
+    for name, values in arrays.items():
+        is_right = {"observed": len(values) == n_columns, "replicates": values.shape[-1] == n_raw}.get(name, True)
+        if name.startswith("evidence_"):  # each covers the columns that there were when it was computed
+            is_right = n_raw <= len(values) <= n_columns
+        require(is_right, f"{name!r} has the shape {values.shape}, for {n_columns} columns")
+
+
 def check_results(design: Design, arrays: Arrays) -> None:
     """Parameters are in their ranges, and exactly the failed replicates are NaN."""
-    lower, upper = _parameter_bounds(design)
+    lower, upper = design.parameters.bounds
     observed, replicates = arrays["observed"][: len(lower)], arrays["replicates"][:, : len(lower)]
     is_valid = np.isfinite(observed).all() and ((lower <= observed) & (observed <= upper)).all()
     require(is_valid, "'observed' has an impossible estimate")
@@ -88,21 +93,6 @@ def check_results(design: Design, arrays: Arrays) -> None:
     for name, values in arrays.items():
         if name == "replicates" or name.startswith("derived"):
             require(np.isnan(values[failed]).all(), f"{name!r} has values for a refit that failed")
-
-
-def _parameter_bounds(design: Design) -> np.ndarray:
-    """(2, parameters). Each block has its variances, then its covariances."""
-    free, variance = (-np.inf, np.inf), (0.0, np.inf)
-    bounds = [free] * len(design.columns)
-    for size in (size for level in design.levels for size in level.blocks):
-        bounds += [variance] * size + [free] * (size * (size - 1) // 2)
-    return np.array(
-        [
-            *bounds,
-            *[variance] * (design.family.has_errors or design.family.has_shape),
-            *[(-1.0, 1.0)] * (design.sequence is not None),
-        ]
-    ).T
 
 
 def check_evidence(cache: Arrays, is_adjusted: bool) -> None:
@@ -138,7 +128,8 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
     shift = np.abs(design.X @ (saved - fresh)[:n_fixed]).mean()
     shift -= 1e-13 * np.abs(fresh[:n_fixed]) @ np.sqrt(np.einsum("ij,ij->j", design.X, design.X) / len(design.X))
     overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
-    serial = abs(saved[-1] - fresh[-1]) * (design.sequence is not None)
+    gaps = np.abs(problem.units.to_linear(saved) - problem.units.to_linear(fresh))
+    serial = gaps[np.isfinite(problem.parameters.bounds).all(axis=0)].max(initial=0)  # of the correlations
     detailed = np.max([overall, (np.abs(old - new).max() - rounding) / total, serial])
     belongs = detailed <= _SAME_OPTIMUM if design.has_one_ratio else overall <= _ANOTHER_OPTIMUM
     require(belongs, "its estimates do not belong to its data")

@@ -32,6 +32,7 @@ from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.families import FAMILIES, MOST_NODES
 from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED
+from rebjax.structures import STRUCTURES
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
 _MOST_EFFECTS = limits.EFFECTS.most
@@ -100,6 +101,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "reml": Value("true or false", lambda value: isinstance(value, bool)),
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
+        "correlation": Omissible({"name": one_of(*STRUCTURES), "order": Nullable(TEXT)}),
         "scheme": scheme,
         "scheme_in_doubt": Omissible(Value("true", lambda value: value is True)),
         "revision": Omissible(REVISION),
@@ -115,10 +117,8 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
     """Check the header, and each entry on its own."""
     header = archive.header
     check_field(header, _bootstrap_header(header))
-    n_parameters = len(header["columns"]) + _count_variances(header["levels"]) + ("sequence" in archive.stored)
-    n_parameters += "family" not in header or FAMILIES[header["family"]["name"]].shape is not None
-    n_raw = n_parameters + (len(header["statistic"]["columns"]) if header["statistic"] else 0)
-    n_columns = n_raw + sum(len(function["columns"]) for function in header["derived"])
+    _check_levels(header["levels"])
+    require("correlation" not in header or "sequence" in archive.stored, "its correlated errors have no 'sequence'")
     entries = {
         "y": Entry(_DATA, ("rows",), finite=True),
         "offset": Entry(_DATA, ("rows",), finite=True),
@@ -126,8 +126,8 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         "index": Entry(LABELS, ("rows",)),
         "sequence": Entry(_DATA, ("rows",), finite=True, optional=True),
         "weights": Entry(FLOATS, ("rows",), _NOT_NEGATIVE, finite=True, optional=True),
-        "observed": Entry(FLOATS, (n_columns,)),
-        "replicates": Entry(FLOATS, ("replicates", n_raw)),
+        "observed": Entry(FLOATS, ("columns",)),
+        "replicates": Entry(FLOATS, ("replicates", "raw columns")),
         "status": Entry(INTEGERS, ("replicates",), (SEPARATED if "family" in header else OK, RANK_DEFICIENT)),
     }
     for k, level in enumerate(header["levels"]):
@@ -136,26 +136,21 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         entries[f"Z{k}"] = Entry(_DATA, ("rows", len(level["columns"])), finite=True)
     for k, function in enumerate(header["derived"]):
         entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
-    evidence = _evidence_entries(archive)
-    for name in evidence.keys() & archive.stored.keys():  # each covers the columns there were when it was computed
-        shape = archive.stored[name].shape
-        require(shape and n_raw <= shape[0] <= n_columns, f"{name!r} has the shape {shape}, for {n_columns} columns")
-    return archive.read(entries | evidence)
+    return archive.read(entries | _evidence_entries(archive))
 
 
-def _count_variances(levels: list[dict[str, Any]]) -> int:
+def _check_levels(levels: list[dict[str, Any]]) -> None:
     require(levels, "its model has no grouping factor")
     for level in levels:
         matches = level["blocks"] and sum(level["blocks"]) == len(level["columns"])
         require(matches, f"the blocks of {level['name']!r} do not match its {len(level['columns'])} random effect(s)")
     sizes = [size for level in levels for size in level["blocks"]]
-    count = sum(size * (size + 1) // 2 for size in sizes)
+    count = sum(size * (size + 1) // 2 for size in sizes)  # before any list of them is made
     require(
         sum(sizes) <= _MOST_EFFECTS and count <= _MOST_VARIANCE_PARAMETERS,
         f"its model has {sum(sizes):,} random effects with {count:,} variances and covariances, and a saved run "
         f"can have {_MOST_EFFECTS} with {_MOST_VARIANCE_PARAMETERS}",
     )
-    return count
 
 
 def _evidence_entries(archive: Archive) -> dict[str, Entry]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,11 +19,19 @@ from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.families import family_of
+from rebjax.families import FAMILIES, Family, family_of
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.runtime.settings import Settings
-from rebjax.storage.consistency import check_columns, check_design, check_estimates, check_evidence, check_results
+from rebjax.storage.consistency import (
+    check_columns,
+    check_design,
+    check_estimates,
+    check_evidence,
+    check_results,
+    check_shapes,
+)
+from rebjax.structures import STRUCTURES, Correlation
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
 _JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
@@ -36,6 +45,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         **({"crossed": True} if design.is_crossed else {}),
         **({} if design.family.has_errors else {"family": _describe_family(design)}),
+        **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         **({"scheme_in_doubt": True} if replicated.scheme_in_doubt else {}),
@@ -73,7 +83,21 @@ def _plain(labels: pd.Index) -> np.ndarray:
 
 
 def _describe_family(design: Design) -> dict[str, Any]:
+    _require_built_in(design.family, FAMILIES)
     return {"name": design.family.name, **asdict(design.family), "is_pair": design.is_pair, "success": design.success}
+
+
+def _describe_correlation(correlation: Correlation) -> dict[str, Any]:
+    _require_built_in(correlation, STRUCTURES)
+    return {"name": correlation.name, "order": None if correlation.order is None else str(correlation.order)}
+
+
+def _require_built_in(part: Family | Correlation, registry: Mapping[str, type]) -> None:
+    if registry.get(part.name) is not type(part):
+        raise InputError(
+            f"A saved run holds no code, so one with your own {type(part).__name__} could not be loaded again. "
+            "Save its tables, such as boot.replicates.to_csv(path)."
+        )
 
 
 def _describe(statistic: Statistic) -> dict[str, Any]:
@@ -109,6 +133,9 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
     fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
     design = Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
+    if design.has_series:
+        saved = header.get("correlation", {"name": "ar1", "order": None})  # before version 3 there was no other
+        design = replace(design, correlation=STRUCTURES[saved["name"]](saved["order"]))
     if (saved := header.get("family")) is None:
         return design
     family = family_of(saved["name"], saved["link"], saved["n_quadrature"])
@@ -120,6 +147,7 @@ def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Repl
     design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"], by_name_alone)
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design, header.get("crossed", False))
+    check_shapes(design, header, arrays)
     check_results(design, arrays)
     check_evidence(cache, choice.adjustment is not None)
     problem = prepare(design, header["reml"])

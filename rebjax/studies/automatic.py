@@ -76,8 +76,7 @@ class RuleCell:
     bootstrap: Callable[[FittedScenario, Recipe], Job]
 
     def estimates(self, span: range) -> np.ndarray:
-        fits = simulated(self.scenario, self.seed, span, self._quiet)
-        return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
+        return _estimates(simulated(self.scenario, self.seed, span, self._quiet))
 
     def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
         """Blocks start at multiples of their size, so a resumed study forms the same ones."""
@@ -110,13 +109,18 @@ class RuleCell:
         if len(fitted):
             verdict = decide(self.method, Diagnosis(everything.chosen(fitted), terms), self.level, resample)
             limits[fitted] = np.moveaxis(verdict.limits, -1, 0)
-        estimates = terms.values(everything.vector).T if scenario.problem is given.problem else self.estimates(span)
+        estimates = _estimates(everything) if scenario.problem is given.problem else self.estimates(span)
         outputs = {
             "estimate": estimates,
             "intervals": holding_estimates(limits, estimates)[:, None],
             "failed_refits": failed,
         }
         return outputs | {"bootstrap_bias": np.full(estimates.shape, np.nan)}
+
+
+def _estimates(fits: Fits) -> np.ndarray:
+    """(data sets, terms)."""
+    return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
 
 
 def runs_of(flags: np.ndarray, first: int = 0) -> list[range]:

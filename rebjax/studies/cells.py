@@ -63,7 +63,16 @@ class Plan:
         bound = schemes.bind(choice, problem.model, problem.design.groups, generations=2 if n_inner else 1)
         scheme = bound.uncorrected() if self.as_released else bound
         size = problem.model.footprint(bound.demand, "se" in needs)
-        kernel = Coverage(scheme, methods, self.level, self.count, n_inner, settings.tile(size), not self.as_released)
+        kernel = Coverage(
+            scheme,
+            problem.parameters.roles,
+            methods,
+            self.level,
+            self.count,
+            n_inner,
+            settings.tile(size),
+            not self.as_released,
+        )
         _require_room(kernel, len(problem.params), settings)
         lanes = max(min(kernel.tile, self.count), min(kernel.tile, OUTER_TILE) * min(kernel.tile, n_inner))
         job = settings.outer_job(kernel, scenario.inputs(self.seed, settings.dtype), size, lanes, self.n_datasets)

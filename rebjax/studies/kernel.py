@@ -10,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from rebjax.arrays import Floats, Integers, namespace
+from rebjax.design.parameters import Roles
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
 from rebjax.inference.formulas.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.formulas.methods import METHODS, Evidence, finite_mean, interval, unless_mostly_failed
+from rebjax.inference.formulas.methods import (
+    METHODS,
+    evidence_of,
+    finite_mean,
+    interval,
+    unless_mostly_failed,
+)
 from rebjax.inference.formulas.runaways import limiting_errors, unbounded
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.layout import Layout
-from rebjax.models.roles import Roles
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.streams import Streams
@@ -55,6 +61,7 @@ def _fitted(study: StudyInputs, streams: Streams) -> tuple[Sample, Estimate]:
 @dataclass(frozen=True)
 class Coverage:
     scheme: Scheme
+    roles: Roles
     methods: tuple[str, ...]
     level: float
     count: int
@@ -87,14 +94,15 @@ class Coverage:
         target = inputs.model.inverse_information(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
-        if layout.structure.family:
+        if layout.structure.family.is_discrete:  # only such a response can be separated
             replicates = unbounded(replicates, outputs["status"] == SEPARATED)
-        centre = centre_of(self.scheme.adjustment, unadjusted, estimate)
-        evidence = Evidence(estimate, study.bounds, replicates, unadjusted=unadjusted, centre=centre)
+        centre = centre_of(self.scheme.adjustment, study.units, unadjusted, estimate)
+        evidence = evidence_of(study.units, estimate, study.bounds, replicates)
+        evidence = evidence._replace(unadjusted=unadjusted, centre=centre)
         if "se" in needs:
             se, step = _standard_errors(study, vector, inputs.model.studentizing(*observed))
             replicate_se, steps = _standard_errors(study, outputs["vector"], outputs["studentizing"])
-            if layout.structure.family:
+            if layout.structure.family.is_discrete:  # only such a response can be separated
                 replicate_se = limiting_errors(replicate_se, se[:, 0], outputs["status"] == SEPARATED)
             step, steps = self.steps * step[:, 0], self.steps * centred_steps(self.scheme, step[:, 0], steps)
             evidence = evidence._replace(se=se[:, 0], replicate_se=replicate_se, step=step, replicate_step=steps)
@@ -120,7 +128,7 @@ class Coverage:
         """(terms, B) after the scheme's adjustment."""
         model, units = study.inputs.model, study.units
         params, observed = units.params(vectors), units.params(estimate[:, None])[:, 0]
-        params, _ = adjusted(self.scheme.adjustment, Roles.of(model), units, params, observed, target)
+        params, _ = adjusted(self.scheme.adjustment, self.roles, units, params, observed, target)
         return with_ratio(model.layout, params)
 
     def _ranks(self, study: StudyInputs, inputs: Inputs, centre: Floats, number: Integers) -> Floats:

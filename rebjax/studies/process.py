@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from rebjax.arrays import Floats, Integers
 from rebjax.engine.kernels import Inputs
-from rebjax.engine.parameters import Units
+from rebjax.engine.units import Units
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
@@ -29,7 +29,7 @@ class Scales(NamedTuple):
     factors: tuple[Floats, ...]  # per level (q, q)
     sigma: Floats
     source: Integers  # (rows,) for each place of the layout, its row when clusters are laid end to end
-    extras: tuple[Floats, ...] = ()  # (1,) each
+    extras: tuple[Floats, ...] = ()  # (1,) each; none if the law of the errors has their correlation itself
 
 
 class Process(NamedTuple):
@@ -47,12 +47,12 @@ class Process(NamedTuple):
         effects = []
         for level, (program, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
             effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
-        if layout.structure.family:
-            gamma, one = jnp.zeros((layout.x.shape[1], 1), layout.x.dtype), scales.sigma
-            at_truth = Estimate(gamma, (), one, one, one, scales.extras)
-            return model.respond(tuple(effects), at_truth, streams.fork(0))
+        gamma = jnp.zeros((layout.x.shape[1], 1), layout.x.dtype)
+        truth = Estimate(gamma, (), scales.sigma[None] ** 2, deviance=gamma, status=gamma, extras=scales.extras)
+        if not model.has_errors:
+            return model.respond(tuple(effects), truth, streams.fork(0))
         errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
-        return Sample(errors, tuple(effects))
+        return Sample(model.colour(errors, truth) if scales.extras else errors, tuple(effects))
 
 
 class StudyInputs(NamedTuple):

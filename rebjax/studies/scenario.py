@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from rebjax import limits
-from rebjax.design import AR1, Design, from_arrays
+from rebjax.common.parameter import Role
+from rebjax.design import Design, from_arrays
+from rebjax.design.parameters import Parameters
 from rebjax.design.resizing import require_room_for
 from rebjax.engine.kernels import Inputs
 from rebjax.engine.problem import Problem, prepare
 from rebjax.errors import InputError, flag, suggestion, warn
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key
+from rebjax.structures import AR1
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
 from rebjax.studies.process import Laws, Scales, StudyInputs
 
@@ -92,7 +95,7 @@ class Scenario:
         errors: Any = "normal",
         name: str | None = None,
     ) -> FittedScenario:
-        """A fitted model as the truth, on its own design: slopes, nesting, crossing, weights and AR(1) errors included.
+        """A fitted model as the truth, on its own design: slopes, nesting, crossing, weights and correlation included.
 
         `params` replaces some of the fitted values, to ask about power or the size of a test.
 
@@ -112,19 +115,13 @@ class Scenario:
             if term not in names:
                 raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
             values[names.index(term)] = value
-        covariances = [problem.parameters.covariance(values, k) for k in range(len(problem.design.levels))]
-        positive = [
-            name in ("var(Residual)", "shape") and j >= problem.parameters.n_fixed for j, name in enumerate(names)
-        ]
-        valid = np.isfinite(values).all() and (values[positive] > 0).all()
-        if not (valid and all(np.linalg.eigvalsh(c)[0] >= -1e-10 * np.abs(c).max() for c in covariances)):
-            raise InputError("params must leave valid covariance matrices and a positive var(Residual) or shape.")
+        _require_valid(problem.parameters, values)
         if not problem.design.family.has_errors and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
             )
         errors = as_law(errors, "errors")
-        if isinstance(errors, Dependent) and "ar1" in params:
+        if isinstance(errors, Dependent) and any(extra.name in params for extra in problem.parameters.extras):
             raise InputError("Set the correlation in params or in errors, not in both.")
         if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
@@ -147,15 +144,28 @@ class Scenario:
         pilot = effects[groups] + np.sqrt(self.var_e) * generator.normal(size=len(groups))
         design: Design = from_arrays(pilot, X, groups, names, "cluster")
         if self.correlation:
-            design = replace(design, sequence=np.arange(len(groups), dtype=float))
+            design = replace(design, correlation=self.correlation, sequence=np.arange(len(groups), dtype=float))
         values = np.array([*np.atleast_1d(self.beta), self.var_u, self.var_e, *[0] * bool(self.correlation)], float)
         return FittedScenario(
             prepare(design, self.reml), values, self.effects, self.errors, self._laws, self.label
         ).realise(seed)
 
 
+def _require_valid(parameters: Parameters, values: np.ndarray) -> None:
+    covariances = [parameters.covariance(values, k) for k in range(len(parameters.groups))]
+    if not np.isfinite(values).all() or any(np.linalg.eigvalsh(c)[0] < -1e-10 * np.abs(c).max() for c in covariances):
+        raise InputError("params must be finite, and must leave valid covariance matrices.")
+    for position in parameters.positions(Role.RESIDUAL, Role.EXTRA):
+        parameter, value = parameters.each[position], values[position]
+        if not (parameter.lower < value < parameter.upper or (value == 0 and parameter.is_square)):
+            raise InputError(
+                f"params must leave {parameter.name} between {parameter.lower} and {parameter.upper}, not at {value}."
+            )
+
+
 def _fits_autoregression(problem: Problem) -> bool:
-    return any(extra.name == "ar1" for extra in problem.model.extras)
+    """Such errors are drawn by the law `Autoregressive`, which a user can pass too."""
+    return isinstance(problem.design.correlation, AR1)
 
 
 def _sizes(problem: Problem) -> tuple[int, ...]:
@@ -212,7 +222,7 @@ class FittedScenario:
             return truth
         if _fits_autoregression(self.problem) and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
-        elif structure.intercept_only and not structure.weighted and self.problem.model.dependence is None:
+        elif structure.intercept_only and not structure.weighted and not self.problem.design.has_series:
             shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
@@ -236,13 +246,13 @@ class FittedScenario:
             factors.append(
                 symmetric_root(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
             )
-        within = np.arange(len(design.y)) if design.sequence is None else design.sequence
-        place = np.argsort(np.lexsort((within, design.levels[-1].codes)))
-        if (residual := problem.parameters.roles.residual) is None:
-            extras = self.params[len(self.params) - len(problem.model.extras) :, None]
-            return Scales(tuple(factors), np.ones(()), place[problem.source], tuple(extras))
-        sigma = np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
-        return Scales(tuple(factors), sigma, place[problem.source])
+        source = np.argsort(design.in_time)[problem.source]
+        extras = problem.units.to_linear(self.params)[problem.parameters.positions(Role.EXTRA), None]
+        residual = problem.parameters.roles.residual
+        sigma = 1.0 if residual is None else np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
+        return Scales(
+            tuple(factors), np.array(sigma), source, () if isinstance(self.errors, Dependent) else tuple(extras)
+        )
 
     def digest(self) -> str:
         """Identifies the data sets that this scenario gives for a seed, but for what the user's own laws draw.
@@ -254,7 +264,9 @@ class FittedScenario:
         arrays += [values for values in (design.sequence, design.weights) if values is not None]
         s = self.problem.layout.structure
         shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
-        fitting = f"ar1={design.sequence is not None}, reml={s.reml}"
+        fitting = f"ar1={design.has_series}, reml={s.reml}"
+        if design.has_series and not _fits_autoregression(self.problem):
+            fitting += f", {design.correlation!r}"
         if not (family := design.family).has_errors:
             fitting += f", Family(name={family.name!r}, link={family.link!r}, n_quadrature={family.n_quadrature})"
             arrays.append(design.offset)

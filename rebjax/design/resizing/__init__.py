@@ -24,11 +24,11 @@ _BYTES_PER_ROW, _BYTES_PER_ENTRY = 600, 60  # while a design is built and fitted
 def resized(design: Design, group: Level, clusters: int | None, size: int | None, is_series: bool = False) -> Design:
     """`clusters` counts the units of `group`, and `size` the rows of each innermost cluster.
 
-    A cluster's rows are a series in time if they have AR(1) errors, or if `is_series` says so.
+    A cluster's rows are a series in time if they have correlated errors, or if `is_series` says so.
     """
     n_rows = len(design.y) if size is None else size * len(design.levels[-1].labels)
     require_room_for(n_rows * (clusters or len(group.labels)) / len(group.labels), design.X.shape[1])
-    is_series = is_series or design.sequence is not None
+    is_series = is_series or design.has_series
     if size is not None and is_series:
         require_room_for(n_rows, design.X.shape[1])
         design = extended(design, size)

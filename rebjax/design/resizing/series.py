@@ -26,10 +26,9 @@ _SAME_PACE = 0.15  # the relative difference between steps that counts as none, 
 def extended(design: Design, size: int) -> Design:
     """The design with `size` rows in each innermost cluster, which stand in the order of time."""
     codes = design.levels[-1].codes
-    in_time = np.lexsort((np.arange(len(codes)) if design.sequence is None else design.sequence, codes))
-    series = _Series(np.split(in_time, np.cumsum(np.bincount(codes))[:-1]), size)
+    series = _Series(np.split(design.in_time, np.cumsum(np.bincount(codes))[:-1]), size)
     longer = design.of_rows(series.repeated(np.arange(len(codes))))
-    sequence = None if design.sequence is None else np.arange(len(longer.y), dtype=float)
+    sequence = None if design.sequence is None else series.run_on(design.sequence)
     longer = replace(longer, sequence=sequence, source=None)
     if design.encoder and design.source:
         with suppress(FormulaError):  # a term that depends on the other rows cannot be worked out afresh
@@ -68,7 +67,7 @@ class _Series:
         for name, column in frame.items():
             codes = factorize(column)[0]
             if name in clocks and self._is_longer:
-                columns[name] = self._run_on(column, clocks[name], name in labelled)
+                columns[name] = self._clock_column(column, clocks[name], name in labelled)
             else:
                 rows = self._stretched() if name not in clocks and self._has_phases(codes) else self.repeated(codes)
                 columns[name] = column.iloc[rows].reset_index(drop=True)
@@ -128,7 +127,7 @@ class _Series:
         n_values = sum(len(set(codes[rows])) for rows in self.clusters)
         return bool(n_values == n_runs < len(codes))
 
-    def _run_on(self, column: pd.Series, times: np.ndarray, is_labelled: bool) -> pd.Series:
+    def run_on(self, times: np.ndarray) -> np.ndarray:
         """A clock beyond each cluster's last row, at that cluster's usual pace."""
         usual_pace = np.median(np.concatenate(self._steps_of(times)))
         parts = []
@@ -136,7 +135,10 @@ class _Series:
             pace = np.median(np.diff(times[rows])) if len(rows) > 1 else usual_pace
             seen = self.steps.clip(max=len(rows) - 1)
             parts.append(times[rows[seen]] + pace * (self.steps - seen))
-        values = pd.Series(np.concatenate(parts))
+        return np.concatenate(parts)
+
+    def _clock_column(self, column: pd.Series, times: np.ndarray, is_labelled: bool) -> pd.Series:
+        values = pd.Series(self.run_on(times))
         if is_labelled and not values.isin(times).all():
             raise InputError(
                 f"size={self.size} needs times beyond those of {column.name!r}, and the model has a coefficient for "

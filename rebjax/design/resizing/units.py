@@ -89,9 +89,8 @@ def _features(design: Design, group: Level) -> Iterator[tuple[Features, float]]:
     # Counterbalancing shows in which conditions meet within a unit, follow each other, or go with which item.
     cells = _pairs(cells, arms[codes])
     yield _counts(codes, cells), _OF_CONDITIONS
-    if design.sequence is not None:
-        in_time = np.lexsort((design.sequence, codes))
-        follows = np.diff(codes[in_time], prepend=-1) == 0
+    if design.has_series:
+        in_time, follows = design.in_time, design.timeline.follows
         previous = np.where(follows, 1 + np.roll(cells[in_time], 1), 0)
         yield _counts(codes[in_time], _pairs(cells[in_time], previous)), _OF_CONDITIONS
     for other in design.levels:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from rebjax.arrays import Floats, Integers, namespace
-from rebjax.engine.parameters import Units
+from rebjax.design.parameters import Roles
+from rebjax.engine.units import Units
 from rebjax.inference.formulas.methods import finite_mean, rank_of
 from rebjax.models.base import Studentizing
-from rebjax.models.roles import Roles
 from rebjax.numerics.stacks import quadratic_forms
 from rebjax.schemes import Scheme
 from rebjax.schemes.postscale import adjust
@@ -44,15 +44,16 @@ def adjusted(
     if kind is None:
         return params, 0
     target = None if target is None else units.covariance(target, slice(roles.variances[0], None))
-    return adjust(kind, roles, params, observed, target)
+    linear, n_flagged = adjust(kind, roles, units.to_linear(params), units.to_linear(observed), target)
+    return units.from_linear(linear), n_flagged
 
 
-def centre_of(kind: str | None, unadjusted: Floats, estimate: Floats) -> Floats:
+def centre_of(kind: str | None, units: Units, unadjusted: Floats, estimate: Floats) -> Floats:
     """(terms,): what the (terms, B) replicates estimate before any adjustment.
 
     A scheme that adjusts its replicates does so because they do not centre on the estimate.
     """
-    return estimate if kind is None else finite_mean(unadjusted)
+    return estimate if kind is None else units.from_linear(finite_mean(units.to_linear(unadjusted)))
 
 
 def inner_ranks(inner: Floats, outer: Floats, centre: Floats) -> Floats:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
+from rebjax.engine.units import Units
 from rebjax.errors import InputError, suggestion
 from rebjax.inference.formulas.pivots import bootstrap_t, count_of, pivots, quantiles
 from rebjax.numerics.special import satterthwaite, special_functions
@@ -21,6 +22,7 @@ _FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79
 OF_A_FIT = ("auto", "profile", "wald")
 _LEAST_RATIO = 1e-30  # of a replicate to the estimate, so that a variance of zero has a logarithm
 _ABSENT = np.zeros((0, 0))
+_VALUES = ("estimate", "replicates", "jackknife", "unadjusted", "centre")
 
 
 class Evidence(NamedTuple):
@@ -37,11 +39,27 @@ class Evidence(NamedTuple):
     step: Floats = _ABSENT  # (T,) from the estimate to one that may lie beyond the boundary
     replicate_step: Floats = _ABSENT  # (T, B) the same for the replicates, less what it estimates
     ranks: Floats = _ABSENT  # (T, B) where `centre` falls in each replicate's own bootstrap
+    powers: Floats = (
+        _ABSENT  # (T,) as in `Units`: intervals are formed for these powers, whose `se` and `step` those are
+    )
+
+    def raised(self) -> Evidence:
+        """With every value of a term raised to its power."""
+        if not self.powers.size:
+            return self
+        present = {name: getattr(self, name) for name in _VALUES if getattr(self, name).size}
+        return self._replace(**{name: (values.T**self.powers).T for name, values in present.items()})
 
     def of_terms(self, rows: np.ndarray) -> Evidence:
         """The evidence on these terms alone."""
         by_term = {name: values for name, values in self._asdict().items() if name != "bounds" and values.size}
         return self._replace(bounds=self.bounds[:, rows], **{name: values[rows] for name, values in by_term.items()})
+
+
+def evidence_of(units: Units, estimate: Floats, bounds: Floats, replicates: Floats) -> Evidence:
+    """What every method needs, for the parameters and any further terms after them."""
+    powers = _ABSENT if units.powers is None else units.powers_for(estimate)
+    return Evidence(estimate, bounds, replicates, powers=powers)
 
 
 class Method(NamedTuple):
@@ -61,7 +79,9 @@ def interval(method: Method, evidence: Evidence, level: float) -> Floats:
     """(T, 2) endpoints, kept within each term's range."""
     xp = namespace(evidence.replicates)
     tails = xp.asarray([(1 - level) / 2, (1 + level) / 2], dtype=evidence.replicates.dtype)
-    return xp.clip(method.formula(evidence, tails), evidence.bounds[0][:, None], evidence.bounds[1][:, None])
+    limits = method.formula(evidence.raised(), tails)
+    limits = xp.clip(limits, evidence.bounds[0][:, None], evidence.bounds[1][:, None])
+    return limits ** (1 / evidence.powers[:, None]) if evidence.powers.size else limits
 
 
 def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Floats:

@@ -34,8 +34,8 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
 
 
 def n_variances(design: Design) -> int:
-    entries = sum(size * (size + 1) // 2 for level in design.levels for size in level.blocks)
-    return entries + design.family.has_shape + design.family.has_errors + (design.sequence is not None)
+    """The parameters other than the coefficients."""
+    return len(design.parameters) - design.parameters.n_fixed
 
 
 def _require_same_law(null: Design, full: Design) -> None:
@@ -59,8 +59,13 @@ def _obstacle(null: Design, full: Design) -> str | None:
         for span in level.spans:
             if not any(spans(twin.Z[:, block], level.Z[:, span]) for twin in twins for block in twin.spans):
                 return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
-    if null.sequence is not None:
-        codes = null.levels[0].codes
-        if full.sequence is None or (np.lexsort((null.sequence, codes)) != np.lexsort((full.sequence, codes))).any():
-            return "full lacks its AR1 errors, or orders them differently"
+    if null.has_series and not _has_same_series(null, full):
+        return f"full lacks its {null.correlation.description}, or orders them differently"
     return None
+
+
+def _has_same_series(null: Design, full: Design) -> bool:
+    if type(null.correlation) is not type(full.correlation) or not null.levels[-1].is_twin_of(full.levels[-1]):
+        return False
+    ours, theirs = (design.standard_timeline.times[np.argsort(design.in_time)] for design in (null, full))
+    return np.allclose(ours, theirs, rtol=1e-9, atol=0)

@@ -80,7 +80,7 @@ def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:
 
 def lean_of(model: Model, sample: Sample, estimate: Estimate) -> Floats:
     """(B,) for a model whose one variance is held at zero: how far a scoring step would move its ratio."""
-    return model.studentizing(sample, estimate).step[0] / estimate.sigma2
+    return model.studentizing(sample, estimate).step[len(model.layout.structure.all_entries) - 1] / estimate.sigma2
 
 
 def simulate(run: Run, full: Problem, count: int, contrasts: Floats | None, label: str) -> Outputs:

@@ -43,12 +43,17 @@ def variance_tests(
 
 
 def _without(design: Design, k: int, effect: int) -> Design:
-    """The design without one random effect, and so without its covariances."""
+    """The design without one random effect, and so without its covariances.
+
+    A level that loses its only effect goes too, unless the model needs its clusters. Its variance is then held at zero.
+    """
     level, others = design.levels[k], [*design.levels[:k], *design.levels[k + 1 :]]
     if len(level.columns) > 1:
         sizes = (size - (span.start <= effect < span.stop) for size, span in zip(level.blocks, level.spans))
         columns = level.columns[:effect] + level.columns[effect + 1 :]
-        others.append(
-            replace(level, Z=np.delete(level.Z, effect, 1), columns=columns, blocks=tuple(filter(None, sizes)))
-        )
-    return replace(design, levels=arranged(others)) if others else replace(design, without_effects=True)
+        smaller = replace(level, Z=np.delete(level.Z, effect, 1), columns=columns, blocks=tuple(filter(None, sizes)))
+        return replace(design, levels=arranged([*others, smaller]))
+    holds_the_series = design.has_series and level is design.levels[-1]
+    if holds_the_series or not others:
+        return replace(design, without_effects=True)
+    return replace(design, levels=arranged(others))

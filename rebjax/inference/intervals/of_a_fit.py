@@ -124,7 +124,7 @@ def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) 
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
         values = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
-        evidence = formulas.Evidence(observed, terms.bounds, values)
+        evidence = formulas.evidence_of(run.problem.units, observed, terms.bounds, values)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"
     )

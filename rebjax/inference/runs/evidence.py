@@ -15,7 +15,7 @@ from rebjax.engine.run import Run, columns_of, report_failures
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
 from rebjax.inference.formulas.ingredients import centre_of, centred_steps, delta_method, inner_ranks
-from rebjax.inference.formulas.methods import Evidence
+from rebjax.inference.formulas.methods import Evidence, evidence_of
 from rebjax.inference.formulas.runaways import limiting_errors, unbounded
 from rebjax.inference.runs.replicated import Replicated, adjust_columns
 from rebjax.inference.terms import Function
@@ -26,7 +26,9 @@ from rebjax.schemes.cluster import LeaveOneOut
 
 def gather(replicated: Replicated, needs: str | None, n_inner: int) -> Evidence:
     """The evidence for a method, computing and caching whatever is not there yet."""
-    evidence = Evidence(replicated.observed, replicated.bounds, replicated.with_infinities.T)
+    evidence = evidence_of(
+        replicated.run.problem.units, replicated.observed, replicated.bounds, replicated.with_infinities.T
+    )
     if needs is None:
         return evidence
     cache, key = replicated.cache, {"ranks": f"ranks{n_inner}", "se": "step"}.get(needs, needs)
@@ -87,7 +89,7 @@ class _DeltaMethod:
         found = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), outputs["studentizing"])
         gradients = [
             transform[None],
-            *(f.on_params(problem, params, gradient=True) @ transform for f in self.functions),
+            *(problem.units.pull_back(f.on_params(problem, params, gradient=True), params) for f in self.functions),
         ]
         with np.errstate(invalid="ignore"):  # a standard deviation has no derivative at zero
             both = np.hstack([np.stack(delta_method(g.transpose(1, 2, 0), found)) for g in gradients])
@@ -126,7 +128,7 @@ def studentized_evidence(
     """The evidence and the status of a new run, in one pass. It has the functions' values from the parameters alone."""
     outputs, found = _studentize(run, functions, count, any(function.can_change for function in functions))
     observed, replicates = (with_derived(run, functions, v).T for v in (run.problem.params[None], outputs["params"]))
-    evidence = Evidence(observed[:, 0], bounds, replicates)
+    evidence = evidence_of(run.problem.units, observed[:, 0], bounds, replicates)
     return _with_errors(evidence, run, {"unadjusted": replicates} | found, outputs["status"]), outputs["status"]
 
 
@@ -137,7 +139,7 @@ def _with_errors(evidence: Evidence, run: Run, found: dict[str, np.ndarray], sta
     steps = centred_steps(run.scheme, step, np.where(np.isnan(given) & ~np.isnan(unadjusted), 0, given))
     evidence = evidence._replace(se=found["se"], replicate_se=replicate_se, step=step, replicate_step=steps)
     return evidence._replace(
-        unadjusted=unadjusted, centre=centre_of(run.scheme.adjustment, unadjusted, evidence.estimate)
+        unadjusted=unadjusted, centre=centre_of(run.scheme.adjustment, run.problem.units, unadjusted, evidence.estimate)
     )
 
 
@@ -169,7 +171,7 @@ def _ranks(replicated: Replicated, n_inner: int) -> np.ndarray:
     run = replace(replicated.run, generations=2)
     settings, footprint = run.settings, run.footprint()
     unadjusted = with_derived(run, replicated.derived, replicated.raw).T
-    centre = centre_of(run.scheme.adjustment, unadjusted, replicated.observed)
+    centre = centre_of(run.scheme.adjustment, run.problem.units, unadjusted, replicated.observed)
     kernel = DoubleReplicates(Replicates(run.scheme), n_inner, settings.tile(footprint))
     job = settings.outer_job(kernel, run.inputs(), footprint, min(n_inner, kernel.tile), len(replicated.raw))
     job = job._replace(finish=_InnerRanks(run, replicated.derived, centre), finish_at_home=replicated.derives_in_python)

@@ -11,7 +11,7 @@ import numpy as np
 from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.models import sources
-from rebjax.models.base import Demand, DevianceParts, Extra, Model, Studentizing
+from rebjax.models.base import Demand, DevianceParts, Model, Studentizing
 from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, conditional_at, curvature
 from rebjax.models.generalized.likelihood import LEAST_ALPHA, TIGHT, Likelihood
@@ -76,11 +76,6 @@ class Generalized(Model[_Plan]):
             return model, model._finished(sample, estimate)
 
     @property
-    def extras(self) -> tuple[Extra, ...]:
-        shape = self.layout.structure.family and self.layout.structure.family.shape
-        return (Extra("shape", 0, np.inf, shape.meaning, is_reciprocal=True),) if shape else ()
-
-    @property
     def likelihood(self) -> Likelihood:
         return Likelihood(self.layout, self.plan.meetings, self.plan.spread)
 
@@ -110,7 +105,7 @@ class Generalized(Model[_Plan]):
         return rows * per_row + joint + 4 * k * k
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
-        objective, unused = self.likelihood.objective(sample, 1e-4), Link(lambda extras: extras, lambda free: free)
+        objective, unused = self.likelihood.objective(sample, 1e-4), Link(())
         return WholeSurface(self.layout, objective, unused, len(self.extras), with_coefficients, self.likelihood)
 
     def working(self, sample: Sample, estimate: Estimate) -> Working:

@@ -11,7 +11,7 @@ from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.nested.byproducts import WithCoordinates
 from rebjax.models.nested.coordinates import Coordinates, coordinates_of, with_padded_pools, with_pools
-from rebjax.models.nested.objective import objective_of
+from rebjax.models.nested.likelihood import objective_of
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
 from rebjax.models.starts import first_fit
@@ -25,7 +25,7 @@ class _Plan(NamedTuple):
 class Nested(WithCoordinates[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return design.sequence is None and not design.is_crossed
+        return not design.has_series and not design.is_crossed
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
@@ -39,8 +39,8 @@ class Nested(WithCoordinates[_Plan]):
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         (rows, p), effects, k = self.layout.x.shape, self.layout.z.shape[1], len(self.plan.search.starts.theta)
-        clusters, q = self.coordinates.clusters.own.shape[:2]
-        units = clusters if demand.copied_rows else len(self.coordinates.pooled.own)
+        clusters, q = self.coordinates.clusters.own_z.shape[:2]
+        units = clusters if demand.copied_rows else len(self.coordinates.pooled.sizes)
         solving = 4 * units * effects * (effects + p + 1) + 4 * (p + 1) ** 2 + 4 * k * k
         drawing = demand.copied_rows * (p + effects + 2) * (q + 2) or (not demand.weighted) * 3 * rows
         return drawing + 2 * clusters * q * q + solving + by_products * self.by_product_footprint()

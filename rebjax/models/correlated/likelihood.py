@@ -1,0 +1,165 @@
+"""The profiled deviance of a model with nested effects and correlated errors, and its gradient.
+
+The covariance is sigma^2 V, with V = R(theta) + Z Psi Z' and R block-diagonal by series.
+
+1. `errors.py` writes R^-1 as weights w(theta) on fixed contrasts of the rows. So every cross-product under R^-1 is a
+   weighted sum over the contrasts, of products that all replicates share.
+2. `models/elimination.py` integrates the effects out of those cross-products, and gives the derivative in each Psi.
+3. The derivative in theta is the expectation, given the data, of that with the errors known (Fisher's identity):
+
+       d log |R| + sum over the contrasts of dw * E[(contrast of the errors)^2 | y] / sigma^2.
+
+   Automatic differentiation gives d log |R| and dw, so a structure supplies no derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Annotated
+
+from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.models.correlated.errors import Errors, contrasts, errors_at
+from rebjax.models.elimination import (
+    Marginal,
+    Moments,
+    Posterior,
+    RandomProducts,
+    amplification,
+    ascend,
+    copies_by_level,
+    descend,
+)
+from rebjax.models.layout import Layout
+from rebjax.models.objective import Evaluation, Held, Objective, is_deficient, profile
+from rebjax.models.products import Products, products, row_count
+from rebjax.models.samples import Sample
+from rebjax.models.surface import Link
+from rebjax.numerics.loops import derivatives_at_zero, stored
+from rebjax.numerics.matrices import Gram
+from rebjax.numerics.stacks import matrix_times, product, total, total_of_alike, transposed
+
+ByContrast = Annotated[Floats, "contrasts B"]
+
+
+class Contrasts:
+    """A batch of data sets as contrasts of their rows. `layout` holds those of X and Z in place of the rows."""
+
+    def __init__(self, rows: Layout, sample: Sample) -> None:
+        self.rows, self.cluster_weights = rows, sample.weights
+        x, z = contrasts(rows, rows.x), contrasts(rows, rows.z)
+        self.layout = replace(rows, x=x, z=z, mask=rows.mask.repeat(rows.n_lags))
+        self.y = stored(contrasts(rows, sample.response(rows)))
+        self._gram = Gram(x)
+        both = namespace(x, z).concatenate([z, x], axis=1)
+        self._z_products = (z[:, :, None] * both[:, None]).reshape(len(z), -1)
+
+    def marginalise(
+        self,
+        weights: ByContrast,
+        log_variances: Annotated[Floats, "rows B"],
+        factors: Sequence[Floats],
+        changes: Sequence[Floats] | None = None,
+    ) -> Marginal:
+        """Steps 1 and 2, on the way up."""
+        layout, n_random = self.layout, self.layout.z.shape[1]
+        by_cluster = layout.weighted_sums(self._z_products, weights)
+        by_cluster = by_cluster.reshape(len(by_cluster), n_random, -1, weights.shape[1])
+        zy = layout.weighted_sums(layout.z, stored(weights * self.y))[:, :, None]
+        random = RandomProducts(by_cluster[:, :, :n_random], by_cluster[:, :, n_random:], zy)
+
+        if self.cluster_weights is not None:
+            weights = weights * layout.to_rows(self.cluster_weights, 0)
+        weighted_y = stored(weights * self.y)
+        xy = matrix_times(layout.x.T, weighted_y)[None, :, None]
+        totals = Products(self._gram(weights)[None], xy, total(weighted_y * self.y)[0])
+        marginal = Marginal(totals, self.total(self.rows.top_sums(log_variances)))
+        return ascend(layout, marginal, random, factors, copies_by_level(layout, self.cluster_weights), changes)
+
+    def total(self, values: Annotated[Floats, "outermost B"]) -> Annotated[Floats, "B"]:
+        """The sum over the outermost clusters, each as often as it counts."""
+        return total_of_alike(values if self.cluster_weights is None else values * self.cluster_weights)[0]
+
+    def errors(self, gamma: Floats, posteriors: Sequence[Posterior]) -> ByContrast:
+        """The contrasts of the predicted errors."""
+        effects = tuple(level.effects[:, :, 0] for level in posteriors)
+        return self.y - self.layout.x @ gamma - self.layout.random_part(effects)
+
+    def error_variances(self, posteriors: Sequence[Posterior], gamma_covariance: Floats | None) -> ByContrast:
+        """The variances of the errors' contrasts given the data, relative to sigma^2."""
+        columns = self.layout.z[:, :, None, None], self.layout.x[:, :, None, None]
+        return posterior_covariances(self.layout, posteriors[-1].moments, gamma_covariance, columns, columns)
+
+    def parameter_slopes(
+        self, errors_near: Callable[[Floats], Errors], second_moments: ByContrast, n_parameters: int
+    ) -> Annotated[Floats, "parameters outermost B"]:
+        """Step 3, for one copy of each outermost cluster. `errors_near` takes a change in the parameters."""
+
+        def expected_deviance(change: Floats) -> Floats:
+            errors = errors_near(change[:, None])
+            squares = (errors.weights() * self.by_lag(second_moments)).sum(axis=1)
+            return self.rows.top_sums(errors.log_variances() + squares)
+
+        xp, dtype = namespace(second_moments), self.layout.x.dtype
+        if not n_parameters:
+            return xp.zeros((0, self.layout.structure.units[0], second_moments.shape[1]), dtype)
+        return derivatives_at_zero(expected_deviance, xp.eye(n_parameters, dtype=dtype))
+
+    def by_lag(self, values: Annotated[Floats, "contrasts ..."]) -> Annotated[Floats, "rows lags ..."]:
+        return values.reshape(len(self.rows.mask), self.rows.n_lags, *values.shape[1:])
+
+
+def by_contrast(values: Annotated[Floats, "rows lags B"]) -> ByContrast:
+    return stored(values.reshape(-1, values.shape[2]))
+
+
+def posterior_covariances(
+    layout: Layout,
+    moments: Moments | None,
+    gamma_covariance: Annotated[Floats, "p p B"] | None,
+    left: Sequence[Annotated[Floats, "rows a|p 1 B"]],
+    right: Sequence[Annotated[Floats, "rows a|p 1 B"]],
+) -> Annotated[Floats, "rows B"]:
+    """For each row, the covariance given the data of two combinations z'u + x'gamma, each given as (z, x).
+
+    Without `gamma_covariance` the coefficients count as known.
+    """
+    assert moments is not None
+    (left_z, left_x), (right_z, right_x) = left, right
+    covariance = product(transposed(left_z), product(layout.to_rows(stored(moments.covariance), -1), right_z))
+    if gamma_covariance is not None:
+        between = layout.to_rows(stored(moments.with_coefficients), -1)
+        covariance = covariance + product(transposed(left_z), product(between, right_x))
+        covariance = covariance + product(transposed(right_z), product(between, left_x))
+        covariance = covariance + product(product(transposed(left_x), gamma_covariance[None]), right_x)
+    return covariance[:, 0, 0]
+
+
+def objective_of(layout: Layout, link: Link, sample: Sample) -> Objective:
+    """Form a batch's contrasts once, for the search."""
+    data, reml = Contrasts(layout, sample), layout.structure.reml
+    dof = layout.residual_dof(row_count(layout, sample.weights))
+
+    def marginal_at(factors: Sequence[Floats], free: Floats) -> Marginal:
+        errors = errors_at(layout, link.to_extras(free))
+        return data.marginalise(by_contrast(errors.weights()), errors.log_variances(), factors)
+
+    def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
+        marginal = marginal_at(factors, free)
+        fit = profile(marginal.products, marginal.logdet, dof, reml, held)
+        gamma_covariance = fit.inverse if reml else None
+        posteriors = list(descend(marginal.stages, fit.gamma, gamma_covariance, fit.sigma2))
+
+        second_moments = data.errors(fit.gamma, posteriors) ** 2 / fit.sigma2
+        second_moments = stored(second_moments + data.error_variances(posteriors, gamma_covariance))
+        in_free = data.parameter_slopes(
+            lambda change: errors_at(layout, link.to_extras(free + change)), second_moments, len(free)
+        )
+        return Evaluation(fit, [total(level.gradient) for level in posteriors], [data.total(one) for one in in_free])
+
+    def rounding_gain(factors: Sequence[Floats]) -> Floats:
+        return amplification(marginal_at(factors, link.to_free(layout.series.starts[:, :1])).stages)
+
+    plain_xx = (layout.x.T @ layout.x)[None, ..., None]
+    plain = products(layout, layout.x, plain_xx, sample.response(layout), sample._replace(multipliers=None))
+    return Objective(evaluate, plain.yy, dof, is_deficient(layout, plain.xx, sample.weights), rounding_gain)

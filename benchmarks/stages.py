@@ -7,7 +7,7 @@ import cases
 import numpy as np
 
 import rebjax as rj
-from rebjax.models.intercept.fixed import sufficient_statistics
+from rebjax.models.intercept.sufficient import sufficient_statistics
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.device import Job
 from rebjax.runtime.schedule import collect

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rebjax as rj
-from rebjax.models.intercept import fixed
+from rebjax.models.intercept import sufficient
 
 pytestmark = pytest.mark.filterwarnings("ignore:reb.* assumes equal cluster sizes")
 
@@ -148,7 +148,7 @@ def test_requests_that_cannot_fit_are_refused_at_once(compilations):
 def test_a_design_that_is_drawn_a_stretch_at_a_time_gives_the_fits_of_its_responses(scheme, largest):
     model = rj.fit("y ~ x + (1 | g)", datasets.clustered([largest, *[1, 6, 9] * 200]))
     found = rj.bootstrap(model, scheme, 8, seed=0, batch_size=200).replicates
-    assert len(model._problem.padded.layout.mask) * 200 > fixed._CACHED
+    assert len(model._problem.padded.layout.mask) * 200 > sufficient._CACHED_FLOATS
     for replicate, y in zip(found.to_numpy(), rj.resample(model, scheme, 8, seed=0)):
         expected = rj.fit_arrays(y, model.X, model._problem.design.levels[0].codes).params
         np.testing.assert_allclose(replicate, expected, rtol=1e-8)

@@ -1,4 +1,17 @@
-"""One random intercept, whose likelihood is a function of one ratio and is maximised globally."""
+"""One random intercept, whose likelihood is a function of one ratio and is maximised globally.
+
+    y_ij = x_ij' gamma + u_i + e_ij,    var(e_ij) = sigma2,    var(u_i) = ratio * sigma2,
+
+for the n_i rows of each cluster i. With V = I + ratio Z Z', and RSS the residual sum of squares under V^-1,
+the profiled deviance is (Bates, Maechler, Bolker and Walker 2015)
+
+    log |V| + dof (1 + log(2 pi RSS / dof)),
+
+where dof = N. REML adds log |X' V^-1 X|, and has dof = N - p.
+
+Where all replicates share the design, `spectrum` diagonalises it, `sufficient` reduces the responses, and `fixed`
+searches. Where clusters or rows are resampled, `moments` reduces each resample, and `weighted` searches.
+"""
 
 from __future__ import annotations
 
@@ -25,29 +38,40 @@ class _Plan(NamedTuple):
 
 
 class Intercept(WithCoordinates[_Plan]):
+    """It has solvers of its own, and takes its standard errors and predicted effects from the nested model."""
+
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return design.has_one_ratio
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+        """A design that is too large to diagonalise is fitted as a nested one."""
         spectrum = diagonalise(layout)
         if spectrum is None:
             return Nested.fit(layout, sample)
         with np.errstate(all="ignore"):
-            return cls(layout, _Plan(coordinates_of(layout), spectrum)), fit_intercept(layout, spectrum, sample)
+            model = cls(layout, _Plan(coordinates_of(layout), spectrum))
+            return model, fit_intercept(layout, spectrum, sample)
 
     @property
     def coordinates(self) -> Coordinates:
         return self.plan.coordinates
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
-        (rows, p), clusters, further = self.layout.x.shape, len(self.layout.sizes), self.by_product_footprint()
+        """Count the floats of whichever solver the demand calls for. Each factor is roughly a number of arrays."""
+        n_rows, p = self.layout.x.shape
+        n_clusters = len(self.layout.sizes)
+        cross_products = 8 * (p + 1) ** 2
+        for_by_products = self.by_product_footprint()
         if demand.copied_rows:
-            written_out = 3 * demand.copied_rows * (p + 3) + further
-            return 3 * demand.copied_rows + 2 * clusters * (p + 2) + 8 * (p + 1) ** 2 + by_products * written_out
-        solving = 12 * clusters + 8 * (p + 1) ** 2 if demand.weighted else 2 * rows + 4 * clusters
-        return solving + by_products * further
+            solving = 3 * demand.copied_rows + 2 * n_clusters * (p + 2) + cross_products
+            for_by_products += 3 * demand.copied_rows * (p + 3)  # the resample, written out as a design
+        elif demand.weighted:
+            solving = 12 * n_clusters + cross_products
+        else:
+            solving = 2 * n_rows + 4 * n_clusters
+        return solving + for_by_products if by_products else solving
 
     def padded(self) -> Self:
         layout = self.layout.padded()

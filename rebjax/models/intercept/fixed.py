@@ -1,91 +1,113 @@
-"""The random-intercept fit on a fixed design: a Newton search in one ratio, `vmap`ped over responses."""
+"""The random-intercept fit on a fixed design: a Newton search in one ratio, `vmap`ped over responses.
+
+`spectrum` splits a response into independent components, whose squares are s_k and whose variances are
+sigma2 (1 + ratio mu_k). With its values v_j and their counts m_j,
+
+    RSS(ratio) = within_rss + sum_k s_k / (1 + ratio mu_k)
+    logdet(ratio) = sum_j m_j log(1 + ratio v_j)
+
+and the deviance is logdet + dof log RSS, up to a constant. This is the spectral form of Crainiceanu and
+Ruppert (2004). Below, `d_x` is the derivative of x in the ratio, and `d2_x` the second.
+"""
 
 from __future__ import annotations
 
 from functools import partial
+from typing import Annotated
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Floats, Integers, namespace, on_cpu
+from rebjax.arrays import Floats, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.spectrum import Spectrum
+from rebjax.models.intercept.sufficient import sufficient_statistics
 from rebjax.models.layout import Layout
 from rebjax.models.objective import profiled_deviance
-from rebjax.models.samples import Sample, Stretch
+from rebjax.models.samples import Sample
 from rebjax.numerics.line import Brackets, global_minimum
-from rebjax.numerics.loops import for_each, stored
-from rebjax.numerics.stacks import total
-
-_CACHED, _STRETCH = 2**19, 2**15  # floats
+from rebjax.numerics.loops import for_each
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
+    """Fit a batch of responses on the design that `spectrum` diagonalises."""
     means, within, within_rss = sufficient_statistics(layout, spectrum, sample)
-    xp, directions = namespace(means), spectrum.between @ means
+    xp = namespace(means)
+    directions = spectrum.between @ means
     rotated = spectrum.rotation @ xp.concatenate([directions, within])
     contrasts, least_squares = xp.split(rotated, [spectrum.loadings.shape[1]])
-    whole = spectrum.cluster_pools.sums(layout.sizes[:, None] * means**2)
-    pooled = whole - spectrum.direction_pools.sums(directions**2)
-    squares = xp.concatenate([contrasts**2, xp.maximum(pooled, 0)])
+    between_squares = spectrum.cluster_pools.sums(layout.sizes[:, None] * means**2)
+    pooled_squares = between_squares - spectrum.direction_pools.sums(directions**2)
+    squares = xp.concatenate([contrasts**2, xp.maximum(pooled_squares, 0)])
     ratio, deviance, converged = for_each(partial(_fit_one, spectrum), squares, within_rss)
 
-    shrink = 1 / (1 + ratio * spectrum.eigenvalues[:, None])
-    rss = within_rss + (shrink * squares).sum(axis=0)
-    gamma = least_squares - ratio * (spectrum.loadings @ (shrink[: len(contrasts)] * contrasts))
-    status = status_of(converged & (rss > 0), ratio == 0)
+    precision = 1 / (1 + ratio * spectrum.eigenvalues[:, None])
+    rss = within_rss + (precision * squares).sum(axis=0)
+    gamma = least_squares - ratio * (spectrum.loadings @ (precision[: len(contrasts)] * contrasts))
+    status = status_of(converged & (rss > 0), singular=ratio == 0)
     factor = xp.sqrt(ratio)[None, None]
     return Estimate(gamma, (factor,), rss / spectrum.dof, deviance, status)
 
 
-def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Floats, Floats, Floats]:
-    """Cluster means (D, B), within-cluster coordinates (p_w, B) and the within-cluster RSS (B,).
+def _fit_one(spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats) -> tuple[Floats, ...]:
+    """Find one response's best ratio, the deviance there, and whether the search converged."""
+    deviance = partial(_deviance, spectrum, squares, within_rss)
+    derivatives = partial(_derivatives, spectrum, squares, within_rss)
+    brackets = _bracket_minima(spectrum, squares, within_rss)
+    ratio, converged = global_minimum(brackets, deviance, derivatives, spectrum.unit)
+    return ratio, deviance(ratio), converged & (ratio < brackets.upper[-1])
 
-    Cluster effects never enter the two within-cluster terms, so a huge ratio costs no precision.
+
+def _deviance(
+    spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats, ratio: Floats
+) -> Floats:
+    """The profiled deviance of one response at one ratio."""
+    values, counts = spectrum.logdet_terms
+    rss = within_rss + (squares / (1 + ratio * spectrum.eigenvalues)).sum()
+    logdet = (counts * namespace(squares).log(1 + ratio * values)).sum()
+    return profiled_deviance(logdet, rss, spectrum.dof)
+
+
+def _derivatives(
+    spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats, ratio: Floats
+) -> tuple[Floats, Floats]:
+    """The deviance's slope, and the curvature by which a Newton step divides it.
+
+    The step is Newton's on slope * RSS / d_logdet^2, which is linear in the ratio when the eigenvalues are equal.
+    The first step is then the closed form, and otherwise close to it.
     """
-    if sample.effects is not None:
-        by_slot, within, whole = _pass_over_rows(layout, spectrum, sample)
-        sums = layout.slots.sums(by_slot)
-        error_means = sums / layout.sizes.clip(min=1)[:, None]
-        means = sample.effects[0][:, 0] + error_means
-        squares = whole - total(sums * error_means)[0]
-    elif sample.multipliers is not None:  # linear and quadratic in the multipliers: no pass over rows
-        means, deviations = layout.centre(sample.errors)
-        means = means * sample.multipliers
-        within = stored(layout.cluster_sums(spectrum.within.T * deviations).T) @ sample.multipliers
-        whole = squares = layout.cluster_sums(deviations[:, 0] ** 2) @ sample.multipliers**2
-    else:
-        means, deviations = layout.centre(sample.errors)
-        within = spectrum.within @ deviations
-        whole = squares = layout.squares(deviations)
-    rss = squares - (within**2).sum(axis=0)
-    above_rounding = rss > 8 * np.finfo(rss.dtype).eps * whole
-    return means, within, namespace(rss).where(above_rounding & spectrum.has_within, rss, 0)
+    precision = 1 / (1 + ratio * spectrum.eigenvalues)
+    d_log_variance = spectrum.eigenvalues * precision
+    weighted = squares * precision
+    between_rss, minus_d_rss, half_d2_rss = _sums(weighted, weighted * d_log_variance, weighted * d_log_variance**2)
+    rss = within_rss + between_rss
+    minus_d_log_rss = minus_d_rss / rss
+    d2_log_rss = 2 * half_d2_rss / rss - minus_d_log_rss**2
+
+    values, counts = spectrum.logdet_terms
+    d_log_terms = values / (1 + ratio * values)
+    d_logdet, minus_d2_logdet = _sums(counts * d_log_terms, counts * d_log_terms**2)
+
+    slope = d_logdet - spectrum.dof * minus_d_log_rss
+    curvature = spectrum.dof * d2_log_rss - minus_d2_logdet
+    d_log_scale = 2 * minus_d2_logdet / d_logdet - minus_d_log_rss  # of RSS / d_logdet^2
+    return slope, curvature + slope * d_log_scale
 
 
-def _pass_over_rows(layout: Layout, spectrum: Spectrum, sample: Sample) -> tuple[Floats, Floats, Floats]:
-    """The errors' sums by slot, within-cluster coordinates and sum of squares.
-
-    Where they would not fit a CPU's cache, they are drawn a stretch at a time, and never exist as a whole.
-    """
-    errors, errors_in, n_slots = sample.errors, sample.errors_in, len(layout.slots.index)
-    length = max(_STRETCH // (layout.width * errors.shape[1]), 1)
-    if errors_in is None or not on_cpu() or errors.size <= _CACHED or n_slots < length:
-        return layout.slot_sums(errors), spectrum.within @ errors, layout.squares(errors)
-
-    def add(k: Integers, sums: tuple[Floats, Floats, Floats]) -> tuple[Floats, Floats, Floats]:
-        first = jnp.minimum(k * length, n_slots - length)  # the last stretch overlaps the one before it
-        part = Stretch(first, length)
-        is_new = (first + np.arange(length, dtype=np.int32) >= k * length).astype(errors.dtype)
-        some, basis = errors_in(part), part.rows(spectrum.within, axis=1) * is_new.repeat(layout.width)
-        by_slot = lax.dynamic_update_slice_in_dim(sums[0], stored(layout.slot_sums(some)), first, 0)
-        return by_slot, sums[1] + stored(basis) @ some, sums[2] + is_new @ stored(layout.slot_sums(some, 2))
-
-    zeros = tuple(
-        jnp.zeros((*shape, errors.shape[1]), errors.dtype) for shape in ([n_slots], [len(spectrum.within)], [])
-    )
-    return lax.fori_loop(np.int32(0), np.int32(-(-n_slots // length)), add, zeros)
+def _bracket_minima(spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats) -> Brackets:
+    """Mark the intervals of the grid in which the deviance's slope turns upward."""
+    xp = namespace(squares)
+    lower, upper, d_logdet_at_upper = spectrum.grid
+    d_logdet = d_logdet_at_upper[:-1]
+    between_rss, minus_d_rss = xp.split(spectrum.grid_weights @ squares, 2)
+    # The slopes are scaled as in `_derivatives`, so that interpolating them starts close.
+    slopes = (within_rss + between_rss - spectrum.dof * minus_d_rss / d_logdet) / d_logdet
+    # The first and last intervals are the grid's two ends, which count when the deviance falls towards them.
+    at_lower = xp.append(-1, slopes)
+    at_upper = xp.append(slopes, 1)
+    start = lower + (upper - lower) * at_lower / (at_lower - at_upper)
+    return Brackets((at_lower < 0) & (at_upper >= 0), lower, upper, start)
 
 
 def _sums(*terms: Floats) -> tuple[Floats, ...]:
@@ -94,36 +116,3 @@ def _sums(*terms: Floats) -> tuple[Floats, ...]:
         return tuple(term.sum(axis=0) for term in terms)
     zeros = (jnp.zeros((), terms[0].dtype),) * len(terms)
     return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), [0])
-
-
-def _fit_one(spectrum: Spectrum, squares: Floats, within_rss: Floats) -> tuple[Floats, ...]:
-    """Minimise logdet(ratio) + dof log RSS(ratio), where RSS = within + sum squares / (1 + ratio mu)."""
-    xp, mu, dof, (lower, upper, rise) = namespace(squares), spectrum.eigenvalues, spectrum.dof, spectrum.grid
-    log_values, log_counts = spectrum.log_terms
-
-    def deviance(ratio: Floats) -> Floats:
-        rss = within_rss + (squares / (1 + ratio * mu)).sum()
-        return profiled_deviance((log_counts * xp.log(1 + ratio * log_values)).sum(), rss, dof)
-
-    def derivatives(ratio: Floats) -> tuple[Floats, Floats]:
-        shrink = 1 / (1 + ratio * mu)
-        rate, part = mu * shrink, squares * shrink
-        between_rss, descent, convexity = _sums(part, part * rate, part * rate**2)
-        rss = within_rss + between_rss
-        fall, bend = descent / rss, 2 * convexity / rss
-        log_rate = log_values / (1 + ratio * log_values)
-        rise, flattening = _sums(log_counts * log_rate, log_counts * log_rate**2)
-        slope, curvature = rise - dof * fall, dof * (bend - fall**2) - flattening
-        # Newton on slope * RSS * (1 + ratio mu)^2, which is linear when the eigenvalues are equal:
-        # the first step is then the closed form, and otherwise close to it.
-        return slope, curvature + slope * (2 * flattening / rise - fall)
-
-    between_rss, descent = xp.split(spectrum.grid_weights @ squares, 2)
-    # The slopes are scaled as above, so that interpolating them starts close.
-    slopes = (within_rss + between_rss - dof * descent / rise[:-1]) / rise[:-1]
-    # A basin lies wherever the slope turns upward. The two ends count when the profile leans on them.
-    before, after = xp.append(-1, slopes), xp.append(slopes, 1)
-    start = lower + (upper - lower) * before / (before - after)
-    brackets = Brackets((before < 0) & (after >= 0), lower, upper, start)
-    ratio, converged = global_minimum(brackets, deviance, derivatives, spectrum.unit)
-    return ratio, deviance(ratio), converged & (ratio < upper[-1])

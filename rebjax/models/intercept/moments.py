@@ -1,14 +1,17 @@
 """What the random-intercept likelihood needs of a resample of one response's clusters or rows.
 
-With w = [x, y], the GLS cross-product is within + sum_i weight_i precision_i mean_i mean_i', where
-precision_i = n_i / (1 + ratio n_i).
+Let W = [X, y] have P = p + 1 columns, and the means m_i in a cluster i that occurs weight_i times. Then
+
+    W' V^-1 W = within + sum_i weight_i precision_i m_i m_i',    precision_i = n_i / (1 + ratio n_i),
+
+where `within` holds the cross-products of the deviations from those means.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 
@@ -23,24 +26,47 @@ from rebjax.numerics.rows import sum_by, take
 
 
 class Moments(NamedTuple):
-    within: Floats  # (P, P, B)
-    sizes: Floats  # (D, B or 1)
-    weights: Floats  # (D, B or 1)
-    between: Callable[..., list[Floats]]  # each (D, B) array of factors to the (P, P, B) sum of factor_i mean_i mean_i'
-    between_times: Callable[[Floats, Floats], Floats]  # (G,) ratios and (P, G) vectors to (P, G, B) products
-    cancelled: Floats | float = 0.0  # (B,) what was subtracted from the response's within-cluster squares
+    """A batch of resamples. The cluster means are reached through two functions, each as fast as the scheme allows.
+
+    `between(*weightings)` takes each (clusters, B) weighting f to the (P, P, B) sum of f_i m_i m_i'.
+    `between_times(ratios, vectors)` takes G ratios and (P, G) vectors to the (P, G, B) products of each vector
+    with the sum of weight_i precision_i m_i m_i' at its ratio.
+    """
+
+    within: Annotated[Floats, "P P B"]
+    sizes: Annotated[Floats, "clusters B"]
+    weights: Annotated[Floats, "clusters B"]
+    between: Callable[..., list[Floats]]
+    between_times: Callable[[Floats, Floats], Floats]
+    cancelled: Annotated[Floats | float, "B"] = 0.0  # what was subtracted from the response's within-cluster squares
+
+
+class _ResampledClusters(NamedTuple):
+    """The clusters of resamples of the rows. Here the replicates come first, since they are taken in turn."""
+
+    sizes: Annotated[Floats, "B clusters"]
+    means: Annotated[Floats, "B clusters P"]
+    means_transposed: Annotated[Floats, "B P clusters"]
+    recentring: Annotated[Floats, "B P P"]  # what centring on these means takes from the deviations' cross-products
 
 
 def precision_at(ratio: Floats, sizes: Floats) -> Floats:
+    """One over the variance of a cluster's mean, in units of sigma2."""
     return sizes / (1 + ratio * sizes)
 
 
-def of_clusters(layout: Layout, means: Floats, deviations: Floats, weights: Floats) -> Moments:
-    """The means are the data's own, so each sum is a shared table times the weights."""
-    sizes, gram = layout.sizes[:, None], Gram(means)
+def of_clusters(
+    layout: Layout,
+    means: Annotated[Floats, "clusters P"],
+    deviations: Annotated[Floats, "rows P"],
+    weights: Annotated[Floats, "clusters B"],
+) -> Moments:
+    """Reduce resamples of whole clusters. They keep the data's means, so each sum is a table times the weights."""
+    sizes = layout.sizes[:, None]
+    gram = Gram(means)
 
-    def between(*factors: Floats) -> list[Floats]:
-        return list(map(gram, factors))
+    def between(*weightings: Floats) -> list[Floats]:
+        return [gram(weighting) for weighting in weightings]
 
     def between_times(ratios: Floats, vectors: Floats) -> Floats:
         table = means.T[:, None] * (precision_at(ratios, sizes) * (means @ vectors)).T
@@ -49,42 +75,72 @@ def of_clusters(layout: Layout, means: Floats, deviations: Floats, weights: Floa
     return Moments(weighted_gram(layout, deviations, weights), sizes, weights, between, between_times)
 
 
-def of_copies(layout: Layout, means: Floats, deviations: Floats, sample: Sample) -> Moments:
-    """Rows are only weights on the data's own cross-products, but each resample has cluster means of its own."""
-    tree, weights = sample.tree, row_weights(layout, sample)
-    assert tree is not None and weights is not None
-    each = partial(lane_by_lane, means.size)
-    with_ones = stored(jnp.pad(deviations, [(0, 0), (0, 1)], constant_values=1))
+def of_copies(
+    layout: Layout, means: Annotated[Floats, "clusters P"], deviations: Annotated[Floats, "rows P"], sample: Sample
+) -> Moments:
+    """Reduce resamples of rows. These only weight the data's cross-products, but each has its own cluster means."""
+    times_drawn = row_weights(layout, sample)
+    assert times_drawn is not None
+    clusters = _resampled_clusters(layout, means, deviations, sample, times_drawn)
+    each_resample = partial(lane_by_lane, means.size)
 
-    def split(sums: Floats, origins: Floats) -> tuple[Floats, ...]:
-        """One resample's sizes, its means both ways round, and what moving them takes from the within-cluster part."""
-        sizes, shifts = sums[:, -1], stored(sums[:, :-1] / sums[:, -1:].clip(min=1))
-        own = stored(origins + shifts)
-        return sizes, own, own.T, stored(sums[:, :-1].T) @ shifts
+    def between(*weightings: Floats) -> list[Floats]:
+        def of_resample(means_transposed: Floats, means: Floats, weightings: Floats) -> Floats:
+            weighted = stored(means_transposed * weightings[:, None]).reshape(-1, len(means))
+            return (weighted @ means).reshape(len(weightings), len(means_transposed), -1)
 
-    def copied(rows: Integers, parents: Integers, clusters: Integers) -> tuple[Floats, ...]:
-        return split(sum_by(take(with_ones, rows), parents, len(clusters) + 1)[:-1], take(means, clusters))
-
-    if sample.keeps_units:
-        sums = layout.weighted_sums(with_ones, weights).transpose(2, 0, 1)
-        sizes, own, across, moved = each(lambda sums: split(sums, means), sums)
-    else:  # unused places go to a spare cluster
-        parents = jnp.where(in_use(tree, 1), tree.parents[1], len(tree.sources[0]))
-        sizes, own, across, moved = each(copied, tree.sources[1].T, parents.T, tree.sources[0].T)
-
-    def between(*factors: Floats) -> list[Floats]:
-        def one(a: Floats, b: Floats, factors: Floats) -> Floats:
-            return (stored(a * factors[:, None]).reshape(-1, len(b)) @ b).reshape(len(factors), len(a), -1)
-
-        return list(each(one, across, own, stored(jnp.stack([f.T for f in factors], axis=1))).transpose(1, 2, 3, 0))
+        stacked = stored(jnp.stack([weighting.T for weighting in weightings], axis=1))
+        sums = each_resample(of_resample, clusters.means_transposed, clusters.means, stacked)
+        return list(sums.transpose(1, 2, 3, 0))
 
     def between_times(ratios: Floats, vectors: Floats) -> Floats:
-        rows = stored(vectors.T)
+        as_rows = stored(vectors.T)
 
-        def one(a: Floats, b: Floats, sizes: Floats) -> Floats:
-            return stored(precision_at(ratios[:, None], sizes) * (rows @ a)) @ b
+        def of_resample(means_transposed: Floats, means: Floats, sizes: Floats) -> Floats:
+            return stored(precision_at(ratios[:, None], sizes) * (as_rows @ means_transposed)) @ means
 
-        return each(one, across, own, sizes).T
+        return each_resample(of_resample, clusters.means_transposed, clusters.means, clusters.sizes).T
 
-    within = stored(Gram(deviations)(weights) - moved.transpose(1, 2, 0))
-    return Moments(within, stored(sizes.T), jnp.ones_like(sizes.T[:, :1]), between, between_times, moved[:, -1, -1])
+    return Moments(
+        within=stored(Gram(deviations)(times_drawn) - clusters.recentring.transpose(1, 2, 0)),
+        sizes=stored(clusters.sizes.T),
+        weights=jnp.ones_like(clusters.sizes.T[:, :1]),
+        between=between,
+        between_times=between_times,
+        cancelled=clusters.recentring[:, -1, -1],
+    )
+
+
+def _resampled_clusters(
+    layout: Layout,
+    means: Annotated[Floats, "clusters P"],
+    deviations: Annotated[Floats, "rows P"],
+    sample: Sample,
+    times_drawn: Annotated[Floats, "rows B"],
+) -> _ResampledClusters:
+    """Sum the drawn rows into each resample's clusters. A last column of ones counts them."""
+    tree = sample.tree
+    assert tree is not None
+    with_ones = stored(jnp.pad(deviations, [(0, 0), (0, 1)], constant_values=1))
+    if sample.keeps_units:
+        sums = layout.weighted_sums(with_ones, times_drawn).transpose(2, 0, 1)
+        return lane_by_lane(means.size, partial(_recentre, means), sums)
+
+    def of_resample(source_rows: Integers, parents: Integers, source_clusters: Integers) -> _ResampledClusters:
+        sums = sum_by(take(with_ones, source_rows), parents, len(source_clusters) + 1)[:-1]
+        return _recentre(take(means, source_clusters), sums)
+
+    source_clusters, source_rows = tree.sources
+    spare_cluster = len(source_clusters)  # takes the places that are not in use
+    parents = jnp.where(in_use(tree, 1), tree.parents[1], spare_cluster)
+    return lane_by_lane(means.size, of_resample, source_rows.T, parents.T, source_clusters.T)
+
+
+def _recentre(
+    source_means: Annotated[Floats, "clusters P"], sums: Annotated[Floats, "clusters P+1"]
+) -> _ResampledClusters:
+    """Move one resample's cluster means from their sources', by the mean of the deviations that it drew."""
+    sizes = sums[:, -1]
+    shifts = stored(sums[:, :-1] / sums[:, -1:].clip(min=1))
+    means = stored(source_means + shifts)
+    return _ResampledClusters(sizes, means, means.T, recentring=stored(sums[:, :-1].T) @ shifts)

@@ -1,13 +1,19 @@
 """Reduce a crossed design, once, and its responses, once each, to what the likelihood depends on.
 
-The last level is integrated out cluster by cluster. The other levels' columns, and then X, make the
-P columns W of each block (Bates, Alday and Kokandakar 2025).
+The last level is integrated out cluster by cluster. Its columns in cluster i factor as U_i R_i, with U_i
+orthonormal. The other levels' m columns, and then the p of X, make the P columns W of each block (Bates, Alday
+and Kokandakar 2025). They have the *coordinates* C_i = U_i' W, and what U leaves of them is their *within* part.
+If V_last is the covariance that the errors and the last level give,
+
+    W' V_last^-1 W = within' within + sum_i C_i' T_i C_i,    T_i = (I + R_i Psi R_i')^-1,
+
+and likewise for the products with y. Only the T_i depend on the parameters.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
@@ -27,24 +33,27 @@ from rebjax.numerics.sparse import Sparse
 from rebjax.numerics.stacks import product
 from rebjax.runtime.resources import require_memory
 
-_COPIES = 40  # of the blocks' matrices that the information keeps alive
+_LIVE_COPIES = 40  # of the blocks' matrices, while the information is worked out
+_BYTES_PER_FLOAT = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Columns:
-    basis: Floats  # (rows, q) U
-    own: Floats  # (clusters, q, q, 1) R
+    """A crossed design, reduced."""
+
+    basis: Annotated[Floats, "rows q"]  # U
+    r_factor: Annotated[Floats, "clusters q q 1"]  # R
     block: Groups  # clusters into blocks
     places: tuple[Integers, ...]  # as in `Blocks`
-    z_rows: Sparse  # (blocks m, rows) the transposed random columns
-    x_rows: Sparse  # (blocks p, rows) and X, less what U spans
-    coordinates: Sparse  # (clusters q, blocks P) C = U' W
-    transposed: Sparse  # C'
-    within: Floats  # (blocks, P, P, 1) the cross-products of what U leaves of W
-    grams: Table | Pooled | Dense
-    plain: Floats  # (blocks, p, p, 1) X'X
-    typical: tuple[Floats, ...]  # per level (q, q, 1): a unit's mean Z'Z
+    z_transposed: Annotated[Sparse, "blocks*m rows"]  # the blocks' random columns
+    x_within_transposed: Annotated[Sparse, "blocks*p rows"]
+    coordinates: Annotated[Sparse, "clusters*q blocks*P"]  # C
+    coordinates_transposed: Annotated[Sparse, "blocks*P clusters*q"]
+    within: Annotated[Floats, "blocks P P 1"]  # the cross-products of the within part of W
+    grams: Table | Pooled | Dense  # gives the sums of C' T C
+    xx: Annotated[Floats, "blocks p p 1"]  # the plain X'X
+    mean_zz: tuple[Annotated[Floats, "q q 1"], ...]  # per level: Z'Z of an average unit
     shape: Shape = field(metadata={"static": True})
 
     @property
@@ -53,97 +62,128 @@ class Columns:
         return self.shape.size > LARGE or isinstance(self.grams, Dense)
 
     def pooled(self) -> Columns:
-        """On the host: for work that needs only each block's sum over its clusters. A balanced design gains most."""
-        table, found = self.grams, pools_of(np.asarray(self.own[..., 0]), self.block.index)
-        if found and isinstance(table, Table) and table.forward.rows is None and table.backward.rows is None:
-            return replace(self, grams=Pooled.of(table, *found))
+        """On the host: merge a block's clusters of equal R, for work that needs only the block's sum over them.
+
+        A balanced design gains most.
+        """
+        pools = pools_of(np.asarray(self.r_factor[..., 0]), self.block.index)
+        if pools is not None and isinstance(self.grams, Table) and self.grams.is_kept_whole:
+            return replace(self, grams=Pooled.of(self.grams, *pools))
         return self
 
-    def in_blocks(self, values: Floats) -> Floats:
-        """(blocks, P, 1, B) C' values, from (clusters, q, 1, B)."""
-        return (self.transposed @ values.reshape(-1, values.shape[-1])).reshape(*self.within.shape[:2], 1, -1)
+    def in_blocks(self, values: Annotated[Floats, "clusters q 1 B"]) -> Annotated[Floats, "blocks P 1 B"]:
+        """Multiply by C', which sums the clusters' values into their blocks' columns."""
+        flat = self.coordinates_transposed @ values.reshape(-1, values.shape[-1])
+        return flat.reshape(*self.within.shape[:2], 1, -1)
 
-    def in_clusters(self, z: Floats, gamma: Floats) -> Floats:
-        """(clusters, q, 1, B) coordinates of W [z, gamma], from (blocks, m, 1, B) and (p, B)."""
-        xp, batch = namespace(z, gamma), max(z.shape[-1], gamma.shape[-1])
-        parts = [xp.broadcast_to(v, (len(z), v.shape[1], batch)) for v in (z[:, :, 0], gamma[None])]
-        return (self.coordinates @ xp.concatenate(parts, axis=1).reshape(-1, batch)).reshape(*self.own.shape[:2], 1, -1)
+    def in_clusters(
+        self, effects: Annotated[Floats, "blocks m 1 B"], gamma: Annotated[Floats, "p B"]
+    ) -> Annotated[Floats, "clusters q 1 B"]:
+        """Multiply by C, which gives the coordinates of the fitted values W [effects, gamma]."""
+        xp = namespace(effects, gamma)
+        batch = max(effects.shape[-1], gamma.shape[-1])
+        n_blocks, m = effects.shape[:2]
+        random = xp.broadcast_to(effects[:, :, 0], (n_blocks, m, batch))
+        fixed = xp.broadcast_to(gamma[None], (n_blocks, len(gamma), batch))
+        flat = self.coordinates @ xp.concatenate([random, fixed], axis=1).reshape(-1, batch)
+        return flat.reshape(*self.r_factor.shape[:2], 1, -1)
 
-    def by_unit(self, parts: list[Floats]) -> list[Floats]:
-        """Each level's stack in the order of the layout's units."""
-        return [*map(take, parts, self.places), parts[-1]]
+    def by_unit(self, stacks: list[Floats]) -> list[Floats]:
+        """Put each level's stack in the order of the layout's units, without the blocks' empty ones."""
+        return [*map(take, stacks, self.places), stacks[-1]]
 
 
 class Reduced(NamedTuple):
-    """A batch of responses."""
+    """A batch of responses, reduced."""
 
-    y: Floats  # (clusters, q, 1, B) coordinates
-    wy: Floats  # (blocks, P, 1, B) the products of what those leave
-    yy: Floats  # (blocks, B)
+    coordinates: Annotated[Floats, "clusters q 1 B"]  # U' y
+    wy: Annotated[Floats, "blocks P 1 B"]  # the product of the within parts of W and y
+    yy: Annotated[Floats, "blocks B"]  # the squares of the within part of y
 
 
 def columns_of(layout: Layout) -> Columns:
-    """On the host."""
-    blocks, structure, p = find_blocks(layout), layout.structure, layout.x.shape[1]
-    count, size, basis = blocks.count, blocks.shape.size + p, cluster_basis(layout)
-    require_memory(8 * _COPIES * count * size**2, "This crossed design", "Drop a random slope or a factor.")
-    own, _ = split(layout, basis, layout.z[:, structure.columns(structure.depth - 1)])
-    block = blocks.of_clusters
+    """On the host: reduce a design. The capitals are sparse, and W = Z + X has the blocks' columns side by side."""
+    structure = layout.structure
+    blocks = find_blocks(layout)
+    m = blocks.shape.size
+    width = m + layout.x.shape[1]  # P
+    n_columns = blocks.count * width
+    n_bytes = _BYTES_PER_FLOAT * _LIVE_COPIES * blocks.count * width**2
+    require_memory(n_bytes, "This crossed design", "Drop a random slope or a factor.")
 
-    first_fixed = block[layout.row_clusters] * size + blocks.shape.size
-    Z, U = _random_columns(layout, blocks, size), _by_rows(basis, layout.row_clusters * basis.shape[1], own[:, 0].size)
-    X, left = (_by_rows(x, first_fixed, count * size) for x in (layout.x, split(layout, basis, layout.x)[1]))
-    of_random = U.T @ Z
-    coordinates = of_random + U.T @ X
-    grams = grams_of(coordinates, block, size)
-    within = (Z + left).T @ (Z + left) - of_random.T @ of_random
-    is_random = np.arange(count * size) % size < blocks.shape.size
+    basis = cluster_basis(layout)
+    r_factor, _ = split(layout, basis, layout.z[:, structure.columns(structure.depth - 1)])
+    _, x_within = split(layout, basis, layout.x)
+    n_clusters, q = r_factor.shape[:2]
+    first_fixed = blocks.of_clusters[layout.row_clusters] * width + m
+    U = _sparse_rows(basis, layout.row_clusters * q, n_clusters * q)
+    Z = _random_columns(layout, blocks, width)
+    X = _sparse_rows(layout.x, first_fixed, n_columns)
+    X_within = _sparse_rows(x_within, first_fixed, n_columns)
+
+    z_coordinates = U.T @ Z
+    coordinates = z_coordinates + U.T @ X
+    grams = grams_of(coordinates, blocks.of_clusters, width)
+    # The within part of Z is not sparse, so its cross-products are found by subtraction.
+    within = (Z + X_within).T @ (Z + X_within) - z_coordinates.T @ z_coordinates
+    is_random = np.arange(n_columns) % width < m
     return Columns(
         basis=basis,
-        own=own[..., None],
-        block=Groups.of(block, count),
+        r_factor=r_factor[..., None],
+        block=Groups.of(blocks.of_clusters, blocks.count),
         places=tuple(blocks.places),
-        z_rows=Sparse.of(Z.T.tocsr()[is_random]),
-        x_rows=Sparse.of(left.T.tocsr()[~is_random]),
+        z_transposed=Sparse.of(Z.T.tocsr()[is_random]),
+        x_within_transposed=Sparse.of(X_within.T.tocsr()[~is_random]),
         coordinates=Sparse.of(coordinates),
-        transposed=Sparse.of(coordinates.T),
-        within=_stacked(within, size),
+        coordinates_transposed=Sparse.of(coordinates.T),
+        within=_diagonal_blocks(within, width),
         grams=grams,
-        plain=_stacked(X.T @ X, size)[:, size - p :, size - p :].copy(),
-        typical=tuple(layout.unit_grams(level).mean(axis=0)[..., None] for level in range(structure.depth)),
+        xx=_diagonal_blocks(X.T @ X, width)[:, m:, m:].copy(),
+        mean_zz=tuple(layout.unit_grams(level).mean(axis=0)[..., None] for level in range(structure.depth)),
         shape=blocks.shape,
     )
 
 
-def _by_rows(values: Floats, first: Integers, width: int) -> Any:
-    """SciPy's (rows, width) matrix that has each row's values from its `first` column on."""
+def _sparse_rows(
+    values: Annotated[Floats, "rows k"], first: Annotated[Integers, "rows"], n_columns: int
+) -> Annotated[scipy.sparse.csr_array, "rows n_columns"]:
+    """Lay each row's values into a sparse matrix, from its `first` column on."""
     rows, columns = np.nonzero(values)
-    return scipy.sparse.csr_array((values[rows, columns], (rows, first[rows] + columns)), (len(values), width))
+    return scipy.sparse.csr_array((values[rows, columns], (rows, first[rows] + columns)), (len(values), n_columns))
 
 
-def _random_columns(layout: Layout, blocks: Blocks, size: int) -> Any:
-    parts = [
-        _by_rows(
-            layout.z[:, layout.structure.columns(level)], blocks.first_columns(layout, level, size), blocks.count * size
-        )
-        for level in range(len(blocks.places))
-    ]
-    return sum(parts[1:], parts[0])
+def _random_columns(layout: Layout, blocks: Blocks, width: int) -> Annotated[scipy.sparse.csr_array, "rows blocks*P"]:
+    """Z of all levels but the last, with zeros where each block's X goes."""
+    by_level = []
+    for level in range(len(blocks.places)):
+        z = layout.z[:, layout.structure.columns(level)]
+        by_level.append(_sparse_rows(z, blocks.first_columns(layout, level, width), blocks.count * width))
+    return sum(by_level[1:], by_level[0])
 
 
-def _stacked(matrix: Any, size: int) -> np.ndarray:
-    """(blocks, size, size, 1) from a block-diagonal matrix."""
-    found, stack = matrix.tocoo(), np.zeros((matrix.shape[0], size))
-    stack[found.row, found.col % size] = found.data
-    return stack.reshape(-1, size, size, 1)
+def _diagonal_blocks(matrix: scipy.sparse.csr_array, width: int) -> Annotated[np.ndarray, "blocks width width 1"]:
+    """Turn a block-diagonal matrix into a dense stack."""
+    entries = matrix.tocoo()
+    stack = np.zeros((matrix.shape[0], width))
+    stack[entries.row, entries.col % width] = entries.data
+    return stack.reshape(-1, width, width, 1)
 
 
 def reduce(layout: Layout, columns: Columns, sample: Sample) -> Reduced:
-    """The last level's drawn effects go straight into the coordinates, so their size costs the rest no precision."""
-    *others, last = sample.effects or (None,)
-    y, rest = split(layout, columns.basis, stored(sample._replace(effects=tuple(others) or None).response(layout)))
-    y = y[:, :, None] if last is None else y[:, :, None] + product(columns.own, last[:, :, None])
-    rest, count = stored(rest), columns.block.count
-    parts = [(rows @ rest).reshape(count, -1, 1, rest.shape[1]) for rows in (columns.z_rows, columns.x_rows)]
-    yy = layout.squares(rest)[None] if count == 1 else columns.block.sums(layout.cluster_sums(rest**2))
-    return Reduced(stored(y), stored(namespace(rest).concatenate(parts, axis=1)), yy)
+    """Reduce a batch of responses.
+
+    The last level's drawn effects go straight into the coordinates, so their size costs the rest no precision.
+    """
+    effects = sample.effects or ()
+    without_last = sample._replace(effects=effects[:-1] or None)
+    coordinates, within = split(layout, columns.basis, stored(without_last.response(layout)))
+    coordinates = coordinates[:, :, None]
+    if effects:
+        coordinates = coordinates + product(columns.r_factor, effects[-1][:, :, None])
+
+    within = stored(within)
+    n_blocks = columns.block.count
+    zy = (columns.z_transposed @ within).reshape(n_blocks, -1, 1, within.shape[1])
+    xy = (columns.x_within_transposed @ within).reshape(n_blocks, -1, 1, within.shape[1])
+    yy = layout.squares(within)[None] if n_blocks == 1 else columns.block.sums(layout.cluster_sums(within**2))
+    return Reduced(stored(coordinates), stored(namespace(within).concatenate([zy, xy], axis=1)), yy)

@@ -1,4 +1,13 @@
-"""Integrate a block's effects out of its cross-products. All arrays are stacks, with a unit for each block.
+"""Integrate a block's effects out of its cross-products. All arrays are stacks, with a matrix for each block.
+
+Here Z is the block's random columns, and products such as zz = Z'Z and zy = Z'y are taken with the last level
+already integrated out. With Psi = L L', the penalised least squares of Bates, Maechler, Bolker and Walker (2015) is
+
+    M = I + L' zz L                 which adds log |M| to log |V|
+    s = M^-1 L' zy                  the spherical effects
+    u = L s                         the predicted effects
+    a = zy - zz u = Z' V^-1 y       their scores, so that u = Psi a
+    y' V^-1 y = yy - zy' u
 
 Let n be a unit's rows times its variance. A product with an explicit inverse loses n times the rounding
 error, and subtracting it from the data loses as much again. Everything here is arranged to lose n only once.
@@ -8,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 
@@ -20,130 +29,169 @@ from rebjax.numerics.stacks import from_blocks, identity, invert, product, trans
 
 
 class Solved(NamedTuple):
-    """For some columns y, of which Z' y is `given`."""
+    """The penalised least squares of k columns y. The last four fields are the steps of its refinement."""
 
-    given: Floats
-    effects: Floats  # u, predicted
-    scores: Floats  # a = Z' V^-1 y, so that u = Psi a
-    rough: Floats  # u before it was refined
-    white: Floats  # L' a, likewise
-    residual: Floats  # of the equations for that
-    refinement: Floats  # M^-1 residual
+    zy: Annotated[Floats, "blocks m k B"]
+    effects: Annotated[Floats, "blocks m k B"]  # u
+    scores: Annotated[Floats, "blocks m k B"]  # a
+    rough_effects: Annotated[Floats, "blocks m k B"]  # u before it was refined
+    rough_spherical: Annotated[Floats, "blocks m k B"]  # s, likewise
+    residual: Annotated[Floats, "blocks m k B"]  # L' zy - M s, at that s
+    refinement: Annotated[Floats, "blocks m k B"]  # M^-1 residual, which corrects it
+
+
+class _Unchanged(NamedTuple):
+    """Two matrices at Psi itself, through which a change in Psi acts."""
+
+    to_scores: Annotated[Floats, "blocks m m B"]  # (I + zz Psi)^-1
+    precision: Annotated[Floats, "blocks m m B"]  # Z' V^-1 Z
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Block:
-    """With L the effects' factor, and M = I + L' zz L. Any `changes` are added to each Psi, to first order."""
+    """The blocks, factored at one Psi. Any `changes` are added to it, to first order. Lists are by level."""
 
-    factors: list[Floats]  # per level (1, q, q, B); and so are the next two
-    dampers: list[Floats]  # (I + typical rows * Psi)^-1
-    changes: list[Floats]
-    zz: Floats
-    inverse: Floats  # M^-1
-    conditional: Floats  # L M^-1 L', the covariance of the effects given the data and the coefficients
-    logs: Floats  # (blocks, B) of M
-    unchanged: tuple[Floats, Floats] | None  # with changes: `reader`, and Z' V^-1 Z
+    factors: list[Annotated[Floats, "1 q q B"]]  # L
+    shrinkages: list[Annotated[Floats, "1 q q B"]]  # (I + rows per unit * Psi)^-1
+    changes: list[Annotated[Floats, "1 q q B"]]
+    zz: Annotated[Floats, "blocks m m B"]
+    inverse: Annotated[Floats, "blocks m m B"]  # M^-1
+    conditional: Annotated[Floats, "blocks m m B"]  # L M^-1 L': the effects' covariance given y and gamma
+    logs: Annotated[Floats, "blocks B"]  # log |M|
+    unchanged: _Unchanged | None  # only with changes
     shape: Shape = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, shape: Shape, zz: Floats, factors: list[Floats], changes: list[Floats]) -> Block:
+    def of(
+        cls, shape: Shape, zz: Annotated[Floats, "blocks m m B"], factors: list[Floats], changes: list[Floats]
+    ) -> Block:
+        """Factor the blocks. A shape may have no levels, and every matrix is then as empty as `zz`."""
         if not shape.levels:
             return cls([], [], [], zz, zz, zz, zz.sum(axis=(1, 2)), None, shape)
-        inverse, logs = invert_any(scaled(shape, factors, zz))
+        inverse, logs = invert_any(spherical_precision(shape, factors, zz))
         conditional = stored(shape.times(factors, transposed(stored(shape.times(factors, inverse)))))
-        dampers = [invert(identity(f) + n * product(f, transposed(f)))[0] for n, f in zip(shape.rows, factors)]
-        block = cls(factors, dampers, [], zz, inverse, conditional, logs, None, shape)
-        if not changes:
-            return block
-        reader = block.reader()
-        conditional = stored(block.conditional + product(transposed(reader), stored(shape.times(changes, reader))))
-        return replace(block, changes=changes, conditional=conditional, unchanged=(reader, stored(product(reader, zz))))
+        shrinkages = [
+            invert(identity(L) + rows * product(L, transposed(L)))[0] for rows, L in zip(shape.rows_per_unit, factors)
+        ]
+        block = cls(factors, shrinkages, [], zz, inverse, conditional, logs, None, shape)
+        return block._with_changes(changes) if changes else block
 
-    def reader(self) -> Floats:
-        """(I + zz Psi)^-1, without any changes."""
-        return self._scores(identity(self.zz) - product(self.zz, self.conditional), self.conditional)
+    def _with_changes(self, changes: list[Floats]) -> Block:
+        """Add Delta to Psi, which adds S' Delta S to the conditional covariance, where S = (I + zz Psi)^-1."""
+        to_scores = self._to_scores()
+        d_conditional = product(transposed(to_scores), stored(self.shape.times(changes, to_scores)))
+        unchanged = _Unchanged(to_scores, precision=stored(product(to_scores, self.zz)))
+        return replace(self, changes=changes, conditional=stored(self.conditional + d_conditional), unchanged=unchanged)
 
-    def solve(self, given: Floats) -> Solved:
-        """With one step of iterative refinement."""
-        if not self.shape.levels:
-            return Solved(*[given] * 7)
-        shape, given = self.shape, stored(given)
-        lefts = [transposed(factor) for factor in self.factors]
-        white = stored(product(self.inverse, stored(shape.times(lefts, given))))
-        rough = stored(shape.times(self.factors, white))
-        left = stored(given - product(self.zz, rough))
-        residual = stored(shape.times(lefts, left) - white)
+    def solve(self, zy: Annotated[Floats, "blocks m k B"]) -> Solved:
+        """Predict the effects from some columns y, with one step of iterative refinement."""
+        shape = self.shape
+        if not shape.levels:
+            return Solved._make(zy for _ in Solved._fields)
+        zy = stored(zy)
+        factors_transposed = [transposed(factor) for factor in self.factors]
+        rough_spherical = stored(product(self.inverse, stored(shape.times(factors_transposed, zy))))
+        rough_effects = stored(shape.times(self.factors, rough_spherical))
+        rough_scores = stored(zy - product(self.zz, rough_effects))
+        residual = stored(shape.times(factors_transposed, rough_scores) - rough_spherical)
         refinement = stored(product(self.inverse, residual))
-        effects = stored(rough + shape.times(self.factors, refinement))
-        scores = self._scores(left, effects)
+        effects = stored(rough_effects + shape.times(self.factors, refinement))
+        scores = self._stable_scores(rough_scores, effects)
         if self.unchanged is not None:
-            moved = stored(shape.times(self.changes, scores))
-            effects = effects + product(transposed(self.unchanged[0]), moved)
-            scores = scores - product(self.unchanged[1], moved)
-        return Solved(given, effects, scores, rough, white, residual, refinement)
+            change_times_scores = stored(shape.times(self.changes, scores))
+            effects = effects + product(transposed(self.unchanged.to_scores), change_times_scores)
+            scores = scores - product(self.unchanged.precision, change_times_scores)
+        return Solved(zy, effects, scores, rough_effects, rough_spherical, residual, refinement)
 
-    def explained(self, a: Solved, b: Solved) -> Floats:
-        """What the effects take of the product of two sets of columns. Errors in the solutions enter it squared."""
-        found = product(transposed(a.given), b.rough) + product(transposed(a.white), b.residual)
-        found = found + product(transposed(a.residual), b.refinement)
-        return (
-            found + product(transposed(a.scores), self.shape.times(self.changes, b.scores)) if self.changes else found
-        )
+    def explained(self, left: Solved, right: Solved) -> Annotated[Floats, "blocks k_left k_right B"]:
+        """What the effects take of the product of two sets of columns: zy' u.
 
-    def precisions(self, times_factors: bool = False) -> list[Floats]:
-        """Each level's (units, q, q, B) diagonal blocks of Z' V^-1 Z.
-
-        A search needs them only `times_factors`, which spares a product of two blocks.
+        It is written so that errors in the solutions enter it squared.
         """
-        if self.unchanged is None:
-            right = transposed(stored(self.shape.times(self.factors, self.inverse))) if times_factors else self.reader()
-            return self.shape.diagonal(self.zz, right)
-        reader, whole = self.unchanged
-        moved = transposed(self.shape.times(self.changes, whole))
-        return [a - b for a, b in zip(self.shape.diagonal(self.zz, reader), self.shape.diagonal(stored(moved), whole))]
+        explained = product(transposed(left.zy), right.rough_effects)
+        explained = explained + product(transposed(left.rough_spherical), right.residual)
+        explained = explained + product(transposed(left.residual), right.refinement)
+        if self.changes:
+            explained = explained + product(transposed(left.scores), self.shape.times(self.changes, right.scores))
+        return explained
 
-    def _scores(self, subtracted: Floats, effects: Floats) -> Floats:
-        """a is both what the effects leave, which suits a small variance, and Psi^-1 u, which suits a large one."""
-        rows = [n * identity(factor) for n, factor in zip(self.shape.rows, self.factors)]
-        return stored(self.shape.times(self.dampers, subtracted + self.shape.times(rows, effects)))
+    def precisions(self, times_factors: bool = False) -> list[Annotated[Floats, "units q q B"]]:
+        """Each unit's Z' V^-1 Z, which is its part of the derivative of log |V| in Psi.
+
+        A search needs them only `times_factors`, as zz L M^-1, which spares a product of two blocks.
+        """
+        shape = self.shape
+        if self.unchanged is not None:
+            to_scores, precision = self.unchanged
+            precision_times_change = stored(transposed(shape.times(self.changes, precision)))
+            at_psi = shape.unit_diagonal(self.zz, to_scores)
+            decreases = shape.unit_diagonal(precision_times_change, precision)
+            return [value - decrease for value, decrease in zip(at_psi, decreases)]
+        if times_factors:
+            return shape.unit_diagonal(self.zz, transposed(stored(shape.times(self.factors, self.inverse))))
+        return shape.unit_diagonal(self.zz, self._to_scores())
+
+    def _to_scores(self) -> Annotated[Floats, "blocks m m B"]:
+        """The matrix (I + zz Psi)^-1, which takes zy to the scores. It is for a block without changes."""
+        return self._stable_scores(identity(self.zz) - product(self.zz, self.conditional), self.conditional)
+
+    def _stable_scores(
+        self, by_subtraction: Annotated[Floats, "blocks m k B"], effects: Annotated[Floats, "blocks m k B"]
+    ) -> Annotated[Floats, "blocks m k B"]:
+        """Blend the scores as zy - zz u, which suits a small variance, and as Psi^-1 u, which suits a large one.
+
+        For any number r, a = (I + r Psi)^-1 (a + r u). Here r is the rows of a unit.
+        """
+        rows = [count * identity(factor) for count, factor in zip(self.shape.rows_per_unit, self.factors)]
+        return stored(self.shape.times(self.shrinkages, by_subtraction + self.shape.times(rows, effects)))
 
 
-def scaled(shape: Shape, factors: Sequence[Floats], zz: Floats) -> Floats:
-    """M, from each level's (1, q, q, B) factor."""
-    lefts = [transposed(factor) for factor in factors]
-    return identity(zz) + shape.times(lefts, transposed(stored(shape.times(lefts, zz))))
+def spherical_precision(
+    shape: Shape, factors: Sequence[Annotated[Floats, "1 q q B"]], zz: Annotated[Floats, "blocks m m B"]
+) -> Annotated[Floats, "blocks m m B"]:
+    """M = I + L' zz L, the precision of the spherical effects given the data."""
+    factors_transposed = [transposed(factor) for factor in factors]
+    return identity(zz) + shape.times(factors_transposed, transposed(stored(shape.times(factors_transposed, zz))))
 
 
 class Absorbed(NamedTuple):
-    """A block, with the fixed columns that follow its own."""
+    """The blocks' mixed-model equations (Henderson 1975), with the effects absorbed into those for gamma."""
 
     block: Block
-    x: Solved
-    xx: Floats  # what the effects leave
+    x: Solved  # the columns of X, as if they were responses
+    schur_complement: Annotated[Floats, "blocks p p B"]  # X' V^-1 X
 
     @classmethod
-    def of(cls, shape: Shape, gram: Floats, factors: list[Floats], changes: list[Floats]) -> Absorbed:
-        """`gram` is (blocks, P, P, B)."""
+    def of(
+        cls, shape: Shape, gram: Annotated[Floats, "blocks P P B"], factors: list[Floats], changes: list[Floats]
+    ) -> Absorbed:
+        """Absorb the effects, given the cross-products of [Z, X]."""
         m = shape.size
         block = Block.of(shape, stored(gram[:, :m, :m]), factors, changes)
         x = block.solve(gram[:, :m, m:])
         return cls(block, x, stored(gram[:, m:, m:] - block.explained(x, x)))
 
-    def log_slopes(self, inverse: Floats | None, times_factors: bool = False) -> tuple[Floats, list[Floats]]:
-        """The log-determinants' derivative in the cross-products, and each unit's part of that in Psi.
+    def logdet_slopes(
+        self, xx_inverse: Annotated[Floats, "p p B"] | None, times_factors: bool = False
+    ) -> tuple[Annotated[Floats, "blocks P P B"], list[Annotated[Floats, "units q q B"]]]:
+        """Differentiate the log-determinants in the cross-products, and unit by unit in each level's Psi.
 
-        `inverse` is the (p, p, B) one of X' V^-1 X under REML, and otherwise None.
+        The first derivative is the covariance of the errors in [u, gamma], over sigma2. `xx_inverse` is
+        (X' V^-1 X)^-1 under REML. Under ML it is None, and gamma counts as known.
         """
-        block, x = self.block, self.x
-        parts = block.precisions(times_factors)
-        conditional = block.conditional
-        with_x = 0 * x.effects
-        of_x = 0 * self.xx
-        if inverse is not None:
-            with_x, of_x = stored(product(x.effects, inverse[None])), of_x + inverse
-            lost = block.shape.diagonal(stored(product(x.scores, inverse[None])), x.scores)
-            parts = [a - b for a, b in zip(parts, map(product, lost, block.factors) if times_factors else lost)]
-            conditional = conditional + product(with_x, transposed(x.effects))
-        rows = [conditional, -with_x], [-transposed(with_x), of_x]
-        return from_blocks(rows), parts
+        block = self.block
+        d_logdet_d_psi = block.precisions(times_factors)
+        of_effects = block.conditional
+        minus_between = 0 * self.x.effects
+        of_gamma = 0 * self.schur_complement
+        if xx_inverse is not None:
+            minus_between = stored(product(self.x.effects, xx_inverse[None]))
+            of_effects = of_effects + product(minus_between, transposed(self.x.effects))
+            of_gamma = of_gamma + xx_inverse
+            lost_to_gamma = block.shape.unit_diagonal(stored(product(self.x.scores, xx_inverse[None])), self.x.scores)
+            if times_factors:
+                lost_to_gamma = [product(lost, factor) for lost, factor in zip(lost_to_gamma, block.factors)]
+            d_logdet_d_psi = [slope - lost for slope, lost in zip(d_logdet_d_psi, lost_to_gamma)]
+        d_logdet_d_gram = from_blocks([[of_effects, -minus_between], [-transposed(minus_between), of_gamma]])
+        return d_logdet_d_gram, d_logdet_d_psi

@@ -1,9 +1,17 @@
-"""The profiled deviance of a crossed model and what follows from it, by factoring each block."""
+"""The profiled deviance of a crossed model and what follows from it, by factoring each block.
+
+With T_i as in `columns`, M as in `dense`, and the scores a_j = Z_j' V^-1 (y - X gamma) of a level's units j,
+
+    log |V| = sum over clusters of -log |T_i| + sum over blocks of log |M|
+    d deviance / d Psi = sum_j (Z_j' V^-1 Z_j - a_j a_j' / sigma2)
+
+REML adds log |X' V^-1 X|, and so has V^-1 - V^-1 X (X' V^-1 X)^-1 X' V^-1 between the Z_j (Harville 1977).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from rebjax.arrays import Floats, namespace
 from rebjax.models.clusters import precisions
@@ -18,97 +26,137 @@ from rebjax.numerics.stacks import product, transposed
 
 
 class System(NamedTuple):
-    """All that does not involve the response."""
+    """V at one Psi, factored: all that does not involve the response."""
 
     columns: Columns
-    factors: list[Floats]  # per level (1, q, q, B)
-    precision: Floats  # (clusters, q, q, B) T
-    reader: Floats  # R' T
-    blocks: Absorbed
-    logs: Floats  # (blocks, B) of V
+    factors: list[Annotated[Floats, "1 q q B"]]  # per level
+    precision: Annotated[Floats, "clusters q q B"]  # T
+    to_scores: Annotated[Floats, "clusters q q B"]  # R' T, which takes a residual's coordinates to the scores
+    absorbed: Absorbed
+    logdets: Annotated[Floats, "blocks B"]  # of V
 
     @classmethod
-    def at(cls, columns: Columns, factors: Sequence[Floats], changes: Sequence[Floats] = ()) -> System:
-        """`factors` and any first-order `changes` in Psi are (q, q, B) per level."""
-        factors, changes = [f[None] for f in factors], [change[None] for change in changes]
-        precision, reader, logs = precisions(columns.own, factors[-1], *changes[-1:])
+    def at(
+        cls,
+        columns: Columns,
+        factors: Sequence[Annotated[Floats, "q q B"]],
+        changes: Sequence[Annotated[Floats, "q q B"]] = (),
+    ) -> System:
+        """Integrate out the last level and then the blocks, at each level's factor and any change in its Psi."""
+        factors = [factor[None] for factor in factors]
+        changes = [change[None] for change in changes]
+        last_change = changes[-1] if changes else None
+        precision, to_scores, cluster_logdets = precisions(columns.r_factor, factors[-1], last_change)
         gram = columns.within + columns.grams.gram(precision)
-        blocks = Absorbed.of(columns.shape, gram, factors[:-1], changes[:-1])
-        return cls(columns, factors, precision, reader, blocks, columns.block.sums(logs) + blocks.block.logs)
+        absorbed = Absorbed.of(columns.shape, gram, factors[:-1], changes[:-1])
+        logdets = columns.block.sums(cluster_logdets) + absorbed.block.logs
+        return cls(columns, factors, precision, to_scores, absorbed, logdets)
 
-    def inverse(self, weights: Floats | None = None) -> Floats:
-        """(p, p, B) of X' V^-1 X."""
-        xx = over_blocks(self.blocks.xx, weights)[0]
+    def xx_inverse(self, weights: Annotated[Floats, "blocks B"] | None = None) -> Annotated[Floats, "p p B"]:
+        """(X' V^-1 X)^-1, the coefficients' covariance over sigma2."""
+        xx = over_blocks(self.absorbed.schur_complement, weights)[0]
         return sweep(xx, len(xx)).inverse
 
-    def unit_slopes(self, inverse: Floats | None, times_factors: bool = False) -> list[Floats]:
-        """Each level's (units, q, q, B) parts of the log-determinants' derivative in Psi; see `log_slopes`."""
-        columns, reader = self.columns, self.reader
-        in_gram, parts = self.blocks.log_slopes(inverse, times_factors)
-        doubt = columns.grams.spread(in_gram).reshape(*reader.shape[:3], -1)
-        last = product(reader, stored(columns.own - product(doubt, transposed(reader))))
-        return [*parts, product(last, self.factors[-1]) if times_factors else last]
+    def logdet_slopes(
+        self, xx_inverse: Annotated[Floats, "p p B"] | None, times_factors: bool = False
+    ) -> list[Annotated[Floats, "units q q B"]]:
+        """Each unit's part of the log-determinants' derivative in its level's Psi. Under ML `xx_inverse` is None.
+
+        A cluster's is R' T (R - C K C' T R), where K is the covariance of the errors in its block's [u, gamma].
+        """
+        error_covariance, other_levels = self.absorbed.logdet_slopes(xx_inverse, times_factors)
+        fitted_covariance = self.columns.grams.adjoint(error_covariance).reshape(*self.to_scores.shape[:3], -1)
+        unexplained = stored(self.columns.r_factor - product(fitted_covariance, transposed(self.to_scores)))
+        last_level = product(self.to_scores, unexplained)
+        if times_factors:
+            last_level = product(last_level, self.factors[-1])
+        return [*other_levels, last_level]
 
 
 class Regression(NamedTuple):
-    """Responses under a `System`. The last two are by block, under V^-1."""
+    """A batch of responses under a `System`, from which their residuals follow at any gamma."""
 
     system: System
-    y: Floats
-    solved: Solved  # if the coefficients were zero
-    xy: Floats  # (blocks, p, 1, B)
-    yy: Floats  # (blocks, B)
+    coordinates: Annotated[Floats, "clusters q 1 B"]  # U' y
+    solved: Solved  # the blocks' effects if gamma were zero
+    xy: Annotated[Floats, "blocks p 1 B"]  # X' V^-1 y
+    yy: Annotated[Floats, "blocks B"]  # y' V^-1 y
 
     @classmethod
     def of(cls, system: System, data: Reduced) -> Regression:
-        columns, (block, x, _), m = system.columns, system.blocks, system.columns.shape.size
-        weighted = stored(product(system.precision, data.y))
+        """Integrate the last level, and then the blocks, out of the products with y."""
+        columns = system.columns
+        block = system.absorbed.block
+        m = columns.shape.size
+        weighted = stored(product(system.precision, data.coordinates))
         wy = stored(data.wy + columns.in_blocks(weighted))
+        yy = data.yy + columns.block.sums(_dot(data.coordinates, weighted))
+
         solved = block.solve(wy[:, :m])
-        yy = data.yy + columns.block.sums(_dot(data.y, weighted)) - block.explained(solved, solved)[:, 0, 0]
-        return cls(system, data.y, solved, wy[:, m:] - block.explained(x, solved), yy)
+        xy = wy[:, m:] - block.explained(system.absorbed.x, solved)
+        yy = yy - block.explained(solved, solved)[:, 0, 0]
+        return cls(system, data.coordinates, solved, xy, yy)
 
-    def scores(self, gamma: Floats) -> list[Floats]:
-        """Each level's (units, q, 1, B) Z' V^-1 (y - X gamma)."""
-        (columns, _, _, reader, blocks, _), coefficients = self.system, gamma[None, :, None]
-        effects = stored(self.solved.effects - product(blocks.x.effects, coefficients))
-        scores = stored(self.solved.scores - product(blocks.x.scores, coefficients))
-        return [*columns.shape.by_unit(scores), stored(product(reader, self.y - columns.in_clusters(effects, gamma)))]
-
-    def squares(self, gamma: Floats) -> Floats:
-        """(blocks, B) of y - X gamma, under V^-1."""
+    def scores(self, gamma: Annotated[Floats, "p B"]) -> list[Annotated[Floats, "units q 1 B"]]:
+        """Each level's scores, Z' V^-1 (y - X gamma)."""
+        columns = self.system.columns
+        x = self.system.absorbed.x
         coefficients = gamma[None, :, None]
-        return self.yy + _dot(coefficients, product(self.system.blocks.xx, coefficients) - 2 * self.xy)
+        block_effects = stored(self.solved.effects - product(x.effects, coefficients))
+        block_scores = stored(self.solved.scores - product(x.scores, coefficients))
+        residuals = self.coordinates - columns.in_clusters(block_effects, gamma)
+        return [*columns.shape.by_unit(block_scores), stored(product(self.system.to_scores, residuals))]
+
+    def squares(self, gamma: Annotated[Floats, "p B"]) -> Annotated[Floats, "blocks B"]:
+        """Each block's residual sum of squares, (y - X gamma)' V^-1 (y - X gamma)."""
+        coefficients = gamma[None, :, None]
+        xx = self.system.absorbed.schur_complement
+        return self.yy + _dot(coefficients, product(xx, coefficients) - 2 * self.xy)
 
 
-def _dot(a: Floats, b: Floats) -> Floats:
+def _dot(a: Annotated[Floats, "units k 1 B"], b: Annotated[Floats, "units k 1 B"]) -> Annotated[Floats, "units B"]:
     return product(transposed(a), b)[:, 0, 0]
 
 
-def less_squares(
-    parts: Sequence[Floats], scores: Sequence[Floats], sigma2: Floats, factors: Sequence[Floats] | None
-) -> list[Floats]:
-    """Each unit's part of the deviance's derivative in Psi, from that of the log-determinants."""
-    rights = scores if factors is None else [product(transposed(f), a) for f, a in zip(factors, scores)]
-    return [part - a * transposed(b) / sigma2 for part, a, b in zip(parts, scores, rights)]
+def deviance_slopes(
+    logdet_slopes: Sequence[Annotated[Floats, "units q q B"]],
+    scores: Sequence[Annotated[Floats, "units q 1 B"]],
+    sigma2: Annotated[Floats, "B"],
+    factors: Sequence[Annotated[Floats, "1 q q B"]] | None = None,
+) -> list[Annotated[Floats, "units q q B"]]:
+    """Each unit's part of the deviance's derivative in Psi: that of the log-determinants, less a a' / sigma2.
+
+    With `factors`, the slopes that come in and those that go out are both multiplied by them.
+    """
+    rights = scores if factors is None else [product(transposed(L), a) for L, a in zip(factors, scores)]
+    return [slope - a * transposed(right) / sigma2 for slope, a, right in zip(logdet_slopes, scores, rights)]
 
 
 def evaluate(
     columns: Columns,
     reml: bool,
     times_factors: bool,
-    factors: Sequence[Floats],
+    factors: Sequence[Annotated[Floats, "q q B"]],
     data: Reduced,
-    weights: Floats | None,
-    dof: Floats,
+    weights: Annotated[Floats, "blocks B"] | None,
+    dof: Annotated[Floats, "B"],
     held: Held | None = None,
 ) -> Evaluation:
+    """Work out the profiled deviance at each level's factor, and its derivative in each Psi."""
     system = System.at(columns, factors)
-    found = Regression.of(system, data)
-    xx, xy, yy, logdet = (over_blocks(v, weights) for v in (system.blocks.xx, found.xy, found.yy, system.logs))
-    fit = profile(Products(xx, xy, yy[0]), logdet[0], dof, reml, held)
-    parts = system.unit_slopes(fit.inverse if reml else None, times_factors)
-    parts = less_squares(parts, found.scores(fit.gamma), fit.sigma2, system.factors if times_factors else None)
-    xp = namespace(fit.deviance)
-    fit = fit._replace(inverse=xp.broadcast_to(fit.inverse, (*fit.inverse.shape[:2], len(fit.deviance))))
-    return Evaluation(fit, [over_blocks(part, weights) for part in by_block(columns.block, parts)])
+    regression = Regression.of(system, data)
+    products = Products(
+        xx=over_blocks(system.absorbed.schur_complement, weights),
+        xy=over_blocks(regression.xy, weights),
+        yy=over_blocks(regression.yy, weights)[0],
+    )
+    fit = profile(products, over_blocks(system.logdets, weights)[0], dof, reml, held)
+
+    logdet_slopes = system.logdet_slopes(fit.inverse if reml else None, times_factors)
+    scores = regression.scores(fit.gamma)
+    unit_slopes = deviance_slopes(logdet_slopes, scores, fit.sigma2, system.factors if times_factors else None)
+    slopes = [over_blocks(slope, weights) for slope in by_block(columns.block, unit_slopes)]
+
+    # Replicates that share their factors share this too, but each gets a copy.
+    inverse = namespace(fit.deviance).broadcast_to(fit.inverse, (*fit.inverse.shape[:2], len(fit.deviance)))
+    return Evaluation(fit._replace(inverse=inverse), slopes)

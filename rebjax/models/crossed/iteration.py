@@ -1,15 +1,23 @@
 """The part of a large design's deviance that involves the response, without a factorisation for each replicate.
 
-Let P be the residual projection of V at a reference point, which is factored once, and H = Z' P Z.
-Where each Psi is greater by Delta, the scores a = Z' P y become a - H c, with c = Delta (a - H c).
-Conjugate gradients solve for c, in the inner product of H. Near the reference that takes a few
-products with H, which all replicates share. A vector lists all the blocks' effects, and then the last level's.
+V is factored once, at a *reference* point. There let P = V^-1 - V^-1 X (X' V^-1 X)^-1 X' V^-1, and H = Z' P Z,
+so that a response has the scores a0 = Z' P y and RSS0 = y' P y. Where Psi is greater by Delta, Woodbury's identity
+gives its fit as that of y - Z c at the reference, for a *correction* c:
+
+    (I + Delta H) c = Delta a0
+    a = a0 - H c
+    RSS = RSS0 - c' H c - a' Delta a,    which an error in c enters squared.
+
+I + Delta H is symmetric in the inner product of H, so conjugate gradients (Hestenes and Stiefel 1952) solve for c.
+Near the reference that takes a few products with H, which all replicates share.
+
+A vector of "effects" lists those of all the blocks, and then the last level's.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,132 +29,191 @@ from rebjax.models.crossed.exact import Regression, System
 from rebjax.numerics.loops import stored
 from rebjax.numerics.stacks import product, total, transposed
 
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # a replicate that needs more is factored exactly
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-6}  # in the deviance, before a last step
 
 
-class Image(NamedTuple):
-    """What the reference makes of a response."""
+class ReferenceFit(NamedTuple):
+    """The fit of some responses at the reference. It is linear in them."""
 
-    scores: Floats  # (effects, B)
-    gamma: Floats  # (p, B)
+    scores: Annotated[Floats, "effects B"]
+    gamma: Annotated[Floats, "p B"]
 
 
 class Correction(NamedTuple):
-    c: Floats  # (effects, B)
-    image: Image  # of Z c
+    """A vector that carries its product with H, so that a sum of such vectors needs no new product."""
+
+    c: Annotated[Floats, "effects B"]
+    fit: ReferenceFit  # of Z c, whose scores are H c
 
 
-class Solved(NamedTuple):
-    rss: Floats  # (B,)
-    gamma: Floats  # (p, B)
-    scores: list[Floats]  # per level (units, q, 1, B)
+class Solution(NamedTuple):
+    """The fit of some responses at their own Psi."""
+
+    rss: Annotated[Floats, "B"]
+    gamma: Annotated[Floats, "p B"]
+    scores: list[Annotated[Floats, "units q 1 B"]]  # per level
     correction: Correction
-    converged: Flags
+    converged: Annotated[Flags, "B"]
 
 
 class Reference(NamedTuple):
     """A `System` at one point, off the boundary."""
 
-    system: System  # without its columns
-    covariances: list[Floats]  # per level (1, q, q, 1)
-    penalties: list[Floats]  # their inverses, but for the last level
-    inverse: Floats  # (1, p, p, 1)
+    system: System  # without its columns, which the plan already holds
+    covariances: list[Annotated[Floats, "1 q q 1"]]  # Psi, per level
+    penalties: list[Annotated[Floats, "1 q q 1"]]  # Psi^-1, per level but the last
+    xx_inverse: Annotated[Floats, "1 p p 1"]
 
     @classmethod
     def of(cls, system: System) -> Reference:
         covariances = [product(factor, transposed(factor)) for factor in system.factors]
         penalties: list[Floats] = [np.linalg.inv(matrix[..., 0])[..., None] for matrix in covariances[:-1]]
-        return cls(system._replace(columns=None), covariances, penalties, system.inverse()[None])  # type: ignore[arg-type]
+        without_columns = system._replace(columns=None)  # type: ignore[arg-type]
+        return cls(without_columns, covariances, penalties, system.xx_inverse()[None])
 
-    def regress(self, columns: Columns, data: Reduced) -> tuple[Image, Floats]:
-        """The image of the responses, and their (B,) residual sums of squares."""
-        found = Regression.of(self.system._replace(columns=columns), data)
-        gamma = stored(product(self.inverse, total(found.xy)))[0, :, 0]
-        *others, last = found.scores(gamma)
-        own = jnp.concatenate([part.reshape(columns.block.count, -1, part.shape[-1]) for part in others], axis=1)
-        return Image(_joined(own, last), gamma), total(found.squares(gamma))[0]
+    def regress(self, columns: Columns, data: Reduced) -> tuple[ReferenceFit, Annotated[Floats, "B"]]:
+        """Fit the responses at the reference, and give their residual sums of squares too."""
+        regression = Regression.of(self.system._replace(columns=columns), data)
+        gamma = stored(product(self.xx_inverse, total(regression.xy)))[0, :, 0]
+        *other_levels, last_level = regression.scores(gamma)
+        by_level = [scores.reshape(columns.block.count, -1, scores.shape[-1]) for scores in other_levels]
+        scores = _join(jnp.concatenate(by_level, axis=1), last_level)
+        return ReferenceFit(scores, gamma), total(regression.squares(gamma))[0]
 
-    def image(self, columns: Columns, c: Floats) -> Image:
-        """That of Z c. The mixed-model equations turn all but one product with a block into one with a penalty."""
-        (own, last), shape, precision = _parted(columns, c), columns.shape, self.system.precision
-        (block, x, _), weighted = self.system.blocks, stored(product(product(precision, columns.own), last))
+    def fit_of_effects(self, columns: Columns, c: Annotated[Floats, "effects B"]) -> ReferenceFit:
+        """Fit the response Z c, whose scores are H c.
+
+        The mixed-model equations are solved for the `shift` of the blocks' effects from their part of c. That part
+        then enters only through the penalty, so just one product with a whole block is left.
+        """
+        shape = columns.shape
+        precision = self.system.precision
+        block, x, _ = self.system.absorbed
+        c_blocks, c_last = _split(columns, c)
+        weighted = stored(product(product(precision, columns.r_factor), c_last))
         wy = stored(columns.in_blocks(weighted))
-        zy, xy = stored(wy[:, : shape.size] - shape.times(self.penalties, own)), wy[:, shape.size :]
-        gamma = stored(product(self.inverse, total(xy - product(transposed(x.effects), zy))))
-        moved = stored(product(block.conditional, zy) - product(x.effects, gamma))
-        left = weighted - product(precision, columns.in_clusters(moved, gamma[0, :, 0]))
-        scores = shape.times(self.penalties, own + moved), product(transposed(columns.own), left)
-        return Image(_joined(*scores), gamma[0, :, 0])
+        zy = stored(wy[:, : shape.size] - shape.times(self.penalties, c_blocks))
+        xy = wy[:, shape.size :]
+
+        gamma = stored(product(self.xx_inverse, total(xy - product(transposed(x.effects), zy))))
+        shift = stored(product(block.conditional, zy) - product(x.effects, gamma))
+        weighted_residuals = weighted - product(precision, columns.in_clusters(shift, gamma[0, :, 0]))
+        block_scores = shape.times(self.penalties, c_blocks + shift)
+        last_scores = product(transposed(columns.r_factor), weighted_residuals)
+        return ReferenceFit(_join(block_scores, last_scores), gamma[0, :, 0])
 
 
 class _State(NamedTuple):
-    found: Correction
+    """Between two steps of conjugate gradients."""
+
+    correction: Correction
     direction: Correction
-    residual: Floats
-    size: Floats  # (B,) of the last residual
-    done: Flags
+    residual: Annotated[Floats, "effects B"]
+    last_squared_norm: Annotated[Floats, "B"]  # r' H r of the residual before; zero at the start
+    done: Annotated[Flags, "B"]
     steps: Integers
 
 
 def solve(
     columns: Columns,
     reference: Reference,
-    factors: Sequence[Floats],
-    response: tuple[Image, Floats],
+    factors: Sequence[Annotated[Floats, "q q B"]],
+    at_reference: tuple[ReferenceFit, Floats],
     dof: Floats,
-    wanted: Flags,
+    wanted: Annotated[Flags, "B"],
     start: Correction | None = None,
-) -> Solved:
-    """At each level's (q, q, B) factor. `response` is from `Reference.regress`. Only the `wanted` lanes count."""
-    image, rss = response
-    deltas = [stored(product(f[None], transposed(f[None])) - old) for f, old in zip(factors, reference.covariances)]
-    zeros = jnp.zeros((len(image.scores), len(wanted)), rss.dtype)
-    nothing = Correction(zeros, Image(zeros, jnp.zeros((len(image.gamma), len(wanted)), rss.dtype)))
-    start, tolerance = start or nothing, _TOLERANCE[rss.dtype.name] * rss / dof
+) -> Solution:
+    """Move the fits that `Reference.regress` gave to each replicate's own factors. Only the `wanted` ones count."""
+    fit, rss = at_reference
+    deltas = [stored(product(L[None], transposed(L[None])) - psi) for L, psi in zip(factors, reference.covariances)]
 
-    def changed(values: Floats) -> Floats:
-        own, last = _parted(columns, values)
-        return _joined(columns.shape.times(deltas[:-1], own), product(deltas[-1], last))
+    def times_delta(vector: Floats) -> Floats:
+        of_blocks, of_last = _split(columns, vector)
+        return _join(columns.shape.times(deltas[:-1], of_blocks), product(deltas[-1], of_last))
 
-    def step(state: _State) -> _State:
-        new = Correction(state.residual, reference.image(columns, state.residual))
-        size = _dot(new.c, new.image.scores)
-        direction = _plus(new, jnp.where(state.size > 0, size / state.size, 0), state.direction, state.done)
-        moved = stored(direction.c + changed(direction.image.scores))
-        curvature = _dot(direction.image.scores, moved)
-        length = jnp.where((curvature > 0) & (size > 0), size / curvature, 0)
-        found, residual = _plus(state.found, length, direction, state.done), state.residual - length * moved
-        return _State(found, direction, residual, size, state.done | (size <= tolerance), state.steps + 1)
+    zeros = jnp.zeros((len(fit.scores), len(wanted)), rss.dtype)
+    no_correction = Correction(zeros, ReferenceFit(zeros, jnp.zeros((len(fit.gamma), len(wanted)), rss.dtype)))
+    if start is None:
+        start = no_correction
+    first = _State(
+        correction=start,
+        direction=no_correction,
+        residual=times_delta(fit.scores - start.fit.scores) - start.c,
+        last_squared_norm=zeros[0],
+        done=~wanted | ~jnp.isfinite(rss),
+        steps=np.zeros((), np.int32),
+    )
+    tolerance = _TOLERANCE[rss.dtype.name] * rss / dof
+    last = _conjugate_gradients(columns, reference, times_delta, first, tolerance)
 
-    residual = changed(image.scores - start.image.scores) - start.c
-    first = _State(start, nothing, residual, zeros[0], ~wanted | ~jnp.isfinite(rss), np.zeros((), np.int32))
-    last = lax.while_loop(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), step, first)
-    c, moved = last.found
-    scores = stored(image.scores - moved.scores)
-    own, of_last = _parted(columns, scores)
-    rss = rss - _dot(c, moved.scores) - _dot(scores, changed(scores))
-    return Solved(
-        rss, image.gamma - moved.gamma, [*columns.shape.by_unit(own), of_last], last.found, last.done & wanted
+    correction = last.correction
+    scores = stored(fit.scores - correction.fit.scores)
+    block_scores, last_scores = _split(columns, scores)
+    return Solution(
+        rss=rss - _dot(correction.c, correction.fit.scores) - _dot(scores, times_delta(scores)),
+        gamma=fit.gamma - correction.fit.gamma,
+        scores=[*columns.shape.by_unit(block_scores), last_scores],
+        correction=correction,
+        converged=last.done & wanted,
     )
 
 
-def _plus(a: Correction, times: Floats, b: Correction, frozen: Flags) -> Correction:
-    """A lane that is done stays as it is, so that it does not depend on its neighbours."""
-    times = stored(jnp.where(frozen, 0, times))
-    c, scores, gamma = (stored(u + times * v) for u, v in zip((a.c, *a.image), (b.c, *b.image)))
-    return Correction(c, Image(scores, gamma))
+def _conjugate_gradients(
+    columns: Columns,
+    reference: Reference,
+    times_delta: Callable[[Floats], Floats],
+    first: _State,
+    tolerance: Annotated[Floats, "B"],
+) -> _State:
+    """Step until every replicate's r' H r is within its tolerance. Each step takes one product with H."""
+
+    def step(state: _State) -> _State:
+        residual = Correction(state.residual, reference.fit_of_effects(columns, state.residual))
+        squared_norm = _dot(residual.c, residual.fit.scores)
+        beta = jnp.where(state.last_squared_norm > 0, squared_norm / state.last_squared_norm, 0)
+        direction = _add_multiple(residual, beta, state.direction, state.done)
+        matrix_times_direction = stored(direction.c + times_delta(direction.fit.scores))  # (I + Delta H) d
+        curvature = _dot(direction.fit.scores, matrix_times_direction)
+        alpha = jnp.where((curvature > 0) & (squared_norm > 0), squared_norm / curvature, 0)
+        return _State(
+            correction=_add_multiple(state.correction, alpha, direction, state.done),
+            direction=direction,
+            residual=state.residual - alpha * matrix_times_direction,
+            last_squared_norm=squared_norm,
+            done=state.done | (squared_norm <= tolerance),
+            steps=state.steps + 1,
+        )
+
+    return lax.while_loop(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), step, first)
 
 
-def _parted(columns: Columns, values: Floats) -> tuple[Floats, Floats]:
-    count, m = columns.block.count, columns.shape.size
-    return values[: count * m].reshape(count, m, 1, -1), values[count * m :].reshape(*columns.own.shape[:2], 1, -1)
+def _add_multiple(
+    a: Correction, multiple: Annotated[Floats, "B"], b: Correction, frozen: Annotated[Flags, "B"]
+) -> Correction:
+    """a + multiple * b. A `frozen` replicate stays as it is, so that it does not depend on its neighbours."""
+    multiple = stored(jnp.where(frozen, 0, multiple))
+    c = stored(a.c + multiple * b.c)
+    scores = stored(a.fit.scores + multiple * b.fit.scores)
+    gamma = stored(a.fit.gamma + multiple * b.fit.gamma)
+    return Correction(c, ReferenceFit(scores, gamma))
 
 
-def _joined(own: Floats, last: Floats) -> Floats:
-    return stored(jnp.concatenate([values.reshape(-1, values.shape[-1]) for values in (own, last)]))
+def _split(
+    columns: Columns, vector: Annotated[Floats, "effects B"]
+) -> tuple[Annotated[Floats, "blocks m 1 B"], Annotated[Floats, "clusters q 1 B"]]:
+    """Cut a vector into the blocks' part and the last level's."""
+    n_blocks = columns.block.count
+    m = columns.shape.size
+    of_blocks = vector[: n_blocks * m].reshape(n_blocks, m, 1, -1)
+    of_last = vector[n_blocks * m :].reshape(*columns.r_factor.shape[:2], 1, -1)
+    return of_blocks, of_last
 
 
-def _dot(a: Floats, b: Floats) -> Floats:
-    a, b = (values.reshape(-1, values.shape[-1]) for values in (a, b))
+def _join(of_blocks: Floats, of_last: Floats) -> Annotated[Floats, "effects B"]:
+    """The inverse of `_split`."""
+    return stored(jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in (of_blocks, of_last)]))
+
+
+def _dot(a: Annotated[Floats, "effects B"], b: Annotated[Floats, "effects B"]) -> Annotated[Floats, "B"]:
     return total(a * b)[0]

@@ -1,71 +1,110 @@
-"""The contract for the random effects under weights that differ between replicates.
+"""The linear algebra that Laplace's approximation asks of the random effects, whether nested or crossed.
 
-With W the rows' weights, A = Z' W Z, and K = (A + Psi^-1)^-1 is the effects' covariance given the data.
+The effects u have covariance Psi and design Z. W is the diagonal matrix of the rows' working weights, which
+differ between replicates. The whole package uses these symbols:
+
+    A = Z' W Z                  the information that the rows give on the effects
+    K = (A + Psi^-1)^-1         their conditional variance, given the data
+    S = I - A K                 their shrinkage, (I + A Psi)^-1: 1 with no data, and 0 with unlimited data
+    P = S A = A - A K A         their marginal precision, Z' V^-1 Z for V = W^-1 + Z Psi Z'
+
+Psi may be singular, so it is never inverted. It enters by a factor L with Psi = L L', as in Bates, Maechler,
+Bolker and Walker (2015). In shapes, q counts the effects of one unit, and "clusters" are the last level's units.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 from rebjax.arrays import Floats
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
 
 Vector = tuple[Floats, ...]
-"""All levels' effects, in an arrangement of their class's own."""
+"""A value for every effect of every level. `Nesting` and `Crossing` each say how they arrange one."""
 
 
-class Factored(Protocol):
+class Solution(NamedTuple):
+    """Of the equations (A + Psi^-1) u = b."""
+
+    effects: Vector  # u = K b
+    scores: Vector  # a = b - A u, so that u = Psi a
+
+
+class Variances(NamedTuple):
+    """The diagonal parts of K and P, which are the derivatives of log |I + Psi A| in W and in Psi."""
+
+    of_predictor: Annotated[Floats, "rows B"]  # z' K z, the conditional variance of each row's linear predictor
+    precisions: list[Annotated[Floats, "units q q B"]]  # each level's diagonal blocks of P
+
+
+class Factorisation(Protocol):
+    """A + Psi^-1 at given working weights, ready to solve with."""
+
     @property
-    def logs(self) -> list[Floats]:
-        """Each level's (units, B) parts of log |I + Psi A|."""
+    def log_determinants(self) -> list[Annotated[Floats, "units B"]]:
+        """Each level's contributions to log |I + Psi A|."""
 
-    def times(self, u: Vector) -> Vector:
+    def information_times(self, u: Vector) -> Vector:
         """A u."""
 
-    def solve(self, given: Vector) -> tuple[Vector, Vector]:
-        """u = K given, and a = given - A u, so that u = Psi a."""
+    def solve(self, right_side: Vector) -> Solution:
+        """Solve (A + Psi^-1) u = `right_side`."""
 
-    def doubts(self) -> tuple[Floats, list[Floats]]:
-        """Each row's z' K z, and each level's (units, q, q, B) diagonal blocks of A - A K A."""
+    def variances(self) -> Variances:
+        """Work out those parts of the inverse that the deviance's gradient needs."""
 
 
 class Effects(Protocol):
-    def zeros(self, batch: int) -> Vector: ...
+    """The random effects' design Z."""
 
-    def expand(self, u: Vector) -> Floats:
-        """Z u as (rows, B)."""
+    def zeros(self, batch: int) -> Vector:
+        """Effects of zero, for `batch` replicates."""
 
-    def collect(self, rows: Floats) -> Vector:
-        """Z' rows."""
+    def z_times(self, u: Vector) -> Annotated[Floats, "rows B"]:
+        """Z u."""
 
-    def factor(self, weights: Floats, factors: Sequence[Floats], changes: Sequence[Floats]) -> Factored:
-        """`factors` and any first-order `changes` in Psi are (q, q, B) per level."""
+    def z_transposed_times(self, values: Annotated[Floats, "rows B"]) -> Vector:
+        """Z' values."""
 
-    def by_level(self, u: Vector) -> list[Floats]:
-        """Each level's (units, q, 1, B) stack, with the units in an order of the class's own."""
+    def factorise(
+        self,
+        working_weight: Annotated[Floats, "rows B"],
+        factors: Sequence[Annotated[Floats, "q q B"]],
+        psi_changes: Sequence[Annotated[Floats, "q q B"]],
+    ) -> Factorisation:
+        """Factorise A + Psi^-1, from each level's L. Any `psi_changes` are added to each Psi, to first order."""
 
-    def by_unit(self, parts: Sequence[Floats]) -> list[Floats]:
-        """Such stacks in the order of the layout's units."""
+    def by_level(self, u: Vector) -> list[Annotated[Floats, "units q 1 B"]]:
+        """Split a vector into a stack for each level, with the units in the order that suits this class."""
 
-    def by_cluster(self, parts: Sequence[Floats]) -> list[Floats]:
-        """Such stacks summed into the outermost clusters."""
+    def in_layout_order(self, stacks: Sequence[Floats]) -> list[Floats]:
+        """Put stacks that are ordered as by `by_level` in the order of the layout's units."""
+
+    def by_outermost_cluster(self, stacks: Sequence[Floats]) -> list[Floats]:
+        """Sum stacks that are ordered as by `by_level` into the outermost clusters."""
 
 
-def cluster_sums(layout: Layout, columns: Floats, rows: Floats) -> Floats:
-    """(innermost clusters, k, B) from (rows, k) and (rows, B)."""
+def cluster_sums(
+    layout: Layout, columns: Annotated[Floats, "rows k"], values: Annotated[Floats, "rows B"]
+) -> Annotated[Floats, "clusters k B"]:
+    """Multiply the values by the transposed columns, within each cluster."""
     if columns.shape[1] == 1:
-        return stored(layout.cluster_sums(columns * rows))[:, None]
-    return stored(layout.cluster_sums(columns[:, :, None] * stored(rows)[:, None]))
+        return stored(layout.cluster_sums(columns * values))[:, None]
+    return stored(layout.cluster_sums(columns[:, :, None] * stored(values)[:, None]))
 
 
-def in_rows(layout: Layout, columns: Floats, values: Floats) -> Floats:
-    """The transpose of `cluster_sums`."""
-    first, *others = (column[:, None] * layout.to_rows(stored(values[:, j]), -1) for j, column in enumerate(columns.T))
+def row_products(
+    layout: Layout, columns: Annotated[Floats, "rows k"], coefficients: Annotated[Floats, "clusters k B"]
+) -> Annotated[Floats, "rows B"]:
+    """Multiply each row of the columns by its cluster's coefficients. This is the transpose of `cluster_sums`."""
+    first, *others = (
+        column[:, None] * layout.to_rows(stored(coefficients[:, j]), -1) for j, column in enumerate(columns.T)
+    )
     return sum(others, first)
 
 
-def pairs_of(z: Floats) -> Floats:
-    """(rows, k k)."""
+def outer_products(z: Annotated[Floats, "rows k"]) -> Annotated[Floats, "rows k*k"]:
+    """Each row's z z', flattened, so that Z' W Z and z' K z are sums of the two kinds above."""
     return (z[:, :, None] * z[:, None]).reshape(len(z), -1)

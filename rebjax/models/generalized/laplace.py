@@ -1,137 +1,245 @@
-"""Laplace's approximation and its gradient: -2 log p(y | u) + u' Psi^-1 u + log |I + Psi A|, at the modes u.
+"""Laplace's approximation to the deviance of a generalised linear mixed model, and its gradient.
 
-The modes are found by Newton's method. The last step is not evaluated, but enters everything to first
-order, so a search that carries its modes from turn to turn needs about two passes over the rows for each.
+Given effects u ~ N(0, Psi), the rows are independent, with log-densities l(eta, alpha) at the linear predictor
+eta = offset + X gamma + Z u. Alpha is the dispersion, if the family has one. A row's score is s = dl/d eta, and its
+working weight is w = -ds/d eta. With A, K and P as in `effects.py`, the deviance is
+
+    D = -2 sum(l) + u' Psi^-1 u + log |I + Psi A|                                          (1)
+
+at the conditional modes, which minimise its first two terms (Breslow and Clayton 1993; here w is the
+observed information, as in Kristensen and others 2016). From u0, Newton's method goes to
+
+    u = K (Z' s + A u0),    a = Psi^-1 u,    d = u - u0.                                   (2)
+
+The rows are not evaluated again after the last step. Instead d enters what follows to first order, so a search
+that carries its modes from one iteration to the next needs about two passes over the rows for each.
+
+The log-determinant is not stationary at the modes, so their movement with the parameters matters. One more solve
+accounts for it in all parameters at once. With h = z' K z for each row,
+
+    g = h dw/d eta,    v = K Z' g,    c = Psi^-1 v,    m = Z (2 d - v),                    (3)
+
+where g is the log-determinant's derivative in eta, and v is called the adjoint. Then, with the rows at u0,
+
+    D          = -2 sum(l) + a' u + d' (Z' g - Z' s - a) + log |I + Psi A|                 (4)
+    dD/d Psi   = P + the symmetric part of (c - a) a'                                      (5)
+    dD/d eta   = g + w m - 2 s                                                             (6)
+    dD/d alpha = sum(h dw/d alpha - m ds/d alpha - 2 dl/d alpha).                          (7)
+
+Adaptive quadrature adds a correction to (1), whose derivatives join those of the log-determinant.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace
 from rebjax.families import Derivatives, Family
-from rebjax.models.generalized.effects import Effects, Factored, Vector
-from rebjax.models.generalized.nesting import Chained
-from rebjax.models.generalized.quadrature import Correction, correction
+from rebjax.models.generalized.effects import Effects, Factorisation, Solution, Vector
+from rebjax.models.generalized.nesting import NestedFactorisation
+from rebjax.models.generalized.quadrature import Correction, quadrature_correction
 from rebjax.numerics.loops import choose, repeat_while, stored, stored_apart
 from rebjax.numerics.stacks import product, transposed
 
-_MOST_STEPS = 60
+_MOST_NEWTON_STEPS = 60  # a search for the modes that needs more has failed
+_LONGEST_FULL_STEP = 0.5  # in the linear predictor; up to here the working weights change little
 
 
-class Parts(NamedTuple):
-    """The deviance, but for the family's constant, and its derivatives: each by the rows or units that give it."""
+class Contributions(NamedTuple):
+    """The deviance and its derivatives, by the rows or units that give them, so that clusters can be weighted.
 
-    rows: Floats  # (rows, B)
-    units: list[Floats]  # per level (units, B), in the order of `Effects.by_level`; and so are the next two
-    slopes: list[Floats]  # (units, q, q, B) in Psi
-    precisions: list[Floats]  # (units, q, q, B) A - A K A
-    in_eta: Floats  # (rows, B)
-    in_alpha: Floats | None
+    Lists have an entry for each level, whose units are in the order of `Effects.by_level`.
+    """
+
+    row_deviances: Annotated[Floats, "rows B"]  # -2 l, without the family's constant unless `is_precise`
+    unit_deviances: list[Annotated[Floats, "units B"]]  # the rest of (4)
+    d_deviance_d_psi: list[Annotated[Floats, "units q q B"]]
+    precisions: list[Annotated[Floats, "units q q B"]]  # the diagonal blocks of P
+    d_deviance_d_eta: Annotated[Floats, "rows B"]
+    d_deviance_d_dispersion: Annotated[Floats, "rows B"] | None
+    modes: Vector  # after the last step
+
+
+class Linearisation(NamedTuple):
+    """The quadratic approximation to the rows' log-densities about some effects."""
+
+    eta: Annotated[Floats, "rows B"]
+    derivatives: Derivatives
+    factorisation: Factorisation
+
+
+class _NewtonState(NamedTuple):
     modes: Vector
+    is_done: Annotated[Flags, "B"]
+    n_steps: Integers
 
 
-class _Search(NamedTuple):
-    modes: Vector
-    done: Flags
-    steps: Integers
-
-
-class Conditional(NamedTuple):
-    """A batch of responses, at given parameters."""
+class ConditionalModel(NamedTuple):
+    """A batch of responses at given parameters, so that only the effects are unknown."""
 
     family: Family
     effects: Effects
-    y: Floats  # (rows, B or 1)
-    n: Floats  # (rows, 1)
-    base: Floats  # (rows, B) the linear predictor without the effects
-    factors: Sequence[Floats]
-    alpha: Floats | None
-    changes: Sequence[Floats] = ()  # in each Psi, to first order
-    is_precise: bool = (
-        False  # the rows' parts come from `Family.log_density`, at more cost, and hold the family's constant
-    )
+    y: Annotated[Floats, "rows B"]
+    trials: Annotated[Floats, "rows 1"]  # 1 for a family without any, and 0 on padding
+    fixed_predictor: Annotated[Floats, "rows B"]  # offset + X gamma
+    factors: Sequence[Annotated[Floats, "q q B"]]  # of each level's Psi
+    dispersion: Annotated[Floats, "B"] | None
+    psi_changes: Sequence[Annotated[Floats, "q q B"]] = ()  # added to each Psi, to first order
+    is_precise: bool = False  # l comes from `Family.log_density`, which costs more and holds the family's constant
 
-    def linearised(self, modes: Vector) -> tuple[Floats, Derivatives, Factored]:
-        eta = stored_apart(self.base + self.effects.expand(modes))
-        found = self.family.derivatives(eta, self.y, self.n, self.alpha)
-        return eta, found, self.effects.factor(found.weight, self.factors, self.changes)
+    def linearise(self, modes: Vector) -> Linearisation:
+        """Evaluate the rows' scores and working weights at these effects, and factorise A + Psi^-1."""
+        eta = stored_apart(self.fixed_predictor + self.effects.z_times(modes))
+        derivatives = self.family.derivatives(eta, self.y, self.trials, self.dispersion)
+        factorisation = self.effects.factorise(derivatives.weight, self.factors, self.psi_changes)
+        return Linearisation(eta, derivatives, factorisation)
 
-    def step(self, modes: Vector) -> Vector:
-        """Where Newton's method goes from here."""
-        _, found, factored = self.linearised(modes)
-        return factored.solve(_sum(self.effects.collect(found.score), factored.times(modes)))[0]
+    def newton_update(self, modes: Vector) -> Vector:
+        """The effects that one full step of Newton's method leads to."""
+        _, derivatives, factorisation = self.linearise(modes)
+        z_score = self.effects.z_transposed_times(derivatives.score)
+        return _solve_newton(factorisation, z_score, modes).effects
 
-    def modes(self, start: Vector | None, reach: Sequence[Floats], tolerance: float) -> Vector:
-        """Until a step moves no linear predictor by more than `tolerance`; NaN if that is not reached.
+    def conditional_modes(
+        self, start: Vector | None, largest_z: Sequence[Annotated[Floats, "q 1 1"]], tolerance: float
+    ) -> Vector:
+        """Find the modes by damped Newton steps, from `start` or from zero.
 
-        `reach` is each level's (q, 1, 1) largest Z. A long step is shortened to about its logarithm, which is
-        safe for weights that change at most e-fold with each unit of the predictor (Sun and Tran-Dinh 2019).
+        A replicate is done once a step moves no linear predictor by more than `tolerance`. One that never is gets
+        NaN. `largest_z` holds the greatest absolute value in each of a level's columns of Z.
         """
-        xp = namespace(self.base)
+        xp = namespace(self.fixed_predictor)
+        batch = self.fixed_predictor.shape[1]
 
-        def turn(state: _Search) -> _Search:
-            steps = tuple(stored(new - old) for new, old in zip(self.step(state.modes), state.modes))
-            moves = [(xp.abs(u) * z).sum(axis=(1, 2)).max(axis=0) for u, z in zip(self.effects.by_level(steps), reach)]
-            size = stored(sum(moves[1:], moves[0]))
-            share = stored(xp.where(size > 0.5, (0.5 + xp.log(0.5 + size)) / size.clip(min=0.5), 1))
-            moved = tuple(old + share * step for old, step in zip(state.modes, steps))
-            return _Search(choose(state.done, state.modes, moved), state.done | ~(size > tolerance), state.steps + 1)
+        def is_unfinished(state: _NewtonState) -> Flags:
+            return ~state.is_done.all() & (state.n_steps < _MOST_NEWTON_STEPS)
 
-        first = _Search(
-            start or self.effects.zeros(self.base.shape[1]), xp.zeros(self.base.shape[1], bool), np.zeros((), np.int32)
+        def advance(state: _NewtonState) -> _NewtonState:
+            step = tuple(stored(new - old) for new, old in zip(self.newton_update(state.modes), state.modes))
+            size = _predictor_change_bound(self.effects.by_level(step), largest_z)
+            damping = _damping(size)
+            moved = tuple(old + damping * change for old, change in zip(state.modes, step))
+            modes = choose(state.is_done, state.modes, moved)
+            is_done = state.is_done | ~(size > tolerance)  # negated, so that NaN ends the search too
+            return _NewtonState(modes, is_done, state.n_steps + 1)
+
+        if not start:
+            start = self.effects.zeros(batch)
+        first = _NewtonState(start, is_done=xp.zeros(batch, bool), n_steps=np.zeros((), np.int32))
+        last = repeat_while(is_unfinished, advance, first)
+        return tuple(xp.where(last.is_done, u, np.nan) for u in last.modes)
+
+    def contributions(self, modes: Vector) -> Contributions:
+        """Evaluate the deviance and its gradient, (4) to (7), from effects u0 that are near the conditional modes."""
+        effects = self.effects
+        linearisation = self.linearise(modes)
+        eta, derivatives, factorisation = linearisation
+        log_density, d_weight_d_eta = derivatives.further()
+        predictor_variance, precisions = factorisation.variances()
+
+        # (2): the last Newton step.
+        z_score = effects.z_transposed_times(derivatives.score)
+        newton = _solve_newton(factorisation, z_score, modes)
+        step = tuple(new - old for new, old in zip(newton.effects, modes))
+
+        # (3): how the log-determinant, with any correction, depends on the modes.
+        correction = self._correction(linearisation)
+        d_logdet_d_weight = predictor_variance + correction.d_weight  # h
+        d_logdet_d_eta = stored_apart(d_logdet_d_weight * d_weight_d_eta + correction.d_eta)  # g
+        d_logdet_d_modes = effects.z_transposed_times(d_logdet_d_eta)
+        adjoint = factorisation.solve(d_logdet_d_modes)
+        score_multiplier = effects.z_times(tuple(2 * d - v for d, v in zip(step, adjoint.effects)))  # m
+
+        # (4) and (5): the units' terms. Quadrature is for a model of one level.
+        penalties = _penalties(effects, z_score, newton, step, d_logdet_d_modes)
+        unit_deviances = [penalty + logdet for penalty, logdet in zip(penalties, factorisation.log_determinants)]
+        unit_deviances[-1] = unit_deviances[-1] + correction.value
+        d_deviance_d_psi = _d_deviance_d_psi(effects, precisions, newton, adjoint)
+        d_deviance_d_psi[-1] = d_deviance_d_psi[-1] + correction.d_psi
+
+        # (7). The family gives apart the term of l that holds alpha but not eta.
+        d_deviance_d_dispersion = None
+        if derivatives.in_dispersion is not None and self.dispersion is not None:
+            dispersion_term, d_term_d_dispersion = self.family.left_out_with_dispersion(self.y, self.dispersion)
+            d_log_density_d_dispersion, d_score_d_dispersion, d_weight_d_dispersion = derivatives.in_dispersion()
+            log_density = log_density + dispersion_term
+            d_deviance_d_dispersion = stored_apart(
+                d_logdet_d_weight * d_weight_d_dispersion
+                - score_multiplier * d_score_d_dispersion
+                - 2 * (d_log_density_d_dispersion + d_term_d_dispersion)
+                + correction.d_dispersion
+            )
+
+        # (4) and (6): the rows' terms.
+        if self.is_precise:
+            row_deviances = -2 * self.family.log_density(eta, self.y, self.trials, self.dispersion)
+        else:
+            row_deviances = stored_apart(-2 * log_density)
+        d_deviance_d_eta = stored_apart(d_logdet_d_eta + derivatives.weight * score_multiplier - 2 * derivatives.score)
+
+        return Contributions(
+            row_deviances=row_deviances,
+            unit_deviances=unit_deviances,
+            d_deviance_d_psi=d_deviance_d_psi,
+            precisions=precisions,
+            d_deviance_d_eta=d_deviance_d_eta,
+            d_deviance_d_dispersion=d_deviance_d_dispersion,
+            modes=newton.effects,
         )
-        last = repeat_while(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), turn, first)
-        return tuple(xp.where(last.done, u, np.nan) for u in last.modes)
 
-    def parts(self, modes: Vector) -> Parts:
-        """`modes` are near the true ones."""
-        effects, (eta, found, factored) = self.effects, self.linearised(modes)
-        (loglik, skew), (leverage, precisions) = found.further(), factored.doubts()
-        score = effects.collect(found.score)
-        better, a = factored.solve(_sum(score, factored.times(modes)))
-        step = tuple(new - old for new, old in zip(better, modes))
-
-        # The deviance's derivatives with the modes held, in each row's weight and then through it in the predictor.
-        extra = Correction()
-        if self.family.n_quadrature > 1:
-            assert isinstance(factored, Chained)
-            extra = correction(self.family, factored, eta, self.y, self.n, self.alpha, found, self.is_precise)
-        leverage = leverage + extra.in_weight
-        pull = stored_apart(leverage * skew + extra.in_eta)
-        pulled = effects.collect(pull)
-        adjoint, c = factored.solve(pulled)
-        moved = effects.expand(tuple(2 * d - s for d, s in zip(step, adjoint)))
-
-        levels = list(zip(*map(effects.by_level, (score, better, a, step, pulled, c))))
-        units = [(a * u + d * (t - b - a)).sum(axis=(1, 2)) for b, u, a, d, t, _ in levels]
-        units = [own + logs for own, logs in zip(units, factored.logs)]
-        units[-1] = units[-1] + extra.value
-        halves = [product(c - a, transposed(a)) for _, _, a, _, _, c in levels]
-        slopes = [own + (half + transposed(half)) / 2 for own, half in zip(precisions, halves)]
-        slopes[-1] = slopes[-1] + extra.slope
-
-        in_alpha = None
-        if found.in_dispersion is not None and self.alpha is not None:
-            rising, rise = self.family.left_out_with_dispersion(self.y, self.alpha)
-            of_loglik, of_score, of_weight = found.in_dispersion()
-            loglik = loglik + rising
-            in_alpha = stored_apart(leverage * of_weight - moved * of_score - 2 * (of_loglik + rise) + extra.in_alpha)
-        return Parts(
-            -2 * self.family.log_density(eta, self.y, self.n, self.alpha)
-            if self.is_precise
-            else stored_apart(-2 * loglik),
-            units,
-            slopes,
-            precisions,
-            stored_apart(pull + found.weight * moved - 2 * found.score),
-            in_alpha,
-            better,
+    def _correction(self, at_mode: Linearisation) -> Correction:
+        """What adaptive quadrature adds to (1), which is nothing with a single node."""
+        if self.family.n_quadrature == 1:
+            return Correction()
+        eta, derivatives, factorisation = at_mode
+        assert isinstance(factorisation, NestedFactorisation)
+        return quadrature_correction(
+            self.family, factorisation, eta, self.y, self.trials, self.dispersion, derivatives, self.is_precise
         )
 
 
-def _sum(a: Vector, b: Vector) -> Vector:
-    return tuple(u + v for u, v in zip(a, b))
+def _solve_newton(factorisation: Factorisation, z_score: Vector, modes: Vector) -> Solution:
+    """The u and a of (2), from Z' s and u0."""
+    right_side = tuple(first + second for first, second in zip(z_score, factorisation.information_times(modes)))
+    return factorisation.solve(right_side)
+
+
+def _predictor_change_bound(
+    step: Sequence[Annotated[Floats, "units q 1 B"]], largest_z: Sequence[Annotated[Floats, "q 1 1"]]
+) -> Annotated[Floats, "B"]:
+    """The most that a step in each level's effects could move any row's linear predictor."""
+    xp = namespace(*step)
+    first, *others = [(xp.abs(change) * z).sum(axis=(1, 2)).max(axis=0) for change, z in zip(step, largest_z)]
+    return stored(sum(others, first))
+
+
+def _damping(size: Annotated[Floats, "B"]) -> Annotated[Floats, "B"]:
+    """The share to take of a Newton step that moves the linear predictor by `size`.
+
+    A long step is shortened to about its logarithm, which is safe for weights that change at most e-fold
+    with each unit of the predictor (Sun and Tran-Dinh 2019).
+    """
+    xp = namespace(size)
+    is_long = size > _LONGEST_FULL_STEP
+    shortened = _LONGEST_FULL_STEP + xp.log(1 - _LONGEST_FULL_STEP + size)  # meets `size` smoothly at the limit
+    return stored(xp.where(is_long, shortened / size.clip(min=_LONGEST_FULL_STEP), 1))
+
+
+def _penalties(
+    effects: Effects, z_score: Vector, newton: Solution, step: Vector, d_logdet_d_modes: Vector
+) -> list[Annotated[Floats, "units B"]]:
+    """The middle terms of (4): u' Psi^-1 u, and what the last step changes in the other terms of (1)."""
+    levels = zip(*map(effects.by_level, (z_score, newton.effects, newton.scores, step, d_logdet_d_modes)))
+    return [(a * u + d * (z_g - z_s - a)).sum(axis=(1, 2)) for z_s, u, a, d, z_g in levels]
+
+
+def _d_deviance_d_psi(
+    effects: Effects, precisions: Sequence[Annotated[Floats, "units q q B"]], newton: Solution, adjoint: Solution
+) -> list[Annotated[Floats, "units q q B"]]:
+    """Each unit's contribution to (5)."""
+    levels = zip(effects.by_level(newton.scores), effects.by_level(adjoint.scores))
+    outers = [product(c - a, transposed(a)) for a, c in levels]
+    return [precision + (outer + transposed(outer)) / 2 for precision, outer in zip(precisions, outers)]

@@ -1,23 +1,30 @@
 """A generalised model's deviance as the searches take it, and its gradient in the model's own parameters.
 
-The search's free parameters are the coefficients, in units that make them about as uncertain as the
-rest, and then for a family with a shape the root of alpha = 1 / shape. So an alpha of zero is an ordinary minimum.
+`laplace.py` gives the deviance and its derivatives by row and by unit. Here they are added up, under any weights of
+the outermost clusters. Nothing can be profiled out, so besides each Psi a search moves "free" parameters:
+
+    gamma = R free[:p],    alpha = free[p]^2 + LEAST_ALPHA.
+
+R makes the coefficients about as uncertain as the other parameters. The dispersion alpha is one over the family's
+shape, if it has one. It is searched for by its root, so that an alpha of zero is an ordinary minimum.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.arrays import Flags, Floats, PyTree, namespace
 from rebjax.families import Family
 from rebjax.models.crossed.blocks import over_blocks
+from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.crossing import Crossing
-from rebjax.models.generalized.effects import Effects
-from rebjax.models.generalized.laplace import Conditional, Parts
-from rebjax.models.generalized.meetings import Meetings
+from rebjax.models.generalized.effects import Effects, Vector
+from rebjax.models.generalized.incidence import Incidence
+from rebjax.models.generalized.laplace import ConditionalModel, Contributions
 from rebjax.models.generalized.nesting import Nesting
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, Profile
@@ -27,18 +34,36 @@ from rebjax.numerics.loops import each_lane, is_traced
 from rebjax.numerics.matrices import rank_tolerance, sweep
 from rebjax.numerics.stacks import matrix_times, product, total
 
-LEAST_ALPHA = 1e-8
-TIGHT = {"float64": 1e-6, "float32": 3e-3}
-"""A last step of the modes after which they are exact."""
-_ROUGH = 0.03  # such a step within a search, whose next turn goes on from there
-_COUNTS_PER_LOSS = 10  # a mean size of the rows' terms that costs as much precision as a variance ratio of 1
-_LARGE = 2**20  # entries of one replicate, beyond which it is taken alone
+LEAST_ALPHA = 1e-8  # keeps the shape finite; an alpha below twice this is on its boundary
+FREE_STANDARD_ERROR = 0.2  # of a coefficient's free parameter, which R is scaled to give
+
+# Tolerances for the last Newton step of the modes, in the linear predictor. It leaves an error of about its square.
+EXACT_TOLERANCE = {"float64": 1e-6, "float32": 3e-3}  # near the precision's rounding
+HOST_TOLERANCE = 1e-4  # for profiles and the working model
+_SEARCH_TOLERANCE = 0.03  # within a search, whose next iteration goes on from these modes
+
+# The error that a search allows for in a deviance from inexact modes.
+_KERNEL_ROUGHNESS = 1e-5
+_HOST_ROUGHNESS = 1e-7
+
+_TERM_SIZE_PER_VARIANCE_RATIO = 10  # a mean size of the rows' terms that costs as much precision as a ratio of 1
+_MOST_BATCHED_ENTRIES = 2**20  # of one replicate's largest array; beyond that a batch would take too much memory
+
+
+class Gradient(NamedTuple):
+    """The deviance's derivatives in the model's own parameters."""
+
+    d_gamma: Annotated[Floats, "p B"]
+    d_psi: list[Annotated[Floats, "1 q q B"]]  # for each level
+    d_dispersion: Annotated[Floats, "B"] | None
 
 
 class Likelihood(NamedTuple):
+    """What the deviance needs of a design. Any `weights` multiply the outermost clusters' whole terms."""
+
     layout: Layout
-    meetings: Meetings | None  # of crossed factors
-    spread: Floats  # (p, p) free parameters to gamma
+    incidence: Incidence | None  # if the factors are crossed
+    free_to_gamma: Annotated[Floats, "p p"]  # R
 
     @property
     def family(self) -> Family:
@@ -47,85 +72,158 @@ class Likelihood(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        return self.meetings is not None and self.meetings.entries > _LARGE
+        """Whether replicates must be taken one at a time."""
+        return self.incidence is not None and self.incidence.n_entries > _MOST_BATCHED_ENTRIES
 
     @property
-    def x(self) -> Floats:
+    def x(self) -> Annotated[Floats, "rows p"]:
+        """X on the scale of the linear predictor."""
         return self.layout.x * self.layout.counted.scale
 
     @property
-    def reach(self) -> list[Floats]:
+    def largest_z(self) -> list[Annotated[Floats, "q 1 1"]]:
+        """The greatest absolute value in each of each level's columns of Z, on the scale of the linear predictor."""
         layout = self.layout
         largest = namespace(layout.z).abs(layout.z).max(axis=0)[:, None, None] * layout.counted.scale
         return [largest[layout.structure.columns(level)] for level in range(layout.structure.depth)]
 
     @property
     def effects(self) -> Effects:
-        layout, z = self.layout, self.layout.z * self.layout.counted.scale
-        if self.meetings is None:
+        """Z on the scale of the linear predictor, with the algebra that suits its structure."""
+        layout = self.layout
+        z = layout.z * layout.counted.scale
+        if self.incidence is None:
             return Nesting(layout, z)
-        return Crossing(layout, z[:, layout.structure.columns(layout.structure.depth - 1)], self.meetings)
+        last_level = layout.structure.columns(layout.structure.depth - 1)
+        return Crossing(layout, z[:, last_level], self.incidence)
 
-    def at(self, y: Floats, gamma: Floats, factors: Sequence[Floats], alpha: Floats | None) -> Conditional:
-        xp, (offset, trials, _) = namespace(y, gamma), self.layout.counted
+    def at(
+        self,
+        y: Annotated[Floats, "rows B"],
+        gamma: Annotated[Floats, "p B"],
+        factors: Sequence[Annotated[Floats, "q q B"]],
+        dispersion: Annotated[Floats, "B"] | None,
+    ) -> ConditionalModel:
+        """Fix the parameters, for these responses."""
+        xp = namespace(y, gamma)
+        offset, trials, _ = self.layout.counted
         batch = max(y.shape[1], gamma.shape[1], factors[0].shape[-1])
+        # The offset is one more column of X, whose coefficient is 1.
         coefficients = xp.pad(xp.broadcast_to(gamma, (len(gamma), batch)), [(0, 1), (0, 0)], constant_values=1)
-        base = matrix_times(xp.concatenate([self.x, offset[:, None]], axis=1), coefficients)
-        return Conditional(self.family, self.effects, y, trials[:, None], base, factors, alpha)
+        fixed_predictor = matrix_times(xp.concatenate([self.x, offset[:, None]], axis=1), coefficients)
+        return ConditionalModel(self.family, self.effects, y, trials[:, None], fixed_predictor, factors, dispersion)
 
-    def split(self, free: Floats) -> tuple[Floats, Floats | None]:
-        """Gamma and alpha."""
-        p = len(self.spread)
-        return matrix_times(self.spread, free[:p]), free[p] ** 2 + LEAST_ALPHA if self.family.has_shape else None
+    def at_estimate(self, y: Annotated[Floats, "rows B"], estimate: Estimate) -> ConditionalModel:
+        """Fix the parameters at their estimates."""
+        return self.at(y, estimate.gamma, estimate.factors, dispersion_of(estimate))
 
-    def over_units(self, parts: Sequence[Floats], weights: Floats | None) -> list[Floats]:
-        """Each level's sum, keeping its axis, under any weights of the outermost clusters."""
-        return [over_blocks(part, weights) for part in (parts if weights is None else self.effects.by_cluster(parts))]
+    def exact_modes(self, conditional: ConditionalModel, dtype: np.dtype) -> Vector:
+        """Find the conditional modes from zero, as closely as this precision allows."""
+        return conditional.conditional_modes(None, self.largest_z, EXACT_TOLERANCE[dtype.name])
 
-    def over_rows(self, values: Floats, weights: Floats | None) -> Floats:
-        """(B,)."""
-        return total(self.layout.slot_sums(values) if weights is None else weights * self.layout.top_sums(values))[0]
+    def from_free(
+        self, free: Annotated[Floats, "free B"]
+    ) -> tuple[Annotated[Floats, "p B"], Annotated[Floats, "B"] | None]:
+        """The gamma and the dispersion that a search's free parameters stand for."""
+        p = len(self.free_to_gamma)
+        gamma = matrix_times(self.free_to_gamma, free[:p])
+        dispersion = free[p] ** 2 + LEAST_ALPHA if self.family.has_shape else None
+        return gamma, dispersion
 
-    def gradient(self, parts: Parts, weights: Floats | None) -> tuple[Floats, list[Floats], list[Floats]]:
-        """The deviance's derivatives: (p, B) in gamma, each level's (1, q, q, B) in Psi, and any (B,) in alpha."""
-        in_eta = parts.in_eta if weights is None else parts.in_eta * self.layout.to_rows(weights, 0)
-        in_alpha = [] if parts.in_alpha is None else [self.over_rows(parts.in_alpha, weights)]
-        return matrix_times(self.x.T, in_eta), self.over_units(parts.slopes, weights), in_alpha
+    def sum_units(
+        self, stacks: Sequence[Annotated[Floats, "units ... B"]], weights: Annotated[Floats, "outermost B"] | None
+    ) -> list[Annotated[Floats, "1 ... B"]]:
+        """Add up each level's contributions."""
+        if weights is not None:
+            stacks = self.effects.by_outermost_cluster(stacks)
+        return [over_blocks(stack, weights) for stack in stacks]
 
-    def objective(self, sample: Sample, tolerance: float = _ROUGH) -> Objective:
-        """Its deviance lacks the family's constant."""
-        layout, weights, xp = self.layout, sample.weights, namespace(sample.errors, sample.weights)
+    def sum_rows(
+        self, values: Annotated[Floats, "rows B"], weights: Annotated[Floats, "outermost B"] | None
+    ) -> Annotated[Floats, "B"]:
+        """Add up the rows' contributions."""
+        partial_sums = self.layout.slot_sums(values) if weights is None else weights * self.layout.top_sums(values)
+        return total(partial_sums)[0]
 
-        def one(
-            factors: Sequence[Floats], free: Floats, memory: PyTree, y: Floats, weights: Floats | None
-        ) -> Evaluation:
-            gamma, alpha = self.split(free)
-            given = self.at(y, gamma, factors, alpha)
-            parts = given.parts(given.modes(memory, self.reach, tolerance))
-            deviance = sum(
-                (part[0] for part in self.over_units(parts.units, weights)), self.over_rows(parts.rows, weights)
-            )
-            in_gamma, slopes, in_alpha = self.gradient(parts, weights)
-            free_slopes = [*matrix_times(self.spread.T, in_gamma), *(2 * free[-1] * slope for slope in in_alpha)]
-            ones = namespace(deviance).ones_like(deviance)
-            return Evaluation(Profile(deviance, gamma * ones, ones, ones[None, None]), slopes, free_slopes, parts.modes)
+    def gradient(self, contributions: Contributions, weights: Annotated[Floats, "outermost B"] | None) -> Gradient:
+        """Add up the contributions to the deviance's derivatives."""
+        d_eta = contributions.d_deviance_d_eta
+        if weights is not None:
+            d_eta = d_eta * self.layout.to_rows(weights, 0)
+        d_dispersion = None
+        if contributions.d_deviance_d_dispersion is not None:
+            d_dispersion = self.sum_rows(contributions.d_deviance_d_dispersion, weights)
+        d_gamma = matrix_times(self.x.T, d_eta)
+        return Gradient(d_gamma, self.sum_units(contributions.d_deviance_d_psi, weights), d_dispersion)
+
+    def objective(self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE) -> Objective:
+        """What a search minimises: the deviance without the family's constant. `tolerance` is for the modes."""
+        layout = self.layout
+        y = sample.errors
+        term_sizes = self.family.size_of_terms(layout.counted.offset[:, None], y, layout.counted.trials[:, None])
+        total_size = self.sum_rows(term_sizes, sample.weights)
 
         def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
-            arguments = factors, free, memory, sample.errors, weights
-            return each_lane(one, *arguments) if self.is_large else one(*arguments)
+            arguments = factors, free, memory, y, sample.weights
+            of_batch = partial(self._evaluate, tolerance=tolerance)
+            return each_lane(of_batch, *arguments) if self.is_large else of_batch(*arguments)
 
-        def loss(factors: Sequence[Floats]) -> Floats:
-            rows = layout.counts[-1].astype(layout.x.dtype) / layout.counts[:-1].astype(layout.x.dtype)
-            of_counts = squares / (_COUNTS_PER_LOSS * layout.counts[-1].astype(layout.x.dtype))
-            return sum((n * product(f[None], f[None])[0].trace() for n, f in zip(rows, factors)), of_counts)
+        return Objective(
+            evaluate,
+            squares=total_size,
+            dof=np.full(1, np.inf, layout.x.dtype),  # there is no residual variance to estimate
+            deficient=self._has_lost_a_column(sample),
+            amplification=lambda factors: self._rounding_amplification(factors, total_size),
+            roughness=_KERNEL_ROUGHNESS if is_traced(y) else _HOST_ROUGHNESS,
+        )
 
-        sizes = self.family.size_of_terms(layout.counted.offset[:, None], sample.errors, layout.counted.trials[:, None])
-        squares = self.over_rows(sizes, weights)
-        deficient = xp.zeros(1, bool)
-        if weights is not None:
-            deficient = sweep(
-                weighted_gram(layout, layout.x, weights), layout.x.shape[1], rank_tolerance(weights.dtype)
-            ).deficient
-        roughness = 1e-5 if is_traced(sample.errors) else 1e-7
-        unlimited = np.full(1, np.inf, layout.x.dtype)
-        return Objective(evaluate, squares, unlimited, deficient, loss, False, roughness)
+    def _evaluate(
+        self,
+        factors: Sequence[Annotated[Floats, "q q B"]],
+        free: Annotated[Floats, "free B"],
+        last_modes: Vector | None,
+        y: Annotated[Floats, "rows B"],
+        weights: Annotated[Floats, "outermost B"] | None,
+        tolerance: float,
+    ) -> Evaluation:
+        """The deviance and its gradient at one point of a search, which remembers the modes for the next."""
+        gamma, dispersion = self.from_free(free)
+        conditional = self.at(y, gamma, factors, dispersion)
+        modes = conditional.conditional_modes(last_modes, self.largest_z, tolerance)
+        contributions = conditional.contributions(modes)
+
+        of_levels = self.sum_units(contributions.unit_deviances, weights)
+        of_rows = self.sum_rows(contributions.row_deviances, weights)
+        deviance = sum((of_level[0] for of_level in of_levels), of_rows)
+
+        gradient = self.gradient(contributions, weights)
+        d_free = list(matrix_times(self.free_to_gamma.T, gradient.d_gamma))
+        if gradient.d_dispersion is not None:
+            d_free.append(2 * free[-1] * gradient.d_dispersion)
+
+        ones = namespace(deviance).ones_like(deviance)  # stands in for what only a Gaussian model profiles out
+        profile = Profile(deviance, gamma * ones, sigma2=ones, inverse=ones[None, None])
+        return Evaluation(profile, gradient.d_psi, d_free, contributions.modes)
+
+    def _has_lost_a_column(self, sample: Sample) -> Annotated[Flags, "B"]:
+        """Whether the clusters of positive weight leave X short of full rank."""
+        if sample.weights is None:
+            return namespace(sample.errors).zeros(1, bool)
+        gram = weighted_gram(self.layout, self.layout.x, sample.weights)
+        return sweep(gram, self.layout.x.shape[1], rank_tolerance(sample.weights.dtype)).deficient
+
+    def _rounding_amplification(
+        self, factors: Sequence[Annotated[Floats, "q q B"]], total_size: Annotated[Floats, "B"]
+    ) -> Annotated[Floats, "B"]:
+        """Roughly how much the fit magnifies rounding errors, through large terms and large variance ratios."""
+        dtype = self.layout.x.dtype
+        n_rows = self.layout.counts[-1].astype(dtype)
+        rows_per_unit = n_rows / self.layout.counts[:-1].astype(dtype)
+        of_terms = total_size / (_TERM_SIZE_PER_VARIANCE_RATIO * n_rows)
+        variance_ratios = (n * product(root[None], root[None])[0].trace() for n, root in zip(rows_per_unit, factors))
+        return sum(variance_ratios, of_terms)
+
+
+def dispersion_of(estimate: Estimate) -> Annotated[Floats, "B"] | None:
+    """The estimate of alpha, which is reported as its reciprocal, the shape."""
+    return 1 / estimate.extras[0] if estimate.extras else None

@@ -1,84 +1,129 @@
 """Adaptive Gauss-Hermite quadrature of one scalar effect, as a correction to Laplace's approximation.
 
-At each node the log-likelihood differs from its quadratic about the mode by a remainder. The
-correction is -2 log of the nodes' mean of exp(remainder).
+The nodes are centred at each cluster's conditional mode, and scaled by its conditional standard deviation
+sd = sqrt(K) (Liu and Pierce 1994). With t_k and p_k the nodes and weights for a standard normal, node k moves a
+row's linear predictor by e = z sd t_k. There the cluster's log-density exceeds its quadratic about the mode by
+
+    r_k = the sum over its rows of l(eta + e) - l(eta) - e (s - w e / 2),                  (1)
+
+where s and w are the score and the working weight at the mode. The cluster's deviance is Laplace's plus
+
+    C = -2 log sum_k p_k exp(r_k).                                                         (2)
+
+So a derivative of C is -2 times the mean of that of r, under posterior weights proportional to p_k exp(r_k).
+Psi and w also act through K, with dK/d Psi = S^2 and dK/dw = -z^2 K^2 (S is the shrinkage of `effects.py`).
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.families import Derivatives, Family
-from rebjax.models.generalized.nesting import Chained
+from rebjax.models.generalized.nesting import NestedFactorisation
+from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.stacks import log, total
 
 
 class Correction(NamedTuple):
-    """Its derivatives are those with the modes held."""
+    """C, and its partial derivatives with the modes held. The defaults are those of Laplace's approximation."""
 
-    value: Floats | float = 0.0  # (clusters, B)
-    slope: Floats | float = 0.0  # (clusters, 1, 1, B) in Psi
-    in_weight: Floats | float = 0.0  # (rows, B)
-    in_eta: Floats | float = 0.0  # other than through the weight; and so is the next
-    in_alpha: Floats | float = 0.0
+    value: Annotated[Floats, "clusters B"] | float = 0.0
+    d_psi: Annotated[Floats, "clusters 1 1 B"] | float = 0.0
+    d_weight: Annotated[Floats, "rows B"] | float = 0.0
+    d_eta: Annotated[Floats, "rows B"] | float = 0.0  # other than through the working weight
+    d_dispersion: Annotated[Floats, "rows B"] | float = 0.0  # likewise
 
 
-def correction(
+class _Posterior(NamedTuple):
+    """The law of each cluster's effect given its data, as weights on the nodes."""
+
+    of_clusters: Annotated[Floats, "nodes clusters B"]
+    of_rows: Annotated[Floats, "nodes rows B"]  # the same, repeated for each cluster's rows
+    log_normaliser: Annotated[Floats, "clusters B"]  # log sum_k p_k exp(r_k)
+
+    @classmethod
+    def of(cls, layout: Layout, log_terms: Annotated[Floats, "nodes clusters B"]) -> _Posterior:
+        """Normalise exp(log p_k + r_k) over the nodes, without overflow."""
+        greatest = log_terms.max(axis=0)
+        terms = stored_apart(namespace(log_terms).exp(log_terms - greatest))
+        normaliser = total(terms)[0]
+        of_clusters = stored_apart(terms / normaliser)
+        of_rows = layout.to_rows(of_clusters.swapaxes(0, 1), -1).swapaxes(0, 1)
+        return cls(of_clusters, of_rows, greatest + log(normaliser))
+
+    def mean(self, values: Annotated[Floats, "nodes rows B"]) -> Annotated[Floats, "rows B"]:
+        """Average over the nodes. One of no weight is left out, since its values may have overflowed."""
+        return total(namespace(self.of_rows).where(self.of_rows > 0, self.of_rows * values, 0))[0]
+
+
+def quadrature_correction(
     family: Family,
-    factored: Chained,
-    eta: Floats,
-    y: Floats,
-    n: Floats,
-    alpha: Floats | None,
+    factorisation: NestedFactorisation,
+    eta: Annotated[Floats, "rows B"],
+    y: Annotated[Floats, "rows B"],
+    trials: Annotated[Floats, "rows 1"],
+    dispersion: Annotated[Floats, "B"] | None,
     at_mode: Derivatives,
     is_precise: bool,
 ) -> Correction:
-    xp, (layout, z), (stage,) = namespace(eta), factored.effects, factored.stages
-    variance = stage.conditional[:, 0, 0]
-    nodes, masses = (v.astype(eta.dtype)[:, None, None] for v in _nodes(family.n_quadrature))
+    """Evaluate (2) and its derivatives. `eta` is at the mode, and `is_precise` is as in `ConditionalModel`."""
+    xp = namespace(eta)
+    layout, z = factorisation.effects
+    (level,) = factorisation.levels
+    variance = level.conditional_variance[:, 0, 0]
+    nodes, log_weights = _normal_rule(family.n_quadrature, eta.dtype)
     sd = stored_apart(xp.sqrt(variance.clip(min=0)))
 
-    def by_cluster(values: Floats) -> Floats:
-        return stored_apart(layout.cluster_sums(values.swapaxes(0, 1)).swapaxes(0, 1))
-
-    moves = nodes * stored_apart(z * layout.to_rows(sd, -1))  # (nodes, rows, B)
-    found = family.derivatives(eta + moves, y, n, alpha)
+    # (1)
+    shift = nodes * stored_apart(z * layout.to_rows(sd, -1))  # e
+    at_nodes = family.derivatives(eta + shift, y, trials, dispersion)
     if is_precise:
-        changes = family.log_density(eta + moves, y, n, alpha) - family.log_density(eta, y, n, alpha)
+        log_density_at_nodes = family.log_density(eta + shift, y, trials, dispersion)
+        log_density_at_mode = family.log_density(eta, y, trials, dispersion)
     else:
-        changes = found.further()[0] - stored_apart(at_mode.further()[0])
-    gains = changes - moves * (at_mode.score - at_mode.weight * moves / 2)
-    exponents = by_cluster(gains) + masses
-    greatest = exponents.max(axis=0)
-    shares = stored_apart(xp.exp(exponents - greatest))
-    whole = total(shares)[0]
-    shares = stored_apart(shares / whole)
-    of_rows = layout.to_rows(shares.swapaxes(0, 1), -1).swapaxes(0, 1)
+        log_density_at_nodes = at_nodes.further()[0]
+        log_density_at_mode = stored_apart(at_mode.further()[0])
+    row_remainders = log_density_at_nodes - log_density_at_mode - shift * (at_mode.score - at_mode.weight * shift / 2)
+    remainders = stored_apart(layout.cluster_sums(row_remainders.swapaxes(0, 1)).swapaxes(0, 1))
+    posterior = _Posterior.of(layout, remainders + log_weights)
 
-    def mean(values: Floats) -> Floats:
-        return total(xp.where(of_rows > 0, of_rows * values, 0))[0]  # a far node's terms may have overflowed
+    def shift_moment(power: int) -> Annotated[Floats, "rows B"]:
+        """The posterior mean of a power of e, summed by cluster because z is the same at every node."""
+        of_effect = total(posterior.of_clusters * (nodes * sd) ** power)[0]
+        return layout.to_rows(of_effect, -1) * z**power
 
-    first, second = (layout.to_rows(total(shares * (nodes * sd) ** power)[0], -1) * z**power for power in (1, 2))
-    in_sd = layout.cluster_sums(z * mean(nodes * (found.score - at_mode.score + at_mode.weight * moves)))
-    in_variance = -in_sd / xp.where(sd > 0, sd, np.inf)
-    in_alpha: Floats | float = 0.0
-    if found.in_dispersion is not None and at_mode.in_dispersion is not None:
-        of_loglik, of_score, _ = at_mode.in_dispersion()
-        in_alpha = 2 * (first * of_score - mean(found.in_dispersion()[0] - of_loglik))
+    mean_shift = shift_moment(1)
+    mean_squared_shift = shift_moment(2)
+
+    # dC/dK = -2 mean(dr/d sd) / (2 sd), taken as zero where the variance is.
+    d_remainder_d_shift = at_nodes.score - at_mode.score + at_mode.weight * shift
+    d_remainder_d_sd = layout.cluster_sums(z * posterior.mean(nodes * d_remainder_d_shift))
+    d_variance = -d_remainder_d_sd / xp.where(sd > 0, sd, np.inf)
+
+    d_dispersion: Floats | float = 0.0
+    if at_nodes.in_dispersion is not None and at_mode.in_dispersion is not None:
+        d_log_density_at_mode, d_score_at_mode, _ = at_mode.in_dispersion()
+        d_log_density_at_nodes, _, _ = at_nodes.in_dispersion()
+        mean_change = posterior.mean(d_log_density_at_nodes - d_log_density_at_mode)
+        d_dispersion = 2 * (mean_shift * d_score_at_mode - mean_change)
+
     return Correction(
-        value=-2 * (greatest + log(whole)),
-        slope=in_variance[:, None, None] * stage.reader**2,
-        in_weight=-second - z**2 * layout.to_rows(in_variance * variance**2, -1),
-        in_eta=-2 * (first * at_mode.weight + mean(found.score - at_mode.score)),
-        in_alpha=in_alpha,
+        value=-2 * posterior.log_normaliser,
+        d_psi=d_variance[:, None, None] * level.shrinkage**2,
+        d_weight=-mean_squared_shift - z**2 * layout.to_rows(d_variance * variance**2, -1),
+        d_eta=-2 * (mean_shift * at_mode.weight + posterior.mean(at_nodes.score - at_mode.score)),
+        d_dispersion=d_dispersion,
     )
 
 
-def _nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a standard normal, with the logarithms of their weights."""
+def _normal_rule(
+    count: int, dtype: np.dtype
+) -> tuple[Annotated[np.ndarray, "nodes 1 1"], Annotated[np.ndarray, "nodes 1 1"]]:
+    """Gauss-Hermite nodes for a standard normal, and the logarithms of their weights."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return nodes, np.log(weights / weights.sum())
+    log_weights = np.log(weights / weights.sum())
+    return nodes.astype(dtype)[:, None, None], log_weights.astype(dtype)[:, None, None]

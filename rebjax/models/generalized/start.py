@@ -1,35 +1,106 @@
-"""A rough fit without random effects, which sets the origin and the units of the linear predictor."""
+"""Where the first search starts, and in what units it moves. It is NumPy, for the host.
+
+A rough fit without random effects sets the origin and the units of the linear predictor. It is Newton's method
+for a generalised linear model, with the rows' scores s and working weights W:
+
+    gamma <- gamma + (X' W X)^-1 X' s.
+
+The working model at that fit, with effects of a typical size, then sets the units of the coefficients.
+"""
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import numpy as np
 
+from rebjax.arrays import Floats
 from rebjax.design import Design
 from rebjax.families.links import LINKS
+from rebjax.models.generalized.incidence import incidence_of
+from rebjax.models.generalized.likelihood import FREE_STANDARD_ERROR, Likelihood
+from rebjax.models.generalized.working import Working
+from rebjax.models.layout import Layout
+from rebjax.models.starts import Free
+from rebjax.numerics.matrices import symmetric_root
 
-_STEPS = 12
+_MOST_STEPS = 12  # the fit need only be rough, and that of separated data would never end
+_TOLERANCE = 0.05  # a step in the linear predictor that is small enough to stop at
+_LONGEST_FULL_STEP = 0.5  # in the linear predictor; a longer one may overshoot, and is cut to about its logarithm
+_WEIGHT_RIDGE = 1e-3  # the share of the mean weight that each row gains, which keeps separated data finite
+_LEAST_WEIGHT = 1e-12  # which each row gains too, in case all weights vanish
+_TYPICAL_WEIGHT_RANGE = 1e-4, 1e12  # keeps the units of the linear predictor finite
+_CONTINUITY_CORRECTION = 0.5  # keeps the mean of a discrete response off its bounds
+_TYPICAL_EFFECT = 0.5  # a standard deviation on the link's scale
+_INFORMATION_RIDGE = 1e-4  # times the least diagonal entry, so that nearly separated data leave it invertible
 
 
-def first_guess(design: Design, Q: np.ndarray) -> tuple[np.ndarray, float]:
-    """Coefficients of the orthonormal `Q`, and the standard deviation of a typical row's working response."""
-    family, y, n = design.family, design.counts, design.trials
+def first_guess(design: Design, Q: Annotated[np.ndarray, "rows p"]) -> tuple[Annotated[np.ndarray, "p"], float]:
+    """Fit the model roughly, without its random effects.
+
+    It gives the coefficients of the orthonormal `Q`, and the standard deviation of a typical row's working response.
+    """
+    family = design.family
+    y = design.counts
     gamma = Q.T @ np.full(len(y), _overall_level(design))
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         eta = design.offset + Q @ gamma
-        score, weight, *_ = family.starting_derivatives(eta, y, n)
-        # A light ridge keeps separated data finite.
-        step = np.linalg.solve((Q.T * (weight + 1e-3 * weight.mean() + 1e-12)) @ Q, Q.T @ score)
+        score, working_weight, *_ = family.starting_derivatives(eta, y, design.trials)
+        ridged_weight = working_weight + _WEIGHT_RIDGE * working_weight.mean() + _LEAST_WEIGHT
+        step = np.linalg.solve((Q.T * ridged_weight) @ Q, Q.T @ score)
         size = np.abs(Q @ step).max()
-        gamma = gamma + step * (np.log1p(size) / size if size > 0.5 else 1)
-        if size < 0.05:
+        damping = np.log1p(size) / size if size > _LONGEST_FULL_STEP else 1
+        gamma = gamma + step * damping
+        if size < _TOLERANCE:
             break
-    return gamma, float(np.clip(family.typical_weight(eta, y, n), 1e-4, 1e12) ** -0.5)
+    typical_weight = np.clip(family.typical_weight(eta, y, design.trials), *_TYPICAL_WEIGHT_RANGE)
+    return gamma, float(typical_weight**-0.5)
 
 
 def _overall_level(design: Design) -> float:
     """Roughly the intercept of a model with nothing else but the offset."""
-    if (link := LINKS[design.family.link].start) is None:
+    link = LINKS[design.family.link].start
+    if link is None:
         return 0.0
-    padding = 0.5 * design.family.is_discrete  # which keeps a mean of counts off its bounds
-    mean = (design.counts.sum() + padding) / (design.trials.sum() + 2 * padding)
-    return float(link(mean) - np.log(np.mean(np.exp(design.offset - design.offset.max()))) - design.offset.max())
+    correction = _CONTINUITY_CORRECTION if design.family.is_discrete else 0.0
+    mean = (design.counts.sum() + correction) / (design.trials.sum() + 2 * correction)
+    greatest_offset = design.offset.max()  # taken out, so that no exponential overflows
+    return float(link(mean) - np.log(np.mean(np.exp(design.offset - greatest_offset))) - greatest_offset)
+
+
+def prepare_search(layout: Layout, y: Annotated[Floats, "rows 1"]) -> tuple[Likelihood, Free]:
+    """Set up the likelihood and the start of its free parameters. The layout's offset holds `first_guess`."""
+    p = layout.x.shape[1]
+    offset, trials, _ = map(np.asarray, layout.counted)
+    incidence = incidence_of(layout, layout.z * layout.counted.scale) if layout.structure.crossed else None
+    unscaled = Likelihood(layout, incidence, free_to_gamma=np.eye(p))
+    family = unscaled.family
+
+    start = np.zeros(p)
+    dispersion = None
+    if family.has_shape:
+        guess = family.starting_dispersion(np.asarray(family.mean(offset)), np.asarray(y)[:, 0], trials)
+        start = np.append(start, guess**0.5)
+        dispersion = np.full(1, guess)
+
+    root = _root_of_coefficient_covariance(unscaled, y, dispersion)
+    inverse_hessian = FREE_STANDARD_ERROR**2 / 2  # of a deviance, which is twice a log-likelihood
+    free = Free(start, inverse_hessian, n_roots=len(start) - p)
+    return unscaled._replace(free_to_gamma=root / FREE_STANDARD_ERROR), free
+
+
+def _root_of_coefficient_covariance(
+    likelihood: Likelihood, y: Annotated[Floats, "rows 1"], dispersion: Annotated[Floats, "1"] | None
+) -> Annotated[np.ndarray, "p p"]:
+    """The symmetric root of (X' V^-1 X)^-1, in the working model at gamma = 0 with effects of a typical size."""
+    layout = likelihood.layout
+    p = layout.x.shape[1]
+    factors = [
+        np.eye(sum(block_sizes))[..., None] * _TYPICAL_EFFECT / layout.counted.scale
+        for block_sizes in layout.structure.blocks
+    ]
+    with np.errstate(all="ignore"):
+        conditional = likelihood.at(y, np.zeros((p, 1)), factors, dispersion)
+        information = Working.of(likelihood, conditional).information()
+    ridge = _INFORMATION_RIDGE * np.eye(p) * information.diagonal().min(initial=1)
+    return symmetric_root(np.linalg.inv(information + ridge))

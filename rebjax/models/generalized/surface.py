@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from rebjax.models.generalized.likelihood import LEAST_ALPHA, Likelihood
 from rebjax.models.search import factors_of, in_theta
 from rebjax.models.surface import Height, Surface
 
-_TYPICAL_ROOT = 0.3  # of alpha
+_TYPICAL_ROOT = 0.3  # of the dispersion; a margin from the boundary is measured in these
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,33 +22,54 @@ class WholeSurface(Surface):
     """A point holds the entries of each level's root, and then the free parameters of `Likelihood`."""
 
     likelihood: Likelihood
-    _modes: dict[int, PyTree] = field(default_factory=dict)  # the last that were found, by the number of lanes
+    _last_modes: dict[int, PyTree] = field(default_factory=dict)  # by batch size; the next evaluation starts there
 
     @cached_property
     def n_variances(self) -> int:
-        return len(self.layout.structure.all_entries) + len(self.likelihood.spread) + self.n_extras
+        """All the coordinates, since the coefficients are treated as the others are."""
+        return len(self.layout.structure.all_entries) + len(self.likelihood.free_to_gamma) + self.n_extras
 
-    def point(self, estimate: Estimate) -> np.ndarray:
+    def point(self, estimate: Estimate) -> Annotated[np.ndarray, "coordinates B"]:
+        """The coordinates of an estimate."""
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
+        of_gamma = np.linalg.solve(self.likelihood.free_to_gamma, estimate.gamma)
         of_shape = [np.sqrt((1 / shape - LEAST_ALPHA).clip(min=0)) for shape in estimate.extras]
-        return np.vstack([*roots, np.linalg.solve(self.likelihood.spread, estimate.gamma), *of_shape])
+        return np.vstack([*roots, of_gamma, *of_shape])
 
-    def off_boundary(self, point: np.ndarray, margin: float) -> np.ndarray:
+    def off_boundary(
+        self, point: Annotated[np.ndarray, "coordinates B"], margin: float
+    ) -> Annotated[np.ndarray, "coordinates B"]:
+        """Move the dispersion's root away from zero too, since a search could not leave that either."""
         point = super().off_boundary(point, margin)
-        if (shape := self.likelihood.family.shape) and shape.can_be_infinite:
+        shape = self.likelihood.family.shape
+        if shape is not None and shape.can_be_infinite:
             point[-1] = np.abs(point[-1]).clip(min=margin * _TYPICAL_ROOT)
         return point
 
-    def at(self, point: np.ndarray) -> Height:
-        (factors, free), lanes = factors_of(self._embeddings, point), point.shape[1]
-        fit, slopes, free_slopes, modes = self.objective.evaluate(factors, free, None, self._modes.get(lanes))
-        self._modes[lanes] = tuple(np.where(np.isfinite(fit.deviance), u, 0) for u in modes)
-        gradient = np.vstack([*in_theta(self._embeddings, factors, slopes), *free_slopes])
-        shape = [1 / alpha for alpha in self.likelihood.split(free)[1:] if alpha is not None]
-        estimate = Estimate(fit.gamma, tuple(factors), fit.sigma2, fit.deviance, np.zeros(lanes, np.int8), (*shape,))
+    def at(self, point: Annotated[np.ndarray, "coordinates B"]) -> Height:
+        """Evaluate the deviance, its gradient and the reported parameters."""
+        batch = point.shape[1]
+        factors, free = factors_of(self._embeddings, point)
+        fit, d_psi, d_free, modes = self.objective.evaluate(factors, free, None, self._last_modes.get(batch))
+        self._last_modes[batch] = tuple(np.where(np.isfinite(fit.deviance), u, 0) for u in modes)
+        gradient = np.vstack([*in_theta(self._embeddings, factors, d_psi), *d_free])
+
+        _, dispersion = self.likelihood.from_free(free)
+        extras = () if dispersion is None else (1 / dispersion,)
+        estimate = Estimate(fit.gamma, tuple(factors), fit.sigma2, fit.deviance, np.zeros(batch, np.int8), extras)
         return Height(*map(np.asarray, (fit.deviance, gradient, estimate.vector(self.layout.structure), fit.inverse)))
 
-    def pull_back(self, point: np.ndarray, height: Height, gradient: np.ndarray) -> np.ndarray:
-        factors, p = factors_of(self._embeddings, point)[0], self.layout.x.shape[1]
-        of_shape = [-2 * point[-1] * height.vector[-1] ** 2 * gradient[-1]] * self.n_extras
-        return np.vstack([*self._in_roots(factors, gradient[p:]), self.likelihood.spread.T @ gradient[:p], *of_shape])
+    def pull_back(
+        self,
+        point: Annotated[np.ndarray, "coordinates B"],
+        height: Height,
+        gradient: Annotated[np.ndarray, "parameters B"],
+    ) -> Annotated[np.ndarray, "coordinates B"]:
+        """Turn a function's gradient in the reported parameters into that in the coordinates, by the chain rule."""
+        p = self.layout.x.shape[1]
+        factors, _ = factors_of(self._embeddings, point)
+        derivatives = [*self._in_roots(factors, gradient[p:]), self.likelihood.free_to_gamma.T @ gradient[:p]]
+        if self.likelihood.family.has_shape:
+            d_shape_d_root = -2 * point[-1] * height.vector[-1] ** 2
+            derivatives.append(d_shape_d_root * gradient[-1])
+        return np.vstack(derivatives)

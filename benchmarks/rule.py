@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import rebjax as rj
+from rebjax.engine.planning import by_reml
 from rebjax.inference import policy
 from rebjax.inference.diagnosis import Diagnosis
 from rebjax.inference.formulas import methods
@@ -125,7 +126,7 @@ def truth_of(scenario) -> np.ndarray:
 
 def measured(name: str, seed: int, n_datasets: int, n_resamples: int) -> pd.DataFrame:
     scenario = atlas.scenario(name).realise(seed)
-    scenario = replace(scenario, problem=scenario.problem.by_reml)
+    scenario = replace(scenario, problem=by_reml(scenario.problem))
     limits = {(variant, level): [] for variant in VARIANTS for level in LEVELS}
     for block in blocks_of(scenario, seed, n_datasets, n_resamples):
         for variant, level in limits:

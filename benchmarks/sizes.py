@@ -14,7 +14,7 @@ import atlas
 import numpy as np
 
 import rebjax as rj
-from rebjax.engine.problem import prepare
+from rebjax.engine.planning import prepare
 from rebjax.models.intercept import Intercept
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import simulated

@@ -13,7 +13,8 @@ from rebjax.arrays import Floats
 from rebjax.design import Design, from_arrays, from_formula
 from rebjax.design.new_rows import new_rows
 from rebjax.display import Table, Text, as_html, as_text
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, warn
 from rebjax.families import family_of
 from rebjax.families.links import mean

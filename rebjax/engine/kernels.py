@@ -14,7 +14,7 @@ from rebjax.engine.replicate import Shared, State
 from rebjax.engine.units import Units
 from rebjax.models import Model
 from rebjax.models.copies import row_weights
-from rebjax.models.estimates import NOT_CONVERGED, Estimate
+from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.rows import take
@@ -149,34 +149,6 @@ def refit_tile(inputs: tuple[Model, Integers], tensor: Floats) -> Outputs:
     model, source = inputs
     layout = model.layout
     given = take(tensor.T, source) * layout.mask[:, None]
-    estimate = _fit_afresh(model, given) if model.has_errors else _fit_as_given(model, given)
+    estimate = model.refit(given)
     deviance = estimate.where_valid(estimate.deviance)
     return {"vector": estimate.vector(layout.structure), "deviance": deviance, "status": estimate.status}
-
-
-def _fit_as_given(model: Model, given: Floats) -> Estimate:
-    """For a generalised model. In single precision the search's own deviance is too rough to report."""
-    family = model.layout.structure.family
-    sample = Sample(given.round() if family.is_discrete else given)
-    estimate = model.solve(sample)
-    if estimate.deviance.dtype == jnp.float64:
-        return estimate
-    parts = model.deviance_parts(sample, estimate)
-    return estimate._replace(deviance=parts.rows.sum(axis=0) + parts.units)
-
-
-def _fit_afresh(model: Model, given: Floats) -> Estimate:
-    """These responses may be nothing like the model's own, so each is standardised anew."""
-    layout, n_rows = model.layout, model.layout.counts[-1].astype(given.dtype)
-    least_squares = layout.x.T @ given
-    residuals = given - layout.x @ least_squares
-    scale, size = (jnp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, given))
-    varies = scale > 100 * jnp.finfo(scale.dtype).eps * size
-    estimate = model.solve(Sample(residuals / jnp.where(varies, scale, 1)))
-    dof = n_rows - layout.x.shape[1] * layout.structure.reml
-    return estimate._replace(
-        deviance=estimate.deviance + 2 * dof * jnp.log(scale),
-        gamma=least_squares + scale * estimate.gamma,
-        sigma2=scale**2 * estimate.sigma2,
-        status=jnp.where(varies, estimate.status, NOT_CONVERGED),
-    )

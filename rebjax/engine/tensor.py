@@ -37,7 +37,7 @@ def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
     Y, model = _validated(Y, len(problem.position)), problem.for_refits(problem.padded)
-    if not problem.design.family.has_errors:  # being finite is then enough
+    if not problem.design.family.takes_any_number:
         _require_possible(problem.design, Y)
     feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
     inputs, footprint = (model, padded(problem.source, len(model.layout.mask))), model.footprint(Demand(), False)

@@ -75,6 +75,7 @@ class Family(ABC):
     has_errors: ClassVar[bool] = False  # the response is its mean plus an error, so the likelihood is exact
     has_trials: ClassVar[bool] = False  # its weights are numbers of trials
     is_discrete: ClassVar[bool] = False
+    takes_any_number: ClassVar[bool] = False  # so a finite response needs no check
     possible_values: ClassVar[str]  # in words, to follow "must hold"
 
     # What every family says for itself.

@@ -18,6 +18,7 @@ class Gaussian(Family):
     synonyms = ("normal",)
     links = ("identity",)
     has_errors = True
+    takes_any_number = True
     possible_values = "finite numbers"
     distribution_variance_in_words = "var(Residual)"
 

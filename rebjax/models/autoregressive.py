@@ -26,7 +26,6 @@ from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
-from rebjax.models.gaussian import Gaussian
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, Profile, is_deficient, profile
 from rebjax.models.products import Products, products, residual_squares, row_count
@@ -34,6 +33,7 @@ from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
 from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link
+from rebjax.models.takes_copies import TakesCopies
 from rebjax.numerics.rows import shift
 from rebjax.numerics.serial import colour, filtered, whiten
 from rebjax.numerics.stacks import product, summed_product, total, total_of_alike, transposed, weighted_units
@@ -71,7 +71,7 @@ class _Inverse(NamedTuple):
     logdet: Annotated[Floats, "clusters B"]
 
 
-class Autoregressive(Gaussian[_Plan]):
+class Autoregressive(TakesCopies[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return type(design.correlation) is AR1 and design.has_one_intercept

@@ -1,7 +1,8 @@
 """What Gaussian models share: their covariances and standard errors, from a few things that each class gives.
 
-A class works with covariances relative to the residual variance, and gives its scores and
-information for the *relative* parameters: the entries of each Psi, log sigma2, and any extras.
+The model is y = X gamma + Z u + e, with the covariance sigma^2 V. A class works with each level's covariance Psi
+relative to sigma^2. It gives its scores and information in the *relative* parameters: the entries of each Psi,
+log sigma^2, and any extras.
 """
 
 from __future__ import annotations
@@ -13,113 +14,130 @@ from typing import Annotated
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
-from rebjax.models.base import DevianceParts, Model, Plan, Studentizing
-from rebjax.models.estimates import SINGULAR, Estimate
+from rebjax.design import Design
+from rebjax.design.basis import Basis, least_squares
+from rebjax.errors import DataError
+from rebjax.models.base import DevianceParts, Effects, Model, Plan, Rows, Studentizing
+from rebjax.models.estimates import NOT_CONVERGED, SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample, Stretch
 from rebjax.models.satterthwaite import by_expected_information, by_observed_information
 from rebjax.models.sources import cluster_sandwich, standardised, term_batches
+from rebjax.models.standard import Standard
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
 from rebjax.numerics.stacks import product, total, transposed
 from rebjax.numerics.streams import Streams
 
+_EXACT_FIT = 1e-13, 4e-16  # residuals below these shares of the response's spread and size are only rounding
+_CONSTANT = 100  # times the precision's epsilon: a given response whose residuals are this small does not vary
+
 
 class Gaussian(Model[Plan]):
+    @abstractmethod
+    def _objective(self, sample: Sample) -> Objective:
+        """The profiled deviance of a batch, with its derivatives."""
+
+    @abstractmethod
+    def _scores(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "outermost k B"]:
+        """The derivatives of one copy of each cluster's log-likelihood, in the relative parameters."""
+
+    @abstractmethod
+    def _information(
+        self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False
+    ) -> Annotated[Floats, "1|outermost k k B"]:
+        """Their expected information. `restricted` asks for that of REML."""
+
+    @abstractmethod
+    def _unit_precisions(self, sample: Sample, estimate: Estimate) -> list[Annotated[Floats, "units q q B"]]:
+        """Z' V^-1 Z of each level's units."""
+
     @property
     def link(self) -> Link:
         return Link(self.extras)
 
-    @abstractmethod
-    def _objective(self, sample: Sample) -> Objective: ...
+    @classmethod
+    def standardise(cls, design: Design, basis: Basis, reml: bool) -> Standard:
+        """The response becomes its least-squares residuals, with a mean square of 1."""
+        y = design.y - design.offset
+        beta, residuals = least_squares(design.X, basis, y, design.roots)
+        scale = float(np.sqrt(np.mean(residuals**2)))
+        if scale <= _EXACT_FIT[0] * y.std() + _EXACT_FIT[1] * np.abs(y).max():
+            raise DataError(
+                f"The fixed effects reproduce the response {design.response!r} exactly, so there is no "
+                "variance to estimate. Is the response among the covariates?"
+            )
+        row_scales = np.full(len(y), scale) / (1 if design.roots is None else design.roots)
+        log_jacobian = np.log(row_scales).sum()
+        if reml:  # whose criterion depends on the units of the coefficients too
+            log_jacobian -= len(beta) * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum()
+        return Standard(beta, scale, residuals / scale, row_scales, reml, deviance_shift=2 * log_jacobian)
 
-    @abstractmethod
-    def _scores(self, sample: Sample, estimate: Estimate) -> Floats:
-        """(outermost clusters, k, B): the derivatives of one copy's log-likelihood in the relative parameters."""
+    @classmethod
+    def require_maximum(cls, design: Design, status: int) -> None:
+        if status >= NOT_CONVERGED:
+            other = ", or the effects exceed the errors by more than rounding can resolve" if design.levels[1:] else ""
+            raise DataError(
+                f"The likelihood has no maximum with a positive residual variance: {design.response!r} is constant "
+                f"within each cluster of {design.groups[-1]!r}, or there are too few rows per cluster for the "
+                f"model's terms{other}. Simplify the model, or analyse cluster means."
+            )
 
-    @abstractmethod
-    def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
-        """(1 or outermost clusters, k, k, B): their expected information. `restricted` asks for that of REML."""
+    def respond(self, effects: Effects, estimate: Estimate, streams: Streams) -> Sample:
+        sigma = namespace(estimate.sigma2).sqrt(estimate.sigma2)
 
-    @abstractmethod
-    def _unit_precisions(self, sample: Sample, estimate: Estimate) -> list[Floats]:
-        """Per level (units, q, q, B): Z' V^-1 Z."""
+        def innovations_in(stretch: Stretch) -> Floats:
+            mask = stretch.rows(self.layout.mask)
+            return stretch.of(streams).normal(len(mask), mask.dtype) * (sigma * mask[:, None])
 
-    def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
-        return standardised(
-            estimate, self._predicted_effects(sample, estimate), self._unit_precisions(sample, estimate)
+        return self.sample_of(innovations_in, effects, estimate)
+
+    def refit(self, responses: Rows) -> Estimate:
+        """Each response is standardised anew."""
+        layout, xp = self.layout, namespace(responses)
+        n_rows = layout.counts[-1].astype(responses.dtype)
+        least_squares = layout.x.T @ responses
+        residuals = responses - layout.x @ least_squares
+        scale, size = (xp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, responses))
+        varies = scale > _CONSTANT * xp.finfo(scale.dtype).eps * size
+        estimate = self.solve(Sample(residuals / xp.where(varies, scale, 1)))
+        return estimate._replace(
+            deviance=estimate.deviance + 2 * layout.residual_dof(n_rows) * xp.log(scale),
+            gamma=least_squares + scale * estimate.gamma,
+            sigma2=scale**2 * estimate.sigma2,
+            status=xp.where(varies, estimate.status, NOT_CONVERGED),
         )
 
-    def respond(self, effects: tuple[Floats, ...], estimate: Estimate, streams: Streams) -> Sample:
-        layout, sigma = self.layout, namespace(estimate.sigma2).sqrt(estimate.sigma2)
-
-        def errors_in(part: Stretch) -> Floats:
-            mask = part.rows(layout.mask)
-            return part.of(streams).normal(len(mask), mask.dtype) * (sigma * mask[:, None])
-
-        return self.sample_of(errors_in, effects, estimate)
-
-    def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
-        return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
-
-    def contrast_variances(
-        self, sample: Sample, estimate: Estimate, contrasts: np.ndarray, cautious: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        surface = self.surface(sample, with_coefficients=False)
-        variance, dof = by_observed_information(surface, estimate, contrasts)
-        if cautious:
-            covariance = np.asarray(self.inverse_information(sample, estimate))
-            dof = np.minimum(dof, by_expected_information(surface, estimate, contrasts, covariance))
-        return variance, dof
-
-    def innovations(self, sample: Sample, estimate: Estimate) -> Floats:
+    def innovations(self, sample: Sample, estimate: Estimate) -> Rows:
         random_part = self.layout.random_part(self.predicted_effects(sample, estimate))
         return self.whiten(sample.residuals(self.layout, estimate.gamma) - random_part, estimate)
 
     def deviance_parts(self, sample: Sample, estimate: Estimate) -> DevianceParts:
-        """The sum is r' V^-1 r, as the maximum over e of 2 r'e - e'V e. So an error in e counts by its square."""
+        """The parts add up to r' V^-1 r, as the maximum over a of 2 r'a - a'V a. So an error in a counts by its square.
+
+        The best a is V^-1 r, which is R^-1 times the predicted errors, where R is the errors' correlation.
+        """
         layout, xp = self.layout, namespace(estimate.sigma2)
-        marginal = sample.residuals(layout, estimate.gamma)
-        errors = self.whiten(marginal - layout.random_part(self._predicted_effects(sample, estimate)), estimate)
-        rows = errors * (2 * self.whiten(marginal, estimate) - errors)
-        of_units = 0 * estimate.sigma2
+        innovations = self.innovations(sample, estimate)
+        of_rows = innovations * (2 * self.whiten(sample.residuals(layout, estimate.gamma), estimate) - innovations)
+
+        of_units = 0 * estimate.sigma2  # minus a' Z Psi Z' a
         for level, factor in enumerate(estimate.factors):
             columns = layout.z[:, layout.structure.columns(level)].T
-            scores = [layout.unit_sums(self.whiten(z[:, None], estimate) * errors, level) for z in columns]
-            of_units -= (product(transposed(factor[None]), xp.stack(scores, axis=1)[:, :, None]) ** 2).sum(
-                axis=(0, 1, 2)
-            )
+            scores = [layout.unit_sums(self.whiten(z[:, None], estimate) * innovations, level) for z in columns]
+            standard_effects = product(transposed(factor[None]), xp.stack(scores, axis=1)[:, :, None])
+            of_units -= (standard_effects**2).sum(axis=(0, 1, 2))
+
         logdet = self._at(sample, estimate).profile.logdet + 0 * of_units
-        magnitude = xp.abs(logdet) + (xp.sqrt((rows**2).sum(axis=0)) - of_units) / estimate.sigma2
-        return DevianceParts(rows, of_units, logdet, magnitude)
+        magnitude = xp.abs(logdet) + (xp.sqrt((of_rows**2).sum(axis=0)) - of_units) / estimate.sigma2
+        return DevianceParts(of_rows, of_units, logdet, magnitude)
 
     def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
-        layout = self.layout
-        dof = layout.residual_dof(layout.counts[-1].astype(change.dtype))
+        """With sigma^2 profiled out, the deviance holds dof * log(r' V^-1 r)."""
+        dof = self.layout.residual_dof(self.layout.counts[-1].astype(change.dtype))
         return dof * namespace(change).log1p(change / (parts.rows.sum(axis=0) + parts.units))
-
-    def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
-        layout, p = self.layout, len(estimate.gamma)
-        fixed, other = gradients[:, :p], gradients[:, p:]
-        parts = np.zeros((len(gradients), layout.structure.units[0], gradients.shape[-1]))
-        if (varies := other.any(axis=(1, 2))).any():
-            information = self._information(sample, estimate, restricted=False, by_cluster=True)
-            bread = self._to_absolute(estimate, _inverse(total(information)))[0]
-            directions = product(other[None, varies], bread[None])[0]
-            parts[varies] += (product(directions[None], information) * directions).sum(axis=2).swapaxes(0, 1)
-
-        # A cluster's part in v' X' V^-1 X v is its sum of squares if the residuals are X v, which a score holds.
-        directions = product(fixed[None], self._coefficient_covariance(sample, estimate)[None])[0]
-        variances, k = (directions * fixed).sum(axis=1), len(layout.structure.all_entries)
-        scales = np.sqrt(layout.sizes.sum() / np.where(variances > 0, variances, 1))
-        for some in term_batches(layout, directions):
-            gamma = (scales[some, None] * directions[some]).swapaxes(0, 1).reshape(p, -1)
-            scores = self._scores(Sample(0 * sample.errors), estimate._replace(gamma=gamma))
-            squares = (2 * scores[:, k] + layout.top_sizes[:, None]).reshape(len(scores), len(some), -1)
-            parts[some] += squares.swapaxes(0, 1) / scales[some, None] ** 2
-        return parts
 
     def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
         return self._objective(sample).evaluate(estimate.factors, self.link.to_free(estimate.extra_values), None)
@@ -127,8 +145,8 @@ class Gaussian(Model[Plan]):
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
         return estimate.sigma2 * self._at(sample, estimate).profile.inverse
 
-    def _slopes(self, sample: Sample, estimate: Estimate) -> Sequence[Floats]:
-        """Per level (1, q, q, B): the deviance's derivative in Psi."""
+    def _slopes(self, sample: Sample, estimate: Estimate) -> Sequence[Annotated[Floats, "1 q q B"]]:
+        """The deviance's derivative in each Psi."""
         return self._at(sample, estimate).slopes
 
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
@@ -141,24 +159,81 @@ class Gaussian(Model[Plan]):
         else:
             sandwich = self._to_absolute(estimate, transposed(bread))[0]
 
-        # Only the effects' covariances have a boundary, so the other scores are zero at the estimate.
-        slopes = enumerate(self._slopes(sample, estimate))
-        score = xp.concatenate([structure.in_entries(*pair) for pair in slopes], axis=1) / -2
+        # The step is for the boundary of the effects' covariances, so it takes their scores alone.
+        in_entries = [structure.in_entries(level, slope) for level, slope in enumerate(self._slopes(sample, estimate))]
+        score = xp.concatenate(in_entries, axis=1) / -2
         step = product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
         vcov = self._coefficient_covariance(sample, estimate)
         return Studentizing(vcov, sandwich, xp.where(estimate.status == SINGULAR, step, 0))
 
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
-        half = self._to_absolute(estimate, _inverse(self._information(sample, estimate, self.layout.structure.reml)))
-        return self._to_absolute(estimate, transposed(half))[0]
+        relative = _inverse(self._information(sample, estimate, self.layout.structure.reml))
+        return self._to_absolute(estimate, transposed(self._to_absolute(estimate, relative)))[0]
 
-    def _to_absolute(self, estimate: Estimate, changes: Floats) -> Floats:
-        """Take the rows of a (1, k, n, B) stack from changes in the relative parameters to the reported ones."""
+    def _to_absolute(self, estimate: Estimate, changes: Annotated[Floats, "1 k n B"]) -> Annotated[Floats, "1 k n B"]:
+        """Take changes in the relative parameters to those in `Estimate.vector`.
+
+        For an entry of a covariance, d(sigma^2 Psi) = sigma^2 d Psi + sigma^2 Psi d log sigma^2.
+        """
         xp, structure = namespace(changes), self.layout.structure
-        k, p = len(structure.all_entries), len(estimate.gamma)
-        variances = estimate.vector(structure)[None, p : p + k + 1, None]
-        relative = xp.concatenate([estimate.sigma2 * changes[:, :k], 0 * changes[:, k : k + 1]], axis=1)
-        return xp.concatenate([relative + variances * changes[:, k : k + 1], changes[:, k + 1 :]], axis=1)
+        n_entries, p = len(structure.all_entries), len(estimate.gamma)
+        d_psi, d_log_variance, d_extras = xp.split(changes, [n_entries, n_entries + 1], axis=1)
+        variances = estimate.vector(structure)[None, p : p + n_entries + 1, None]
+        d_variances = xp.concatenate([estimate.sigma2 * d_psi, 0 * d_log_variance], axis=1) + variances * d_log_variance
+        return xp.concatenate([d_variances, d_extras], axis=1)
+
+    # On the host.
+
+    def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
+        return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
+
+    def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
+        effects = self._predicted_effects(sample, estimate)
+        return standardised(estimate, effects, self._unit_precisions(sample, estimate))
+
+    def contrast_variances(
+        self, sample: Sample, estimate: Estimate, contrasts: np.ndarray, cautious: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Satterthwaite's degrees of freedom by the observed information, or if `cautious` by the expected if fewer."""
+        surface = self.surface(sample, with_coefficients=False)
+        variance, dof = by_observed_information(surface, estimate, contrasts)
+        if cautious:
+            covariance = np.asarray(self.inverse_information(sample, estimate))
+            dof = np.minimum(dof, by_expected_information(surface, estimate, contrasts, covariance))
+        return variance, dof
+
+    def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
+        """A variance g' I^-1 g is d' I d, with d = I^-1 g, and the information I is a sum over the clusters."""
+        in_coefficients, in_others = np.split(gradients, [len(estimate.gamma)], axis=1)
+        parts = self._variance_from_coefficients(sample, estimate, in_coefficients)
+        has_others = in_others.any(axis=(1, 2))
+        if has_others.any():
+            information = self._information(sample, estimate, restricted=False, by_cluster=True)
+            inverse = self._to_absolute(estimate, _inverse(total(information)))
+            directions = product(in_others[None, has_others], inverse)
+            parts[has_others] += (product(directions, information) * directions).sum(axis=2).swapaxes(0, 1)
+        return parts
+
+    def _variance_from_coefficients(
+        self, sample: Sample, estimate: Estimate, gradients: Annotated[np.ndarray, "terms p B"]
+    ) -> Annotated[np.ndarray, "terms outermost B"]:
+        """A cluster's part in d' X' V^-1 X d is its sum of squares if the residuals are X d.
+
+        The score in log sigma^2 is half of that sum less the cluster's size. So each d is first scaled to give sums
+        as large as the sizes, which then do not drown them.
+        """
+        layout, p = self.layout, len(estimate.gamma)
+        directions = product(gradients[None], self._coefficient_covariance(sample, estimate)[None])[0]
+        variances = (directions * gradients).sum(axis=1)
+        scales = np.sqrt(layout.sizes.sum() / np.where(variances > 0, variances, 1))
+
+        parts = np.zeros((len(gradients), layout.structure.units[0], gradients.shape[-1]))
+        for terms in term_batches(layout, directions):
+            gamma = (scales[terms, None] * directions[terms]).swapaxes(0, 1).reshape(p, -1)
+            scores = self._scores(Sample(0 * sample.errors), estimate._replace(gamma=gamma))
+            squares = 2 * scores[:, len(layout.structure.all_entries)] + layout.top_sizes[:, None]
+            parts[terms] = squares.reshape(len(squares), len(terms), -1).swapaxes(0, 1) / scales[terms, None] ** 2
+        return parts
 
 
 def information_from(

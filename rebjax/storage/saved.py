@@ -14,7 +14,8 @@ from rebjax import schemes
 from rebjax.archives.archive import Arrays, write_archive
 from rebjax.design import Design, Level
 from rebjax.design.response import in_family
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic

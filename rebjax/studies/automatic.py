@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
+from rebjax.engine.planning import by_reml
 from rebjax.engine.problem import Problem
 from rebjax.inference.diagnosis import Diagnosis
 from rebjax.inference.interval import holding_estimates
@@ -92,7 +93,7 @@ class RuleCell:
 
     def _block(self, span: range) -> dict[str, np.ndarray]:
         given = self.scenario
-        scenario = replace(given, problem=given.problem.by_reml) if self.method == "auto" else given
+        scenario = replace(given, problem=by_reml(given.problem)) if self.method == "auto" else given
         everything = simulated(scenario, self.seed, span, self._quiet)
         fitted = np.flatnonzero(everything.estimate.status < NOT_CONVERGED)
         terms = terms_of(everything.problem)

@@ -15,7 +15,7 @@ from rebjax.design import Design, Level
 from rebjax.design.identification import confounded_groups
 from rebjax.design.planned import on_table
 from rebjax.design.resizing import resized
-from rebjax.engine.problem import prepare
+from rebjax.engine.planning import prepare
 from rebjax.errors import DataError, InputError, among
 from rebjax.studies.laws import Dependent
 from rebjax.studies.scenario import FittedScenario, Scenario

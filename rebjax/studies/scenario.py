@@ -16,7 +16,8 @@ from rebjax.design import Design, from_arrays
 from rebjax.design.parameters import Parameters
 from rebjax.design.resizing import require_room_for
 from rebjax.engine.kernels import Inputs
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, suggestion, warn
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import rebjax as rj
-from rebjax.engine.problem import prepare
+from rebjax.engine.planning import prepare
 from rebjax.models.samples import Sample
 from rebjax.numerics.padding import padded
 

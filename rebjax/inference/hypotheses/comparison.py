@@ -10,7 +10,8 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.display import as_html, as_text, replicates_used
 from rebjax.engine.kernels import Outputs
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures, status_series
 from rebjax.errors import warn
 from rebjax.inference.hypotheses.nesting import n_variances

@@ -10,7 +10,8 @@ import pandas as pd
 
 from rebjax.design.hypotheses import null_space, provisos, term_hypotheses
 from rebjax.display import Table, replicates_used
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
 from rebjax.inference.hypotheses.null import p_value, simulate

@@ -12,7 +12,8 @@ from rebjax import schemes
 from rebjax.design import Design
 from rebjax.design.grouping import arranged
 from rebjax.display import Table, replicates_used
-from rebjax.engine.problem import Problem, prepare
+from rebjax.engine.planning import prepare
+from rebjax.engine.problem import Problem
 from rebjax.errors import among
 from rebjax.inference.hypotheses.comparison import compared
 from rebjax.runtime.settings import Settings

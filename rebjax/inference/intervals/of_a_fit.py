@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.display import Table
+from rebjax.engine.planning import by_reml
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted, report_failures
 from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
@@ -53,7 +54,7 @@ def fit_confint(
     settings: Settings,
 ) -> pd.DataFrame:
     level, method, count = confidence_level(level), method_of_fit(method), RESAMPLES.checked(n_resamples, 20)
-    problem = given.by_reml if method == "auto" else given
+    problem = by_reml(given) if method == "auto" else given
     functions = _prepared(statistic, problem, settings)
     scaled = tuple(Rescaled(f, range_of(f, problem), method == "auto") for f in functions)
     asked = among(chosen, Terms(problem, scaled).names, "terms", "term")

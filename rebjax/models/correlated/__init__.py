@@ -17,16 +17,16 @@ from rebjax.models.correlated.information import Information
 from rebjax.models.correlated.likelihood import Contrasts, by_contrast, objective_of
 from rebjax.models.elimination import Posterior, descend
 from rebjax.models.estimates import Estimate
-from rebjax.models.gaussian import Gaussian
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Objective
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
 from rebjax.models.starts import Free, first_fit
 from rebjax.models.surface import Link
+from rebjax.models.takes_copies import TakesCopies
 
 
-class Correlated(Gaussian[Search]):
+class Correlated(TakesCopies[Search]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return not design.is_crossed

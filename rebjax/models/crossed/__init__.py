@@ -116,9 +116,6 @@ class Crossed(Gaussian[_Plan]):
         precisions = self._unit_precisions(sample, estimate)
         return of_coefficients + sources.of_variances(layout, estimate.sigma2, precisions, gradients[:, p:])
 
-    def _on(self, layout: Layout) -> Self:
-        raise NotImplementedError("No scheme resamples the rows of a crossed design.")
-
     def _solve(self, sample: Sample) -> Estimate:
         assert self.plan.search is not None
         return best_fits(self.layout, self._objective(sample), self.plan.search)

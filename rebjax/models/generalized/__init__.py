@@ -22,22 +22,27 @@ import numpy as np
 
 from rebjax.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
+from rebjax.design.basis import Basis
+from rebjax.errors import DataError
+from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models import sources
 from rebjax.models.base import Demand, DevianceParts, Model, Studentizing
-from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
+from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
-from rebjax.models.generalized.likelihood import HOST_TOLERANCE, LEAST_ALPHA, Likelihood, dispersion_of
-from rebjax.models.generalized.separation import is_separated
-from rebjax.models.generalized.start import prepare_search
+from rebjax.models.generalized.likelihood import HOST_TOLERANCE, Likelihood, dispersion_of
+from rebjax.models.generalized.separation import is_separated, require_mixed_clusters, require_overlap
+from rebjax.models.generalized.start import first_guess, prepare_search
 from rebjax.models.generalized.surface import WholeSurface
 from rebjax.models.generalized.working import Working
-from rebjax.models.layout import Layout
+from rebjax.models.layout import Counted, Layout
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
+from rebjax.models.standard import Standard
 from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import each_lane
+from rebjax.numerics.stacks import quadratic_forms
 from rebjax.numerics.streams import Streams
 
 _SMALL_ERROR = 0.1  # of a row on the link's scale; with more informative rows it shrinks, and the effects do not
@@ -62,6 +67,25 @@ class Generalized(Model[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return not design.family.has_errors
+
+    @classmethod
+    def standardise(cls, design: Design, basis: Basis, reml: bool) -> Standard:
+        """The response stays as it is, and the linear predictor gets the units. There is no REML."""
+        gamma, scale = first_guess(design, basis.Q)
+        counted = Counted(design.offset + basis.Q @ gamma, design.trials, np.array(scale))
+        return Standard(basis.transform @ gamma, scale, design.counts, design.per_count, False, 0.0, counted)
+
+    @classmethod
+    def require_maximum(cls, design: Design, status: int) -> None:
+        if not OK <= status < NOT_CONVERGED:
+            require_overlap(design)
+        require_mixed_clusters(design)
+        if status >= NOT_CONVERGED:
+            raise DataError(
+                f"No maximum of the likelihood was found. A variance may be infinite, as when {design.response!r} "
+                f"never varies within a cluster of {design.groups[-1]!r}. Simplify the model, or analyse the "
+                "clusters' outcomes."
+            )
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
@@ -100,15 +124,23 @@ class Generalized(Model[_Plan]):
         """Draw each row's response from its family, given the effects."""
         structure = self.layout.structure
         family = structure.family
-        assert family is not None
         trials = self.layout.counted.trials[:, None]
         eta = self.layout.predictor(estimate.gamma, effects)
         dispersion = dispersion_of(estimate) if self.extras else None
         return Sample(family.draw(streams, family.mean(eta), trials, dispersion, structure.most_trials), drawn=effects)
 
+    def refit(self, responses: Annotated[Floats, "rows B"]) -> Estimate:
+        """In single precision the search's own deviance is too rough to report, so it is worked out again."""
+        sample = Sample(responses.round() if self.layout.structure.family.is_discrete else responses)
+        estimate = self.solve(sample)
+        if estimate.deviance.dtype == np.float64:
+            return estimate
+        parts = self.deviance_parts(sample, estimate)
+        return estimate._replace(deviance=parts.rows.sum(axis=0) + parts.units)
+
     def padded(self) -> Self:
         """Pad a nested design only. Crossed shapes follow from which units share rows, so no two designs share them."""
-        return super().padded() if self.plan.incidence is None else self
+        return replace(self, layout=self.layout.padded()) if self.plan.incidence is None else self
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Roughly how many floats one replicate keeps alive."""
@@ -127,12 +159,24 @@ class Generalized(Model[_Plan]):
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         """On the host: the deviance of these responses at any parameters."""
         objective = self.likelihood.objective(sample, HOST_TOLERANCE)
-        unused_link = Link(lambda extras: extras, lambda free: free)
-        return WholeSurface(self.layout, objective, unused_link, len(self.extras), with_coefficients, self.likelihood)
+        return WholeSurface(self.layout, objective, Link(()), len(self.extras), with_coefficients, self.likelihood)
 
     def working(self, sample: Sample, estimate: Estimate) -> Working:
         """On the host: the linear model that this one is near to, at its modes."""
         return Working.of(self.likelihood, self.likelihood.at_estimate(sample.errors, estimate))
+
+    def contrast_variances(
+        self, sample: Sample, estimate: Estimate, contrasts: Annotated[np.ndarray, "terms p B"], cautious: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Tests are z tests, as in lme4. The cautious degrees of freedom are those of the working model."""
+        covariance = self.coefficient_covariance(sample, estimate)
+        variance = np.asarray(quadratic_forms(contrasts, covariance))
+        if not cautious:
+            return variance, np.full(variance.shape, np.inf)
+        return variance, self.working(sample, estimate).degrees_of_freedom(contrasts, covariance)
+
+    def innovations(self, sample: Sample, estimate: Estimate) -> None:
+        return None
 
     def variance_by_cluster(
         self, sample: Sample, estimate: Estimate, gradients: Annotated[np.ndarray, "terms parameters B"]
@@ -187,9 +231,6 @@ class Generalized(Model[_Plan]):
 
         return self._over_replicates(parts, sample, estimate)
 
-    def _on(self, layout: Layout) -> Self:
-        return type(self)(layout, self.plan)
-
     def _solve(self, sample: Sample) -> Estimate:
         estimate = best_fits(self.layout, self.likelihood.objective(sample), self.plan.search, len(self.extras))
         return self._reported(sample, estimate)
@@ -204,8 +245,8 @@ class Generalized(Model[_Plan]):
         status = estimate.status
         extras: tuple[Floats, ...] = ()
         if family.has_shape:
-            shape = 1 / (estimate.extras[-1] ** 2 + LEAST_ALPHA)
-            status = xp.where((status == OK) & (shape > 0.5 / LEAST_ALPHA), SINGULAR, status)
+            shape = 1 / (estimate.extras[-1] ** 2 + LEAST_DISPERSION)
+            status = xp.where((status == OK) & (shape > 0.5 / LEAST_DISPERSION), SINGULAR, status)
             extras = (shape,)
 
         fixed_predictor = self.layout.predictor(estimate.gamma)

@@ -14,11 +14,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, namespace
+from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import SEPARATED, Estimate
 from rebjax.models.generalized.effects import Vector
 from rebjax.models.generalized.laplace import ConditionalModel, Contributions
-from rebjax.models.generalized.likelihood import FREE_STANDARD_ERROR, LEAST_ALPHA, Likelihood
+from rebjax.models.generalized.likelihood import FREE_STANDARD_ERROR, Likelihood
 from rebjax.models.layout import Layout
 from rebjax.models.search import on_boundary, unit_scales
 from rebjax.models.sources import cluster_sandwich, unit_information
@@ -192,7 +193,7 @@ def _is_on_boundary(layout: Layout, conditional: ConditionalModel, estimate: Est
     flags = [xp.zeros(batch, bool)] * layout.x.shape[1]
     flags += [is_singular[level] for level, _, _ in layout.structure.all_entries]
     if conditional.dispersion is not None:
-        flags.append(conditional.dispersion < 2 * LEAST_ALPHA)
+        flags.append(conditional.dispersion < 2 * LEAST_DISPERSION)
     return xp.stack([xp.broadcast_to(flag, (batch,)) for flag in flags])
 
 

@@ -3,7 +3,7 @@
 `laplace.py` gives the deviance and its derivatives by row and by unit. Here they are added up, under any weights of
 the outermost clusters. Nothing can be profiled out, so besides each Psi a search moves "free" parameters:
 
-    gamma = R free[:p],    alpha = free[p]^2 + LEAST_ALPHA.
+    gamma = R free[:p],    alpha = free[p]^2 + LEAST_DISPERSION.
 
 R makes the coefficients about as uncertain as the other parameters. The dispersion alpha is one over the family's
 shape, if it has one. It is searched for by its root, so that an alpha of zero is an ordinary minimum.
@@ -19,6 +19,7 @@ import numpy as np
 
 from rebjax.arrays import Flags, Floats, PyTree, namespace
 from rebjax.families import Family
+from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.crossed.blocks import over_blocks
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.crossing import Crossing
@@ -34,7 +35,6 @@ from rebjax.numerics.loops import each_lane, is_traced
 from rebjax.numerics.matrices import rank_tolerance, sweep
 from rebjax.numerics.stacks import matrix_times, product, total
 
-LEAST_ALPHA = 1e-8  # keeps the shape finite; an alpha below twice this is on its boundary
 FREE_STANDARD_ERROR = 0.2  # of a coefficient's free parameter, which R is scaled to give
 
 # Tolerances for the last Newton step of the modes, in the linear predictor. It leaves an error of about its square.
@@ -127,7 +127,7 @@ class Likelihood(NamedTuple):
         """The gamma and the dispersion that a search's free parameters stand for."""
         p = len(self.free_to_gamma)
         gamma = matrix_times(self.free_to_gamma, free[:p])
-        dispersion = free[p] ** 2 + LEAST_ALPHA if self.family.has_shape else None
+        dispersion = free[p] ** 2 + LEAST_DISPERSION if self.family.has_shape else None
         return gamma, dispersion
 
     def sum_units(
@@ -202,7 +202,7 @@ class Likelihood(NamedTuple):
             d_free.append(2 * free[-1] * gradient.d_dispersion)
 
         ones = namespace(deviance).ones_like(deviance)  # stands in for what only a Gaussian model profiles out
-        profile = Profile(deviance, gamma * ones, sigma2=ones, inverse=ones[None, None])
+        profile = Profile(deviance, gamma * ones, sigma2=ones, inverse=ones[None, None], logdet=0 * ones)
         return Evaluation(profile, gradient.d_psi, d_free, contributions.modes)
 
     def _has_lost_a_column(self, sample: Sample) -> Annotated[Flags, "B"]:

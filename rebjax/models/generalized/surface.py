@@ -9,8 +9,9 @@ from typing import Annotated
 import numpy as np
 
 from rebjax.arrays import PyTree
+from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.estimates import Estimate
-from rebjax.models.generalized.likelihood import LEAST_ALPHA, Likelihood
+from rebjax.models.generalized.likelihood import Likelihood
 from rebjax.models.search import factors_of, in_theta
 from rebjax.models.surface import Height, Surface
 
@@ -33,7 +34,7 @@ class WholeSurface(Surface):
         """The coordinates of an estimate."""
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
         of_gamma = np.linalg.solve(self.likelihood.free_to_gamma, estimate.gamma)
-        of_shape = [np.sqrt((1 / shape - LEAST_ALPHA).clip(min=0)) for shape in estimate.extras]
+        of_shape = [np.sqrt((1 / shape - LEAST_DISPERSION).clip(min=0)) for shape in estimate.extras]
         return np.vstack([*roots, of_gamma, *of_shape])
 
     def off_boundary(

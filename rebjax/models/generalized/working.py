@@ -19,6 +19,7 @@ from rebjax.models.generalized.effects import Factorisation, Solution, Vector
 from rebjax.models.generalized.laplace import ConditionalModel
 from rebjax.models.generalized.likelihood import HOST_TOLERANCE, Likelihood
 from rebjax.models.sources import unit_information
+from rebjax.numerics.special import satterthwaite
 from rebjax.numerics.stacks import total, transposed
 
 
@@ -81,9 +82,7 @@ class Working(NamedTuple):
                 variance_of_variance[term] += np.einsum("eB,Bef,fB->B", gradient, psi_covariances[level], gradient)
 
         variance = (directions * contrasts).sum(axis=1)
-        is_uncertain = variance_of_variance > 0
-        dof = 2 * variance**2 / np.where(is_uncertain, variance_of_variance, 1)
-        return np.where(is_uncertain, dof, np.inf).clip(min=1)
+        return np.asarray(satterthwaite(variance, variance_of_variance)).clip(min=1)
 
     def _psi_covariance(self, level: int) -> Annotated[np.ndarray, "B entries entries"]:
         """The inverse of the expected information on one level's Psi."""

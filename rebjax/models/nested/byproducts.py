@@ -9,17 +9,18 @@ from rebjax.arrays import Floats, namespace
 from rebjax.models.base import Plan
 from rebjax.models.elimination import Posterior, Stage, descend
 from rebjax.models.estimates import Estimate
-from rebjax.models.gaussian import Gaussian, information_from
+from rebjax.models.gaussian import information_from
 from rebjax.models.nested.coordinates import Coordinates, Pools, reduce, split_response
 from rebjax.models.nested.likelihood import marginalise, objective_of
 from rebjax.models.objective import Objective
 from rebjax.models.products import residual_squares, row_count
 from rebjax.models.samples import Sample
+from rebjax.models.takes_copies import TakesCopies
 from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import product, total
 
 
-class WithCoordinates(Gaussian[Plan]):
+class WithCoordinates(TakesCopies[Plan]):
     """A nested model with independent errors, whatever its solver."""
 
     @property

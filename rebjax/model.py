@@ -16,7 +16,7 @@ from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, warn
-from rebjax.families import family_of
+from rebjax.families import Family, family_of
 from rebjax.families.links import mean
 from rebjax.inference.diagnosis import dispersion
 from rebjax.inference.intervals.of_a_fit import fit_confint
@@ -37,7 +37,7 @@ def fit(
     reml: bool = True,
     correlation: Correlation | None = None,
     weights: Any = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     link: str | None = None,
     n_quadrature: int = 1,
     context: Mapping[str, Any] | None = None,
@@ -60,7 +60,7 @@ def fit(
         For a binomial proportion they are the numbers of trials.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
         A binomial response is 0 and 1, truth values, a factor whose second level is the success,
-        `cbind(successes, failures)`, or a proportion with `weights`.
+        `cbind(successes, failures)`, or a proportion with `weights`. It may be your own `Family`.
     link : {"logit", "probit", "cloglog"}, optional
         For a binomial, by default "logit". Counts and gamma responses have the link "log".
     n_quadrature : int
@@ -89,7 +89,7 @@ def fit_arrays(
     names: Sequence[str] | None = None,
     group_name: str = "cluster",
     weights: Any = None,
-    family: str = "gaussian",
+    family: str | Family = "gaussian",
     link: str | None = None,
     n_quadrature: int = 1,
 ) -> Fit:

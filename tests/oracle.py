@@ -50,12 +50,21 @@ def covariance(design, varcomp):
                 G[a, b] = G[b, a] = values.pop(0)
         V = V + np.equal.outer(level.codes, level.codes) * (level.Z @ G @ level.Z.T)
     sd = np.ones(len(design.y)) if design.weights is None else design.weights**-0.5
+    return V + values[0] * np.outer(sd, sd) * correlation(design, *values[1:])
+
+
+def correlation(design, *values):
+    """Of the errors."""
     if design.sequence is None:
-        return V + values[0] * np.diag(sd**2)
-    codes, place = design.levels[0].codes, np.argsort(np.lexsort((design.sequence, design.levels[0].codes)))
-    return V + values[0] * np.outer(sd, sd) * np.equal.outer(codes, codes) * values[1] ** np.abs(
-        np.subtract.outer(place, place)
-    )
+        return np.eye(len(design.y))
+    codes = design.levels[-1].codes
+    same = np.equal.outer(codes, codes)
+    if design.correlation.measures_time:
+        return same * values[0] ** np.abs(np.subtract.outer(design.sequence, design.sequence))
+    place = (same & np.greater.outer(design.sequence, design.sequence)).sum(axis=1)
+    *growth, rho = values
+    sd = growth[0] ** place if growth else np.ones(len(place))
+    return same * np.outer(sd, sd) * rho ** np.abs(np.subtract.outer(place, place))
 
 
 def derivatives(design, varcomp):

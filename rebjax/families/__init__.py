@@ -24,6 +24,10 @@ MOST_NODES = 100
 def family_of(name: Any, link: Any, n_quadrature: Any) -> Family:
     """The family that the user's arguments name."""
     n_nodes = whole_number(n_quadrature, "n_quadrature")
+    if isinstance(name, Family):
+        if link is not None or n_nodes > 1:
+            raise InputError("A Family has its own link and n_quadrature, so leave them out here.")
+        return name
     spelling = re.sub(r"[-. ]", "_", name.lower()) if isinstance(name, str) else None
     kind = next((kind for kind in FAMILIES.values() if spelling in (kind.name, *kind.synonyms)), None)
     if kind is None:

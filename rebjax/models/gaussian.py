@@ -149,6 +149,12 @@ class Gaussian(Model[Plan]):
         """The deviance's derivative in each Psi."""
         return self._at(sample, estimate).slopes
 
+    def _score_on_boundary(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "1 parameters B"]:
+        """The score of the fit's criterion in the first relative parameters. In those after them it is zero."""
+        slopes = enumerate(self._slopes(sample, estimate))
+        in_entries = [self.layout.structure.in_entries(level, slope) for level, slope in slopes]
+        return namespace(estimate.sigma2).concatenate(in_entries, axis=1) / -2
+
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
         xp, structure = namespace(estimate.sigma2), self.layout.structure
         restricted = structure.reml and not structure.has_clusters
@@ -159,9 +165,7 @@ class Gaussian(Model[Plan]):
         else:
             sandwich = self._to_absolute(estimate, transposed(bread))[0]
 
-        # The step is for the boundary of the effects' covariances, so it takes their scores alone.
-        in_entries = [structure.in_entries(level, slope) for level, slope in enumerate(self._slopes(sample, estimate))]
-        score = xp.concatenate(in_entries, axis=1) / -2
+        score = self._score_on_boundary(sample, estimate)
         step = product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
         vcov = self._coefficient_covariance(sample, estimate)
         return Studentizing(vcov, sandwich, xp.where(estimate.status == SINGULAR, step, 0))

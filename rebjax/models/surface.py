@@ -17,7 +17,7 @@ import numpy as np
 
 from rebjax.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
-from rebjax.models.estimates import Estimate
+from rebjax.models.estimates import OK, SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Held, Objective
 from rebjax.models.search import embedding, factors_of, in_theta, unit_scales
@@ -43,8 +43,12 @@ class Link(NamedTuple):
         return namespace(free).stack(each) if each else free
 
     def finished(self, estimate: Estimate) -> Estimate:
-        """From a search's estimate, whose extras are in their free forms."""
-        return estimate._replace(extras=tuple(self.to_extras(estimate.extra_values)))
+        """From a search's estimate, whose extras are in their free forms. A square that is zero makes it singular."""
+        values, status = self.to_extras(estimate.extra_values), estimate.status
+        for extra, value in zip(self.extras, values):
+            if extra.is_square:
+                status = namespace(value).where((status == OK) & (value == 0), np.int8(SINGULAR), status)
+        return estimate._replace(extras=tuple(values), status=status)
 
 
 class Height(NamedTuple):

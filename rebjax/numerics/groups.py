@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rebjax.arrays import Flags, Floats, Integers, namespace, rounded_up
@@ -82,7 +81,10 @@ class Groups:
             return self.sums(rows_at(np.arange(len(self.index), dtype=np.int32)))
         for table, used in self.passes:
             terms = (rows_at(rows) for rows in table)
-            first, *others = (jnp.where(u.reshape(-1, *[1] * (t.ndim - 1)), t, 0) for u, t in zip(used, terms))
+            first, *others = (
+                namespace(is_used, term).where(is_used.reshape(-1, *[1] * (term.ndim - 1)), term, 0)
+                for is_used, term in zip(used, terms)
+            )
             values = stored(sum(others, first))
             rows_at = partial(take, values)
         return values

@@ -167,8 +167,6 @@ def test_too_few_rows(frame):
 
 def test_ar1_input(frame):
     timed = frame.assign(t=frame.groupby("g").cumcount())
-    with pytest.raises(rj.FormulaError, match="single random intercept"):
-        from_formula("y ~ x + (x | g)", timed, rj.AR1())
     with pytest.raises(rj.DataError, match="repeats a value"):
         from_formula("y ~ x + (1 | g)", timed, rj.AR1(order="h"))
     with pytest.warns(rj.RebjaxWarning, match="unevenly spaced"):

@@ -9,9 +9,10 @@ import numpy as np
 import oracle
 import pytest
 from numpy.testing import assert_allclose
+from own_parts import Widening
 
 import rebjax as rj
-from rebjax.models import MODELS, Demand
+from rebjax.models import MODELS, Autoregressive, Demand
 from rebjax.models.samples import Sample
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import host_function
@@ -27,6 +28,10 @@ CASES = {
     "weighted intercept": ("y ~ x + (1 | b)", None),
     "weighted nesting": ("y ~ x + (1 | a) + (x | b)", None),
     "weighted ar1": ("y ~ x + (1 | b)", rj.AR1()),
+    "ar1 with slopes at each level": ("y ~ x + (x | a) + (x | b)", rj.AR1()),
+    "weighted car1": ("y ~ x + (1 | a) + (x || b)", rj.CAR1("time")),
+    "car1 without a coefficient": ("y ~ 0 + (1 | b)", rj.CAR1("time")),
+    "weighted matrix of one's own": ("y ~ x + (1 | a) + (x | b)", Widening()),
     "crossed": ("y ~ x + (1 | a) + (1 | rater)", None),
     "weighted, crossed with slopes": ("y ~ x + (1 | a) + (x || b) + (x | rater)", None),
     "crossed within clusters": ("y ~ x + (1 | a) + (x | b) + (1 | a:rater)", None),
@@ -39,6 +44,7 @@ pytestmark = pytest.mark.parametrize("name", CASES)
 def problem(name):
     frame = datasets.four_levels()
     frame["t"] = frame.groupby("c").cumcount()
+    frame["time"] = (1 + frame.index % 3).to_series().groupby(frame.b.to_numpy()).cumsum().to_numpy()
     frame = frame[frame.t < 3] if "pooled" in name else frame
     (formula, correlation), generator = CASES[name], np.random.default_rng(0)
     frame = frame.assign(rater=generator.integers(7, size=len(frame)), w=generator.uniform(2, 20, len(frame)))
@@ -83,7 +89,7 @@ def test_the_fit_and_its_by_products_match_dense_algebra(name):
         design, np.where(np.arange(len(found.params)) < found.parameters.roles.variances[-1], 0, found.params)[p:]
     )
     assert_allclose(design.y - found.conditional, errors @ np.linalg.solve(V, residuals), atol=1e-8)
-    information = oracle.information(design, found.params[p:], reml=found.model.dependence is None)
+    information = oracle.information(design, found.params[p:], reml=not isinstance(found.model, Autoregressive))
     sandwich = oracle.sandwich(design, found.params) if design.has_clusters else np.linalg.inv(information)
     for ours, expected in [
         (found.inverse_information, np.linalg.inv(information)),

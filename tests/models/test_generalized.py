@@ -201,3 +201,11 @@ def test_row_order_labels_and_units_do_not_matter(seed):
     model = rj.fit(CASES["logit"][0], rows, **BINOMIAL)
     assert_allclose(model.params[1:] * [scale, 1], base.params[1:], rtol=1e-4)
     assert_allclose(model.predict(scale="link").sort_index(), base.conditional, atol=1e-4)
+
+
+def test_a_crossed_design_that_is_too_large_for_a_batch_gets_the_same_fit(monkeypatch):
+    expected = datasets.model("penicillin_gamma")
+    monkeypatch.setattr("rebjax.models.generalized.likelihood._MOST_BATCHED_ENTRIES", 1)
+    model = rj.fit(expected.formula, datasets.data("penicillin"), family="gamma")
+    assert model._problem.model.likelihood.is_large
+    assert_allclose([*model.params, *model.se], [*expected.params, *expected.se], rtol=1e-3)

@@ -36,6 +36,22 @@ from_lme <- function() {
   )
 }
 
+from_correlated <- function() {
+  suppressMessages(library(nlme))
+  fit <- lme(
+    nobars(as.formula(request$formula)), data, eval(parse(text = request$random)),
+    correlation = eval(parse(text = request$structure)), weights = if (request$weighted) varFixed(~ I(1 / w)),
+    method = if (request$reml) "REML" else "ML", control = lmeControl(msTol = 1e-12, msMaxIter = 500, msMaxEval = 2000)
+  )
+  relative <- as.matrix(fit$modelStruct$reStruct)[names(fit$groups)]
+  list(
+    beta = I(unname(fixef(fit))), se = I(unname(sqrt(diag(vcov(fit))))), sigma = fit$sigma,
+    loglik = as.numeric(logLik(fit)), correlation = unname(coef(fit$modelStruct$corStruct, unconstrained = FALSE)),
+    covariances = unname(lapply(relative, function(matrix) plain(matrix * fit$sigma^2))),
+    normalized = I(unname(head(resid(fit, type = "normalized"), 20)))
+  )
+}
+
 from_glmmtmb <- function() {
   link <- if (is.null(request$link)) "logit" else request$link
   family <- switch(request$family, binomial = binomial(link), poisson = poisson(), negative_binomial = glmmTMB::nbinom2(), gamma = Gamma("log"))
@@ -97,6 +113,6 @@ versions <- function() sapply(c("lme4", "nlme", "boot", "glmmTMB", "lmerTest", "
 task <- switch(
   request$task,
   lmer = from_lmer, lme = from_lme, glmmTMB = from_glmmtmb, lmerTest = from_lmertest,
-  refits = refits, boot = from_boot, versions = versions
+  correlated = from_correlated, refits = refits, boot = from_boot, versions = versions
 )
 cat(toJSON(task(), digits = I(12), auto_unbox = TRUE))

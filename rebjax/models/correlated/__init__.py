@@ -10,6 +10,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from rebjax.arrays import Floats, namespace
+from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.correlated.errors import errors_at
@@ -18,7 +19,7 @@ from rebjax.models.correlated.likelihood import Contrasts, by_contrast, objectiv
 from rebjax.models.elimination import Posterior, descend
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
-from rebjax.models.objective import Objective
+from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, best_fits
 from rebjax.models.starts import Free, first_fit
@@ -62,6 +63,16 @@ class Correlated(TakesCopies[Search]):
 
     def _solve(self, sample: Sample) -> Estimate:
         return self.link.finished(best_fits(self.layout, self._objective(sample), self.plan, self.link.n_roots))
+
+    def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
+        """With derivatives in the structure's parameters themselves. Those in a root would vanish at zero."""
+        unbounded = Link(tuple(Parameter(extra.name) for extra in self.extras))
+        return objective_of(self.layout, unbounded, sample).evaluate(estimate.factors, estimate.extra_values, None)
+
+    def _score_on_boundary(self, sample: Sample, estimate: Estimate) -> Floats:
+        xp = namespace(estimate.sigma2)
+        in_the_rest = xp.stack([0 * estimate.sigma2, *self._at(sample, estimate).free_slopes])[None] / -2
+        return xp.concatenate([super()._score_on_boundary(sample, estimate), in_the_rest], axis=1)
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
         return tuple(level.effects[:, :, 0] for level in _posteriors(Contrasts(self.layout, sample), estimate))

@@ -67,7 +67,6 @@ class Likelihood(NamedTuple):
 
     @property
     def family(self) -> Family:
-        assert self.layout.structure.family is not None
         return self.layout.structure.family
 
     @property

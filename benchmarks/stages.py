@@ -46,7 +46,7 @@ def main() -> None:
             continue
         run = rj.bootstrap(rj.fit(*case), "preb1", 1, seed=0)._replicated.run
         tile, count = run.settings.tile(run.footprint()), 10**8 // len(case[1])
-        jobs = [Job(Prefix(run.scheme, stage), run.inputs(), tile, run.settings.dtype) for stage in STAGES]
+        jobs = [Job(Prefix(run.scheme, stage), run.plan(), tile, run.settings.dtype) for stage in STAGES]
         times = np.zeros((8, len(jobs)))
         for round_, k in np.ndindex(times.shape):
             started = time.perf_counter()

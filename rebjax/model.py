@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
+from rebjax.common.display import Table, Text, as_html, as_text
+from rebjax.common.spellings import OF_A_FIT, no_attribute, spelt
 from rebjax.design import Design, from_arrays, from_formula
 from rebjax.design.new_rows import new_rows
-from rebjax.display import Table, Text, as_html, as_text
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, warn
@@ -22,11 +23,10 @@ from rebjax.inference.diagnosis import dispersion
 from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
-from rebjax.residuals import residuals
+from rebjax.reports.residuals import residuals
+from rebjax.reports.summary import describe
 from rebjax.runtime.settings import Seed, Settings
-from rebjax.spellings import OF_A_FIT, no_attribute, spelt
 from rebjax.structures import Correlation
-from rebjax.summary import describe
 
 
 @spelt(groups='a random term in the formula, as in "y ~ x + (1 | school)"', re_formula='"y ~ x + (x | school)"')
@@ -170,7 +170,7 @@ class Fit:
         >>> model.coefficients["df"].round(1).tolist()
         [22.8, 161.0]
         """
-        tests = "t tests with Satterthwaite's degrees of freedom" if self._design.family.has_errors else "z tests"
+        tests = "t tests with Satterthwaite's degrees of freedom" if self._problem.model.has_reml else "z tests"
         return Table.of(self._coefficients.copy(), f"Coefficients: {tests}")
 
     @cached_property
@@ -366,7 +366,7 @@ class Fit:
         return as_html(self._title(), self.params.to_frame(), most=40)
 
     def _title(self) -> str:
-        criterion = "REML" if self.reml else "ML" if self._design.family.has_errors else f"{self.family}, {self.link}"
+        criterion = self._design.family.label(self.reml)
         return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:

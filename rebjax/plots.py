@@ -9,21 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rebjax.design.basis import weighted
+from rebjax.common.display import numbered
+from rebjax.common.limits import PANELS
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.matching import positions_by_label
-from rebjax.display import numbered
-from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, SchemeError, among
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.curves import draw_bands, draw_means
 from rebjax.figures.panels import COLOURS, along_axis, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
-from rebjax.limits import PANELS
 from rebjax.model import Fit, problem_of
+from rebjax.reports.residuals import of_one_spread
 from rebjax.resampling import bootstrap
-from rebjax.residuals import pearson
 from rebjax.results import Bootstrap
 from rebjax.runtime.settings import Seed, choose_seed
 from rebjax.schemes import choose
@@ -190,25 +188,14 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
     for (fitted, y), ax in zip(views, axes):
-        points = fitted if x is None else along_axis(ax, pd.Series(x)), _of_one_spread(problem, y, fitted)
+        residuals, kind = of_one_spread(problem, y, fitted)
+        points = fitted if x is None else along_axis(ax, pd.Series(x)), residuals
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)
     figure.supxlabel(literal(str(label)), fontsize=10)
-    kind = (
-        "weighted " * (problem.design.roots is not None) + "conditional"
-        if problem.design.family.has_errors
-        else "Pearson"
-    )
     figure.supylabel(f"{kind} residuals", fontsize=10)
     figure.observed_panel, figure.seed = position + 1, seed
     return finish(figure, None, "Which panel differs from the rest?")
-
-
-def _of_one_spread(problem: Problem, y: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    """Errors stay in the response's units, and any other residuals are Pearson's."""
-    return (
-        weighted(y - fitted, problem.design.roots) if problem.design.family.has_errors else pearson(problem, y, fitted)
-    )
 
 
 def _one(boot: Any) -> Bootstrap:

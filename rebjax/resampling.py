@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rebjax import limits, schemes
+from rebjax import schemes
+from rebjax.common import limits
+from rebjax.common.spellings import spelt
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run, columns_of, report_failures, status_series
-from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import by_used_rows, refit_tensor
 from rebjax.inference.policy import default_scheme
-from rebjax.inference.runs.replay import require_workers_agree
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.results import Bootstrap, Refits
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.spellings import spelt
 
 SchemeLike = str | schemes.Choice
 
@@ -80,16 +78,7 @@ def bootstrap(
     count = limits.RESAMPLES.checked(n_resamples)
     run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
     run.caution()
-    if statistic is not None:
-        dtype, draws_effects = run.settings.dtype, run.scheme.draws_effects
-        prepared = prepare_statistic(statistic, run.problem, "statistic", dtype=dtype, draws_effects=draws_effects)
-        if run.scheme.resamples_cases:
-            prepared.caution_if_unweighted(run.problem, "Under a case scheme")
-        run = replace(run, statistic=prepared)
-    raw, status = run.replicates(range(count))
-    require_workers_agree(run, raw)
-    run.report(status)
-    return Bootstrap(Replicated(run, run.problem.params, raw, status))
+    return Bootstrap(Replicated.of(run if statistic is None else run.computing(statistic), count))
 
 
 @spelt(type="scheme=")

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
-from rebjax.display import Table, as_html, as_text
+from rebjax.common.display import Table, as_html, as_text
+from rebjax.common.limits import RESAMPLES
+from rebjax.common.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes
@@ -19,10 +21,8 @@ from rebjax.inference.bands import tables as bands
 from rebjax.inference.intervals.of_a_run import confint
 from rebjax.inference.means import tables as means
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.limits import RESAMPLES
 from rebjax.model import Fit, uses_effects
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
-from rebjax.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
 from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:

@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from rebjax import limits, schemes
+from rebjax import schemes
+from rebjax.common import limits
+from rebjax.common.spellings import spelt
 from rebjax.errors import InputError
 from rebjax.inference.hypotheses.comparison import Comparison, compared
 from rebjax.inference.hypotheses.fixed_effects import coefficient_tests, term_tests
@@ -16,7 +18,6 @@ from rebjax.inference.hypotheses.random_effects import variance_tests
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import SchemeLike, run_of
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.spellings import spelt
 
 
 class _Unchosen(str):

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 import rebjax as rj
-from rebjax.arrays import namespace
 from rebjax.families.gamma import Gamma
-from rebjax.structures import Parameter
+from rebjax.structures import Parameter, namespace
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import rebjax as rj
 from rebjax.cli.files import read_data, read_like
 from rebjax.cli.models import Outcome, facts_of, models_of, models_on, report_of, settings_of
 from rebjax.cli.output import Report
-from rebjax.display import as_text
+from rebjax.common.display import as_text
 from rebjax.errors import InputError
 
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 import rebjax as rj
 from rebjax.cli.output import Report
+from rebjax.common.limits import RESAMPLES
 from rebjax.errors import InputError
-from rebjax.limits import RESAMPLES
 from rebjax.runtime.hardware import default_devices
 from rebjax.runtime.progress import progress_bar
 

@@ -12,12 +12,12 @@ from typing import Any
 import pandas as pd
 
 import rebjax as rj
-from rebjax import limits
 from rebjax.cli import analyses
 from rebjax.cli.check import check
 from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, settings_of
 from rebjax.cli.output import Report, write
-from rebjax.display import as_text
+from rebjax.common import limits
+from rebjax.common.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
 from rebjax.inference.formulas.methods import OF_A_FIT, method_named
 from rebjax.inference.policy import default_scheme

@@ -11,7 +11,7 @@ import pandas as pd
 import rebjax as rj
 from rebjax.cli.files import read_data
 from rebjax.cli.output import Report
-from rebjax.display import as_text
+from rebjax.common.display import as_text
 from rebjax.errors import InputError, suggestion
 from rebjax.structures import STRUCTURES
 

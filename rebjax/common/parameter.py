@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 
 
 class Role(Enum):

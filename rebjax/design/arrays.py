@@ -123,7 +123,7 @@ class Design:
     def is_transformed(self) -> bool:
         """Whether a Gaussian response is a function of a column."""
         is_column = re.match(r"\s*(`[^`]*`|[\w.]+|Q\([^)]*\))\s*~", self.formula or "y ~")
-        return self.family.has_errors and not is_column
+        return self.family.link == "identity" and not is_column
 
     @property
     def has_one_intercept(self) -> bool:

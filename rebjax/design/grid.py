@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax import limits
+from rebjax.common import limits
 from rebjax.design.arrays import Design
 from rebjax.design.encoder import Encoder
 from rebjax.design.fixed_nesting import Nesting, equal_weights, find_nesting, possible_rows

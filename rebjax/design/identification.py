@@ -29,7 +29,7 @@ def confounded_groups(design: Design) -> list[str]:
         for span in level.spans
         for a, b in combinations_with_replacement(orthonormalise(level.Z[:, span], design.roots).Q.T, 2)
     ]
-    if design.family.has_errors or design.is_binary:  # other counts have a known variance, and show any more
+    if design.family.absorbs_row_effects(design.trials):
         terms.append((len(design.levels), np.ones(n_rows), np.ones(n_rows)))
 
     @cache

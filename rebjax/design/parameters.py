@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.common.parameter import Parameter, Role
 from rebjax.design.levels import Level
 from rebjax.families import Family

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate, Shared, State
 from rebjax.errors import InputError

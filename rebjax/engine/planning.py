@@ -57,13 +57,14 @@ def prepare(design: Design, reml: bool) -> Problem:
         marginal=marginal,
         origin=origin,
         row_scales=standard.row_scales,
+        mean_scales=standard.mean_scales,
         deviance_shift=standard.deviance_shift,
     )
 
 
 def by_reml(problem: Problem) -> Problem:
     """The same design fitted by REML, if its model class has that."""
-    if problem.layout.structure.reml or not problem.model.has_errors:
+    if problem.layout.structure.reml or not problem.model.has_reml:
         return problem
     return problem.remembered(_refitted_by_reml)
 

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree
+from rebjax.common.arrays import Floats, PyTree
 from rebjax.design import Design
 from rebjax.design.encoder import NewRows
 from rebjax.design.parameters import Parameters
@@ -42,6 +42,7 @@ class Problem:
     marginal: np.ndarray  # (N,) X beta + offset
     origin: np.ndarray  # (N,) from which standard responses are measured
     row_scales: np.ndarray  # (N,) a standard unit of each row's response
+    mean_scales: np.ndarray  # (N,) and of its fitted mean
     deviance_shift: float  # from standard units to the user's
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
     _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.problem import Problem
@@ -80,7 +80,8 @@ def _residual_variance(r: Replicate) -> Floats:
 
 def scale_of(parameters: Parameters) -> str:
     """In words, what a generalised model's shares of variance refer to; empty for a Gaussian one."""
-    if (family := parameters.family).has_errors:
+    family = parameters.family
+    if family.link == "identity":
         return ""
     variance = family.distribution_variance_in_words
     rows = "".join(f" plus the variance of {group}" for group in parameters.of_rows)

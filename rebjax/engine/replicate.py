@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.design.parameters import Parameters
 from rebjax.engine.returned import Vector
 from rebjax.errors import InputError, suggestion

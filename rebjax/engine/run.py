@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jax.typing import DTypeLike
 
 from rebjax import schemes
-from rebjax.display import replicates_used
+from rebjax.common.display import replicates_used
+from rebjax.common.limits import RESAMPLES
+from rebjax.engine import core
 from rebjax.engine.evaluators import Hosted, shared_arrays
 from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
-from rebjax.engine.statistic import Statistic
+from rebjax.engine.replicate import Replicate
+from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import SchemeError, listing, warn
-from rebjax.limits import RESAMPLES
-from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, STATUS_NAMES
 from rebjax.numerics.padding import padded
-from rebjax.numerics.streams import root_key
 from rebjax.runtime.backend import cast
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.resources import require_memory
@@ -48,22 +50,40 @@ class Run:
     def under(self, choice: schemes.Choice) -> Run:
         return self if choice is self.choice else replace(self, choice=choice, outdated=False)
 
-    def inputs(self, refits: bool = True) -> Inputs:
-        problem, evaluator, view = self.problem, self.statistic.evaluator if self.statistic else None, None
-        if evaluator is not None:
-            shared, used = shared_arrays(problem), tuple(map(np.arange, problem.layout.structure.units))
-            rows = problem.origin, problem.row_scales
-            view = View(shared, problem.units, problem.position, used, *rows, evaluator.for_kernel)
-        model = self._refitting if refits else problem.model_for(self.scheme)
-        return Inputs(model, problem.pools(self.scheme), root_key(self.seed), view)
+    def plan(self, refits: bool = True) -> core.Plan:
+        """Without `refits`, it is only for drawing."""
+        return core.plan(self.problem, self.scheme, self.seed, refits)
 
-    @property
-    def _refitting(self) -> Model:
-        model = self.problem.model_for(self.scheme)
-        return model if self.scheme.demand.weighted else self.problem.for_refits(model)
+    def inputs(self) -> Inputs:
+        """For the kernels that refit, with what any statistic needs."""
+        problem = self.problem
+        if self.statistic is None or self.statistic.evaluator is None:
+            return Inputs(self.plan())
+        view = View(
+            shared=shared_arrays(problem),
+            units=problem.units,
+            position=problem.position,
+            units_used=tuple(map(np.arange, problem.layout.structure.units)),
+            origin=problem.origin,
+            row_scales=problem.row_scales,
+            mean_scales=problem.mean_scales,
+            statistic=self.statistic.evaluator.for_kernel,
+        )
+        return Inputs(self.plan(), view)
 
-    def footprint(self, extras: bool = False) -> int:
-        return self._refitting.footprint(self.scheme.demand, extras or self.statistic is not None)
+    def computing(self, function: Callable[[Replicate], Any]) -> Run:
+        """This run with the user's statistic, traced as it is now."""
+        statistic = prepare_statistic(
+            function, self.problem, "statistic", dtype=self.settings.dtype, draws_effects=self.scheme.draws_effects
+        )
+        if self.scheme.resamples_cases:
+            statistic.caution_if_unweighted(self.problem, "Under a case scheme")
+        return replace(self, statistic=statistic)
+
+    def footprint(self, by_products: bool = False) -> int:
+        """Roughly how many floats one replicate keeps alive."""
+        model = core.model_to_refit(self.problem, self.scheme)
+        return model.footprint(self.scheme.demand, by_products or self.statistic is not None)
 
     def caution(self) -> None:
         for message in self.scheme.cautions(self.problem.model):
@@ -96,10 +116,10 @@ class Run:
             "Use bootstrap(), which never builds it (statistic= sees each response), or lower n_resamples.",
         )
         self.caution()
-        inputs = self.inputs(refits=False)
-        position = padded(problem.position, len(inputs.model.layout.real))
+        plan = self.plan(refits=False)
+        position = padded(problem.position, len(plan.model.layout.real))
         job = self.settings.job(
-            Responses(self.scheme), (inputs, position), inputs.model.footprint(self.scheme.demand, False), count
+            Responses(self.scheme), (plan, position), plan.model.footprint(self.scheme.demand, False), count
         )
         tensor = np.empty((count, n_rows))
         with (

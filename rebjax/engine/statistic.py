@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import Hosted, Traced, blank_state, in_params, observed_state, shared_arrays
 from rebjax.engine.problem import Problem
@@ -229,6 +229,5 @@ def _trace(call: _Call, shared: Shared, state: State, dtype: np.dtype, default: 
 def scale_notes(problem: Problem, functions: Sequence[Statistic]) -> list[str]:
     """A line that names the scale of any ready-made shares of variance in a generalised model."""
     names = [column for function in functions if function.ready_made in SHARES for column in function.columns]
-    return [f"{', '.join(names)}: {scale_of(problem.parameters)}"] * bool(
-        names and not problem.design.family.has_errors
-    )
+    scale = scale_of(problem.parameters)
+    return [f"{', '.join(names)}: {scale}"] if names and scale else []

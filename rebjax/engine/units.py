@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.design import Design
 
 

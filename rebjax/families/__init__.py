@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
+from rebjax.common.arrays import namespace
 from rebjax.errors import InputError, listing, suggestion, whole_number
 from rebjax.families.base import Derivatives, Family, Observed, Shape
 from rebjax.families.binomial import Binomial
@@ -13,7 +14,7 @@ from rebjax.families.gaussian import Gaussian
 from rebjax.families.negative_binomial import NegativeBinomial
 from rebjax.families.poisson import Poisson
 
-__all__ = ["FAMILIES", "GAUSSIAN", "Derivatives", "Family", "Observed", "Shape", "family_of"]
+__all__ = ["FAMILIES", "GAUSSIAN", "Derivatives", "Family", "Observed", "Shape", "family_of", "namespace"]
 
 _ALL: tuple[type[Family], ...] = (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma)
 FAMILIES = {kind.name: kind for kind in _ALL}

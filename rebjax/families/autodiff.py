@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.runtime.backend import host_function
 
 _LENGTHS = 2**11, 2**15  # of one call on the host

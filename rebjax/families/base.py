@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.families import links
 from rebjax.families.autodiff import differentiate
@@ -74,6 +74,7 @@ class Family(ABC):
     shape: ClassVar[Shape | None] = None
     has_errors: ClassVar[bool] = False  # the response is its mean plus an error, so the likelihood is exact
     has_trials: ClassVar[bool] = False  # its weights are numbers of trials
+    weights_are: ClassVar[str | None] = None  # in words; None if it takes none
     is_discrete: ClassVar[bool] = False
     takes_any_number: ClassVar[bool] = False  # so a finite response needs no check
     possible_values: ClassVar[str]  # in words, to follow "must hold"
@@ -169,7 +170,19 @@ class Family(ABC):
         """Whether `other` is this family, or a special case of it."""
         return type(other) is type(self)
 
+    def absorbs_row_effects(self, n: np.ndarray) -> bool:
+        """Whether an effect for each row would leave no trace in the response, beside the family's own variance."""
+        return False
+
+    def label(self, reml: bool) -> str:
+        """For a fit's title."""
+        return f"{self.name}, {self.link}"
+
     # What follows from the rest.
+
+    def n_trials(self, n: np.ndarray) -> np.ndarray | int:
+        """What a row's mean is multiplied by to give the mean of `y`."""
+        return n if self.has_trials else 1
 
     def mean(self, eta: Floats) -> Floats:
         return links.mean(self.link, eta)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Derivatives, Family, Observed
 from rebjax.families.binomial_links import OF_LINKS
@@ -32,8 +32,13 @@ class Binomial(Family):
     synonyms = ("bernoulli",)
     links = tuple(OF_LINKS)
     has_trials = True
+    weights_are = "numbers of trials"
     is_discrete = True
     possible_values = "successes"
+
+    def absorbs_row_effects(self, n: np.ndarray) -> bool:
+        """A single trial's variance follows from its mean."""
+        return bool(n.max() == 1)
 
     def checked(self, response: Observed) -> tuple[np.ndarray, np.ndarray | None]:
         what, y, index = f"The response {response.name!r}", response.y, response.index

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.families import links
 from rebjax.families.base import Derivatives
 from rebjax.numerics.loops import stored_apart

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Observed
 from rebjax.numerics.special import beyond_tangent, stirling_remainder

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import DataError, InputError
 from rebjax.families.base import Derivatives, Family, Observed, Shape
 from rebjax.numerics import counts

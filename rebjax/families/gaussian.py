@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter, Role
 from rebjax.families.base import Family, Observed
 from rebjax.numerics.streams import Streams
@@ -18,6 +18,7 @@ class Gaussian(Family):
     synonyms = ("normal",)
     links = ("identity",)
     has_errors = True
+    weights_are = "precisions"
     takes_any_number = True
     possible_values = "finite numbers"
     distribution_variance_in_words = "var(Residual)"
@@ -25,6 +26,12 @@ class Gaussian(Family):
     @property
     def parameters(self) -> tuple[Parameter, ...]:
         return (Parameter("var(Residual)", lower=0, role=Role.RESIDUAL),)
+
+    def absorbs_row_effects(self, n: np.ndarray) -> bool:
+        return True
+
+    def label(self, reml: bool) -> str:
+        return "REML" if reml else "ML"
 
     def checked(self, response: Observed) -> tuple[np.ndarray, np.ndarray | None]:
         return response.y, response.weights

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.numerics.special import special_functions
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.families.base import Derivatives, Family, Shape
 from rebjax.families.counts import log_poisson, y_log_ratio
 from rebjax.families.poisson import Poisson

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import InputError
 from rebjax.families.base import Derivatives, Family, Observed
 from rebjax.families.counts import is_count, log_poisson, require_counts, require_resolvable, y_log_ratio

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rebjax.display import shown
+from rebjax.common.display import shown
 from rebjax.errors import optional_module
 from rebjax.figures.panels import MARKERS, along_axis, finish, in_legend, literal, panels, style_of
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from rebjax.display import shown
+from rebjax.common.display import shown
 from rebjax.errors import InputError, optional_module, suggestion
 
 if TYPE_CHECKING:

@@ -75,8 +75,8 @@ class Recipe(NamedTuple):
 
 
 def has_exact_likelihood(model: Model) -> bool:
-    """With errors of its own a model has REML, and its coefficients have Student's t. Any other has neither."""
-    return model.has_errors
+    """Such a model has REML, and its coefficients have Student's t. Any other has neither."""
+    return model.has_reml
 
 
 def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated[np.ndarray, "terms B"]]]:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.design.basis import weighted
 from rebjax.models.layout import Counted, CrossedLayout, Layout, Series, Structure

@@ -22,7 +22,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate

@@ -9,12 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Annotated, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.design.basis import Basis
@@ -62,6 +62,14 @@ class DevianceParts(NamedTuple):
     magnitude: Annotated[Floats, "B"]  # times the precision's epsilon, this is roughly the deviance's rounding error
 
 
+class Linearised(NamedTuple):
+    """The linear mixed model that one fit resembles. A model that is linear itself needs only the weights."""
+
+    weights: Annotated[Floats, "rows 1"]  # the precisions of its errors, in standard units
+    leverage: Annotated[Floats, "rows 1"] | None  # each row's share in its own fitted value, through the effects
+    compensation: list[Annotated[np.ndarray, "units q p"]] | None  # how far the effects fall as each coefficient rises
+
+
 @dataclass(frozen=True, eq=False)
 class Model(ABC, Generic[Plan]):
     """A class of models, on one design. It is a pytree, and goes into a kernel as an argument.
@@ -73,14 +81,12 @@ class Model(ABC, Generic[Plan]):
     layout: Layout
     plan: Plan
 
+    has_reml: ClassVar[bool]  # its likelihood is exact, so it has REML, and its coefficients have Student's t
+    deviance_tolerance: ClassVar[float]  # how far short of the least deviance a search may stop, in float64
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         jax.tree_util.register_dataclass(cls, ["layout", "plan"], [])
-
-    @property
-    def has_errors(self) -> bool:
-        """Whether a response is its mean plus an error, which a scheme can resample."""
-        return self.layout.structure.family.has_errors
 
     @property
     def dependence(self) -> str | None:
@@ -194,6 +200,10 @@ class Model(ABC, Generic[Plan]):
         return self._inverse_information(sample, estimate)
 
     @abstractmethod
+    def means(self, gamma: Annotated[Floats, "p B"], effects: Effects) -> Rows:
+        """The fitted means, in units of `Standard.mean_scales`."""
+
+    @abstractmethod
     def refit(self, responses: Rows) -> Estimate:
         """Fit responses that the user gave, which may be nothing like the model's own."""
 
@@ -226,6 +236,10 @@ class Model(ABC, Generic[Plan]):
         self, sample: Sample, estimate: Estimate, gradients: Annotated[np.ndarray, "terms parameters B"]
     ) -> Annotated[np.ndarray, "terms outermost B"]:
         """Share out some terms' variances among the clusters, from their derivatives in `Estimate.vector`."""
+
+    @abstractmethod
+    def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
+        """Of one data set."""
 
     @abstractmethod
     def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[Annotated[np.ndarray, "units q B"]]:

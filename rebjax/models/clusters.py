@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
 from rebjax.numerics.stacks import identity, invert, product, transposed

@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 
-from rebjax.arrays import Flags, Floats
+from rebjax.common.arrays import Flags, Floats
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Tree
 from rebjax.numerics.groups import Groups

@@ -26,7 +26,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import conditionals
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products

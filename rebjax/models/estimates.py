@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.parameter import Role
 from rebjax.models.layout import Structure
 
 STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "separated")
@@ -37,7 +38,8 @@ class Estimate(NamedTuple):
         """(parameters, B): coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
         matrices = [self.covariance(level) for level in range(structure.depth)]
         variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
-        variances += [self.sigma2, *self.extras] if structure.family.has_errors else self.extras
+        variances += [self.sigma2 for parameter in structure.family.parameters if parameter.role is Role.RESIDUAL]
+        variances += self.extras
         xp = namespace(self.gamma)
         return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
 

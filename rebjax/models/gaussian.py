@@ -13,11 +13,11 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.design import Design
 from rebjax.design.basis import Basis, least_squares
 from rebjax.errors import DataError
-from rebjax.models.base import DevianceParts, Effects, Model, Plan, Rows, Studentizing
+from rebjax.models.base import DevianceParts, Effects, Linearised, Model, Plan, Rows, Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
@@ -36,6 +36,9 @@ _CONSTANT = 100  # times the precision's epsilon: a given response whose residua
 
 
 class Gaussian(Model[Plan]):
+    has_reml = True
+    deviance_tolerance = 1e-9
+
     @abstractmethod
     def _objective(self, sample: Sample) -> Objective:
         """The profiled deviance of a batch, with its derivatives."""
@@ -73,7 +76,7 @@ class Gaussian(Model[Plan]):
         log_jacobian = np.log(row_scales).sum()
         if reml:  # whose criterion depends on the units of the coefficients too
             log_jacobian -= len(beta) * np.log(scale) + np.log(np.abs(np.diag(basis.transform))).sum()
-        return Standard(beta, scale, residuals / scale, row_scales, reml, deviance_shift=2 * log_jacobian)
+        return Standard(beta, scale, residuals / scale, row_scales, row_scales, reml, deviance_shift=2 * log_jacobian)
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
@@ -93,6 +96,9 @@ class Gaussian(Model[Plan]):
             return stretch.of(streams).normal(len(mask), mask.dtype) * (sigma * mask[:, None])
 
         return self.sample_of(innovations_in, effects, estimate)
+
+    def means(self, gamma: Floats, effects: Effects) -> Rows:
+        return self.layout.x @ gamma + self.layout.random_part(effects)
 
     def refit(self, responses: Rows) -> Estimate:
         """Each response is standardised anew."""
@@ -190,6 +196,10 @@ class Gaussian(Model[Plan]):
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)
+
+    def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
+        """It is linear already."""
+        return Linearised(np.ones((1, 1)), None, None)
 
     def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
         effects = self._predicted_effects(sample, estimate)

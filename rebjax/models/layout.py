@@ -14,7 +14,7 @@ from typing import Annotated, NamedTuple
 import jax
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.design.parameters import covariance_entries
 from rebjax.families import Family

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, PyTree, namespace
+from rebjax.common.arrays import Flags, Floats, PyTree, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products
 from rebjax.numerics.loops import stored

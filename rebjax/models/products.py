@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import stored

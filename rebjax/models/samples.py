@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jax import lax
 
-from rebjax.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers
 from rebjax.models.layout import Layout
 from rebjax.numerics.streams import SLOT, Streams
 

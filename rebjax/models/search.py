@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout, Structure
 from rebjax.numerics.stacks import product, summed_product, total, transposed

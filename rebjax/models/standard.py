@@ -16,6 +16,7 @@ class Standard(NamedTuple):
     scale: float  # of X beta and of the effects
     response: Annotated[np.ndarray, "N"]
     row_scales: Annotated[np.ndarray, "N"]
+    mean_scales: Annotated[np.ndarray, "N"]  # the same for `Model.means`
     reml: bool
     deviance_shift: float  # from standard units to the user's
     counted: Counted | None = None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models.estimates import NOT_CONVERGED, Estimate
 from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective

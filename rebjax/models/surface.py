@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.models.estimates import OK, SINGULAR, Estimate
 from rebjax.models.layout import Layout

@@ -9,7 +9,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from rebjax.arrays import Floats, PyTree
+from rebjax.common.arrays import Floats, PyTree
 from rebjax.models.base import Effects, Plan, Studentizing
 from rebjax.models.copies import copied_design, overflowed, sum_over_copies
 from rebjax.models.estimates import NOT_CONVERGED, Estimate

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, PyTree, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
 from rebjax.numerics.loops import at, choose, repeat_while, stored
 
 

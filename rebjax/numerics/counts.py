@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Flags, Floats, Integers, Words
+from rebjax.common.arrays import Flags, Floats, Integers, Words
 from rebjax.numerics.loops import repeat_while, stored_apart
 from rebjax.numerics.rows import take
 from rebjax.numerics.special import log1p, stirling_error

@@ -13,7 +13,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace, rounded_up
+from rebjax.common.arrays import Flags, Floats, Integers, namespace, rounded_up
 from rebjax.numerics.loops import stored
 from rebjax.numerics.padding import places
 from rebjax.numerics.rows import sum_by, take

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from jax import lax
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import from_blocks, invert, product, transposed

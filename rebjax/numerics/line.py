@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace, on_cpu
+from rebjax.common.arrays import Flags, Floats, Integers, namespace, on_cpu
 from rebjax.numerics.loops import choose, repeat_while
 from rebjax.numerics.rows import pick
 

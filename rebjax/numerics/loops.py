@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Flags, Floats, Integers, PyTree, namespace, on_cpu
+from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace, on_cpu
 
 _State = TypeVar("_State")
 _IMAGINARY_STEP = 1e-40

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.numerics.loops import at, repeat, stored
 from rebjax.numerics.rows import take
 

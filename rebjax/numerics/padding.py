@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rebjax.arrays import Floats, rounded_up
+from rebjax.common.arrays import Floats, rounded_up
 
 
 def capacity(count: int) -> int:

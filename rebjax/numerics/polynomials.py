@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import matrix_times
 

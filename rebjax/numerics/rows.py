@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 
 
 def take(values: Floats, index: Integers) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.numerics.rows import shift
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
 from rebjax.numerics.padding import places

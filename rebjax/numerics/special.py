@@ -9,7 +9,7 @@ from types import ModuleType
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.numerics.loops import stored, stored_apart
 from rebjax.numerics.stacks import log
 

@@ -14,7 +14,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.numerics.loops import at, repeat, stored
 
 _SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic

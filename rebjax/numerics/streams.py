@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats, Integers, Words
+from rebjax.common.arrays import Floats, Integers, Words
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from rebjax.display import numbered
+from rebjax.common.display import numbered
 from rebjax.errors import FileError, listing, warn
 from rebjax.reading.dates import read_dates
 from rebjax.reading.signs import SHARES, may_be_codes, strip_signs

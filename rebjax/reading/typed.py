@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax.display import shown
+from rebjax.common.display import shown
 from rebjax.errors import listing, warn
 from rebjax.reading.columns import column_names, tidy
 from rebjax.reading.dates import read_dates

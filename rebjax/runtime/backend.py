@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.program import Program
 

@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from rebjax.arrays import target
+from rebjax.common.arrays import target
 from rebjax.runtime import disk
 from rebjax.runtime.fingerprint import fingerprint
 from rebjax.runtime.progress import waiting

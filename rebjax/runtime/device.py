@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rebjax.arrays import Floats, Integers, PyTree, on_cpu
+from rebjax.common.arrays import Floats, Integers, PyTree, on_cpu
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.resources import free_memory, require_memory

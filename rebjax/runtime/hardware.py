@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from rebjax.arrays import rounded_up
+from rebjax.common.arrays import rounded_up
 from rebjax.runtime.device import MEMORY_SHARE, halved
 from rebjax.runtime.resources import free_memory
 

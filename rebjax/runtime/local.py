@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import jax
 import numpy as np
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
 from rebjax.runtime.device import Job, Loaded
 from rebjax.runtime.resources import cores, host_memory
 from rebjax.runtime.threads import POLL_SECONDS, Threads

@@ -8,7 +8,7 @@ from contextlib import closing
 import jax
 import numpy as np
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
 from rebjax.runtime.device import Job
 from rebjax.runtime.local import Chunks, local_chunks
 from rebjax.runtime.progress import progress_bar

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
+from rebjax.common.limits import BATCH
 from rebjax.errors import InputError, UnknownArgument, flag, listing, whole_number
-from rebjax.limits import BATCH
 from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices, on_default_platform
 from rebjax.runtime.remote import MOST_TASKS, hardware_of

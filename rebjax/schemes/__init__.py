@@ -9,6 +9,7 @@ from typing import Any
 
 from rebjax.errors import SchemeError, listing, suggestion
 from rebjax.models import Model
+from rebjax.models.samples import Sample
 from rebjax.schemes.absent import Absent
 from rebjax.schemes.base import Fitted, Scheme
 from rebjax.schemes.block import Block
@@ -18,7 +19,20 @@ from rebjax.schemes.cluster import Cluster, GeneralizedCluster
 from rebjax.schemes.parametric import Parametric
 from rebjax.schemes.wild import Wild
 
-__all__ = ["SCHEMES", "Cases", "Choice", "Fitted", "Scheme", "Wild", "bind", "choose", "from_json", "to_json"]
+__all__ = [
+    "SCHEMES",
+    "Absent",
+    "Cases",
+    "Choice",
+    "Fitted",
+    "Sample",
+    "Scheme",
+    "Wild",
+    "bind",
+    "choose",
+    "from_json",
+    "to_json",
+]
 
 Choice = Scheme | Cases
 """A scheme as the user names it, before it is bound to a design."""
@@ -44,7 +58,7 @@ _ALL: list[Choice] = [
 ]
 SCHEMES = {scheme.name: scheme for scheme in _ALL}
 FOR_UNEQUAL_SPREAD = Residual(own_errors=True)  # a variant that tests fall back on, which can be named too
-_BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
+BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
 _SYNONYMS = {
     "residual": "cgr",
     "par": "parametric",
@@ -68,12 +82,12 @@ def choose(scheme: Any) -> Choice:
         return scheme
     if not isinstance(scheme, str):
         raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {reprlib.repr(scheme)}.")
-    name = ({_spelling(name): name for name in _BY_NAME} | _SYNONYMS).get(_spelling(scheme))
+    name = ({_spelling(name): name for name in BY_NAME} | _SYNONYMS).get(_spelling(scheme))
     if name is None:
         hint = suggestion(scheme, SCHEMES, len(SCHEMES))
         others = "" if hint.startswith("Choose") else f" The schemes are {listing(SCHEMES, len(SCHEMES))}."
         raise SchemeError(f"Unknown scheme {scheme!r}. {hint}{others}")
-    return _BY_NAME[name]
+    return BY_NAME[name]
 
 
 def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
@@ -87,7 +101,7 @@ def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int
 
 def is_built_in(choice: Choice) -> bool:
     """A name alone does not tell, since a scheme of the user's own may have any."""
-    return type(choice) in _WITH_OPTIONS.values() or _BY_NAME.get(choice.name) == choice
+    return type(choice) in _WITH_OPTIONS.values() or BY_NAME.get(choice.name) == choice
 
 
 def to_json(choice: Any) -> Any:
@@ -105,10 +119,9 @@ def to_json(choice: Any) -> Any:
     }
 
 
-def from_json(saved: Any, any_name: bool = False) -> Choice:
-    """Format version 2 knew a scheme of the user's own by its name alone, so its files may hold `any_name`."""
+def from_json(saved: Any) -> Choice:
     if isinstance(saved, str):
-        return Absent(saved) if any_name and saved not in _BY_NAME else choose(saved)
+        return choose(saved)
     options = dict(saved)
     if (kind := options.pop("kind")) != "own":
         return _WITH_OPTIONS[kind](**options)

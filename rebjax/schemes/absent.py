@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NoReturn
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
 from rebjax.errors import SchemeError
 from rebjax.models import Model
 from rebjax.numerics.streams import Streams

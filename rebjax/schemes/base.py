@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
 
-from rebjax.arrays import Floats, PyTree
+from rebjax.common.arrays import Floats, PyTree
 from rebjax.models import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Tree

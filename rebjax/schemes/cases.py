@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import SchemeError, flag, suggestion
 from rebjax.models import Demand, Model
 from rebjax.models.copies import in_use

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Stretch

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models import Demand, Model
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample

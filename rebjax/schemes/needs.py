@@ -9,9 +9,9 @@ from rebjax.models import Model
 
 
 def additive_errors(model: Model, why: str | None = None) -> str | None:
-    if model.has_errors:
-        return None
     family = model.layout.structure.family
+    if family.has_errors:
+        return None
     why = why or f"it adds residuals to a mean, which would not give {family.possible_values}"
     return f"a {family.name} response: {why}"
 

@@ -75,7 +75,7 @@ _SCHEMES = {
     },
 }
 _FAMILY = {
-    "name": one_of(*(name for name, kind in FAMILIES.items() if not kind.has_errors)),
+    "name": one_of(*FAMILIES),
     "link": TEXT,
     "n_quadrature": whole(1, MOST_NODES),
     "is_pair": Value("true or false", lambda value: isinstance(value, bool)),

@@ -20,7 +20,7 @@ from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.families import FAMILIES, Family, family_of
+from rebjax.families import FAMILIES, GAUSSIAN, Family, family_of
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.runtime.settings import Settings
@@ -32,6 +32,7 @@ from rebjax.storage.consistency import (
     check_results,
     check_shapes,
 )
+from rebjax.storage.migrations import migrated
 from rebjax.structures import STRUCTURES, Correlation
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
@@ -45,7 +46,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         **({"crossed": True} if design.is_crossed else {}),
-        **({} if design.family.has_errors else {"family": _describe_family(design)}),
+        **({} if design.family == GAUSSIAN else {"family": _describe_family(design)}),
         **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
@@ -134,8 +135,7 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
     fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
     design = Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
-    if design.has_series:
-        saved = header.get("correlation", {"name": "ar1", "order": None})  # before version 3 there was no other
+    if (saved := header.get("correlation")) is not None:
         design = replace(design, correlation=STRUCTURES[saved["name"]](saved["order"]))
     if (saved := header.get("family")) is None:
         return design
@@ -144,8 +144,8 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
 
 
 def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Replicated:
-    by_name_alone = version == 2 and isinstance(header["scheme"], str)
-    design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"], by_name_alone)
+    header = migrated(header, arrays, version)
+    design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design, header.get("crossed", False))
     check_shapes(design, header, arrays)
@@ -154,7 +154,6 @@ def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Repl
     problem = prepare(design, header["reml"])
 
     described = ([header["statistic"]] if header["statistic"] else []) + header["derived"]
-    described = [entry | {"predicts": bool(entry["predicts"])} for entry in described]  # a user may have set 0 or 1
     edges = np.cumsum([len(problem.params), *(len(entry["columns"]) for entry in described)])
     params, *observed = np.split(arrays["observed"], edges[:-1])
     check_estimates(problem, params)
@@ -163,12 +162,11 @@ def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Repl
     statistic = functions.pop(0) if header["statistic"] else None
     run = Run(problem, choice, header["seed"], Settings.of(header["dtype"], header["batch_size"]), statistic)
     is_corrected = run.scheme != run.scheme.uncorrected()  # binding refuses a scheme that the model cannot have had
-    run = replace(run, outdated=is_corrected and header.get("revision", 1) == 1)
+    run = replace(run, outdated=is_corrected and header["revision"] == 1)
     derived_values = tuple(arrays[f"derived{k}"] for k in range(len(functions)))
     loaded = Replicated(run, params, arrays["replicates"], arrays["status"], tuple(functions), derived_values, cache)
     check_columns(loaded)
-    in_doubt = (by_name_alone and schemes.is_built_in(choice)) or "scheme_in_doubt" in header
-    return replace(loaded, scheme_in_doubt=in_doubt)
+    return replace(loaded, scheme_in_doubt="scheme_in_doubt" in header)
 
 
 def _statistic(entry: dict[str, Any], argument: str, observed: np.ndarray, problem: Problem, dtype: str) -> Statistic:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.common.parameter import Parameter
 from rebjax.errors import warn
 from rebjax.structures.base import Markov, Timeline

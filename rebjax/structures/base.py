@@ -14,7 +14,7 @@ from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.errors import DataError
 from rebjax.structures.base import Markov, Timeline

@@ -61,7 +61,7 @@ def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settin
     widest = 16 if settings.hardware.is_cpu else _LARGEST_BLOCK
     job = Job(simulate_tile, inputs, settings.tile(problem.model.footprint(Demand(), False), widest), settings.dtype)
     outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
-    model = replace(problem.model, layout=inputs.inputs.model.layout)  # which measures from the truth
+    model = replace(problem.model, layout=inputs.plan.model.layout)  # which measures from the truth
     return Fits(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
 
 

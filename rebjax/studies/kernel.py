@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.design.parameters import Roles
+from rebjax.engine import core
 from rebjax.engine.kernels import DoubleReplicates, Inputs, Outputs, Replicates
 from rebjax.inference.formulas.ingredients import adjusted, centre_of, centred_steps, delta_method, inner_ranks
 from rebjax.inference.formulas.methods import (
@@ -44,15 +45,15 @@ def with_ratio(layout: Layout, params: Floats) -> Floats:
 
 def simulate_tile(study: StudyInputs, number: Integers) -> Outputs:
     """Data sets and their fits, measured from the true X beta."""
-    model = study.inputs.model
-    sample, estimate = _fitted(study, Streams.start(study.inputs.key, number))
+    model = study.plan.model
+    sample, estimate = _fitted(study, study.plan.streams(number))
     return {"response": sample.response(model.layout), "estimate": estimate}
 
 
 def _fitted(study: StudyInputs, streams: Streams) -> tuple[Sample, Estimate]:
     """A separated data set fails, as `fit` would refuse it."""
-    sample = study.process.draw(study.inputs.model, study.scales, streams)
-    estimate = study.inputs.model.solve(sample)
+    sample = study.process.draw(study.plan.model, study.scales, streams)
+    estimate = core.fit(study.plan, sample)
     return sample, estimate._replace(
         status=jnp.where(estimate.status == SEPARATED, np.int8(NOT_CONVERGED), estimate.status)
     )
@@ -72,10 +73,10 @@ class Coverage:
 
     def __call__(self, study: StudyInputs, number: Integers) -> Outputs:
         """Estimates and intervals, with the coefficients measured from their true values."""
-        layout, streams = study.inputs.model.layout, Streams.start(study.inputs.key, number)
+        layout, streams = study.plan.model.layout, study.plan.streams(number)
         sample, estimate = _fitted(study, streams)
         # Each data set is bootstrapped around its own origin, and its intervals are moved from there afterwards.
-        origin = study.inputs.model.origin(estimate)
+        origin = study.plan.model.origin(estimate)
         fitted = Fitted(sample.residuals(layout, origin), estimate._replace(gamma=estimate.gamma - origin))
         scored = for_each_dataset(partial(self._bootstrap, study), fitted, streams)
         terms = _terms(study, estimate.vector(layout.structure))
@@ -85,13 +86,15 @@ class Coverage:
         return scored | {"estimate": terms, "intervals": estimate.where_valid(scored["intervals"] + moved[:, None])}
 
     def _bootstrap(self, study: StudyInputs, fitted: Fitted, streams: Streams) -> Outputs:
-        layout, needs = study.inputs.model.layout, {METHODS[name].needs for name in self.methods}
-        inputs = study.inputs.around(self.scheme, fitted, streams)._replace(origin=None)
+        layout, needs = study.plan.model.layout, {METHODS[name].needs for name in self.methods}
+        inputs = Inputs(study.plan.around(self.scheme, fitted, streams))
         observed = Sample(fitted.residuals), fitted.estimate
         vector = fitted.estimate.vector(layout.structure)
         outputs = in_tiles(partial(Replicates(self.scheme, covariances="se" in needs), inputs), self.count, self.tile)
 
-        target = inputs.model.inverse_information(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
+        target = (
+            study.plan.model.inverse_information(*observed)[..., 0] if self.scheme.adjustment == "calibrate" else None
+        )
         estimate, unadjusted = _terms(study, vector)[:, 0], _terms(study, outputs["vector"])
         replicates = self._adjusted(study, outputs["vector"], vector[:, 0], target)
         if layout.structure.family.is_discrete:  # only such a response can be separated
@@ -100,7 +103,7 @@ class Coverage:
         evidence = evidence_of(study.units, estimate, study.bounds, replicates)
         evidence = evidence._replace(unadjusted=unadjusted, centre=centre)
         if "se" in needs:
-            se, step = _standard_errors(study, vector, inputs.model.studentizing(*observed))
+            se, step = _standard_errors(study, vector, study.plan.model.studentizing(*observed))
             replicate_se, steps = _standard_errors(study, outputs["vector"], outputs["studentizing"])
             if layout.structure.family.is_discrete:  # only such a response can be separated
                 replicate_se = limiting_errors(replicate_se, se[:, 0], outputs["status"] == SEPARATED)
@@ -108,7 +111,8 @@ class Coverage:
             evidence = evidence._replace(se=se[:, 0], replicate_se=replicate_se, step=step, replicate_step=steps)
         if "jackknife" in needs:
             jackknife = partial(
-                Replicates(LeaveOneOut()), inputs._replace(pools=LeaveOneOut().pools(inputs.model, fitted))
+                Replicates(LeaveOneOut()),
+                Inputs(inputs.plan._replace(pools=LeaveOneOut().pools(study.plan.model, fitted))),
             )
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
             evidence = evidence._replace(
@@ -126,7 +130,7 @@ class Coverage:
 
     def _adjusted(self, study: StudyInputs, vectors: Floats, estimate: Floats, target: Floats | None) -> Floats:
         """(terms, B) after the scheme's adjustment."""
-        model, units = study.inputs.model, study.units
+        model, units = study.plan.model, study.units
         params, observed = units.params(vectors), units.params(estimate[:, None])[:, 0]
         params, _ = adjusted(self.scheme.adjustment, self.roles, units, params, observed, target)
         return with_ratio(model.layout, params)
@@ -142,10 +146,10 @@ class Coverage:
 
 
 def _terms(study: StudyInputs, vectors: Floats) -> Floats:
-    return with_ratio(study.inputs.model.layout, study.units.params(vectors))
+    return with_ratio(study.plan.model.layout, study.units.params(vectors))
 
 
 def _standard_errors(study: StudyInputs, vectors: Floats, found: Studentizing) -> tuple[Floats, Floats]:
-    layout, transform = study.inputs.model.layout, study.units.transform
+    layout, transform = study.plan.model.layout, study.units.transform
     gradient = jax.jacfwd(lambda vector: with_ratio(layout, transform @ vector))
     return delta_method(jax.vmap(gradient, -1, -1)(vectors), found)

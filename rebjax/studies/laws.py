@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from rebjax.common.limits import REACH
 from rebjax.errors import InputError, flag, suggestion
-from rebjax.limits import REACH
 from rebjax.numerics.serial import colour
 from rebjax.runtime.resources import require_memory
 

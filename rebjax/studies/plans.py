@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from rebjax import limits
+from rebjax.common import limits
 from rebjax.design import Design, Level
 from rebjax.design.identification import confounded_groups
 from rebjax.design.planned import on_table

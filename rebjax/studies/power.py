@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rebjax import limits
+from rebjax.common import limits
+from rebjax.common.display import Table
+from rebjax.common.spellings import spelt
 from rebjax.design import Design
 from rebjax.design.planned import as_table
-from rebjax.display import Table
 from rebjax.errors import InputError, among, warn, whole_number
 from rebjax.figures.curves import draw_power
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, two_sided_p_value
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.spellings import spelt
 from rebjax.studies.automatic import block_size, simulated
 from rebjax.studies.plans import Planner, plans_of
 from rebjax.studies.scenario import FittedScenario, Scenario

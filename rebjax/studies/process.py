@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats, Integers
-from rebjax.engine.kernels import Inputs
+from rebjax.common.arrays import Floats, Integers
+from rebjax.engine.core import Plan
 from rebjax.engine.units import Units
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
@@ -28,7 +28,7 @@ class Scales(NamedTuple):
 
     factors: tuple[Floats, ...]  # per level (q, q)
     sigma: Floats
-    source: Integers  # (rows,) for each place of the layout, its row when clusters are laid end to end
+    source: Integers | None  # (rows,) each place's error, of clusters laid end to end; None if the family draws itself
     extras: tuple[Floats, ...] = ()  # (1,) each; none if the law of the errors has their correlation itself
 
 
@@ -49,14 +49,14 @@ class Process(NamedTuple):
             effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
         gamma = jnp.zeros((layout.x.shape[1], 1), layout.x.dtype)
         truth = Estimate(gamma, (), scales.sigma[None] ** 2, deviance=gamma, status=gamma, extras=scales.extras)
-        if not model.has_errors:
+        if scales.source is None:
             return model.respond(tuple(effects), truth, streams.fork(0))
         errors = take(draws(self.errors, 0), scales.source) * (scales.sigma * layout.mask[:, None])
         return Sample(model.colour(errors, truth) if scales.extras else errors, tuple(effects))
 
 
 class StudyInputs(NamedTuple):
-    inputs: Inputs  # without pools
+    plan: Plan  # without pools
     process: Process
     scales: Scales
     units: Units  # with its origin at zero, so that float32 loses nothing to a large beta

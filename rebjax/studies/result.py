@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.archives.archive import Arrays, write_archive
-from rebjax.display import as_html
+from rebjax.common.display import as_html
 from rebjax.errors import InputError, suggestion
 from rebjax.figures.coverage import draw_coverage
 from rebjax.inference.formulas.methods import finite_mean

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax import limits
 from rebjax import schemes as registry
-from rebjax.display import numbered
+from rebjax.common import limits
+from rebjax.common.display import numbered
+from rebjax.common.spellings import spelt
 from rebjax.errors import InputError, confidence_level, listing, warn
 from rebjax.inference.formulas.methods import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.spellings import spelt
 from rebjax.studies.cells import Plan, SchemeCell, run_cell
 from rebjax.studies.checkpoint import Checkpoint
 from rebjax.studies.kernel import with_ratio

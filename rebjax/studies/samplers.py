@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.errors import InputError
 from rebjax.numerics.streams import jax_key
 from rebjax.runtime.backend import host_function, on_host

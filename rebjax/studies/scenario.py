@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from rebjax import limits
+from rebjax.common import limits
 from rebjax.common.parameter import Role
 from rebjax.design import Design, from_arrays
 from rebjax.design.parameters import Parameters
 from rebjax.design.resizing import require_room_for
-from rebjax.engine.kernels import Inputs
+from rebjax.engine.core import Plan
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, suggestion, warn
@@ -117,7 +117,7 @@ class Scenario:
                 raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
             values[names.index(term)] = value
         _require_valid(problem.parameters, values)
-        if not problem.design.family.has_errors and not (isinstance(errors, str) and errors == "normal"):
+        if problem.parameters.roles.residual is None and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
             )
@@ -237,7 +237,7 @@ class FittedScenario:
         model = problem.for_refits(problem.model, [factor[..., None] / scales.sigma for factor in scales.factors])
         p = problem.parameters.n_fixed
         model = model.moved(np.linalg.solve(units.transform[:p, :p], self.params[:p] - problem.params[:p])[:, None])
-        shared = Inputs(model, None, root_key(seed, 2))
+        shared = Plan(model, None, root_key(seed, 2))
         return StudyInputs(shared, self.laws.process(dtype), scales, units._replace(origin=0 * units.origin), bounds)
 
     def scales(self) -> Scales:
@@ -247,10 +247,12 @@ class FittedScenario:
             factors.append(
                 symmetric_root(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
             )
-        source = np.argsort(design.in_time)[problem.source]
         extras = problem.units.to_linear(self.params)[problem.parameters.positions(Role.EXTRA), None]
         residual = problem.parameters.roles.residual
-        sigma = 1.0 if residual is None else np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
+        if residual is None:
+            return Scales(tuple(factors), np.ones(()), None, tuple(extras))
+        source = np.argsort(design.in_time)[problem.source]
+        sigma = np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
         return Scales(
             tuple(factors), np.array(sigma), source, () if isinstance(self.errors, Dependent) else tuple(extras)
         )

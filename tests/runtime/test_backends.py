@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 import rebjax as rj
-from rebjax.arrays import target
 from rebjax.cli.check import examples
+from rebjax.common.arrays import target
 from rebjax.inference.bands.prediction_errors import Misses
 from rebjax.resampling import run_of
 from rebjax.runtime import compiling, device, local

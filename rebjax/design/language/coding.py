@@ -1,4 +1,7 @@
-"""formulaic's coding of factors, with a rank reduction that stays quick for interactions of many factors."""
+"""All that relies on formulaic's private parts: its notes on a value, and its rank reduction.
+
+tests/test_private_parts.py fails if they change.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +9,22 @@ from collections.abc import Iterable
 from typing import Any
 
 from formulaic.materializers import PandasMaterializer
-from formulaic.materializers.types import ScopedFactor, ScopedTerm
+from formulaic.materializers.types import FactorValues, ScopedFactor, ScopedTerm
+
+
+def unwrapped(value: Any) -> Any:
+    """The value without formulaic's notes on how to code it."""
+    return value.__wrapped__ if isinstance(value, FactorValues) else value
+
+
+def has_own_coding(value: Any) -> bool:
+    """Whether the formula says how to code this value, as `C(x, Sum)` does."""
+    return isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None
 
 
 class Materializer(PandasMaterializer):
+    """formulaic's coding of factors, with a rank reduction that stays quick for interactions of many factors."""
+
     REGISTER_NAME = "rebjax"
     INTERFACE_EXPLICIT_OVERRIDES = False
 

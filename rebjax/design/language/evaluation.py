@@ -16,12 +16,13 @@ import pandas as pd
 
 from rebjax.design.language import limits, operators
 from rebjax.design.language.clocks import clock_in
+from rebjax.design.language.coding import unwrapped
 from rebjax.design.language.columns import Column
 from rebjax.design.language.functions import BASES, CONSTANTS, FUNCTIONS
 from rebjax.design.language.indexing import check_index
 from rebjax.design.language.times import Clock, clock_of, in_seconds
 from rebjax.design.language.translation import Code, membership
-from rebjax.design.language.values import counted, is_factor, is_labels, is_summary, unwrapped
+from rebjax.design.language.values import counted, is_factor, is_labels, is_summary
 
 _FLAGS = ("na.rm", "intercept", "include_intercept")  # which no signature shows
 _LABELLING = ("C", "factor", "as.factor", "relevel", "as.character")

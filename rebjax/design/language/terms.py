@@ -17,12 +17,12 @@ from rebjax.design.basis import independent_columns
 from rebjax.design.frames import require_columns, require_finite
 from rebjax.design.language import limits
 from rebjax.design.language.algebra import expand, is_number
-from rebjax.design.language.coding import Materializer
+from rebjax.design.language.coding import Materializer, unwrapped
 from rebjax.design.language.columns import Column
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.spelling import tokenize
 from rebjax.design.language.translation import Code
-from rebjax.design.language.values import as_table, unwrapped
+from rebjax.design.language.values import as_table
 from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
 

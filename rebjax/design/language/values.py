@@ -7,15 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
 
 from rebjax.design.frames import factorize
+from rebjax.design.language.coding import unwrapped
 from rebjax.errors import DataError, listing
-
-
-def unwrapped(value: Any) -> Any:
-    """The value without formulaic's notes on how to code it."""
-    return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
 def is_factor(value: Any) -> bool:

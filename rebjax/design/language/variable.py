@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
+from rebjax.design.language.coding import has_own_coding, unwrapped
 from rebjax.design.language.columns import Column, Reading
 from rebjax.design.language.evaluation import Evaluation, Memory
 from rebjax.design.language.indexing import check_literal_indices
@@ -17,7 +18,7 @@ from rebjax.design.language.limits import shorten
 from rebjax.design.language.rowwise import Probe
 from rebjax.design.language.times import in_seconds
 from rebjax.design.language.translation import Code
-from rebjax.design.language.values import as_table, is_factor, is_labels, is_logical, levels_of, recoded, unwrapped
+from rebjax.design.language.values import as_table, is_factor, is_labels, is_logical, levels_of, recoded
 from rebjax.errors import DataError, FormulaError, InputError
 
 _READINGS: dict[str, Reading] = {
@@ -142,7 +143,7 @@ class Variable:
             raise ValueError("it gives no values")
         if not isinstance(plain, dict) and np.ndim(plain) == 0:
             value = plain = np.full(n_rows, plain)
-        is_coded = isinstance(value, FactorValues) and value.__formulaic_metadata__.encoder is not None
+        is_coded = has_own_coding(value)
         count = len(plain) if is_factor(plain) else len(as_table(plain))
         if count != n_rows:
             raise ValueError(f"it gives {count} values for {n_rows} rows. {_BY_ROW}")

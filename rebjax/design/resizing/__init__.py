@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rebjax import limits
+from rebjax.common import limits
 from rebjax.design.arrays import Design
 from rebjax.design.basis import independent_columns
 from rebjax.design.grouping import arranged

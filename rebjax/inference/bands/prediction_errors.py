@@ -13,20 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from rebjax import schemes
-from rebjax.arrays import Integers, rounded_up
+from rebjax.common.arrays import Integers, rounded_up
 from rebjax.design import Design
-from rebjax.engine.kernels import Inputs, Outputs
+from rebjax.engine import core
+from rebjax.engine.kernels import Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
 from rebjax.inference.formulas.runaways import without_runaways
 from rebjax.inference.policy import scheme_for_bands
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
-from rebjax.models.generalized import Generalized
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
-from rebjax.numerics.streams import Streams
 from rebjax.runtime.schedule import collect
 
 _DRAWS = 4  # of new effects and errors, for each replicate
@@ -39,10 +38,12 @@ _MOST_COVARIANCES, _ALWAYS = 2**25, 1000  # of coefficients over all replicates;
 class _Predictions:
     scheme: schemes.Scheme
 
-    def __call__(self, given: tuple[Inputs, tuple[Integers, ...], tuple[Integers, ...]], number: Integers) -> Outputs:
-        (model, pools, key, *_), known, (*units, rows) = given
-        sample = self.scheme.draw(model, pools, Streams.start(key, number))
-        estimate, drawn = model.solve(sample), sample.effects or sample.drawn or ()
+    def __call__(
+        self, given: tuple[core.Plan, tuple[Integers, ...], tuple[Integers, ...]], number: Integers
+    ) -> Outputs:
+        plan, known, (*units, rows) = given
+        model, sample = plan.model, core.draw(plan, self.scheme, number)
+        estimate, drawn = core.fit(plan, sample), sample.effects or sample.drawn or ()
         misses = [take(a - b, own) for a, b, own in zip(model.predicted_effects(sample, estimate), drawn, known)]
         outputs = {"misses": misses, "effects": list(map(take, drawn, units)), "errors": take(sample.errors, rows)}
         outputs["vcov"] = model.coefficient_covariance(sample, estimate)
@@ -98,7 +99,7 @@ class Misses(NamedTuple):
         count = min(count, _MOST_REPLICATES, max(_ALWAYS, _MOST_COVARIANCES // max(p, 1) ** 2))
         *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
         asked = tuple(padded(own, max(_FEWEST_ASKED, rounded_up(len(own), 1))) for own in known)
-        inputs = run.inputs(), asked, (*units, problem.layout.real[rows])
+        inputs = run.plan(), asked, (*units, problem.layout.real[rows])
         job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
         outputs = collect(job, range(count), run.settings, "bands")
         if not (kept := outputs["status"] < NOT_CONVERGED).any():
@@ -128,7 +129,7 @@ class Misses(NamedTuple):
         yield self
         if has_new_units and "normal" not in self.run.scheme.assumptions:
             yield self._with_normal_effects()
-        if not self.run.problem.design.family.has_errors:
+        if self.levels[0].compensation is not None:
             yield self._with_normal_coefficients()
 
     def _with_normal_coefficients(self) -> Misses:
@@ -189,7 +190,7 @@ class Misses(NamedTuple):
         problem, p = self.run.problem, x.shape[1]
         x = x - sum(self.levels[k].compensated(Z @ problem.units.effects[k], codes) for k, (Z, codes) in random.items())
         is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
-        has_own = is_new | (not problem.design.family.has_errors)
+        has_own = is_new | (self.levels[0].compensation is not None)
         variances = ((x @ problem.vcov) * x).sum(axis=1, keepdims=True) + 0 * self.sigma2
         variances[has_own] = (x[has_own, :, None] * x[has_own, None]).reshape(has_own.sum(), p * p) @ self.vcov.T
         return variances
@@ -214,10 +215,9 @@ def _lifted(problem: Problem, k: int, covariances: np.ndarray, sigma2: np.ndarra
 
 def _sharing(problem: Problem, known: list[np.ndarray]) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
     """Each level's `information`, and the `compensation` of its known units."""
-    layout, model = problem.layout, problem.model
-    compensations: list[np.ndarray | None] = [None] * len(known)
-    if isinstance(model, Generalized):
-        working = model.working(*problem.observed)
-        layout = replace(layout, z=layout.z * np.sqrt(working.weights))
-        compensations = [of_all[units] for of_all, units in zip(working.compensation(), known)]
-    return [np.asarray(layout.unit_grams(k)) for k in range(len(known))], compensations
+    linear = problem.model.linearised(*problem.observed)
+    layout = replace(problem.layout, z=problem.layout.z * np.sqrt(linear.weights))
+    informations = [np.asarray(layout.unit_grams(k)) for k in range(len(known))]
+    if linear.compensation is None:
+        return informations, [None] * len(known)
+    return informations, [of_all[units] for of_all, units in zip(linear.compensation, known)]

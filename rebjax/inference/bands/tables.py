@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import Table
 from rebjax.design import Design
 from rebjax.design.encoder import NewRows
 from rebjax.design.new_rows import as_rows, new_rows
 from rebjax.design.weights import precisions
-from rebjax.display import Table
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import replicates_fitted
 from rebjax.errors import CoverageWarning, InputError, among, listing, warn
@@ -33,9 +33,9 @@ def predicted(
         raise InputError(
             f"interval must be 'mean' (R's confidence) or 'observation' (R's prediction), not {interval!r}."
         )
-    if is_row and not design.family.has_errors and scale == "link":
+    if is_row and link != design.family.link:
         raise InputError("An observation has no value on the link's scale; leave scale at 'response'.")
-    if weights is not None and not (is_row and (design.family.has_errors or design.family.has_trials)):
+    if weights is not None and not (is_row and design.family.weights_are):
         raise InputError("weights go with interval='observation', for a Gaussian or binomial response.")
     rows = new_rows(design, new_data, random)
     if is_row and not rows.random:
@@ -87,7 +87,7 @@ def _caution_on_spread(problem: Problem) -> None:
 
 
 def _weights(design: Design, given: Any, new_data: Any, rows: NewRows) -> np.ndarray:
-    kind = "numbers of trials" if design.family.has_trials else "precisions"
+    kind = design.family.weights_are
     if given is None and (design.trials != 1).any():
         raise InputError(
             f"The model has {kind}, so a new observation needs one too: pass weights=, a column or a number."
@@ -107,14 +107,13 @@ def _in_clusters(misses: Misses, rows: NewRows, weights: np.ndarray | None, leve
     """(rows, 2) limits. With `weights` they are for a new observation."""
     problem, tails = misses.run.problem, [(1 - level) / 2, (1 + level) / 2]
     centre, family, generator = problem.predictor(rows), problem.design.family, np.random.default_rng(misses.run.seed)
+    adds_errors = problem.parameters.roles.residual is not None  # otherwise the family draws a new row from its mean
     limits = np.zeros((len(centre), 2))
     for part in misses.chunks(len(centre)):
         own = None if weights is None else weights[part]
         random = {k: (Z[part], codes[part]) for k, (Z, codes) in enumerate(rows.random)}
-        truths = mean(
-            link, centre[part, None] - misses.of_rows(rows.X[part], random, own if family.has_errors else None)
-        )
-        if own is not None and not family.has_errors:  # a binomial's band is for its share of successes
+        truths = mean(link, centre[part, None] - misses.of_rows(rows.X[part], random, own if adds_errors else None))
+        if own is not None and not adds_errors:  # a binomial's band is for its share of successes
             drawn = family.draw_on_host(generator, np.nan_to_num(truths), own[:, None], problem.dispersion)
             limits[part] = np.quantile(drawn / own[:, None], tails, axis=1, method="inverted_cdf").T
         else:

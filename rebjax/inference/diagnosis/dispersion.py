@@ -8,7 +8,6 @@ import numpy as np
 
 from rebjax.design import Design
 from rebjax.engine.problem import Problem
-from rebjax.models.generalized import Generalized
 
 _NOTABLE, _CLEAR = 1.25, 3.5  # the dispersion, and its distance from 1 in standard errors
 _FEW_TRIALS = 5  # of a unit
@@ -22,14 +21,14 @@ def pearson_dispersion(problem: Problem) -> tuple[float, float] | None:
     with a dispersion of its own.
     """
     design, model = problem.design, problem.model
-    if design.family.has_errors or design.is_binary or design.family.has_shape or problem.parameters.of_rows:
+    if design.family.parameters or design.is_binary or problem.parameters.of_rows:
         return None
     if _has_single_outcomes(design) and not design.is_pair:
         return None
-    assert isinstance(model, Generalized)
+    leverage = model.linearised(*problem.observed).leverage
     mean = problem.mean(problem.conditional)
     variance = np.asarray(design.family.variance(mean, design.trials, 0.0)).clip(min=1e-12)
-    dof = len(design.y) - design.X.shape[1] - model.working(*problem.observed).leverage.sum()
+    dof = len(design.y) - design.X.shape[1] - (0 if leverage is None else leverage.sum())
     if dof < 5:
         return None
     excess = (1 - 6 * design.family.has_trials * mean * (1 - mean)) / variance  # kurtosis
@@ -50,8 +49,7 @@ def _remedy(design: Design) -> str:
 
 
 def cautions(problem: Problem) -> Iterator[str]:
-    if (family := problem.design.family).has_errors:
-        return
+    family = problem.design.family
     if (found := pearson_dispersion(problem)) and found[0] > max(_NOTABLE, 1 + _CLEAR * found[1]):
         yield (
             f"The response is overdispersed: its Pearson residuals vary {found[0]:.2f} times as much as a "

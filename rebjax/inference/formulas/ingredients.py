@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.design.parameters import Roles
 from rebjax.engine.units import Units
 from rebjax.inference.formulas.methods import finite_mean, rank_of

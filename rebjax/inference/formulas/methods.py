@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.engine.units import Units
 from rebjax.errors import InputError, suggestion
 from rebjax.inference.formulas.pivots import bootstrap_t, count_of, pivots, quantiles

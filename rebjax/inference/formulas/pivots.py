@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Annotated
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 
 
 def pivots(errors: Annotated[Floats, "terms B"], se: Annotated[Floats, "terms B"]) -> Annotated[Floats, "terms B"]:

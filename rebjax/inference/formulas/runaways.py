@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 
 RUNAWAY_VARIANCE_RATIO = 30
 """A replicate's variance over the fit's, which only separation reaches."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
-from rebjax.display import as_html, as_text, replicates_used
+from rebjax.common.display import as_html, as_text, replicates_used
 from rebjax.engine.kernels import Outputs
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
@@ -135,14 +135,10 @@ def compared(
     gain = (
         null.fitted.estimate.deviance
         - full.fitted.estimate.deviance
-        + 2 * dof * np.log(null.units.scale / full.units.scale) * (null.design.family.has_errors)
+        + 2 * dof * np.log(null.row_scales[0] / full.row_scales[0])
     )
     # An extra variance that is estimated at zero gives a tie at exactly zero, up to rounding.
-    tie = (
-        100 * dof * np.finfo(float).eps
-        + (1e-9 if null.design.family.has_errors else 1e-5)
-        + _single_precision_error(outputs)
-    )
+    tie = 100 * dof * np.finfo(float).eps + null.model.deviance_tolerance + _single_precision_error(outputs)
     observed = 0.0 if gain[0] < tie else float(gain[0])
     null_values[null_values < tie] = 0
     df = full.design.X.shape[1] + n_variances(full.design) - null.design.X.shape[1] - n_variances(null.design)

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import Table, replicates_used
 from rebjax.design.hypotheses import null_space, provisos, term_hypotheses
-from rebjax.display import Table, replicates_used
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures

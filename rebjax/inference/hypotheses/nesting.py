@@ -21,7 +21,7 @@ def differences(null: Design, full: Design) -> tuple[bool, bool]:
         )
     ours, theirs = (1.0 if design.roots is None else design.roots for design in (null, full))
     if not np.allclose(ours, theirs, rtol=1e-12, atol=0) or (
-        null.family.has_trials and (null.trials != full.trials).any()
+        np.any(null.family.n_trials(null.trials) != full.family.n_trials(full.trials))
     ):
         raise InputError("null and full must be fitted with the same weights.")
     if obstacle := _obstacle(null, full):

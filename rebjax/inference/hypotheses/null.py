@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from rebjax import schemes
-from rebjax.arrays import Floats, Integers
-from rebjax.engine.kernels import Inputs, Outputs
+from rebjax.common.arrays import Floats, Integers
+from rebjax.engine import core
+from rebjax.engine.kernels import Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.inference.formulas.runaways import RUNAWAY_VARIANCE_RATIO
@@ -22,13 +23,12 @@ from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import sweep, symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
-from rebjax.numerics.streams import Streams
 from rebjax.runtime.schedule import collect
 
 
 class _Both(NamedTuple):
-    null: Inputs
-    full: Model
+    null: core.Plan
+    full: core.Plan  # which draws nothing
     rows: Integers  # for each of its rows, the same row in the null's layout
     contrasts: Floats | None  # (r, p) of gamma, whitened at the fit and padded with zeros; None for a likelihood ratio
 
@@ -40,14 +40,14 @@ class _UnderNull:
     scheme: schemes.Scheme
 
     def __call__(self, inputs: _Both, number: Integers) -> Outputs:
-        null, model = inputs.null, inputs.full
-        drawn = self.scheme.draw(null.model, null.pools, Streams.start(null.key, number))
+        null, model = inputs.null, inputs.full.model
+        drawn = core.draw(null, self.scheme, number)
         sample = Sample(take(drawn.response(null.model.layout), inputs.rows) * model.layout.mask[:, None])
-        full, outputs = model.solve(sample), {}
+        full, outputs = core.fit(inputs.full, sample), {}
         if inputs.contrasts is not None:
             value = _wald(inputs.contrasts, model.coefficient_covariance(sample, full), full)
         else:
-            reduced = null.model.solve(drawn)
+            reduced = core.fit(null, drawn)
             worse = jnp.maximum(full.status, reduced.status)
             full = full._replace(
                 status=jnp.where((full.status == SEPARATED) & (worse < NOT_CONVERGED), full.status, worse)
@@ -64,9 +64,9 @@ class _UnderNull:
 
 def _difference(inputs: _Both, of_null: DevianceParts, of_full: DevianceParts) -> Floats:
     """Row by row. Each deviance is as large as the data, and single precision would lose their difference."""
-    by_row = (take(of_null.rows, inputs.rows) - of_full.rows) * inputs.full.layout.mask[:, None]
+    by_row = (take(of_null.rows, inputs.rows) - of_full.rows) * inputs.full.model.layout.mask[:, None]
     change = by_row.sum(axis=0) + (of_null.units - of_full.units)
-    return inputs.full.deviance_change(change, of_full) + (of_null.logdet - of_full.logdet)
+    return inputs.full.model.deviance_change(change, of_full) + (of_null.logdet - of_full.logdet)
 
 
 def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:
@@ -85,17 +85,17 @@ def lean_of(model: Model, sample: Sample, estimate: Estimate) -> Floats:
 
 def simulate(run: Run, full: Problem, count: int, contrasts: Floats | None, label: str) -> Outputs:
     """Null values of Wald's chi-squared for these `contrasts`, or without any of the likelihood ratio."""
-    null = run.inputs(refits=contrasts is None)
+    null = run.plan(refits=contrasts is None)
     model = full.for_refits(full.padded, _factors_in(full, run.problem))
     model = model.moved(full.layout.x.T @ (run.problem.marginal - full.marginal)[full.source, None] / full.units.scale)
     rows = padded(run.problem.position[full.source], len(model.layout.mask))
-    inputs = _Both(null if contrasts is None else _for_drawing(null), model, rows, contrasts)
+    inputs = _Both(null if contrasts is None else _for_drawing(null), core.Plan(model, None, null.key), rows, contrasts)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)
     return outputs | {"value": outputs["value"].astype(float)}
 
 
-def _for_drawing(null: Inputs) -> Inputs:
+def _for_drawing(null: core.Plan) -> core.Plan:
     """Without its plan and its fixed columns, whose shapes would make each term's null compile afresh."""
 
     def emptied(node: object) -> object:

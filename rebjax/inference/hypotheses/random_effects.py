@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
+from rebjax.common.display import Table, replicates_used
 from rebjax.design import Design
 from rebjax.design.grouping import arranged
-from rebjax.display import Table, replicates_used
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import among

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rebjax.display import Table
+from rebjax.common.display import Table
+from rebjax.common.limits import RESAMPLES
 from rebjax.engine.planning import by_reml
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted, report_failures
@@ -26,10 +27,8 @@ from rebjax.inference.intervals.rule import decide
 from rebjax.inference.intervals.scales import Rescaled, range_of
 from rebjax.inference.policy import Recipe, scheme_of_residuals
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
-from rebjax.inference.runs.replay import require_workers_agree
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits, Terms
-from rebjax.limits import RESAMPLES
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -135,13 +134,10 @@ def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) 
 
 def _rough_limits(run: Run, columns: list[str], level: float, count: int) -> tuple[pd.DataFrame, np.ndarray]:
     """For columns of a statistic of the response or the predicted effects: limits less estimates, and the status."""
-    raw, status = run.replicates(range(count))
-    require_workers_agree(run, raw)
-    run.report(status)
-    replicated = Replicated(run, run.problem.params, raw, status)
+    replicated = Replicated.of(run, count)
     rows = replicated.positions(columns)
     evidence = gather(replicated, None, 0).of_terms(rows)
     limits = limits_of(formulas.METHODS["percentile"], evidence, replicated.predicts[rows], level)
     reaches = pd.DataFrame(limits - replicated.observed[rows, None], columns, ["lower", "upper"])
     caution_on_separation(replicated, evidence, reaches, level)
-    return reaches, status
+    return reaches, replicated.status

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rebjax.arrays import Floats
-from rebjax.display import Table
+from rebjax.common.arrays import Floats
+from rebjax.common.display import Table
+from rebjax.common.limits import INNER_RESAMPLES
 from rebjax.engine.run import replicates_fitted
 from rebjax.engine.statistic import scale_notes
 from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn
@@ -16,7 +17,6 @@ from rebjax.inference.formulas.methods import METHODS, Evidence, Method, interva
 from rebjax.inference.intervals.cautions import caution_on_run
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.limits import INNER_RESAMPLES
 from rebjax.models.estimates import SEPARATED
 
 _SUBSAMPLES = 60

@@ -69,9 +69,9 @@ def _influence_by_row(problem: Problem, gradient: np.ndarray) -> np.ndarray:
     design, parameters = problem.design, problem.parameters
     p = parameters.n_fixed
     mean = np.asarray(problem.mean(problem.conditional))
-    residuals = design.counts - (design.trials * mean if design.family.has_trials else mean)
+    residuals = design.counts - design.family.n_trials(design.trials) * mean
     variances = design.family.variance(mean, design.trials, problem.dispersion)
-    slopes = slope(design.family.link, problem.conditional) * (design.trials if design.family.has_trials else 1)
+    slopes = slope(design.family.link, problem.conditional) * design.family.n_trials(design.trials)
     scores = residuals * slopes / np.clip(variances, 1e-300, None)
     influence = scores * (design.X @ (problem.units.transform[:p, :p] @ problem.vcov @ gradient[:p]))
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.inference.interval import Interval
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models import Demand

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import Table, shown
 from rebjax.design.grid import Margins, margins
-from rebjax.display import Table, shown
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, listing, suggestion, warn
@@ -120,7 +120,7 @@ def _table(
     notes = [f"Averaged over {', '.join(map(str, found.averaged))}"] * bool(found.averaged)
     notes += [f"At {', '.join(f'{name} = {shown(value)}' for name, value in found.held.items())}"] * bool(found.held)
     notes += [f"{inner} is nested in {', '.join(outers)}" for inner, outers in found.nesting.items()]
-    if not design.family.has_errors and link == "identity":
+    if link == "identity" != design.family.link:
         notes.append(f"On the link ({design.family.link}) scale; scale='response' transforms them back")
     elif design.is_transformed:
         notes.append(f"On the scale of {design.response}" if link == "identity" else "From geometric means")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.engine.kernels import DoubleReplicates, Outputs, Replicates
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, columns_of, report_failures

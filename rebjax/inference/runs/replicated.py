@@ -16,7 +16,7 @@ from rebjax.errors import InputError, SchemeError, listing
 from rebjax.inference.formulas.ingredients import adjusted
 from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.runaways import unbounded
-from rebjax.inference.runs.replay import draws_again, require_same
+from rebjax.inference.runs.replay import draws_again, require_same, require_workers_agree
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 
 
@@ -32,6 +32,14 @@ class Replicated:
     derived_values: tuple[np.ndarray, ...] = ()
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # further evidence, computed on demand
     scheme_in_doubt: bool = False  # an old file gave a built-in name, which a scheme of the user's own may have had
+
+    @classmethod
+    def of(cls, run: Run, count: int) -> Replicated:
+        """Draw and refit the run's first replicates, and warn of any that failed."""
+        raw, status = run.replicates(range(count))
+        require_workers_agree(run, raw)
+        run.report(status)
+        return cls(run, run.problem.params, raw, status)
 
     @property
     def functions(self) -> tuple[Statistic, ...]:

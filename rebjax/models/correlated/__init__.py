@@ -9,7 +9,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model

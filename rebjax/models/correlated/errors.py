@@ -15,7 +15,7 @@ from typing import Annotated, Protocol
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.layout import Layout
 from rebjax.numerics import serial
 from rebjax.numerics.loops import stored

@@ -16,7 +16,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Annotated
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.correlated.errors import Errors, errors_at, onto_rows
 from rebjax.models.correlated.likelihood import Contrasts, by_contrast, posterior_covariances
 from rebjax.models.elimination import Posterior, descend

@@ -18,7 +18,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Annotated
 
-from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.models.correlated.errors import Errors, contrasts, errors_at
 from rebjax.models.elimination import (
     Marginal,

@@ -24,7 +24,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.models import sources
 from rebjax.models.base import Demand, Model

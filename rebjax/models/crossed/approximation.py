@@ -14,7 +14,7 @@ from typing import Annotated
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models.clusters import precisions
 from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.columns import Columns

@@ -13,7 +13,7 @@ from typing import Annotated
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import TooLargeError
 from rebjax.models.layout import Layout
 from rebjax.numerics.groups import Groups

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.models.clusters import cluster_basis, pools_of, split
 from rebjax.models.crossed.blocks import Blocks, Shape, find_blocks
 from rebjax.models.crossed.grams import Dense, Pooled, Table, grams_of

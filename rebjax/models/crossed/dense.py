@@ -21,7 +21,7 @@ from typing import Annotated, NamedTuple
 
 import jax
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models.crossed.blocks import Shape
 from rebjax.numerics.inverses import invert_any
 from rebjax.numerics.loops import stored

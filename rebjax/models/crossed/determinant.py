@@ -20,7 +20,7 @@ from typing import Annotated, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.dense import Absorbed
 from rebjax.models.layout import Structure

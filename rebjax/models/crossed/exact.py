@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import precisions
 from rebjax.models.crossed.blocks import by_block, over_blocks
 from rebjax.models.crossed.columns import Columns, Reduced

@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.errors import TooLargeError
 from rebjax.numerics.loops import stored
 from rebjax.numerics.padding import places

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Flags, Floats, Integers
+from rebjax.common.arrays import Flags, Floats, Integers
 from rebjax.models.crossed.columns import Columns, Reduced
 from rebjax.models.crossed.exact import Regression, System
 from rebjax.numerics.loops import stored

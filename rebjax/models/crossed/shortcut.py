@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.crossed.approximation import determinant_near
 from rebjax.models.crossed.columns import Columns, Reduced
 from rebjax.models.crossed.determinant import Determinant

@@ -20,13 +20,13 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree, namespace
+from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.design.basis import Basis
 from rebjax.errors import DataError
 from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models import sources
-from rebjax.models.base import Demand, DevianceParts, Model, Studentizing
+from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
@@ -64,6 +64,9 @@ class _Plan(NamedTuple):
 class Generalized(Model[_Plan]):
     """A sample's `errors` are its responses, and the layout's offset holds the X beta from which gamma is measured."""
 
+    has_reml = False
+    deviance_tolerance = 1e-5
+
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return not design.family.has_errors
@@ -73,7 +76,8 @@ class Generalized(Model[_Plan]):
         """The response stays as it is, and the linear predictor gets the units. There is no REML."""
         gamma, scale = first_guess(design, basis.Q)
         counted = Counted(design.offset + basis.Q @ gamma, design.trials, np.array(scale))
-        return Standard(basis.transform @ gamma, scale, design.counts, design.per_count, False, 0.0, counted)
+        ones = np.ones(len(design.y))
+        return Standard(basis.transform @ gamma, scale, design.counts, design.per_count, ones, False, 0.0, counted)
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
@@ -129,6 +133,9 @@ class Generalized(Model[_Plan]):
         dispersion = dispersion_of(estimate) if self.extras else None
         return Sample(family.draw(streams, family.mean(eta), trials, dispersion, structure.most_trials), drawn=effects)
 
+    def means(self, gamma: Floats, effects: tuple[Floats, ...]) -> Annotated[Floats, "rows B"]:
+        return self.layout.structure.family.mean(self.layout.predictor(gamma, effects))
+
     def refit(self, responses: Annotated[Floats, "rows B"]) -> Estimate:
         """In single precision the search's own deviance is too rough to report, so it is worked out again."""
         sample = Sample(responses.round() if self.layout.structure.family.is_discrete else responses)
@@ -174,6 +181,10 @@ class Generalized(Model[_Plan]):
         if not cautious:
             return variance, np.full(variance.shape, np.inf)
         return variance, self.working(sample, estimate).degrees_of_freedom(contrasts, covariance)
+
+    def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
+        working = self.working(sample, estimate)
+        return Linearised(working.weights, working.leverage, working.compensation())
 
     def innovations(self, sample: Sample, estimate: Estimate) -> None:
         return None

@@ -23,7 +23,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import conditionals
 from rebjax.models.crossed.blocks import by_block
 from rebjax.models.crossed.dense import Block

@@ -13,7 +13,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.base import Studentizing
 from rebjax.models.estimates import SEPARATED, Estimate

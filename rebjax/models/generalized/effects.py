@@ -17,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple, Protocol
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
 

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 import scipy
 
-from rebjax.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers
 from rebjax.errors import TooLargeError
 from rebjax.models.crossed.blocks import Blocks, Shape, find_blocks
 from rebjax.models.layout import Layout

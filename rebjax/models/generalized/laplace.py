@@ -36,7 +36,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.families import Derivatives, Family
 from rebjax.models.generalized.effects import Effects, Factorisation, Solution, Vector
 from rebjax.models.generalized.nesting import NestedFactorisation

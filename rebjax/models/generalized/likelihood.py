@@ -17,7 +17,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, PyTree, namespace
+from rebjax.common.arrays import Flags, Floats, PyTree, namespace
 from rebjax.families import Family
 from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.crossed.blocks import over_blocks

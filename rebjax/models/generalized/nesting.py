@@ -22,7 +22,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import conditionals
 from rebjax.models.generalized.effects import Solution, Variances, Vector, cluster_sums, outer_products, row_products
 from rebjax.models.layout import Layout

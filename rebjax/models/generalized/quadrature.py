@@ -20,7 +20,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.families import Derivatives, Family
 from rebjax.models.generalized.nesting import NestedFactorisation
 from rebjax.models.layout import Layout

@@ -16,7 +16,7 @@ from typing import Annotated
 import numpy as np
 import scipy
 
-from rebjax.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.design import Design
 from rebjax.design.basis import Basis, orthonormalise
 from rebjax.errors import DataError, listing

@@ -14,7 +14,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.families.links import LINKS
 from rebjax.models.generalized.incidence import incidence_of

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import PyTree
+from rebjax.common.arrays import PyTree
 from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.likelihood import Likelihood

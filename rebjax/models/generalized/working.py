@@ -14,7 +14,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Floats
+from rebjax.common.arrays import Floats
 from rebjax.models.generalized.effects import Factorisation, Solution, Vector
 from rebjax.models.generalized.laplace import ConditionalModel
 from rebjax.models.generalized.likelihood import HOST_TOLERANCE, Likelihood

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.spectrum import Spectrum
 from rebjax.models.intercept.sufficient import sufficient_statistics

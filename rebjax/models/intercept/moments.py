@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 
-from rebjax.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers
 from rebjax.models.copies import in_use, row_weights
 from rebjax.models.layout import Layout
 from rebjax.models.products import weighted_gram

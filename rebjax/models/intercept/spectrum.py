@@ -16,7 +16,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.arrays import Flags, Floats, Integers, rounded_up
+from rebjax.common.arrays import Flags, Floats, Integers, rounded_up
 from rebjax.models.layout import Layout
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded, places

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from rebjax.arrays import Floats, Integers, namespace, on_cpu
+from rebjax.common.arrays import Floats, Integers, namespace, on_cpu
 from rebjax.models.intercept.spectrum import Spectrum
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch

@@ -17,7 +17,7 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.arrays import Flags, Floats
+from rebjax.common.arrays import Flags, Floats
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.moments import Moments, of_clusters, of_copies, precision_at
 from rebjax.models.layout import Layout

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.base import Plan
 from rebjax.models.elimination import Posterior, Stage, descend
 from rebjax.models.estimates import Estimate

@@ -14,7 +14,7 @@ from typing import Annotated, NamedTuple
 import jax
 import numpy as np
 
-from rebjax.arrays import Floats, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import cluster_basis, pools_of, split
 from rebjax.models.elimination import Copies, copies_by_level
 from rebjax.models.layout import Layout

@@ -15,7 +15,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.arrays import Floats, PyTree
+from rebjax.common.arrays import Floats, PyTree
 from rebjax.models.clusters import precisions
 from rebjax.models.elimination import (
     Marginal,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rebjax.design.basis import weighted
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, suggestion
 from rebjax.families.links import slope
@@ -36,5 +37,13 @@ def residuals(problem: Problem, kind: str) -> np.ndarray:
 def pearson(problem: Problem, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """Of any response and its fitted means: each difference over its standard deviation in the fit."""
     design, family = problem.design, problem.design.family
-    expected = design.trials * mean if family.has_trials else mean
+    expected = family.n_trials(design.trials) * mean
     return (y / design.per_count - expected) / np.sqrt(family.variance(mean, design.trials, problem.dispersion))
+
+
+def of_one_spread(problem: Problem, y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, str]:
+    """Residuals that should vary alike in all rows, and their name. Errors stay in the response's units."""
+    roots = problem.design.roots
+    if problem.parameters.roles.residual is None:
+        return pearson(problem, y, mean), "Pearson"
+    return weighted(y - mean, roots), "conditional" if roots is None else "weighted conditional"

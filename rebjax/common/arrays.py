@@ -1,7 +1,7 @@
 """Names for arrays. Most code here runs on NumPy arrays on the host, and on traced arrays in a kernel.
 
-Shapes are given in comments, with the replicates (B) on the last axis. There, a length of 1 means
-"the same for all replicates".
+Annotations give the shapes, as in `Annotated[Floats, "rows B"]`. The replicates (B) are on the last axis, where a
+length of 1 means "the same for all replicates". p counts the coefficients, and q the effects of one unit.
 """
 
 from __future__ import annotations

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import as_text, number
 from rebjax.design import Design
 from rebjax.design.grouping import relations
 from rebjax.design.parameters import Parameters
-from rebjax.display import as_text, number
 from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
@@ -78,7 +78,8 @@ def describe(fit: Described, problem: Problem) -> str:
     faults = "missing values" + " or zero weights" * (design.weights is not None)
     notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
-    edge = ", the shape is infinite" * bool(family.shape and family.shape.can_be_infinite)
+    edge = ", the shape is infinite" if family.shape and family.shape.can_be_infinite else ""
+    edge += "".join(f", {extra.name} is zero" for extra in extras if extra.is_square)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     notes += _time_units(design)
     notes += dispersion.cautions(problem)

@@ -106,6 +106,15 @@ def crossed_intercepts(**laws):
     )
 
 
+def ragged_series():
+    generator, g = np.random.default_rng(0), groups([4, 6, 8, 10, 12] * 6)
+    t = pd.Series(generator.integers(1, 4, len(g))).groupby(g).cumsum().to_numpy()
+    errors = np.linalg.cholesky(np.equal.outer(g, g) * 0.6 ** np.abs(t[:, None] - t)) @ generator.normal(size=len(g))
+    y = generator.normal(size=30)[g] + generator.normal(0, 0.15, 30)[g] * t + errors
+    model = rj.fit("y ~ t + (t | g)", {"y": y, "t": t, "g": g}, correlation=rj.CAR1("t"))
+    return rj.Scenario.from_fit(model, params=dict(zip(model.varcomp.index, [1, 0.0225, 0, 1, 0.6], strict=True)))
+
+
 def of_counts(family: str, columns: dict, truth: list[float]):
     """`truth` lists all parameters: the intercept, a coefficient for each column but g, the variance and any shape."""
     generator, frame = np.random.default_rng(1), pd.DataFrame(columns)
@@ -185,6 +194,10 @@ COUNTS = {
 PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS
 ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS
 BEYOND = {
+    "CAR(1), Ovary": lambda: fitted(
+        "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time) + (1 | Mare)", "nlme", "Ovary", correlation=rj.CAR1("Time")
+    ),
+    "CAR(1), 30 ragged series with slopes": ragged_series,
     "8 clusters of 6, fitted by ML": lambda: rj.Scenario([6] * 8, var_u=0.16, reml=False),
     "Machines": lambda: fitted("score ~ Machine + (1 | Worker/Machine)", "nlme", "Machines"),
     "Pastes": lambda: fitted("strength ~ 1 + (1 | batch/cask)", "lme4", "Pastes"),

@@ -89,6 +89,7 @@ def calls(dtype: str) -> dict:
         "slope, two_stage": run("random slope", "two_stage"),
         "nested, cluster": run("nested", "cluster"),
         "AR(1), parametric": run("AR(1)", "parametric"),
+        "CAR(1), parametric": run("CAR(1), nested", "parametric"),
         "crossed, parametric": run("crossed", "parametric"),
         "crossed, large": run("crossed, large", "cgr"),
         "binomial, parametric": run("binomial", "parametric"),

@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import runpy
 import sys
@@ -52,11 +51,14 @@ def test_three_levels(monkeypatch, optimised):
     assert segment["points, pooled"] == pytest.approx(segment["estimate"] + residual["estimate"] / 11, rel=0.1)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [module.name for module in pkgutil.walk_packages(rj.__path__, "rebjax.") if "__main__" not in module.name]
-    + ["rebjax"],
-)
+def modules_with_examples():
+    paths = (path for path in (datasets.ROOT / "rebjax").rglob("*.py") if ">>> " in path.read_text(encoding="utf-8"))
+    return sorted(
+        ".".join(path.relative_to(datasets.ROOT).with_suffix("").parts).removesuffix(".__init__") for path in paths
+    )
+
+
+@pytest.mark.parametrize("name", modules_with_examples())
 def test_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {
@@ -69,7 +71,8 @@ def test_docstrings(name, tmp_path, monkeypatch):
         "herds": datasets.model("cbpp"),
     }
     names["boot"] = rj.bootstrap(names["model"], "preb1", 200, seed=0)
-    assert doctest.testmod(importlib.import_module(name), globs=names).failed == 0
+    results = doctest.testmod(importlib.import_module(name), globs=names)
+    assert results.attempted and not results.failed
     plt.close("all")
 
 

@@ -31,6 +31,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         frame[name] = generator.integers(count, size=len(g))
         frame["y"] += generator.normal(size=count)[frame[name]] / 2
     frame["count"] = generator.poisson(np.exp(1 + frame["y"] / 2))
+    frame["time"] = generator.integers(1, 4, len(g)).cumsum()
     return {
         "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
         "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
@@ -41,6 +42,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         "binomial": (rj.fit("I(y > 0) ~ x0 + (1 | g)", frame, family="binomial"), "cluster"),
         "negative binomial": (rj.fit("count ~ x0 + (1 | top/g)", frame, family="negative_binomial"), "cluster"),
         "AR(1)": (rj.fit("y ~ x0 + (1 | g)", frame, correlation=rj.AR1()), "parametric"),
+        "CAR(1), nested": (rj.fit("y ~ x0 + (1 | top/g)", frame, correlation=rj.CAR1("time")), "parametric"),
     }
 
 

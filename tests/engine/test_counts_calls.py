@@ -153,8 +153,11 @@ def test_tests_agree_with_the_chi_squared_law_where_that_holds(optimised):
 
 def test_a_study_draws_from_its_truth(optimised):
     scenario = rj.Scenario.from_fit(datasets.model("cbpp"), params={"factor(period)[T.2]": 0.5})
-    table = rj.study(scenario, ["parametric", "profile"], n_datasets=100, n_resamples=100, seed=0).table
-    assert (table.coverage > 0.75).all() and (table.bias.abs() < 0.12).all()
+    table = rj.study(scenario, ["parametric", "profile"], n_datasets=256, n_resamples=100, seed=0).table
+    coefficients = table[~table.term.str.startswith("var")]
+    assert_allclose(coefficients.coverage, 0.94, atol=0.045)  # three standard errors
+    assert coefficients.query("term == 'factor(period)[T.2]'").truth.tolist() == [0.5, 0.5]
+    assert (table.bias.abs() < 0.08).all()
     with pytest.raises(rj.InputError, match="no law of errors"):
         rj.Scenario.from_fit(datasets.model("cbpp"), errors="t")
 

@@ -151,12 +151,14 @@ def test_a_new_clusters_band_is_not_shortened_by_one_noisy_effect(interval):
     assert min(estimate - lower, upper - estimate) > 1.96 * np.sqrt(a + 9 * b + 6 * both)
 
 
-def test_a_variance_of_zero_among_few_clusters_leaves_a_doubt_with_the_tails_of_t():
-    """Three arms of two clusters leave three degrees of freedom, and the clusters of an arm have one mean."""
+def test_a_variance_of_zero_among_few_clusters_does_not_claim_that_the_effects_are_known():
+    """The clusters of an arm have one mean. Such data are no surprise if the effects vary as much as a mean error."""
     frame = datasets.clustered([5] * 6)
     frame = frame.assign(arm=pd.factorize(frame.g)[0] // 2, y=frame.y - frame.groupby("g").y.transform("mean"))
     model = rj.fit("y ~ C(arm) + (1 | g)", frame)
-    table = rj.bootstrap(model, n_resamples=4000, seed=0).ranef_intervals()
-    floor = model.varcomp["var(Residual)"] / 5 * np.sqrt(2 / 3)
-    doubt = 1 / (1 / floor + 5 / model.varcomp["var(Residual)"])
-    assert_allclose((table.upper - table.lower) / 2, stats.t.ppf(0.975, 3) * np.sqrt(doubt), rtol=0.1)
+    assert model.varcomp.iloc[0] == 0
+    boot, of_a_mean = rj.bootstrap(model, n_resamples=4000, seed=0), np.sqrt(model.varcomp["var(Residual)"] / 5)
+    usual, wide = ((table.upper - table.lower) / 2 for table in (boot.ranef_intervals(level=at) for at in (0.95, 0.99)))
+    assert (usual > 1.96 * of_a_mean * 0.5**0.5).all()  # the conditional interval, were that the variance
+    # Three arms of two clusters leave three degrees of freedom.
+    assert_allclose(wide / usual, stats.t.ppf(0.995, 3) / stats.t.ppf(0.975, 3), rtol=0.15)

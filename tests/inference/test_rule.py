@@ -1,6 +1,7 @@
 """The rule behind `Fit.confint()`: what it picks, that studies run the same, and that it covers."""
 
 import datasets
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,9 +80,13 @@ def test_skewed_data_add_a_bootstrap_and_an_icc_agrees_with_its_ratio():
     assert_allclose(limits.loc["icc"], limits.loc["variance_ratio"] / (1 + limits.loc["variance_ratio"]), rtol=1e-4)
     assert_allclose(limits.loc["contrast"], 2 * limits.loc["x"])
 
-    own = rj.bootstrap(model, "cluster", 400, seed=0).confint(method="studentized").loc["var(Residual)"]
-    stretched = own["estimate"] + (own["upper"] - own["estimate"]) * (1 + 1.6 / 150**0.25)
-    assert limits.loc["var(Residual)", "upper"] == pytest.approx(stretched)
+
+def test_a_skewed_variance_is_missed_less_often_than_by_the_bootstrap_t_alone(optimised):
+    """Most samples understate such a variance, so an uncorrected interval lies below it far too often."""
+    options = {"n_datasets": 400, "n_resamples": 200, "seed": 7}
+    table = rj.study(SKEWED, ["auto", "cluster"], intervals="studentized", **options).table
+    too_low = table.set_index(["term", "scheme"])["too_low"]["var(Intercept | cluster)"]
+    assert too_low["auto"] < 0.075 < 0.1 < too_low["cluster"]
 
 
 def test_a_drawn_seed_repeats_the_call():
@@ -153,6 +158,12 @@ def test_normal_data_are_seldom_doubted_and_skewed_data_nearly_always():
     assert rates[1][0] > 0.98
 
 
-def test_more_variance_lies_toward_a_smaller_shape():
-    problem = datasets.model("ticks_shape")._problem
-    assert diagnose(problem).variance_source.direction[-2:, 0].tolist() == [1, -1]
+def test_a_function_of_the_shape_is_lengthened_toward_more_dispersion():
+    generator, g = np.random.default_rng(0), np.repeat(np.arange(40), 8)
+    mean = np.exp(1 + generator.exponential(size=40))[g]
+    model = rj.fit("y ~ 1 + (1 | g)", {"y": generator.gamma(2, mean / 2), "g": g}, family="gamma")
+    statistic = lambda r: {"log": jnp.log(r["shape"])}  # noqa: E731
+    row = model.confint(n_resamples=300, seed=0, statistic=statistic).loc["log"]
+    plain = rj.bootstrap(model, "cluster", 300, seed=0).derive(statistic).confint(method="studentized").loc["log"]
+    assert row["method"] == "profile + cluster studentized"
+    assert row["estimate"] - row["lower"] > 1.2 * (plain["estimate"] - plain["lower"])

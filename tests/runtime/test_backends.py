@@ -55,6 +55,7 @@ CALLS = {
     "slopes": lambda: bootstrap_of("sleep_slope", "preb1", statistic=lambda r: (r.y - r.fitted).std()),
     "nested cases": lambda: bootstrap_of("machines", rj.Cases(("Worker", "Machine", "row"))),
     "ar1": lambda: bootstrap_of("ovary", "preb1"),
+    "car1": lambda: bootstrap_of("visits_car1", "parametric"),
     "crossed": lambda: bootstrap_of("items", "cgr"),
     "crossed, large": lambda: rj.bootstrap(examples()["crossed, large"][0], "cgr", 8, seed=0, dtype="float32"),
     "binomial": lambda: bootstrap_of("verbagg", "cgr"),

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import rebjax as rj
+from rebjax.models import MODELS
 
 SCRIPT = """
 import sys, datasets, rebjax as rj
@@ -17,10 +18,21 @@ rj.bootstrap(datasets.model(name), scheme, 200, seed=0, dtype=dtype).replicates.
 """
 
 
-@pytest.mark.parametrize(
-    ("name", "scheme", "dtype"),
-    [("sleep", "preb1", "float64"), ("four_levels", "cluster", "float32"), ("sleep_ar1", "cluster", "float64")],
-)
+CASES = [
+    ("sleep", "preb1", "float64"),
+    ("four_levels", "cluster", "float32"),
+    ("sleep_ar1", "cluster", "float64"),
+    ("ovary_car1", "cluster", "float64"),
+    ("penicillin", "parametric", "float64"),
+    ("cbpp_rate", "parametric", "float64"),
+]
+
+
+def test_every_model_class_has_a_case():
+    assert {type(datasets.model(name)._problem.model) for name, _, _ in CASES} == set(MODELS)
+
+
+@pytest.mark.parametrize(("name", "scheme", "dtype"), CASES)
 def test_replicates_agree(name, scheme, dtype, tmp_path):
     environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -10,32 +10,32 @@ from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.common.parameter import Role
 from rebjax.models.layout import Structure
 
-STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "separated")
+STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "separated")  # by code, so -1 is the last
 SEPARATED, OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(-1, 4)  # the codes below NOT_CONVERGED are kept
 
 
 class Estimate(NamedTuple):
     """A batch of fits."""
 
-    gamma: Floats  # (p, B) coefficients of `Layout.x`
-    factors: tuple[Floats, ...]  # per level (q, q, B): the covariance is sigma2 * factor @ factor.T
-    sigma2: Floats  # (B,) 1 for counts, where it is no parameter
-    deviance: Floats  # (B,) -2 log-likelihood, or the REML criterion
-    status: Integers  # (B,)
-    extras: tuple[Floats, ...] = ()  # (B,) for each of the model class's further parameters
+    gamma: Annotated[Floats, "p B"]  # coefficients of `Layout.x`
+    factors: tuple[Annotated[Floats, "q q B"], ...]  # per level: the covariance is sigma2 * factor @ factor.T
+    sigma2: Annotated[Floats, "B"]  # 1 for any generalised model, gamma included, where it is no parameter
+    deviance: Annotated[Floats, "B"]  # -2 log-likelihood, or the REML criterion
+    status: Annotated[Integers, "B"]
+    extras: tuple[Annotated[Floats, "B"], ...] = ()  # each of the model class's further parameters
 
     @property
-    def extra_values(self) -> Floats:
-        """(extras, B), which may have no rows."""
+    def extra_values(self) -> Annotated[Floats, "extras B"]:
+        """The extras as one array. Stacking sigma2 with them gives it a shape even if there are none."""
         return namespace(self.sigma2).stack([self.sigma2, *self.extras])[1:]
 
-    def covariance(self, level: int) -> Floats:
-        """(q, q, B) covariance of a level's effects."""
+    def covariance(self, level: int) -> Annotated[Floats, "q q B"]:
+        """The covariance of a level's effects."""
         factor = self.factors[level]
         return self.sigma2 * (factor[:, None] * factor[None]).sum(axis=2)
 
-    def vector(self, structure: Structure) -> Floats:
-        """(parameters, B): coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
+    def vector(self, structure: Structure) -> Annotated[Floats, "parameters B"]:
+        """All the parameters: coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
         matrices = [self.covariance(level) for level in range(structure.depth)]
         variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
         variances += [self.sigma2 for parameter in structure.family.parameters if parameter.role is Role.RESIDUAL]
@@ -43,11 +43,13 @@ class Estimate(NamedTuple):
         xp = namespace(self.gamma)
         return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
 
-    def where_valid(self, values: Floats) -> Floats:
+    def where_valid(self, values: Annotated[Floats, "... B"]) -> Annotated[Floats, "... B"]:
+        """The values, with NaN for each fit that failed."""
         return namespace(values, self.status).where(self.status < NOT_CONVERGED, values, np.nan)
 
 
 def status_of(converged: Flags, singular: Flags, rank_deficient: Flags | bool = False) -> Integers:
+    """The code of each fit. Rank deficiency overrides a failure to converge, which overrides singularity."""
     xp = namespace(converged, singular, rank_deficient)
     status = xp.where(converged, xp.where(singular, SINGULAR, OK), NOT_CONVERGED)
     return xp.where(rank_deficient, RANK_DEFICIENT, status).astype(np.int8)

@@ -1,6 +1,12 @@
 """A design's rows, sorted by cluster, as models and schemes share them.
 
-Replicates lie on the last axis (B). An axis of length 1 there means "the same for all replicates".
+- A *level* is a grouping factor with its random effects. Level 0 is the outermost.
+- A *unit* is one group of a level: a school, or a class within it.
+- A *cluster* is a unit of the last level (an innermost cluster, which is what a method's name means by the word) or
+  of the first (an outermost cluster, or "top", which is independent of the others).
+- A *slot* is `width` consecutive rows of one innermost cluster. Zero rows pad each cluster to whole slots, so a sum
+  by cluster starts with plain additions within slots. Rows and units that are not padding are *real*.
+
 Everything is in standard units: orthonormal fixed columns, a response and Z of unit size, and errors of one variance.
 """
 
@@ -8,86 +14,31 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, pairwise
 from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
-from rebjax.common.parameter import Parameter
-from rebjax.design.parameters import covariance_entries
-from rebjax.families import Family
+from rebjax.models.structure import Structure
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.rows import shift, take
 from rebjax.numerics.stacks import total
 from rebjax.numerics.streams import TWO_PER_WORD
-from rebjax.structures import Correlation
 
-
-@dataclass(frozen=True)
-class Structure:
-    """What a kernel is compiled for, besides array shapes."""
-
-    blocks: tuple[tuple[int, ...], ...]  # per level, outermost first: sizes of the correlated blocks
-    units: tuple[int, ...]  # per level, with any empty ones
-    largest: int  # no innermost cluster has more rows
-    intercept_only: bool  # one level with one random intercept
-    reml: bool
-    family: Family
-    correlation: Correlation  # without the name of its column
-    extras: tuple[Parameter, ...]
-    weighted: bool = False  # each row was multiplied by the root of its weight
-    crossed: bool = False
-    has_clusters: bool = True  # the first level contains all the others
-    most_trials: int | None = None  # a bound on those of a row, if it is small
-    without_effects: bool = False  # as in `Design`
-    has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same
-
-    @property
-    def depth(self) -> int:
-        return len(self.blocks)
-
-    def columns(self, level: int) -> slice:
-        """Where a level's effects lie in `Layout.z`."""
-        start = sum(map(sum, self.blocks[:level]))
-        return slice(start, start + sum(self.blocks[level]))
-
-    def spans(self, level: int) -> list[slice]:
-        """Where each block lies among a level's effects."""
-        return [slice(*ends) for ends in pairwise(accumulate(self.blocks[level], initial=0))]
-
-    def entries(self, level: int) -> list[tuple[int, int]]:
-        """The free (row, column) entries of a level's covariance: by block, variances first."""
-        return covariance_entries(self.blocks[level])
-
-    @property
-    def all_entries(self) -> list[tuple[int, int, int]]:
-        """(level, row, column) of every variance and covariance of the effects, in the parameters' order."""
-        return [(level, *entry) for level in range(self.depth) for entry in self.entries(level)]
-
-    def patterns(self, level: int, dtype: np.dtype) -> np.ndarray:
-        """(q, q, all entries): where each parameter stands in a level's covariance matrix."""
-        size = sum(self.blocks[level])
-        patterns = np.zeros((size, size, len(self.all_entries)), dtype)
-        for j, (k, row, column) in enumerate(self.all_entries):
-            if k == level:
-                patterns[row, column, j] = patterns[column, row, j] = 1
-        return patterns
-
-    def in_entries(self, level: int, gradient: Floats) -> Floats:
-        """(units, entries, B) from (units, q, q, B) derivatives in a matrix, which holds each covariance twice."""
-        rows, columns = np.transpose(self.entries(level))
-        return gradient[:, rows, columns] * (1 + (rows != columns)).astype(gradient.dtype)[:, None]
+_LEAST_SIZE_BOUND, _SIZE_BOUND_RATIO = 16, 4  # a padded `largest` is 16, 64, 256, ..., so that few kernels serve all
 
 
 class Counted(NamedTuple):
-    """What counts need besides. The linear predictor is offset + scale * (X gamma + Z u)."""
+    """What a generalised model needs besides, whether its response is a count or gamma.
 
-    offset: Floats  # (rows,)
-    trials: Floats  # (rows,) 1 for a family without any, and 0 on padding
-    scale: Floats  # ()
+    The linear predictor is offset + scale * (X gamma + Z u).
+    """
+
+    offset: Annotated[Floats, "rows"]
+    trials: Annotated[Floats, "rows"]  # 1 for a family without any, and 0 on padding
+    scale: Floats  # one number
 
 
 class Series(NamedTuple):
@@ -113,17 +64,17 @@ class Series(NamedTuple):
 class Layout:
     """A design with its rows sorted by cluster and padded with zero rows to whole slots. Clusters may be empty."""
 
-    x: Floats  # (rows, p)
-    z: Floats  # (rows, effects of all levels)
-    mask: Floats  # (rows,) 1 on real rows
-    real: Integers  # (N or more,) where the real rows are, ascending; any further entries point at padding
-    counts: Integers  # (levels + 1,) the real units of each level, which come first, and then N
-    sizes: Floats  # (innermost clusters,) real rows in each
+    x: Annotated[Floats, "rows p"]
+    z: Annotated[Floats, "rows effects"]  # of all levels, side by side
+    mask: Annotated[Floats, "rows"]  # 1 on real rows
+    real: Annotated[Integers, "N_or_more"]  # where the real rows are, ascending; any further entries point at padding
+    counts: Annotated[Integers, "levels+1"]  # the real units of each level, which come first, and then N
+    sizes: Annotated[Floats, "innermost"]  # real rows in each cluster
     slots: Groups  # into innermost clusters
     parents: tuple[Groups, ...]  # for each level but the first: its units into those of the level above
     structure: Structure = field(metadata={"static": True})
-    of_counts: Counted | None = None
-    of_series: Series | None = None
+    of_counts: Counted | None = None  # for any generalised model
+    of_series: Series | None = None  # for correlated errors
 
     @property
     def counted(self) -> Counted:
@@ -138,7 +89,8 @@ class Layout:
     @property
     def n_lags(self) -> int:
         """How many rows of a series, itself included, a row's error depends on."""
-        return self.series.pattern_times.shape[1] or 2
+        longest = self.series.pattern_times.shape[1]
+        return longest if longest else 2  # without patterns the errors are Markov
 
     def residual_dof(self, n_rows: Floats) -> Floats:
         """The divisor of the residual sum of squares."""
@@ -146,42 +98,52 @@ class Layout:
 
     @property
     def width(self) -> int:
+        """The rows in a slot."""
         return len(self.mask) // len(self.slots.index)
 
     @property
-    def row_clusters(self) -> Integers:
-        """(rows,) the innermost cluster of each, padding included."""
+    def row_clusters(self) -> Annotated[Integers, "rows"]:
+        """The innermost cluster of each row, padding included."""
         return self.slots.index.repeat(self.width)
 
     @property
-    def top_sizes(self) -> Floats:
-        """(outermost clusters,) real rows in each."""
+    def top_sizes(self) -> Annotated[Floats, "outermost"]:
+        """The real rows in each outermost cluster."""
         return self.to_top(self.sizes, self.structure.depth - 1)
 
     def padded(self) -> Layout:
         """On the host: with zero rows and empty units after the others, up to shapes that similar designs share."""
-        n_slots, units = capacity(len(self.slots.index)), tuple(map(capacity, self.structure.units))
-        x, z, mask = (padded(values, n_slots * self.width) for values in (self.x, self.z, self.mask))
+        n_slots = capacity(len(self.slots.index))
+        n_rows = n_slots * self.width
+        units = tuple(map(capacity, self.structure.units))
+        x, z, mask = (padded(values, n_rows) for values in (self.x, self.z, self.mask))
+
         # Rows are drawn in another way from a pool above this size, so no bound on a pool may cross it.
-        real = np.full(len(mask) if len(self.real) > TWO_PER_WORD else min(len(mask), TWO_PER_WORD), mask.argmin())
-        real[: len(self.real)], largest = self.real, 16
+        n_places = n_rows if len(self.real) > TWO_PER_WORD else min(n_rows, TWO_PER_WORD)
+        real = np.full(n_places, mask.argmin())
+        real[: len(self.real)] = self.real
+
+        largest = _LEAST_SIZE_BOUND
         while largest < self.structure.largest:
-            largest *= 4
-        parents = tuple(above.padded(*pair) for above, *pair in zip(self.parents, units[1:], units))
-        sizes, structure = padded(self.sizes, units[-1]), replace(self.structure, units=units, largest=largest)
-        counted = self.of_counts and self.counted._replace(
-            offset=padded(self.counted.offset, len(mask)), trials=padded(self.counted.trials, len(mask))
-        )
-        series = self.of_series and self.series.of_rows(lambda values: padded(values, len(mask)))
+            largest *= _SIZE_BOUND_RATIO
+        structure = replace(self.structure, units=units, largest=largest)
+        sizes = padded(self.sizes, units[-1])
         slots = self.slots.padded(n_slots, units[-1])
+        parents = tuple(groups.padded(units[level + 1], units[level]) for level, groups in enumerate(self.parents))
+
+        counted, series = self.of_counts, self.of_series
+        if counted is not None:
+            counted = Counted(padded(counted.offset, n_rows), padded(counted.trials, n_rows), counted.scale)
+        if series is not None:
+            series = series.of_rows(lambda values: padded(values, n_rows))
         return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series)
 
-    def exists(self, level: int) -> Flags:
-        """(units,): which of a level's units are real."""
+    def exists(self, level: int) -> Annotated[Flags, "units"]:
+        """Which of a level's units are real."""
         return namespace(self.counts).arange(self.structure.units[level], dtype=np.int32) < self.counts[level]
 
     def slot_sums(self, values: Floats, power: int = 1) -> Floats:
-        """Of the rows of any number of slots, by plain additions. No power is stored."""
+        """Sum a power of the rows of any number of slots into those slots, without storing the power."""
         by_slot = values.reshape(len(values) // self.width, self.width, *values.shape[1:])
         first, *others = (by_slot[:, j] if power == 1 else by_slot[:, j] ** power for j in range(self.width))
         return sum(others, first)
@@ -190,13 +152,16 @@ class Layout:
         """Sum rows into innermost clusters."""
         return self.slots.sums(self.slot_sums(values))
 
-    def squares(self, values: Floats) -> Floats:
-        """(B,) sums of squares of (rows, B)."""
+    def squares(self, values: Annotated[Floats, "rows B"]) -> Annotated[Floats, "B"]:
+        """The sum of squares of each column."""
         return total(self.slot_sums(values, 2))[0]
 
-    def weighted_sums(self, values: Floats, weights: Floats) -> Floats:
-        """(innermost clusters, k, B): the sums of (rows, k) values under each of the (rows, B) weights."""
-        values, weights = (one.reshape(len(self.slots.index), self.width, -1) for one in (values, weights))
+    def weighted_sums(
+        self, values: Annotated[Floats, "rows k"], weights: Annotated[Floats, "rows B"]
+    ) -> Annotated[Floats, "innermost k B"]:
+        """Sum rows into innermost clusters, under each replicate's weights."""
+        by_slot = len(self.slots.index), self.width, -1
+        values, weights = values.reshape(by_slot), weights.reshape(by_slot)
 
         def of_slots(slots: Integers) -> Floats:
             first, *others = (
@@ -206,15 +171,19 @@ class Layout:
 
         return self.slots.sums_of(of_slots)
 
-    def cluster_products(self, a: Floats, b: Floats) -> Floats:
-        """(innermost clusters, columns of a, columns of b): a' b within each."""
+    def cluster_products(
+        self, a: Annotated[Floats, "rows j"], b: Annotated[Floats, "rows k"]
+    ) -> Annotated[Floats, "innermost j k"]:
+        """The cross-product a'b within each innermost cluster."""
         if namespace(a, b) is np:  # by slot, to spare the memory of a product for each row
             a, b = (values.reshape(len(self.slots.index), self.width, values.shape[1]) for values in (a, b))
             return self.slots.sums(a.swapaxes(1, 2) @ b)
         return self.cluster_sums(a[:, :, None] * b[:, None])
 
-    def centre(self, values: Floats) -> tuple[Floats, Floats]:
-        """Split (rows, k) values into innermost-cluster means and deviations from them."""
+    def centre(
+        self, values: Annotated[Floats, "rows k"]
+    ) -> tuple[Annotated[Floats, "innermost k"], Annotated[Floats, "rows k"]]:
+        """Split values into innermost-cluster means and deviations from them."""
         means = self.cluster_sums(values) / self.sizes.clip(min=1)[:, None]
         return means, (values - self.to_rows(means, -1)) * self.mask[:, None]
 
@@ -247,37 +216,40 @@ class Layout:
             values = parents.sums(values)
         return values
 
-    def unit_grams(self, level: int) -> Floats:
-        """(units, q, q): Z'Z of each of a level's units."""
+    def unit_grams(self, level: int) -> Annotated[Floats, "units q q"]:
+        """Z'Z of each of a level's units."""
         z = self.z[:, self.structure.columns(level)]
         return namespace(z).stack([self.unit_sums(column[:, None] * z, level) for column in z.T], axis=1)
 
-    def reaches(self, level: int, columns: slice) -> Flags:
-        """(units,): whether any of these columns of a level's effects is other than zero in each unit."""
-        return self.unit_sums((self.z[:, self.structure.columns(level)][:, columns] ** 2).sum(axis=1), level) > 0
+    def reaches(self, level: int, columns: slice) -> Annotated[Flags, "units"]:
+        """Whether any of these columns of a level's effects is other than zero in each unit."""
+        z = self.z[:, self.structure.columns(level)][:, columns]
+        return self.unit_sums((z**2).sum(axis=1), level) > 0
 
-    def random_part(self, effects: tuple[Floats, ...]) -> Floats:
-        """Z u as (rows, B), from effects of shape (units, q, B) per level."""
+    def random_part(self, effects: tuple[Annotated[Floats, "units q B"], ...]) -> Annotated[Floats, "rows B"]:
+        """Z u, from each level's effects."""
         part = np.zeros((), self.z.dtype)
         for level, values in enumerate(effects):
             for j, column in enumerate(self.z[:, self.structure.columns(level)].T):
                 part = part + column[:, None] * self.to_rows(values[:, j], level)
         return part
 
-    def predictor(self, gamma: Floats, effects: tuple[Floats, ...] = ()) -> Floats:
-        """(rows, B) linear, of counts."""
+    def predictor(
+        self, gamma: Annotated[Floats, "p B"], effects: tuple[Floats, ...] = ()
+    ) -> Annotated[Floats, "rows B"]:
+        """The linear predictor of a generalised model."""
         return self.counted.offset[:, None] + self.counted.scale * (self.x @ gamma + self.random_part(effects))
 
-    def follows(self) -> Floats:
-        """(rows, 1): 1 where a row continues the cluster of the row before it."""
-        cluster = self.row_clusters + 1
+    def follows(self) -> Annotated[Floats, "rows 1"]:
+        """1 where a row continues the cluster of the row before it."""
+        cluster = self.row_clusters + 1  # so that none equals the zero that is shifted in
         return (self.mask * (cluster == shift(cluster, 1)))[:, None]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CrossedLayout(Layout):
-    """The "innermost" clusters are the units of the last level.
+    """A layout whose levels are not all nested. The "innermost" clusters are the units of the last level.
 
     If the first level contains the others, `parents` take each of those straight to it. Otherwise
     there are no outermost clusters, and no `parents`.

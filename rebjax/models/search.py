@@ -1,129 +1,206 @@
 """Minimise a model's deviance over its covariances, by BFGS on their symmetric square roots.
 
+A level's effects have the covariance Psi, relative to the errors' variance. With Q a fixed rotation and T symmetric,
+
+    Psi = L L',    L = Q T Q',    d deviance / d L = 2 (d deviance / d Psi) L.
+
+theta holds the entries of each level's T, and then the *free parameters*: any others that the model searches over,
+in forms that have no bounds. A level's *embedding* is the linear map from its part of theta to its factor L.
+
 Any symmetric root gives a valid covariance, so nothing is constrained, and a boundary fit is an
 ordinary minimum. A Cholesky factor would do too, but it has a flat valley wherever an early
 variance is small, in which a few replicates take ten times the turns of the rest.
-
-theta holds the entries of each level's root in rotated axes, and then any free parameters of the model's own.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
-from rebjax.numerics.bfgs import Point, Starts, minimise
+from rebjax.numerics.bfgs import Point, Snap, Starts, minimise
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import identity, invert, product
 
 _SINGLE_AMPLIFICATION = 1e4  # beyond it, float32 can be off by over a hundredth of a standard error
+_LEAST_RSS_IN_ROUNDINGS = 1e3  # a smaller residual sum of squares has too few correct digits
+_FREE_ROOT_SCALE = 0.1  # stands for `unit_scales` in a free parameter that is the root of a variance
+
+
+class _NearZero(NamedTuple):
+    """When a root counts as zero. Single precision cannot come as close to it as double."""
+
+    negligible: float  # a block below this many `unit_scales` is tried as zero
+    singular_share: float  # an eigenvalue below this share of that makes a fit singular
+
+
+_IN_DOUBLE = _NearZero(negligible=1e-3, singular_share=0.1)
+_IN_SINGLE = _NearZero(negligible=3e-2, singular_share=0.3)
 
 
 class Search(NamedTuple):
-    embeddings: tuple[Floats, ...]  # per level (q * q, its entries): theta to the factor
+    """How a model's replicates are fitted: in which axes, from where, and for how long."""
+
+    embeddings: tuple[Annotated[Floats, "q*q entries"], ...]  # per level
     starts: Starts
-    turns: Integers  # () the most evaluations allowed from one start
+    turns: Integers  # the most evaluations allowed from one start
 
 
-def embedding(structure: Structure, level: int, rotation: np.ndarray) -> np.ndarray:
-    """`rotation` is orthogonal within each block. A variance that is held at zero has a map of zeros."""
-    rows, columns = np.transpose(structure.entries(level))
-    is_held = structure.without_effects and level == structure.depth - 1
-    pairs = rotation[:, None, rows] * rotation[None, :, columns]
-    return (pairs + (rows != columns) * pairs.swapaxes(0, 1)).reshape(-1, len(rows)) * (not is_held)
+class _Extras(NamedTuple):
+    """What the search keeps of an evaluation, beside its deviance and gradient."""
 
-
-def factors_of(embeddings: Sequence[Floats], theta: Floats) -> tuple[list[Floats], Floats]:
-    """Each level's (q, q, B) factor, and the (n, B) free parameters."""
-    factors, first = [], 0
-    for matrix in embeddings:
-        size, count = round(len(matrix) ** 0.5), matrix.shape[1]
-        flat = product(matrix[None, ..., None], theta[None, first : first + count, None])
-        factors.append(stored(flat).reshape(size, size, -1))
-        first += count
-    return factors, theta[first:]
-
-
-def in_theta(
-    embeddings: Sequence[Floats], factors: Sequence[Floats], slopes: Sequence[Floats], times_factors: bool = False
-) -> list[Floats]:
-    """Each level's (entries, B) derivatives, from the (1, q, q, B) ones in its Psi, or those `times_factors`."""
-    parts = []
-    for matrix, factor, slope in zip(embeddings, factors, slopes):
-        in_factor = (slope if times_factors else product(slope, factor[None])).reshape(1, len(matrix), 1, -1)
-        parts.append(product(2 * matrix.T[None, ..., None], in_factor)[0, :, 0])
-    return parts
-
-
-def point_at(objective: Objective, embeddings: Sequence[Floats], theta: Floats, last: Point | None = None) -> Point:
-    xp, (factors, free) = namespace(theta), factors_of(embeddings, theta)
-    fit, slopes, free_slopes, memory = objective.evaluate(factors, free, None, last and last.extras[2])
-    parts = in_theta(embeddings, factors, slopes, objective.times_factors) + [slope[None] for slope in free_slopes]
-    noise = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2) + objective.roughness
-    return Point(theta, fit.deviance, stored(xp.concatenate(parts)), noise, (fit.gamma, fit.sigma2, memory))
+    gamma: Annotated[Floats, "p B"]
+    sigma2: Annotated[Floats, "B"]
+    memory: PyTree
 
 
 def best_fits(layout: Layout, objective: Objective, search: Search, n_roots: int = 0) -> Estimate:
     """The estimates, with the free parameters as their extras. The last `n_roots` of those are roots of variances."""
-    xp, structure = namespace(objective.squares), layout.structure
-    is_double, k = layout.x.dtype == np.float64, len(search.starts.theta)
-    is_root = np.arange(k) >= k - n_roots
-    negligible = _negligible(layout) * (unit_scales(layout, k) + is_root[:, None].astype(layout.x.dtype) / 10)
-    same_block = (_same_block(structure, k) | np.diag(is_root)).astype(layout.x.dtype)
-
-    def snap(theta: Floats) -> Floats:
-        """With the blocks that are all but zero made zero."""
-        sizes = product(same_block[None, ..., None], theta[None, :, None] ** 2)[0, :, 0]
-        return xp.where(sizes < negligible**2, 0, theta)
-
+    xp = namespace(objective.squares)
+    snap = _snap_to_zero(layout, objective, len(search.starts.theta), n_roots)
     batch = max(len(objective.squares), search.starts.theta.shape[-1])
     evaluate = partial(point_at, objective, search.embeddings)
     point, converged = minimise(evaluate, search.starts, batch, snap, search.turns)
-    (gamma, sigma2, _), (factors, free) = point.extras, factors_of(search.embeddings, point.theta)
+
+    gamma, sigma2, _ = point.extras
+    factors, free = factors_of(search.embeddings, point.theta)
     singular = xp.stack(on_boundary(layout, factors)).any(axis=0)
-    resolved = sigma2 * objective.dof > 1e3 * xp.finfo(sigma2.dtype).eps * objective.squares
-    if objective.amplification and not is_double:
-        resolved &= objective.amplification(factors) < _SINGLE_AMPLIFICATION
-    status = status_of(converged & resolved, singular, objective.deficient)
+    is_precise = sigma2 * objective.dof > _LEAST_RSS_IN_ROUNDINGS * xp.finfo(sigma2.dtype).eps * objective.squares
+    if objective.amplification is not None and layout.x.dtype != np.float64:
+        is_precise &= objective.amplification(factors) < _SINGLE_AMPLIFICATION
+    status = status_of(converged & is_precise, singular, objective.deficient)
     return Estimate(gamma, tuple(factors), sigma2, point.value, status, tuple(free))
 
 
-def on_boundary(layout: Layout, factors: Sequence[Floats]) -> list[Flags]:
-    """(B,) for each level: whether its covariance is singular."""
-    entries, share = layout.structure.all_entries, 0.1 if layout.x.dtype == np.float64 else 0.3
-    least = share * _negligible(layout) * unit_scales(layout, len(entries))
-    return [_has_eigenvalue_below(f[None] / least[entries.index((level, 0, 0))]) for level, f in enumerate(factors)]
+def point_at(
+    objective: Objective, embeddings: Sequence[Floats], theta: Annotated[Floats, "k B"], last: Point | None = None
+) -> Point:
+    """The deviance and its gradient in theta. An objective that iterates starts from what it found at `last`."""
+    xp = namespace(theta)
+    factors, free = factors_of(embeddings, theta)
+    memory = None if last is None else last.extras.memory
+    fit, d_psi, d_free, memory = objective.evaluate(factors, free, None, memory)
+    gradients = in_theta(embeddings, factors, d_psi, objective.times_factors) + [slope[None] for slope in d_free]
+    rounding = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2)
+    noise = rounding + objective.roughness
+    return Point(theta, fit.deviance, stored(xp.concatenate(gradients)), noise, _Extras(fit.gamma, fit.sigma2, memory))
 
 
-def _negligible(layout: Layout) -> float:
-    """A root below this many `unit_scales` is tried as zero."""
-    return 1e-3 if layout.x.dtype == np.float64 else 3e-2
+# Between theta and the factors.
 
 
-def _same_block(structure: Structure, k: int) -> np.ndarray:
-    """(k, k): which entries of theta belong to one block. A free parameter belongs to none."""
-    sizes = [size * (size + 1) // 2 for blocks in structure.blocks for size in blocks]
-    block = np.repeat(np.arange(len(sizes)), sizes)
-    return np.pad(np.equal.outer(block, block), (0, k - len(block)))
+def embedding(
+    structure: Structure, level: int, rotation: Annotated[np.ndarray, "q q"]
+) -> Annotated[np.ndarray, "q*q entries"]:
+    """The map from the entries of T to Q T Q', flattened. Q, the `rotation`, is orthogonal within each block."""
+    rows, columns = np.transpose(structure.entries(level))
+    outer_products = rotation[:, None, rows] * rotation[None, :, columns]
+    mirrored = (rows != columns) * outer_products.swapaxes(0, 1)  # T holds an entry off its diagonal twice
+    matrix = (outer_products + mirrored).reshape(-1, len(rows))
+    is_held_at_zero = structure.without_effects and level == structure.depth - 1
+    return 0 * matrix if is_held_at_zero else matrix
 
 
-def _has_eigenvalue_below(root: Floats) -> Flags:
-    """(B,): roughly whether a symmetric (1, q, q, B) matrix has an eigenvalue between -1 and 1."""
+def unrotated_embeddings(structure: Structure) -> tuple[np.ndarray, ...]:
+    """Each level's embedding with Q = I, under which theta holds the factors' own entries."""
+    return tuple(embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks))
+
+
+def factors_of(
+    embeddings: Sequence[Floats], theta: Annotated[Floats, "k B"]
+) -> tuple[list[Annotated[Floats, "q q B"]], Annotated[Floats, "free B"]]:
+    """Unpack theta into each level's factor, and the free parameters."""
+    factors = []
+    first = 0
+    for matrix in embeddings:
+        q = round(len(matrix) ** 0.5)
+        end = first + matrix.shape[1]
+        flat = product(matrix[None, ..., None], theta[None, first:end, None])
+        factors.append(stored(flat).reshape(q, q, -1))
+        first = end
+    return factors, theta[first:]
+
+
+def in_theta(
+    embeddings: Sequence[Floats],
+    factors: Sequence[Annotated[Floats, "q q B"]],
+    slopes: Sequence[Annotated[Floats, "1 q q B"]],
+    times_factors: bool = False,
+) -> list[Annotated[Floats, "entries B"]]:
+    """The chain rule, from derivatives in each level's Psi to those in its part of theta.
+
+    With `times_factors`, the slopes are already multiplied by L.
+    """
+    gradients = []
+    for matrix, factor, slope in zip(embeddings, factors, slopes):
+        slope_times_factor = slope if times_factors else product(slope, factor[None])
+        flat = slope_times_factor.reshape(1, len(matrix), 1, -1)
+        gradients.append(product(2 * matrix.T[None, ..., None], flat)[0, :, 0])
+    return gradients
+
+
+def unit_scales(layout: Layout, k: int) -> Annotated[Floats, "k 1"]:
+    """The natural size of each entry of theta, sqrt(units / N); 0 for a free parameter.
+
+    An effect of this size varies as much as the mean error of a typical unit of its level.
+    """
+    xp = namespace(layout.sizes)
+    levels = np.array([level for level, _, _ in layout.structure.all_entries], np.int32)
+    counts = layout.counts.astype(layout.x.dtype)
+    return xp.pad(xp.sqrt(take(counts, levels) / counts[-1]), (0, k - len(levels)))[:, None]
+
+
+# The boundary.
+
+
+def on_boundary(layout: Layout, factors: Sequence[Annotated[Floats, "q q B"]]) -> list[Annotated[Flags, "B"]]:
+    """For each level: whether its covariance is singular."""
+    entries = layout.structure.all_entries
+    near_zero = _near_zero(layout)
+    least = near_zero.singular_share * near_zero.negligible * unit_scales(layout, len(entries))
+    return [
+        _has_eigenvalue_below_one(factor[None] / least[entries.index((level, 0, 0))])
+        for level, factor in enumerate(factors)
+    ]
+
+
+def _has_eigenvalue_below_one(root: Annotated[Floats, "1 q q B"]) -> Annotated[Flags, "B"]:
+    """Roughly whether a symmetric matrix has an eigenvalue between -1 and 1, without a decomposition.
+
+    The trace of (I + root^2)^-1 is the sum of 1 / (1 + eigenvalue^2), to which such a one adds over a half.
+    """
     inverse, _ = invert(identity(root) + product(root, root))
     return ~(abs(inverse[0].trace()) < 0.5)
 
 
-def unit_scales(layout: Layout, k: int) -> Floats:
-    """(k, 1): the entries of theta at which an effect varies as much as a unit's mean error; 0 for free parameters."""
-    xp, structure = namespace(layout.sizes), layout.structure
-    levels = np.array([level for level, _, _ in structure.all_entries], np.int32)
-    counts = layout.counts.astype(layout.x.dtype)
-    return xp.pad(xp.sqrt(take(counts, levels) / counts[-1]), (0, k - len(levels)))[:, None]
+def _snap_to_zero(layout: Layout, objective: Objective, k: int, n_roots: int) -> Snap:
+    """The function that zeroes the blocks of theta that are all but zero. Each free root is a block of its own."""
+    xp, dtype = namespace(objective.squares), layout.x.dtype
+    is_root = np.arange(k) >= k - n_roots
+    scales = unit_scales(layout, k) + _FREE_ROOT_SCALE * is_root[:, None].astype(dtype)
+    negligible = _near_zero(layout).negligible * scales
+    same_block = (_same_block(layout.structure, k) | np.diag(is_root)).astype(dtype)
+
+    def snap(theta: Floats) -> Floats:
+        block_squares = product(same_block[None, ..., None], theta[None, :, None] ** 2)[0, :, 0]
+        return xp.where(block_squares < negligible**2, 0, theta)
+
+    return snap
+
+
+def _near_zero(layout: Layout) -> _NearZero:
+    return _IN_DOUBLE if layout.x.dtype == np.float64 else _IN_SINGLE
+
+
+def _same_block(structure: Structure, k: int) -> Annotated[np.ndarray, "k k"]:
+    """Which pairs of theta's entries belong to one block. A free parameter belongs to none."""
+    n_entries = [size * (size + 1) // 2 for blocks in structure.blocks for size in blocks]
+    block = np.repeat(np.arange(len(n_entries)), n_entries)
+    return np.pad(np.equal.outer(block, block), (0, k - len(block)))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from rebjax.common.parameter import Parameter
 from rebjax.models.estimates import OK, SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Held, Objective
-from rebjax.models.search import embedding, factors_of, in_theta, unit_scales
+from rebjax.models.search import factors_of, in_theta, unit_scales, unrotated_embeddings
 from rebjax.numerics.loops import derivatives_at_zero
+
+_RELATIVE_WIDTH = 1e-4  # of a central difference
+
+Coordinates = Annotated[np.ndarray, "coordinates B"]
 
 
 class Link(NamedTuple):
-    """Between a model's (extras, B) values and free forms of them, which may take any value."""
+    """Converts between a model's extra parameters and free forms of them, which may take any value."""
 
     extras: tuple[Parameter, ...]
 
@@ -34,17 +38,18 @@ class Link(NamedTuple):
         """How many of the last free forms are square roots, and so are stationary at zero."""
         return len(list(takewhile(lambda extra: extra.is_square, reversed(self.extras))))
 
-    def to_free(self, values: Floats) -> Floats:
-        each = [extra.to_free(row) for extra, row in zip(self.extras, values)]
-        return namespace(values).stack(each) if each else values
+    def to_free(self, values: Annotated[Floats, "extras B"]) -> Annotated[Floats, "extras B"]:
+        rows = [extra.to_free(row) for extra, row in zip(self.extras, values)]
+        return namespace(values).stack(rows) if rows else values
 
-    def to_extras(self, free: Floats) -> Floats:
-        each = [extra.from_free(row) for extra, row in zip(self.extras, free)]
-        return namespace(free).stack(each) if each else free
+    def to_extras(self, free: Annotated[Floats, "extras B"]) -> Annotated[Floats, "extras B"]:
+        rows = [extra.from_free(row) for extra, row in zip(self.extras, free)]
+        return namespace(free).stack(rows) if rows else free
 
     def finished(self, estimate: Estimate) -> Estimate:
-        """From a search's estimate, whose extras are in their free forms. A square that is zero makes it singular."""
-        values, status = self.to_extras(estimate.extra_values), estimate.status
+        """A search's estimate, with its extras out of their free forms. A square that is zero makes it singular."""
+        values = self.to_extras(estimate.extra_values)
+        status = estimate.status
         for extra, value in zip(self.extras, values):
             if extra.is_square:
                 status = namespace(value).where((status == OK) & (value == 0), np.int8(SINGULAR), status)
@@ -52,19 +57,23 @@ class Link(NamedTuple):
 
 
 class Height(NamedTuple):
-    deviance: np.ndarray  # (B,)
-    gradient: np.ndarray  # (coordinates, B)
-    vector: np.ndarray  # (parameters, B) as `Estimate.vector`
-    vcov: np.ndarray  # (p, p, B) of the coefficients, given the other parameters
+    """The surface at a batch of points."""
+
+    deviance: Annotated[np.ndarray, "B"]
+    gradient: Coordinates
+    vector: Annotated[np.ndarray, "parameters B"]  # as `Estimate.vector`
+    vcov: Annotated[np.ndarray, "p p B"]  # of the coefficients, given the other parameters
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """The deviance of a batch of responses, for profile intervals and Satterthwaite's degrees of freedom."""
+
     layout: Layout
     objective: Objective
     link: Link
     n_extras: int
-    with_coefficients: bool
+    with_coefficients: bool  # they are coordinates, and are not profiled out
 
     @cached_property
     def n_variances(self) -> int:
@@ -72,26 +81,29 @@ class Surface:
         return len(self.layout.structure.all_entries) + self.n_extras + 1
 
     @cached_property
-    def _embeddings(self) -> list[np.ndarray]:
-        structure = self.layout.structure
-        return [embedding(structure, level, np.eye(sum(blocks))) for level, blocks in enumerate(structure.blocks)]
+    def _embeddings(self) -> tuple[np.ndarray, ...]:
+        return unrotated_embeddings(self.layout.structure)
 
-    def point(self, estimate: Estimate) -> np.ndarray:
+    def point(self, estimate: Estimate) -> Coordinates:
+        """The coordinates of an estimate."""
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
-        free = self.link.to_free(estimate.extra_values)
-        return np.vstack([*roots, free, np.log(estimate.sigma2), *[estimate.gamma] * self.with_coefficients])
+        coordinates = [*roots, self.link.to_free(estimate.extra_values), np.log(estimate.sigma2)]
+        if self.with_coefficients:
+            coordinates.append(estimate.gamma)
+        return np.vstack(coordinates)
 
-    def off_boundary(self, point: np.ndarray, margin: float) -> np.ndarray:
+    def off_boundary(self, point: Coordinates, margin: float) -> Coordinates:
         """The point with no eigenvalue of a root under `margin` times the error of a unit's mean.
 
         Zero is a stationary point of every eigenvalue, which a search could not leave.
         """
         structure = self.layout.structure
-        roots: list[np.ndarray] = []
         least = margin * unit_scales(self.layout, len(structure.all_entries))[:, 0]
-        for level, factor in enumerate(factors_of(self._embeddings, point)[0]):
+        factors, _ = factors_of(self._embeddings, point)
+        roots: list[np.ndarray] = []
+        for level, factor in enumerate(factors):
             values, vectors = np.linalg.eigh(factor.transpose(2, 0, 1))
-            values = np.maximum(np.abs(values), least[len(roots)])
+            values = np.maximum(np.abs(values), least[len(roots)])  # that of the level's first entry
             roots += [(vectors[:, a] * values * vectors[:, b]).sum(axis=1) for a, b in structure.entries(level)]
         moved = np.vstack([*roots, point[len(roots) :]])
         for position, extra in enumerate(self.link.extras, len(roots)):
@@ -99,45 +111,58 @@ class Surface:
                 moved[position] = np.maximum(np.abs(moved[position]), margin)
         return moved
 
-    def at(self, point: np.ndarray) -> Height:
+    def at(self, point: Coordinates) -> Height:
+        """Evaluate the deviance, its gradient and the reported parameters."""
         factors, free, held = self._split(point)
-        fit, slopes, free_slopes, _ = self.objective.evaluate(factors, free, held)
-        in_roots = in_theta(self._embeddings, factors, slopes, self.objective.times_factors)
-        gradient = np.vstack([*in_roots, *free_slopes, *fit.held_slopes])
-        status = np.zeros(point.shape[1], np.int8)
-        estimate = Estimate(fit.gamma, tuple(factors), held.sigma2, fit.deviance, status, (*self.link.to_extras(free),))
+        fit, d_psi, d_free, _ = self.objective.evaluate(factors, free, held)
+        d_roots = in_theta(self._embeddings, factors, d_psi, self.objective.times_factors)
+        gradient = np.vstack([*d_roots, *d_free, *fit.held_slopes])
+
+        status = np.full(point.shape[1], OK, np.int8)
+        extras = tuple(self.link.to_extras(free))
+        estimate = Estimate(fit.gamma, tuple(factors), held.sigma2, fit.deviance, status, extras)
         vector = estimate.vector(self.layout.structure)
         return Height(*map(np.asarray, (fit.deviance, gradient, vector, held.sigma2 * fit.inverse)))
 
-    def pull_back(self, point: np.ndarray, height: Height, gradient: np.ndarray) -> np.ndarray:
-        """A function's (coordinates, B) derivatives, from its (parameters, B) ones."""
-        (factors, free, held), p = self._split(point), self.layout.x.shape[1]
-        k = len(self.layout.structure.all_entries)
-        in_log_variance = (gradient * height.vector)[p : p + k + 1].sum(axis=0)
-        (stretch,) = derivatives_at_zero(lambda change: self.link.to_extras(free + change), np.ones(1))
-        rest = stretch * gradient[p + k + 1 :], in_log_variance, *[gradient[:p]] * self.with_coefficients
-        return np.vstack([*self._in_roots(factors, held.sigma2 * gradient[p:]), *rest])
+    def pull_back(
+        self, point: Coordinates, height: Height, gradient: Annotated[np.ndarray, "parameters B"]
+    ) -> Coordinates:
+        """Turn a function's gradient in the reported parameters into that in the coordinates, by the chain rule."""
+        factors, free, held = self._split(point)
+        p = self.layout.x.shape[1]
+        first_extra = p + len(self.layout.structure.all_entries) + 1
+        d_roots = self._in_roots(factors, held.sigma2 * gradient[p:])
+        (d_extras_d_free,) = derivatives_at_zero(lambda change: self.link.to_extras(free + change), np.ones(1))
+        d_log_sigma2 = (gradient * height.vector)[p:first_extra].sum(axis=0)  # each covariance is sigma2 times a Psi
+        derivatives = [*d_roots, d_extras_d_free * gradient[first_extra:], d_log_sigma2]
+        if self.with_coefficients:
+            derivatives.append(gradient[:p])
+        return np.vstack(derivatives)
 
-    def _in_roots(self, factors: list[Floats], gradient: Floats) -> list[Floats]:
-        """From derivatives that begin with those in the entries of each Psi."""
-        slopes: list[Floats] = [np.zeros((1, *factor.shape)) for factor in factors]
-        for (level, a, b), slope in zip(self.layout.structure.all_entries, gradient / 2):
-            np.asarray(slopes[level])[0, a, b] += slope
-            np.asarray(slopes[level])[0, b, a] += slope
-        return in_theta(self._embeddings, factors, slopes)
+    def _in_roots(self, factors: list[Floats], gradient: Floats) -> list[Annotated[Floats, "entries B"]]:
+        """Derivatives in each level's root, from a gradient that begins with those in the entries of each Psi."""
+        d_psi = [np.zeros((1, *factor.shape)) for factor in factors]
+        for (level, row, column), half in zip(self.layout.structure.all_entries, gradient / 2):
+            d_psi[level][0, row, column] += half
+            d_psi[level][0, column, row] += half
+        return in_theta(self._embeddings, factors, d_psi)
 
-    def derivatives(self, point: np.ndarray, of: Callable[[Height], np.ndarray]) -> np.ndarray:
-        """(n_variances, ..., B): central differences of something in each coordinate but the coefficients."""
+    def derivatives(
+        self, point: Coordinates, of: Callable[[Height], np.ndarray]
+    ) -> Annotated[np.ndarray, "n_variances ... B"]:
+        """Central differences of a function of the height, in each of the first `n_variances` coordinates."""
         scales = unit_scales(self.layout, self.n_variances)
-        widths = 1e-4 * np.maximum(np.abs(point[: len(scales)]), np.where(scales > 0, scales, 1))
-        widths[-1] = 1e-4
-        found = []
+        widths = _RELATIVE_WIDTH * np.maximum(np.abs(point[: len(scales)]), np.where(scales > 0, scales, 1))
+        widths[-1] = _RELATIVE_WIDTH  # a step in log sigma2 is relative already
+        differences = []
         for j, width in enumerate(widths):
             step = (np.arange(len(point)) == j)[:, None] * width
-            found.append((of(self.at(point + step)) - of(self.at(point - step))) / (2 * width))
-        return np.stack(found)
+            differences.append((of(self.at(point + step)) - of(self.at(point - step))) / (2 * width))
+        return np.stack(differences)
 
-    def _split(self, point: np.ndarray) -> tuple[list[Floats], Floats, Held]:
+    def _split(self, point: Coordinates) -> tuple[list[Floats], Floats, Held]:
+        """Unpack a point into the factors, the extras' free forms, and what a search would profile out."""
         factors, rest = factors_of(self._embeddings, point)
         n = self.n_extras
-        return factors, rest[:n], Held(np.exp(rest[n]), rest[n + 1 :] if self.with_coefficients else None)
+        gamma = rest[n + 1 :] if self.with_coefficients else None
+        return factors, rest[:n], Held(np.exp(rest[n]), gamma)

@@ -1,4 +1,8 @@
-"""Nested grouping factors with any random effects at each, and independent errors."""
+"""Nested grouping factors with any random effects at each, and independent errors.
+
+`coordinates.py` reduces the rows to each innermost cluster's coordinates, `likelihood.py` evaluates the deviance from
+those, and `byproducts.py` gives what inference needs of a fit.
+"""
 
 from __future__ import annotations
 
@@ -18,41 +22,52 @@ from rebjax.models.starts import first_fit
 
 
 class _Plan(NamedTuple):
+    """What all replicates share."""
+
     coordinates: Coordinates
     search: Search
 
 
 class Nested(WithCoordinates[_Plan]):
+    """A Gaussian model with nested levels, fitted by the general search over its covariances."""
+
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return not design.has_series and not design.is_crossed
 
     @classmethod
     def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
-        design = with_pools(coordinates_of(layout))
-        estimate, search = first_fit(layout, objective_of(layout, design, sample))
-        return cls(layout, _Plan(design, search)), estimate
+        coordinates = with_pools(coordinates_of(layout))
+        estimate, search = first_fit(layout, objective_of(layout, coordinates, sample))
+        return cls(layout, _Plan(coordinates, search)), estimate
 
     @property
     def coordinates(self) -> Coordinates:
         return self.plan.coordinates
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
-        (rows, p), effects, k = self.layout.x.shape, self.layout.z.shape[1], len(self.plan.search.starts.theta)
-        clusters, q = self.coordinates.clusters.own_z.shape[:2]
-        units = clusters if demand.copied_rows else len(self.coordinates.pooled.sizes)
-        solving = 4 * units * effects * (effects + p + 1) + 4 * (p + 1) ** 2 + 4 * k * k
-        drawing = demand.copied_rows * (p + effects + 2) * (q + 2) or (not demand.weighted) * 3 * rows
-        return drawing + 2 * clusters * q * q + solving + by_products * self.by_product_footprint()
+        n_rows, p = self.layout.x.shape
+        n_effects = self.layout.z.shape[1]
+        k = len(self.plan.search.starts.theta)
+        n_clusters, q = self.coordinates.clusters.own_z.shape[:2]
+        if demand.copied_rows:
+            n_units = n_clusters
+            drawing = demand.copied_rows * (p + n_effects + 2) * (q + 2)
+        else:
+            n_units = len(self.coordinates.pooled.sizes)
+            drawing = 0 if demand.weighted else 3 * n_rows
+        solving = 4 * n_units * n_effects * (n_effects + p + 1) + 4 * (p + 1) ** 2 + 4 * k * k
+        fitting = drawing + 2 * n_clusters * q * q + solving
+        return fitting + self.by_product_footprint() if by_products else fitting
 
     def _on(self, layout: Layout) -> Self:
-        design = replace(coordinates_of(layout), spans_above=self.coordinates.spans_above)
-        return type(self)(layout, self.plan._replace(coordinates=design))
+        coordinates = replace(coordinates_of(layout), spans_above=self.coordinates.spans_above)
+        return type(self)(layout, self.plan._replace(coordinates=coordinates))
 
     def padded(self) -> Self:
         model = super().padded()
-        design = with_padded_pools(model.coordinates, self.coordinates.pooled)
-        return type(self)(model.layout, model.plan._replace(coordinates=design))
+        coordinates = with_padded_pools(model.coordinates, self.coordinates.pooled)
+        return type(self)(model.layout, model.plan._replace(coordinates=coordinates))
 
     def _solve(self, sample: Sample) -> Estimate:
         return best_fits(self.layout, self._objective(sample), self.plan.search)

@@ -23,7 +23,7 @@ from jax._src import xla_bridge
 
 import rebjax as rj
 from rebjax.cli.check import examples
-from rebjax.inference.bands.prediction_errors import Misses
+from rebjax.inference.bands.prediction_errors import PredictionErrors
 from rebjax.resampling import run_of
 from rebjax.runtime import local
 from rebjax.runtime.backend import cast, precision
@@ -101,7 +101,7 @@ def calls(dtype: str) -> dict:
         "compare": lambda: rj.compare(plain, slope, **options),
         "anova": lambda: rj.anova(models["15 columns"], **options),
         "variance_test": lambda: rj.variance_test(plain, **options),
-        "bands": lambda: Misses.of(run_of(slope, None, 0, Settings.of(dtype)), 2000, [np.arange(9)]),
+        "bands": lambda: PredictionErrors.of(run_of(slope, None, 0, Settings.of(dtype)), 2000, [np.arange(9)]),
         "power": lambda: rj.power(plain, plain.fixef.index[-1], **options),
         "study": study("preb1", ["percentile"]),
         "study, all methods": study("cluster", ["bca", "expanded", "double"]),

@@ -14,7 +14,7 @@ import pytest
 import rebjax as rj
 from rebjax.cli.check import examples
 from rebjax.common.arrays import target
-from rebjax.inference.bands.prediction_errors import Misses
+from rebjax.inference.bands.prediction_errors import PredictionErrors
 from rebjax.resampling import run_of
 from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision
@@ -65,7 +65,9 @@ CALLS = {
     "compare": lambda: rj.compare(datasets.model("sleep"), datasets.model("sleep_slope"), seed=0, dtype="float32"),
     "anova": lambda: rj.anova(datasets.analysis("two_way"), seed=0, dtype="float32"),
     "variance_test": lambda: rj.variance_test(datasets.small_model(), seed=0, dtype="float32"),
-    "bands": lambda: Misses.of(run_of(datasets.small_model(), None, 0, Settings.of("float32")), 8, [np.arange(3)]),
+    "bands": lambda: PredictionErrors.of(
+        run_of(datasets.small_model(), None, 0, Settings.of("float32")), 8, [np.arange(3)]
+    ),
     "study": lambda: rj.study(
         SCENARIO, "reb2", n_datasets=4, n_resamples=9, intervals=["bca", "expanded", "double"], seed=0, dtype="float32"
     ),

@@ -1,9 +1,17 @@
-"""Bootstrap tests of coefficients and of whole terms, each simulated from the model that obeys its null."""
+"""Bootstrap tests of coefficients and of whole terms, each simulated from the model that obeys its null.
+
+A hypothesis is L beta = 0, for an L of df independent rows. Its statistic is Wald's
+
+    F = (L beta)' (L vcov L')^-1 (L beta) / df,
+
+from the full model. For one coefficient that is the square of t.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,26 +22,53 @@ from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
+from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate
 from rebjax.inference.policy import require_null, scheme_for_combinations
 from rebjax.numerics.padding import padded
 
+_NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
+
+
+class _Hypothesis(NamedTuple):
+    """L beta = 0. In standard units L beta is R' Q' gamma, where Q R is a QR decomposition."""
+
+    name: str
+    L: Annotated[np.ndarray, "df p"]
+    Q: Annotated[np.ndarray, "p df"]
+    R: Annotated[np.ndarray, "df df"]
+
+    @classmethod
+    def of(cls, full: Problem, name: str, L: Annotated[np.ndarray, "df p"]) -> _Hypothesis:
+        p = full.parameters.n_fixed
+        to_user_units = np.asarray(full.units.transform)[:p, :p]
+        return cls(name, L, *np.linalg.qr((L @ to_user_units).T))
+
+    @property
+    def df(self) -> int:
+        return len(self.L)
+
 
 def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
+    """The table that tests whether each coefficient, or each one of `terms`, is zero."""
     full, columns = run.problem, run.problem.design.columns
-    names, unit = among(terms, columns, "terms", "coefficient"), np.eye(len(columns))
-    table = _tests(run, count, [(name, unit[[columns.index(name)]]) for name in names], is_default)
-    chosen = [columns.index(name) for name in names]
-    se = full.standard_errors[chosen]
-    table = table.assign(estimate=full.params[chosen], se=se, t=full.params[chosen] / se)
+    chosen = [columns.index(name) for name in among(terms, columns, "terms", "coefficient")]
+    identity = np.eye(len(columns))
+    table = _tests(run, count, [_Hypothesis.of(full, columns[j], identity[[j]]) for j in chosen], is_default)
+    estimate, se = full.params[chosen], full.standard_errors[chosen]
+    table = table.assign(estimate=estimate, se=se, t=estimate / se)
     return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests", count)
 
 
 def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
-    if not (hypotheses := term_hypotheses(run.problem.design)):
+    """The table that tests the type III hypothesis of each fixed term, or of each one of `terms`."""
+    full = run.problem
+    L_by_term = term_hypotheses(full.design)
+    if not L_by_term:
         raise InputError("The model has no fixed term but the intercept. coef_test tests that.")
-    chosen = [(name, hypotheses[name]) for name in among(terms, tuple(hypotheses), "terms", "fixed term")]
-    return _titled(_tests(run, count, chosen, is_default), "Type III tests", count, *provisos(run.problem.design))
+    names = among(terms, tuple(L_by_term), "terms", "fixed term")
+    hypotheses = [_Hypothesis.of(full, name, L_by_term[name]) for name in names]
+    return _titled(_tests(run, count, hypotheses, is_default), "Type III tests", count, *provisos(full.design))
 
 
 def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:
@@ -41,47 +76,60 @@ def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.Data
     return Table.of(table, f"{title}: {table.attrs['scheme']}, {used}, seed {table.attrs['seed']}", *notes)
 
 
-def _tests(run: Run, count: int, hypotheses: list[tuple[str, np.ndarray]], is_default: bool) -> pd.DataFrame:
-    """Each hypothesis is (df, p) combinations of the coefficients. They are padded alike, and share one kernel."""
-    full, p = run.problem, run.problem.parameters.n_fixed
+def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool) -> pd.DataFrame:
+    """Test each hypothesis by one scheme, which is chosen for them all."""
+    full = run.problem
     require_null(run.choice, full)
-    to_user, widest = np.asarray(full.units.transform)[:p, :p], max((len(L) for _, L in hypotheses), default=0)
-    bases = [np.linalg.qr((L @ to_user).T) for _, L in hypotheses]
-    weights = np.array([((full.layout.x @ basis) ** 2).sum(axis=1) for basis, _ in bases]).T
-    run = replace(run, choice=scheme_for_combinations(run.choice, full, weights, is_default))
+    leverages = np.array([((full.layout.x @ hypothesis.Q) ** 2).sum(axis=1) for hypothesis in hypotheses]).T
+    run = replace(run, choice=scheme_for_combinations(run.choice, full, leverages, is_default))
     run.caution()
+
+    most_df = max((hypothesis.df for hypothesis in hypotheses), default=0)  # padded to this, they share one kernel
     rows, statuses = [], []
-    for (name, L), (basis, triangle) in zip(hypotheses, bases):
-        if not len(L):
+    for hypothesis in hypotheses:
+        name, df = hypothesis.name, hypothesis.df
+        if not df:
             warn(f"No test of {name!r}: the other terms already hold all that it could add.")
             rows.append((np.nan, 0, np.nan, 0))
             continue
-        whitening = np.linalg.inv(np.linalg.cholesky(basis.T @ full.vcov @ basis))
-        observed, values = ((whitening @ np.linalg.solve(triangle.T, L @ full.params[:p])) ** 2).sum(), np.zeros(0)
+        contrasts, chi_squared = _whitened(full, hypothesis)
         try:
-            null = _obeying(full, L)
+            null = _restricted_fit(full, hypothesis.L)
         except DataError:
             warn(f"No p-value for {name!r}: the model without it is too far from the data to be fitted.")
+            null_values = np.zeros(0)
         else:
-            outputs = simulate(replace(run, problem=null), full, count, padded(whitening @ basis.T, widest), name)
-            values = outputs["value"]
+            outputs = simulate(replace(run, problem=null), full, count, padded(contrasts, most_df), name)
+            null_values = outputs["value"]
             statuses.append(outputs["status"])
-        rows.append((observed / len(L), len(L), p_value(values, observed), (~np.isnan(values)).sum()))
+        rows.append((chi_squared / df, df, p_value(null_values, chi_squared), int(count_of(null_values))))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
-    table = pd.DataFrame(
-        rows, pd.Index([name for name, _ in hypotheses], name="term"), ["F", "df", "p_value", "n_used"]
-    )
+
+    index = pd.Index([hypothesis.name for hypothesis in hypotheses], name="term")
+    table = pd.DataFrame(rows, index, ["F", "df", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
     return table
 
 
-def _obeying(full: Problem, L: np.ndarray) -> Problem:
-    """The fit under L beta = 0. Columns that it does not involve stay as they are."""
-    design, sizes = full.design, np.linalg.norm(full.design.X, axis=0)
-    scaled = np.linalg.qr((L / sizes).T)[0].T
-    involved = np.abs(scaled).max(axis=0) > 1e-9
-    mixed = (design.X / sizes)[:, involved] @ null_space(scaled[:, involved])
-    names = (*np.array(design.columns, object)[~involved], *(f"_free{j}_" for j in range(mixed.shape[1])))
-    return prepare(
-        replace(design, X=np.hstack([design.X[:, ~involved], mixed]), columns=names), full.layout.structure.reml
-    )
+def _whitened(full: Problem, hypothesis: _Hypothesis) -> tuple[Annotated[np.ndarray, "df p"], float]:
+    """The hypothesis as contrasts of gamma whose covariance is the identity, and the observed Wald's chi-squared."""
+    _, L, Q, R = hypothesis
+    whitening = np.linalg.inv(np.linalg.cholesky(Q.T @ full.vcov @ Q))
+    beta = full.params[: full.parameters.n_fixed]
+    z_scores = whitening @ np.linalg.solve(R.T, L @ beta)
+    return whitening @ Q.T, (z_scores**2).sum()
+
+
+def _restricted_fit(full: Problem, L: Annotated[np.ndarray, "df p"]) -> Problem:
+    """The fit under L beta = 0.
+
+    The columns that L involves give way to the combinations of them that it leaves free. The others stay as they are.
+    """
+    design = full.design
+    lengths = np.linalg.norm(design.X, axis=0)
+    constraints = np.linalg.qr((L / lengths).T)[0].T  # orthonormal, and for columns of length 1
+    is_involved = np.abs(constraints).max(axis=0) > _NEGLIGIBLE_WEIGHT
+    free = (design.X / lengths)[:, is_involved] @ null_space(constraints[:, is_involved])
+    X = np.hstack([design.X[:, ~is_involved], free])
+    names = (*np.array(design.columns, object)[~is_involved], *(f"_free{j}_" for j in range(free.shape[1])))
+    return prepare(replace(design, X=X, columns=names), full.layout.structure.reml)

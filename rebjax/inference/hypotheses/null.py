@@ -1,9 +1,19 @@
-"""Simulate under a null hypothesis, and refit on the device. Every bootstrap test comes here."""
+"""Simulate under a null hypothesis, and refit on the device. Every bootstrap test comes here.
+
+The replicates are drawn from the fit that obeys the null. A statistic T then has the Monte Carlo p-value
+
+    p = (1 + #{T* >= T}) / (1 + B)
+
+of Davison and Hinkley (1997, chapter 4). T is one of
+
+    Wald's chi-squared     (C gamma)' (C vcov C')^-1 (C gamma), from the full model alone, for the null C gamma = 0;
+    the likelihood ratio   the null model's deviance less the full model's.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +25,7 @@ from rebjax.engine import core
 from rebjax.engine.kernels import Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
+from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.formulas.runaways import RUNAWAY_VARIANCE_RATIO
 from rebjax.models import Model
 from rebjax.models.base import DevianceParts
@@ -25,101 +36,158 @@ from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.runtime.schedule import collect
 
+_RELATIVE_TIE = 1e-9  # a replicate that repeats the data counts as extreme, however its statistic was rounded
 
-class _Both(NamedTuple):
-    null: core.Plan
-    full: core.Plan  # which draws nothing
-    rows: Integers  # for each of its rows, the same row in the null's layout
-    contrasts: Floats | None  # (r, p) of gamma, whitened at the fit and padded with zeros; None for a likelihood ratio
+WhitenedContrasts: TypeAlias = Annotated[Floats, "r p"]
+"""C, scaled so that C vcov C' is the identity at the fit. Rows of zeros may pad it."""
 
 
-@dataclass(frozen=True)
-class _UnderNull:
-    """The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted."""
-
-    scheme: schemes.Scheme
-
-    def __call__(self, inputs: _Both, number: Integers) -> Outputs:
-        null, model = inputs.null, inputs.full.model
-        drawn = core.draw(null, self.scheme, number)
-        sample = Sample(take(drawn.response(null.model.layout), inputs.rows) * model.layout.mask[:, None])
-        full, outputs = core.fit(inputs.full, sample), {}
-        if inputs.contrasts is not None:
-            value = _wald(inputs.contrasts, model.coefficient_covariance(sample, full), full)
-        else:
-            reduced = core.fit(null, drawn)
-            worse = jnp.maximum(full.status, reduced.status)
-            full = full._replace(
-                status=jnp.where((full.status == SEPARATED) & (worse < NOT_CONVERGED), full.status, worse)
-            )
-            value = reduced.deviance - full.deviance
-            if value.dtype == jnp.float32:
-                of_null, of_full = null.model.deviance_parts(drawn, reduced), model.deviance_parts(sample, full)
-                value = _difference(inputs, of_null, of_full)
-                outputs["rounding"] = jnp.finfo(value.dtype).eps * (of_null.magnitude + of_full.magnitude)
-            if null.model.layout.structure.without_effects:
-                outputs["lean"] = lean_of(null.model, drawn, reduced)
-        return outputs | {"value": full.where_valid(value), "status": full.status}
+def p_value(null_values: Annotated[np.ndarray, "B"], observed: float) -> float:
+    """The Monte Carlo p-value, from the replicates that did not fail; NaN if there are none."""
+    count = count_of(null_values)
+    if not count:
+        return np.nan
+    n_as_extreme = (null_values >= observed - _RELATIVE_TIE * abs(observed)).sum()
+    return float((1 + n_as_extreme) / (count + 1))
 
 
-def _difference(inputs: _Both, of_null: DevianceParts, of_full: DevianceParts) -> Floats:
-    """Row by row. Each deviance is as large as the data, and single precision would lose their difference."""
-    by_row = (take(of_null.rows, inputs.rows) - of_full.rows) * inputs.full.model.layout.mask[:, None]
-    change = by_row.sum(axis=0) + (of_null.units - of_full.units)
-    return inputs.full.model.deviance_change(change, of_full) + (of_null.logdet - of_full.logdet)
+# On the host.
 
 
-def _wald(contrasts: Floats, covariance: Floats, estimate: Estimate) -> Floats:
-    """An infinite estimate is extreme, though its statistic vanishes."""
-    spread, unused = jnp.einsum("ra,abB,sb->rsB", contrasts, covariance, contrasts), ~contrasts.any(axis=1)
-    inverse = sweep(spread + jnp.diag(unused)[..., None], len(contrasts)).inverse
-    values = contrasts @ estimate.gamma
-    ran_away = (estimate.status == SEPARATED) & ~(spread.diagonal().max(axis=1) < RUNAWAY_VARIANCE_RATIO)
-    return jnp.where(ran_away, np.inf, (values[:, None] * inverse * values).sum(axis=(0, 1)))
+def simulate(run: Run, full: Problem, count: int, contrasts: WhitenedContrasts | None, label: str) -> Outputs:
+    """Draw from `run.problem`, the null's fit, and give each replicate's "value" of T and its "status".
 
-
-def lean_of(model: Model, sample: Sample, estimate: Estimate) -> Floats:
-    """(B,) for a model whose one variance is held at zero: how far a scoring step would move its ratio."""
-    return model.studentizing(sample, estimate).step[len(model.layout.structure.all_entries) - 1] / estimate.sigma2
-
-
-def simulate(run: Run, full: Problem, count: int, contrasts: Floats | None, label: str) -> Outputs:
-    """Null values of Wald's chi-squared for these `contrasts`, or without any of the likelihood ratio."""
-    null = run.plan(refits=contrasts is None)
-    model = full.for_refits(full.padded, _factors_in(full, run.problem))
-    model = model.moved(full.layout.x.T @ (run.problem.marginal - full.marginal)[full.source, None] / full.units.scale)
-    rows = padded(run.problem.position[full.source], len(model.layout.mask))
-    inputs = _Both(null if contrasts is None else _for_drawing(null), core.Plan(model, None, null.key), rows, contrasts)
+    T is Wald's chi-squared for these `contrasts`, or without any the likelihood ratio.
+    """
+    null = run.problem
+    null_plan = run.plan() if contrasts is None else _for_drawing(run.plan(refits=False))
+    model = _ready_for_null(full, null)
+    rows = padded(null.position[full.source], len(model.layout.mask))
+    inputs = _Inputs(null_plan, core.Plan(model, None, null_plan.key), rows, contrasts)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
     outputs = collect(job, range(count), run.settings, label)
     return outputs | {"value": outputs["value"].astype(float)}
 
 
 def _for_drawing(null: core.Plan) -> core.Plan:
-    """Without its plan and its fixed columns, whose shapes would make each term's null compile afresh."""
+    """Drop the model's plan and its fixed columns, whose shapes would make each term's null compile afresh."""
 
-    def emptied(node: object) -> object:
+    def without_coefficients(node: object) -> object:
         return node._replace(gamma=node.gamma[:0]) if isinstance(node, Estimate) else node
 
     model = null.model.without_plan()
-    pools = jax.tree.map(emptied, null.pools, is_leaf=lambda node: isinstance(node, Estimate))
-    return null._replace(model=replace(model, layout=replace(model.layout, x=model.layout.x[:, :0])), pools=pools)
+    layout = replace(model.layout, x=model.layout.x[:, :0])
+    pools = jax.tree.map(without_coefficients, null.pools, is_leaf=lambda node: isinstance(node, Estimate))
+    return null._replace(model=replace(model, layout=layout), pools=pools)
 
 
-def _factors_in(full: Problem, null: Problem) -> list[np.ndarray]:
-    """The null's fit, as (q, q, 1) factors of the full model's levels."""
-    rows, found = null.position[full.source][full.layout.real], []
+def _ready_for_null(full: Problem, null: Problem) -> Model:
+    """The full model, ready for refits that end near the null's fit, and measuring its coefficients from that fit."""
+    model = full.for_refits(full.padded, _null_factors(full, null))
+    null_gamma = full.layout.x.T @ (null.marginal - full.marginal)[full.source, None] / full.units.scale
+    return model.moved(null_gamma)
+
+
+def _null_factors(full: Problem, null: Problem) -> list[Annotated[np.ndarray, "q q 1"]]:
+    """The null's fitted covariances, as factors of the full model's levels.
+
+    The null's columns are Z A for the full model's Z, so its factor F becomes A F.
+    """
+    null_rows = null.position[full.source][full.layout.real]
+    factors = []
     for k, level in enumerate(full.design.levels):
         z = full.layout.z[full.layout.real, full.layout.structure.columns(k)]
-        covariance = np.zeros((z.shape[1],) * 2)
-        for j, (other, factor) in enumerate(zip(null.design.levels, null.fitted.estimate.factors)):
-            if other.is_twin_of(level):
-                root = np.linalg.lstsq(z, null.layout.z[rows, null.layout.structure.columns(j)])[0] @ factor[..., 0]
+        covariance = np.zeros((z.shape[1], z.shape[1]))
+        for j, (null_level, null_factor) in enumerate(zip(null.design.levels, null.fitted.estimate.factors)):
+            if null_level.is_twin_of(level):
+                null_z = null.layout.z[null_rows, null.layout.structure.columns(j)]
+                root = np.linalg.lstsq(z, null_z)[0] @ null_factor[..., 0]
                 covariance += root @ root.T
-        found.append(symmetric_root(covariance)[..., None])
-    return found
+        factors.append(symmetric_root(covariance)[..., None])
+    return factors
 
 
-def p_value(null_values: np.ndarray, observed: float) -> float:
-    count = (~np.isnan(null_values)).sum()
-    return float((1 + (null_values >= observed - 1e-9 * abs(observed)).sum()) / (count + 1)) if count else np.nan
+# On the device.
+
+
+class _Inputs(NamedTuple):
+    null: core.Plan
+    full: core.Plan  # which draws nothing
+    rows: Annotated[Integers, "rows"]  # for each row of the full model's layout, the same row in the null's
+    contrasts: WhitenedContrasts | None  # None for a likelihood ratio
+
+
+@dataclass(frozen=True)
+class _UnderNull:
+    """The kernel. It draws from the null's fit, refits, and gives T*.
+
+    The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted.
+    """
+
+    scheme: schemes.Scheme
+
+    def __call__(self, inputs: _Inputs, numbers: Annotated[Integers, "B"]) -> Outputs:
+        model = inputs.full.model
+        drawn = core.draw(inputs.null, self.scheme, numbers)
+        response = take(drawn.response(inputs.null.model.layout), inputs.rows)
+        sample = Sample(response * model.layout.mask[:, None])
+        estimate = core.fit(inputs.full, sample)
+        if inputs.contrasts is None:
+            return _likelihood_ratio(inputs, drawn, sample, estimate)
+        value = _wald(inputs.contrasts, model.coefficient_covariance(sample, estimate), estimate)
+        return {"value": estimate.where_valid(value), "status": estimate.status}
+
+
+def _wald(contrasts: WhitenedContrasts, vcov: Annotated[Floats, "p p B"], estimate: Estimate) -> Annotated[Floats, "B"]:
+    """Wald's chi-squared. An estimate that ran away to infinity counts as extreme, though its statistic vanishes."""
+    covariance = jnp.einsum("ra,abB,sb->rsB", contrasts, vcov, contrasts)
+    is_padding = ~contrasts.any(axis=1)
+    precision = sweep(covariance + jnp.diag(is_padding)[..., None], len(contrasts)).inverse
+    values = contrasts @ estimate.gamma
+    variance_ratio = covariance.diagonal().max(axis=1)  # to the fit's variances, which are 1
+    ran_away = (estimate.status == SEPARATED) & ~(variance_ratio < RUNAWAY_VARIANCE_RATIO)
+    return jnp.where(ran_away, np.inf, (values[:, None] * precision * values).sum(axis=(0, 1)))
+
+
+def _likelihood_ratio(inputs: _Inputs, null_sample: Sample, full_sample: Sample, full_fit: Estimate) -> Outputs:
+    """Refit the null model too, and subtract the deviances. The two samples are the same data in two layouts.
+
+    In float32 the outputs also have each ratio's "rounding" error. A null without effects adds its "scoring_step".
+    """
+    null_model, full_model = inputs.null.model, inputs.full.model
+    null_fit = core.fit(inputs.null, null_sample)
+    status = _joint_status(null_fit.status, full_fit.status)
+    full_fit = full_fit._replace(status=status)
+    outputs = {}
+    value = null_fit.deviance - full_fit.deviance
+    if value.dtype == jnp.float32:
+        of_null = null_model.deviance_parts(null_sample, null_fit)
+        of_full = full_model.deviance_parts(full_sample, full_fit)
+        value = _deviance_difference(inputs, of_null, of_full)
+        outputs["rounding"] = jnp.finfo(value.dtype).eps * (of_null.magnitude + of_full.magnitude)
+    if null_model.layout.structure.without_effects:
+        outputs["scoring_step"] = scoring_step(null_model, null_sample, null_fit)
+    return outputs | {"value": full_fit.where_valid(value), "status": status}
+
+
+def _joint_status(null: Annotated[Integers, "B"], full: Annotated[Integers, "B"]) -> Annotated[Integers, "B"]:
+    """The worse of two refits' statuses. The full model's separation is reported unless a refit failed."""
+    worse = jnp.maximum(full, null)
+    return jnp.where((full == SEPARATED) & (worse < NOT_CONVERGED), full, worse)
+
+
+def _deviance_difference(inputs: _Inputs, of_null: DevianceParts, of_full: DevianceParts) -> Annotated[Floats, "B"]:
+    """Subtract two deviances row by row. Each is as large as the data, so float32 would lose their difference."""
+    model = inputs.full.model
+    by_row = (take(of_null.rows, inputs.rows) - of_full.rows) * model.layout.mask[:, None]
+    change = by_row.sum(axis=0) + (of_null.units - of_full.units)
+    return model.deviance_change(change, of_full) + (of_null.logdet - of_full.logdet)
+
+
+def scoring_step(model: Model, sample: Sample, estimate: Estimate) -> Annotated[Floats, "B"]:
+    """Where one step of Fisher's scoring would take a model's only variance, which is held at zero, over sigma2.
+
+    The step ignores the boundary, so it is negative where the variance would be estimated at zero.
+    """
+    variance = len(model.layout.structure.all_entries) - 1
+    return model.studentizing(sample, estimate).step[variance] / estimate.sigma2

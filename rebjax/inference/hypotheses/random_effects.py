@@ -12,10 +12,12 @@ from rebjax import schemes
 from rebjax.common.display import Table, replicates_used
 from rebjax.design import Design
 from rebjax.design.grouping import arranged
+from rebjax.design.levels import Level
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import among
 from rebjax.inference.hypotheses.comparison import compared
+from rebjax.inference.hypotheses.nesting import Differences
 from rebjax.runtime.settings import Settings
 
 
@@ -28,33 +30,43 @@ def variance_tests(
     terms: Sequence[str] | None,
     is_default: bool,
 ) -> pd.DataFrame:
-    parameters, rows = full.parameters, {}
+    """The table that compares the model with itself less each random effect, or less each one of `terms`."""
+    parameters, reml = full.parameters, full.layout.structure.reml
     entries = zip(parameters.names[parameters.n_fixed :], parameters.entries)
-    effects = {name: (level, row) for name, (level, row, column) in entries if row == column}
-    for name in among(terms, tuple(effects), "terms", "variance of a random effect"):
-        null = prepare(_without(full.design, *effects[name]), full.layout.structure.reml)
-        found = compared(null, full, (False, True), choice, count, seed, settings, is_default)
-        rows[name] = found.statistic, found.p_value, found.scheme, found.n_used
+    effect_of_variance = {name: (level, row) for name, (level, row, column) in entries if row == column}
+    rows = {}
+    for name in among(terms, tuple(effect_of_variance), "terms", "variance of a random effect"):
+        null = prepare(_design_without(full.design, *effect_of_variance[name]), reml)
+        test = compared(null, full, Differences(fixed=False, random=True), choice, count, seed, settings, is_default)
+        rows[name] = test.statistic, test.p_value, test.scheme, test.n_used
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
     table.attrs.update(seed=seed)
-    criterion = "REML" if full.layout.structure.reml else "ML"
-    return Table.of(
-        table, f"{criterion} likelihood-ratio tests: {replicates_used(table['n_used'], count)}, seed {seed}"
-    )
+    criterion = "REML" if reml else "ML"
+    title = f"{criterion} likelihood-ratio tests: {replicates_used(table['n_used'], count)}, seed {seed}"
+    return Table.of(table, title)
 
 
-def _without(design: Design, k: int, effect: int) -> Design:
-    """The design without one random effect, and so without its covariances.
+def _design_without(design: Design, k: int, effect: int) -> Design:
+    """The design without one random effect of level k, and so without its covariances.
 
     A level that loses its only effect goes too, unless the model needs its clusters. Its variance is then held at zero.
     """
-    level, others = design.levels[k], [*design.levels[:k], *design.levels[k + 1 :]]
+    level = design.levels[k]
+    others = [*design.levels[:k], *design.levels[k + 1 :]]
     if len(level.columns) > 1:
-        sizes = (size - (span.start <= effect < span.stop) for size, span in zip(level.blocks, level.spans))
-        columns = level.columns[:effect] + level.columns[effect + 1 :]
-        smaller = replace(level, Z=np.delete(level.Z, effect, 1), columns=columns, blocks=tuple(filter(None, sizes)))
-        return replace(design, levels=arranged([*others, smaller]))
+        return replace(design, levels=arranged([*others, _level_without(level, effect)]))
     holds_the_series = design.has_series and level is design.levels[-1]
     if holds_the_series or not others:
         return replace(design, without_effects=True)
     return replace(design, levels=arranged(others))
+
+
+def _level_without(level: Level, effect: int) -> Level:
+    """Take one effect out of a level's columns, and out of its block of correlated effects."""
+    sizes = [size - 1 if span.start <= effect < span.stop else size for size, span in zip(level.blocks, level.spans)]
+    return replace(
+        level,
+        Z=np.delete(level.Z, effect, axis=1),
+        columns=level.columns[:effect] + level.columns[effect + 1 :],
+        blocks=tuple(size for size in sizes if size),
+    )

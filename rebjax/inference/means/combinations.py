@@ -1,12 +1,18 @@
-"""Intervals and tests for linear combinations of the coefficients, from a run.
+"""Intervals and tests for linear combinations L beta of the coefficients, from a run.
 
-As in `Fit.confint`, each starts from Student's t and is widened to hold the bootstrap-t.
+As in `Fit.confint`, each starts from Student's t and is widened to hold the bootstrap-t of `formulas/pivots.py`,
+whose pivots are t* = (L beta* - L beta_hat) / se*.
+
+A family of r combinations is judged by the *max-t* method. With c the `level` quantile of the largest of its r
+values of |t*|, the limits L beta_hat +- c se all hold at once. A combination's adjusted p-value is the chance that
+this largest |t*| reaches its own |t|. Normal theory and the bootstrap each give both, and the larger is kept.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -21,69 +27,121 @@ from rebjax.inference.runs.evidence import studentized_evidence
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits
 
-_NORMAL_DRAWS, _SCALES = 40_000, 200  # for the normal theory of the largest |t|
-_MOST_PIVOTS = 2**24  # at a time
+# The normal theory of the largest |t|.
+_NORMAL_DRAWS = 40_000  # of its numerator
+_NORMAL_CHUNKS = 20  # in which they are taken, to save memory
+_CHI_NODES = 200  # equally likely values of its denominator
+_BISECTIONS = 20  # which leave a millionth of the critical value's bracket
+_MOST_DOF = 1e7  # as good as normal, and the chi-squared's quantiles need a finite number
+
+_RANK_ROUNDING = 1e-9  # so that rounding cannot lift a whole rank to the next
+_LEAST_SE = 1e-300  # keeps a combination of zeros from dividing by zero
+_MOST_GRADIENT_ENTRIES = 2**24  # at a time, over combinations, parameters and replicates
 _MOST_CHECKED = 50  # combinations, for unequal spread
+
 NONE_DRAWN = np.zeros(0, np.int8)  # the status of no replicates
+
+Combinations: TypeAlias = Annotated[np.ndarray, "r p"]
+"""L, which weighs the coefficients in the user's units."""
+PerCombination: TypeAlias = Annotated[np.ndarray, "r"]
+Limits: TypeAlias = Annotated[np.ndarray, "r 2"]
+Status: TypeAlias = Annotated[np.ndarray, "B"]
 
 
 class Pivots(NamedTuple):
-    """Each is by combination."""
+    """Some combinations' estimates, with the law of their t statistics by normal theory and by the bootstrap."""
 
-    estimate: np.ndarray
-    se: np.ndarray
-    dof: np.ndarray
-    roots: np.ndarray  # (r, p) whose products are their correlations
-    replicates: np.ndarray  # (r, B) of t; NaN where a refit failed
+    estimate: PerCombination
+    se: PerCombination
+    dof: PerCombination
+    correlation_root: Annotated[np.ndarray, "r p"]  # times its transpose, the estimates' correlations
+    replicates: Annotated[np.ndarray, "r B"]  # t*; NaN where a refit failed
 
     def chosen(self, which: np.ndarray) -> Pivots:
         return Pivots(*(values[which] for values in self))
 
-    def limits(self, level: float) -> np.ndarray:
-        """(r, 2), each on its own."""
+    def limits(self, level: float) -> Limits:
+        """Each combination's interval on its own: the shortest that holds Student's t and the bootstrap-t."""
         tails = np.array([1 - level, 1 + level]) / 2
         normal = self.estimate[:, None] + self.se[:, None] * t_quantile(self.dof[:, None], tails)
         bootstrap = bootstrap_t(self.estimate, self.se, self.replicates, tails)
         bootstrap = np.where(np.isnan(bootstrap), normal, bootstrap)
         return Interval.of(normal).holding(Interval.of(bootstrap)).limits
 
-    def jointly(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """(r, 2) limits that all hold at once, and (r,) p-values, from the largest |t|."""
-        t, largest = np.abs(self.estimate / self.se), np.sort(np.abs(self.replicates).max(axis=0))
-        largest = largest[~np.isnan(largest)]
-        by_bootstrap = (1 + len(largest) - np.searchsorted(largest, t)) / (1 + len(largest))
-        critical, p_values = self._by_normal_theory(t, level)
-        if len(largest):  # the bootstrap's own critical value, beyond which its p-value is under 1 - level
-            critical = np.maximum(
-                critical, largest[min(int(np.ceil(level * (1 + len(largest)) - 1e-9)), len(largest)) - 1]
-            )
-            p_values = np.maximum(p_values, by_bootstrap)
+    def jointly(self, level: float) -> tuple[Limits, PerCombination]:
+        """The limits that all hold at once, and the adjusted p-values, by the max-t method."""
+        abs_t = np.abs(self.estimate / self.se)
+        critical, p_values = self._max_t_by_normal_theory(abs_t, level)
+        max_t = np.sort(np.abs(self.replicates).max(axis=0))
+        max_t = max_t[~np.isnan(max_t)]
+        if len(max_t):
+            bootstrap_critical, bootstrap_p_values = _max_t_by_bootstrap(max_t, abs_t, level)
+            critical = np.maximum(critical, bootstrap_critical)
+            p_values = np.maximum(p_values, bootstrap_p_values)
         return self.estimate[:, None] + (critical * self.se)[:, None] * [-1, 1], p_values
 
-    def _by_normal_theory(self, t: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Each takes the multivariate t of its own degrees of freedom. For a balanced factor that is Tukey's method."""
-        alone = scipy.special.stdtrit(self.dof, (1 + level) / 2), two_sided_p_value(t, self.dof)
-        if len(t) == 1:
-            return alone
-        draws = np.random.default_rng(0).normal(size=(self.roots.shape[1], _NORMAL_DRAWS))
-        largest = np.sort(np.hstack([np.abs(self.roots @ part).max(axis=0) for part in np.hsplit(draws, 20)]))
-        dof = self.dof[:, None]
-        scales = np.sqrt(scipy.special.chdtri(dof, (np.arange(_SCALES) + 0.5) / _SCALES) / dof)
+    def _max_t_by_normal_theory(self, abs_t: PerCombination, level: float) -> tuple[PerCombination, PerCombination]:
+        """The critical values and p-values of the multivariate t. For a balanced factor that is Tukey's method.
 
-        def beyond(values: np.ndarray) -> np.ndarray:
-            return 1 - np.searchsorted(largest, values[:, None] * scales).mean(axis=1) / _NORMAL_DRAWS
+        Both lie between those of a single test and Bonferroni's.
+        """
+        r = len(abs_t)
+        single_critical = t_quantile(self.dof, (1 + level) / 2)
+        single_p_values = two_sided_p_value(abs_t, self.dof)
+        if r == 1:
+            return single_critical, single_p_values
+        bonferroni_critical = t_quantile(self.dof, 1 - (1 - level) / (2 * r))
+        tail_probability = _tail_of_max_t(self.correlation_root, self.dof)
 
-        low, high = alone[0], scipy.special.stdtrit(self.dof, 1 - (1 - level) / (2 * len(t)))  # Bonferroni's
-        for _ in range(20):
+        low, high = single_critical, bonferroni_critical
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = np.where(beyond(middle) > 1 - level, [middle, high], [low, middle])
-        return high, beyond(t).clip(alone[1], len(t) * alone[1])
+            is_too_low = tail_probability(middle) > 1 - level
+            low = np.where(is_too_low, middle, low)
+            high = np.where(is_too_low, high, middle)
+        return high, tail_probability(abs_t).clip(single_p_values, r * single_p_values)
+
+
+def _tail_of_max_t(
+    correlation_root: Annotated[np.ndarray, "r p"], dof: PerCombination
+) -> Callable[[PerCombination], PerCombination]:
+    """The function c -> P(max |Z| > c S), in which each combination takes its own degrees of freedom.
+
+    Z is normal with the estimates' correlations, and is simulated. S^2 is a chi-squared over its degrees of freedom,
+    and is averaged over a grid of its quantiles.
+    """
+    draws = np.random.default_rng(0).normal(size=(correlation_root.shape[1], _NORMAL_DRAWS))
+    maxima = [np.abs(correlation_root @ chunk).max(axis=0) for chunk in np.hsplit(draws, _NORMAL_CHUNKS)]
+    max_z = np.sort(np.hstack(maxima))
+    probabilities = (np.arange(_CHI_NODES) + 0.5) / _CHI_NODES
+    denominators = np.sqrt(scipy.special.chdtri(dof[:, None], probabilities) / dof[:, None])
+
+    def tail_probability(critical: PerCombination) -> PerCombination:
+        return 1 - np.searchsorted(max_z, critical[:, None] * denominators).mean(axis=1) / _NORMAL_DRAWS
+
+    return tail_probability
+
+
+def _max_t_by_bootstrap(
+    max_t: Annotated[np.ndarray, "B"], abs_t: PerCombination, level: float
+) -> tuple[float, PerCombination]:
+    """The critical value and p-values from the replicates' largest |t*|, which are sorted.
+
+    The critical value is the order statistic beyond which a p-value is under 1 - level.
+    """
+    count = len(max_t)
+    rank = min(int(np.ceil(level * (1 + count) - _RANK_ROUNDING)), count)
+    n_as_large = count - np.searchsorted(max_t, abs_t)
+    return max_t[rank - 1], (1 + n_as_large) / (1 + count)
 
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
-    weights: np.ndarray  # (r, parameters)
-    bounds, can_change = (-np.inf, np.inf), False
+    """Linear combinations of the parameters, as the `terms.Function` that a run can studentize."""
+
+    weights: Annotated[np.ndarray, "r parameters"]
+    bounds = (-np.inf, np.inf)
+    can_change = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -96,49 +154,69 @@ class _Linear:
         return self.weights[None].repeat(len(params), axis=0) if gradient else params @ self.weights.T
 
 
-def run_for(replicated: Replicated, L: np.ndarray) -> Run:
-    """The run itself, or another scheme's if the errors' spread follows one of these (r, p) combinations."""
-    problem, L = replicated.run.problem, L[np.isfinite(L).all(axis=1) & L.any(axis=1)]
-    run, p = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable()), L.shape[1]
-    contrasts = L[:: 1 + len(L) // _MOST_CHECKED] @ problem.units.transform[:p, :p]
-    return run.under(
-        scheme_for_combinations(run.choice, problem, np.asarray(problem.layout.x @ contrasts.T) ** 2, is_default=True)
-    )
+def is_testable(L: Combinations) -> PerCombination:
+    """Whether each combination is estimable, and is not zero whatever the coefficients."""
+    return np.isfinite(L).all(axis=1) & L.any(axis=1)
 
 
-def pivots_of(run: Run, count: int, L: np.ndarray) -> tuple[Pivots, np.ndarray]:
-    """For (r, p) combinations, with the (B,) status. The replicates are drawn again, with their standard errors."""
-    problem, size, (r, p) = run.problem, len(run.problem.params), L.shape
-    linear = _Linear(np.pad(L, [(0, 0), (0, size - p)]))
-    evidence, status = studentized_evidence(run, (linear,), np.zeros((2, size + r)), count)
-    replicates = pivots(evidence.unadjusted - evidence.centre[:, None], evidence.replicate_se)[size:]
+def run_for(replicated: Replicated, L: Combinations) -> Run:
+    """The run itself, or another scheme's if the errors' spread follows one of these combinations."""
+    run = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable())
+    problem, p = run.problem, L.shape[1]
+    testable = L[is_testable(L)]
+    stride = 1 + len(testable) // _MOST_CHECKED
+    contrasts = testable[::stride] @ problem.units.transform[:p, :p]
+    row_weights = np.asarray(problem.layout.x @ contrasts.T) ** 2
+    return run.under(scheme_for_combinations(run.choice, problem, row_weights, is_default=True))
+
+
+def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
+    """Draw the run's replicates again, with their standard errors, and studentize these combinations."""
+    problem = run.problem
+    n_params = len(problem.params)
+    r, p = L.shape
+    linear = _Linear(np.pad(L, [(0, 0), (0, n_params - p)]))
+    unused_bounds = np.zeros((2, n_params + r))
+    evidence, status = studentized_evidence(run, (linear,), unused_bounds, count)
+    errors = evidence.unadjusted - evidence.centre[:, None]
+    replicates = pivots(errors, evidence.replicate_se)[n_params:]  # the parameters' own come first
+
     contrasts = L @ problem.units.transform[:p, :p]
-    roots = contrasts @ np.linalg.cholesky(problem.vcov)
-    se, dof = np.linalg.norm(roots, axis=1), cautious_dof(Fits.of(problem), contrasts[..., None])[1][:, 0]
-    replicates = np.where(se[:, None] > 0, replicates, 0)
-    unit_roots = roots / se.clip(min=1e-300)[:, None]
-    return Pivots(L @ problem.params[:p], se, dof.clip(max=1e7), unit_roots, replicates), status
+    covariance_root = contrasts @ np.linalg.cholesky(problem.vcov)
+    se = np.linalg.norm(covariance_root, axis=1)
+    _, dof = cautious_dof(Fits.of(problem), contrasts[..., None])
+    return Pivots(
+        estimate=L @ problem.params[:p],
+        se=se,
+        dof=dof[:, 0].clip(max=_MOST_DOF),
+        correlation_root=covariance_root / se.clip(min=_LEAST_SE)[:, None],
+        replicates=np.where(se[:, None] > 0, replicates, 0),
+    ), status
 
 
-def report_failed_pivots(status: np.ndarray) -> None:
+def report_failed_pivots(status: Status) -> None:
     report_failures(status, "The bootstrap-t rests on the others")
 
 
 def limits_of_combinations(
-    run: Run, count: int, L: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The (r,) standard errors and (r, 2) limits of any number of combinations, and the replicates' status.
-
-    A row of NaN gives NaN.
-    """
-    se, limits, rows = np.full(len(L), np.nan), np.full((len(L), 2), np.nan), np.flatnonzero(np.isfinite(L).all(axis=1))
-    distinct, which = np.unique(L[rows], axis=0, return_inverse=True)
-    step = max(1, _MOST_PIVOTS // (count * len(run.problem.params)))
-    found, status = [], NONE_DRAWN
+    run: Run, count: int, L: Combinations, level: float
+) -> tuple[PerCombination, Limits, Status]:
+    """The standard errors and limits of any number of combinations, each on its own. A row of NaN gives NaN."""
+    is_estimable = np.isfinite(L).all(axis=1)
+    distinct, inverse = np.unique(L[is_estimable], axis=0, return_inverse=True)
+    step = max(1, _MOST_GRADIENT_ENTRIES // (count * len(run.problem.params)))
+    distinct_se = np.empty(len(distinct))
+    distinct_limits = np.empty((len(distinct), 2))
+    status = NONE_DRAWN
     for first in range(0, len(distinct), step):
-        some, status = pivots_of(run, count, distinct[first : first + step])
-        found.append(np.column_stack([some.se, some.limits(level)]))
-    if found:
-        se[rows], limits[rows] = np.vstack(found)[which.ravel(), 0], np.vstack(found)[which.ravel(), 1:]
+        part = slice(first, first + step)
+        chunk, status = pivots_of(run, count, distinct[part])  # every chunk draws the same replicates
+        distinct_se[part] = chunk.se
+        distinct_limits[part] = chunk.limits(level)
     report_failed_pivots(status)
+
+    se = np.full(len(L), np.nan)
+    limits = np.full((len(L), 2), np.nan)
+    se[is_estimable] = distinct_se[inverse.ravel()]
+    limits[is_estimable] = distinct_limits[inverse.ravel()]
     return se, limits, status

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import jax
 import numpy as np
@@ -15,6 +16,21 @@ from rebjax.errors import InputError
 from rebjax.runtime.backend import host_function, on_host
 from rebjax.runtime.program import Program
 
+# A traced function takes many parameter vectors in chunks of one size, so that few compilations serve any number.
+_CELLS_PER_CHUNK = 2**22  # vectors times data rows times derivatives, which bounds the memory
+_SMALL_CHUNK = 256  # a profile asks for a few vectors, thousands of times
+_LARGE_CHUNK = 4096
+_ENOUGH_FOR_LARGE_CHUNKS = 50_000
+_CHUNK_WITH_CALLBACKS = 8  # JAX may write a callback out once for each vector
+
+# A function on the host is differentiated by steps of _RELATIVE_STEP * (|value| + _STEP_FLOOR * its unit).
+_RELATIVE_STEP = 1e-7  # a little above the root of float64's epsilon
+_STEP_FLOOR = 1e-2  # so that a parameter at zero moves too
+
+Values = Annotated[np.ndarray, "columns"]
+Params = Annotated[np.ndarray, "parameters"]
+ManyParams = Annotated[np.ndarray, "n parameters"]
+
 
 @dataclass(frozen=True, eq=False)
 class Traced:
@@ -22,63 +38,77 @@ class Traced:
 
     program: Program  # in float64
     for_kernel: Program  # in the run's precision
-    slopes: Program | None  # the derivatives, where the function has rules of its own for them
+    jacobian: Program | None  # only where the function has derivative rules, which `program` has lost
 
     @property
     def can_change(self) -> bool:
         return self.program.calls_back
 
-    def at(self, shared: Shared, state: State) -> np.ndarray:
+    def at(self, shared: Shared, state: State) -> Values:
         return _at(self.program, shared, state)
 
-    def on_params(self, problem: Problem, params: np.ndarray, gradient: bool, result: np.ndarray) -> None:
-        shared, blank = shared_arrays(problem), blank_state(problem)
-        program, differentiate = (self.slopes, False) if gradient and self.slopes else (self.program, gradient)
+    def on_params(self, problem: Problem, params: ManyParams, gradient: bool, result: np.ndarray) -> None:
+        """Write the values or derivatives into `result`, as `Statistic.on_params` describes them."""
+        program = self.program
+        differentiate = gradient
+        if gradient and self.jacobian:
+            program = self.jacobian
+            differentiate = False
         if differentiate and program.calls_back:  # JAX cannot differentiate Python code
             return
-        most = 4096 if len(params) > 50_000 else 256  # a profile asks for a few rows, thousands of times
-        step = int(np.clip(2**22 // (len(blank.y) * (params.shape[1] if gradient else 1)), 1, most))
-        step = min(step, 8) if program.calls_back else step  # JAX may write a callback out once for each replicate
-        for start in range(0, len(params), step):  # equal chunks, so that few compilations serve any n
-            chunk = params[start : start + step]
-            padded = chunk[np.arange(step) % len(chunk)]
-            result[start : start + step] = _on_params(differentiate, program, shared, blank, padded)[: len(chunk)]
+        shared = shared_arrays(problem)
+        blank = blank_state(problem)
+        cells_per_vector = len(blank.y) * (params.shape[1] if gradient else 1)
+        size = _chunk_size(len(params), cells_per_vector, program.calls_back)
+        for start in range(0, len(params), size):
+            chunk = params[start : start + size]
+            padded = chunk[np.arange(size) % len(chunk)]
+            result[start : start + size] = _on_params(differentiate, program, shared, blank, padded)[: len(chunk)]
+
+
+def _chunk_size(n_vectors: int, cells_per_vector: int, calls_back: bool) -> int:
+    largest = _LARGE_CHUNK if n_vectors > _ENOUGH_FOR_LARGE_CHUNKS else _SMALL_CHUNK
+    if calls_back:
+        largest = _CHUNK_WITH_CALLBACKS
+    return int(np.clip(_CELLS_PER_CHUNK // cells_per_vector, 1, largest))
 
 
 @dataclass(frozen=True, eq=False)
 class Hosted:
     """A function from (Shared, State) to a vector that JAX cannot trace. It is called once for each replicate."""
 
-    function: Callable[[Shared, State], np.ndarray]
-    size: int
+    function: Callable[[Shared, State], Values]
+    size: int  # the number of columns
     obstacle: str  # the kind of error that tracing raised
     for_kernel = None
     can_change = True
 
-    def at(self, shared: Shared, state: State) -> np.ndarray:
+    def at(self, shared: Shared, state: State) -> Values:
         with on_host():
             return self._checked(shared, jax.tree.map(np.array, state))
 
-    def on_states(self, shared: Shared, states: State) -> np.ndarray:
-        """(n, columns) from NumPy states with the replicates first."""
+    def on_states(self, shared: Shared, states: State) -> Annotated[np.ndarray, "n columns"]:
+        """Evaluate it on NumPy states with the replicates first. A failed replicate gets NaN."""
         values = np.full((len(states.params), self.size), np.nan)
         with on_host():
             for b in np.flatnonzero(np.isfinite(states.params).all(axis=1)):
                 values[b] = self._checked(shared, jax.tree.map(lambda array, b=b: array[b], states))
         return values
 
-    def on_params(self, problem: Problem, params: np.ndarray, gradient: bool, result: np.ndarray) -> None:
-        shared, blank = shared_arrays(problem), blank_state(problem)
-        scales = np.abs(problem.units.transform).max(axis=1)
+    def on_params(self, problem: Problem, params: ManyParams, gradient: bool, result: np.ndarray) -> None:
+        """As `Traced.on_params`, with finite differences for the derivatives."""
+        shared = shared_arrays(problem)
+        blank = blank_state(problem)
+        units = np.abs(problem.units.transform).max(axis=1)
 
-        def value(values: np.ndarray) -> np.ndarray:
-            return self._checked(shared, blank._replace(params=values.copy()))
+        def of_params(vector: Params) -> Values:
+            return self._checked(shared, blank._replace(params=vector.copy()))
 
         with on_host(), np.errstate(all="ignore"):
             for b in np.flatnonzero(np.isfinite(params).all(axis=1)):
-                result[b] = _differences(value, params[b], scales) if gradient else value(params[b])
+                result[b] = _forward_differences(of_params, params[b], units) if gradient else of_params(params[b])
 
-    def _checked(self, shared: Shared, state: State) -> np.ndarray:
+    def _checked(self, shared: Shared, state: State) -> Values:
         values = self.function(shared, state)
         if values.size != self.size:
             raise InputError(
@@ -89,18 +119,29 @@ class Hosted:
 
 
 def shared_arrays(problem: Problem) -> Shared:
-    arrays = [
-        values.view()
-        for values in (problem.design.X, problem.design.offset, *(level.Z for level in problem.design.levels))
-    ]
-    for values in arrays:
-        values.flags.writeable = False
-    return Shared(arrays[0], arrays[1], tuple(arrays[2:]))
+    """The design's columns, in a form that a user's function cannot write into."""
+    design = problem.design
+    return Shared(
+        _read_only(design.X), _read_only(design.offset), tuple(_read_only(level.Z) for level in design.levels)
+    )
+
+
+def _read_only(values: np.ndarray) -> np.ndarray:
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def observed_state(problem: Problem) -> State:
-    y = problem.design.y
-    return State(problem.params, np.ones(len(y)), y, problem.mean(problem.conditional), problem.ranef, problem.ranef)
+    """The original fit as a replicate. Nothing was drawn for it, so its predicted effects stand in."""
+    return State(
+        params=problem.params,
+        weights=np.ones(len(problem.design.y)),
+        y=problem.design.y,
+        fitted=problem.mean(problem.conditional),
+        ranef=problem.ranef,
+        effects=problem.ranef,
+    )
 
 
 def observed_replicate(problem: Problem) -> Replicate:
@@ -111,7 +152,7 @@ def blank_state(problem: Problem) -> State:
     """The observed parameters, with NaN for whatever depends on the response."""
     rows = np.full(len(problem.design.y), np.nan)
     effects = tuple(np.full((len(level.labels), level.Z.shape[1]), np.nan) for level in problem.design.levels)
-    return State(problem.params, np.ones(len(rows)), rows, rows, effects, effects)
+    return State(problem.params, weights=np.ones(len(rows)), y=rows, fitted=rows, ranef=effects, effects=effects)
 
 
 def in_params(function: Callable[[Shared, State], Floats], shared: Shared, state: State) -> Callable[[Floats], Floats]:
@@ -120,15 +161,19 @@ def in_params(function: Callable[[Shared, State], Floats], shared: Shared, state
 
 
 def _map_params(differentiate: bool, program: Program, shared: Shared, blank: State, params: Floats) -> Floats:
-    one = in_params(program, shared, blank)
-    return jax.vmap(jax.jacfwd(one) if differentiate else one)(params)
+    of_params = in_params(program, shared, blank)
+    return jax.vmap(jax.jacfwd(of_params) if differentiate else of_params)(params)
 
 
 _at = host_function(Program.__call__)
 _on_params = host_function(_map_params, static=1, brief=False)
 
 
-def _differences(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Forward differences, which never step below a variance of zero."""
-    steps, centre = 1e-7 * (np.abs(values) + 1e-2 * scales), function(values)
-    return np.stack([(function(values + step) - centre) / step.sum() for step in np.diag(steps)], axis=-1)
+def _forward_differences(
+    function: Callable[[Params], Values], params: Params, units: Params
+) -> Annotated[np.ndarray, "columns parameters"]:
+    """The Jacobian by forward differences, which never step below a variance of zero."""
+    sizes = _RELATIVE_STEP * (np.abs(params) + _STEP_FLOOR * units)
+    at_params = function(params)
+    slopes = [(function(params + step) - at_params) / size for step, size in zip(np.diag(sizes), sizes)]
+    return np.stack(slopes, axis=-1)

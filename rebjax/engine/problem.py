@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import jax
 import numpy as np
@@ -28,21 +28,29 @@ from rebjax.schemes import Fitted, Scheme
 
 _Result = TypeVar("_Result")
 _MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
+_FACTOR_DECIMALS = 9  # covariance factors that agree this far share one model for refits
+
+PerDataRow = Annotated[np.ndarray, "N"]
+"""In the order of the data's used rows, where "rows" are the layout's, with its order and its padding."""
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """All arrays are NumPy float64. `fitted` measures from the fitted X beta, so its gamma is zero."""
+    """A fitted model, with what runs need of it, each computed when it is first asked for.
+
+    All arrays are NumPy float64. `fitted` measures from the fitted X beta, so its gamma is zero.
+    A response in the user's units is `origin + row_scales * (the standard response at position)`.
+    """
 
     design: Design
     model: Model
-    position: np.ndarray  # (N,) each data row's place in the layout
+    position: PerDataRow  # its place in the layout
     units: Units
     fitted: Fitted
-    marginal: np.ndarray  # (N,) X beta + offset
-    origin: np.ndarray  # (N,) from which standard responses are measured
-    row_scales: np.ndarray  # (N,) a standard unit of each row's response
-    mean_scales: np.ndarray  # (N,) and of its fitted mean
+    marginal: PerDataRow  # X beta + offset
+    origin: PerDataRow  # from which standard responses are measured
+    row_scales: PerDataRow  # a standard unit of each row's response
+    mean_scales: PerDataRow  # and of its fitted mean
     deviance_shift: float  # from standard units to the user's
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
     _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)
@@ -67,35 +75,38 @@ class Problem:
         return self.model.layout
 
     @cached_property
-    def params(self) -> np.ndarray:
+    def params(self) -> Annotated[np.ndarray, "parameters"]:
+        """The estimates, in the user's units."""
         return np.asarray(self.units.params(self.fitted.estimate.vector(self.layout.structure)))[:, 0]
 
     @cached_property
-    def source(self) -> np.ndarray:
-        """(rows,) the data row at each place of the layout; 0 on padding."""
+    def source(self) -> Annotated[np.ndarray, "rows"]:
+        """The inverse of `position`: the data row at each place of the layout; 0 on padding."""
         source = np.zeros(len(self.layout.mask), np.int32)
         source[self.position] = np.arange(len(self.position))
         return source
 
     @property
     def observed(self) -> tuple[Sample, Estimate]:
+        """The data and their fit as a batch of one, which is how a model's methods take them."""
         return Sample(self.fitted.residuals), self.fitted.estimate
 
     @cached_property
-    def ranef(self) -> tuple[np.ndarray, ...]:
+    def ranef(self) -> tuple[Annotated[np.ndarray, "units q"], ...]:
+        """Each level's predicted effects, in the user's units."""
         effects = self.model.predicted_effects(*self.observed)
-        return tuple(np.asarray(u[..., 0] @ T.T) for u, T in zip(effects, self.units.effects))
+        return tuple(np.asarray(u[..., 0] @ to_user.T) for u, to_user in zip(effects, self.units.effects))
 
     @cached_property
-    def conditional(self) -> np.ndarray:
-        """(N,) `marginal` with the random effects."""
-        parts = ((level.Z * u[level.codes]).sum(axis=1) for level, u in zip(self.design.levels, self.ranef))
-        return self.marginal + sum(parts)
+    def conditional(self) -> PerDataRow:
+        """The linear predictor with the predicted effects, X beta + offset + Z u."""
+        zu_by_level = ((level.Z * u[level.codes]).sum(axis=1) for level, u in zip(self.design.levels, self.ranef))
+        return self.marginal + sum(zu_by_level)
 
     def predictor(self, rows: NewRows) -> np.ndarray:
-        """Of the complete rows. The effects of a new cluster are zero."""
-        parts = ((codes >= 0) * (Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(rows.random, self.ranef))
-        return rows.X @ self.params[: self.parameters.n_fixed] + rows.offset + sum(parts)
+        """`conditional` for the complete rows of new data. A new cluster, whose code is negative, has zero effects."""
+        zu_by_level = ((codes >= 0) * (Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(rows.random, self.ranef))
+        return rows.X @ self.params[: self.parameters.n_fixed] + rows.offset + sum(zu_by_level)
 
     def link_for(self, scale: object) -> str:
         """The link whose inverse takes a linear predictor to this scale."""
@@ -111,18 +122,18 @@ class Problem:
         return self.design.family.mean(predictor)
 
     @cached_property
-    def vcov(self) -> np.ndarray:
+    def vcov(self) -> Annotated[np.ndarray, "p p"]:
         """The coefficients' covariance in standard units."""
         return np.asarray(self.model.coefficient_covariance(*self.observed))[..., 0]
 
     @property
-    def standard_errors(self) -> np.ndarray:
-        """Of the coefficients, in the user's units."""
+    def standard_errors(self) -> Annotated[np.ndarray, "p"]:
+        """The coefficients' standard errors, in the user's units."""
         return np.sqrt(np.diag(self.units.covariance(self.vcov, slice(self.parameters.n_fixed))))
 
     @cached_property
     def studentizing(self) -> Studentizing:
-        """A batch of one, in standard units."""
+        """What a studentized interval needs of the original fit, as a batch of one in standard units."""
         return self.model.studentizing(*self.observed)
 
     @cached_property
@@ -138,16 +149,18 @@ class Problem:
     def model_for(self, scheme: Scheme) -> Model:
         return self.padded if scheme.takes_padding else self.model
 
-    def for_refits(self, model: Model, factors: Sequence[Floats] | None = None) -> Model:
-        """`model` or `padded`, ready for refits that end near these (q, q, 1) factors; by default the fit's."""
+    def for_refits(self, model: Model, factors: Sequence[Annotated[Floats, "q q 1"]] | None = None) -> Model:
+        """`model` or `padded`, ready for refits that end near these covariance factors; by default the fit's."""
         factors = factors or self.fitted.estimate.factors
-        key = model is self.model, np.concatenate(factors, axis=None).round(9).tobytes()
+        is_unpadded = model is self.model
+        key = (is_unpadded, np.concatenate(factors, axis=None).round(_FACTOR_DECIMALS).tobytes())
         if key not in self._known_models:
             with waiting("preparing the refits"), np.errstate(all="ignore"):
                 self._known_models[key] = model.near(factors)
         return self._known_models[key]
 
     def pools(self, scheme: Scheme) -> PyTree:
+        """What a bound scheme draws from, computed once on the host."""
         if scheme not in self._known_pools:
             model = self.model_for(scheme)
             fitted = self.fitted._replace(residuals=padded(self.fitted.residuals, len(model.layout.mask)))
@@ -156,4 +169,5 @@ class Problem:
         return self._known_pools[scheme]
 
     def loglik(self, deviance: np.ndarray) -> np.ndarray:
+        """The log-likelihood in the user's units, from a deviance in standard units."""
         return -(deviance + self.deviance_shift) / 2

@@ -1,4 +1,13 @@
-"""The statistics without options, which a saved run can name without holding any code."""
+"""The statistics without options, which a saved run can name without holding any code.
+
+The shares of variance are ratios of three parts (Nakagawa and Schielzeth 2013; Johnson 2014):
+
+    var_f   the sample variance of X beta over the rows
+    var_u   the mean over the rows of z' Sigma z, added over the grouping factors
+    var_e   the residual variance, or for counts its counterpart on the link's scale
+
+A factor with one row in each unit is *observation-level*. It models overdispersion, and so counts towards var_e.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +28,7 @@ from rebjax.errors import InputError
 from rebjax.runtime.backend import on_host
 
 READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
+SHARES = ("icc", "icc_by_level", "variance_ratio", "r2_marginal", "r2_conditional")  # those that have var_e in them
 
 
 def also_of_a_fit(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
@@ -32,18 +42,20 @@ def also_of_a_fit(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
 
 
 def of_a_fit(function: Callable[[Replicate], Any], model: Any) -> Any:
-    if not isinstance(problem := getattr(model, "_problem", None), Problem):
-        hint = " For a bootstrap, call its derive with the function." * hasattr(model, "derive")
+    """Evaluate a statistic on a `Fit`, as a float or as a Series of several values."""
+    problem = getattr(model, "_problem", None)
+    if not isinstance(problem, Problem):
+        hint = " For a bootstrap, call its derive with the function." if hasattr(model, "derive") else ""
         raise InputError(f"A statistic takes a Fit, or a Replicate inside another, not {type(model).__name__}.{hint}")
     with on_host():
         result = observed_replicate(problem)._result_of(function)
         values = flatten(result, np, float)
-        is_lone = len(values) == 1 and not isinstance(result, Vector)
-        return float(values[0]) if is_lone else pd.Series(values, column_names(result, np, "value"))
+        is_scalar = len(values) == 1 and not isinstance(result, Vector)
+        return float(values[0]) if is_scalar else pd.Series(values, column_names(result, np, "value"))
 
 
-def _within(lower: float, upper: float) -> Callable[[Callable[[Replicate], Any]], Callable[[Any], Any]]:
-    """Give a statistic the `bounds` attribute, which keeps its intervals inside its range."""
+def _ready_made_within(lower: float, upper: float) -> Callable[[Callable[[Replicate], Any]], Callable[[Any], Any]]:
+    """Register a statistic in `READY_MADE`, with the `bounds` attribute that keeps its intervals inside its range."""
 
     def register(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
         function.__dict__["bounds"] = lower, upper
@@ -53,29 +65,51 @@ def _within(lower: float, upper: float) -> Callable[[Callable[[Replicate], Any]]
     return register
 
 
-def _by_row(r: Replicate, groups: Iterable[str]) -> Floats:
-    """(N,) the variance that these groups' effects give each row."""
-    return sum((((r.Z[group] @ r.covariances[group]) * r.Z[group]).sum(axis=1) for group in groups), 0 * r.weights)
+def _fixed_variance(r: Replicate) -> Floats:
+    """var_f, with each row counted as often as it was drawn."""
+    centred = r.X - r.weights @ r.X / r.weights.sum()
+    return r.beta @ ((centred.T * r.weights) @ centred) @ r.beta / (r.weights.sum() - 1)
 
 
-def _random_variance(r: Replicate, of_rows: bool = False) -> Floats:
-    """That, averaged over rows (Johnson 2014). An effect for each row is overdispersion, and counts apart."""
-    groups = [group for group in r.Z if (group in r._parameters.of_rows) == of_rows]
-    return sum((_variance_of(r, group) for group in groups), 0 * r.weights[0])
-
-
-def _variance_of(r: Replicate, group: str) -> Floats:
-    return (r.covariances[group] * ((r.Z[group].T * (r.weights / r.weights.sum())) @ r.Z[group])).sum()
+def _random_variance(r: Replicate) -> Floats:
+    """var_u."""
+    return _total_variance(r, _cluster_groups(r))
 
 
 def _residual_variance(r: Replicate) -> Floats:
-    """For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
-    family, xp = r._parameters.family, namespace(r.beta)
+    """var_e. For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
+    family = r._parameters.family
     dispersion = r._parameters.dispersion(r._state.params)
-    mean = 0 * r.weights[0]
-    if family.link == "log":  # over all rows and clusters, which only such a family's variance depends on
-        mean = r.weights @ xp.exp(r.X @ r.beta + r.offset + _by_row(r, r.Z) / 2) / r.weights.sum()
-    return _random_variance(r, of_rows=True) + family.distribution_variance(mean, dispersion)
+    mean = _marginal_mean_count(r) if family.link == "log" else _zero(r)  # no other link's variance depends on it
+    observation_level = [group for group in r.Z if group in r._parameters.of_rows]
+    return _total_variance(r, observation_level) + family.distribution_variance(mean, dispersion)
+
+
+def _marginal_mean_count(r: Replicate) -> Floats:
+    """Under the log link, the mean over rows and effects: E exp(eta + z'u) = exp(eta + z' Sigma z / 2)."""
+    by_group = (((r.Z[group] @ r.covariances[group]) * r.Z[group]).sum(axis=1) for group in r.Z)
+    row_variances = sum(by_group, 0 * r.weights)
+    return r.weights @ namespace(r.beta).exp(r.X @ r.beta + r.offset + row_variances / 2) / r.weights.sum()
+
+
+def _cluster_groups(r: Replicate) -> list[str]:
+    """The grouping factors that are not observation-level."""
+    return [group for group in r.Z if group not in r._parameters.of_rows]
+
+
+def _total_variance(r: Replicate, groups: Iterable[str]) -> Floats:
+    return sum((_variance_of(r, group) for group in groups), _zero(r))
+
+
+def _variance_of(r: Replicate, group: str) -> Floats:
+    """One factor's mean of z' Sigma z over the rows, as the trace of Sigma times the mean of z z'."""
+    mean_zz = (r.Z[group].T * (r.weights / r.weights.sum())) @ r.Z[group]
+    return (r.covariances[group] * mean_zz).sum()
+
+
+def _zero(r: Replicate) -> Floats:
+    """In the replicate's precision and kind of array."""
+    return 0 * r.weights[0]
 
 
 def scale_of(parameters: Parameters) -> str:
@@ -88,12 +122,7 @@ def scale_of(parameters: Parameters) -> str:
     return f"on the link ({family.link}) scale, with the distribution variance {variance}{rows}"
 
 
-def _fixed_variance(r: Replicate) -> Floats:
-    centred = r.X - r.weights @ r.X / r.weights.sum()
-    return r.beta @ ((centred.T * r.weights) @ centred) @ r.beta / (r.weights.sum() - 1)
-
-
-@_within(0, 1)
+@_ready_made_within(0, 1)
 def icc(r: Replicate) -> Floats:
     """The intraclass correlation, or repeatability: var_u / (var_u + var_e).
 
@@ -109,7 +138,7 @@ def icc(r: Replicate) -> Floats:
     return between / (between + _residual_variance(r))
 
 
-@_within(0, 1)
+@_ready_made_within(0, 1)
 def icc_by_level(r: Replicate) -> Floats:
     """Each grouping factor's share of the variance, as columns "icc[group]". They add up to `icc`.
 
@@ -118,13 +147,14 @@ def icc_by_level(r: Replicate) -> Floats:
     >>> rj.icc_by_level(model).round(3).to_dict()
     {'icc[Subject]': 0.589}
     """
-    if not (groups := [group for group in r.Z if group not in r._parameters.of_rows]):
+    groups = _cluster_groups(r)
+    if not groups:
         raise InputError("icc_by_level needs a grouping factor with more than one row in a cluster.")
     parts = namespace(r.beta).stack([_variance_of(r, group) for group in groups])
     return r._named((f"icc[{group}]" for group in groups), parts / (parts.sum() + _residual_variance(r)))
 
 
-@_within(0, np.inf)
+@_ready_made_within(0, np.inf)
 def standard_deviations(r: Replicate) -> Floats:
     """The root of each variance, as columns such as "sd(Intercept | Subject)" and "sd(Residual)".
 
@@ -133,11 +163,13 @@ def standard_deviations(r: Replicate) -> Floats:
     >>> rj.standard_deviations(model).round(1).to_dict()
     {'sd(Intercept | Subject)': 37.1, 'sd(Residual)': 31.0}
     """
-    xp, names = namespace(r.beta), [r._parameters.names[j] for j in r._parameters.roles.variances]
-    return r._named((f"sd{name[3:]}" for name in names), xp.stack([xp.sqrt(r[name]) for name in names]))
+    xp = namespace(r.beta)
+    names = [r._parameters.names[j] for j in r._parameters.roles.variances]
+    columns = (f"sd{name.removeprefix('var')}" for name in names)
+    return r._named(columns, xp.stack([xp.sqrt(r[name]) for name in names]))
 
 
-@_within(-1, 1)
+@_ready_made_within(-1, 1)
 def correlations(r: Replicate) -> Floats:
     """Of each pair of random effects that has a covariance, as columns such as "cor(Intercept, Days | Subject)".
 
@@ -148,38 +180,41 @@ def correlations(r: Replicate) -> Floats:
     >>> rj.correlations(rj.fit("Reaction ~ Days + (Days | Subject)", sleep)).round(2).tolist()
     [0.07]
     """
-    xp, parameters, found = namespace(r.beta), r._parameters, {}
-    for name, (level, a, b) in zip(parameters.names[len(r.beta) :], parameters.entries):
+    xp = namespace(r.beta)
+    parameters = r._parameters
+    by_column = {}
+    for name, (level, a, b) in zip(parameters.names[parameters.n_fixed :], parameters.entries):
         if a != b:
             covariance = r.covariances[parameters.groups[level]]
-            size = covariance[a, a] * covariance[b, b]
-            found[f"cor{name[3:]}"] = covariance[a, b] / xp.sqrt(xp.where(size > 0, size, 1))
-    if not found:
+            variance_product = covariance[a, a] * covariance[b, b]
+            sd_product = xp.sqrt(xp.where(variance_product > 0, variance_product, 1))
+            by_column[f"cor{name.removeprefix('cov')}"] = covariance[a, b] / sd_product
+    if not by_column:
         raise InputError("correlations needs random effects that are correlated, as in (x | group).")
-    return r._named(found, xp.stack(list(found.values())))
+    return r._named(by_column, xp.stack(list(by_column.values())))
 
 
-@_within(0, np.inf)
+@_ready_made_within(0, np.inf)
 def variance_ratio(r: Replicate) -> Floats:
     """var_u / var_e, with var_u as in `icc`."""
     return _random_variance(r) / _residual_variance(r)
 
 
-@_within(0, 1)
+@_ready_made_within(0, 1)
 def r2_marginal(r: Replicate) -> Floats:
     """The share of the variance that X beta explains (Nakagawa and Schielzeth 2013)."""
     fixed = _fixed_variance(r)
     return fixed / (fixed + _random_variance(r) + _residual_variance(r))
 
 
-@_within(0, 1)
+@_ready_made_within(0, 1)
 def r2_conditional(r: Replicate) -> Floats:
     """The share of the variance that X beta and the random effects explain together."""
     explained = _fixed_variance(r) + _random_variance(r)
     return explained / (explained + _residual_variance(r))
 
 
-@_within(0, np.inf)
+@_ready_made_within(0, np.inf)
 def odds_ratios(r: Replicate) -> Floats:
     """exp(coefficient) in a model with the logit link, for each but the intercept, as columns "odds_ratio[name]".
 
@@ -191,19 +226,19 @@ def odds_ratios(r: Replicate) -> Floats:
     return _ratios(r, "odds_ratio", ("logit",))
 
 
-@_within(0, np.inf)
+@_ready_made_within(0, np.inf)
 def rate_ratios(r: Replicate) -> Floats:
     """The same with the log link, as columns "rate_ratio[name]". With the cloglog link they are hazard ratios."""
     return _ratios(r, "rate_ratio", ("log", "cloglog"))
 
 
 def _ratios(r: Replicate, name: str, links: tuple[str, ...]) -> Floats:
-    family, names = r._parameters.family, r._parameters.names[: len(r.beta)]
+    """exp(coefficient) for each but the intercept, in a model with one of these links."""
+    family = r._parameters.family
+    names = r._parameters.names[: len(r.beta)]
     if family.link not in links:
         raise InputError(f"{name}s needs the link {' or '.join(links)}, and this model's is {family.link}.")
-    if not (kept := [j for j, column in enumerate(names) if column != "Intercept"]):
+    kept = [j for j, column in enumerate(names) if column != "Intercept"]
+    if not kept:
         raise InputError(f"{name}s needs a coefficient other than the intercept.")
     return r._named((f"{name}[{names[j]}]" for j in kept), namespace(r.beta).exp(r.beta[np.array(kept)]))
-
-
-SHARES = ("icc", "icc_by_level", "variance_ratio", "r2_marginal", "r2_conditional")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Annotated, Any, NamedTuple, cast
 
 from rebjax.common.arrays import Floats
 from rebjax.design.parameters import Parameters
@@ -14,23 +14,25 @@ from rebjax.errors import InputError, suggestion
 class Shared(NamedTuple):
     """The design columns, which all replicates have in common."""
 
-    X: Floats
-    offset: Floats
-    Z: tuple[Floats, ...]
+    X: Annotated[Floats, "N p"]
+    offset: Annotated[Floats, "N"]
+    Z: tuple[Annotated[Floats, "N q"], ...]  # per level
 
 
 class State(NamedTuple):
     """One replicate in the user's units and row order."""
 
-    params: Floats
-    weights: Floats
-    y: Floats
-    fitted: Floats
-    ranef: tuple[Floats, ...]
-    effects: tuple[Floats, ...]
+    params: Annotated[Floats, "parameters"]
+    weights: Annotated[Floats, "N"]  # how often each row occurs
+    y: Annotated[Floats, "N"]
+    fitted: Annotated[Floats, "N"]
+    ranef: tuple[Annotated[Floats, "units q"], ...]  # per level, predicted
+    effects: tuple[Annotated[Floats, "units q"], ...]  # per level, drawn
 
 
 class _UnknownName(InputError, KeyError):
+    """A KeyError, as a mapping must raise, that prints its message without quotes."""
+
     __str__ = InputError.__str__
 
 
@@ -38,7 +40,9 @@ class _Named(Mapping[str, Floats]):
     """Values by name, with a helpful error for a misspelt one."""
 
     def __init__(self, names: tuple[str, ...], values: Floats | Sequence[Floats], kind: str) -> None:
-        self._names, self._values, self._kind = names, values, kind
+        self._names = names
+        self._values = values
+        self._kind = kind
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._names:
@@ -62,9 +66,15 @@ class Replicate:
     def __init__(
         self, parameters: Parameters, shared: Shared, state: State, hidden: tuple[str, ...] = (), pairs: bool = False
     ) -> None:
-        self._parameters, self._shared, self._state, self._hidden = parameters, shared, state, hidden
-        self._known: list[Vector] = []
-        self._gives_pairs, self._gave_means = pairs, False
+        self._parameters = parameters
+        self._shared = shared
+        self._state = state
+        self._hidden = hidden
+        self._named_arrays: list[Vector] = []  # all that `_named` has handed out
+
+        # These two serve `paired_means.py` alone.
+        self._gives_pairs = pairs
+        self._gave_means = False
 
     def __getitem__(self, name: str) -> Floats:
         return self.params[name]
@@ -108,17 +118,17 @@ class Replicate:
     @property
     def y(self) -> Floats:
         """(N,) the response."""
-        return self._with("y").y
+        return self._state_with("y").y
 
     @property
     def fitted(self) -> Floats:
         """(N,) fitted means, with the random effects and any offset."""
-        return self._with("fitted").fitted
+        return self._state_with("fitted").fitted
 
     @property
     def ranef(self) -> Mapping[str, Floats]:
         """Group name to (levels, q) predicted effects, in the order of `Fit.ranef`."""
-        return self._by_group(self._with("ranef").ranef)
+        return self._by_group(self._state_with("ranef").ranef)
 
     @property
     def effects(self) -> Mapping[str, Floats]:
@@ -128,26 +138,28 @@ class Replicate:
                 "This statistic needs the drawn effects, and wild and case schemes draw none. "
                 "Use a block scheme such as 'preb1', or 'cgr' or 'parametric'."
             )
-        return self._by_group(self._with("effects").effects)
+        return self._by_group(self._state_with("effects").effects)
 
     def _named(self, names: Iterable[str], values: Floats) -> Floats:
         """The plain array, which a user can compute with. It has these names if a statistic returns it as it is."""
-        self._known.append(Vector(tuple(names), values))
+        self._named_arrays.append(Vector(tuple(names), values))
         return values
 
     def _means(self, names: tuple[str, ...], values: Floats) -> Floats:
-        """The same, or the pair of names and values that a statistic written for 0.1.0 expects."""
+        """As `_named`, or the pair of names and values that a statistic written for 0.1.0 expects."""
         self._gave_means = True
         return cast(Floats, Vector(names, values)) if self._gives_pairs else self._named(names, values)
 
     def _result_of(self, function: Callable[[Replicate], Any]) -> Any:
+        """Call a statistic. If it returns an array from `_named`, put the names back on."""
         result = function(self)
-        return next((known for known in self._known if known.values is result), result)
+        return next((named for named in self._named_arrays if named.values is result), result)
 
     def _by_group(self, values: Sequence[Floats]) -> Mapping[str, Floats]:
         return _Named(self._parameters.groups, values, "grouping factor")
 
-    def _with(self, field: str) -> State:
+    def _state_with(self, field: str) -> State:
+        """The state, if the function may read this field of it."""
         if field in self._hidden:
             raise InputError(
                 f"derive sees the parameters alone, not r.{field}. Pass the function to bootstrap as statistic=."

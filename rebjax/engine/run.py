@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -30,32 +30,42 @@ from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 
 _LEFT_OUT = "They are NaN, and left out of every summary"
+_FLOAT_BYTES = 8
+_COPIES_OF_REPLICATES = 3  # room for the table of replicates, and for copies made of it on the way to a result
+
+Table = Annotated[np.ndarray, "n columns"]
+"""For each replicate, the parameters in the user's units and then the statistic."""
+Status = Annotated[np.ndarray, "n"]
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """A bootstrap that holds no replicates, and computes any range of them on request."""
+
     problem: Problem
     choice: schemes.Choice
     seed: int
     settings: Settings
     statistic: Statistic | None = None
-    generations: int = 1
+    generations: int = 1  # 2 where resamples are themselves resampled
     outdated: bool = False  # release 0.1.0 drew it, by a definition that has since been corrected for this design
 
     @cached_property
     def scheme(self) -> schemes.Scheme:
+        """The chosen scheme, bound to the design."""
         bound = schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
         return bound.uncorrected() if self.outdated else bound
 
     def under(self, choice: schemes.Choice) -> Run:
+        """This run with another scheme."""
         return self if choice is self.choice else replace(self, choice=choice, outdated=False)
 
     def plan(self, refits: bool = True) -> core.Plan:
-        """Without `refits`, it is only for drawing."""
+        """What all the replicates share. Without `refits`, it is only for drawing."""
         return core.plan(self.problem, self.scheme, self.seed, refits)
 
     def inputs(self) -> Inputs:
-        """For the kernels that refit, with what any statistic needs."""
+        """The inputs of a kernel that refits: the plan, and what any statistic needs to see a replicate."""
         problem = self.problem
         if self.statistic is None or self.statistic.evaluator is None:
             return Inputs(self.plan())
@@ -86,24 +96,48 @@ class Run:
         return model.footprint(self.scheme.demand, by_products or self.statistic is not None)
 
     def caution(self) -> None:
+        """Warn of whatever makes the scheme a poor one for this design."""
         for message in self.scheme.cautions(self.problem.model):
             warn(message)
 
     def report(self, status: np.ndarray) -> None:
+        """Warn of any refits that failed."""
         report_failures(status, dtype=self.settings.dtype)
 
-    def replicates(self, span: range) -> tuple[np.ndarray, np.ndarray]:
-        """(n, columns) parameters and statistic, before any adjustment, and (n,) status codes."""
+    def replicates(self, span: range) -> tuple[Table, Status]:
+        """Draw and refit the replicates with these numbers. The scheme's adjustment is not yet applied."""
         RESAMPLES.checked(span.stop, 0)
         n_columns = len(self.problem.params) + (len(self.statistic.columns) if self.statistic else 0)
-        require_memory(24 * span.stop * n_columns, f"{span.stop:,} replicates", "Lower n_resamples.")
+        n_bytes = _COPIES_OF_REPLICATES * _FLOAT_BYTES * span.stop * n_columns
+        require_memory(n_bytes, f"{span.stop:,} replicates", "Lower n_resamples.")
         finish = partial(_finish, self.problem, self.statistic)
         job = self.settings.job(Replicates(self.scheme), self.inputs(), self.footprint(), len(span), finish=finish)
         return collect(job, span, self.settings, self.choice.name)
 
-    def responses(self, count: int) -> np.ndarray:
-        """The (count, N) response tensor."""
-        problem, n_rows = self.problem, len(self.problem.position)
+    def responses(self, count: int) -> Annotated[np.ndarray, "count N"]:
+        """Draw the first replicates' responses without refitting them, in the user's units and row order."""
+        problem = self.problem
+        n_rows = len(problem.position)
+        self._require_response_tensor(count, n_rows)
+        self.caution()
+        plan = self.plan(refits=False)
+        position = padded(problem.position, len(plan.model.layout.real))
+        footprint = plan.model.footprint(self.scheme.demand, False)
+        job = self.settings.job(Responses(self.scheme), (plan, position), footprint, count)
+        tensor = np.empty((count, n_rows))
+        with (
+            progress_bar(self.settings.progress, count, "resample", "draw") as bar,
+            chunks(job, [range(count)], self.settings) as parts,
+        ):
+            for first, part in parts:
+                responses = tensor[first : first + len(part["response"])]
+                np.multiply(part["response"][:, :n_rows], problem.row_scales, out=responses)
+                responses += problem.origin
+                bar.update(len(responses))
+        return tensor
+
+    def _require_response_tensor(self, count: int, n_rows: int) -> None:
+        """Refuse a scheme that has no such tensor, or a tensor that will not fit in memory."""
         if self.scheme.resamples_cases:
             others = [name for name, scheme in schemes.SCHEMES.items() if not scheme.resamples_cases]
             raise SchemeError(
@@ -111,58 +145,45 @@ class Run:
                 f"Use bootstrap(), where a statistic sees r.weights, or one of {listing(others, len(others))}."
             )
         require_memory(
-            8 * count * n_rows,
+            _FLOAT_BYTES * count * n_rows,
             f"A {count:,} x {n_rows:,} response tensor",
             "Use bootstrap(), which never builds it (statistic= sees each response), or lower n_resamples.",
         )
-        self.caution()
-        plan = self.plan(refits=False)
-        position = padded(problem.position, len(plan.model.layout.real))
-        job = self.settings.job(
-            Responses(self.scheme), (plan, position), plan.model.footprint(self.scheme.demand, False), count
-        )
-        tensor = np.empty((count, n_rows))
-        with (
-            progress_bar(self.settings.progress, count, "resample", "draw") as bar,
-            chunks(job, [range(count)], self.settings) as parts,
-        ):
-            for first, part in parts:
-                rows = tensor[first : first + len(part["response"])]
-                np.multiply(part["response"][:, :n_rows], problem.row_scales, out=rows)
-                rows += problem.origin
-                bar.update(len(rows))
-        return tensor
 
 
-def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> np.ndarray:
-    """(n, columns): a chunk's parameters in the user's units, then its statistic (NaN if it was not run)."""
+def columns_of(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> Table:
+    """Turn a kernel's outputs into columns. A hosted statistic is run here, and one that no kernel ran is NaN."""
     params = np.asarray(problem.units.params(outputs["vector"].T.astype(float))).T
     if statistic is None:
         return params
     if isinstance(statistic.evaluator, Hosted):
         states = cast(outputs["state"], np.float64)._replace(params=params.copy())
-        return np.hstack([params, statistic.evaluator.on_states(shared_arrays(problem), states)])
-    return np.hstack([params, outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))])
+        values = statistic.evaluator.on_states(shared_arrays(problem), states)
+    else:
+        values = outputs.get("statistic", np.full((len(params), len(statistic.columns)), np.nan))
+    return np.hstack([params, values])
 
 
-def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> tuple[np.ndarray, np.ndarray]:
+def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> tuple[Table, Status]:
     return columns_of(problem, statistic, outputs), outputs["status"]
 
 
 def report_failures(status: np.ndarray, consequence: str = _LEFT_OUT, dtype: DTypeLike = np.float64) -> None:
+    """Warn of how many refits failed, and why. Every status from `NOT_CONVERGED` on is a failure."""
     if dtype == np.float32 and (status == NOT_CONVERGED).any():
         consequence += ". dtype='float64' resolves larger variances, counts and outliers"
-    counts = np.bincount(status.ravel().clip(min=0), minlength=len(STATUS_NAMES))
-    causes = [f"{n} {name}" for n, name in list(zip(counts, STATUS_NAMES))[NOT_CONVERGED:] if n]
+    n_failed = np.bincount(status.ravel().clip(min=0), minlength=len(STATUS_NAMES))[NOT_CONVERGED:]
+    causes = [f"{n} {name}" for n, name in zip(n_failed, STATUS_NAMES[NOT_CONVERGED:]) if n]
     if causes:
-        warn(f"{counts[NOT_CONVERGED:].sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
+        warn(f"{n_failed.sum()} of {status.size} refits failed ({', '.join(causes)}). {consequence}.")
 
 
-def replicates_fitted(status: np.ndarray) -> str:
-    """`replicates_used`, from the (B,) status of one run or the (runs, B) of several."""
+def replicates_fitted(status: Annotated[np.ndarray, "... B"]) -> str:
+    """In words, how many replicates were fitted, in one run or in several."""
     return replicates_used((status < NOT_CONVERGED).sum(axis=-1), status.shape[-1])
 
 
-def status_series(status: np.ndarray, problem: Problem) -> pd.Series:
+def status_series(status: Status, problem: Problem) -> pd.Series:
+    """The status codes by name. `SEPARATED` is -1 and the last name, which only a discrete response has."""
     names = STATUS_NAMES if problem.design.family.is_discrete else STATUS_NAMES[:SEPARATED]
     return pd.Series(pd.Categorical.from_codes(status % len(STATUS_NAMES), names), name="status")

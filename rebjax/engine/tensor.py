@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,10 @@ from rebjax.runtime.device import Feed
 from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
 
+_CELLS_PER_CHECK = 2**18  # the tensor is checked in parts, so that no temporary is as large as it
+
+Tensor = Annotated[np.ndarray, "B N"]
+
 
 def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
     """Put a labelled tensor's columns in the order of the used rows, and give its responses' names if it has any."""
@@ -28,44 +32,53 @@ def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
     if not hasattr(Y, "columns"):
         return Y, None
     frame = to_pandas(Y)
-    has_the_rows = not is_numbered(frame.index, len(frame)) and design.index.isin(frame.index).all()
-    if has_the_rows and not design.index.isin(frame.columns).any():
+    rows_have_data_labels = not is_numbered(frame.index, len(frame)) and design.index.isin(frame.index).all()
+    if rows_have_data_labels and not design.index.isin(frame.columns).any():
         raise DataError("Y has a row for each row of the data, and must have a column for each. Transpose it.")
     positions = positions_by_label(frame.columns, design.index, "The columns of Y", design.n_dropped)
     return (frame if positions is None else frame.iloc[:, positions]), frame.index
 
 
 def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
-    Y, model = _validated(Y, len(problem.position)), problem.for_refits(problem.padded)
+    """Fit the model to each row of Y, for its parameters and deviance in standard units and its status."""
+    Y = _validated(Y, len(problem.position))
+    model = problem.for_refits(problem.padded)
     if not problem.design.family.takes_any_number:
         _require_possible(problem.design, Y)
     feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
-    inputs, footprint = (model, padded(problem.source, len(model.layout.mask))), model.footprint(Demand(), False)
-    job = settings.job(refit_tile, inputs, footprint + 2 * feed.width, len(Y), feed=feed)
+    source = padded(problem.source, len(model.layout.mask))
+    footprint = model.footprint(Demand(), False) + 2 * feed.width  # each response as it is fed, and as it is laid out
+    job = settings.job(refit_tile, (model, source), footprint, len(Y), feed=feed)
     return collect(job, range(len(Y)), settings, "refit")
 
 
-def _standardise(origin: np.ndarray, row_scales: np.ndarray, given: np.ndarray, block: np.ndarray) -> None:
+def _standardise(origin: np.ndarray, row_scales: np.ndarray, responses: Tensor, block: np.ndarray) -> None:
+    """Write (responses - origin) / row_scales into the first columns of a padded block, without a temporary."""
     used = block[:, : len(origin)]
-    np.subtract(given, origin, out=used, casting="unsafe")
+    np.subtract(responses, origin, out=used, casting="unsafe")
     used /= row_scales
 
 
-def _require_possible(design: Design, Y: np.ndarray) -> None:
-    family, step = design.family, max(1, 2**18 // Y.shape[1])
+def _require_possible(design: Design, Y: Tensor) -> None:
+    """Refuse a value that the family cannot give, such as a negative count."""
+    family = design.family
+    step = max(1, _CELLS_PER_CHECK // Y.shape[1])
     for first in range(0, len(Y), step):
-        if (is_bad := ~family.is_possible(Y[first : first + step] / design.per_count, design.trials)).any():
-            row, column = np.argwhere(is_bad)[0] + [first, 0]
-            kind = "shares of " * (family.has_trials and not design.is_pair) + family.possible_values
+        is_impossible = ~family.is_possible(Y[first : first + step] / design.per_count, design.trials)
+        if is_impossible.any():
+            row, column = np.argwhere(is_impossible)[0] + [first, 0]
+            holds_shares = family.has_trials and not design.is_pair
+            kind = f"shares of {family.possible_values}" if holds_shares else family.possible_values
             raise DataError(f"Y must hold {kind}, as model.y does, but Y[{row}, {column}] is {Y[row, column]}.")
 
 
-def _validated(Y: Any, n_rows: int) -> np.ndarray:
+def _validated(Y: Any, n_rows: int) -> Tensor:
+    """Y as a finite array of real numbers with the right shape. One that already is such an array is not copied."""
     try:
         Y = np.asarray(Y)
-        Y = np.atleast_2d(
-            Y if Y.dtype.kind in "fiub" else Y.astype(float, casting="unsafe" if Y.dtype == object else "safe")
-        )
+        if Y.dtype.kind not in "fiub":  # floats, signed and unsigned integers, booleans
+            Y = Y.astype(float, casting="unsafe" if Y.dtype == object else "safe")
+        Y = np.atleast_2d(Y)
     except (TypeError, ValueError) as error:
         raise DataError(f"Y must be a (B, N) array of real numbers: {error}.") from error
     if Y.ndim != 2 or Y.shape[1] != n_rows or not len(Y):

@@ -38,6 +38,7 @@ Choice = Scheme | Cases
 """A scheme as the user names it, before it is bound to a design."""
 
 _ALL: list[Choice] = [
+    # A block scheme's name, scaling, donor and postscaling.
     Block("preb0", "none", "size"),
     Block("preb1", "preb", "size"),
     Block("preb2", "none", "size", "tilt"),
@@ -57,7 +58,7 @@ _ALL: list[Choice] = [
     Cases((0, "row")),
 ]
 SCHEMES = {scheme.name: scheme for scheme in _ALL}
-FOR_UNEQUAL_SPREAD = Residual(own_errors=True)  # a variant that tests fall back on, which can be named too
+FOR_UNEQUAL_SPREAD = Residual(wild_errors=True)  # a variant that tests fall back on, which can be named too
 BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
 _SYNONYMS = {
     "residual": "cgr",
@@ -70,9 +71,11 @@ _SYNONYMS = {
     "generalisedcluster": "generalized_cluster",
 }
 _WITH_OPTIONS = {"Wild": Wild, "Cases": Cases}
+_USER_DEFINED = "own"  # the kind under which a saved file describes any other class
 
 
 def _spelling(name: str) -> str:
+    """Without case or punctuation, so that the papers' "PREB-1" and "SBB.Prior" are recognised."""
     return re.sub(r"[-/._ ]", "", name.lower())
 
 
@@ -82,7 +85,8 @@ def choose(scheme: Any) -> Choice:
         return scheme
     if not isinstance(scheme, str):
         raise SchemeError(f"scheme must be a name, rebjax.Wild(...) or rebjax.Cases(...), not {reprlib.repr(scheme)}.")
-    name = ({_spelling(name): name for name in BY_NAME} | _SYNONYMS).get(_spelling(scheme))
+    by_spelling = {_spelling(name): name for name in BY_NAME} | _SYNONYMS
+    name = by_spelling.get(_spelling(scheme))
     if name is None:
         hint = suggestion(scheme, SCHEMES, len(SCHEMES))
         others = "" if hint.startswith("Choose") else f" The schemes are {listing(SCHEMES, len(SCHEMES))}."
@@ -100,17 +104,18 @@ def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int
 
 
 def is_built_in(choice: Choice) -> bool:
-    """A name alone does not tell, since a scheme of the user's own may have any."""
+    """Whether rebjax defines this scheme. A name alone does not tell, since a user's scheme may have any."""
     return type(choice) in _WITH_OPTIONS.values() or BY_NAME.get(choice.name) == choice
 
 
 def to_json(choice: Any) -> Any:
+    """Describe a scheme for a saved file. Of a user's scheme it keeps only what intervals need to know."""
     if type(choice) in _WITH_OPTIONS.values():
         return {"kind": type(choice).__name__, **asdict(choice)}
     if is_built_in(choice):
         return choice.name
     return {
-        "kind": "own",
+        "kind": _USER_DEFINED,
         "name": str(choice.name),
         "adjustment": choice.adjustment,
         "assumptions": sorted(getattr(choice, "assumptions", ())),
@@ -120,9 +125,11 @@ def to_json(choice: Any) -> Any:
 
 
 def from_json(saved: Any) -> Choice:
+    """The scheme that `to_json` described, or a stand-in for a user's."""
     if isinstance(saved, str):
         return choose(saved)
     options = dict(saved)
-    if (kind := options.pop("kind")) != "own":
+    kind = options.pop("kind")
+    if kind != _USER_DEFINED:
         return _WITH_OPTIONS[kind](**options)
     return Absent(options.pop("name"), options.pop("adjustment"), frozenset(options.pop("assumptions")), **options)

@@ -17,7 +17,7 @@ class Absent(Scheme):
     """It knows what the run's intervals need to know of the scheme, and cannot draw."""
 
     label: str
-    afterwards: str | None = None
+    postscaling: str | None = None
     assumes: frozenset[Assumption] = frozenset()
     draws_effects: bool = True  # type: ignore[misc]
     resamples_cases: bool = False  # type: ignore[misc]
@@ -28,7 +28,7 @@ class Absent(Scheme):
 
     @property
     def adjustment(self) -> str | None:
-        return self.afterwards
+        return self.postscaling
 
     @property
     def assumptions(self) -> frozenset[Assumption]:

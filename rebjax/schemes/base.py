@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal, NamedTuple
+from typing import Annotated, ClassVar, Literal, NamedTuple
 
 from rebjax.common.arrays import Floats, PyTree
 from rebjax.models import Demand, Model
@@ -13,38 +13,77 @@ from rebjax.numerics.streams import Streams
 from rebjax.schemes import needs
 
 Assumption = Literal[
-    "normal",  # laws, for the spread of its variances
-    "one spread",  # of the errors, whatever the covariates
-    "large clusters",  # or else it moves variance between the levels
-    "fixed clusters",  # it never draws the outermost ones
-    "own errors",  # each cluster keeps its own, so that their size hardly varies
+    "normal",  # the spread of its variances is right only for normal effects and errors
+    "one spread",  # the errors have the same variance, whatever the covariates
+    "large clusters",  # in small ones it moves variance between the levels
+    "fixed clusters",  # it never draws the outermost clusters
+    "own errors",  # each cluster keeps its errors, so that their size hardly varies between replicates
 ]
 
 
 class Fitted(NamedTuple):
     """One data set with its fit, as a batch of one. A resampled data set also has its weights or tree."""
 
-    residuals: Floats  # (rows, 1) marginal
+    residuals: Annotated[Floats, "rows 1"]  # marginal: y - X beta
     estimate: Estimate
-    weights: Floats | None = None
+    weights: Annotated[Floats, "outermost 1"] | None = None
     tree: Tree | None = None
 
 
 class Scheme(ABC):
-    """A way to draw bootstrap data sets. Subclasses are frozen dataclasses, and so can key a compiled kernel.
+    """A way to draw bootstrap data sets. Subclass it to write a scheme, and pass an instance for a scheme's name.
 
-    `pools` and `draw` are traceable, because studies and the double bootstrap call them on the
-    device. A single run calls `pools` on the host, with NumPy arrays.
-    A drawn response is relative to the fitted X beta, unless it is counts.
+    A subclass gives `name`, `pools` and `draw`. It must be a frozen dataclass, since compiled kernels are keyed by it.
+
+    Attributes
+    ----------
+    name : str
+        What results and messages call the scheme.
+    resamples_cases : bool, default False
+        It changes which rows occur, and so has no B x N response tensor.
+    draws_effects : bool, default True
+        Its samples hold random effects, which a statistic can read as `r.effects`.
+    takes_padding : bool, default False
+        It draws the same on a layout that is padded with empty rows and clusters, so that designs of about the same
+        size share a kernel. It must then take counts from `model.layout.counts`, and never from shapes.
+
+    Notes
+    -----
+    `pools` and `draw` must be traceable, because studies and the double bootstrap call them on the device.
+    A single run calls `pools` on the host, with NumPy arrays.
+
+    Arrays are in the solvers' standard units, with rows in the order of `model.layout` and replicates on the last
+    axis. A drawn response is relative to the fitted X beta, unless it is counts.
+
+    Examples
+    --------
+    Flip the signs of whole clusters' residuals:
+
+    >>> from dataclasses import dataclass
+    >>> from rebjax.schemes import Sample
+    >>> @dataclass(frozen=True)
+    ... class Flip(rj.Scheme):
+    ...     name = "flip"
+    ...     draws_effects = False
+    ...
+    ...     def pools(self, model, fitted):
+    ...         return fitted.residuals
+    ...
+    ...     def draw(self, model, pools, streams):
+    ...         flips = 2 * streams.integers(model.layout.structure.units[0], 2) - 1
+    ...         return Sample(pools, multipliers=flips.astype(pools.dtype))
+    >>> rj.bootstrap(model, Flip(), 200, seed=0).scheme
+    'flip'
     """
 
-    resamples_cases: ClassVar[bool] = False  # it changes which rows occur, and so has no B x N tensor
+    resamples_cases: ClassVar[bool] = False
     draws_effects: ClassVar[bool] = True
-    takes_padding: ClassVar[bool] = False  # it draws the same on a padded layout
+    takes_padding: ClassVar[bool] = False
 
     @property
     @abstractmethod
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """What results and messages call the scheme."""
 
     @property
     def adjustment(self) -> str | None:
@@ -61,7 +100,10 @@ class Scheme(ABC):
         return self.obstacle(model) is None
 
     def obstacle(self, model: Model) -> str | None:
-        """Why it has none, if so, in the words of `schemes/needs.py`. By default it needs independent errors."""
+        """What keeps the scheme from this model, in words that follow "is not defined for a model with"; or None.
+
+        By default a scheme needs errors that are additive and independent.
+        """
         return needs.additive_errors(model) or needs.independent_errors(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
@@ -90,8 +132,8 @@ class Scheme(ABC):
 
     @abstractmethod
     def pools(self, model: Model, fitted: Fitted) -> PyTree:
-        """Everything that `draw` needs from a fit."""
+        """Everything that `draw` needs from a fit, as any pytree of arrays. All replicates share it."""
 
     @abstractmethod
     def draw(self, model: Model, pools: PyTree, streams: Streams) -> Sample:
-        """One data set for each stream."""
+        """A batch of data sets, one for each replicate's stream of random numbers."""

@@ -1,15 +1,28 @@
-"""The random effect block family (Chambers and Chandra 2013; Tho, Chambers and Welsh).
+"""The random effect block bootstraps: REB (Chambers and Chandra 2013), PREB and MREB (Tho, Chambers and Welsh 2025).
 
-Each cluster gets an effect from the effect pool, and all its errors from one donor cluster. A donor's
-errors must have mean zero, or that mean would act as a random intercept. Least squares sees to this
-where Z spans an intercept and rows have no weights. Elsewhere they are centred, and all rows that have
-no effect form one donor.
+Least squares splits each cluster's marginal residuals into an effect and errors, r_i = Z_i u_i + e_i. Then
+
+    y*_i = X_i beta + Z_i u*_i + e*_i,
+
+where u*_i is drawn uniformly from the u, and e*_i with replacement from the errors of one *donor* cluster.
+Before that, the pools may be scaled to the fitted standard deviations s_u and s_e. For a random intercept:
+
+    scaling   effects                                errors
+    "reb"     (u - mean u) s_u / rms(u)              e s_e / rms(e)
+    "preb"    (u - mean u) s_u / rms(u - mean u)     e s_e / rms(e)
+    "mreb"    as "preb"                              e s_e / sqrt(mean over clusters of rms(e_i)^2)
+
+With slopes, Cholesky factors of the covariances take the place of s_u and rms(u).
+
+A donor's errors must have mean zero, or that mean would act as a random intercept. Least squares sees to this
+where Z spans an intercept and rows have no weights. Elsewhere they are centred. A cluster is *bare* if its Z is zero,
+so that it has no effect, and the rows of all bare clusters form one donor.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +31,7 @@ from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.errors import SchemeError
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
+from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.loops import stored
 from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
@@ -26,23 +40,33 @@ from rebjax.numerics.streams import Streams, ranges, scale_down
 from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
+_RANK_TOLERANCE = 1e-12  # an eigenvalue of Z_i'Z_i below this share of the largest counts as zero
+_SPANNED_SHARE = 1 - 1e-3  # Z_i spans an intercept if it explains this much of the squares of a column of ones
+
+Effects = Annotated[Floats, "clusters q"]
+PerRow = Annotated[Floats, "rows"]
+PerCluster = Annotated[Floats, "clusters"]
+ClusterFlags = Annotated[Flags, "clusters"]
+
 
 class _Pools(NamedTuple):
-    effects: Floats  # (D, q); the first `n_effects` are in the pool
+    effects: Effects  # the first `n_effects` are in the pool
     n_effects: Integers
-    errors: Floats  # a zero, the layout's rows, and again those that have no effect
-    donors: tuple[Integers, ...]  # `ranges`: one per cluster, or one per row where donors go by size
+    errors: Floats  # a zero for padding, the layout's rows, and then the bare rows again, side by side
+    donors: tuple[Integers, ...]  # `ranges` of the errors: one per cluster, or one per row where donors go by size
     estimate: Estimate
 
 
 @dataclass(frozen=True)
 class Block(Scheme):
+    """One member of the family, as docs/schemes.md lists them."""
+
     label: str
     scaling: Literal["none", "reb", "preb", "mreb"]
-    donor: Literal["uniform", "size", "self"]
-    afterwards: str | None = None
-    centres: bool = False  # `bind` sets these two
-    bare_rows: int = 0  # in clusters where Z is zero
+    donor: Literal["uniform", "size", "self"]  # drawn uniformly, drawn in proportion to size, or the cluster itself
+    postscaling: str | None = None  # see `postscale.py`
+    centres_errors: bool = False  # `bind` sets this and the next
+    n_bare_rows: int = 0
     takes_padding = True
 
     @property
@@ -51,42 +75,40 @@ class Block(Scheme):
 
     @property
     def adjustment(self) -> str | None:
-        return self.afterwards
+        return self.postscaling
 
     @property
     def assumptions(self) -> frozenset[Assumption]:
-        holds: dict[Assumption, bool] = {
+        assumes: dict[Assumption, bool] = {
             "one spread": True,
-            "normal": self.afterwards == "calibrate",
-            "large clusters": self.scaling == "none" and not self.afterwards,
+            "normal": self.postscaling == "calibrate",
+            "large clusters": self.scaling == "none" and not self.postscaling,
             "own errors": self.donor == "self",
         }
-        return frozenset(name for name in holds if holds[name])
+        return frozenset(name for name in assumes if assumes[name])
 
     def obstacle(self, model: Model) -> str | None:
         why_nested = "it gives each cluster one donor, and a row here has a cluster of each factor"
         return needs.additive_errors(model) or needs.nested_factors(model, why_nested) or needs.one_factor(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
+        """Check that least squares can fill both pools, and see whether the donors need centring."""
         layout = model.layout
-        q, grams = layout.z.shape[1], layout.cluster_products(layout.z, layout.z)
-        n_full = int((np.linalg.matrix_rank(grams, hermitian=True, rtol=1e-12) == q).sum())
-        if n_full <= q or layout.structure.largest <= q:
+        q = layout.z.shape[1]
+        zz = layout.cluster_products(layout.z, layout.z)
+        n_full_rank = int((np.linalg.matrix_rank(zz, hermitian=True, rtol=_RANK_TOLERANCE) == q).sum())
+        if n_full_rank <= q or layout.structure.largest <= q:
             raise SchemeError(
                 f"{self.name} estimates each cluster's {q} effect(s) by least squares, which needs more "
-                f"than {q} clusters that determine them all, and rows to spare. {groups[0]!r} has {n_full}, "
+                f"than {q} clusters that determine them all, and rows to spare. {groups[0]!r} has {n_full_rank}, "
                 f"of up to {layout.structure.largest} rows. Use 'cgr', 'parametric', 'wild' or 'cluster'."
             )
-        sums, bare = layout.cluster_sums(layout.z)[..., None], ~np.asarray(layout.reaches(0, slice(None)))
-        spanned = (sums.swapaxes(1, 2) @ np.linalg.pinv(grams, hermitian=True, rtol=1e-12) @ sums)[:, 0, 0]
-        centres = layout.structure.weighted or (spanned < (1 - 1e-3) * layout.sizes).any()
-        return replace(self, centres=bool(centres), bare_rows=int(layout.sizes[bare].sum()))
+        centres_errors = layout.structure.weighted or _some_cluster_lacks_an_intercept(layout, zz)
+        n_bare_rows = layout.sizes[np.asarray(_is_bare(layout))].sum()
+        return replace(self, centres_errors=bool(centres_errors), n_bare_rows=int(n_bare_rows))
 
     def uncorrected(self) -> Scheme:
-        return replace(self, centres=False, bare_rows=0)
-
-    def _largest_donor(self, model: Model) -> int:
-        return max(model.layout.structure.largest, self.bare_rows)
+        return replace(self, centres_errors=False, n_bare_rows=0)
 
     def cautions(self, model: Model) -> list[str]:
         layout = model.layout
@@ -98,74 +120,127 @@ class Block(Scheme):
         ]
 
     def chance_of_failure(self, model: Model) -> float:
-        """The chance that no cluster's errors vary, as when each has a singleton for its donor."""
-        if self.donor == "self" or self.bare_rows:
+        """The chance that no cluster's errors vary, as when each has a singleton for its donor.
+
+        n draws from a donor with d distinct errors are all alike with probability d^(1 - n).
+        """
+        if self.donor == "self" or self.n_bare_rows:
             return 0.0
-        n_effects = model.layout.z.shape[1]
-        sizes, counts = np.unique(model.layout.sizes[model.layout.sizes > 0], return_counts=True)
-        donor_shares = counts * (sizes if self.donor == "size" else 1)
-        n_distinct = np.where(sizes > n_effects, sizes, 1)  # least squares leaves a small donor no errors
-        all_alike = n_distinct ** (1 - sizes[:, None]) @ donor_shares / donor_shares.sum()
-        return float(np.prod((all_alike**counts)[sizes > n_effects]))
+        layout = model.layout
+        sizes, n_of_size = np.unique(layout.sizes[layout.sizes > 0], return_counts=True)
+        has_spare_rows = sizes > layout.z.shape[1]  # least squares leaves any other cluster no errors
+        n_distinct = np.where(has_spare_rows, sizes, 1)
+        donor_weights = n_of_size * (sizes if self.donor == "size" else 1)
+        chance_all_alike = n_distinct ** (1 - sizes[:, None]) @ donor_weights / donor_weights.sum()
+        return float(np.prod((chance_all_alike**n_of_size)[has_spare_rows]))
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
-        layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
+        """Split the residuals, centre and scale the parts, and arrange the errors by donor."""
+        layout, estimate = model.layout, fitted.estimate
+        xp = namespace(fitted.residuals, layout.x)
         effects, in_pool, errors = _split_residuals(model, fitted)
-        bare, sizes = ~layout.reaches(0, slice(None)), layout.sizes.astype(np.int32)
-        if self.centres:
-            errors = errors - layout.mask * layout.to_rows(self._donor_means(model, errors, bare), 0)
+        is_bare = _is_bare(layout)
+        if self.centres_errors:
+            errors = errors - layout.mask * layout.to_rows(self._donor_means(layout, errors, is_bare), 0)
         if self.scaling != "none":
-            share = in_pool[:, None] / in_pool.sum().astype(effects.dtype)
-            centred = effects - (share * effects).sum(axis=0)
-            spread = effects if self.scaling == "reb" else centred
-            effects = recolour(centred, (share * spread).T @ spread, fitted.estimate.covariance(0)[..., 0])
-            squares = self._donor_means(model, errors**2, bare)
-            # Under mreb, it is the mean square that a uniformly drawn donor gives.
-            shares = layout.sizes.clip(max=1) if self.scaling == "mreb" else layout.sizes
-            mean_square = squares @ shares / shares.sum()
-            errors = errors * xp.sqrt(fitted.estimate.sigma2 / xp.where(mean_square > 0, mean_square, 1))
+            effects = self._scaled_effects(effects, in_pool, estimate.covariance(0)[..., 0])
+            errors = self._scaled_errors(layout, errors, is_bare, estimate.sigma2)
+        errors, donors = self._by_donor(layout, errors, is_bare)
+        return _Pools(kept_first(effects, in_pool), in_pool.sum(), xp.append(0, errors), donors, estimate)
 
-        starts = take(layout.real, (running_total(sizes) - sizes) * (sizes > 0))
-        if self.bare_rows:
-            starts, sizes = xp.where(bare, len(errors), starts), xp.where(bare, self.bare_rows, sizes)
-            errors = xp.append(errors, kept_first(errors, layout.mask * layout.to_rows(bare, 0) > 0)[: self.bare_rows])
-        donors = ranges(starts, sizes, self._largest_donor(model), len(errors))
+    def _scaled_effects(self, effects: Effects, in_pool: ClusterFlags, covariance: Annotated[Floats, "q q"]) -> Effects:
+        """Centre the pool, and take its second moment to the fitted covariance. REB's moment is about zero."""
+        chance = in_pool[:, None] / in_pool.sum().astype(effects.dtype)
+        centred = effects - (chance * effects).sum(axis=0)
+        deviations = effects if self.scaling == "reb" else centred
+        second_moment = (chance * deviations).T @ deviations
+        return recolour(centred, second_moment, covariance)
+
+    def _scaled_errors(self, layout: Layout, errors: PerRow, is_bare: ClusterFlags, sigma2: Floats) -> PerRow:
+        """Take the errors' mean square to sigma^2. MREB averages it over clusters, and the others over rows."""
+        xp = namespace(errors, layout.x)
+        by_cluster = self._donor_means(layout, errors**2, is_bare)
+        weights = layout.sizes.clip(max=1) if self.scaling == "mreb" else layout.sizes
+        mean_square = by_cluster @ weights / weights.sum()
+        return errors * xp.sqrt(sigma2 / xp.where(mean_square > 0, mean_square, 1))
+
+    def _donor_means(self, layout: Layout, values: PerRow, is_bare: ClusterFlags) -> PerCluster:
+        """The mean of the values over the donor that each cluster belongs to."""
+        sums = layout.cluster_sums(values)
+        cluster_means = sums / layout.sizes.clip(min=1)
+        if not self.n_bare_rows:
+            return cluster_means
+        bare_mean = (is_bare * sums).sum() / self.n_bare_rows
+        return namespace(cluster_means).where(is_bare, bare_mean, cluster_means)
+
+    def _by_donor(self, layout: Layout, errors: PerRow, is_bare: ClusterFlags) -> tuple[Floats, tuple[Integers, ...]]:
+        """The errors with each donor's side by side, and a list of equally likely donors as ranges of them."""
+        xp = namespace(errors, layout.x)
+        sizes = layout.sizes.astype(np.int32)
+        n_rows_before = running_total(sizes) - sizes
+        starts = take(layout.real, n_rows_before * (sizes > 0))
+        if self.n_bare_rows:
+            starts = xp.where(is_bare, len(errors), starts)
+            sizes = xp.where(is_bare, self.n_bare_rows, sizes)
+            is_bare_row = layout.mask * layout.to_rows(is_bare, 0) > 0
+            errors = xp.append(errors, kept_first(errors, is_bare_row)[: self.n_bare_rows])
+        donors = ranges(starts, sizes, self._largest_donor(layout), len(errors))
         if self.donor == "size":  # the cluster of a uniformly drawn row
             donors = tuple(take(layout.to_rows(values, 0), layout.real) for values in donors)
-        return _Pools(kept_first(effects, in_pool), in_pool.sum(), xp.append(0, errors), donors, fitted.estimate)
+        return errors, donors
 
-    def _donor_means(self, model: Model, values: Floats, bare: Flags) -> Floats:
-        """(D,): the mean of (rows,) values over the donor that each cluster belongs to."""
-        sums = model.layout.cluster_sums(values)
-        own = sums / model.layout.sizes.clip(min=1)
-        return namespace(own).where(bare, (bare * sums).sum() / self.bare_rows, own) if self.bare_rows else own
+    def _largest_donor(self, layout: Layout) -> int:
+        return max(layout.structure.largest, self.n_bare_rows)
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
+        """Give each cluster an effect and, independently, a donor from which its rows draw their errors."""
         layout = model.layout
-        n_clusters, n_donors = len(layout.sizes), layout.counts[-1 if self.donor == "size" else 0]
-        for_effects, for_donors = streams.fork(0).word_pairs(n_clusters)
-        effects = stored(take(pools.effects, stored(scale_down(for_effects, pools.n_effects, n_clusters))))
-        donors: Integers = jnp.arange(n_clusters)[:, None]
-        if self.donor != "self":
-            donors = stored(scale_down(for_donors, n_donors, len(pools.donors[0])))
-        by_cluster, for_rows = [stored(take(values, donors)) for values in pools.donors], streams.fork(1)
+        n_clusters = len(layout.sizes)
+        n_donors = layout.counts[-1] if self.donor == "size" else layout.counts[0]
+        effect_words, donor_words = streams.fork(0).word_pairs(n_clusters)
 
-        def errors_in(part: Stretch) -> Floats:
-            by_slot, mask = tuple(take(v, part.slots(layout.slots.index)) for v in by_cluster), part.rows(layout.mask)
-            return part.of(for_rows).resample_rows(pools.errors, by_slot, self._largest_donor(model), mask)
+        effect_index = stored(scale_down(effect_words, pools.n_effects, n_clusters))
+        effects = stored(take(pools.effects, effect_index))
+
+        donor_index: Integers = jnp.arange(n_clusters)[:, None]
+        if self.donor != "self":
+            donor_index = stored(scale_down(donor_words, n_donors, len(pools.donors[0])))
+        donor_of_cluster = [stored(take(values, donor_index)) for values in pools.donors]
+        row_streams = streams.fork(1)
+
+        def errors_in(stretch: Stretch) -> Annotated[Floats, "rows B"]:
+            donor_of_slot = tuple(take(values, stretch.slots(layout.slots.index)) for values in donor_of_cluster)
+            mask = stretch.rows(layout.mask)
+            return stretch.of(row_streams).resample_rows(pools.errors, donor_of_slot, self._largest_donor(layout), mask)
 
         return model.sample_of(errors_in, (jnp.moveaxis(effects, 1, 2),), pools.estimate)
 
 
-def _split_residuals(model: Model, fitted: Fitted) -> tuple[Floats, Floats, Floats]:
-    """Each cluster's least-squares effects (D, q), whether it determines them all, and the errors (rows,)."""
+def _is_bare(layout: Layout) -> ClusterFlags:
+    return ~layout.reaches(0, slice(None))
+
+
+def _some_cluster_lacks_an_intercept(layout: Layout, zz: Annotated[Floats, "clusters q q"]) -> bool:
+    """Z_i spans a column of ones if its projection keeps all of their squares: 1'Z (Z'Z)^+ Z'1 = n_i."""
+    z_sums = layout.cluster_sums(layout.z)[..., None]
+    zz_inverse = np.linalg.pinv(zz, hermitian=True, rtol=_RANK_TOLERANCE)
+    explained = (z_sums.swapaxes(1, 2) @ zz_inverse @ z_sums)[:, 0, 0]
+    return bool((explained < _SPANNED_SHARE * layout.sizes).any())
+
+
+def _split_residuals(model: Model, fitted: Fitted) -> tuple[Effects, ClusterFlags, PerRow]:
+    """Regress each cluster's residuals on its Z, for the effects u_i, whether Z_i has full rank, and the errors e_i.
+
+    Correlated errors are whitened first, so that it is generalised least squares.
+    """
     layout = model.layout
-    z, residuals = (model.whiten(values, fitted.estimate) for values in (layout.z, fitted.residuals))
-    both = namespace(z, residuals).concatenate([z, residuals], axis=1)
-    grams = layout.cluster_products(both, both).transpose(1, 2, 0)
-    swept = sweep(grams, z.shape[1], rank_tolerance(z.dtype) * diagonal(grams))
-    effects = swept.coefficients[:, 0].T
+    z = model.whiten(layout.z, fitted.estimate)
+    residuals = model.whiten(fitted.residuals, fitted.estimate)
+    columns = namespace(z, residuals).concatenate([z, residuals], axis=1)
+    products = layout.cluster_products(columns, columns).transpose(1, 2, 0)
+    regression = sweep(products, z.shape[1], rank_tolerance(z.dtype) * diagonal(products))
+    effects = regression.coefficients[:, 0].T
     errors = residuals - (z * layout.to_rows(effects, 0)).sum(axis=1, keepdims=True)
     if model.dependence:  # whitened, the intercept no longer centres them
         _, errors = layout.centre(errors)
-    return effects, ~swept.deficient, errors[:, 0]
+    return effects, ~regression.deficient, errors[:, 0]

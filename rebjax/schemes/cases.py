@@ -1,28 +1,20 @@
-"""Case resampling at any levels of the hierarchy (Ren et al. 2010)."""
+"""Case resampling at any levels of the hierarchy (Ren et al. 2010), as the user names it. `copying.py` draws it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from rebjax.common.arrays import Floats, namespace
 from rebjax.errors import SchemeError, flag, suggestion
-from rebjax.models import Demand, Model
-from rebjax.models.copies import in_use
-from rebjax.models.samples import Sample, Tree
-from rebjax.numerics.loops import lane_by_lane
-from rebjax.numerics.rows import running_total, sum_by, take
-from rebjax.numerics.streams import Streams, scale_down
+from rebjax.models import Model
+from rebjax.models.layout import Layout
 from rebjax.schemes import needs
-from rebjax.schemes.base import Assumption, Fitted, Scheme
+from rebjax.schemes.base import Scheme
+from rebjax.schemes.capacity import Parents, capacity
 from rebjax.schemes.cluster import Cluster
-
-_OVERFLOW_RISK = 1e-15
+from rebjax.schemes.copying import Copying
 
 
 @dataclass(frozen=True)
@@ -50,8 +42,8 @@ class Cases:
     adjustment: ClassVar[None] = None
 
     def __post_init__(self) -> None:
-        single = isinstance(self.levels, str | int)
-        levels = (self.levels,) if single else tuple(self.levels or ())
+        is_single = isinstance(self.levels, str | int)
+        levels = (self.levels,) if is_single else tuple(self.levels or ())
         object.__setattr__(self, "levels", levels)
         object.__setattr__(self, "pooled", flag(self.pooled, "pooled"))
         if not levels:
@@ -61,21 +53,23 @@ class Cases:
 
     @property
     def name(self) -> str:
-        known = {Cases(("row",)): "within", Cases((0, "row")): "two_stage"}
-        return known.get(self, f"cases({', '.join(map(str, self.levels))}{', pooled' * self.pooled})")
+        short_names = {Cases(("row",)): "within", Cases((0, "row")): "two_stage"}
+        levels = ", ".join(map(str, self.levels))
+        return short_names.get(self, f"cases({levels}, pooled)" if self.pooled else f"cases({levels})")
 
     def applies(self, model: Model) -> bool:
         return self.obstacle(model) is None
 
     def obstacle(self, model: Model) -> str | None:
+        """As `Scheme.obstacle`. Whether a single named factor is an inner one is known only to `bind`."""
+        if obstacle := needs.clusters_as_cases(model):
+            return obstacle
         if "row" in self.levels:
-            why = "copies of a row would pass for variance between the clusters"
-            of_rows = needs.nested_factors(model, why) or needs.additive_errors(model, why)
-            return needs.clusters_as_cases(model) or of_rows or needs.independent_errors(model)
-        return needs.clusters_as_cases(model) or (_obstacle_to_inner_cases(model) if len(self.levels) > 1 else None)
+            return _obstacle_to_rows_as_cases(model)
+        return _obstacle_to_inner_cases(model) if len(self.levels) > 1 else None
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
-        layout = model.layout
+        """Find the named levels in a design, and give the scheme that resamples them."""
         depths = tuple(sorted(_depth(level, groups) for level in self.levels))
         if len(set(depths)) < len(depths):
             raise SchemeError(f"Cases names a level twice in levels={self.levels}.")
@@ -83,14 +77,14 @@ class Cases:
             return Cluster()
         if obstacle := _obstacle_to_inner_cases(model):
             raise SchemeError(f"Cases cannot draw within {groups[0]!r} in a model with {obstacle}. Use 'cluster'.")
-        rows = np.asarray(layout.row_clusters)[layout.real]
-        parents = [
-            np.zeros(layout.structure.units[0], int),
-            *(np.asarray(above.index) for above in layout.parents),
-            rows,
-        ]
-        capacities = tuple(_capacity(parents[: k + 1], depths, self.pooled, generations) for k in range(len(parents)))
-        return _Copying(self.name, depths, self.pooled, capacities)
+        parents = _parents_by_depth(model.layout)
+        capacities = (capacity(parents[: depth + 1], depths, self.pooled, generations) for depth in range(len(parents)))
+        return Copying(self.name, depths, self.pooled, tuple(capacities))
+
+
+def _obstacle_to_rows_as_cases(model: Model) -> str | None:
+    why = "copies of a row would pass for variance between the clusters"
+    return needs.nested_factors(model, why) or needs.additive_errors(model, why) or needs.independent_errors(model)
 
 
 def _obstacle_to_inner_cases(model: Model) -> str | None:
@@ -99,6 +93,7 @@ def _obstacle_to_inner_cases(model: Model) -> str | None:
 
 
 def _depth(level: str | int, groups: tuple[str, ...]) -> int:
+    """The depth that a user's name or number for a level stands for. The rows come after the innermost factor."""
     names = [*groups, "row"]
     if isinstance(level, int) and 0 <= level < len(groups):
         return level
@@ -114,99 +109,8 @@ def _depth(level: str | int, groups: tuple[str, ...]) -> int:
     raise SchemeError(f"The model has no level {level!r} for Cases. {suggestion(str(level), names)}")
 
 
-def _capacity(parents: list[np.ndarray], depths: tuple[int, ...], pooled: bool, generations: int) -> int:
-    """Places enough for the copies at the last of these depths, except with negligible probability.
-
-    This is Chernoff's bound, with the count's cumulant generating function built up from below.
-    A resample that outgrows it is reported as failed, and never cut short.
-    """
-    size = len(parents[-1])
-    if len(parents) - 1 <= depths[0]:  # down to the first resampled depth, the counts never change
-        return size
-    t = np.geomspace(0.1 / size, 20, 60)
-    cumulant, most = np.broadcast_to(t, (size, len(t))), np.ones(size)
-    for depth in reversed(range(depths[0] if pooled else 0, len(parents))):
-        family = np.zeros_like(parents[depth]) if pooled and depth == depths[0] else parents[depth]
-        starts = np.flatnonzero(np.diff(family, prepend=-1))
-        children = np.diff(starts, append=len(family))
-        if depth == len(parents) - 1:
-            cumulant, most = children[:, None] * t, children.astype(float)
-        elif depth in depths:
-            log_mean = np.logaddexp.reduceat(cumulant, starts) - np.log(children)[:, None]
-            cumulant, most = children[:, None] * log_mean, children * np.maximum.reduceat(most, starts)
-        else:
-            cumulant, most = np.add.reduceat(cumulant, starts), np.add.reduceat(most, starts)
-    bound = ((cumulant[0] - np.log(_OVERFLOW_RISK)) / t).min()
-    return int(np.ceil(min(most[0], size + generations * (bound - size))))
-
-
-@dataclass(frozen=True)
-class _Copying(Scheme):
-    """`Cases` on one design. A resample is a tree of copies, so it can be resampled in its turn."""
-
-    label: str
-    depths: tuple[int, ...]
-    pooled: bool
-    capacities: tuple[int, ...]
-    resamples_cases = True
-    draws_effects = False
-
-    @property
-    def name(self) -> str:
-        return self.label
-
-    @property
-    def assumptions(self) -> frozenset[Assumption]:
-        return frozenset({"large clusters"} if 0 in self.depths else {"large clusters", "fixed clusters"})
-
-    @property
-    def demand(self) -> Demand:
-        return Demand(copied_rows=self.capacities[-1])
-
-    def pools(self, model: Model, fitted: Fitted) -> tuple[Floats, Tree]:
-        layout = model.layout
-        if fitted.tree is not None:
-            return fitted.residuals, jax.tree.map(lambda values: values[..., 0], fitted.tree)
-        xp = namespace(layout.real)
-        sources = [*(xp.arange(count) for count in layout.structure.units), layout.real]
-        rows = take(layout.row_clusters, layout.real)
-        parents = [xp.zeros_like(sources[0]), *(above.index for above in layout.parents), rows]
-
-        def as_indices(arrays: list[Floats]) -> tuple[Floats, ...]:
-            return tuple(xp.asarray(values, np.int32) for values in arrays)
-
-        counts = tuple(layout.counts)
-        return fitted.residuals, Tree(as_indices(sources), as_indices(parents), counts)
-
-    def draw(self, model: Model, pools: tuple[Floats, Tree], streams: Streams) -> Sample:
-        residuals, tree = pools
-        words = {depth: streams.fork(depth).words(self.capacities[depth]) for depth in self.depths}
-        keeps_units = self.depths[0] == len(self.capacities) - 1  # and then most of the work is shared
-        own_size = 0 if keeps_units else self.capacities[-1]
-        copies = lane_by_lane(own_size, partial(self._copy, tree), jax.tree.map(jnp.transpose, words))
-        return Sample(residuals, tree=jax.tree.map(jnp.transpose, copies), keeps_units=keeps_units)
-
-    def _copy(self, tree: Tree, words: dict[int, Floats]) -> Tree:
-        """Go down the tree. `picked` says which of the old tree's units each new place holds."""
-        new, picked, count = [], tree.sources[0], tree.counts[0]
-        for depth, capacity in enumerate(self.capacities):
-            places, known = jnp.arange(capacity, dtype=jnp.int32), len(tree.sources[depth])
-            if depth < self.depths[0] or depth == 0 or (self.pooled and depth == self.depths[0]):
-                count = tree.counts[depth]
-                picked = scale_down(words[depth], count, known) if depth in words else places
-                parent = take(tree.parents[depth], picked)
-            else:
-                used = in_use(tree, depth).astype(jnp.int32)
-                children = sum_by(used, tree.parents[depth], len(tree.sources[depth - 1]))
-                wanted = jnp.where(jnp.arange(len(picked)) < count, take(children, picked), 0)
-                ends = running_total(wanted)
-                count, parent = ends[-1], running_total(jnp.zeros_like(places).at[ends].add(1, mode="drop"))
-                parent = jnp.where(places < count, parent, 0)
-                if depth in words:
-                    child = scale_down(words[depth], take(wanted, parent), known)
-                else:
-                    child = places - take(ends - wanted, parent)
-                first_child = take(running_total(children) - children, picked)
-                picked = jnp.where(places < count, take(first_child, parent) + child, 0)
-            new.append((take(tree.sources[depth], picked), parent, count))
-        return Tree(*zip(*new))
+def _parents_by_depth(layout: Layout) -> list[Parents]:
+    of_outermost = np.zeros(layout.structure.units[0], int)
+    of_inner_units = [np.asarray(groups.index) for groups in layout.parents]
+    of_rows = np.asarray(layout.row_clusters)[layout.real]
+    return [of_outermost, *of_inner_units, of_rows]

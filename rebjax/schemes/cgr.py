@@ -1,9 +1,17 @@
-"""The residual bootstrap of Carpenter, Goldstein and Rasbash (2003)."""
+"""The residual bootstrap of Carpenter, Goldstein and Rasbash (2003): y* = X beta + Z u* + e*.
+
+The u* are drawn with replacement from each level's EBLUPs, and the e* from all the conditional residuals. Both are
+shrunk towards zero, so each pool is first *reflated*: centred, and given the fitted covariance by
+
+    u -> L_fitted L_pool^-1 (u - mean u),
+
+where each L is the Cholesky factor of a covariance.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +19,7 @@ import numpy as np
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
+from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
@@ -19,98 +28,132 @@ from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
-class _Pool(NamedTuple):
-    rows: Floats  # (n, q)
-    size: Integers  # () of the first rows that are in it
+class _EffectPool(NamedTuple):
+    effects: Annotated[Floats, "units q"]  # the first `size` are in the pool
+    size: Integers
 
 
-_Pools = tuple[tuple[list[_Pool], ...], Floats | Estimate]
-"""Each level's blocks, and the errors; for counts, the fit to draw them from."""
+_Pools = tuple[tuple[list[_EffectPool], ...], Floats | Estimate]
+"""Each level's pools of effects, and what the errors come from.
+
+That is their pool, after a zero for padding; each row's standard deviation, for wild errors; or the fit, for counts.
+"""
 
 
 @dataclass(frozen=True)
 class Residual(Scheme):
-    """EBLUPs and conditional residuals, centred and scaled to the fit once, before resampling.
+    """EBLUPs and conditional residuals, reflated once, before resampling.
 
-    A unit whose Z is zero for a block has no EBLUP of it. At such `partial` levels each block has
-    a pool of its own, of the units that it reaches.
+    A unit whose Z is zero for a block of effects has no EBLUP of it. A level with such units is *partial*, and there
+    each block has a separate pool, of the units that it reaches.
     """
 
-    own_errors: bool = False  # each row's error is normal, with the size of its own residual
-    partial: tuple[int, ...] = ()
+    wild_errors: bool = False  # each row's error is normal, with the size of that row's residual
+    partial_levels: tuple[int, ...] = ()  # `bind` sets it
     takes_padding = True
 
     @property
     def name(self) -> str:
-        return "cgr_wild" if self.own_errors else "cgr"
+        return "cgr_wild" if self.wild_errors else "cgr"
 
     @property
     def assumptions(self) -> frozenset[Assumption]:
-        return frozenset({"own errors" if self.own_errors else "one spread"})
+        return frozenset({"own errors" if self.wild_errors else "one spread"})
 
     def obstacle(self, model: Model) -> str | None:
-        return super().obstacle(model) if self.own_errors else needs.independent_errors(model)
+        return super().obstacle(model) if self.wild_errors else needs.independent_errors(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
-        layout, levels = model.layout, range(len(groups))
-        partial = (k for k in levels if not all(layout.reaches(k, span).all() for span in layout.structure.spans(k)))
-        return replace(self, partial=tuple(partial))
+        partial_levels = tuple(level for level in range(len(groups)) if _is_partial(model.layout, level))
+        return replace(self, partial_levels=partial_levels)
 
     def uncorrected(self) -> Scheme:
-        return replace(self, partial=())
+        return replace(self, partial_levels=())
 
     def pools(self, model: Model, fitted: Fitted) -> _Pools:
-        layout, xp = model.layout, namespace(fitted.residuals, model.layout.x)
+        layout = model.layout
+        xp = namespace(fitted.residuals, layout.x)
+        sample = Sample(fitted.residuals)
+        # The residuals are already measured from the fitted X beta, so the coefficients must be too.
         estimate = fitted.estimate._replace(gamma=fitted.estimate.gamma - model.origin(fitted.estimate))
-        blups = model.predicted_effects(Sample(fitted.residuals), estimate)
-        effects = []
-        for level, u in enumerate(blups):
-            covariance, blocks = estimate.covariance(level)[..., 0], []
-            for span in layout.structure.spans(level) if level in self.partial else [slice(None)]:
-                keep = layout.reaches(level, span) if level in self.partial else layout.exists(level)
-                rows = _reflated(u[:, span, 0], covariance[span, span], keep)
-                blocks.append(
-                    _Pool(kept_first(rows, keep) if level in self.partial else rows, keep.sum(dtype=np.int32))
-                )
-            effects.append(blocks)
-        residuals = model.innovations(Sample(fitted.residuals), estimate)
-        if residuals is None:
-            return tuple(effects), estimate
+        effect_pools = tuple(
+            self._effect_pools(layout, level, eblups[..., 0], estimate.covariance(level)[..., 0])
+            for level, eblups in enumerate(model.predicted_effects(sample, estimate))
+        )
+        residuals = model.innovations(sample, estimate)
+        if residuals is None:  # counts have no errors to resample
+            return effect_pools, estimate
         errors = _reflated(residuals, estimate.sigma2[None], layout.mask > 0)
-        if self.own_errors:
-            # Predicting a cluster's effects spreads each large error over its neighbours, which this takes back.
-            spilt = layout.cluster_sums(errors**2) * ((layout.sizes > 2) / layout.sizes.clip(min=1) ** 2)[:, None]
-            squares = (errors**2 - layout.to_rows(spilt, -1)).clip(min=0)
-            return tuple(effects), xp.sqrt(squares * estimate.sigma2 * layout.sizes.sum() / squares.sum())
-        return tuple(effects), xp.append(0, take(errors, layout.real))
+        if self.wild_errors:
+            return effect_pools, xp.sqrt(_row_variances(layout, errors, estimate.sigma2))
+        return effect_pools, xp.append(0, take(errors, layout.real))
+
+    def _effect_pools(
+        self, layout: Layout, level: int, eblups: Annotated[Floats, "units q"], covariance: Annotated[Floats, "q q"]
+    ) -> list[_EffectPool]:
+        """One pool of whole vectors of effects, or at a partial level one for each block."""
+        if level not in self.partial_levels:
+            is_real = layout.exists(level)
+            return [_EffectPool(_reflated(eblups, covariance, is_real), is_real.sum(dtype=np.int32))]
+        pools = []
+        for block in layout.structure.spans(level):
+            has_eblup = layout.reaches(level, block)
+            effects = _reflated(eblups[:, block], covariance[block, block], has_eblup)
+            pools.append(_EffectPool(kept_first(effects, has_eblup), has_eblup.sum(dtype=np.int32)))
+        return pools
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
-        effect_pools, error_pool = pools
-        layout, start, for_rows, effects = model.layout, jnp.zeros((1, 1), jnp.int32), streams.fork(0), []
-        for level, blocks in enumerate(effect_pools):
-            own = streams.fork(1 + level)
-            forks = [own.fork(block) for block in range(len(blocks))] if len(blocks) > 1 else [own]
-            effects.append(jnp.concatenate([_resample(*pair) for pair in zip(blocks, forks)], axis=1))
-        if isinstance(error_pool, Estimate):
-            return model.respond(tuple(effects), error_pool, for_rows)
+        layout = model.layout
+        effect_pools, error_source = pools
+        row_streams = streams.fork(0)
+        effects = tuple(_draw_level(blocks, streams.fork(1 + level)) for level, blocks in enumerate(effect_pools))
+        if isinstance(error_source, Estimate):
+            return model.respond(effects, error_source, row_streams)
+        start = jnp.zeros((1, 1), jnp.int32)
 
-        def errors_in(part: Stretch) -> Floats:
-            mask, everywhere = part.rows(layout.mask), (start, start + layout.counts[-1])
-            if self.own_errors:
-                return part.rows(error_pool) * part.of(for_rows).normal(len(mask), error_pool.dtype)
-            return part.of(for_rows).resample_rows(error_pool, everywhere, len(layout.real), mask)
+        def errors_in(stretch: Stretch) -> Annotated[Floats, "rows B"]:
+            mask = stretch.rows(layout.mask)
+            if self.wild_errors:
+                return stretch.rows(error_source) * stretch.of(row_streams).normal(len(mask), error_source.dtype)
+            whole_pool = start, start + layout.counts[-1]
+            return stretch.of(row_streams).resample_rows(error_source, whole_pool, len(layout.real), mask)
 
-        return Sample(errors_in(Stretch()), tuple(effects), errors_in=errors_in)
-
-
-def _reflated(rows: Floats, covariance: Floats, keep: Flags) -> Floats:
-    """The (n, q) rows to keep, centred and given this covariance; zeros for the others."""
-    xp, count = namespace(rows, keep), keep.sum().astype(rows.dtype)
-    centred = xp.where(keep[:, None], rows - xp.where(keep[:, None], rows, 0).sum(axis=0) / count, 0)
-    return recolour(centred, centred.T @ centred / count, covariance)
+        return Sample(errors_in(Stretch()), effects, errors_in=errors_in)
 
 
-def _resample(pool: _Pool, streams: Streams) -> Floats:
-    """(units, q, B)."""
-    units = len(pool.rows)
-    return jnp.moveaxis(take(pool.rows, streams.integers(units, pool.size, units)), 1, 2)
+def _is_partial(layout: Layout, level: int) -> bool:
+    return not all(layout.reaches(level, block).all() for block in layout.structure.spans(level))
+
+
+def _reflated(
+    values: Annotated[Floats, "n q"], covariance: Annotated[Floats, "q q"], in_pool: Annotated[Flags, "n"]
+) -> Annotated[Floats, "n q"]:
+    """Centre the values that are in the pool, and give them this covariance. The others become zero."""
+    xp = namespace(values, in_pool)
+    size = in_pool.sum().astype(values.dtype)
+    mean = xp.where(in_pool[:, None], values, 0).sum(axis=0) / size
+    centred = xp.where(in_pool[:, None], values - mean, 0)
+    return recolour(centred, centred.T @ centred / size, covariance)
+
+
+def _row_variances(layout: Layout, errors: Annotated[Floats, "rows 1"], sigma2: Floats) -> Annotated[Floats, "rows 1"]:
+    """The variances of wild errors: each e_ij^2 less 1 / n_i of its cluster's mean square, scaled to average sigma^2.
+
+    Predicting a cluster's effects spreads each large error over its neighbours, which the subtraction takes back.
+    It is left out in a cluster of one or two rows, whose residuals cannot tell which row had the large error.
+    """
+    share = (layout.sizes > 2) / layout.sizes.clip(min=1) ** 2
+    from_neighbours = layout.cluster_sums(errors**2) * share[:, None]
+    squares = (errors**2 - layout.to_rows(from_neighbours, -1)).clip(min=0)
+    return squares * sigma2 * layout.sizes.sum() / squares.sum()
+
+
+def _draw_level(pools: list[_EffectPool], streams: Streams) -> Annotated[Floats, "units q B"]:
+    """Draw one level's effects, from each of its pools independently."""
+    forks = [streams.fork(block) for block in range(len(pools))] if len(pools) > 1 else [streams]
+    return jnp.concatenate([_resample(pool, fork) for pool, fork in zip(pools, forks)], axis=1)
+
+
+def _resample(pool: _EffectPool, streams: Streams) -> Annotated[Floats, "units q B"]:
+    n_units = len(pool.effects)
+    return jnp.moveaxis(take(pool.effects, streams.integers(n_units, pool.size, n_units)), 1, 2)

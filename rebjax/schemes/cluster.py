@@ -1,8 +1,13 @@
-"""Schemes that weight whole outermost clusters. A weight of two is two independent copies."""
+"""Schemes that weight whole outermost clusters. A refit maximises the sum of w_i times cluster i's log-likelihood.
+
+The weights are multinomial in the cluster bootstrap (Field and Welsh 2007), exponential in the generalized one (Field,
+Pang and Welsh 2010), and all 1 but for one 0 in the jackknife. A weight of two is two independent copies.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +22,19 @@ from rebjax.numerics.streams import Streams, jax_key
 from rebjax.schemes import needs
 from rebjax.schemes.base import Fitted, Scheme
 
-_Pools = tuple[Floats, Floats | None]
+_Pools = tuple[Annotated[Floats, "rows 1"], Annotated[Floats, "outermost 1"] | None]
+"""The residuals, and each cluster's weight if the data set is itself a resample."""
 
 _SAFE_LEVERAGE = 0.15  # of a cluster; below it every column is spread over seven clusters or more
-_TRIAL_OPERATIONS, _FEWEST_TRIALS, _MOST_TRIALS = 10**10, 20, 200
+_TRIAL_OPERATIONS = 10**10  # the arithmetic that trial resamples may take, within the next two limits
+_FEWEST_TRIALS = 20
+_MOST_TRIALS = 200
+_ZERO_EIGENVALUE = 1e-10  # of a resample's X'X, where the data's is the identity
 
 
 class _Weighting(Scheme):
+    """What these schemes share: the response stays as it is, and only the clusters' weights are drawn."""
+
     resamples_cases = True
     draws_effects = False
     takes_padding = True
@@ -49,29 +60,41 @@ class Cluster(_Weighting):
 
     def chance_of_failure(self, model: Model) -> float:
         """The chance of drawing none of the few clusters that hold some column, or that hold more than singletons."""
-        layout, n_clusters = model.layout, model.layout.structure.units[0]
-        n_with_neighbours = np.count_nonzero(layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1))
-        only_singletons = (1 - n_with_neighbours / n_clusters) ** n_clusters if n_with_neighbours else 0.0
-        return float(only_singletons + _chance_of_losing_a_column(layout))
+        return float(_chance_of_only_singletons(model.layout) + _chance_of_losing_a_column(model.layout))
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
-        (residuals, copies), layout, count = pools, model.layout, model.layout.structure.units[0]
-        drawn = streams.fork(0).integers(count, layout.counts[0], count)
-        if copies is not None:  # the data set is itself a resample
-            members = jnp.repeat(jnp.arange(count), copies[:, 0].astype(jnp.int32), total_repeat_length=count)
-            drawn = take(members, drawn)
-        return Sample(residuals, weights=tally(drawn, layout.exists(0)[:, None], count).astype(residuals.dtype))
+        residuals, copies = pools
+        layout = model.layout
+        n_clusters = layout.structure.units[0]  # with any padding, which `layout.counts` leaves out
+        drawn = streams.fork(0).integers(n_clusters, layout.counts[0], n_clusters)
+        if copies is not None:  # the data set is itself a resample, so these are draws from its copies
+            n_copies = copies[:, 0].astype(jnp.int32)
+            cluster_of_copy = jnp.repeat(jnp.arange(n_clusters), n_copies, total_repeat_length=n_clusters)
+            drawn = take(cluster_of_copy, drawn)
+        times_drawn = tally(drawn, layout.exists(0)[:, None], n_clusters)
+        return Sample(residuals, weights=times_drawn.astype(residuals.dtype))
+
+
+def _chance_of_only_singletons(layout: Layout) -> float:
+    """The chance that a resample misses every cluster in which two rows share an innermost unit."""
+    n_clusters = layout.structure.units[0]
+    n_spare_rows = layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1)
+    n_with_spare_rows = np.count_nonzero(n_spare_rows)
+    return float((1 - n_with_spare_rows / n_clusters) ** n_clusters) if n_with_spare_rows else 0.0
 
 
 def _chance_of_losing_a_column(layout: Layout) -> float:
-    """From trial resamples of the design, which are the same for every seed."""
-    x, n_clusters = np.asarray(layout.x), layout.structure.units[0]
-    if layout.top_sums((x**2).sum(axis=1)).max() < _SAFE_LEVERAGE:
+    """The share of trial resamples whose X is rank deficient. The trials are the same for every seed."""
+    x = np.asarray(layout.x)
+    n_clusters = layout.structure.units[0]
+    cluster_leverages = layout.top_sums((x**2).sum(axis=1))
+    if cluster_leverages.max() < _SAFE_LEVERAGE:
         return 0.0
-    n_trials = int(np.clip(_TRIAL_OPERATIONS // (x.size * x.shape[1]), _FEWEST_TRIALS, _MOST_TRIALS))
-    copies = np.random.default_rng(0).multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), n_trials)
-    least = [np.linalg.eigvalsh((x.T * layout.to_rows(own, 0)) @ x)[0] for own in copies]
-    return float(np.mean(np.less(least, 1e-10)))
+    operations_per_trial = x.size * x.shape[1]
+    n_trials = int(np.clip(_TRIAL_OPERATIONS // operations_per_trial, _FEWEST_TRIALS, _MOST_TRIALS))
+    trials = np.random.default_rng(0).multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), n_trials)
+    least_eigenvalues = [np.linalg.eigvalsh((x.T * layout.to_rows(weights, 0)) @ x)[0] for weights in trials]
+    return float(np.mean(np.less(least_eigenvalues, _ZERO_EIGENVALUE)))
 
 
 @dataclass(frozen=True)
@@ -88,10 +111,9 @@ class GeneralizedCluster(_Weighting):
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
         if copies is None:
-            return Sample(
-                residuals, weights=streams.fork(0).exponential(model.layout.structure.units[0], residuals.dtype)
-            )
-        # A cluster that counts w times gets the sum of w exponentials.
+            weights = streams.fork(0).exponential(model.layout.structure.units[0], residuals.dtype)
+            return Sample(residuals, weights=weights)
+        # A cluster that counts w times gets the sum of w exponentials, which is Gamma(w).
         shapes = copies[:, 0].astype(jnp.float32)
         gamma = jax.vmap(lambda key: jax.random.gamma(key, shapes, dtype=jnp.float32), out_axes=1)
         return Sample(residuals, weights=gamma(jax_key(streams.fork(0).key.T)).astype(residuals.dtype))
@@ -106,5 +128,6 @@ class LeaveOneOut(_Weighting):
         return "jackknife"
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
-        kept = jnp.arange(model.layout.structure.units[0])[:, None] != streams.number
-        return Sample(pools[0], weights=kept.astype(pools[0].dtype))
+        residuals, _ = pools
+        is_kept = jnp.arange(model.layout.structure.units[0])[:, None] != streams.number
+        return Sample(residuals, weights=is_kept.astype(residuals.dtype))

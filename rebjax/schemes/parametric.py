@@ -1,4 +1,7 @@
-"""Gaussian effects from the fitted covariances, and responses from the model's own law."""
+"""The parametric bootstrap: Gaussian effects, and responses from the model's fitted law given those.
+
+A unit's effects are u* = sigma L w, where w is standard normal and sigma^2 L L' is their fitted covariance.
+"""
 
 from __future__ import annotations
 
@@ -30,14 +33,16 @@ class Parametric(Scheme):
         return None
 
     def pools(self, model: Model, fitted: Fitted) -> Estimate:
-        # The solver's factors are unique only up to rotation; a seed must give the same draws for all.
+        """The fit, with Cholesky factors. A solver's are unique only up to rotation, which would change the draws."""
         factors = tuple(cholesky(factor[..., 0] @ factor[..., 0].T) for factor in fitted.estimate.factors)
         return fitted.estimate._replace(factors=tuple(factor[..., None] for factor in factors))
 
     def draw(self, model: Model, pools: Estimate, streams: Streams) -> Sample:
-        layout, sigma, dtype = model.layout, jnp.sqrt(pools.sigma2), model.layout.x.dtype
+        layout = model.layout
+        sigma = jnp.sqrt(pools.sigma2)
         effects = []
-        for level, (factor, units) in enumerate(zip(pools.factors, layout.structure.units)):
-            white = streams.fork(1 + level).normal(units * len(factor), dtype).reshape(units, len(factor), -1)
-            effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(len(factor))))
+        for level, (factor, n_units) in enumerate(zip(pools.factors, layout.structure.units)):
+            q = len(factor)
+            white = streams.fork(1 + level).normal(n_units * q, layout.x.dtype).reshape(n_units, q, -1)
+            effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(q)))
         return model.respond(tuple(map(jnp.asarray, effects)), pools, streams.fork(0))

@@ -165,7 +165,7 @@ def test_two_stage_neither_truncates_nor_pads_to_the_largest_cluster():
 
 
 def test_a_resample_that_outgrows_its_capacity_fails_openly(monkeypatch):
-    monkeypatch.setattr("rebjax.schemes.cases._OVERFLOW_RISK", 0.5)
+    monkeypatch.setattr("rebjax.schemes.capacity._OVERFLOW_RISK", 0.5)
     with pytest.warns(rj.RebjaxWarning, match="not_converged"):
         boot = rj.bootstrap(datasets.small_model(), "two_stage", 200, seed=0)
     monkeypatch.undo()

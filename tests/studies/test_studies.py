@@ -48,7 +48,7 @@ def test_the_table_scores_what_bootstrap_would_give(monkeypatch):
     monkeypatch.setattr(np, "lexsort", lambda keys: np.argsort(realised.problem.position))
     model = rj.fit_arrays(Y[0], design.X, design.levels[0].codes)
     key = np.asarray(Streams.start(root_key(0, 2), jax.numpy.arange(1)).fork(1000).key[:, 0])
-    monkeypatch.setattr("rebjax.engine.run.root_key", lambda seed: key)
+    monkeypatch.setattr("rebjax.engine.core.root_key", lambda seed: key)
     boot = rj.bootstrap(model, "preb2", 200, seed=0).derive(rj.variance_ratio)
     for method, rows in table.groupby("interval"):
         expected = boot.confint(0.8, method, n_inner=20).reset_index(drop=True)

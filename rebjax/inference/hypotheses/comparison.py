@@ -144,7 +144,7 @@ def _p_value_at_boundary(
 ) -> float:
     """The p-value of a ratio of zero. Its tie with the replicates' is broken by how far below zero each would go."""
     observed_step = min(float(scoring_step(null.model, *null.observed)[0]), 0)
-    return p_value(null_values + (null_values == 0) * null_steps, observed_step)
+    return p_value(np.where(null_values == 0, np.nan_to_num(null_steps), null_values), observed_step)
 
 
 def _single_precision_error(outputs: Outputs) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.design.parameters import Roles
 from rebjax.engine.units import Units
@@ -12,19 +14,25 @@ from rebjax.schemes import Scheme
 from rebjax.schemes.postscale import adjust
 
 
-def delta_method(gradients: Floats, found: Studentizing) -> tuple[Floats, Floats]:
-    """(terms, B) standard errors and steps beyond the boundary, from (terms, parameters, B or 1) gradients.
+def delta_method(
+    gradients: Annotated[Floats, "terms parameters B|1"], studentizing: Studentizing
+) -> tuple[Annotated[Floats, "terms B"], Annotated[Floats, "terms B"]]:
+    """Each term's standard error, and its step beyond the boundary.
 
-    All are in standard units, which avoids the cancellation that an uncentred covariate would cause.
+    With gradients g in the coefficients and h in the other parameters, se^2 = g' vcov g + h' sandwich h, and the
+    step is h' step. All are in standard units, which avoids the cancellation that an uncentred covariate would cause.
     """
-    xp, p = namespace(gradients, found.vcov), len(found.vcov)
-    fixed = quadratic_forms(gradients[:, :p], found.vcov)
-    other = quadratic_forms(gradients[:, p:], found.sandwich)
-    return xp.sqrt(xp.maximum(fixed + other, 0)), (gradients[:, p:] * found.step).sum(axis=1)
+    xp = namespace(gradients, studentizing.vcov)
+    p = len(studentizing.vcov)
+    g, h = gradients[:, :p], gradients[:, p:]
+    variance = quadratic_forms(g, studentizing.vcov) + quadratic_forms(h, studentizing.sandwich)
+    return xp.sqrt(xp.maximum(variance, 0)), (h * studentizing.step).sum(axis=1)
 
 
-def centred_steps(scheme: Scheme, step: Floats, replicate_step: Floats) -> Floats:
-    """The (terms, B) steps, less what they estimate.
+def centred_steps(
+    scheme: Scheme, step: Annotated[Floats, "terms"], replicate_step: Annotated[Floats, "terms B"]
+) -> Annotated[Floats, "terms B"]:
+    """The replicates' steps, less what they estimate.
 
     A scheme that draws effects has the fit as its truth. One that reuses each cluster's own
     residuals has their covariance, which can lie beyond the boundary.
@@ -35,9 +43,14 @@ def centred_steps(scheme: Scheme, step: Floats, replicate_step: Floats) -> Float
 
 
 def adjusted(
-    kind: str | None, roles: Roles, units: Units, params: Floats, observed: Floats, target: Floats | None
-) -> tuple[Floats, Integers | int]:
-    """(parameters, B) after a scheme's adjustment, and how many replicates that left out or cut.
+    kind: str | None,
+    roles: Roles,
+    units: Units,
+    params: Annotated[Floats, "parameters B"],
+    observed: Annotated[Floats, "parameters"],
+    target: Floats | None,
+) -> tuple[Annotated[Floats, "parameters B"], Integers | int]:
+    """The replicates after a scheme's adjustment, and how many replicates that left out or cut.
 
     `target` is the inverse information in standard units, which only calibration needs.
     """
@@ -48,18 +61,21 @@ def adjusted(
     return units.from_linear(linear), n_flagged
 
 
-def centre_of(kind: str | None, units: Units, unadjusted: Floats, estimate: Floats) -> Floats:
-    """(terms,): what the (terms, B) replicates estimate before any adjustment.
+def centre_of(
+    kind: str | None, units: Units, unadjusted: Annotated[Floats, "terms B"], estimate: Annotated[Floats, "terms"]
+) -> Annotated[Floats, "terms"]:
+    """What the replicates estimate before any adjustment.
 
     A scheme that adjusts its replicates does so because they do not centre on the estimate.
     """
     return estimate if kind is None else units.from_linear(finite_mean(units.to_linear(unadjusted)))
 
 
-def inner_ranks(inner: Floats, outer: Floats, centre: Floats) -> Floats:
-    """(..., terms): where the centre falls in a replicate's own (..., terms, n) replicates; NaN if it failed.
-
-    `outer` is that replicate's (..., parameters).
-    """
+def inner_ranks(
+    inner: Annotated[Floats, "... terms inner"],
+    outer: Annotated[Floats, "... parameters"],
+    centre: Annotated[Floats, "terms"],
+) -> Annotated[Floats, "... terms"]:
+    """Where the centre falls among the inner replicates of each outer one; NaN if the outer one failed."""
     xp = namespace(inner)
     return xp.where(xp.isnan(outer[..., :1]), xp.nan, rank_of(inner, centre))

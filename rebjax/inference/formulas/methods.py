@@ -1,5 +1,16 @@
 """The interval methods of a bootstrap, for NumPy arrays in a single run and for traced ones in a study.
 
+For an estimate t, its replicates t* with quantiles Q, and the normal's quantile z, the limit at tail probability p is
+
+    percentile   Q(p)
+    basic        2 t - Q(1 - p)
+    normal       2 t - mean(t*) + z(p) sd(t*)
+    bca          Q(Phi(z0 + w / (1 - a w))),  w = z0 + z(p)
+    studentized  t - se q(1 - p),  for the quantiles q of (t* - t) / se*
+    double       Q(q(p)),  for the quantiles q of t's rank in each replicate's own bootstrap
+
+See Davison and Hinkley (1997), chapter 5.
+
 Terms lie on the first axis and replicates on the last. A failed replicate is NaN, and is skipped.
 """
 
@@ -7,7 +18,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,37 +28,51 @@ from rebjax.errors import InputError, suggestion
 from rebjax.inference.formulas.pivots import bootstrap_t, count_of, pivots, quantiles
 from rebjax.numerics.special import satterthwaite, special_functions
 
-# Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
-_FISHER = ([1], 1), ([1, 1], 4), ([5, 16, 3], 96), ([3, 19, 17, -15], 384), ([79, 776, 1482, -1920, -945], 92160)
 OF_A_FIT = ("auto", "profile", "wald")
+
+# Student's quantile over the normal's z, in powers of 1 / dof: polynomials in z^2, and their divisors.
+_FISHER_EXPANSION = (
+    ([1], 1),
+    ([1, 1], 4),
+    ([5, 16, 3], 96),
+    ([3, 19, 17, -15], 384),
+    ([79, 776, 1482, -1920, -945], 92160),
+)
+_FEWEST_DOF = 2  # of "expanded", since that expansion fails as they fall
 _LEAST_RATIO = 1e-30  # of a replicate to the estimate, so that a variance of zero has a logarithm
+_LEAST_BCA_DIVISOR = 1e-6  # 1 - a w; past zero, the level would jump to the other tail
+_COUNT_ROUNDING = 4  # epsilons, by which a level times a count may exceed a whole number
+_JACKKNIFE_ROUNDING = 8  # epsilons of the estimate, within which the jackknife's values count as equal
 _ABSENT = np.zeros((0, 0))
-_VALUES = ("estimate", "replicates", "jackknife", "unadjusted", "centre")
+_ON_TERMS_SCALE = ("estimate", "replicates", "jackknife", "unadjusted", "centre")
+
+Tails: TypeAlias = Annotated[Floats, "2"]
+"""The probabilities below the lower limit and below the upper, such as 0.025 and 0.975."""
+Limits: TypeAlias = Annotated[Floats, "terms 2"]
 
 
 class Evidence(NamedTuple):
     """What the methods work from. Each needs only some of the optional fields."""
 
-    estimate: Floats  # (T,)
-    bounds: Floats  # (2, T)
-    replicates: Floats  # (T, B)
-    jackknife: Floats = _ABSENT  # (T, clusters)
-    se: Floats = _ABSENT  # (T,)
-    replicate_se: Floats = _ABSENT  # (T, B)
-    unadjusted: Floats = _ABSENT  # (T, B) the replicates that `replicate_se` belongs to
-    centre: Floats = _ABSENT  # (T,) what those replicates estimate
-    step: Floats = _ABSENT  # (T,) from the estimate to one that may lie beyond the boundary
-    replicate_step: Floats = _ABSENT  # (T, B) the same for the replicates, less what it estimates
-    ranks: Floats = _ABSENT  # (T, B) where `centre` falls in each replicate's own bootstrap
-    powers: Floats = (
-        _ABSENT  # (T,) as in `Units`: intervals are formed for these powers, whose `se` and `step` those are
-    )
+    estimate: Annotated[Floats, "terms"]
+    bounds: Annotated[Floats, "2 terms"]
+    replicates: Annotated[Floats, "terms B"]
+    jackknife: Annotated[Floats, "terms clusters"] = _ABSENT
+    se: Annotated[Floats, "terms"] = _ABSENT
+    replicate_se: Annotated[Floats, "terms B"] = _ABSENT
+    unadjusted: Annotated[Floats, "terms B"] = _ABSENT  # the replicates that `replicate_se` belongs to
+    centre: Annotated[Floats, "terms"] = _ABSENT  # what those replicates estimate
+    step: Annotated[Floats, "terms"] = _ABSENT  # from the estimate to one that may lie beyond the boundary
+    replicate_step: Annotated[Floats, "terms B"] = _ABSENT  # the same for the replicates, less what it estimates
+    ranks: Annotated[Floats, "terms B"] = _ABSENT  # where `centre` falls in each replicate's own bootstrap
+    # As in `Units`: intervals are formed for these powers of the terms, and `se` and `step` are on that scale.
+    powers: Annotated[Floats, "terms"] = _ABSENT
 
     def raised(self) -> Evidence:
         """With every value of a term raised to its power."""
         if not self.powers.size:
             return self
-        present = {name: getattr(self, name) for name in _VALUES if getattr(self, name).size}
+        present = {name: getattr(self, name) for name in _ON_TERMS_SCALE if getattr(self, name).size}
         return self._replace(**{name: (values.T**self.powers).T for name, values in present.items()})
 
     def of_terms(self, rows: np.ndarray) -> Evidence:
@@ -63,11 +88,12 @@ def evidence_of(units: Units, estimate: Floats, bounds: Floats, replicates: Floa
 
 
 class Method(NamedTuple):
-    formula: Callable[[Evidence, Floats], Floats]  # given the two tail probabilities, (T, 2)
+    formula: Callable[[Evidence, Tails], Limits]
     needs: str | None = None  # "jackknife", "se" or "ranks"
 
 
 def method_named(name: object, argument: str = "method") -> Method:
+    """Look up the method that the user named in this `argument`."""
     if isinstance(name, str) and name.lower() in OF_A_FIT:
         raise InputError(f"{name!r} is a method of the fit, not of a bootstrap: call model.confint(method={name!r}).")
     if not isinstance(name, str) or name.lower() not in METHODS:
@@ -75,8 +101,8 @@ def method_named(name: object, argument: str = "method") -> Method:
     return METHODS[name.lower()]
 
 
-def interval(method: Method, evidence: Evidence, level: float) -> Floats:
-    """(T, 2) endpoints, kept within each term's range."""
+def interval(method: Method, evidence: Evidence, level: float) -> Limits:
+    """The method's limits at this confidence level, kept within each term's range."""
     xp = namespace(evidence.replicates)
     tails = xp.asarray([(1 - level) / 2, (1 + level) / 2], dtype=evidence.replicates.dtype)
     limits = method.formula(evidence.raised(), tails)
@@ -84,76 +110,91 @@ def interval(method: Method, evidence: Evidence, level: float) -> Floats:
     return limits ** (1 / evidence.powers[:, None]) if evidence.powers.size else limits
 
 
-def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Floats:
+def unless_mostly_failed(method: Method, evidence: Evidence, level: float) -> Limits:
     """`interval`, but NaN for a term that has under half of its replicates."""
     enough = 2 * count_of(evidence.replicates) >= evidence.replicates.shape[-1]
     return namespace(evidence.replicates).where(enough[:, None], interval(method, evidence, level), np.nan)
 
 
-def finite_mean(values: Floats) -> Floats:
-    """(T,) means of the finite values; NaN where there are none."""
+def finite_mean(values: Annotated[Floats, "... B"]) -> Annotated[Floats, "..."]:
+    """The mean of the finite values; NaN where there are none."""
     xp = namespace(values)
     count = xp.isfinite(values).sum(axis=-1).astype(values.dtype)
     return xp.where(xp.isfinite(values), values, 0).sum(axis=-1) / xp.where(count > 0, count, xp.nan)
 
 
-def rank_of(values: Floats, point: Floats) -> Floats:
-    """The share of (..., n) values below `point` (...), kept off 0 and 1. Ties count half."""
+def rank_of(values: Annotated[Floats, "... B"], point: Annotated[Floats, "..."]) -> Annotated[Floats, "..."]:
+    """The share of the values below `point`, kept off 0 and 1. Ties count half."""
     xp = namespace(values)
     below = ((values < point[..., None]).sum(axis=-1) + (values <= point[..., None]).sum(axis=-1)) / 2
     count = count_of(values)
     return xp.where(count > 0, (below + 0.5) / (count + 1), xp.nan).astype(values.dtype)
 
 
-def _percentile(evidence: Evidence, tails: Floats) -> Floats:
+def _percentile(evidence: Evidence, tails: Tails) -> Limits:
     return quantiles(evidence.replicates, tails)
 
 
-def _basic(evidence: Evidence, tails: Floats) -> Floats:
+def _basic(evidence: Evidence, tails: Tails) -> Limits:
     return 2 * evidence.estimate[:, None] - quantiles(evidence.replicates, tails[::-1])
 
 
-def _normal(evidence: Evidence, tails: Floats) -> Floats:
+def _normal(evidence: Evidence, tails: Tails) -> Limits:
+    """Normal theory, with the replicates' bias and standard deviation. An infinite replicate leaves no limits."""
     xp = namespace(tails)
-    count = count_of(evidence.replicates)
-    mean = xp.where(xp.isinf(evidence.replicates).any(axis=-1), xp.nan, finite_mean(evidence.replicates))[:, None]
-    sd = xp.sqrt(
-        finite_mean((evidence.replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
-    ).astype(tails.dtype)
+    replicates = evidence.replicates
+    count = count_of(replicates)
+    mean = xp.where(xp.isinf(replicates).any(axis=-1), xp.nan, finite_mean(replicates))[:, None]
+    variance = finite_mean((replicates - mean) ** 2) * count / xp.where(count > 1, count - 1, xp.nan)
+    sd = xp.sqrt(variance).astype(tails.dtype)
     return 2 * evidence.estimate[:, None] - mean + special_functions(tails).ndtri(tails) * sd[:, None]
 
 
-def _shortest(evidence: Evidence, tails: Floats) -> Floats:
+def _shortest(evidence: Evidence, tails: Tails) -> Limits:
+    """The shortest interval between two replicates that holds the level's share of them."""
     xp = namespace(tails)
-    ordered = xp.sort(evidence.replicates, axis=-1)  # NaN comes last
-    count = count_of(ordered)[:, None]
-    held = (tails[1] - tails[0]) * count
-    held = xp.maximum(xp.ceil(held * (1 - 4 * xp.finfo(tails.dtype).eps)).astype("int32"), 1)
-    ends = xp.arange(ordered.shape[-1]) + held - 1
-    upper = xp.take_along_axis(ordered, xp.minimum(ends, ordered.shape[-1] - 1), axis=-1)
-    best = xp.argmin(xp.where(ends < count, upper - ordered, xp.inf), axis=-1)[:, None]
-    return xp.concatenate([xp.take_along_axis(side, best, axis=-1) for side in (ordered, upper)], axis=-1)
+    lower = xp.sort(evidence.replicates, axis=-1)  # each replicate starts a candidate; NaN comes last
+    n_candidates = lower.shape[-1]
+    count = count_of(lower)[:, None]
+    n_held = (tails[1] - tails[0]) * count * (1 - _COUNT_ROUNDING * xp.finfo(tails.dtype).eps)
+    n_held = xp.maximum(xp.ceil(n_held).astype("int32"), 1)
+    ends = xp.arange(n_candidates) + n_held - 1
+    upper = xp.take_along_axis(lower, xp.minimum(ends, n_candidates - 1), axis=-1)
+    best = xp.argmin(xp.where(ends < count, upper - lower, xp.inf), axis=-1)[:, None]
+    return xp.concatenate([xp.take_along_axis(side, best, axis=-1) for side in (lower, upper)], axis=-1)
 
 
-def _bca(evidence: Evidence, tails: Floats) -> Floats:
-    """Efron (1987), with the acceleration from the jackknife over outermost clusters."""
+def _bca(evidence: Evidence, tails: Tails) -> Limits:
+    """The bias-corrected and accelerated interval of Efron (1987)."""
     xp, special = namespace(tails), special_functions(tails)
+    z0 = _bias_correction(evidence, tails)
+    a = _acceleration(evidence, tails)
+    w = z0 + special.ndtri(tails)
+    return quantiles(evidence.replicates, special.ndtr(z0 + w / xp.maximum(1 - a * w, _LEAST_BCA_DIVISOR)))
+
+
+def _bias_correction(evidence: Evidence, tails: Tails) -> Annotated[Floats, "terms 1"]:
+    """z0, the normal quantile of the share of replicates below the estimate. Ties count half."""
+    xp = namespace(tails)
     replicates, estimate = evidence.replicates, evidence.estimate[:, None]
     count = xp.maximum(count_of(replicates), 1).astype(tails.dtype)
     below = ((replicates < estimate).sum(axis=-1) + (replicates <= estimate).sum(axis=-1)) / (2 * count)
-    bias = special.ndtri(xp.clip(below, 0.5 / count, 1 - 0.5 / count))[:, None]
+    return special_functions(tails).ndtri(xp.clip(below, 0.5 / count, 1 - 0.5 / count))[:, None]
 
+
+def _acceleration(evidence: Evidence, tails: Tails) -> Annotated[Floats, "terms 1"]:
+    """a = sum(l^3) / (6 sum(l^2)^1.5), for the influences l from the jackknife over outermost clusters."""
+    xp = namespace(tails)
     usable = xp.isfinite(evidence.jackknife)
     influence = xp.where(usable, finite_mean(evidence.jackknife)[:, None] - evidence.jackknife, 0)
-    length = xp.sqrt((influence**2).sum(axis=-1, keepdims=True))
-    varies = xp.abs(influence).max(axis=-1, keepdims=True) > 8 * xp.finfo(tails.dtype).eps * xp.abs(estimate)
-    acceleration = ((influence / xp.where(varies, length, xp.inf)) ** 3).sum(axis=-1, keepdims=True) / 6
-    acceleration = xp.where(usable.any(axis=-1, keepdims=True), acceleration, xp.nan)
-    z = bias + special.ndtri(tails)
-    return quantiles(replicates, special.ndtr(bias + z / xp.maximum(1 - acceleration * z, 1e-6)))
+    norm = xp.sqrt((influence**2).sum(axis=-1, keepdims=True))
+    rounding = _JACKKNIFE_ROUNDING * xp.finfo(tails.dtype).eps * xp.abs(evidence.estimate[:, None])
+    varies = xp.abs(influence).max(axis=-1, keepdims=True) > rounding
+    acceleration = ((influence / xp.where(varies, norm, xp.inf)) ** 3).sum(axis=-1, keepdims=True) / 6
+    return xp.where(usable.any(axis=-1, keepdims=True), acceleration, xp.nan)
 
 
-def _studentized(evidence: Evidence, tails: Floats) -> Floats:
+def _studentized(evidence: Evidence, tails: Tails) -> Limits:
     """The equal-tailed bootstrap-t.
 
     Estimates that are cut at zero make no pivot. So each takes its step beyond the boundary, and only limits are cut.
@@ -162,7 +203,7 @@ def _studentized(evidence: Evidence, tails: Floats) -> Floats:
     return bootstrap_t(evidence.estimate + evidence.step, evidence.se, pivots(errors, evidence.replicate_se), tails)
 
 
-def _studentized_power(evidence: Evidence, tails: Floats, power: float) -> Floats:
+def _studentized_power(evidence: Evidence, tails: Tails, power: float) -> Limits:
     """The bootstrap-t on Box and Cox's scale (x^power - 1) / power, which is log x at 0. x is in units of the estimate.
 
     It is for the positive terms whose range is [0, inf). Any other keeps its own scale.
@@ -181,7 +222,7 @@ def _studentized_power(evidence: Evidence, tails: Floats, power: float) -> Float
     return xp.where(is_rescaled[:, None], estimate[:, None] * ratios, _studentized(evidence, tails))
 
 
-def _expanded(evidence: Evidence, tails: Floats) -> Floats:
+def _expanded(evidence: Evidence, tails: Tails) -> Limits:
     """The bootstrap-t, at tail levels moved outward as Student's t moves the normal's (Hesterberg 2014).
 
     The degrees of freedom are Satterthwaite's for the squared standard error, and at least 2.
@@ -190,15 +231,21 @@ def _expanded(evidence: Evidence, tails: Floats) -> Floats:
     xp = namespace(tails)
     squares = xp.where(evidence.replicate_se > 0, evidence.replicate_se, xp.nan) ** 2
     relative_variance = finite_mean((squares / finite_mean(squares)[:, None] - 1) ** 2)[:, None]
-    dof = xp.maximum(satterthwaite(xp.ones_like(relative_variance), relative_variance), 2)
-    z = special_functions(tails).ndtri(tails)
-    # The t quantile by Fisher's expansion in 1 / dof, since JAX has no inverse of its distribution.
-    terms = (xp.polyval(xp.asarray(numerator, dtype=z.dtype), z**2) / divisor for numerator, divisor in _FISHER)
-    quantile = z * sum(term / dof**power for power, term in enumerate(terms))
-    return _studentized(evidence, special_functions(tails).ndtr(quantile))
+    dof = xp.maximum(satterthwaite(xp.ones_like(relative_variance), relative_variance), _FEWEST_DOF)
+    special = special_functions(tails)
+    return _studentized(evidence, special.ndtr(_student_quantile(special.ndtri(tails), dof)))
 
 
-def _double(evidence: Evidence, tails: Floats) -> Floats:
+def _student_quantile(z: Annotated[Floats, "2"], dof: Annotated[Floats, "terms 1"]) -> Annotated[Floats, "terms 2"]:
+    """From the normal's quantile z, by Fisher's expansion in 1 / dof, since JAX has no inverse of Student's law."""
+    xp = namespace(z)
+    coefficients = (
+        xp.polyval(xp.asarray(polynomial, dtype=z.dtype), z**2) / divisor for polynomial, divisor in _FISHER_EXPANSION
+    )
+    return z * sum(coefficient / dof**power for power, coefficient in enumerate(coefficients))
+
+
+def _double(evidence: Evidence, tails: Tails) -> Limits:
     """The percentile interval, at the levels whose inner intervals miss on each side as often as they should."""
     xp = namespace(tails)
     levels = quantiles(evidence.ranks, tails)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,99 +19,133 @@ from rebjax.inference.diagnosis import NEAR_ZERO, Diagnosis, diagnose
 from rebjax.inference.policy import ENOUGH_CLUSTERS
 from rebjax.schemes.parametric import Parametric
 
-_VERY_FEW, _MODERATE, _PLENTY = 5, 20, 150  # clusters
+# The numbers of clusters below which some intervals fail, beside `ENOUGH_CLUSTERS`.
+_VERY_FEW = 5
+_MODERATE = 20
+_PLENTY = 150
+_PLENTY_FOR_HEAVY_TAILS = 3 * _PLENTY
+
+_MOST_NAMED = 4  # terms, for one reason
 _IMPRECISE = f"the variance is too imprecise for this method, within {NEAR_ZERO} standard errors of zero"
 _ON_TWO = "one or two clusters hold most of the information, so no check on the model is possible"
-_PIVOTS = ("studentized", "expanded")
-_STUDENTIZED = (*_PIVOTS, "studentized_root", "studentized_log")
+_STEP_BEYOND_BOUNDARY = ("studentized", "expanded")  # the methods whose pivots are not cut at a variance of zero
+_STUDENTIZED = (*_STEP_BEYOND_BOUNDARY, "studentized_root", "studentized_log")
 
-Reason = tuple[np.ndarray, str]
-"""The (parameters, B) flags of the intervals that fail, and why, to follow their names."""
+
+class Reason(NamedTuple):
+    fails: Annotated[np.ndarray, "parameters B"]
+    why: str  # to follow the names of those that fail
 
 
 def reasons(diagnosis: Diagnosis, scheme: schemes.Scheme | None, method: str) -> Iterator[Reason]:
     """Why a method's intervals fail, with the gravest reason first. Without a scheme it is "profile" or "wald"."""
+    yield from _broken_assumptions(diagnosis, scheme, method)
+    if scheme is None:
+        yield Reason(diagnosis.near_zero & (method == "wald"), _IMPRECISE)
+    else:
+        yield from _limits_of_bootstrap(diagnosis, scheme, method)
+
+
+def _variance_flags(diagnosis: Diagnosis) -> tuple[Annotated[np.ndarray, "parameters 1"], ...]:
+    """Flag every parameter after the coefficients, and among them the variances and covariances of the effects."""
     parameters = diagnosis.fits.problem.parameters
     position = np.arange(len(parameters.names))[:, None]
-    variance = position >= parameters.n_fixed
-    between = variance & (position < parameters.n_fixed + len(parameters.entries))
-    clusters = diagnosis.support.clusters
-    doubted, effects, errors, extreme = diagnosis.normality
-    flaws = (scheme or Parametric()).assumptions
+    is_variance = position >= parameters.n_fixed
+    return is_variance, is_variance & (position < parameters.n_fixed + len(parameters.entries))
 
-    if "normal" in flaws and method not in _STUDENTIZED:
-        yield (
-            (between & effects) | (variance & errors),
-            "the effects or errors have heavy tails, and this takes them as normal",
-        )
+
+def _broken_assumptions(diagnosis: Diagnosis, scheme: schemes.Scheme | None, method: str) -> Iterator[Reason]:
+    """Heavy tails and unequal spread. A method of the fit assumes what the parametric scheme does."""
+    is_variance, is_of_effects = _variance_flags(diagnosis)
+    normality = diagnosis.normality
+    assumptions = (scheme or Parametric()).assumptions
+    has_heavy_effects = is_of_effects & normality.heavy_effects
+
+    if "normal" in assumptions and method not in _STUDENTIZED:
+        fails = has_heavy_effects | (is_variance & normality.heavy_errors)
+        yield Reason(fails, "the effects or errors have heavy tails, and this takes them as normal")
     elif scheme is not None:
-        heavy = (between & effects & (clusters < _PLENTY)) | (variance & extreme)
-        yield heavy, "the effects or errors have heavier tails than a bootstrap can learn from this many"
-    if "one spread" in flaws or method == "bca":
-        yield diagnosis.unequal_spread, "the errors' spread grows with that column, which this does not allow for"
-    if scheme is None:
-        yield diagnosis.near_zero & (method == "wald"), _IMPRECISE
-        return
+        fails = (has_heavy_effects & (diagnosis.support.clusters < _PLENTY)) | (is_variance & normality.extreme_errors)
+        yield Reason(fails, "the effects or errors have heavier tails than a bootstrap can learn from this many")
+    if "one spread" in assumptions or method == "bca":
+        why = "the errors' spread grows with that column, which this does not allow for"
+        yield Reason(diagnosis.unequal_spread, why)
 
-    if "fixed clusters" in flaws:
-        yield np.ones_like(variance), f"{scheme.name} keeps the outermost clusters as they are"
-    elif "large clusters" in flaws or ("own errors" in flaws and (scheme.draws_effects or method in _STUDENTIZED)):
-        yield variance, f"{scheme.name} does not reproduce the sampling error of variances"
-    yield clusters < np.where(between, *_fewest_clusters(scheme, method)), "there are too few clusters"
+
+def _limits_of_bootstrap(diagnosis: Diagnosis, scheme: schemes.Scheme, method: str) -> Iterator[Reason]:
+    """What the scheme does not vary, and the small samples in which the method fails."""
+    is_variance, is_of_effects = _variance_flags(diagnosis)
+    n_clusters = diagnosis.support.clusters
+    assumptions = scheme.assumptions
+
+    own_errors_matter = "own errors" in assumptions and (scheme.draws_effects or method in _STUDENTIZED)
+    if "fixed clusters" in assumptions:
+        yield Reason(np.ones_like(is_variance), f"{scheme.name} keeps the outermost clusters as they are")
+    elif "large clusters" in assumptions or own_errors_matter:
+        yield Reason(is_variance, f"{scheme.name} does not reproduce the sampling error of variances")
+
+    fewest = np.where(is_of_effects, *_fewest_clusters(scheme, method))
+    yield Reason(n_clusters < fewest, "there are too few clusters")
+
     follows_boundary = method in ("percentile", "shortest") and scheme.draws_effects and scheme.adjustment != "tilt"
-    if not (method in _PIVOTS or follows_boundary):
-        yield diagnosis.near_zero, _IMPRECISE
+    if not (method in _STEP_BEYOND_BOUNDARY or follows_boundary):
+        yield Reason(diagnosis.near_zero, _IMPRECISE)
+
     if method in ("basic", "shortest"):
-        is_skewed = (doubted & (clusters < _PLENTY)) | (effects & (clusters < 3 * _PLENTY))
-        yield between & is_skewed, "the estimate is too skewed for this method"
+        is_skewed = diagnosis.normality.doubted & (n_clusters < _PLENTY)
+        is_very_skewed = diagnosis.normality.heavy_effects & (n_clusters < _PLENTY_FOR_HEAVY_TAILS)
+        yield Reason(is_of_effects & (is_skewed | is_very_skewed), "the estimate is too skewed for this method")
 
 
 def _fewest_clusters(scheme: schemes.Scheme, method: str) -> tuple[int, int]:
-    """That a variance or covariance of the effects needs, and that any other parameter does."""
+    """The clusters that a variance or covariance of the effects needs, and those that any other parameter does."""
     if scheme.draws_effects:
         return {"expanded": 0, "percentile": ENOUGH_CLUSTERS}.get(method, _MODERATE), 0
-    return (_VERY_FEW, _VERY_FEW) if scheme.resamples_cases and method == "expanded" else (_MODERATE, ENOUGH_CLUSTERS)
+    if scheme.resamples_cases and method == "expanded":
+        return _VERY_FEW, _VERY_FEW
+    return _MODERATE, ENOUGH_CLUSTERS
 
 
 def caution_on_run(problem: Problem, scheme: schemes.Scheme, method: str, table: pd.DataFrame) -> None:
-    """Functions of the parameters share their faults, and are not examined."""
+    """Warn of a bootstrap's intervals. Functions of the parameters share their faults, and are not examined."""
     diagnosis = diagnose(problem)
-    found = [(diagnosis.support.on_two, _ON_TWO), *reasons(diagnosis, scheme, method)]
-    _say(f"{scheme.name} {method}", table, problem.parameters.names, found)
+    causes = [Reason(diagnosis.support.on_two, _ON_TWO), *reasons(diagnosis, scheme, method)]
+    _warn_once(f"{scheme.name} {method}", table, problem.parameters.names, causes)
 
 
 def caution_on_fit(diagnosis: Diagnosis, method: str, table: pd.DataFrame) -> None:
+    """Warn of the intervals of `Fit.confint`."""
     terms = diagnosis.terms
-    problem, found = terms.problem, [(diagnosis.support.on_two & terms.wanted[:, None], _ON_TWO)]
+    causes = [Reason(diagnosis.support.on_two & terms.wanted[:, None], _ON_TWO)]
     if method == "auto":
-        is_variance = np.isin(np.arange(len(terms.names)), problem.parameters.roles.between)[:, None]
-        unlearnt = is_variance & diagnosis.normality.heavy_effects & (diagnosis.support.clusters < ENOUGH_CLUSTERS)
-        found.append((unlearnt, "the effects have heavy tails, and too few clusters to learn them from"))
+        is_variance = np.isin(np.arange(len(terms.names)), terms.problem.parameters.roles.between)[:, None]
+        fails = is_variance & diagnosis.normality.heavy_effects & (diagnosis.support.clusters < ENOUGH_CLUSTERS)
+        causes.append(Reason(fails, "the effects have heavy tails, and too few clusters to learn them from"))
     else:
-        found += reasons(diagnose(problem), None, method)
-    _say(method, table, terms.names, found)
+        causes += reasons(diagnose(terms.problem), None, method)
+    _warn_once(method, table, terms.names, causes)
 
 
-def _say(call: str, table: pd.DataFrame, names: Sequence[str], found: list[Reason]) -> None:
-    """One warning, in which each of the table's terms has the first reason that applies to it.
+def _warn_once(call: str, table: pd.DataFrame, names: Sequence[str], causes: list[Reason]) -> None:
+    """Give one warning, in which each of the table's terms has the first reason that applies to it.
 
     The reasons' flags are for the first of these `names`.
     """
-    parts, named = [], np.zeros(len(table), bool)
-
-    def add(flags: np.ndarray, reason: str) -> None:
-        flags = flags & ~named
-        named[flags] = True
-        parts.extend([f"{listing(table.index[flags], 4)}: {reason}."] * bool(flags.any()))
-
-    add((table["lower"] == table["upper"]).to_numpy(), "the interval has zero width")
-    add(
-        np.isinf(table[["lower", "upper"]]).all(axis=1).to_numpy(),
-        "the data rule out no value, as when a divisor may be zero",
-    )
-    for flags, reason in found:
-        add(table.index.isin(list(compress(names, flags.ravel()))), reason)
-    if not parts:
+    has_no_width = (table["lower"] == table["upper"]).to_numpy()
+    is_unbounded = np.isinf(table[["lower", "upper"]]).all(axis=1).to_numpy()
+    by_row = [
+        (has_no_width, "the interval has zero width"),
+        (is_unbounded, "the data rule out no value, as when a divisor may be zero"),
+        *((table.index.isin(list(compress(names, fails.ravel()))), why) for fails, why in causes),
+    ]
+    sentences = []
+    is_named = np.zeros(len(table), bool)
+    for fails, why in by_row:
+        is_new = fails & ~is_named
+        if is_new.any():
+            sentences.append(f"{listing(table.index[is_new], _MOST_NAMED)}: {why}.")
+        is_named |= fails
+    if not sentences:
         return
     advice = "Read them as rough." if call == "auto" else "model.confint() does better, for functions of them too."
-    warn(f"Some {call} intervals are not to be trusted. {' '.join(parts)} {advice}", CoverageWarning)
+    warn(f"Some {call} intervals are not to be trusted. {' '.join(sentences)} {advice}", CoverageWarning)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,12 @@ from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 
+_FEWEST_RESAMPLES = 20
+_LIMITS = ["lower", "upper"]
+
 
 def method_of_fit(method: object) -> str:
+    """Check the name of a method, and give it in lower case."""
     if isinstance(method, str) and method.lower() in formulas.OF_A_FIT:
         return method.lower()
     if isinstance(method, str) and method.lower() in formulas.METHODS:
@@ -43,27 +47,28 @@ def method_of_fit(method: object) -> str:
 
 
 def fit_confint(
-    given: Problem,
+    as_fitted: Problem,
     level: float,
     method: str,
     n_resamples: int,
     seed: Seed,
     statistic: Any,
-    chosen: Any,
+    term_names: Any,
     settings: Settings,
 ) -> pd.DataFrame:
-    level, method, count = confidence_level(level), method_of_fit(method), RESAMPLES.checked(n_resamples, 20)
-    problem = by_reml(given) if method == "auto" else given
+    """The table of `Fit.confint`. Its estimates are those `as_fitted`, though "auto" takes its limits from REML.
+
+    The rule gives the limits of smooth terms. Any other is *rough*, and gets a plain bootstrap interval.
+    """
+    level = confidence_level(level)
+    method = method_of_fit(method)
+    count = RESAMPLES.checked(n_resamples, _FEWEST_RESAMPLES)
+    problem = by_reml(as_fitted) if method == "auto" else as_fitted
     functions = _prepared(statistic, problem, settings)
-    scaled = tuple(Rescaled(f, range_of(f, problem), method == "auto") for f in functions)
-    asked = among(chosen, Terms(problem, scaled).names, "terms", "term")
-    terms = Terms(problem, scaled, asked=tuple(asked))
-    rough = [name for name in compress(terms.names, ~terms.smooth) if name in asked]
-    if rough and method != "auto":
-        raise InputError(
-            f"{method!r} needs a finite, smooth function of the parameters alone, which {listing(rough)} is not. "
-            "method='auto' bootstraps a function of the response or the predicted effects."
-        )
+    rescaled = tuple(Rescaled(f, range_of(f, problem), transforms=method == "auto") for f in functions)
+    asked = among(term_names, Terms(problem, rescaled).names, "terms", "term")
+    terms = Terms(problem, rescaled, asked=tuple(asked))
+    rough = _rough_terms(terms, asked, method)
     run = Run(problem, scheme_of_residuals(problem.model), choose_seed(seed), settings)
     statuses = []  # of each bootstrap that is drawn
 
@@ -75,69 +80,96 @@ def fit_confint(
     diagnosis = Diagnosis(Fits.of(problem), terms)
     with waiting("finding the limits", settings.progress):
         verdict = decide(method, diagnosis, level, resample)
-    estimates = np.concatenate([given.params, *(function.on_observed(given) for function in functions)])
+
+    estimates = np.concatenate([as_fitted.params, *(function.on_observed(as_fitted) for function in functions)])
+    limits = _transformed_back(verdict.limits[..., 0], rescaled)
     table = pd.DataFrame({"estimate": estimates}, pd.Index(terms.names, name="term"))
-    limits = _on_own_scales(verdict.limits[..., 0], scaled)
-    table[["lower", "upper"]] = limits
+    table[_LIMITS] = limits
     table["method"] = verdict.methods[:, 0].astype(str)
     for function in functions:
-        if columns := [name for name in function.columns if name in rough]:
-            reaches, status = _rough_limits(replace(run, statistic=function), columns, level, count)
+        columns = [name for name in function.columns if name in rough]
+        if columns:
+            arms, status = _rough_arms(replace(run, statistic=function), columns, level, count)
             statuses.append(status)
-            table.loc[columns, ["lower", "upper"]] = reaches.add(table["estimate"][columns], axis=0)
+            table.loc[columns, _LIMITS] = arms.add(table["estimate"][columns], axis=0)
             table.loc[columns, "method"] = f"{run.choice.name} {'basic' if function.predicts else 'percentile'}"
     smooth = table.loc[terms.smooth]
-    table.loc[terms.smooth, ["lower", "upper"]] = holding_estimates(
-        smooth[["lower", "upper"]].to_numpy(), smooth["estimate"].to_numpy()
-    )
-
+    table.loc[terms.smooth, _LIMITS] = holding_estimates(smooth[_LIMITS].to_numpy(), smooth["estimate"].to_numpy())
     table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
-    if (gaps := table[["lower", "upper"]].isna().any(axis=1)).any():
-        warn(f"No interval for {listing(table.index[gaps])}: it is not finite at the fit, or its search failed.")
+
+    _explain_gaps(table)
     caution_on_fit(diagnosis, method, table)
-    caution_on_outliers(terms, limits, _on_own_scales(verdict.normal_limits[..., 0], scaled))
+    caution_on_outliers(terms, limits, _transformed_back(verdict.normal_limits[..., 0], rescaled))
     drawn = f", {replicates_fitted(np.stack(statuses))} where needed, seed {run.seed}" if statuses else ""
     return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
 
 
-def _on_own_scales(limits: np.ndarray, scaled: tuple[Rescaled, ...]) -> np.ndarray:
-    """(terms, 2) limits, with those of each function taken back from the scale on which they were formed."""
-    widths = [len(function.columns) for function in scaled]
-    of_parameters, *of_functions, _ = np.split(limits, np.cumsum([len(limits) - sum(widths), *widths]))
-    return np.vstack([of_parameters, *(function.back(own.T).T for function, own in zip(scaled, of_functions))])
-
-
 def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Statistic, ...]:
+    """Prepare the user's function, or list of them, so that no two columns share a name."""
+    if statistic is None:
+        return ()
     functions: list[Statistic] = []
-    for function in [] if statistic is None else statistic if isinstance(statistic, list | tuple) else [statistic]:
+    for function in statistic if isinstance(statistic, list | tuple) else [statistic]:
         taken = [name for earlier in functions for name in earlier.columns]
         functions.append(prepare_statistic(function, problem, "statistic", dtype=settings.dtype, taken=taken))
     return tuple(functions)
 
 
-def _smooth_limits(run: Run, terms: Terms, name: str, level: float, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The (terms, 2, 1) limits and the replicates' status. Where most refits failed there are no limits."""
-    if name == "studentized":
+def _rough_terms(terms: Terms, asked: list[str], method: str) -> list[str]:
+    """The rough terms that were asked for. Only "auto" takes any."""
+    rough = [name for name in compress(terms.names, ~terms.smooth) if name in asked]
+    if rough and method != "auto":
+        raise InputError(
+            f"{method!r} needs a finite, smooth function of the parameters alone, which {listing(rough)} is not. "
+            "method='auto' bootstraps a function of the response or the predicted effects."
+        )
+    return rough
+
+
+def _transformed_back(
+    limits: Annotated[np.ndarray, "terms 2"], rescaled: tuple[Rescaled, ...]
+) -> Annotated[np.ndarray, "terms 2"]:
+    """Take each function's limits back from the scale on which they were formed."""
+    widths = [len(function.columns) for function in rescaled]
+    n_parameters = len(limits) - sum(widths)
+    of_parameters, *of_functions, _ = np.split(limits, np.cumsum([n_parameters, *widths]))
+    return np.vstack([of_parameters, *(function.back(block.T).T for function, block in zip(rescaled, of_functions))])
+
+
+def _smooth_limits(
+    run: Run, terms: Terms, method: str, level: float, count: int
+) -> tuple[Annotated[np.ndarray, "terms 2 1"], Annotated[np.ndarray, "B"]]:
+    """Draw a bootstrap for the rule: its limits and its replicates' status. Where most refits failed there are none."""
+    if method == "studentized":
         evidence, status = studentized_evidence(run, terms.functions, terms.bounds, count)
     else:
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
-        values = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
-        evidence = formulas.evidence_of(run.problem.units, observed, terms.bounds, values)
+        replicates = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
+        evidence = formulas.evidence_of(run.problem.units, observed, terms.bounds, replicates)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"
     )
     with np.errstate(all="ignore"):
-        return np.asarray(formulas.unless_mostly_failed(formulas.METHODS[name], evidence, level))[..., None], status
+        limits = formulas.unless_mostly_failed(formulas.METHODS[method], evidence, level)
+    return np.asarray(limits)[..., None], status
 
 
-def _rough_limits(run: Run, columns: list[str], level: float, count: int) -> tuple[pd.DataFrame, np.ndarray]:
-    """For columns of a statistic of the response or the predicted effects: limits less estimates, and the status."""
+def _rough_arms(
+    run: Run, columns: list[str], level: float, count: int
+) -> tuple[pd.DataFrame, Annotated[np.ndarray, "B"]]:
+    """Bootstrap these columns of the run's statistic: their limits less their estimates, and the replicates' status."""
     replicated = Replicated.of(run, count)
     rows = replicated.positions(columns)
-    evidence = gather(replicated, None, 0).of_terms(rows)
+    evidence = gather(replicated, needs=None, n_inner=0).of_terms(rows)
     limits = limits_of(formulas.METHODS["percentile"], evidence, replicated.predicts[rows], level)
-    reaches = pd.DataFrame(limits - replicated.observed[rows, None], columns, ["lower", "upper"])
-    caution_on_separation(replicated, evidence, reaches, level)
-    return reaches, replicated.status
+    arms = pd.DataFrame(limits - replicated.observed[rows, None], columns, _LIMITS)
+    caution_on_separation(replicated, evidence, arms, level)
+    return arms, replicated.status
+
+
+def _explain_gaps(table: pd.DataFrame) -> None:
+    has_gap = table[_LIMITS].isna().any(axis=1)
+    if has_gap.any():
+        warn(f"No interval for {listing(table.index[has_gap])}: it is not finite at the fit, or its search failed.")

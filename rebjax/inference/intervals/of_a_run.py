@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -19,61 +20,83 @@ from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.models.estimates import SEPARATED
 
-_SUBSAMPLES = 60
-_LARGEST_SUBSAMPLE = 2500
+_FEWEST_INNER = 10  # replicates of each replicate, in a double bootstrap
+_N_SUBSAMPLES = 60  # for a Monte Carlo error, which needs only a digit or so
+_LARGEST_SUBSAMPLE = 2500  # bounds the cost of that in a long run
 _PER_REPLICATE = ("replicates", "replicate_se", "replicate_step", "unadjusted", "ranks")
 
 
 def confint(
     replicated: Replicated, level: float, name: str, n_inner: int, terms: Sequence[str] | None = None
 ) -> pd.DataFrame:
-    level, method = confidence_level(level), method_named(name)
+    """The table of a run's intervals by the method of this `name`, with any warnings about them."""
+    level = confidence_level(level)
+    method = method_named(name)
     wanted = among(terms, replicated.columns, "terms", "term")
     rows = replicated.positions(wanted)
-    evidence = gather(replicated, method.needs, INNER_RESAMPLES.checked(n_inner, 10)).of_terms(rows)
+    evidence = gather(replicated, method.needs, INNER_RESAMPLES.checked(n_inner, _FEWEST_INNER)).of_terms(rows)
     predicts = replicated.predicts[rows]
 
-    def endpoints(evidence: Evidence) -> np.ndarray:
-        return limits_of(method, evidence, predicts, level)
-
-    used = ~np.isnan(evidence.replicates)
-    if method.needs in ("se", "ranks"):
-        used &= (evidence.replicate_se > 0 if method.needs == "se" else ~np.isnan(evidence.ranks)) | predicts[:, None]
-    found, n_used = endpoints(evidence), used.sum(axis=1)
+    limits = limits_of(method, evidence, predicts, level)
     table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(wanted, name="term"))
-    table[["lower", "upper"]] = found
-
-    # A subsample of m from B, without replacement, varies sqrt((B - m) / m) times as much as the whole.
-    total, generator = used.shape[1], np.random.default_rng(0)
-    size = min(total // 2, _LARGEST_SUBSAMPLE)
-    spread = np.full(found.shape, np.nan)
-    if size > 1:
-        picks = (generator.choice(total, size, replace=False) for _ in range(_SUBSAMPLES))
-        with np.errstate(invalid="ignore"):
-            spread = np.std([endpoints(_subsample(evidence, pick)) for pick in picks], axis=0, ddof=1)
-    table[["lower_mcse", "upper_mcse"]] = spread * np.sqrt(size / (total - size))
-    table["n_used"] = n_used
+    table[["lower", "upper"]] = limits
+    table[["lower_mcse", "upper_mcse"]] = _monte_carlo_errors(method, evidence, predicts, level)
+    table["n_used"] = _n_used(method, evidence, predicts)
     table.attrs.update(level=level, method=name.lower())
-    _explain_gaps(
-        replicated, method, table.index[np.isnan(found).any(axis=1) & ~np.isnan(evidence.replicates).all(axis=1)]
-    )
+
+    has_replicates = ~np.isnan(evidence.replicates).all(axis=1)
+    _explain_gaps(replicated, method, table.index[np.isnan(limits).any(axis=1) & has_replicates])
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     caution_on_separation(replicated, evidence, table, level)
-    used_in_all = replicates_fitted(replicated.status)
-    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {used_in_all}"
+    fitted = replicates_fitted(replicated.status)
+    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}"
     return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
 
 
-def limits_of(method: Method, evidence: Evidence, predicts: np.ndarray, level: float) -> np.ndarray:
-    """(terms, 2). `predicts` marks the terms that are predictions."""
+def limits_of(
+    method: Method, evidence: Evidence, predicts: Annotated[np.ndarray, "terms"], level: float
+) -> Annotated[np.ndarray, "terms 2"]:
+    """The method's limits, or those of a prediction interval for the terms that `predicts` flags."""
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        found = np.asarray(interval(method, evidence, level))
+        limits = np.asarray(interval(method, evidence, level))
         if predicts.any() and method is not METHODS["normal"]:
-            found[predicts] = _prediction_interval(method, evidence, level)[predicts]
-    return found
+            limits[predicts] = _prediction_interval(method, evidence, level)[predicts]
+    return limits
+
+
+def _n_used(
+    method: Method, evidence: Evidence, predicts: Annotated[np.ndarray, "terms"]
+) -> Annotated[np.ndarray, "terms"]:
+    """Count the replicates that have all that the method needs. A prediction needs only their values."""
+    is_used = ~np.isnan(evidence.replicates)
+    if method.needs == "se":
+        is_used &= (evidence.replicate_se > 0) | predicts[:, None]
+    elif method.needs == "ranks":
+        is_used &= ~np.isnan(evidence.ranks) | predicts[:, None]
+    return is_used.sum(axis=1)
+
+
+def _monte_carlo_errors(
+    method: Method, evidence: Evidence, predicts: Annotated[np.ndarray, "terms"], level: float
+) -> Annotated[np.ndarray, "terms 2"]:
+    """The limits' standard errors over runs, from their spread over subsamples of this run's replicates.
+
+    A subsample of m from B, without replacement, varies sqrt((B - m) / m) times as much as the whole.
+    """
+    n_terms, n_replicates = evidence.replicates.shape
+    size = min(n_replicates // 2, _LARGEST_SUBSAMPLE)
+    if size <= 1:
+        return np.full((n_terms, 2), np.nan)
+    generator = np.random.default_rng(0)
+    picks = (generator.choice(n_replicates, size, replace=False) for _ in range(_N_SUBSAMPLES))
+    with np.errstate(invalid="ignore"):
+        limits = [limits_of(method, _subsample(evidence, pick), predicts, level) for pick in picks]
+        spread = np.std(limits, axis=0, ddof=1)
+    return spread * np.sqrt(size / (n_replicates - size))
 
 
 def _subsample(evidence: Evidence, pick: np.ndarray) -> Evidence:
+    """The evidence of the replicates at these positions."""
     fields = {name: getattr(evidence, name) for name in _PER_REPLICATE}
     return evidence._replace(**{name: values[:, pick] for name, values in fields.items() if values.size})
 
@@ -86,17 +109,19 @@ def _prediction_interval(method: Method, evidence: Evidence, level: float) -> Fl
 
 def caution_on_separation(replicated: Replicated, evidence: Evidence, table: pd.DataFrame, level: float) -> None:
     """Warn of the limits that separated replicates set, or would have set."""
-    is_separated, tail = replicated.status == SEPARATED, (1 - level) / 2
+    is_separated = replicated.status == SEPARATED
     if not is_separated.any():
         return
+    tail = (1 - level) / 2
     cause = f"{is_separated.sum()} of {len(is_separated)} replicates are separated"
     predicts = replicated.predicts[replicated.positions(list(table.index))]
     if replicated.is_always_separated:
         warn(f"{cause}, so a vast limit stands for an infinite one. model.confint() gives finite ones.")
-    if (endless := np.isinf(table[["lower", "upper"]]).any(axis=1)).any():
-        way_out = "boot.predict" if predicts[endless].all() else "model.confint()"
+    is_infinite = np.isinf(table[["lower", "upper"]]).any(axis=1)
+    if is_infinite.any():
+        way_out = "boot.predict" if predicts[is_infinite].all() else "model.confint()"
         warn(
-            f"{cause}, and fill a tail of {listing(table.index[endless])}, so that limit is infinite. "
+            f"{cause}, and fill a tail of {listing(table.index[is_infinite])}, so that limit is infinite. "
             f"{way_out} gives a finite one."
         )
     if predicts.any() and is_separated.mean() > tail:
@@ -104,18 +129,19 @@ def caution_on_separation(replicated: Replicated, evidence: Evidence, table: pd.
             f"{cause}, so a cluster's interval can be too short where events are rare. boot.predict allows for that.",
             CoverageWarning,
         )
-    if (
-        evidence.replicate_se.size
-        and (short := ~predicts & (np.isinf(evidence.replicate_se).mean(axis=1) > tail)).any()
-    ):
+    if not evidence.replicate_se.size:
+        return
+    lacks_pivots = ~predicts & (np.isinf(evidence.replicate_se).mean(axis=1) > tail)
+    if lacks_pivots.any():
         warn(
-            f"{cause}, and leave a tail of {listing(table.index[short])} without pivots, so that limit is too short. "
-            "model.confint() does better.",
+            f"{cause}, and leave a tail of {listing(table.index[lacks_pivots])} without pivots, "
+            "so that limit is too short. model.confint() does better.",
             CoverageWarning,
         )
 
 
 def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> None:
+    """Warn that these terms have replicates but no interval, and say why."""
     if terms.empty:
         return
     if set(terms) & set(replicated.without_function) and method.needs in ("ranks", "jackknife"):

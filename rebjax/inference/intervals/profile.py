@@ -1,201 +1,210 @@
 """Profile-likelihood limits of any smooth function of the parameters, for many terms and data sets at once.
 
-Let u be a term's distance from its estimate. Whatever minimises deviance + penalty (u - aim)^2 is
-exactly a point of the term's profile, whose slope there is 2 penalty (aim - u). So a limit is a few
-unconstrained searches, with Newton steps in the aim between them. u is the inverse sinh of the
-distance in standard errors, since a variance's upper limit can be hundreds of those away.
+A limit is where the root r = sqrt(D) of the profiled deviance reaches its critical value r*. `penalised.py` defines D,
+u, aim, lag and lane, and turns an aim into a point (u, r) of the profile. Its slope there is dr/du = PENALTY lag / r.
+Taking r as linear in u, so that the lag is proportional to r, gives Newton's step:
+
+    u*   = u + (r* - r) r / (PENALTY lag)
+    aim* = u* + lag r* / r
+
+Bisection safeguards it, between the latest points inside the interval and outside it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Floats
-from rebjax.inference.interval import Interval
+from rebjax.inference.interval import Interval, PerTerm
+from rebjax.inference.intervals.penalised import PENALTY, Centre, PenalisedDeviance, PerLane
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models import Demand
-from rebjax.models.samples import Sample
-from rebjax.models.search import unit_scales
-from rebjax.models.surface import Surface
-from rebjax.numerics.bfgs import Point, Starts, minimise
-from rebjax.numerics.matrices import floored_inverse
 
-_PENALTY = 10.0
-_ROUNDS, _MOST_MISSES = 60, 8  # searches for one limit, and those in a row that do not converge
-_CLOSE = 2e-3  # in the root of the deviance; the last Newton step squares it
-_ENDLESS, _STUCK = 20, 1e3  # a u that is as good as infinite; a pull that has not moved u
-_BATCH_FLOATS = 2**23
+_BATCH_FLOATS = 2**23  # the memory of the lanes that are searched together
+_MATRICES_PER_LANE = 8  # an allowance for BFGS's inverse Hessian and its temporaries
+
+# The effort for one limit. Each round has one search.
+_MOST_ROUNDS = 60
+_MOST_RETRIES = 8  # searches in a row that do not converge
+_TURNS_PER_TRY = 20  # evaluations; each retry gets this many more
+
+# When a search that has not converged is good enough.
+_UNCHANGED = 1e-7  # the objective's change over a whole retry
+_WELL_INSIDE = 0.1  # r* - r
+
+# When Newton's step is not trusted, and how far a step may go.
+_LEAST_PROGRESS = 0.3  # the share of the way to r* that a step inside must gain
+_NEWTON_ROUNDS = 6  # after these, every other round bisects
+_LARGE_LAG = 0.5
+_MOST_AIM_STEP = 1.5  # under a small lag, when the term grows exponentially with its aim
+_MOST_AIM_FACTOR = 5  # under a large one, when the term hardly follows
+
+# When the limit is known.
+_ROOT_TOLERANCE = 2e-3  # |r* - r|; the last Newton step squares it
+_LEAST_LAG = 1e-3  # for that step, which divides by it
+_AIM_TOLERANCE = 1e-3  # the width of a bracket that has closed
+_STUCK_LAG = 1e3  # a lag so large that the term can go no further
+_INFINITE_U = 20  # over 1e8 standard errors
+_NEAR_BOUND = 0.02  # in u, and as a share of the deviance that is left below the cutoff
+_POLE_U = 2.5  # about 6 standard errors; a profile still inside there is checked for a pole
+_ROUNDS_TO_ZERO = 1e-7  # standard errors
 
 
-def profile_limits(fits: Fits, terms: Terms, cutoff: np.ndarray) -> Interval:
-    """Find where the deviance has risen by the (terms, B) `cutoff`. NaN there leaves a term out."""
-    limits, wraps = np.full((len(cutoff), 2, cutoff.shape[1]), np.nan), np.zeros(cutoff.shape, bool)
-    footprint = fits.problem.model.footprint(Demand(weighted=cutoff.shape[1] == 1), False)
+def profile_limits(fits: Fits, terms: Terms, cutoff: PerTerm) -> Interval:
+    """Find where each term's profiled deviance is `cutoff` above its minimum. NaN there leaves a term out.
+
+    A term that passes through a pole gets its whole range.
+    """
+    n_terms, n_fits = cutoff.shape
+    limits = np.full((n_terms, 2, n_fits), np.nan)
+    has_pole = np.zeros(cutoff.shape, bool)
+    footprint = fits.problem.model.footprint(Demand(weighted=n_fits == 1), False)
     for with_coefficients in (False, True):
         wanted = np.isfinite(cutoff) & (terms.with_coefficients == with_coefficients)[:, None]
         if not wanted.any():
             continue
         with np.errstate(all="ignore"):
-            centre = _Centre.of(fits, with_coefficients)
+            centre = Centre.of(fits, with_coefficients)
             lanes = np.argwhere(np.stack([wanted, wanted], axis=1))
-            size = max(2, _BATCH_FLOATS // (footprint + 8 * len(centre.start) ** 2))
-            for first in range(0, len(lanes), size):
-                term, side, data = lanes[first : first + size].T
-                search = _Search(fits, terms, centre, term, 2 * side - 1, data)
-                limits[term, side, data] = search.limits(np.sqrt(cutoff[term, data]))
-                wraps[term[search.wraps], data[search.wraps]] = True
-    return Interval.of(np.where(wraps[:, None], terms.bounds.T[..., None], limits))
+            batch_size = max(2, _BATCH_FLOATS // (footprint + _MATRICES_PER_LANE * len(centre.start) ** 2))
+            for first in range(0, len(lanes), batch_size):
+                term, side, data_set = lanes[first : first + batch_size].T
+                deviance = PenalisedDeviance(fits, terms, centre, term, side, data_set)
+                search = _LimitSearch(deviance, np.sqrt(cutoff[term, data_set]))
+                limits[term, side, data_set] = search.run().clip(*terms.bounds[:, term])
+                has_pole[term[search.has_pole], data_set[search.has_pole]] = True
+    return Interval.of(np.where(has_pole[:, None], terms.bounds.T[..., None], limits))
 
 
-class _Centre(NamedTuple):
-    """Each data set's fit, and a start near it."""
+class _ProfilePoint(NamedTuple):
+    aim: PerLane
+    u: PerLane
+    root: PerLane
 
-    with_coefficients: bool
-    deviance: np.ndarray  # (B,)
-    start: np.ndarray  # (coordinates, B)
-    inverse_hessian: np.ndarray  # (coordinates, coordinates, B) there
+    @property
+    def lag(self) -> PerLane:
+        return self.aim - self.u
 
-    @classmethod
-    def of(cls, fits: Fits, with_coefficients: bool) -> _Centre:
-        surface = fits.problem.model.surface(fits.sample, with_coefficients)
-        point, k = surface.point(fits.estimate), surface.n_variances
-        start = surface.off_boundary(point, 0.3)
-        hessian = np.moveaxis(surface.derivatives(start, lambda height: height.gradient[:k]), -1, 0)
-        units, inverse = unit_scales(surface.layout, k), np.zeros((len(start), *start.shape))
-        block = floored_inverse(hessian, np.where(units > 0, np.abs(start[:k]) + units, 1).T)
-        inverse[:k, :k] = np.moveaxis(block, 0, -1)
-        if k < len(start):
-            inverse[k:, k:] = surface.at(start).vcov / 2
-        return cls(with_coefficients, surface.at(point).deviance, start, inverse)
+    def of_lanes(self, lanes: PerLane) -> _ProfilePoint:
+        return _ProfilePoint(self.aim[lanes], self.u[lanes], self.root[lanes])
+
+    def put(self, lanes: PerLane, other: _ProfilePoint) -> None:
+        """Overwrite these lanes."""
+        for old, new in zip(self, other):
+            old[lanes] = new
 
 
-@dataclass(eq=False)
-class _Search:
-    """One limit in each lane."""
+class _LimitSearch:
+    """Solve r = r* in each lane. A method's `lanes` are positions, and its other arguments are for those alone."""
 
-    fits: Fits
-    terms: Terms
-    centre: _Centre
-    term: np.ndarray
-    sign: np.ndarray
-    data: np.ndarray
+    def __init__(self, deviance: PenalisedDeviance, critical_root: PerLane):
+        n_lanes = len(critical_root)
+        self.deviance = deviance
+        self.critical_root = critical_root
+        self.aim = np.arcsinh(critical_root) * (1 + 1 / PENALTY)  # about Wald's limit, and its lag
+        self.inside = _ProfilePoint(*np.zeros((3, n_lanes)))
+        self.outside = _ProfilePoint(*np.full((3, n_lanes), np.inf))
+        self.retries = np.zeros(n_lanes, int)
+        self.last_objective = np.full(n_lanes, np.nan)  # of a search that is to be retried
+        self.has_pole = np.zeros(n_lanes, bool)
 
-    def __post_init__(self) -> None:
-        lanes, self.point = np.arange(len(self.term)), self.centre.start[:, self.data]
-        self.estimate = self.terms.values(self.fits.vector)[self.term, self.data]
-        self.wraps = np.zeros(len(lanes), bool)  # the term passes through infinity, to values on its other side
-        self.bound = self.terms.bounds[(self.sign > 0).astype(int), self.term]
-        slope = self._term(self._surface(lanes), lanes, self.point)[-1]
-        inverse = self.centre.inverse_hessian[..., self.data]
-        self.unit = self.sign * np.sqrt(2 * np.einsum("aB,abB,bB->B", slope, inverse, slope))
-
-    def limits(self, target: np.ndarray) -> np.ndarray:
-        """`target` is the root of the rise in deviance."""
-        found = np.where((self.estimate == self.bound) | (self.unit == 0), self.estimate, np.nan)
-        lanes = np.flatnonzero(np.isnan(found) & np.isfinite(self.estimate + self.unit))
-        aim = np.arcsinh(target) * (1 + 1 / _PENALTY)
-        last = np.full(len(found), np.nan)
-        misses = np.zeros(len(found), int)
-        inside, outside = np.zeros((3, len(found))), np.full((3, len(found)), np.inf)  # aim, u and root, of each end
-        for turn in range(_ROUNDS):
-            if not len(lanes):
+    def run(self) -> PerLane:
+        """The limits; NaN where the search failed."""
+        estimate = self.deviance.estimate
+        se = self.deviance.signed_se
+        cannot_move = (estimate == self.deviance.bound) | (se == 0)
+        limits = np.where(cannot_move, estimate, np.nan)
+        active = np.flatnonzero(np.isnan(limits) & np.isfinite(estimate + se))
+        for round_number in range(_MOST_ROUNDS):
+            if not len(active):
                 break
-            value, (root, u), converged = self._settle(
-                lanes, aim[lanes], misses[lanes] == 0, 20 + 20 * misses[lanes].max()
-            )
-            # At a kink, such as a standard deviation's at zero, a search stops without converging.
-            # A point that is well inside shows that the limit lies beyond it, converged or not.
-            settled = (
-                converged | (np.abs(value - last[lanes]) < 1e-7) | ((misses[lanes] > 0) & (root < target[lanes] - 0.1))
-            )
-            last[lanes], misses[lanes] = np.where(settled, np.nan, value), np.where(settled, 0, misses[lanes] + 1)
-            now, root, u = lanes[settled], root[settled], u[settled]
-            here, is_inside = np.stack([aim[now], u, root]), root < target[now]
-            is_slow = is_inside & (root - inside[2, now] < 0.3 * (target[now] - inside[2, now]))
-            inside[:, now[is_inside]], outside[:, now[~is_inside]] = here[:, is_inside], here[:, ~is_inside]
-            pull, unit, estimate = aim[now] - u, self.unit[now], self.estimate[now]
-            aim[now], reached = _next(
-                here, inside[:, now], outside[:, now], target[now], is_slow | (turn >= 6 and turn % 2 == 0)
-            )
+            lanes, point, is_finite = self._profile_points(active)
+            must_bisect = round_number >= _NEWTON_ROUNDS and round_number % 2 == 0
+            u_at_limit = self._step(lanes, point, must_bisect)
+            limits[lanes] = self._limits(lanes, point, u_at_limit)
+            self._look_for_poles(lanes, point)
+            can_go_on = is_finite & ~self.has_pole[active] & (self.retries[active] < _MOST_RETRIES)
+            active = active[np.isnan(limits[active]) & can_go_on]
+        return limits
 
-            gap = np.arcsinh((self.bound[now] - estimate) / unit) - u
-            is_short = (gap < 0.02) & (2 * _PENALTY * pull * gap < 0.02 * (target[now] ** 2 - root**2))
-            limit = estimate + unit * np.sinh(reached)
-            limit = np.where(np.abs(limit) < 1e-7 * np.abs(unit), 0, limit)
-            found[now] = np.where(is_inside & (is_short | (u > _ENDLESS)), self.bound[now], limit)
-            if self.centre.with_coefficients and len(far := now[is_inside & (u > 2.5)]):
-                self.wraps[far] = self._passes_a_pole(far, target[far])
-            lanes = lanes[
-                np.isnan(found[lanes]) & np.isfinite(value) & ~self.wraps[lanes] & (misses[lanes] < _MOST_MISSES)
-            ]
-        return found.clip(*self.terms.bounds[:, self.term])
+    def _profile_points(self, lanes: PerLane) -> tuple[PerLane, _ProfilePoint, PerLane]:
+        """Search at the current aims. A lane that reaches no point keeps its aim, and is retried in the next round.
 
-    def _passes_a_pole(self, lanes: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Whether a point a little further out is still inside, with the term on the other side of its estimate."""
-        point, data = self.point[:, lanes], self.data[lanes]
-        deviance, _, value, _ = self._term(
-            self._surface(lanes), lanes, point + 0.1 * (point - self.centre.start[:, data])
-        )
-        return (deviance - self.centre.deviance[data] < target**2) & (
-            (value - self.estimate[lanes]) / self.unit[lanes] < -1
-        )
+        Returns the lanes that reached one, their points, and for all the `lanes` whether the objective is finite.
+        """
+        aim = self.aim[lanes]
+        retries = self.retries[lanes]
+        minimum = self.deviance.minimise(lanes, aim, retries == 0, _TURNS_PER_TRY * (1 + retries.max()))
+        # At a kink, such as a standard deviation's at zero, a search stops without converging.
+        has_stopped = np.abs(minimum.objective - self.last_objective[lanes]) < _UNCHANGED
+        # A point that is well inside shows that the limit lies beyond it, converged or not.
+        is_well_inside = (retries > 0) & (minimum.root < self.critical_root[lanes] - _WELL_INSIDE)
+        accepted = minimum.converged | has_stopped | is_well_inside
 
-    def _surface(self, lanes: np.ndarray) -> Surface:
-        response = self.fits.response
-        response = response if response.shape[1] == 1 else response[:, self.data[lanes]]
-        return self.fits.problem.model.surface(Sample(response), self.centre.with_coefficients)
+        self.last_objective[lanes] = np.where(accepted, np.nan, minimum.objective)
+        self.retries[lanes] = np.where(accepted, 0, retries + 1)
+        point = _ProfilePoint(aim, minimum.u, minimum.root)
+        return lanes[accepted], point.of_lanes(accepted), np.isfinite(minimum.objective)
 
-    def _term(self, surface: Surface, lanes: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The deviance and the term, each followed by its gradient."""
-        height = surface.at(point)
-        value, gradient = self.terms.each(height.vector, self.term[lanes])
-        return height.deviance, height.gradient, value, surface.pull_back(point, height, gradient)
+    def _step(self, lanes: PerLane, point: _ProfilePoint, must_bisect: bool) -> PerLane:
+        """Narrow each bracket to the new point, and set the next aim. Returns u at the limits that are now known."""
+        critical_root = self.critical_root[lanes]
+        is_inside = point.root < critical_root
+        last_root = self.inside.root[lanes]
+        is_slow = is_inside & (point.root - last_root < _LEAST_PROGRESS * (critical_root - last_root))
+        self.inside.put(lanes[is_inside], point.of_lanes(is_inside))
+        self.outside.put(lanes[~is_inside], point.of_lanes(~is_inside))
 
-    def _settle(
-        self, lanes: np.ndarray, aim: np.ndarray, is_new: np.ndarray, turns: int
-    ) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray], np.ndarray]:
-        """Minimise the penalised deviance: its value, the root of the rise and u, and whether it converged."""
-        surface, data, unit = self._surface(lanes), self.data[lanes], self.unit[lanes]
+        bracket = self.inside.of_lanes(lanes), self.outside.of_lanes(lanes)
+        self.aim[lanes] = _next_aim(point, *bracket, critical_root, is_slow | must_bisect)
+        return _u_at_limit(point, *bracket, critical_root)
 
-        def evaluate(point: Floats, last: Point | None = None) -> Point:
-            deviance, gradient, value, slope = self._term(surface, lanes, np.asarray(point))
-            distance = (value - self.estimate[lanes]) / unit
-            u, slope, rise = np.arcsinh(distance), slope / (unit * np.hypot(1, distance)), deviance - least
-            rounding = np.abs(least) + np.abs(_PENALTY * aim * (u + value / unit))
-            total = rise + _PENALTY * u * (u - 2 * aim), gradient + 2 * _PENALTY * (u - aim) * slope
-            return Point(point, *total, (np.finfo(float).eps * rounding).clip(min=1e-5), (rise, u, slope))
+    def _limits(self, lanes: PerLane, point: _ProfilePoint, u_at_limit: PerLane) -> PerLane:
+        """The limits on the term's scale, or NaN. A profile that stays inside to the end of its range ends there."""
+        estimate = self.deviance.estimate[lanes]
+        se = self.deviance.signed_se[lanes]
+        bound = self.deviance.bound[lanes]
+        critical_root = self.critical_root[lanes]
+        limits = estimate + se * np.sinh(u_at_limit)
+        limits = np.where(np.abs(limits) < _ROUNDS_TO_ZERO * np.abs(se), 0, limits)
 
-        least, start = self.centre.deviance[data], self.point[:, lanes]
-        start = np.where(is_new, surface.off_boundary(start, 0.05), start)
-        inverse, slope = self.centre.inverse_hessian[..., data], np.nan_to_num(evaluate(start).extras[2])
-        image = np.einsum("abB,bB->aB", inverse, slope)
-        inverse = inverse - image[:, None] * image / (0.5 / _PENALTY + (slope * image).sum(axis=0))
-        starts = Starts(start, inverse, start[:, :0], start[:, :0], np.array(0))
-        best, converged = minimise(evaluate, starts, len(lanes), lambda point: point, np.array(turns + 2 * len(start)))
-        self.point[:, lanes], (rise, u, _) = best.theta, best.extras
-        return np.asarray(best.value), (np.sqrt(rise.clip(min=0)), u), np.asarray(converged)
+        u_to_bound = np.arcsinh((bound - estimate) / se) - point.u
+        deviance_to_bound = 2 * PENALTY * point.lag * u_to_bound  # along the tangent
+        deviance_to_cutoff = critical_root**2 - point.root**2
+        is_at_bound = (u_to_bound < _NEAR_BOUND) & (deviance_to_bound < _NEAR_BOUND * deviance_to_cutoff)
+        stays_inside = (point.root < critical_root) & (is_at_bound | (point.u > _INFINITE_U))
+        return np.where(stays_inside, bound, limits)
+
+    def _look_for_poles(self, lanes: PerLane, point: _ProfilePoint) -> None:
+        """Check the terms of coefficients that are far out and still inside."""
+        far = lanes[(point.root < self.critical_root[lanes]) & (point.u > _POLE_U)]
+        if self.deviance.centre.with_coefficients and len(far):
+            self.has_pole[far] = self.deviance.passes_a_pole(far, self.critical_root[far])
 
 
-def _next(
-    here: np.ndarray, inside: np.ndarray, outside: np.ndarray, target: np.ndarray, distrusted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The next aim, and u at the limit where that is now known; elsewhere NaN.
+def _newton_u(point: _ProfilePoint, critical_root: PerLane) -> PerLane:
+    """u*, where the tangent at the point reaches r*."""
+    return point.u + (critical_root - point.root) * point.root / (PENALTY * point.lag)
 
-    Where Newton's step is `distrusted` or leaves the bracket, the bracket is halved, or grown if it has one end.
-    """
-    aim, u, root = here
-    pull = aim - u
-    moved = u + (target - root) * root / (_PENALTY * pull)
-    furthest = np.where(pull < 0.5, aim + 1.5, 5 * aim + 1)  # a term that follows its aim grows exponentially
-    newton = np.minimum(moved + pull * target / root, furthest)
-    halfway = np.where(np.isinf(outside[0]), furthest, (inside[0] + outside[0]) / 2)
-    is_usable = (inside[0] < newton) & (newton < outside[0]) & ~distrusted
 
-    reached = np.where((pull > _STUCK) & (root < target), u, np.nan)  # the term can go no further
-    across = inside[1] + (outside[1] - inside[1]) * (target - inside[2]) / (outside[2] - inside[2])
-    reached = np.where(outside[0] - inside[0] < 1e-3, across, reached)  # the search jumps between two branches
-    reached = np.where((np.abs(root - target) < _CLOSE) & (pull > 1e-3), moved, reached)
-    return np.where(is_usable, newton, halfway), reached
+def _next_aim(
+    point: _ProfilePoint, inside: _ProfilePoint, outside: _ProfilePoint, critical_root: PerLane, must_bisect: PerLane
+) -> PerLane:
+    """Newton's aim* if it lies in the bracket. Otherwise the bracket is halved, or grown if it has one end."""
+    furthest = np.where(point.lag < _LARGE_LAG, point.aim + _MOST_AIM_STEP, _MOST_AIM_FACTOR * point.aim + 1)
+    newton = np.minimum(_newton_u(point, critical_root) + point.lag * critical_root / point.root, furthest)
+    bisection = np.where(np.isinf(outside.aim), furthest, (inside.aim + outside.aim) / 2)
+    is_in_bracket = (inside.aim < newton) & (newton < outside.aim)
+    return np.where(is_in_bracket & ~must_bisect, newton, bisection)
+
+
+def _u_at_limit(point: _ProfilePoint, inside: _ProfilePoint, outside: _ProfilePoint, critical_root: PerLane) -> PerLane:
+    """u at the limit where the search can stop, and elsewhere NaN."""
+    has_converged = (np.abs(point.root - critical_root) < _ROOT_TOLERANCE) & (point.lag > _LEAST_LAG)
+    jumps_over_limit = outside.aim - inside.aim < _AIM_TOLERANCE  # from one branch of the profile to another
+    is_stuck = (point.lag > _STUCK_LAG) & (point.root < critical_root)
+    interpolated = inside.u + (outside.u - inside.u) * (critical_root - inside.root) / (outside.root - inside.root)
+    return np.select(
+        [has_converged, jumps_over_limit, is_stuck], [_newton_u(point, critical_root), interpolated, point.u], np.nan
+    )

@@ -1,66 +1,85 @@
-"""A statistic's range, and the scale on which to form its interval."""
+"""A statistic's range, and the scale on which to form its interval.
+
+A bootstrap-t overshoots the ends of a bounded range, so two kinds of column x are transformed:
+
+    a share in [low, high], such as an ICC    its odds (x - low) / (high - x), so that it agrees with a ratio
+    a correlation                             arctanh(0.95 x), which is nearly Fisher's z
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
 from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 
-_PROBES = 256
-_FISHER = 0.95  # times a correlation, so that one of 1 or -1 stays finite
+_N_PROBES = 256  # parameter vectors at which a statistic shows its range
+_NEARLY_ONE = 0.99  # a statistic must pass this for 1 to count as its bound
+_ROUNDING = 1e-9  # by which it may exceed that bound
+_WIDEST_RANGE = 1e4  # stands for an infinite bound of a parameter that is drawn uniformly
+_FISHER_SHRINKAGE = 0.95  # times a correlation, so that one of 1 or -1 stays finite
+_LARGEST_ODDS = 1e300  # keeps odds / (1 + odds) from being inf / inf
+
+Values: TypeAlias = Annotated[np.ndarray, "n columns"]
 
 
-def range_of(function: Statistic, problem: Problem) -> np.ndarray:
-    """(2, columns): the declared bounds, or those of -1, 0 and 1 that it keeps to at far-flung parameters."""
+def range_of(function: Statistic, problem: Problem) -> Annotated[np.ndarray, "2 columns"]:
+    """The declared bounds, or else those of -1, 0 and 1 that the function keeps to at extreme parameters."""
     bounds = np.tile(np.array(function.bounds, float)[:, None], len(function.columns))
     if np.isfinite(bounds).any():
         return bounds
     try:
         with np.errstate(all="ignore"):
-            values = function.on_params(problem, _far_flung(problem))
+            values = function.on_params(problem, _extreme_params(problem))
     except Exception:  # the user's code may refuse such values in any way it likes
         return bounds
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    bounds[0] = np.select([low >= 0, (low > -1 - 1e-9) & (low < -0.99)], [0, -1], -np.inf)
-    bounds[1] = np.where((high < 1 + 1e-9) & (high > 0.99), 1, np.inf)
+    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+    bounds[0] = np.select([least >= 0, _ends_at_one(-least)], [0, -1], -np.inf)
+    bounds[1] = np.where(_ends_at_one(greatest), 1, np.inf)
     return bounds
 
 
-def _far_flung(problem: Problem) -> np.ndarray:
-    """(n, parameters) that are valid, with coefficients of either sign and variances of all sizes and ranks."""
-    generator, parameters, p = np.random.default_rng(0), problem.parameters, problem.parameters.n_fixed
-    params = np.tile(problem.params, (_PROBES, 1))
-    se = problem.standard_errors
-    reach = (np.abs(problem.params[:p]) + se) * 10 ** generator.uniform(-2, 4, (_PROBES, p))
-    params[:, :p] += reach * generator.normal(size=reach.shape)
-    factors = []
+def _ends_at_one(greatest: np.ndarray) -> np.ndarray:
+    return (greatest > _NEARLY_ONE) & (greatest < 1 + _ROUNDING)
+
+
+def _extreme_params(problem: Problem) -> Annotated[np.ndarray, "probes parameters"]:
+    """Draw parameters that are valid, with coefficients of either sign and variances of all sizes and ranks."""
+    generator = np.random.default_rng(0)
+    parameters = problem.parameters
+    p = parameters.n_fixed
+    params = np.tile(problem.params, (_N_PROBES, 1))
+
+    def log_uniform(least_power: int, greatest_power: int, *shape: int) -> np.ndarray:
+        return 10 ** generator.uniform(least_power, greatest_power, (_N_PROBES, *shape))
+
+    coefficient_sd = (np.abs(problem.params[:p]) + problem.standard_errors) * log_uniform(-2, 4, p)
+    params[:, :p] += coefficient_sd * generator.normal(size=coefficient_sd.shape)
+
+    factors = []  # each level's covariance is L L', and the columns of L differ widely in size
     for to_user in problem.units.effects:
-        draws = generator.normal(size=(_PROBES, *to_user.shape)) * 10 ** generator.uniform(
-            -4, 4, (_PROBES, 1, len(to_user))
-        )
-        factors.append(np.linalg.norm(to_user, axis=1)[:, None] * draws)
-    for j, (level, a, b) in enumerate(parameters.entries):
-        params[:, p + j] = (factors[level][:, a] * factors[level][:, b]).sum(axis=1)
+        standard = generator.normal(size=(_N_PROBES, *to_user.shape)) * log_uniform(-4, 4, 1, len(to_user))
+        factors.append(np.linalg.norm(to_user, axis=1)[:, None] * standard)
+    for position, (level, row, column) in enumerate(parameters.entries, p):
+        params[:, position] = (factors[level][:, row] * factors[level][:, column]).sum(axis=1)
+
     if parameters.roles.residual is not None:
-        params[:, parameters.roles.residual] *= 10 ** generator.uniform(-8, 8, _PROBES)
-    for j, lower, upper in parameters.roles.ranges:
-        params[:, j] = generator.uniform(max(lower, -1e4), min(upper, 1e4), _PROBES)
+        params[:, parameters.roles.residual] *= log_uniform(-8, 8)
+    for position, lower, upper in parameters.roles.ranges:
+        params[:, position] = generator.uniform(max(lower, -_WIDEST_RANGE), min(upper, _WIDEST_RANGE), _N_PROBES)
     return params
 
 
 @dataclass(frozen=True, eq=False)
 class Rescaled:
-    """A statistic with a range for each column, and if `transforms` on scales where a bootstrap-t does not overshoot.
-
-    A share, such as an ICC, becomes its odds, and so agrees with a ratio. A correlation becomes nearly Fisher's z.
-    """
+    """A statistic as a `terms.Function`, with its shares and correlations on the scales above if `transforms`."""
 
     statistic: Statistic
-    span: np.ndarray  # (2, columns)
+    span: Annotated[np.ndarray, "2 columns"]  # the range of each, before it is transformed
     transforms: bool
 
     @property
@@ -79,27 +98,37 @@ class Rescaled:
         return self.statistic.depends_on_params_alone(problem)
 
     def on_params(self, problem: Problem, params: np.ndarray, gradient: bool = False) -> np.ndarray:
-        values, slopes = self._forward(self.statistic.on_params(problem, params))
+        """The transformed values, or their gradients by the chain rule."""
+        values, derivatives = self._forward(self.statistic.on_params(problem, params))
+        if not gradient:
+            return values
         with np.errstate(invalid="ignore"):
-            return self.statistic.on_params(problem, params, True) * slopes[..., None] if gradient else values
+            return self.statistic.on_params(problem, params, True) * derivatives[..., None]
 
-    def back(self, values: np.ndarray) -> np.ndarray:
-        """(n, columns) on the statistic's own scale."""
-        (low, high), odds = self.span, values.clip(max=1e300)
+    def back(self, values: Values) -> Values:
+        """Take transformed values to the statistic's own scale."""
+        low, high = self.span
+        odds = values.clip(max=_LARGEST_ODDS)
         with np.errstate(all="ignore"):
-            own = np.select(self._kinds, [low + (high - low) * odds / (1 + odds), np.tanh(values) / _FISHER], values)
-        return own.clip(low, high)
+            share = low + (high - low) * odds / (1 + odds)
+            correlation = np.tanh(values) / _FISHER_SHRINKAGE
+        return np.select(self._kinds, [share, correlation], values).clip(low, high)
 
     @cached_property
-    def _kinds(self) -> list[np.ndarray]:
-        """Which columns are shares, and which are correlations."""
+    def _kinds(self) -> list[Annotated[np.ndarray, "columns"]]:
+        """Flag the columns that are transformed as shares, and those that are transformed as correlations."""
         low, high = self.span
         is_share = (low >= 0) & (low < high) & np.isfinite(high) & (self.statistic.observed < high)
-        return [is_share & self.transforms, (low == -1) & (high == 1) & self.transforms]
+        is_correlation = (low == -1) & (high == 1)
+        return [is_share & self.transforms, is_correlation & self.transforms]
 
-    def _forward(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(n, columns) on the new scale, and its slopes."""
-        (low, high), shrunk = self.span, _FISHER * values
+    def _forward(self, values: Values) -> tuple[Values, Values]:
+        """Transform the values, and give the transformation's derivatives."""
+        low, high = self.span
+        shrunk = _FISHER_SHRINKAGE * values
         with np.errstate(all="ignore"):
-            slopes = np.select(self._kinds, [(high - low) / (high - values) ** 2, _FISHER / (1 - shrunk**2)], 1)
-            return np.select(self._kinds, [(values - low) / (high - values), np.arctanh(shrunk)], values), slopes
+            odds = (values - low) / (high - values)
+            d_odds = (high - low) / (high - values) ** 2
+            fisher_z = np.arctanh(shrunk)
+            d_fisher_z = _FISHER_SHRINKAGE / (1 - shrunk**2)
+        return np.select(self._kinds, [odds, fisher_z], values), np.select(self._kinds, [d_odds, d_fisher_z], 1)

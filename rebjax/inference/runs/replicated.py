@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,14 @@ from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 
 @dataclass(frozen=True, eq=False)
 class Replicated:
-    """Columns are the parameters, then the statistic's, then each derived function's."""
+    """A finished run. Its columns are the parameters, then the statistic's, then each derived function's."""
 
     run: Run
-    params: np.ndarray  # the observed ones
-    raw: np.ndarray  # (B, parameters + statistic) before any adjustment
-    status: np.ndarray
+    params: Annotated[np.ndarray, "parameters"]  # the observed ones
+    raw: Annotated[np.ndarray, "B parameters+statistic"]  # before any adjustment
+    status: Annotated[np.ndarray, "B"]
     derived: tuple[Statistic, ...] = ()
-    derived_values: tuple[np.ndarray, ...] = ()
+    derived_values: tuple[Annotated[np.ndarray, "B derived"], ...] = ()
     cache: dict[str, np.ndarray] = field(default_factory=dict)  # further evidence, computed on demand
     scheme_in_doubt: bool = False  # an old file gave a built-in name, which a scheme of the user's own may have had
 
@@ -53,16 +53,17 @@ class Replicated:
         return pd.Index(self.columns).get_indexer(names)
 
     @property
-    def observed(self) -> np.ndarray:
+    def observed(self) -> Annotated[np.ndarray, "columns"]:
         return np.concatenate([self.params, *(function.observed for function in self.functions)])
 
     @property
-    def bounds(self) -> np.ndarray:
-        own = [np.tile(np.array(f.bounds)[:, None], len(f.columns)) for f in self.functions]
-        return np.hstack([self.run.problem.parameters.bounds, *own])
+    def bounds(self) -> Annotated[np.ndarray, "2 columns"]:
+        of_functions = [np.tile(np.array(f.bounds)[:, None], len(f.columns)) for f in self.functions]
+        return np.hstack([self.run.problem.parameters.bounds, *of_functions])
 
     @property
-    def predicts(self) -> np.ndarray:
+    def predicts(self) -> Annotated[np.ndarray, "columns"]:
+        """Flag the columns that are predictions, and so get a prediction interval."""
         return np.array([False] * len(self.params) + [f.predicts for f in self.functions for _ in f.columns])
 
     @property
@@ -82,13 +83,18 @@ class Replicated:
         target = self.run.problem.inverse_information if is_calibrated else None
         return adjust_columns(self.run, self.raw, self.observed[: self.raw.shape[1]], target)
 
+    @property
+    def _adjusted_params(self) -> Annotated[np.ndarray, "B parameters"]:
+        """What the derived functions are evaluated at."""
+        return self.adjusted[0][:, : len(self.params)]
+
     @cached_property
-    def values(self) -> np.ndarray:
-        """(B, columns)."""
+    def values(self) -> Annotated[np.ndarray, "B columns"]:
+        """The replicates as they are reported: adjusted, and with the derived columns."""
         return np.hstack([self.adjusted[0], *self.derived_values]) if self.derived else self.adjusted[0]
 
     @cached_property
-    def with_infinities(self) -> np.ndarray:
+    def with_infinities(self) -> Annotated[np.ndarray, "B columns"]:
         """`values`, with whatever ran away in a separated replicate made infinite."""
         is_separated = self.status == SEPARATED
         return np.asarray(unbounded(self.values.T, is_separated)).T if is_separated.any() else self.values
@@ -97,11 +103,13 @@ class Replicated:
     def is_always_separated(self) -> bool:
         """Whether too few replicates are left to tell a value that ran away from one that did not."""
         is_separated = self.status == SEPARATED
-        return bool(is_separated.any() and (~is_separated & (self.status < NOT_CONVERGED)).sum() < 2)
+        has_estimate = ~is_separated & (self.status < NOT_CONVERGED)
+        return bool(is_separated.any() and has_estimate.sum() < 2)
 
     def derive(self, function: Any) -> Replicated:
+        """Add the columns of a function of the parameters, which needs no refit."""
         statistic = prepare_statistic(function, self.run.problem, "derive", taken=self.columns)
-        values = statistic.on_params(self.run.problem, self.adjusted[0][:, : len(self.params)])
+        values = statistic.on_params(self.run.problem, self._adjusted_params)
         return replace(
             self,
             derived=(*self.derived, statistic),
@@ -110,16 +118,19 @@ class Replicated:
         )
 
     def extend(self, count: int) -> Replicated:
+        """Draw the next `count` replicates. An adjustment rests on them all, so derived columns are made anew."""
         if self.without_function:
             raise InputError(
                 f"A saved run holds no code, and extending needs the function for {listing(self.without_function)}. "
                 "Pass it again: extend(n, statistic=...), or load(path, statistic=..., derived=[...])."
             )
-        this = self.confirmed().refreshed()
-        raw, status = this.run.replicates(range(len(self.raw), len(self.raw) + count))
-        longer = replace(this, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={})
-        params = longer.adjusted[0][:, : len(self.params)]
-        return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in this.derived))
+        checked = self.confirmed().refreshed()
+        raw, status = checked.run.replicates(range(len(self.raw), len(self.raw) + count))
+        longer = replace(
+            checked, raw=np.vstack([self.raw, raw]), status=np.concatenate([self.status, status]), cache={}
+        )
+        params = longer._adjusted_params
+        return replace(longer, derived_values=tuple(f.on_params(self.run.problem, params) for f in checked.derived))
 
     def under(self, choice: schemes.Choice) -> Replicated:
         """Take in the scheme that is passed again. It must repeat the run."""
@@ -131,7 +142,7 @@ class Replicated:
         return replace(self, run=run, scheme_in_doubt=False)
 
     def confirmed(self) -> Replicated:
-        """Before more is drawn: that the scheme is the one which drew the run."""
+        """Check, before more is drawn, that the scheme is the one which drew the run."""
         if self.scheme_in_doubt and not draws_again(self.run, self.raw):
             raise SchemeError(
                 f"The built-in {self.run.choice.name!r} does not give this run's replicates, so a scheme of your own "
@@ -147,7 +158,7 @@ class Replicated:
         n_missing = sum(f.evaluator is None for f in self.derived)
         if supplied and len(supplied) != n_missing:
             raise InputError(f"derived must hold {n_missing} function(s), in the order in which they were derived.")
-        run, n_params = replace(self.run, settings=self.run.settings.usable()), len(self.params)
+        run = replace(self.run, settings=self.run.settings.usable())
 
         def checked(old: Statistic, function: Any, params: np.ndarray, values: np.ndarray) -> Statistic:
             new = old if function is None else old.run_by(function, run.problem, run.settings.dtype)
@@ -156,24 +167,35 @@ class Replicated:
             return new
 
         if run.statistic is not None:
-            run = replace(run, statistic=checked(run.statistic, statistic, *np.hsplit(self.raw, [n_params])))
+            params, values = np.hsplit(self.raw, [len(self.params)])
+            run = replace(run, statistic=checked(run.statistic, statistic, params, values))
         functions = []
         for old, values in zip(self.derived, self.derived_values):
             function = supplied.pop(0) if supplied and old.evaluator is None else None
-            functions.append(checked(old, function, self.adjusted[0][:, :n_params], values))
+            functions.append(checked(old, function, self._adjusted_params, values))
         return replace(self, run=run, derived=tuple(functions))
 
 
 def adjust_columns(
-    run: Run, raw: np.ndarray, observed: np.ndarray, target: np.ndarray | None
-) -> tuple[np.ndarray, int]:
-    """Apply the scheme's adjustment to (B, columns). `target` is the inverse information in standard units."""
-    kind, parameters = run.scheme.adjustment, run.problem.parameters
+    run: Run,
+    raw: Annotated[np.ndarray, "B columns"],
+    observed: Annotated[np.ndarray, "columns"],
+    target: np.ndarray | None,
+) -> tuple[Annotated[np.ndarray, "B columns"], int]:
+    """Apply the scheme's adjustment, and count the replicates that it left out or cut.
+
+    `target` is the inverse information in standard units. Of a statistic's columns, tilting moves the mean to the
+    observed value, and calibration changes nothing.
+    """
+    kind = run.scheme.adjustment
     if kind is None:
         return raw, 0
-    size = len(parameters.names)
-    params, flagged = adjusted(kind, parameters.roles, run.problem.units, raw[:, :size].T, observed[:size], target)
-    extra = raw[:, size:]
+    parameters = run.problem.parameters
+    n_params = len(parameters.names)
+    params, statistic = np.hsplit(raw, [n_params])
+    adjusted_params, n_flagged = adjusted(
+        kind, parameters.roles, run.problem.units, params.T, observed[:n_params], target
+    )
     if kind == "tilt":
-        extra = extra - finite_mean(extra.T) + observed[size:]
-    return np.hstack([params.T, extra]), int(flagged)
+        statistic = statistic - finite_mean(statistic.T) + observed[n_params:]
+    return np.hstack([adjusted_params.T, statistic]), int(n_flagged)

@@ -49,7 +49,9 @@ class Derivatives(NamedTuple):
 
     score: Floats
     weight: Floats  # minus the second derivative, which is the observed information
-    further: Callable[[], tuple[Floats, Floats]]  # the log-density, less `Family.left_out`; and the weight's derivative
+    value_and_weight_slope: Callable[
+        [], tuple[Floats, Floats]
+    ]  # the log-density, less `Family.left_out`; and the weight's derivative
     in_dispersion: Callable[[], tuple[Floats, Floats, Floats]] | None = None  # of that log-density, score and weight
 
 

@@ -40,10 +40,10 @@ def _logit(eta: Floats, y: Floats, n: Floats) -> Derivatives:
     xp, mu = namespace(eta), stored_apart(links.mean("logit", eta))
     weight = n * mu * (1 - mu)
 
-    def further() -> tuple[Floats, Floats]:
+    def value_and_weight_slope() -> tuple[Floats, Floats]:
         return y * eta - n * (xp.maximum(eta, 0) - log_of_likelier(xp.maximum(mu, 1 - mu))), weight * (1 - 2 * mu)
 
-    return Derivatives(y - n * mu, weight, further)
+    return Derivatives(y - n * mu, weight, value_and_weight_slope)
 
 
 def _probit(eta: Floats, y: Floats, n: Floats) -> Derivatives:
@@ -54,11 +54,11 @@ def _probit(eta: Floats, y: Floats, n: Floats) -> Derivatives:
     up, down = (stored_apart(xp.exp(density - own)) for own in logs)  # Mills's ratios of a success and a failure
     of_up, of_down = up * (up + eta), down * (down - eta)
 
-    def further() -> tuple[Floats, Floats]:
+    def value_and_weight_slope() -> tuple[Floats, Floats]:
         skew = y * (up - of_up * (2 * up + eta)) - (n - y) * (down - of_down * (2 * down - eta))
         return y * logs[0] + (n - y) * logs[1], skew
 
-    return Derivatives(y * up - (n - y) * down, y * of_up + (n - y) * of_down, further)
+    return Derivatives(y * up - (n - y) * down, y * of_up + (n - y) * of_down, value_and_weight_slope)
 
 
 def _cloglog(eta: Floats, y: Floats, n: Floats) -> Derivatives:
@@ -68,12 +68,12 @@ def _cloglog(eta: Floats, y: Floats, n: Floats) -> Derivatives:
     up, failures = stored_apart(hazard * xp.exp(-hazard) / chance), (n - y) * hazard
     excess = up + hazard - 1
 
-    def further() -> tuple[Floats, Floats]:
+    def value_and_weight_slope() -> tuple[Floats, Floats]:
         return y * (log(chance) + xp.minimum(eta + 80, 0)) - failures, y * up * (
             hazard - excess * (excess + up)
         ) + failures
 
-    return Derivatives(y * up - failures, y * up * excess + failures, further)
+    return Derivatives(y * up - failures, y * up * excess + failures, value_and_weight_slope)
 
 
 OF_LINKS = {

@@ -67,7 +67,7 @@ class NegativeBinomial(Poisson):
         score = (y - mean) * shrinkage
         weight = mean * (1 + alpha * y) * shrinkage**2
 
-        def further() -> tuple[Floats, Floats]:
+        def value_and_weight_slope() -> tuple[Floats, Floats]:
             logarithm, curve = log1p_parts(alpha * mean)
             value = y * (eta - logarithm) - mean * (shrinkage + alpha * mean * curve)
             return value, weight * (1 - alpha * mean) * shrinkage
@@ -77,7 +77,7 @@ class NegativeBinomial(Poisson):
             of_weight = mean * (y - 2 * mean - alpha * mean * y) * shrinkage**3
             return of_value, -score * mean * shrinkage, of_weight
 
-        return Derivatives(score, weight, further, in_dispersion)
+        return Derivatives(score, weight, value_and_weight_slope, in_dispersion)
 
     def left_out_with_dispersion(self, y: Floats, dispersion: Floats) -> tuple[Floats, Floats]:
         return log_rising(y, dispersion)

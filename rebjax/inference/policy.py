@@ -1,6 +1,6 @@
-"""Which scheme and which kind of interval each question gets, given the model and the diagnosis of its fit.
+"""Which scheme each question gets, given the model and the diagnosis of its fit.
 
-No other module chooses. docs/choosing.md states these choices, and docs/coverage.md measures them.
+No other module chooses a scheme. docs/choosing.md states these choices, and docs/coverage.md measures them.
 """
 
 from __future__ import annotations
@@ -88,11 +88,15 @@ def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated
     of_residuals = scheme_of_residuals(model)
 
     if model.layout.structure.has_clusters:
+        # Whole clusters assume no law and no spread. A coefficient's error can be wrong even if all looks normal,
+        # as when a random slope was left out.
         yield Recipe(_CLUSTER, "studentized"), has_enough_clusters & (is_doubted | has_coefficient)
     else:
+        # Crossed factors have only residuals to draw, and those can add to normal theory only if it is in doubt.
         robust = FOR_UNEQUAL_SPREAD if FOR_UNEQUAL_SPREAD.applies(model) else of_residuals
         yield Recipe(robust, "studentized"), has_enough_clusters & is_doubted & has_coefficient
         yield Recipe(of_residuals, "studentized"), has_enough_clusters & is_doubted & ~has_coefficient
+    # Few clusters give no usable pivot, but the many errors still show their law to the variances.
     yield Recipe(of_residuals, "percentile"), ~has_enough_clusters & is_doubted & ~terms.linear[:, None]
 
 

@@ -228,6 +228,7 @@ def _inverse(shared: _Shared, ratio: Floats, rho: Floats) -> tuple[_Inverse, _In
     conditional_variance = ratio * k  # of the intercept
 
     n_shares = shared.x.coordinates.shape[1] - 1
+    # The coordinates c have the ends first, and then with weights the steps.
     s, ds = (xp.stack([ends, steps][:n_shares])[None] for _, steps, ends in (mix, d_mix))
     s_s = s[:, :, None] * s[:, None]
     d_s_s = s[:, :, None] * ds[:, None] + ds[:, :, None] * s[:, None]
@@ -318,7 +319,7 @@ def _objective(layout: Layout, shared: _Shared, sample: Sample) -> Objective:
         logdet = total_of_alike(weighted_units(inverse.logdet, weights))[0]
         fit = profile(products_under(inverse), logdet, dof, reml, held)
         in_ratio, in_rho = deviance_slopes(fit, d_ratio, d_rho)
-        d_rho_d_free = (1 + free[0] ** 2) ** -1.5
+        d_rho_d_free = (1 + free[0] ** 2) ** -1.5  # rho is free / sqrt(1 + free^2)
         return Evaluation(fit, [in_ratio[None, None, None]], [in_rho * d_rho_d_free])
 
     zero = 0 * layout.sizes[:1]

@@ -49,8 +49,11 @@ class RandomProducts(NamedTuple):
 class Stage(NamedTuple):
     """One level's units. Integrating them out adds `[z x y]' gain [z x y]` to the cross-products.
 
-    Usually `z`, `x` and `y` are Z'W times the columns, and the gain is -C. An innermost level may instead hold the
-    columns' coordinates, with their precision as the gain, so that nothing is subtracted.
+    `to_score` takes such a column to Z' U^-1 times it, for the covariance U of this level and those below.
+
+    Usually `z`, `x` and `y` are Z'W times the columns. The gain is then -C, and `to_score` is I - Z'WZ C.
+    `nested/likelihood.py` instead holds an innermost cluster's coordinates, where Z has the coordinates R. The gain is
+    then (I + R Psi R')^-1, and `to_score` is R' times that. Only that form has a `scatter`.
     """
 
     z: Annotated[Floats, "units q a B"]  # for the random columns of the levels above
@@ -58,7 +61,7 @@ class Stage(NamedTuple):
     y: Annotated[Floats, "units q 1 B"]
     own_z: Annotated[Floats, "units q q B"]  # for the level's own random columns
     gain: Annotated[Floats, "units q q B"]
-    to_score: Annotated[Floats, "units q q B"]  # takes any column in this form to Z' V^-1 times that column
+    to_score: Annotated[Floats, "units q q B"]
     logdet: Annotated[Floats, "units B"]
     factor: Annotated[Floats, "1 q q B"]  # Psi is factor @ factor'
     conditional: Annotated[Floats, "units q q B"] | None  # C; None for coordinates
@@ -121,7 +124,7 @@ def ascend(
 ) -> Marginal:
     """Integrate out every level that `marginal` still has, from the inside. `random` is for the innermost of those.
 
-    `changes` are added to each Psi, to first order, for differentiating.
+    `changes` are added to each Psi, to first order, for differentiating the gradient. They leave `logdet` as it is.
     """
     for level in reversed(range(layout.structure.depth - len(marginal.stages))):
         above, own = slice(layout.structure.columns(level).start), layout.structure.columns(level)
@@ -237,7 +240,11 @@ def _explained(stage: Stage, above: Moments | None, gamma: Floats, gamma_covaria
 
 
 def _gradient(stage: Stage, explained: _Explained, sigma2: Floats | None) -> Annotated[Floats, "units q q B"]:
-    """The module's last formula, as to_score (own_z - E[residual residual'] to_score')."""
+    """The derivative in Psi, S Z - S M S', where S is `to_score`, and M is the residual's second moment over sigma^2.
+
+    That is what the derivative would be if the effects above were known, averaged over their law given the data.
+    It equals the module's last formula.
+    """
     second_moment = explained.covariance
     if sigma2 is not None:
         second_moment = second_moment + (1 / sigma2) * explained.residual * transposed(explained.residual)

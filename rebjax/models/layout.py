@@ -37,7 +37,7 @@ class Counted(NamedTuple):
     """
 
     offset: Annotated[Floats, "rows"]
-    trials: Annotated[Floats, "rows"]  # 1 for a family without any, and 0 on padding
+    trials: Annotated[Floats, "rows"]  # the family's `n`, as `families/base.py` defines it
     scale: Floats  # one number
 
 

@@ -1,7 +1,7 @@
 """The contract that every structure of the errors keeps.
 
 The rows of an innermost cluster are a *series*. Its errors have the covariance var(Residual) * R, where a structure
-gives R from its own parameters and the rows' times. With weights, R is that of the errors times their weights' roots.
+gives R from its own parameters and the rows' times. With weights W it is var(Residual) * W^-1/2 R W^-1/2.
 Arrays are NumPy's on the host and traced in a kernel. The host differentiates by a complex step, so use arithmetic,
 `exp` and `log` on the parameters, and neither `abs` nor comparisons.
 """

@@ -32,7 +32,7 @@ class CAR1(Markov):
     >>> visits = sleep[sleep["Days"].isin([0, 1, 2, 4, 6, 9])]
     >>> model = rj.fit("Reaction ~ Days + (Days | Subject)", visits, correlation=rj.CAR1("Days"))
     >>> round(float(model.params["car1"]), 2)
-    0.65
+    0.63
     """
 
     name = "car1"

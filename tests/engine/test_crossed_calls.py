@@ -71,7 +71,7 @@ def test_a_factor_that_contains_the_others_is_resampled_whole():
         / model.residuals("marginal").values
     )
     assert (pd.DataFrame(signs.T).groupby(frame.school.values).nunique() == 1).all(axis=None)
-    with pytest.raises(rj.SchemeError, match="Within 'school' the factors are crossed"):
+    with pytest.raises(rj.SchemeError, match="within 'school' in a model with crossed factors"):
         rj.bootstrap(model, rj.Cases(("rater",)))
 
 

@@ -47,9 +47,13 @@ def test_the_derivatives_are_those_of_the_density(family):
     above, below = (family.log_density(eta + step, y, n, dispersion) for step in (1e-5, -1e-5))
     assert_allclose(own.score, (above - below) / 2e-5, atol=1e-6)
     assert_allclose(own.weight, automatic.weight, rtol=1e-7)
-    assert_allclose(own.further()[1], automatic.further()[1], rtol=1e-6, atol=1e-9)
+    assert_allclose(own.value_and_weight_slope()[1], automatic.value_and_weight_slope()[1], rtol=1e-6, atol=1e-9)
     value, slope = family.left_out_with_dispersion(y, dispersion)
-    assert_allclose(own.further()[0] + value + family.left_out(y, n), automatic.further()[0], atol=1e-10)
+    assert_allclose(
+        own.value_and_weight_slope()[0] + value + family.left_out(y, n),
+        automatic.value_and_weight_slope()[0],
+        atol=1e-10,
+    )
     if dispersion is not None:
         of_value, *others = own.in_dispersion()
         assert_allclose([of_value + slope, *others], automatic.in_dispersion(), atol=1e-9)

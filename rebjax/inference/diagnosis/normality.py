@@ -17,7 +17,7 @@ _CLEAR_MARGIN = 1.0  # standard errors beyond the threshold of doubt
 
 
 class Normality(NamedTuple):
-    doubted: Annotated[np.ndarray, "B"]  # on slight evidence: about one normal data set in six is
+    doubted: Annotated[np.ndarray, "B"]  # on slight evidence, so about one normal data set in six is doubted
     heavy_effects: Annotated[np.ndarray, "B"]  # a tail is clearly heavy, and heavy enough to matter
     heavy_errors: Annotated[np.ndarray, "B"]
     extreme_errors: Annotated[np.ndarray, "B"]  # so heavy that a few rows make the residual variance
@@ -31,7 +31,7 @@ class Normality(NamedTuple):
         moments = _Moments(*np.stack(series, axis=1))
 
         evidence = np.maximum(moments.skewness_z, moments.kurtosis_z)
-        threshold = np.sqrt(2 * np.log(4 * len(series)))  # about what the largest of so many would reach by chance
+        threshold = np.sqrt(2 * np.log(4 * len(series)))  # about the largest by chance: two moments, two tails each
         is_large = (moments.kurtosis > _HARMFUL_KURTOSIS) | (moments.skewness > _HARMFUL_SKEWNESS)
         is_harmful = is_large & (evidence > threshold + _CLEAR_MARGIN)
         is_extreme = moments.kurtosis[0] > _EXTREME_KURTOSIS * np.sqrt(len(errors.values))
@@ -44,7 +44,7 @@ class Normality(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """The size of the skewness and the excess kurtosis, as they are and in standard errors under normality."""
+    """The absolute skewness and the signed excess kurtosis, also in standard errors. Light tails raise no doubt."""
 
     skewness: np.ndarray
     kurtosis: np.ndarray
@@ -53,7 +53,10 @@ class _Moments(NamedTuple):
 
 
 def _dependence_factor(errors: RowErrors) -> float:
-    """How much the kurtosis's variance grows because a cluster's residuals are correlated. It is 2 for pairs."""
+    """How much the kurtosis's variance grows because a cluster's residuals are correlated.
+
+    Each of n has the correlation r = 1 / (n - 1) with the others, which gives 1 + (n - 1) r^4. That is 2 for pairs.
+    """
     if not len(errors.retained):
         return 1
     correlation = (1 / errors.retained - 1).clip(max=1)

@@ -49,7 +49,8 @@ class VarianceSource(NamedTuple):
         counts = np.array([*problem.layout.structure.units, len(problem.position)])
         # Without outermost clusters, a level's units are their own, and rows belong to those of the last level.
         n_clusters = counts[0] if problem.design.has_clusters else np.append(counts[:-1], counts[-2])
-        return cls(support.clusters * (counts / n_clusters)[level], direction)
+        units_per_cluster = counts / n_clusters  # for subjects crossed with items: 1, 1, and the rows of a subject
+        return cls(support.clusters * units_per_cluster[level], direction)
 
 
 def _influence_of_levels(fits: Fits, terms: Terms) -> Annotated[np.ndarray, "terms levels+1 B"]:

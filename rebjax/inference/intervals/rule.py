@@ -3,9 +3,9 @@
 Normal theory is right when the laws are normal, however few the clusters. A bootstrap of clusters is right when
 they are many, whatever the laws. So each term takes three steps:
 
-1. It starts from normal theory: Student's t for a combination of coefficients, or else the profile likelihood.
+1. It starts from normal theory: Student's t for a Gaussian model's coefficients, or else the profile likelihood.
 2. `policy.bootstraps_to_hold` says which bootstrap, if any, can tell it more.
-3. It is widened to hold that bootstrap's interval, after a correction for what a sample cannot show of its tails.
+3. It is widened to hold that bootstrap's interval. A bootstrap-t is first corrected for the tails that a sample lacks.
 
 `benchmarks/rule.py` measures the coverage without each correction, and docs/coverage.md has the results.
 """
@@ -92,7 +92,7 @@ def bartlett_factor(n_units: PerTerm, n_columns: float) -> PerTerm:
     """The mean likelihood ratio for the variance of normal units, which ML estimates beside so many coefficients.
 
     Dividing by it makes the ratio chi-squared to second order (Bartlett 1937). REML's is that of a sample with
-    no coefficients, and one unit fewer for the mean.
+    no coefficients and fewer units. The rule takes away one unit, for the mean, which is rough where there are more.
     """
     return 1 + (3 * n_columns**2 + 6 * n_columns + 2) / (6 * n_units.clip(min=n_columns + 1))
 
@@ -104,6 +104,7 @@ def _cutoff_without_reml(diagnosis: Diagnosis, level: float, cutoff: PerTerm) ->
     Student's quantile.
     """
     fits, terms, layout = diagnosis.fits, diagnosis.terms, diagnosis.fits.problem.layout
+    # The trace of X' H X, where H takes the outermost clusters' means. It stands in for an inner level's too.
     cluster_sums, cluster_sizes = layout.unit_sums(layout.x, 0), layout.unit_sums(layout.mask, 0)
     n_cluster_level_columns = float((cluster_sums**2 / cluster_sizes[:, None]).sum())  # X is orthonormal
     factor = bartlett_factor(diagnosis.variance_source.n_units, n_cluster_level_columns)
@@ -111,7 +112,7 @@ def _cutoff_without_reml(diagnosis: Diagnosis, level: float, cutoff: PerTerm) ->
 
     gradients = terms.nearby_gradients(fits.vector)[:, : fits.problem.parameters.n_fixed]
     contrasts = np.where((terms.with_coefficients & terms.wanted)[:, None, None], np.nan_to_num(gradients), 0)
-    _, dof = cautious_dof(fits, contrasts)
+    _, dof = cautious_dof(fits, contrasts)  # infinite for a term without a coefficient, which so keeps its cut-off
     return np.maximum(cutoff, t_quantile(dof, (1 + level) / 2) ** 2)
 
 
@@ -138,7 +139,7 @@ def _widened_by_bootstraps(
 
 
 def _corrected_for_tails(bootstrap: Interval, normal: Interval, diagnosis: Diagnosis) -> Interval:
-    """A term that follows a variance gets one correction if normality is in doubt. Any other gets another."""
+    """A term that follows a variance of doubted normality is widened for an unseen tail; others for excess width."""
     estimate = diagnosis.terms.values(diagnosis.fits.vector)
     n_units, direction = diagnosis.variance_source
     follows_a_doubted_variance = (direction != 0) & diagnosis.normality.doubted

@@ -71,7 +71,8 @@ class Correlated(TakesCopies[Search]):
 
     def _score_on_boundary(self, sample: Sample, estimate: Estimate) -> Floats:
         xp = namespace(estimate.sigma2)
-        in_the_rest = xp.stack([0 * estimate.sigma2, *self._at(sample, estimate).free_slopes])[None] / -2
+        in_log_variance = 0 * estimate.sigma2  # it is profiled out
+        in_the_rest = xp.stack([in_log_variance, *self._at(sample, estimate).free_slopes])[None] / -2
         return xp.concatenate([super()._score_on_boundary(sample, estimate), in_the_rest], axis=1)
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
@@ -91,9 +92,9 @@ class Correlated(TakesCopies[Search]):
         ]
 
         errors = data.errors(estimate.gamma, posteriors)
-        residuals = data.y - data.layout.x @ estimate.gamma
+        residuals = data.y - data.contrast_layout.x @ estimate.gamma
         weights = by_contrast(errors_at(layout, values).weights())
-        squares = data.layout.top_sums(weights * errors * residuals)  # r' V^-1 r, since V^-1 r is R^-1 errors
+        squares = data.contrast_layout.top_sums(weights * errors * residuals)  # r' V^-1 r, since V^-1 r is R^-1 errors
         in_log_variance = layout.top_sizes[:, None] - squares / estimate.sigma2
 
         second_moments = errors**2 / estimate.sigma2 + data.error_variances(posteriors, None)
@@ -109,6 +110,6 @@ class Correlated(TakesCopies[Search]):
 
 def _posteriors(data: Contrasts, estimate: Estimate, sigma2: Annotated[Floats, "B"] | None = None) -> list[Posterior]:
     """Each level's, with the coefficients taken as known."""
-    errors = errors_at(data.rows, estimate.extra_values)
+    errors = errors_at(data.row_layout, estimate.extra_values)
     marginal = data.marginalise(by_contrast(errors.weights()), errors.log_variances(), estimate.factors)
     return list(descend(marginal.stages, estimate.gamma, None, sigma2))

@@ -1,12 +1,12 @@
 """The errors' correlation matrix R at some values of its parameters, as operations on a layout's rows.
 
 R^-1 is written as a weighted sum of squares of *contrasts*. A row's contrast at lag 0 is the row itself, and at lag d
-it is the row less the one d places before it in its series. With P = R^-1,
+it is the row less the one d places before it in its series. With Q = R^-1,
 
-    v' P v = sum_i (sum_j P_ij) v_i^2 - sum_{i > j} P_ij (v_i - v_j)^2.
+    v' Q v = sum_i (sum_j Q_ij) v_i^2 - sum_{i > j} Q_ij (v_i - v_j)^2.
 
-The contrasts of X and Z are the same for all replicates, and only the weights depend on the parameters. Where errors
-are strongly correlated the weights are positive, so nothing cancels.
+The contrasts of X and Z are the same for all replicates, and only the weights depend on the parameters. For Markov
+errors that are positively correlated all the weights are positive, so nothing cancels however strong that is.
 """
 
 from __future__ import annotations
@@ -117,7 +117,8 @@ class Matrices:
 
     def weights(self) -> ByLag:
         precision = product(transposed(self.whitener), self.whitener)
-        return self._by_lag(identity(precision) * (precision.sum(axis=2, keepdims=True) + precision) - precision)
+        row_sums, is_diagonal = precision.sum(axis=2, keepdims=True), identity(precision)
+        return self._by_lag(is_diagonal * row_sums - (1 - is_diagonal) * precision)
 
     def log_variances(self) -> Rows:
         log_diagonals = namespace(self.whitener).log(self.whitener.diagonal(0, 1, 2).swapaxes(1, 2))
@@ -125,7 +126,7 @@ class Matrices:
 
     def contrast_variances(self) -> ByLag:
         variances = (identity(self.matrices) * self.matrices).sum(axis=2, keepdims=True)
-        of_differences = variances + transposed(variances) - 2 * self.matrices
+        of_differences = variances + transposed(variances) - 2 * self.matrices  # zero on the diagonal
         return self._by_lag(of_differences + identity(self.matrices) * variances)
 
     def whiten(self, errors: Rows) -> Rows:

@@ -8,7 +8,7 @@ trace wherever one of the two parameters is in Psi. For two parameters of R it l
     tr(Q_j R Q_k R) - 2 tr(C A' Q_j R Q_k A),
 
 where Q_j is the derivative of R^-1, A holds the columns that are integrated out, and C is their coefficients'
-covariance given the data. Both traces are sums over the rows.
+covariance given the data. That follows from V_j = -R Q_j R and R P R = R - A C A'. Both traces are sums over the rows.
 """
 
 from __future__ import annotations
@@ -33,12 +33,12 @@ class Information:
 
     def __init__(self, data: Contrasts, estimate: Estimate, restricted: bool, by_cluster: bool) -> None:
         self.data, self.estimate, self.restricted, self.by_cluster = data, estimate, restricted, by_cluster
-        self.errors = errors_at(data.rows, estimate.extra_values)
+        self.errors = errors_at(data.row_layout, estimate.extra_values)
         self.d_weights = self._derivatives(lambda errors: errors.weights())
 
     def matrix(self) -> Annotated[Floats, "1|outermost k k B"]:
         """For the entries of each Psi, log sigma^2 and the structure's parameters."""
-        rows, xp = self.data.rows, namespace(self.estimate.sigma2)
+        rows, xp = self.data.row_layout, namespace(self.estimate.sigma2)
         n_parameters = len(self.d_weights)
         n_rows = rows.top_sizes[:, None] if self.by_cluster else row_count(rows, self.data.cluster_weights)
         dof = n_rows - rows.x.shape[1] if self.restricted else n_rows
@@ -53,7 +53,7 @@ class Information:
         weights = self.errors.weights() + sum(step * slope for step, slope in zip(steps, self.d_weights))
         posteriors, gamma_covariance = self._posteriors(weights, changes)
         in_psi = [
-            self.data.rows.to_top(posterior.gradient, level) if self.by_cluster else total(posterior.gradient)
+            self.data.row_layout.to_top(posterior.gradient, level) if self.by_cluster else total(posterior.gradient)
             for level, posterior in enumerate(posteriors)
         ]
         variances = self.data.by_lag(self.data.error_variances(posteriors, gamma_covariance))
@@ -64,19 +64,21 @@ class Information:
         data, xp = self.data, namespace(self.estimate.sigma2)
         posteriors, gamma_covariance = self._posteriors(self.errors.weights(), None)
         d_variances = self._derivatives(lambda errors: errors.contrast_variances())
-        columns = data.layout.z, data.layout.x if self.restricted else data.layout.x[:, :0]
+        columns = data.contrast_layout.z, data.contrast_layout.x if self.restricted else data.contrast_layout.x[:, :0]
         q_times = [tuple(self._times_derivative(slope, part) for part in columns) for slope in self.d_weights]
         half_r_q_times = [tuple(map(self._half_times, pair)) for pair in q_times]
 
         def half_of_trace(j: int, k: int) -> Floats:
             of_errors = -(self.d_weights[j] * d_variances[k]).sum(axis=1)  # R's derivative is -R Q_k R
             moments = posteriors[-1].moments
-            of_effects = posterior_covariances(data.rows, moments, gamma_covariance, q_times[j], half_r_q_times[k])
+            of_effects = posterior_covariances(
+                data.row_layout, moments, gamma_covariance, q_times[j], half_r_q_times[k]
+            )
             return self._summed(of_errors / 2 - 2 * of_effects)
 
         numbers = range(len(self.d_weights))
         halves = xp.stack([xp.stack([half_of_trace(j, k) for k in numbers], axis=1) for j in numbers], axis=1)
-        return halves + halves.swapaxes(1, 2)
+        return halves + halves.swapaxes(1, 2)  # each half has F in place of R, and R = F + F'
 
     def _posteriors(self, weights: Floats, changes: Sequence[Floats] | None) -> tuple[list[Posterior], Floats | None]:
         estimate = self.estimate
@@ -99,8 +101,10 @@ class Information:
         if not len(values):
             return values
         directions = namespace(values).eye(len(values), dtype=values.dtype)
-        return derivatives_at_zero(lambda change: of(errors_at(self.data.rows, values + change[:, None])), directions)
+        return derivatives_at_zero(
+            lambda change: of(errors_at(self.data.row_layout, values + change[:, None])), directions
+        )
 
     def _summed(self, values: Annotated[Floats, "rows B"]) -> Annotated[Floats, "1|outermost B"]:
-        by_cluster = self.data.rows.top_sums(values)
+        by_cluster = self.data.row_layout.top_sums(values)
         return by_cluster if self.by_cluster else self.data.total(by_cluster)[None]

@@ -43,12 +43,12 @@ ByContrast = Annotated[Floats, "contrasts B"]
 
 
 class Contrasts:
-    """A batch of data sets as contrasts of their rows. `layout` holds those of X and Z in place of the rows."""
+    """A batch of data sets as contrasts of their rows. `contrast_layout` has those of X and Z as its rows."""
 
     def __init__(self, rows: Layout, sample: Sample) -> None:
-        self.rows, self.cluster_weights = rows, sample.weights
+        self.row_layout, self.cluster_weights = rows, sample.weights
         x, z = contrasts(rows, rows.x), contrasts(rows, rows.z)
-        self.layout = replace(rows, x=x, z=z, mask=rows.mask.repeat(rows.n_lags))
+        self.contrast_layout = replace(rows, x=x, z=z, mask=rows.mask.repeat(rows.n_lags))
         self.y = stored(contrasts(rows, sample.response(rows)))
         self._gram = Gram(x)
         both = namespace(x, z).concatenate([z, x], axis=1)
@@ -61,19 +61,18 @@ class Contrasts:
         factors: Sequence[Floats],
         changes: Sequence[Floats] | None = None,
     ) -> Marginal:
-        """Steps 1 and 2, on the way up."""
-        layout, n_random = self.layout, self.layout.z.shape[1]
+        """Steps 1 and 2, on the way up. A unit's products are those of one copy, and the totals count every copy."""
+        layout, n_random = self.contrast_layout, self.contrast_layout.z.shape[1]
         by_cluster = layout.weighted_sums(self._z_products, weights)
         by_cluster = by_cluster.reshape(len(by_cluster), n_random, -1, weights.shape[1])
         zy = layout.weighted_sums(layout.z, stored(weights * self.y))[:, :, None]
         random = RandomProducts(by_cluster[:, :, :n_random], by_cluster[:, :, n_random:], zy)
 
-        if self.cluster_weights is not None:
-            weights = weights * layout.to_rows(self.cluster_weights, 0)
-        weighted_y = stored(weights * self.y)
+        of_all_copies = weights if self.cluster_weights is None else weights * layout.to_rows(self.cluster_weights, 0)
+        weighted_y = stored(of_all_copies * self.y)
         xy = matrix_times(layout.x.T, weighted_y)[None, :, None]
-        totals = Products(self._gram(weights)[None], xy, total(weighted_y * self.y)[0])
-        marginal = Marginal(totals, self.total(self.rows.top_sums(log_variances)))
+        totals = Products(self._gram(of_all_copies)[None], xy, total(weighted_y * self.y)[0])
+        marginal = Marginal(totals, self.total(self.row_layout.top_sums(log_variances)))
         return ascend(layout, marginal, random, factors, copies_by_level(layout, self.cluster_weights), changes)
 
     def total(self, values: Annotated[Floats, "outermost B"]) -> Annotated[Floats, "B"]:
@@ -83,12 +82,12 @@ class Contrasts:
     def errors(self, gamma: Floats, posteriors: Sequence[Posterior]) -> ByContrast:
         """The contrasts of the predicted errors."""
         effects = tuple(level.effects[:, :, 0] for level in posteriors)
-        return self.y - self.layout.x @ gamma - self.layout.random_part(effects)
+        return self.y - self.contrast_layout.x @ gamma - self.contrast_layout.random_part(effects)
 
     def error_variances(self, posteriors: Sequence[Posterior], gamma_covariance: Floats | None) -> ByContrast:
         """The variances of the errors' contrasts given the data, relative to sigma^2."""
-        columns = self.layout.z[:, :, None, None], self.layout.x[:, :, None, None]
-        return posterior_covariances(self.layout, posteriors[-1].moments, gamma_covariance, columns, columns)
+        columns = self.contrast_layout.z[:, :, None, None], self.contrast_layout.x[:, :, None, None]
+        return posterior_covariances(self.contrast_layout, posteriors[-1].moments, gamma_covariance, columns, columns)
 
     def parameter_slopes(
         self, errors_near: Callable[[Floats], Errors], second_moments: ByContrast, n_parameters: int
@@ -98,15 +97,15 @@ class Contrasts:
         def expected_deviance(change: Floats) -> Floats:
             errors = errors_near(change[:, None])
             squares = (errors.weights() * self.by_lag(second_moments)).sum(axis=1)
-            return self.rows.top_sums(errors.log_variances() + squares)
+            return self.row_layout.top_sums(errors.log_variances() + squares)
 
-        xp, dtype = namespace(second_moments), self.layout.x.dtype
+        xp, dtype = namespace(second_moments), self.contrast_layout.x.dtype
         if not n_parameters:
-            return xp.zeros((0, self.layout.structure.units[0], second_moments.shape[1]), dtype)
+            return xp.zeros((0, self.contrast_layout.structure.units[0], second_moments.shape[1]), dtype)
         return derivatives_at_zero(expected_deviance, xp.eye(n_parameters, dtype=dtype))
 
     def by_lag(self, values: Annotated[Floats, "contrasts ..."]) -> Annotated[Floats, "rows lags ..."]:
-        return values.reshape(len(self.rows.mask), self.rows.n_lags, *values.shape[1:])
+        return values.reshape(len(self.row_layout.mask), self.row_layout.n_lags, *values.shape[1:])
 
 
 def by_contrast(values: Annotated[Floats, "rows lags B"]) -> ByContrast:

@@ -1,7 +1,7 @@
 """The linear algebra that Laplace's approximation asks of the random effects, whether nested or crossed.
 
 The effects u have covariance Psi and design Z. W is the diagonal matrix of the rows' working weights, which
-differ between replicates. The whole package uses these symbols:
+differ between replicates. The modules in this folder use these symbols:
 
     A = Z' W Z                  the information that the rows give on the effects
     K = (A + Psi^-1)^-1         their conditional variance, given the data

@@ -11,8 +11,9 @@ observed information, as in Kristensen and others 2016). From u0, Newton's metho
 
     u = K (Z' s + A u0),    a = Psi^-1 u,    d = u - u0.                                   (2)
 
-The rows are not evaluated again after the last step. Instead d enters what follows to first order, so a search
-that carries its modes from one iteration to the next needs about two passes over the rows for each.
+The rows are not evaluated again after the last step. Instead d enters by Taylor's series, so a search that
+carries its modes from one iteration to the next needs about two passes over the rows for each. That leaves D an error
+of order d^2, and its gradient one of order d, since P, h and g stay at u0. Both vanish as the search converges.
 
 The log-determinant is not stationary at the modes, so their movement with the parameters matters. One more solve
 accounts for it in all parameters at once. With h = z' K z for each row,
@@ -20,6 +21,7 @@ accounts for it in all parameters at once. With h = z' K z for each row,
     g = h dw/d eta,    v = K Z' g,    c = Psi^-1 v,    m = Z (2 d - v),                    (3)
 
 where g is the log-determinant's derivative in eta, and v is called the adjoint. Then, with the rows at u0,
+and using A d = Z' s - a,
 
     D          = -2 sum(l) + a' u + d' (Z' g - Z' s - a) + log |I + Psi A|                 (4)
     dD/d Psi   = P + the symmetric part of (c - a) a'                                      (5)
@@ -83,11 +85,11 @@ class ConditionalModel(NamedTuple):
     family: Family
     effects: Effects
     y: Annotated[Floats, "rows B"]
-    trials: Annotated[Floats, "rows 1"]  # 1 for a family without any, and 0 on padding
+    trials: Annotated[Floats, "rows 1"]  # the family's `n`, as `families/base.py` defines it
     fixed_predictor: Annotated[Floats, "rows B"]  # offset + X gamma
     factors: Sequence[Annotated[Floats, "q q B"]]  # of each level's Psi
     dispersion: Annotated[Floats, "B"] | None
-    psi_changes: Sequence[Annotated[Floats, "q q B"]] = ()  # added to each Psi, to first order
+    psi_changes: Sequence[Annotated[Floats, "q q B"]] = ()  # added to each Psi; then only gradients are valid
     is_precise: bool = False  # l comes from `Family.log_density`, which costs more and holds the family's constant
 
     def linearise(self, modes: Vector) -> Linearisation:
@@ -137,7 +139,7 @@ class ConditionalModel(NamedTuple):
         effects = self.effects
         linearisation = self.linearise(modes)
         eta, derivatives, factorisation = linearisation
-        log_density, d_weight_d_eta = derivatives.further()
+        log_density, d_weight_d_eta = derivatives.value_and_weight_slope()
         predictor_variance, precisions = factorisation.variances()
 
         # (2): the last Newton step.

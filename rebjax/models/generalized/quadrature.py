@@ -85,8 +85,8 @@ def quadrature_correction(
         log_density_at_nodes = family.log_density(eta + shift, y, trials, dispersion)
         log_density_at_mode = family.log_density(eta, y, trials, dispersion)
     else:
-        log_density_at_nodes = at_nodes.further()[0]
-        log_density_at_mode = stored_apart(at_mode.further()[0])
+        log_density_at_nodes = at_nodes.value_and_weight_slope()[0]
+        log_density_at_mode = stored_apart(at_mode.value_and_weight_slope()[0])
     row_remainders = log_density_at_nodes - log_density_at_mode - shift * (at_mode.score - at_mode.weight * shift / 2)
     remainders = stored_apart(layout.cluster_sums(row_remainders.swapaxes(0, 1)).swapaxes(0, 1))
     posterior = _Posterior.of(layout, remainders + log_weights)

@@ -1,13 +1,18 @@
 """The random-intercept fit on a fixed design: a Newton search in one ratio, `vmap`ped over responses.
 
 `spectrum` splits a response into independent components, whose squares are s_k and whose variances are
-sigma2 (1 + ratio mu_k). With its values v_j and their counts m_j,
+sigma2 (1 + ratio mu_k). The determinant has values v_j with counts m_j: the mu_k under REML, and the clusters'
+sizes under ML. So
 
     RSS(ratio) = within_rss + sum_k s_k / (1 + ratio mu_k)
     logdet(ratio) = sum_j m_j log(1 + ratio v_j)
 
 and the deviance is logdet + dof log RSS, up to a constant. This is the spectral form of Crainiceanu and
-Ruppert (2004). Below, `d_x` is the derivative of x in the ratio, and `d2_x` the second.
+Ruppert (2004). With K for the contrasts among the components, and X'X = I, the coefficients are
+
+    gamma = X'y - ratio X'Z Z'K diag(1 / (1 + ratio mu_k)) K'y,
+
+where `spectrum.loadings` is X'Z Z'K. Below, `d_x` is the derivative of x in the ratio, and `d2_x` the second.
 """
 
 from __future__ import annotations
@@ -37,6 +42,7 @@ def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimat
     directions = spectrum.between @ means
     rotated = spectrum.rotation @ xp.concatenate([directions, within])
     contrasts, least_squares = xp.split(rotated, [spectrum.loadings.shape[1]])
+    # A pool's squares are those of its clusters' means, less the part that lies along its directions.
     between_squares = spectrum.cluster_pools.sums(layout.sizes[:, None] * means**2)
     pooled_squares = between_squares - spectrum.direction_pools.sums(directions**2)
     squares = xp.concatenate([contrasts**2, xp.maximum(pooled_squares, 0)])
@@ -104,6 +110,7 @@ def _bracket_minima(spectrum: Spectrum, squares: Annotated[Floats, "components"]
     # The slopes are scaled as in `_derivatives`, so that interpolating them starts close.
     slopes = (within_rss + between_rss - spectrum.dof * minus_d_rss / d_logdet) / d_logdet
     # The first and last intervals are the grid's two ends, which count when the deviance falls towards them.
+    # They have no width, so the -1 and the 1 are only signs.
     at_lower = xp.append(-1, slopes)
     at_upper = xp.append(slopes, 1)
     start = lower + (upper - lower) * at_lower / (at_lower - at_upper)

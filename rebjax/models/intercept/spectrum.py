@@ -99,6 +99,7 @@ class Spectrum(NamedTuple):
         n_clusters = len(layout.sizes)
         room = _room_for_directions(n_directions, n_clusters)
         n_added = room - n_directions  # directions, and so contrasts too
+        # Each pool has p directions, and each size of cluster has at least one direction or a pool.
         n_pools = min(room // p, layout.structure.largest) if p else capacity(self.cluster_pools.count)
         n_components = n_contrasts + n_added + n_pools
 

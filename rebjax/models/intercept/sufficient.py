@@ -40,7 +40,8 @@ def sufficient_statistics(layout: Layout, spectrum: Spectrum, sample: Sample) ->
     """Reduce a batch by the shortest way that its form allows.
 
     `squares` are taken about the cluster means. `gross_squares` are those before any subtraction, which set the
-    size of the rounding error.
+    size of the rounding error. No scheme gives both effects and multipliers, and multipliers go with one column of
+    errors.
     """
     if sample.effects is not None:
         by_slot, within, gross_squares = _sum_errors(layout, spectrum, sample)

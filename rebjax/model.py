@@ -19,7 +19,7 @@ from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, warn
 from rebjax.families import Family, family_of
 from rebjax.families.links import mean
-from rebjax.inference.diagnosis import dispersion
+from rebjax.inference.diagnosis import cautions
 from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
@@ -121,7 +121,7 @@ def fit_arrays(
 
 def _fit(design: Design, reml: bool) -> Fit:
     problem = prepare(design, reml)
-    for caution in dispersion.cautions(problem):
+    for caution in cautions(problem):
         warn(caution)
     return Fit(problem)
 

@@ -199,9 +199,10 @@ def _require_distinct_variances(design: Design) -> None:
             )
     if design.correlation.description in confounded:
         raise DataError(
-            f"{design.correlation.description} cannot be told from the random effects of {design.groups[-1]!r}, whose "
-            f"clusters have up to {design.timeline.positions.max() + 1} rows. Beside an intercept they need at least "
-            "three rows, and more beside slopes. Simplify the random terms, or leave out correlation=."
+            f"{design.correlation.description} cannot be told from the random effects of {design.groups[-1]!r}: other "
+            "values of both would give the same covariance. A cluster has up to "
+            f"{design.timeline.positions.max() + 1} rows here, and even AR1 needs three rows beside an intercept. "
+            "Simplify the random terms or the structure."
         )
     warn(
         f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "

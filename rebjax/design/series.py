@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from rebjax.errors import DataError, FormulaError, InputError, listing
 from rebjax.structures import INDEPENDENT, STRUCTURES, Correlation
 
 _SECONDS_IN_A_DAY = 86_400
+_TIE = 1e-10  # of a typical gap: a distance that is only rounding
 
 
 def correlation_from(given: Any) -> Correlation:
@@ -24,6 +26,8 @@ def correlation_from(given: Any) -> Correlation:
     if not isinstance(given, Correlation):
         calls = ", ".join(f"rebjax.{kind.__name__}(...)" for kind in STRUCTURES.values())
         raise InputError(f"correlation must be {calls} or None, not {given!r}.")
+    if not isinstance(given.order, Hashable):
+        raise InputError(f"{_label(given)} takes the name of a column of the data, not a {type(given.order).__name__}.")
     if given.measures_time and given.order is None:
         raise InputError(f"{_label(given)} needs the column of times, as in {_label(given)}('day').")
     return given
@@ -37,6 +41,7 @@ def with_correlation(design: Design, correlation: Correlation, rows: pd.DataFram
     design = replace(design, correlation=correlation, sequence=times)
     require_series(design)
     correlation.check_times(design.timeline)
+    _require_shapes(design)
     return design
 
 
@@ -50,7 +55,7 @@ def require_series(design: Design) -> None:
         )
     if not len(timeline.gaps):
         raise DataError(f"Every cluster of {level.name!r} has one row, so {label} errors have nothing to correlate.")
-    if not timeline.gaps.all():
+    if timeline.gaps.min() <= _TIE * np.median(timeline.gaps) * design.correlation.measures_time:
         cluster = timeline.series[timeline.follows][timeline.gaps.argmin()]
         raise DataError(
             f"The {label} order {design.correlation.order!r} repeats a value within {level.name} "
@@ -63,6 +68,30 @@ def require_series(design: Design) -> None:
         )
 
 
+def _require_shapes(design: Design) -> None:
+    """Name a mistake in a structure of the user's own, before it fails deep in the solver."""
+    correlation, timeline, label = design.correlation, design.standard_timeline, _label(design.correlation)
+    n_parameters, starts = len(correlation.parameters(timeline)), np.asarray(correlation.starts(timeline))
+    if starts.ndim != 2 or len(starts) != n_parameters:
+        raise InputError(f"{label}.starts must have a row for each of {n_parameters} parameter(s), not {starts.shape}.")
+    n_rows = min(timeline.positions.max() + 1, 3)
+    times = np.fmax.accumulate(timeline.patterns(n_rows)[0][:1], axis=1)
+    shape = np.shape(correlation.matrix(starts[:, :1].repeat(2, axis=1), times))
+    if shape != (1, n_rows, n_rows, 2):
+        raise InputError(
+            f"{label}.matrix must give (series, rows, rows, B) from (parameters, B) values and (series, rows) times. "
+            f"It gave {shape} where {(1, n_rows, n_rows, 2)} was due."
+        )
+
+
+def cautions_on_correlation(design: Design, linear: np.ndarray) -> list[str]:
+    """Those of the structure, given all the fitted parameters in standard time."""
+    first = design.parameters.n_fixed + len(design.parameters.entries) + len(design.family.parameters)
+    if first == len(linear):
+        return []
+    return design.correlation.cautions(linear[first:], design.standard_timeline, design.levels[-1].labels)
+
+
 def _times(correlation: Correlation, rows: pd.DataFrame) -> np.ndarray:
     require_columns(rows, [str(correlation.order)])
     column, subject = rows[correlation.order], f"The {_label(correlation)} order {correlation.order!r}"
@@ -71,7 +100,10 @@ def _times(correlation: Correlation, rows: pd.DataFrame) -> np.ndarray:
         is_in_days = correlation.measures_time and clock_of(column) is not None
         times = numbers.to_numpy() / (_SECONDS_IN_A_DAY if is_in_days else 1)
     elif correlation.measures_time:
-        raise DataError(f"{subject} holds labels, which have no distances; use numbers, dates or durations.")
+        raise DataError(
+            f"{subject} holds labels, which have no distances; use numbers, dates or durations. "
+            "Periods need .dt.to_timestamp()."
+        )
     elif isinstance(column.dtype, pd.CategoricalDtype):
         times = factorize(column)[0].astype(float)
     else:

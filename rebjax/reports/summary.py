@@ -14,7 +14,7 @@ from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
-from rebjax.inference.diagnosis import dispersion
+from rebjax.inference.diagnosis import cautions, dispersion
 
 
 class Described(Protocol):
@@ -82,7 +82,7 @@ def describe(fit: Described, problem: Problem) -> str:
     edge += "".join(f", {extra.name} is zero" for extra in extras if extra.is_square)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     notes += _time_units(design)
-    notes += dispersion.cautions(problem)
+    notes += cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
 
 

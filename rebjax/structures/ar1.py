@@ -8,10 +8,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats
 from rebjax.common.parameter import Parameter
-from rebjax.errors import warn
 from rebjax.structures.base import Markov, Timeline
-
-_EVEN = 0.15  # the relative change of a gap that counts as none, as between calendar months or rounded times
 
 
 @dataclass(frozen=True)
@@ -42,12 +39,3 @@ class AR1(Markov):
 
     def starts(self, timeline: Timeline) -> np.ndarray:
         return np.array([[0.2, 0.7, -0.4, 0.95]])
-
-    def check_times(self, timeline: Timeline) -> None:
-        series = timeline.series[timeline.follows]
-        is_uneven = (np.diff(series) == 0) & (np.abs(np.diff(np.log(timeline.gaps))) > _EVEN)
-        if is_uneven.any():
-            warn(
-                f"{self.order!r} is unevenly spaced within {len(set(series[1:][is_uneven]))} cluster(s). "
-                f"AR1 treats neighbouring rows as one step apart; CAR1({self.order!r}) measures their distance."
-            )

@@ -13,9 +13,13 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
+from rebjax.errors import warn
+
+_EVEN = 0.15  # the relative change of a gap that counts as none, as between calendar months or rounded times
 
 
 class Timeline(NamedTuple):
@@ -88,8 +92,19 @@ class Correlation(ABC):
         """The times that the other methods get, and the length of their unit. By default they count a series' rows."""
         return timeline.positions.astype(float), 1.0
 
-    def check_times(self, timeline: Timeline) -> None:  # noqa: B027
-        """Warn of times that suit this structure badly, or refuse them."""
+    def check_times(self, timeline: Timeline) -> None:
+        """Warn of the data's own times if they suit this structure badly, or refuse them."""
+        series = timeline.series[timeline.follows]
+        is_uneven = (np.diff(series) == 0) & (np.abs(np.diff(np.log(timeline.gaps))) > _EVEN)
+        if is_uneven.any() and not self.measures_time:
+            warn(
+                f"{self.order!r} is unevenly spaced within {len(set(series[1:][is_uneven]))} cluster(s). "
+                f"{type(self).__name__} treats neighbouring rows as one step apart; CAR1 measures their distance."
+            )
+
+    def cautions(self, values: Annotated[np.ndarray, "parameters"], timeline: Timeline, labels: pd.Index) -> list[str]:
+        """What to tell the user of a fit with these estimates, in standard time. `labels` name the series."""
+        return []
 
 
 @dataclass(frozen=True)

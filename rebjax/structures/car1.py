@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
@@ -13,6 +14,8 @@ from rebjax.structures.base import Markov, Timeline
 
 _TINY = 1e-30  # gives a phi of zero a logarithm
 _LEAST_GAP, _GREATEST_GAP = 0.01, 1e6  # typical ones, beyond which the correlation at a distance of 1 rounds to 0 or 1
+_NEAR_TIE = 50  # a typical gap, in shortest ones
+_NO_CORRELATION = 1e-3
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,9 @@ class CAR1(Markov):
     measures_time = True
 
     def parameters(self, timeline: Timeline) -> tuple[Parameter, ...]:
-        return (Parameter("car1", 0, 1, "Correlation of errors at a distance of 1: CAR(1)", per_unit_time=True),)
+        return (
+            Parameter("car1", 0, 1, "Correlation of errors 1 apart (for dates, a day): CAR(1)", per_unit_time=True),
+        )
 
     def neighbours(self, values: Floats, gaps: Floats) -> Floats:
         xp = namespace(values, gaps)
@@ -53,8 +58,20 @@ class CAR1(Markov):
         return (timeline.times - first_times) / unit, unit
 
     def starts(self, timeline: Timeline) -> np.ndarray:
-        at_a_typical_gap = np.array([[0.4, 0.85, 0.05]])
-        return at_a_typical_gap ** (1 / np.median(timeline.gaps))
+        """The last is for two rows that are close in time and far apart in value, which rule out all the others."""
+        at_a_typical_gap = np.array([0.4, 0.85, 0.05])
+        return np.append(at_a_typical_gap ** (1 / np.median(timeline.gaps)), 0.3)[None]
+
+    def cautions(self, values: np.ndarray, timeline: Timeline, labels: pd.Index) -> list[str]:
+        typical = np.median(timeline.gaps)
+        if typical < _NEAR_TIE or values[0] ** typical > _NO_CORRELATION:
+            return []
+        closest = timeline.series[timeline.follows][timeline.gaps.argmin()]
+        return [
+            f"Two rows of {labels.name} {labels[closest]} are {typical:.3g} times closer in {self.order!r} than is "
+            "typical. Such rows must have nearly equal errors, so a few that differ can take car1 and its interval "
+            "to zero. If they are repeated measurements, average them or round the times."
+        ]
 
     def check_times(self, timeline: Timeline) -> None:
         typical = float(np.median(timeline.gaps))

@@ -113,6 +113,33 @@ def test_refits_on_ragged_times_reach_the_highest_maximum(phi):
     assert (rj.refit(model, Y).loglik > np.array(best) - 1e-6).all()
 
 
+@pytest.mark.parametrize("correlation", [rj.CAR1("t"), rj.AR1("t")])
+def test_errors_that_act_as_an_intercept_leave_its_variance_free_to_be_zero(correlation):
+    generator, (g, t) = np.random.default_rng(1), np.divmod(np.arange(180), 6)
+    errors = generator.multivariate_normal(np.zeros(6), 0.999 ** np.abs(t[:6, None] - t[:6]), 30).ravel()
+    model = rj.fit("y ~ t + (1 | g)", {"y": errors, "t": t, "g": g}, correlation=correlation)
+    design = model._problem.design
+
+    def deviance(log_rate):
+        V = oracle.covariance(design, [0, 1, np.exp(-np.exp(log_rate))])
+        return -2 * oracle.profile(design.y, design.X, V, True)[0]
+
+    without_intercept = optimize.minimize_scalar(deviance, bounds=(-12, 0), method="bounded").fun
+    assert model.varcomp.iloc[0] > 0.5 and without_intercept + 2 * model.loglik < stats.chi2.ppf(0.95, 1)
+    assert model.confint(method="profile").loc["var(Intercept | g)", "lower"] == 0
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-6, 1e-9])
+def test_a_row_entered_twice_is_named_and_does_not_trap_the_search(gap):
+    frame = datasets.data("sleep").astype({"Days": float})
+    frame.loc[1, "Days"] = gap
+    formula = "Reaction ~ Days + (1 | Subject)"
+    frame.loc[1, "Reaction"] += 60
+    with pytest.warns(rj.RebjaxWarning, match="Two rows of Subject 308 are .* times closer"):
+        model = rj.fit(formula, frame, correlation=rj.CAR1("Days"))
+    assert model.loglik >= rj.fit(formula, frame).loglik - 1e-7
+
+
 def test_the_recursion_and_the_matrix_give_the_same_replicates():
     frame = datasets.data("rats_car1")
     formula = datasets.model("rats_car1").formula
@@ -153,6 +180,16 @@ def test_a_longer_series_goes_on_at_its_own_pace():
     assert planned["Time"][:13].tolist() == [1, 8, 15, 22, 29, 36, 43, 44, 50, 57, 64, 71, 78]
 
 
+@pytest.mark.parametrize(
+    ("member", "wrong"),
+    [("starts", lambda self, timeline: np.array([1.0, 0.2])), ("matrix", lambda self, values, times: np.eye(3)[None])],
+)
+def test_a_wrong_shape_in_a_structure_of_ones_own_is_named(member, wrong, monkeypatch):
+    monkeypatch.setattr(Widening, member, wrong)
+    with pytest.raises(rj.InputError, match=f"Widening.{member} must"):
+        rj.fit("y ~ x + (1 | g)", datasets.small_data(), correlation=Widening())
+
+
 def test_mistakes():
     frame = datasets.data("visits_car1")
 
@@ -164,6 +201,8 @@ def test_mistakes():
     refused(r"must be rebjax.AR1\(...\), rebjax.CAR1\(...\) or None", correlation="car1")
     refused("holds labels, which have no distances", correlation=rj.CAR1("arm"))
     refused("repeats a value within patient", frame.assign(day=frame.day // 20))
+    refused("repeats a value within patient", frame.assign(day=frame.day.mask(frame.index == 1, frame.day[0] + 1e-13)))
+    refused("the name of a column of the data, not a Series", correlation=rj.CAR1(frame.day))
     refused("round to 0.*shorter unit", frame.assign(day=frame.day / 3650))
     refused("round to 1.*longer unit", frame.assign(day=frame.day * 1e9))
     refused(

@@ -8,7 +8,9 @@ from typing import Annotated
 
 import numpy as np
 
+from rebjax.design.series import cautions_on_correlation
 from rebjax.engine.problem import Problem
+from rebjax.inference.diagnosis.dispersion import cautions as cautions_on_dispersion
 from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
 from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, spread_follows
@@ -79,6 +81,12 @@ class Diagnosis:
 def diagnose(problem: Problem) -> Diagnosis:
     """The diagnosis of a user's fit and its parameters, which all calls on that fit share."""
     return problem.remembered(_of_parameters)
+
+
+def cautions(problem: Problem) -> list[str]:
+    """What to tell the user of any fit, at once and in its summary."""
+    linear = np.asarray(problem.units.linear(Fits.of(problem).vector))[:, 0]
+    return [*cautions_on_dispersion(problem), *cautions_on_correlation(problem.design, linear)]
 
 
 def _of_parameters(problem: Problem) -> Diagnosis:

@@ -18,6 +18,7 @@ import numpy as np
 
 from rebjax.inference.interval import Interval, PerTerm
 from rebjax.inference.intervals.penalised import PENALTY, Centre, PenalisedDeviance, PerLane
+from rebjax.inference.intervals.rival import holding_rival
 from rebjax.inference.terms import Fits, Terms
 from rebjax.models import Demand
 
@@ -74,7 +75,8 @@ def profile_limits(fits: Fits, terms: Terms, cutoff: PerTerm) -> Interval:
                 search = _LimitSearch(deviance, np.sqrt(cutoff[term, data_set]))
                 limits[term, side, data_set] = search.run().clip(*terms.bounds[:, term])
                 has_pole[term[search.has_pole], data_set[search.has_pole]] = True
-    return Interval.of(np.where(has_pole[:, None], terms.bounds.T[..., None], limits))
+    interval = Interval.of(np.where(has_pole[:, None], terms.bounds.T[..., None], limits))
+    return holding_rival(interval, fits, terms, cutoff)
 
 
 class _ProfilePoint(NamedTuple):

@@ -202,6 +202,7 @@ BEYOND = {
     "Machines": lambda: fitted("score ~ Machine + (1 | Worker/Machine)", "nlme", "Machines"),
     "Pastes": lambda: fitted("strength ~ 1 + (1 | batch/cask)", "lme4", "Pastes"),
     "Orthodont with a slope": lambda: fitted("distance ~ age + Sex + (age | Subject)", "nlme", "Orthodont"),
+    "counts, 8 clusters of 6, treated by cluster": lambda: of_counts("poisson", trial(8, 6), [2, 0.3, 0.4, 0.3]),
     "3 treated clusters among 30": few_treated,
     "40 clusters of 8, t(5) effects only": lambda: rj.Scenario([8] * 40, var_u=0.16, effects="t"),
     "30 clusters of 8, chi2(4) effects only": lambda: rj.Scenario([8] * 30, var_u=0.16, effects=CHI4),

@@ -1,4 +1,4 @@
-"""The functional core: `plan` on the host, and then `draw` and `fit`, which are pure and traceable.
+"""The functional core: `plan` on the host, and then `draw` and `fit`, which are pure, traceable, and take NumPy too.
 
 Every kernel of a run, a test, a band or a study is made of these. The replicates' numbers are the only thing that
 changes from tile to tile:
@@ -19,9 +19,11 @@ from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
 from rebjax.numerics.streams import Streams, root_key
+from rebjax.runtime.stages import Cost, is_staging, stage
 from rebjax.schemes import Fitted, Scheme
 
 INNER_STREAM = 1000  # the fork from which a data set's own bootstrap draws; schemes use small labels
+_SECONDS_PER_DRAW, _ARRAYS_PER_DRAW = 1e-7, 4  # of one row, on NumPy
 
 
 class Plan(NamedTuple):
@@ -54,7 +56,16 @@ def model_to_refit(problem: Problem, scheme: Scheme) -> Model:
 
 def draw(plan: Plan, scheme: Scheme, numbers: Annotated[Integers, "B"]) -> Sample:
     """The bootstrap data sets with these numbers."""
-    return scheme.draw(plan.model, plan.pools, plan.streams(numbers))
+    if not is_staging():
+        return scheme.draw(plan.model, plan.pools, plan.streams(numbers))
+    layout = plan.model.layout
+    n_drawn = layout.structure.units[0] if scheme.demand.weighted else len(layout.mask)
+    cost = Cost(_SECONDS_PER_DRAW * n_drawn, footprint=_ARRAYS_PER_DRAW * n_drawn)
+    return stage(_drawn_whole, (scheme,), plan._replace(model=plan.model.without_plan()), (numbers,), cost)
+
+
+def _drawn_whole(scheme: Scheme, plan: Plan, numbers: Annotated[Integers, "B"]) -> Sample:
+    return draw(plan, scheme, numbers).arrays()
 
 
 def fit(plan: Plan, sample: Sample) -> Estimate:

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from rebjax.common.arrays import Floats, Integers, PyTree
+from rebjax.common.arrays import Floats, Integers, PyTree, namespace
 from rebjax.engine import core
 from rebjax.engine.core import Plan
 from rebjax.engine.replicate import Shared, State
@@ -22,6 +22,7 @@ from rebjax.numerics.loops import for_each_dataset, in_tiles
 from rebjax.numerics.rows import take
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.program import Program
+from rebjax.runtime.stages import Cost, is_staging, stage
 from rebjax.schemes import Fitted, Scheme
 
 Outputs = dict[str, PyTree]
@@ -47,10 +48,21 @@ class Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Replicates:
-    """Draw and refit. `covariances` adds what studentizing needs."""
+class Drawing:
+    """A kernel that draws by a scheme."""
 
     scheme: Scheme
+
+    @property
+    def takes_numpy(self) -> bool:
+        """Whether it can run uncompiled. Every model can."""
+        return self.scheme.draws_with_numpy
+
+
+@dataclass(frozen=True)
+class Replicates(Drawing):
+    """Draw and refit. `covariances` adds what studentizing needs."""
+
     covariances: bool = False
 
     def __call__(self, inputs: Inputs, numbers: Integers) -> Outputs:
@@ -69,21 +81,30 @@ class Replicates:
         state = _state(model, view, sample, estimate, origin, outputs["vector"])
         if view.statistic is None:
             return outputs | {"state": state}
-        values = jax.vmap(view.statistic.__call__, in_axes=(None, -1), out_axes=-1)(view.shared, state)
+        if is_staging():
+            cost = Cost(seconds=np.inf, footprint=sum(len(values) for values in jax.tree.leaves(state)))
+            values = stage(_statistics, (), (view.statistic, view.shared), (state,), cost)
+        else:
+            values = _statistics((view.statistic, view.shared), state)
         return outputs | {"statistic": estimate.where_valid(values)}
+
+
+def _statistics(function: tuple[Program, Shared], states: State) -> Annotated[Floats, "columns B"]:
+    program, shared = function
+    return jax.vmap(program.__call__, in_axes=(None, -1), out_axes=-1)(shared, states)
 
 
 def _state(
     model: Model, view: View, sample: Sample, estimate: Estimate, origin: Floats | None, vector: Floats
 ) -> State:
     """All that a statistic may read of a batch. XLA drops whatever it does not."""
-    layout = model.layout
+    layout, xp = model.layout, namespace(vector)
     shape = len(view.position), len(estimate.sigma2)
     from_origin = 0 if origin is None else layout.x @ origin
 
     def as_response(values: Floats, scales: Floats) -> Floats:
         deviations = scales[:, None] * take(values + from_origin, view.position)
-        return jnp.broadcast_to(view.origin[:, None] + deviations, shape)
+        return xp.broadcast_to(view.origin[:, None] + deviations, shape)
 
     def as_effects(effects: tuple[Floats, ...]) -> tuple[Floats, ...]:
         levels = zip(view.units.effects, effects, view.units_used)
@@ -93,7 +114,7 @@ def _state(
     weights = row_weights(layout, sample)
     return State(
         params=view.units.params(vector),
-        weights=jnp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
+        weights=xp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
         y=as_response(sample.response(layout), view.row_scales),
         fitted=as_response(model.means(estimate.gamma, predicted), view.mean_scales),
         ranef=as_effects(predicted),
@@ -126,10 +147,8 @@ class DoubleReplicates:
 
 
 @dataclass(frozen=True)
-class Responses:
+class Responses(Drawing):
     """Draw without refitting, and give the standard responses at some positions of the layout."""
-
-    scheme: Scheme
 
     def __call__(self, inputs: tuple[Plan, Integers], numbers: Integers) -> Outputs:
         plan, position = inputs
@@ -137,9 +156,14 @@ class Responses:
         return {"response": take(sample.response(plan.model.layout), position)}
 
 
-def refit_tile(inputs: tuple[Model, Integers], tensor: Annotated[Floats, "B N"]) -> Outputs:
+@dataclass(frozen=True)
+class Refitting:
     """Fit the user's own responses, in standard units. The integers give the data row at each place of the layout."""
-    model, source = inputs
-    estimate = model.refit(take(tensor.T, source) * model.layout.mask[:, None])
-    deviance = estimate.where_valid(estimate.deviance)
-    return {"vector": estimate.vector(model.layout.structure), "deviance": deviance, "status": estimate.status}
+
+    takes_numpy = True
+
+    def __call__(self, inputs: tuple[Model, Integers], tensor: Annotated[Floats, "B N"]) -> Outputs:
+        model, source = inputs
+        estimate = model.refit(take(tensor.T, source) * model.layout.mask[:, None])
+        deviance = estimate.where_valid(estimate.deviance)
+        return {"vector": estimate.vector(model.layout.structure), "deviance": deviance, "status": estimate.status}

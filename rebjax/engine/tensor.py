@@ -11,7 +11,7 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.design.frames import to_pandas
 from rebjax.design.matching import is_numbered, positions_by_label
-from rebjax.engine.kernels import Outputs, refit_tile
+from rebjax.engine.kernels import Outputs, Refitting
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
 from rebjax.models import Demand
@@ -48,7 +48,7 @@ def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
     feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
     source = padded(problem.source, len(model.layout.mask))
     footprint = model.footprint(Demand(), False) + 2 * feed.width  # each response as it is fed, and as it is laid out
-    job = settings.job(refit_tile, (model, source), footprint, len(Y), feed=feed)
+    job = settings.job(Refitting(), (model, source), footprint, len(Y), feed=feed)
     return collect(job, range(len(Y)), settings, "refit")
 
 

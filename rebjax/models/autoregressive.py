@@ -30,7 +30,7 @@ from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, Profile, is_deficient, profile
 from rebjax.models.products import Products, products, residual_squares, row_count
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, best_fits
+from rebjax.models.search import Search, refits
 from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link
 from rebjax.models.takes_copies import TakesCopies
@@ -99,7 +99,7 @@ class Autoregressive(TakesCopies[_Plan]):
         return _objective(self.layout, self.plan.shared, sample)
 
     def _solve(self, sample: Sample) -> Estimate:
-        return self.link.finished(best_fits(self.layout, self._objective(sample), self.plan.search))
+        return self.link.finished(refits(self.layout, self._objective, sample, self.plan.search))
 
     def _inverse(self, estimate: Estimate) -> tuple[_Inverse, _Inverse, _Inverse]:
         return _inverse(self.plan.shared, _ratio(estimate.factors), estimate.extras[0])

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,10 @@ from rebjax.models.samples import Sample, Stretch
 from rebjax.models.standard import Standard
 from rebjax.models.surface import Surface
 from rebjax.numerics.streams import Streams
+from rebjax.runtime.stages import Cost, is_staging, stage
+
+USUAL_TURNS = 10  # of a search from one start
+_SECONDS_PER_FLOAT = 3e-9  # of a footprint, in one evaluation
 
 Plan = TypeVar("Plan")
 Rows: TypeAlias = Annotated[Floats, "rows B"]
@@ -124,6 +128,20 @@ class Model(ABC, Generic[Plan]):
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Roughly how many floats one replicate keeps alive. `by_products` is for statistics and covariances."""
 
+    def evaluation_seconds(self, demand: Demand) -> float:
+        """Roughly how long NumPy takes to evaluate one replicate's deviance. It only decides what is compiled."""
+        return _SECONDS_PER_FLOAT * self.footprint(demand, False)
+
+    @property
+    def search_length(self) -> float:
+        """Roughly the evaluations that one refit takes."""
+        return USUAL_TURNS
+
+    @property
+    def studentizing_length(self) -> float:
+        """And what `studentizing` costs, in evaluations."""
+        return 3 + len(self.layout.structure.all_entries)
+
     def padded(self) -> Self:
         """This model on `layout.padded()`, if similar designs can then share its kernels."""
         return self
@@ -182,22 +200,34 @@ class Model(ABC, Generic[Plan]):
 
     def solve(self, sample: Sample) -> Estimate:
         """Reduce and fit a batch of samples like the model's own."""
-        return self._solve(sample)
+        return self._staged(type(self)._solve, self.search_length, sample)
 
     def predicted_effects(self, sample: Sample, estimate: Estimate) -> Effects:
         """The best linear unbiased predictions, or the conditional modes."""
-        return self._predicted_effects(sample._replace(weights=None), estimate)
+        return self._staged(type(self)._predicted_effects, 1, sample._replace(weights=None), estimate)
 
     def coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p p B"]:
         """The covariance of gamma under the model."""
-        return self._coefficient_covariance(sample, estimate)
+        return self._staged(type(self)._coefficient_covariance, 1, sample, estimate)
 
     def studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
-        return self._studentizing(sample, estimate)
+        return self._staged(type(self)._studentizing, self.studentizing_length, sample, estimate)
 
     def inverse_information(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "k k B"]:
         """The other parameters' covariance under the model."""
         return self._inverse_information(sample, estimate)
+
+    def _staged(self, method: Callable[..., Any], n_evaluations: float, sample: Sample, *estimates: Estimate) -> Any:
+        """Call a method that costs so many evaluations. A job on NumPy arrays compiles it, if that pays."""
+        if not is_staging():
+            return method(self, sample, *estimates)
+        seconds = n_evaluations * self.evaluation_seconds(Demand(weighted=sample.weights is not None))
+        model, sample = self._in_shared_form(sample.arrays())
+        return stage(method, (), model, (sample, *estimates), Cost(seconds, self.footprint(Demand(), False)))
+
+    def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
+        """A class whose solver is slow to compile may give all its samples one form, so that one kernel fits them."""
+        return self, sample
 
     @abstractmethod
     def means(self, gamma: Annotated[Floats, "p B"], effects: Effects) -> Rows:

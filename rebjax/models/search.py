@@ -14,7 +14,7 @@ variance is small, in which a few replicates take ten times the turns of the res
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, NamedTuple
 
@@ -24,8 +24,9 @@ from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
-from rebjax.numerics.bfgs import Point, Snap, Starts, minimise
-from rebjax.numerics.loops import stored
+from rebjax.models.samples import Sample
+from rebjax.numerics.bfgs import Among, Evaluate, Point, Snap, Starts, minimise
+from rebjax.numerics.loops import is_traced, lanes_of, stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import identity, invert, product
 
@@ -61,13 +62,27 @@ class _Extras(NamedTuple):
     memory: PyTree
 
 
-def best_fits(layout: Layout, objective: Objective, search: Search, n_roots: int = 0) -> Estimate:
+def refits(
+    layout: Layout, objective_of: Callable[[Sample], Objective], sample: Sample, search: Search, n_roots: int = 0
+) -> Estimate:
+    """`best_fits` of a batch of samples. On NumPy arrays, those that are done drop out of the search."""
+
+    def evaluate_among(lanes: np.ndarray) -> Evaluate:
+        return partial(point_at, objective_of(lanes_of(sample.arrays(), lanes)), search.embeddings)
+
+    objective = objective_of(sample)
+    return best_fits(layout, objective, search, n_roots, None if is_traced(objective.squares) else evaluate_among)
+
+
+def best_fits(
+    layout: Layout, objective: Objective, search: Search, n_roots: int = 0, among: Among | None = None
+) -> Estimate:
     """The estimates, with the free parameters as their extras. The last `n_roots` of those are roots of variances."""
     xp = namespace(objective.squares)
     snap = _snap_to_zero(layout, objective, len(search.starts.theta), n_roots)
     batch = max(len(objective.squares), search.starts.theta.shape[-1])
     evaluate = partial(point_at, objective, search.embeddings)
-    point, converged = minimise(evaluate, search.starts, batch, snap, search.turns)
+    point, converged = minimise(evaluate, search.starts, batch, snap, search.turns, among)
 
     gamma, sigma2, _ = point.extras
     factors, free = factors_of(search.embeddings, point.theta)

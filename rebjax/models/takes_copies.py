@@ -30,7 +30,7 @@ class TakesCopies(Gaussian[Plan]):
 
     def solve(self, sample: Sample) -> Estimate:
         if sample.tree is None:
-            return self._solve(sample)
+            return super().solve(sample)
         estimate = self._solve_copies(sample)
         return estimate._replace(status=jnp.where(overflowed(sample.tree), NOT_CONVERGED, estimate.status))
 
@@ -40,9 +40,9 @@ class TakesCopies(Gaussian[Plan]):
 
     def predicted_effects(self, sample: Sample, estimate: Estimate) -> Effects:
         """Those of the original units. The copies of a unit are averaged."""
-        effects = self._on_each_design(type(self)._predicted_effects, sample._replace(weights=None), estimate)
         if sample.tree is None:
-            return effects
+            return super().predicted_effects(sample, estimate)
+        effects = self._on_each_design(type(self)._predicted_effects, sample._replace(weights=None), estimate)
         averages = []
         for level, (values, n_units) in enumerate(zip(effects, self.layout.structure.units)):
             n_copies = sum_over_copies(sample.tree, level, jnp.ones_like(values[:, :1]), n_units)
@@ -50,9 +50,13 @@ class TakesCopies(Gaussian[Plan]):
         return tuple(averages)
 
     def coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
+        if sample.tree is None:
+            return super().coefficient_covariance(sample, estimate)
         return self._on_each_design(type(self)._coefficient_covariance, sample, estimate)
 
     def studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
+        if sample.tree is None:
+            return super().studentizing(sample, estimate)
         return self._on_each_design(type(self)._studentizing, sample, estimate)
 
     def inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:

@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
-from rebjax.numerics.loops import at, choose, repeat_while, stored
+from rebjax.numerics.loops import at, choose, lanes_of, repeat_while, stored, with_lanes
 
 # Accepting a step.
 _ROUNDING_MARGIN = 8  # values that are within this many rounding errors count as equal
@@ -50,6 +50,9 @@ _WORTH_OF_CONVERGENCE = 1e-3  # a minimum displaces a point that has not converg
 _TRUSTED_DECREMENT = 1e-2  # below it, the decrement is taken to foretell the fall that remains,
 _MOST_FALL_IN_DECREMENTS = 30  # to within this factor
 
+# On the host, once only this share of a batch is left, it goes on alone.
+_SHARE_LEFT, _FEWEST_TO_NARROW = 0.4, 16
+
 _MOST_TERMS_WRITTEN_OUT = 8  # a kernel adds so few terms one by one, which XLA can fuse
 
 
@@ -65,6 +68,9 @@ class Point(NamedTuple):
 
 Evaluate = Callable[[Floats, Point | None], Point]
 """At theta, given the best point so far. Before the first there is none, or one of zeros."""
+
+Among = Callable[[np.ndarray], Evaluate]
+"""On the host: the objective of these problems of the batch alone."""
 
 Snap = Callable[[Annotated[Floats, "k B"]], Annotated[Floats, "k B"]]
 
@@ -114,7 +120,7 @@ class _Step(NamedTuple):
 
 
 def minimise(
-    evaluate: Evaluate, starts: Starts, batch: int, snap: Snap, turns: Integers
+    evaluate: Evaluate, starts: Starts, batch: int, snap: Snap, turns: Integers, among: Among | None = None
 ) -> tuple[Point, Annotated[Flags, "B"]]:
     """The lowest minimum found for each problem, and whether it was reached within `turns` evaluations of a start.
 
@@ -142,8 +148,12 @@ def minimise(
             theta, inverse = choose(best.attempts == 0, (theta, inverse), (other_theta, other_inverse))
         clearly_lower = -_LEAST_IMPROVEMENT - _ROUNDING_MARGIN * best.point.noise
         to_beat = best.point.value + xp.where(best.converged, clearly_lower, _WORTH_OF_CONVERGENCE)
-        start = unevaluated._replace(theta=theta)
-        point, converged = _descend(evaluate, start, inverse, ~needs_a_start(best), to_beat, snap, turns)
+        idle = ~needs_a_start(best)
+        first = _State(
+            unevaluated._replace(theta=theta), inverse, theta, xp.zeros_like(idle), idle, np.zeros((), np.int32)
+        )
+        last = _descend(evaluate, first, to_beat, snap, turns, among)
+        point, converged = last.point, last.converged
         is_better = (best.attempts == 0) | (converged & (point.value < to_beat))
         return _Best(best.attempts + 1, *choose(is_better, (point, converged), (best.point, best.converged)))
 
@@ -154,15 +164,16 @@ def minimise(
 
 def _descend(
     evaluate: Evaluate,
-    start: Point,
-    inverse_hessian: Annotated[Floats, "k k B"],
-    idle: Annotated[Flags, "B"],
+    first: _State,
     to_beat: Annotated[Floats, "B"],
     snap: Snap,
     turns: Integers,
-) -> tuple[Point, Annotated[Flags, "B"]]:
-    """One search for each problem that is not `idle`. It is given up once it will clearly end above `to_beat`."""
-    xp = namespace(start.value)
+    among: Among | None,
+) -> _State:
+    """Go on with each search that is not done. It is given up once it will clearly end above `to_beat`."""
+    xp = namespace(first.point.value)
+    batch = len(first.done)
+    few = int(_SHARE_LEFT * batch) if among is not None and batch > _FEWEST_TO_NARROW else 0
 
     def turn(state: _State) -> _State:
         old, new = state.point, evaluate(state.trial, state.point)
@@ -187,11 +198,15 @@ def _descend(
         converged = xp.where(state.done, state.converged, converged) & xp.isfinite(point.value)
         return _State(point, inverse, xp.where(converged, snapped, trial), converged, done, state.turns + 1)
 
-    first = _State(
-        start, inverse_hessian, start.theta, converged=xp.zeros_like(idle), done=idle, turns=np.zeros((), np.int32)
-    )
-    last = repeat_while(lambda state: ~state.done.all() & (state.turns < turns), turn, first)
-    return last.point, last.converged
+    def has_many_left(state: _State) -> Flags:
+        return ((~state.done).sum() > few if few else ~state.done.all()) & (state.turns < turns)
+
+    last = repeat_while(has_many_left, turn, first)
+    if among is None or last.done.all() or last.turns >= turns:
+        return last
+    left = np.flatnonzero(~last.done)
+    rest = _descend(among(left), lanes_of(last, left), to_beat[left], snap, turns, lambda lanes: among(left[lanes]))
+    return _State._make([*with_lanes(last[:-1], left, rest[:-1], batch), rest.turns])
 
 
 def _is_acceptable(state: _State, new: Point, step: _Step) -> Annotated[Flags, "B"]:

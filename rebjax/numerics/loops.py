@@ -42,10 +42,16 @@ def repeat(count: int, step: Callable[[Integers, _State], _State], state: _State
 
 
 def for_each(function: Callable[..., tuple[Floats, ...]], *batches: Floats) -> tuple[Floats, ...]:
-    """`vmap` over the last axis, for a function that returns numbers."""
-    if is_traced(batches):
-        return jax.vmap(function, in_axes=-1)(*batches)
-    return tuple(map(np.array, zip(*map(function, *(np.moveaxis(np.asarray(values), -1, 0) for values in batches)))))
+    """`vmap` over the last axis, for a function of vectors that returns numbers.
+
+    On NumPy arrays it gets the whole batch. So it must sum along `axis=0`, and take its own vectors by `shared_by`.
+    """
+    return jax.vmap(function, in_axes=-1)(*batches) if is_traced(batches) else function(*batches)
+
+
+def shared_by(vectors: Floats, *shared: Floats) -> list[Floats]:
+    """Inside `for_each`: the `shared` vectors, shaped to go with one of these `vectors` or with a batch of them."""
+    return [vector.reshape(-1, *[1] * (vectors.ndim - 1)) for vector in shared]
 
 
 def lane_by_lane(size: int, function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
@@ -66,7 +72,12 @@ def each_lane(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
 
 
 def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, *batches: PyTree) -> PyTree:
-    """In a kernel: `results`, with the `wanted` replicates worked out again, each as a batch of one."""
+    """`results`, with the `wanted` replicates worked out again, each as a batch of one."""
+    if not is_traced(wanted):
+        lanes = np.flatnonzero(wanted)
+        if not len(lanes):
+            return results
+        return with_lanes(results, lanes, each_lane(function, *lanes_of(batches, lanes)), len(wanted))
 
     def redo(state: tuple[Flags, PyTree]) -> tuple[Flags, PyTree]:
         b = lax.argmax(state[0], 0, np.int32)
@@ -75,6 +86,23 @@ def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, 
         return state[0] & (jnp.arange(len(wanted), dtype=jnp.int32) != b), merged
 
     return lax.while_loop(lambda state: state[0].any(), redo, (wanted, results))[1]
+
+
+def lanes_of(batches: PyTree, lanes: np.ndarray | slice) -> PyTree:
+    """On the host: some replicates of a batch. What all replicates share stays as it is."""
+    return jax.tree.map(lambda values: values if np.shape(values)[-1:] in ((), (1,)) else values[..., lanes], batches)
+
+
+def with_lanes(batches: PyTree, lanes: np.ndarray, new: PyTree, count: int) -> PyTree:
+    """On the host: a batch of `count` replicates, with some of them replaced."""
+
+    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        whole = np.broadcast_to(old, (*old.shape[:-1], count)).copy()
+        whole[..., lanes] = new
+        return whole
+
+    leaves, tree = jax.tree.flatten(batches)
+    return jax.tree.unflatten(tree, map(replaced, leaves, jax.tree.leaves(new)))
 
 
 def _lane(batches: PyTree, b: Integers) -> PyTree:
@@ -100,12 +128,16 @@ def at(values: Floats, k: Integers) -> Floats:
 
 def stored(values: Floats) -> Floats:
     """Write these out, in a loop of their own. On a CPU, XLA would compute them again for each use, unvectorised."""
-    return lax.optimization_barrier(values) if on_cpu() and is_traced(values) else values
+    return lax.optimization_barrier(values) if _is_in_cpu_kernel(values) else values
 
 
 def stored_apart(values: Floats) -> Floats:
     """`stored`, for much arithmetic on large arrays. XLA would write over an operand, and then not vectorise."""
-    return stored(values[None])[0] if on_cpu() and is_traced(values) else values
+    return stored(values[None])[0] if _is_in_cpu_kernel(values) else values
+
+
+def _is_in_cpu_kernel(values: Floats) -> bool:
+    return type(values) is not np.ndarray and on_cpu() and is_traced(values)
 
 
 def choose(condition: Flags, new: _State, old: _State) -> _State:

@@ -7,13 +7,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import DTypeLike
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
-from rebjax.numerics.loops import at, repeat, stored
+from rebjax.numerics.loops import at, each_lane, repeat, stored
 from rebjax.numerics.rows import take
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
@@ -64,7 +62,7 @@ def diagonal(matrix: Floats) -> Floats:
 
 def rank_tolerance(dtype: DTypeLike) -> float:
     """The relative size of a pivot below which a cross-product matrix counts as singular."""
-    return 1e-10 if dtype == jnp.float64 else 3e-5
+    return 1e-10 if dtype == np.float64 else 3e-5
 
 
 def cholesky(matrix: Floats) -> Floats:
@@ -117,8 +115,7 @@ class Gram:
         products = self.products if products is None else products
         if products is not None:
             return take(stored(products) @ stored(weights), self.position)
-        grams = lax.map(lambda column: (self.rows.T * column) @ self.rows, weights.T)
-        return jnp.moveaxis(grams, 0, -1)
+        return each_lane(lambda column: ((self.rows * column).T @ self.rows)[..., None], weights)
 
 
 def floored_inverse(hessians: np.ndarray, sizes: np.ndarray) -> np.ndarray:

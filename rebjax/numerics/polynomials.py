@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import heapq
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from rebjax.common.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers, namespace
+from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import matrix_times
 
@@ -18,18 +19,39 @@ _POINTS_PER_TERM, _GROWTH = 1.6, 1.6
 
 class Polynomial(NamedTuple):
     powers: Integers  # (terms, variables)
+    lowered: Integers  # (variables, terms): the term that has one power fewer of a variable, or any if there is none
     coefficients: Floats  # (outputs, terms)
     degrees: Integers  # every power that occurs, from 0
 
-    def __call__(self, x: Floats) -> Floats:
-        """In a kernel: (outputs, B) from (variables, B)."""
-        table = [jnp.ones_like(x)]
+    @classmethod
+    def of(cls, powers: np.ndarray, coefficients: np.ndarray) -> Polynomial:
+        """On the host. With each term, the `powers` must hold all that divide it."""
+        place = {tuple(term): t for t, term in enumerate(powers)}
+        steps = np.eye(powers.shape[1], dtype=int)
+        lowered = [[place.get(tuple(term - step), 0) for term in powers] for step in steps]
+        return cls(powers, np.array(lowered, np.int32), coefficients, np.arange(powers.max() + 1))
+
+    def monomials(self, x: Annotated[Floats, "variables B"]) -> Annotated[Floats, "terms B"]:
+        xp = namespace(x)
+        table = [xp.ones_like(x)]
         for _ in range(len(self.degrees) - 1):
             table.append(table[-1] * x)
-        first, *others = (take(own, powers) for own, powers in zip(jnp.stack(table, axis=1), self.powers.T))
-        for other in others:
-            first = first * other
-        return matrix_times(self.coefficients, first)
+        first, *others = (take(own, powers) for own, powers in zip(xp.stack(table, axis=1), self.powers.T))
+        return stored(math.prod(others, start=first))
+
+    def values(self, monomials: Annotated[Floats, "terms B"]) -> Annotated[Floats, "outputs B"]:
+        return matrix_times(self.coefficients, monomials)
+
+    def gradient(
+        self, monomials: Annotated[Floats, "terms B"], weights: Annotated[Floats, "outputs B"]
+    ) -> Annotated[Floats, "variables B"]:
+        """That of the weighted sum of the outputs."""
+        coefficients = matrix_times(self.coefficients.T, weights)
+        slopes = [
+            matrix_times(powers[None].astype(self.coefficients.dtype), coefficients * take(monomials, lowered))
+            for powers, lowered in zip(self.powers.T, self.lowered)
+        ]
+        return namespace(monomials).concatenate(slopes)
 
 
 def cheapest_powers(costs: np.ndarray, count: int) -> np.ndarray:
@@ -72,7 +94,7 @@ def approximate(
         errors = (values - basis @ coordinates) / (1 - leverage).clip(min=1e-9)
         if np.sqrt(np.mean(errors**2, axis=0)).max() <= (wanted if count < len(powers) else allowed):
             coefficients = np.linalg.solve(triangle, coordinates).T
-            return Polynomial(powers[:count], coefficients.copy(), np.arange(powers[:count].max() + 1))
+            return Polynomial.of(powers[:count], coefficients.copy())
         if count == len(powers):
             return None
         count = min(int(_GROWTH * count), len(powers))

@@ -13,7 +13,7 @@ from rebjax.common.arrays import Flags, Floats, Integers, namespace
 def take(values: Floats, index: Integers) -> Floats:
     """`values[index]` for indices known to be in range; the checks would cost more than the gather."""
     if namespace(values, index) is np:
-        return values[index]
+        return values.take(index, axis=0)
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -39,8 +39,10 @@ def sum_by(values: Floats, index: Integers, count: int) -> Floats:
 
 def tally(drawn: Integers, counted: Flags, size: int) -> Integers:
     """(size, B): how often each number occurs in each column of (n, B), where `counted`."""
-    batch = drawn.shape[1]
-    cells, ones = drawn * batch + jnp.arange(batch, dtype=jnp.int32), jnp.broadcast_to(counted, drawn.shape)
+    xp, batch = namespace(drawn, counted), drawn.shape[1]
+    cells, ones = drawn * batch + xp.arange(batch, dtype=np.int32), xp.broadcast_to(counted, drawn.shape)
+    if xp is np:
+        return np.bincount(cells[ones], minlength=size * batch).reshape(size, batch)
     counts = jnp.zeros(size * batch, jnp.int32).at[cells.ravel()]
     return counts.add(ones.astype(jnp.int32).ravel(), mode="promise_in_bounds").reshape(size, batch)
 

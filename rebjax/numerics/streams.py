@@ -1,7 +1,7 @@
 """Counter-based random streams, one per replicate, so that a draw depends on the seed and b alone.
 
 The generator is JAX's Threefry-2x32 with its rounds unrolled, which XLA vectorises on a CPU.
-Everything is 32-bit, so float32 and float64 runs see the same numbers.
+Everything is 32-bit, so float32 and float64 runs see the same numbers. So do NumPy and a kernel, to the last bit.
 """
 
 from __future__ import annotations
@@ -17,9 +17,10 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from rebjax.common.arrays import Floats, Integers, Words
+from rebjax.common.arrays import Floats, Integers, Words, namespace
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
+from rebjax.runtime.elementwise import same_bits_on_host
 
 SLOT = 4
 """Rows per slot. Each cluster fills whole slots, so it wastes at most three rows whatever the largest is."""
@@ -33,20 +34,32 @@ def root_key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(2)
 
 
-@jax.jit
-def threefry(key: Words, counter: Words | np.uint32) -> tuple[jax.Array, jax.Array]:
+def threefry(key: Words, counter: Words | np.uint32) -> tuple[Words, Words]:
     """The two words that the key gives for the 64-bit counter (0, counter)."""
+    return _rounds(key, counter) if namespace(key, counter) is np else _traced_once(key, counter)
+
+
+def _rounds(key: Words, counter: Words | np.uint32) -> tuple[Words, Words]:
+    """The operators that assign work in place on NumPy arrays, which doubles their speed."""
     keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    a, b = jnp.asarray(keys[0]), jnp.asarray(keys[1] + counter)
+    b = keys[1] + counter
+    a = keys[0] + 0 * b
     for group in range(5):
         for bits in _ROTATIONS[group % 2]:
-            a = a + b
-            b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a, b = a + keys[(group + 1) % 3], b + keys[(group + 2) % 3] + np.uint32(group + 1)
+            a += b
+            carried = b >> (32 - bits)
+            b <<= bits
+            b |= carried
+            b ^= a
+        a += keys[(group + 1) % 3]
+        b += keys[(group + 2) % 3] + np.uint32(group + 1)
     return a, b
 
 
-def _counted(key: Words, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+_traced_once = jax.jit(_rounds)
+
+
+def _counted(key: Words, shape: tuple[int, ...]) -> tuple[Words, Words]:
     return threefry(key, lax.iota(jnp.uint32, math.prod(shape)).reshape(shape))
 
 
@@ -86,14 +99,14 @@ def jax_key(words: Words) -> jax.Array:
 
 def scale_down(words: Words, size: Integers | int, bound: int) -> Integers:
     """floor(words * size / 2^32) without 64-bit integers, for sizes up to the static `bound`."""
-    size = jnp.asarray(size).astype(jnp.uint32)
+    size = namespace(words, size).asarray(size).astype(np.uint32)
     high, low = words >> 16, words & 0xFFFF
     if bound < 2**16:
-        return ((high * size + ((low * size) >> 16)) >> 16).astype(jnp.int32)
+        return ((high * size + ((low * size) >> 16)) >> 16).astype(np.int32)
     size_high, size_low = size >> 16, size & 0xFFFF
     middle = high * size_low + ((low * size_low) >> 16)
     carry = (low * size_high + (middle & 0xFFFF)) >> 16
-    return (high * size_high + (middle >> 16) + carry).astype(jnp.int32)
+    return (high * size_high + (middle >> 16) + carry).astype(np.int32)
 
 
 def ranges(starts: Integers, sizes: Integers, bound: int, n_rows: int) -> tuple[Integers, ...]:
@@ -102,25 +115,37 @@ def ranges(starts: Integers, sizes: Integers, bound: int, n_rows: int) -> tuple[
     return (starts << _SIZE_BITS | sizes,) if fits else (starts, sizes)
 
 
-def _pack(first: Words, second: Words) -> Words:
-    """Both words of each counter in one array: a CPU loop has one output, so two would cost twice.
+def _stored_together(first: Words, second: Words) -> tuple[Words, Words]:
+    """Write both words of each counter into one array: a CPU loop has one output, so two would cost twice.
 
-    It is stored, since XLA would fuse the generator into the gather that uses it, and then vectorise neither.
+    Unstored, XLA would fuse the generator into the gather that uses it, and then vectorise neither.
     """
-    return stored(lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in (first, second))))
-
-
-def _unpack(pairs: Words) -> tuple[Words, Words]:
-    return lax.bitcast_convert_type(pairs.real, jnp.uint32), lax.bitcast_convert_type(pairs.imag, jnp.uint32)
+    if namespace(first) is np:
+        return first, second
+    pairs = stored(lax.complex(*(lax.bitcast_convert_type(word, np.float32) for word in (first, second))))
+    return lax.bitcast_convert_type(pairs.real, np.uint32), lax.bitcast_convert_type(pairs.imag, np.uint32)
 
 
 def _interleave(first: Words, second: Words, copies: int = 1) -> Words:
     """(n, 2 * copies, B): that many copies of each first word, then of the second. A `where` would be a slow branch."""
-    return first[:, None] ^ ((first ^ second)[:, None] & _column(*[0] * copies, *[2**32 - 1] * copies))
+    if namespace(first) is np:
+        return np.stack([first] * copies + [second] * copies, axis=1)
+    return first[:, None] ^ ((first ^ second)[:, None] & _column(first, *[0] * copies, *[2**32 - 1] * copies))
 
 
-def _column(*words: int) -> Words:
-    return stored(jnp.asarray(np.array(words, np.uint32)[:, None]))
+def _column(like: Words, *words: int) -> Words:
+    return stored(namespace(like).asarray(np.array(words, np.uint32)[:, None]))
+
+
+@same_bits_on_host
+def normal_quantile(chance: Floats) -> Floats:
+    """Of the standard normal law, in float32."""
+    return np.float32(2**0.5) * lax.erf_inv(2 * chance - 1)
+
+
+@same_bits_on_host
+def _minus_log(chance: Floats) -> Floats:
+    return -jnp.log(chance)
 
 
 class Streams(NamedTuple):
@@ -132,28 +157,25 @@ class Streams(NamedTuple):
 
     @classmethod
     def start(cls, key: Words, number: Integers) -> Streams:
-        return cls(jnp.stack(_unpack(_pack(*threefry(key, number.astype(jnp.uint32))))), number)
+        words = _stored_together(*threefry(key, number.astype(np.uint32)))
+        return cls(namespace(*words).stack(words), number)
 
     def fork(self, label: Integers | int) -> Streams:
         """An independent stream. Draw from each stream once, or fork it, but not both."""
-        return Streams(
-            jnp.stack(_unpack(_pack(*threefry(self.key, np.uint32(label) if isinstance(label, int) else label)))),
-            self.number,
-        )
+        words = _stored_together(*threefry(self.key, np.uint32(label) if isinstance(label, int) else label))
+        return Streams(namespace(*words).stack(words), self.number)
 
-    def _packed_pairs(self, count: int, per_slot: int = SLOT // 2) -> Words:
-        counters = lax.iota(jnp.uint32, count)
-        counters = counters if self.skipped is None else counters + per_slot * self.skipped.astype(jnp.uint32)
-        return _pack(*threefry(self.key, counters[:, None]))
-
-    def word_pairs(self, count: int) -> tuple[Words, Words]:
-        """Two (count, B) arrays of uniform 32-bit words."""
-        return _unpack(self._packed_pairs(count))
+    def word_pairs(self, count: int, per_slot: int = SLOT // 2) -> tuple[Words, Words]:
+        """Two (count, B) arrays of uniform 32-bit words. A skipped slot passes over `per_slot` pairs."""
+        counters = namespace(self.key).arange(count, dtype=np.uint32)
+        if self.skipped is not None:
+            counters = counters + per_slot * self.skipped.astype(np.uint32)
+        return _stored_together(*threefry(self.key, counters[:, None]))
 
     def words(self, count: int, convert: Callable[[Words], Words] = lambda words: words) -> Words:
         """(count, B) uniform 32-bit words, converted. A longer draw begins with the shorter one."""
-        pairs = self._packed_pairs(-(-count // 2))
-        return stored(convert(_interleave(*_unpack(pairs))).reshape(2 * len(pairs), -1))[:count]
+        n_pairs = -(-count // 2)
+        return stored(convert(_interleave(*self.word_pairs(n_pairs))).reshape(2 * n_pairs, -1))[:count]
 
     def integers(self, count: int, size: Integers | int, bound: int | None = None) -> Integers:
         """(count, B) integers below `size`. If that is an array, it needs a static `bound`."""
@@ -165,23 +187,21 @@ class Streams(NamedTuple):
         `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
         """
         n_slots, twice = len(mask) // SLOT, bound <= TWO_PER_WORD
-        pairs = self._packed_pairs(n_slots, 1) if twice else self._packed_pairs(2 * n_slots)
+        pairs = self.word_pairs(n_slots, per_slot=1) if twice else self.word_pairs(2 * n_slots)
         start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))
-        size = size[:, None].astype(jnp.uint32)
-        words = _interleave(*_unpack(pairs), copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
+        size = size[:, None].astype(np.uint32)
+        words = _interleave(*pairs, copies=2 if twice else 1).reshape(n_slots, SLOT, -1)
         if twice:  # multiplying by the size leaves the part of a word that its first index did not use
-            words *= 1 + _column(0, 1, 0, 1) * (size - 1)
-        index = (1 + start[:, None] + scale_down(words, size, bound)) * mask.reshape(n_slots, SLOT, 1).astype(jnp.int32)
+            words *= 1 + _column(words, 0, 1, 0, 1) * (size - 1)
+        index = (1 + start[:, None] + scale_down(words, size, bound)) * mask.reshape(n_slots, SLOT, 1).astype(np.int32)
         return stored(take(pool, stored(index).reshape(len(mask), -1)))
 
     def uniform(self, count: int) -> Floats:
         """(count, B) float32 midpoints of 2^23 equal parts of (0, 1)."""
-        return self.words(count, lambda words: ((words >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23)
+        return self.words(count, lambda words: ((words >> 9).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-23)
 
     def normal(self, count: int, dtype: DTypeLike) -> Floats:
-        uniform = self.uniform(count)
-        return stored(np.float32(2**0.5) * lax.erf_inv(2 * uniform - 1)).astype(dtype)
+        return stored(normal_quantile(self.uniform(count))).astype(dtype)
 
     def exponential(self, count: int, dtype: DTypeLike) -> Floats:
-        uniform = self.uniform(count)
-        return stored(-jnp.log(uniform)).astype(dtype)
+        return stored(_minus_log(self.uniform(count))).astype(dtype)

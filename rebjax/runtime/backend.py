@@ -39,11 +39,11 @@ def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
 @contextmanager
 def on_host(dtype: DTypeLike = np.float64) -> Iterator[None]:
     """The CPU, for the small jobs around a run: a user's statistics and laws."""
-    with precision(dtype), jax.default_device(_host_device()):
+    with precision(dtype), jax.default_device(host_device()):
         yield
 
 
-def _host_device() -> jax.Device:
+def host_device() -> jax.Device:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # the user has restricted JAX to an accelerator
@@ -63,7 +63,7 @@ def host_function(function: Callable[..., Any], static: int = 0, brief: bool = T
         small = brief and max(map(np.size, jax.tree.leaves(arrays))) < _SMALL_ARRAY
         make = functools.partial(functools.partial, function, *fixed)
         with on_host():
-            code = compiled((function, fixed), make, [_host_device()], *arrays, brief=small)
+            code = compiled((function, fixed), make, [host_device()], *arrays, brief=small)
             return jax.tree.map(np.asarray, code(*arrays))
 
     return call

@@ -16,6 +16,7 @@ from rebjax.common.arrays import Floats, Integers, PyTree, on_cpu
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.resources import free_memory, require_memory
+from rebjax.runtime.stages import Occasion
 
 Kernel = Callable[[PyTree, Floats], PyTree]
 
@@ -50,6 +51,7 @@ class Job(NamedTuple):
     finish_at_home: bool = False
     widest: int = 0  # unless it is 0, `tile` is only a guess, and becomes as much of this as the compiler says fits
     feed: Feed | None = None
+    occasion: Occasion | None = None  # if the kernel is to run on NumPy arrays
 
 
 def halved(size: int, most: float) -> int:

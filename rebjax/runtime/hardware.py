@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from rebjax.common.arrays import rounded_up
 from rebjax.runtime.device import MEMORY_SHARE, halved
 from rebjax.runtime.resources import free_memory
+from rebjax.runtime.tiles import cpu_tile
 
 USUAL_COUNT = 2000  # replicates; fewer get the same tiles, and so the same kernel
-_CACHE_BYTES = 8 * 2**20  # a CPU tile's working set
-_CPU_TILE_BYTES = 400 * 2**20
 _FULL = 2**16  # lanes that keep an accelerator busy
 
 
@@ -55,7 +53,4 @@ class Hardware(NamedTuple):
         """Items per tile, given a rough figure for the bytes of each."""
         if not self.is_cpu:
             return halved(widest, MEMORY_SHARE * self.memory / needed)
-        # Stay in cache, but keep enough lanes to vectorise.
-        room = min(_CPU_TILE_BYTES, MEMORY_SHARE * self.memory)
-        best = min(np.clip(_CACHE_BYTES // needed, 16, 256), room // needed, widest)
-        return 2 ** int(np.log2(max(best, 1)))
+        return cpu_tile(needed, widest, MEMORY_SHARE * self.memory)

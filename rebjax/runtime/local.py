@@ -16,6 +16,7 @@ from rebjax.common.arrays import PyTree
 from rebjax.runtime.device import Job, Loaded
 from rebjax.runtime.resources import cores, host_memory
 from rebjax.runtime.threads import POLL_SECONDS, Threads
+from rebjax.runtime.uncompiled import Uncompiled
 
 Chunk = tuple[int, PyTree]
 """The number of a chunk's first replicate, and its arrays with the replicates first."""
@@ -35,12 +36,13 @@ def cut(pending: deque[range], tile: int, n_tiles: int) -> tuple[range, range]:
 
 
 def local_chunks(job: Job, spans: Sequence[range], devices: tuple[jax.Device, ...]) -> Chunks:
-    loaded, n_devices = Loaded(job, devices), len(devices)
+    loaded = Loaded(job, devices) if job.occasion is None else Uncompiled(job)
+    n_devices = len(devices) if job.occasion is None else 1
     # On a CPU, a thread per core with tiles of its own beats leaving the cores to XLA.
     n_threads = min(cores(), max(1, host_memory() // 2**30)) if devices[0].platform == "cpu" and n_devices == 1 else 1
     pending, tile = deque(span for span in spans if span), loaded.tile
     running: set[Future[tuple[range, PyTree, float]]] = set()
-    affordable = _affordable.get(loaded.code, 1) if job.feed is None else loaded.capacity
+    affordable = _affordable.get(loaded.code, 1) if job.feed is None and loaded.code else loaded.capacity
 
     def call(span: range, tiles: range) -> tuple[range, PyTree, float]:
         started, skip = time.perf_counter(), span.start - tiles.start * tile
@@ -58,5 +60,6 @@ def local_chunks(job: Job, spans: Sequence[range], devices: tuple[jax.Device, ..
                 span, outputs, seconds_per_tile = future.result()
                 # Each call pages in its working memory afresh, so slow tiles are worth a longer call.
                 affordable = int(np.clip(20 * seconds_per_tile, POLL_SECONDS, 1.5) / seconds_per_tile)
-                _affordable[loaded.code] = affordable
+                if loaded.code:
+                    _affordable[loaded.code] = affordable
                 yield span.start, outputs if job.finish is None else job.finish(outputs)

@@ -16,6 +16,8 @@ from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices, on_default_platform
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
 from rebjax.runtime.resources import require_memory
+from rebjax.runtime.tiles import FEWEST_LANES, numpy_tile
+from rebjax.runtime.uncompiled import occasion_for
 
 _OVERSTATED = 10  # how many times too high a footprint can be on an accelerator
 
@@ -89,10 +91,19 @@ class Settings:
 
     def job(self, kernel: Kernel, inputs: PyTree, footprint: int, count: int, **others: Any) -> Job:
         """For `count` replicates of about `footprint` floats each. A CPU's tile never depends on `count`."""
+        if self._allows_numpy(kernel, footprint) and (occasion := occasion_for(kernel, inputs, count)):
+            tile = self.batch_size or numpy_tile(footprint * self.dtype.itemsize)
+            return Job(kernel, inputs, tile, self.dtype, occasion=occasion, **others)
         hardware = self.hardware
         widest = hardware.widest(USUAL_COUNT if hardware.is_cpu else max(self._at_a_time(count), USUAL_COUNT))
         is_fixed = hardware.is_cpu or self.batch_size is not None
         return Job(kernel, inputs, self.tile(footprint, widest), self.dtype, widest=0 if is_fixed else widest, **others)
+
+    def _allows_numpy(self, kernel: Kernel, footprint: int) -> bool:
+        """Only a kernel that says so runs on NumPy arrays, and only in place of one CPU's float64."""
+        is_one_cpu = self.hardware.is_cpu and self.hardware.n_devices == 1
+        is_vast = self.tile(footprint) < FEWEST_LANES and self.batch_size is None
+        return getattr(kernel, "takes_numpy", False) and is_one_cpu and self.dtype == np.float64 and not is_vast
 
     def outer_job(self, kernel: Kernel, inputs: PyTree, footprint: int, lanes: int, count: int) -> Job:
         """For `count` data sets, of which each is bootstrapped inside the kernel, `lanes` replicates at a time."""

@@ -7,6 +7,7 @@ Ctrl-C ends that wait, and JAX does not wait at all for a compilation that was i
 from __future__ import annotations
 
 import atexit
+import contextvars
 import signal
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -21,7 +22,7 @@ class Threads(ThreadPoolExecutor):
     """Leaving its context cancels the calls that have not begun, and does not wait for the others."""
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future[Any]:
-        future = super().submit(function, *arguments, **options)
+        future = super().submit(contextvars.copy_context().run, function, *arguments, **options)
         _unfinished.add(future)
         future.add_done_callback(_unfinished.discard)
         return future

@@ -46,6 +46,8 @@ class Scheme(ABC):
     takes_padding : bool, default False
         It draws the same on a layout that is padded with empty rows and clusters, so that designs of about the same
         size share a kernel. It must then take counts from `model.layout.counts`, and never from shapes.
+    draws_with_numpy : bool, default False
+        Its `draw` also takes NumPy arrays, and then gives them. A small job can then run without being compiled.
 
     Notes
     -----
@@ -79,6 +81,7 @@ class Scheme(ABC):
     resamples_cases: ClassVar[bool] = False
     draws_effects: ClassVar[bool] = True
     takes_padding: ClassVar[bool] = False
+    draws_with_numpy: ClassVar[bool] = False
 
     @property
     @abstractmethod

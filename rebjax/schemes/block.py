@@ -24,7 +24,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
@@ -68,6 +67,7 @@ class Block(Scheme):
     centres_errors: bool = False  # `bind` sets this and the next
     n_bare_rows: int = 0
     takes_padding = True
+    draws_with_numpy = True
 
     @property
     def name(self) -> str:
@@ -202,7 +202,7 @@ class Block(Scheme):
         effect_index = stored(scale_down(effect_words, pools.n_effects, n_clusters))
         effects = stored(take(pools.effects, effect_index))
 
-        donor_index: Integers = jnp.arange(n_clusters)[:, None]
+        donor_index: Integers = np.arange(n_clusters, dtype=np.int32)[:, None]
         if self.donor != "self":
             donor_index = stored(scale_down(donor_words, n_donors, len(pools.donors[0])))
         donor_of_cluster = [stored(take(values, donor_index)) for values in pools.donors]
@@ -213,7 +213,7 @@ class Block(Scheme):
             mask = stretch.rows(layout.mask)
             return stretch.of(row_streams).resample_rows(pools.errors, donor_of_slot, self._largest_donor(layout), mask)
 
-        return model.sample_of(errors_in, (jnp.moveaxis(effects, 1, 2),), pools.estimate)
+        return model.sample_of(errors_in, (effects.swapaxes(1, 2),), pools.estimate)
 
 
 def _is_bare(layout: Layout) -> ClusterFlags:

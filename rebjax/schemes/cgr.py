@@ -13,7 +13,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
@@ -51,6 +50,7 @@ class Residual(Scheme):
     wild_errors: bool = False  # each row's error is normal, with the size of that row's residual
     partial_levels: tuple[int, ...] = ()  # `bind` sets it
     takes_padding = True
+    draws_with_numpy = True
 
     @property
     def name(self) -> str:
@@ -109,7 +109,7 @@ class Residual(Scheme):
         effects = tuple(_draw_level(blocks, streams.fork(1 + level)) for level, blocks in enumerate(effect_pools))
         if isinstance(error_source, Estimate):
             return model.respond(effects, error_source, row_streams)
-        start = jnp.zeros((1, 1), jnp.int32)
+        start = np.zeros((1, 1), np.int32)
 
         def errors_in(stretch: Stretch) -> Annotated[Floats, "rows B"]:
             mask = stretch.rows(layout.mask)
@@ -151,9 +151,9 @@ def _row_variances(layout: Layout, errors: Annotated[Floats, "rows 1"], sigma2: 
 def _draw_level(pools: list[_EffectPool], streams: Streams) -> Annotated[Floats, "units q B"]:
     """Draw one level's effects, from each of its pools independently."""
     forks = [streams.fork(block) for block in range(len(pools))] if len(pools) > 1 else [streams]
-    return jnp.concatenate([_resample(pool, fork) for pool, fork in zip(pools, forks)], axis=1)
+    return namespace(streams.key).concatenate([_resample(pool, fork) for pool, fork in zip(pools, forks)], axis=1)
 
 
 def _resample(pool: _EffectPool, streams: Streams) -> Annotated[Floats, "units q B"]:
     n_units = len(pool.effects)
-    return jnp.moveaxis(take(pool.effects, streams.integers(n_units, pool.size, n_units)), 1, 2)
+    return take(pool.effects, streams.integers(n_units, pool.size, n_units)).swapaxes(1, 2)

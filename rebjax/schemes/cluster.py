@@ -38,6 +38,7 @@ class _Weighting(Scheme):
     resamples_cases = True
     draws_effects = False
     takes_padding = True
+    draws_with_numpy = True
 
     @property
     def demand(self) -> Demand:
@@ -129,5 +130,5 @@ class LeaveOneOut(_Weighting):
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, _ = pools
-        is_kept = jnp.arange(model.layout.structure.units[0])[:, None] != streams.number
+        is_kept = np.arange(model.layout.structure.units[0], dtype=np.int32)[:, None] != streams.number
         return Sample(residuals, weights=is_kept.astype(residuals.dtype))

@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
+from rebjax.common.arrays import namespace
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
@@ -20,6 +19,7 @@ from rebjax.schemes.base import Assumption, Fitted, Scheme
 @dataclass(frozen=True)
 class Parametric(Scheme):
     takes_padding = True
+    draws_with_numpy = True
 
     @property
     def name(self) -> str:
@@ -39,10 +39,11 @@ class Parametric(Scheme):
 
     def draw(self, model: Model, pools: Estimate, streams: Streams) -> Sample:
         layout = model.layout
-        sigma = jnp.sqrt(pools.sigma2)
+        xp = namespace(streams.key)
+        sigma = xp.sqrt(pools.sigma2)
         effects = []
         for level, (factor, n_units) in enumerate(zip(pools.factors, layout.structure.units)):
             q = len(factor)
             white = streams.fork(1 + level).normal(n_units * q, layout.x.dtype).reshape(n_units, q, -1)
             effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(q)))
-        return model.respond(tuple(map(jnp.asarray, effects)), pools, streams.fork(0))
+        return model.respond(tuple(map(xp.asarray, effects)), pools, streams.fork(0))

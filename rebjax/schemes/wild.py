@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -36,7 +35,7 @@ def _mammen(streams: Streams, count: int, dtype: DTypeLike) -> Weights:
     """Mammen's two-point law, whose third moment is 1."""
     chance_of_low = (_ROOT_5 + 1) / (2 * _ROOT_5)
     is_low = streams.words(count) < np.uint32(2**32 * chance_of_low)
-    return jnp.where(is_low, (1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2).astype(dtype)
+    return namespace(is_low).where(is_low, (1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2).astype(dtype)
 
 
 def _gamma(streams: Streams, count: int, dtype: DTypeLike) -> Weights:
@@ -47,7 +46,7 @@ def _gamma(streams: Streams, count: int, dtype: DTypeLike) -> Weights:
 def _equally_likely(*sizes: float) -> WeightLaw:
     """The uniform law on plus and minus each of these sizes."""
     points = [sign * size for size in sizes for sign in (-1, 1)]
-    return lambda streams, count, dtype: take(jnp.asarray(points, dtype), streams.integers(count, len(points)))
+    return lambda streams, count, dtype: take(np.asarray(points, dtype), streams.integers(count, len(points)))
 
 
 _LAWS: dict[str, WeightLaw] = {
@@ -80,6 +79,7 @@ class Wild(Scheme):
     weights: str = "mammen"
     draws_effects = False
     takes_padding = True
+    draws_with_numpy = True
 
     def __post_init__(self) -> None:
         for argument, choices in (("hc", _LEVERAGE_POWERS), ("weights", _LAWS)):

@@ -25,7 +25,7 @@ import numpy as np
 from rebjax import schemes
 from rebjax.common.arrays import Integers, rounded_up
 from rebjax.engine import core
-from rebjax.engine.kernels import Outputs
+from rebjax.engine.kernels import Drawing, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError
@@ -210,10 +210,8 @@ class _Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Predictions:
+class _Predictions(Drawing):
     """The kernel. It refits each replicate, and sets its predicted effects against those that it drew."""
-
-    scheme: schemes.Scheme
 
     def __call__(self, inputs: _Inputs, numbers: Annotated[Integers, "B"]) -> Outputs:
         model = inputs.plan.model

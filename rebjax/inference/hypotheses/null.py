@@ -16,13 +16,12 @@ from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from rebjax import schemes
-from rebjax.common.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.engine import core
-from rebjax.engine.kernels import Outputs
+from rebjax.engine.kernels import Drawing, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.inference.formulas.pivots import count_of
@@ -34,6 +33,7 @@ from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import sweep, symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
+from rebjax.numerics.stacks import matrix_times
 from rebjax.runtime.schedule import collect
 
 _RELATIVE_TIE = 1e-9  # a replicate that repeats the data counts as extreme, however its statistic was rounded
@@ -118,13 +118,11 @@ class _Inputs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _UnderNull:
+class _UnderNull(Drawing):
     """The kernel. It draws from the null's fit, refits, and gives T*.
 
     The null's X beta lies in the span of the full model's X, so only the deviations from it are refitted.
     """
-
-    scheme: schemes.Scheme
 
     def __call__(self, inputs: _Inputs, numbers: Annotated[Integers, "B"]) -> Outputs:
         model = inputs.full.model
@@ -140,13 +138,14 @@ class _UnderNull:
 
 def _wald(contrasts: WhitenedContrasts, vcov: Annotated[Floats, "p p B"], estimate: Estimate) -> Annotated[Floats, "B"]:
     """Wald's chi-squared. An estimate that ran away to infinity counts as extreme, though its statistic vanishes."""
-    covariance = jnp.einsum("ra,abB,sb->rsB", contrasts, vcov, contrasts)
+    xp = namespace(vcov)
+    covariance = matrix_times(contrasts, matrix_times(contrasts, vcov).swapaxes(0, 1))
     is_padding = ~contrasts.any(axis=1)
-    precision = sweep(covariance + jnp.diag(is_padding)[..., None], len(contrasts)).inverse
+    precision = sweep(covariance + xp.diag(is_padding)[..., None], len(contrasts)).inverse
     values = contrasts @ estimate.gamma
     variance_ratio = covariance.diagonal().max(axis=1)  # to the fit's variances, which are 1
     ran_away = (estimate.status == SEPARATED) & ~(variance_ratio < RUNAWAY_VARIANCE_RATIO)
-    return jnp.where(ran_away, np.inf, (values[:, None] * precision * values).sum(axis=(0, 1)))
+    return xp.where(ran_away, np.inf, (values[:, None] * precision * values).sum(axis=(0, 1)))
 
 
 def _likelihood_ratio(inputs: _Inputs, null_sample: Sample, full_sample: Sample, full_fit: Estimate) -> Outputs:
@@ -160,11 +159,11 @@ def _likelihood_ratio(inputs: _Inputs, null_sample: Sample, full_sample: Sample,
     full_fit = full_fit._replace(status=status)
     outputs = {}
     value = null_fit.deviance - full_fit.deviance
-    if value.dtype == jnp.float32:
+    if value.dtype == np.float32:
         of_null = null_model.deviance_parts(null_sample, null_fit)
         of_full = full_model.deviance_parts(full_sample, full_fit)
         value = _deviance_difference(inputs, of_null, of_full)
-        outputs["rounding"] = jnp.finfo(value.dtype).eps * (of_null.magnitude + of_full.magnitude)
+        outputs["rounding"] = np.finfo(value.dtype).eps * (of_null.magnitude + of_full.magnitude)
     if null_model.layout.structure.without_effects:
         outputs["scoring_step"] = scoring_step(null_model, null_sample, null_fit)
     return outputs | {"value": full_fit.where_valid(value), "status": status}
@@ -172,8 +171,9 @@ def _likelihood_ratio(inputs: _Inputs, null_sample: Sample, full_sample: Sample,
 
 def _joint_status(null: Annotated[Integers, "B"], full: Annotated[Integers, "B"]) -> Annotated[Integers, "B"]:
     """The worse of two refits' statuses. The full model's separation is reported unless a refit failed."""
-    worse = jnp.maximum(full, null)
-    return jnp.where((full == SEPARATED) & (worse < NOT_CONVERGED), full, worse)
+    xp = namespace(full)
+    worse = xp.maximum(full, null)
+    return xp.where((full == SEPARATED) & (worse < NOT_CONVERGED), full, worse)
 
 
 def _deviance_difference(inputs: _Inputs, of_null: DevianceParts, of_full: DevianceParts) -> Annotated[Floats, "B"]:

@@ -21,7 +21,7 @@ from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, best_fits
+from rebjax.models.search import Search, refits
 from rebjax.models.starts import Free, first_fit
 from rebjax.models.surface import Link
 from rebjax.models.takes_copies import TakesCopies
@@ -62,7 +62,7 @@ class Correlated(TakesCopies[Search]):
         return objective_of(self.layout, self.link, sample)
 
     def _solve(self, sample: Sample) -> Estimate:
-        return self.link.finished(best_fits(self.layout, self._objective(sample), self.plan, self.link.n_roots))
+        return self.link.finished(refits(self.layout, self._objective, sample, self.plan, self.link.n_roots))
 
     def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
         """With derivatives in the structure's parameters themselves. Those in a root would vanish at zero."""

@@ -38,9 +38,9 @@ from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, is_deficient
 from rebjax.models.products import row_count
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, best_fits
+from rebjax.models.search import Search, refits
 from rebjax.models.starts import first_fit
-from rebjax.numerics.loops import each_lane, is_traced, redo_lanes
+from rebjax.numerics.loops import each_lane, redo_lanes
 from rebjax.numerics.stacks import product, transposed
 
 _SHORTCUT_ROUGHNESS = 1e-6  # of the shortcut's deviance, as rounding is of an exact one
@@ -54,7 +54,7 @@ class _Plan(NamedTuple):
 
 
 class Crossed(Gaussian[_Plan]):
-    """A kernel takes the shortcut if the plan has one, and factors exactly the replicates for which it fails."""
+    """A refit takes the shortcut if the plan has one, and factors exactly the replicates for which it fails."""
 
     @classmethod
     def accepts(cls, design: Design) -> bool:
@@ -118,7 +118,7 @@ class Crossed(Gaussian[_Plan]):
 
     def _solve(self, sample: Sample) -> Estimate:
         assert self.plan.search is not None
-        return best_fits(self.layout, self._objective(sample), self.plan.search)
+        return refits(self.layout, self._objective, sample, self.plan.search)
 
     def _objective(self, sample: Sample, times_factors: bool = True) -> Objective:
         """Reduce a batch to its deviances. A search wants their slopes `times_factors`, which is less work."""
@@ -129,7 +129,7 @@ class Crossed(Gaussian[_Plan]):
         data = reduce(layout, columns, sample)
         dof = row_count(layout, weights) - layout.x.shape[1] * reml
         exact = partial(evaluate, columns, reml, times_factors)
-        shortcut = self._usable_shortcut(weights, data)
+        shortcut = self._usable_shortcut(weights)
         approximate = None if shortcut is None else shortcut.evaluator(columns, data, dof, reml, times_factors)
 
         def either(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
@@ -176,7 +176,7 @@ class Crossed(Gaussian[_Plan]):
         def exact(factors: Sequence[Floats], data: Reduced, gamma: Floats) -> list[Floats]:
             return Regression.of(System.at(columns, factors), data).scores(gamma)
 
-        shortcut = self._usable_shortcut(None, data)
+        shortcut = self._usable_shortcut(None)
         if shortcut is None or not is_estimate:
             return columns.by_unit(self._within_memory(exact, factors, data, gamma))
         scores, holds = shortcut.scores(columns, data, factors, gamma, n_rows=self.layout.sizes.sum())
@@ -227,16 +227,16 @@ class Crossed(Gaussian[_Plan]):
 
             return information_from(layout, slopes, dof)
 
-        shortcut = self._usable_shortcut(weights, factors)
+        shortcut = self._usable_shortcut(weights)
         if shortcut is None or by_cluster:
             return self._within_memory(exact, factors, weights, dof)
         determinant = shortcut.determinant
         approximate = information_from(layout, lambda changes: determinant.at(factors, restricted, changes).slopes, dof)
         return redo_lanes(exact, ~determinant.holds_at(factors), approximate, factors, None, dof)
 
-    def _usable_shortcut(self, weights: Floats | None, arrays: PyTree) -> Shortcut | None:
-        """The plan's shortcut, if it applies: it is for kernels, and knows no cluster weights."""
-        return self.plan.shortcut if weights is None and is_traced(arrays) else None
+    def _usable_shortcut(self, weights: Floats | None) -> Shortcut | None:
+        """The plan's shortcut, if it applies: it knows no cluster weights."""
+        return self.plan.shortcut if weights is None else None
 
     def _within_memory(self, function: Callable[..., PyTree], factors: Sequence[Floats], *batches: PyTree) -> PyTree:
         """Call a function that factors the blocks, one replicate at a time if they are large."""

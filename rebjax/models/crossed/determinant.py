@@ -18,7 +18,6 @@ from dataclasses import dataclass, field
 from typing import Annotated, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.crossed.blocks import Shape
@@ -80,12 +79,15 @@ class Determinant:
         reml: bool,
         changes: Sequence[Annotated[Floats, "q q 1"]] = (),
     ) -> LogDeterminant:
-        """In a kernel: evaluate the log-determinants at each level's factor and any change in its Psi."""
+        """Evaluate the log-determinants at each level's factor and any change in its Psi."""
         n_exact = len(self.exact_shape.levels)
         covariances = covariances_of(factors)
         if changes:
             covariances = [covariance + change for covariance, change in zip(covariances, changes)]
-        outputs, pull_back = jax.vjp(self._polynomial_at, covariances[n_exact:])
+        assert self.polynomial is not None
+        xp = namespace(*covariances)
+        monomials = self.polynomial.monomials(self.in_box(covariances[n_exact:]))
+        outputs = self.polynomial.values(monomials)
         batch = outputs.shape[1]
         width = math.isqrt((len(outputs) - 1) // self.n_blocks)
         gram = outputs[1:].reshape(self.n_blocks, width, width, batch)
@@ -99,15 +101,14 @@ class Determinant:
 
         # The fitted levels' slopes come by the chain rule, through the polynomial's outputs.
         d_logdet_d_gram, unit_slopes = absorbed.logdet_slopes(swept.inverse if reml else None)
-        d_logdet_d_outputs = jnp.concatenate([jnp.ones_like(outputs[:1]), d_logdet_d_gram.reshape(-1, batch)])
-        (gradients,) = pull_back(d_logdet_d_outputs)
+        d_logdet_d_outputs = xp.concatenate([xp.ones_like(outputs[:1]), d_logdet_d_gram.reshape(-1, batch)])
+        d_variables = iter(self.polynomial.gradient(monomials, d_logdet_d_outputs) / self.widths)
+        fitted_slopes = []
+        for level, offset in zip(self.fitted_levels, self.offsets):
+            d_entries = {pair: next(d_variables) for pair in self.structure.entries(level)}
+            fitted_slopes.append(_through_log_ldl(offset + covariances[level], d_entries)[None])
         exact_slopes = [total(slope) for slope in unit_slopes]
-        fitted_slopes = [(gradient + gradient.swapaxes(0, 1))[None] / 2 for gradient in gradients]
         return LogDeterminant(logdet, swept.inverse, exact_slopes + fitted_slopes)
-
-    def _polynomial_at(self, covariances: list[Annotated[Floats, "q q B"]]) -> Annotated[Floats, "outputs B"]:
-        assert self.polynomial is not None
-        return self.polynomial(self.in_box(covariances))
 
 
 def covariances_of(factors: Sequence[Annotated[Floats, "q q B"]]) -> list[Annotated[Floats, "q q B"]]:
@@ -125,3 +126,25 @@ def _log_ldl(matrix: Annotated[Floats, "q q B"]) -> dict[tuple[int, int], Annota
             entries[i, j] = multipliers[i]
         matrix = matrix - multipliers[:, None] * matrix[j]
     return entries
+
+
+def _through_log_ldl(
+    matrix: Annotated[Floats, "q q B"], slopes: dict[tuple[int, int], Annotated[Floats, "B"]]
+) -> Annotated[Floats, "q q B"]:
+    """Take a function's derivatives in some entries of `_log_ldl` to its derivative in the matrix.
+
+    This is the chain rule, back through the pivots. `rest` is the derivative in what a pivot leaves of the matrix.
+    """
+    xp, q = namespace(matrix), len(matrix)
+    entries = _log_ldl(matrix)
+    zero = 0 * entries[0, 0]
+    rest = [[zero] * q for _ in range(q)]
+    for j in reversed(range(q)):
+        pivot, below = xp.exp(entries[j, j]), range(j + 1, q)
+        rest[j][j] = slopes[j, j] / pivot
+        for i in below:
+            through_multiplier = slopes.get((i, j), zero) / pivot
+            through_rest = sum(rest[i][k] * entries[k, j] for k in below)
+            rest[i][j] = rest[j][i] = through_multiplier / 2 - through_rest
+            rest[j][j] = rest[j][j] + (through_rest - through_multiplier) * entries[i, j]
+    return xp.stack([xp.stack(row) for row in rest])

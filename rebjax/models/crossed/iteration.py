@@ -19,14 +19,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from rebjax.common.arrays import Flags, Floats, Integers
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.models.crossed.columns import Columns, Reduced
 from rebjax.models.crossed.exact import Regression, System
-from rebjax.numerics.loops import stored
+from rebjax.numerics.loops import repeat_while, stored
 from rebjax.numerics.stacks import product, total, transposed
 
 _MOST_STEPS = 80  # a replicate that needs more is factored exactly
@@ -78,7 +76,7 @@ class Reference(NamedTuple):
         gamma = stored(product(self.xx_inverse, total(regression.xy)))[0, :, 0]
         *other_levels, last_level = regression.scores(gamma)
         by_level = [scores.reshape(columns.block.count, -1, scores.shape[-1]) for scores in other_levels]
-        scores = _join(jnp.concatenate(by_level, axis=1), last_level)
+        scores = _join(namespace(gamma).concatenate(by_level, axis=1), last_level)
         return ReferenceFit(scores, gamma), total(regression.squares(gamma))[0]
 
     def fit_of_effects(self, columns: Columns, c: Annotated[Floats, "effects B"]) -> ReferenceFit:
@@ -132,8 +130,9 @@ def solve(
         of_blocks, of_last = _split(columns, vector)
         return _join(columns.shape.times(deltas[:-1], of_blocks), product(deltas[-1], of_last))
 
-    zeros = jnp.zeros((len(fit.scores), len(wanted)), rss.dtype)
-    no_correction = Correction(zeros, ReferenceFit(zeros, jnp.zeros((len(fit.gamma), len(wanted)), rss.dtype)))
+    xp = namespace(rss)
+    zeros = xp.zeros((len(fit.scores), len(wanted)), rss.dtype)
+    no_correction = Correction(zeros, ReferenceFit(zeros, xp.zeros((len(fit.gamma), len(wanted)), rss.dtype)))
     if start is None:
         start = no_correction
     first = _State(
@@ -141,7 +140,7 @@ def solve(
         direction=no_correction,
         residual=times_delta(fit.scores - start.fit.scores) - start.c,
         last_squared_norm=zeros[0],
-        done=~wanted | ~jnp.isfinite(rss),
+        done=~wanted | ~xp.isfinite(rss),
         steps=np.zeros((), np.int32),
     )
     tolerance = _TOLERANCE[rss.dtype.name] * rss / dof
@@ -167,15 +166,16 @@ def _conjugate_gradients(
     tolerance: Annotated[Floats, "B"],
 ) -> _State:
     """Step until every replicate's r' H r is within its tolerance. Each step takes one product with H."""
+    xp = namespace(tolerance)
 
     def step(state: _State) -> _State:
         residual = Correction(state.residual, reference.fit_of_effects(columns, state.residual))
         squared_norm = _dot(residual.c, residual.fit.scores)
-        beta = jnp.where(state.last_squared_norm > 0, squared_norm / state.last_squared_norm, 0)
+        beta = xp.where(state.last_squared_norm > 0, squared_norm / state.last_squared_norm, 0)
         direction = _add_multiple(residual, beta, state.direction, state.done)
         matrix_times_direction = stored(direction.c + times_delta(direction.fit.scores))  # (I + Delta H) d
         curvature = _dot(direction.fit.scores, matrix_times_direction)
-        alpha = jnp.where((curvature > 0) & (squared_norm > 0), squared_norm / curvature, 0)
+        alpha = xp.where((curvature > 0) & (squared_norm > 0), squared_norm / curvature, 0)
         return _State(
             correction=_add_multiple(state.correction, alpha, direction, state.done),
             direction=direction,
@@ -185,14 +185,14 @@ def _conjugate_gradients(
             steps=state.steps + 1,
         )
 
-    return lax.while_loop(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), step, first)
+    return repeat_while(lambda state: ~state.done.all() & (state.steps < _MOST_STEPS), step, first)
 
 
 def _add_multiple(
     a: Correction, multiple: Annotated[Floats, "B"], b: Correction, frozen: Annotated[Flags, "B"]
 ) -> Correction:
     """a + multiple * b. A `frozen` replicate stays as it is, so that it does not depend on its neighbours."""
-    multiple = stored(jnp.where(frozen, 0, multiple))
+    multiple = stored(namespace(multiple).where(frozen, 0, multiple))
     c = stored(a.c + multiple * b.c)
     scores = stored(a.fit.scores + multiple * b.fit.scores)
     gamma = stored(a.fit.gamma + multiple * b.fit.gamma)
@@ -212,7 +212,7 @@ def _split(
 
 def _join(of_blocks: Floats, of_last: Floats) -> Annotated[Floats, "effects B"]:
     """The inverse of `_split`."""
-    return stored(jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in (of_blocks, of_last)]))
+    return stored(namespace(of_last).concatenate([part.reshape(-1, part.shape[-1]) for part in (of_blocks, of_last)]))
 
 
 def _dot(a: Annotated[Floats, "effects B"], b: Annotated[Floats, "effects B"]) -> Annotated[Floats, "B"]:

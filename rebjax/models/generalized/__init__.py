@@ -16,6 +16,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -30,20 +31,21 @@ from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Student
 from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
-from rebjax.models.generalized.likelihood import HOST_TOLERANCE, Likelihood, dispersion_of
+from rebjax.models.generalized.likelihood import HOST_TOLERANCE, REFIT_ROUGHNESS, Likelihood, dispersion_of
 from rebjax.models.generalized.separation import is_separated, require_mixed_clusters, require_overlap
 from rebjax.models.generalized.start import first_guess, prepare_search
 from rebjax.models.generalized.surface import WholeSurface
 from rebjax.models.generalized.working import Working
 from rebjax.models.layout import Counted, Layout
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, best_fits
+from rebjax.models.search import Search, refits
 from rebjax.models.standard import Standard
 from rebjax.models.starts import first_fit
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import each_lane
 from rebjax.numerics.stacks import quadratic_forms
 from rebjax.numerics.streams import Streams
+from rebjax.runtime.stages import is_staging
 
 _SMALL_ERROR = 0.1  # of a row on the link's scale; with more informative rows it shrinks, and the effects do not
 _RELIABLE = 0.5  # the share of an effect's variance that its prediction needs, to show the law of the effects
@@ -242,8 +244,28 @@ class Generalized(Model[_Plan]):
 
         return self._over_replicates(parts, sample, estimate)
 
+    def coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p p B"]:
+        """The rest of `studentizing` adds little to the cost of the Hessian, so a job has one stage for both."""
+        if is_staging():
+            return self.studentizing(sample, estimate).vcov
+        return self._coefficient_covariance(sample, estimate)
+
+    @property
+    def studentizing_length(self) -> float:
+        return 4 + len(self.plan.search.starts.theta)
+
+    def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
+        """Every replicate gets a response and weights of its own. Only the plan holds a null's variance at zero."""
+        structure, y, weights = self.layout.structure, sample.errors, sample.weights
+        if structure.has_clusters:
+            weights = np.ones((structure.units[0], y.shape[1])) if weights is None else weights
+            y = np.broadcast_to(y, (len(y), weights.shape[1]))
+        layout = replace(self.layout, structure=replace(structure, without_effects=False))
+        return replace(self, layout=layout), Sample(y, weights=weights)
+
     def _solve(self, sample: Sample) -> Estimate:
-        estimate = best_fits(self.layout, self.likelihood.objective(sample), self.plan.search, len(self.extras))
+        objective_of = partial(self.likelihood.objective, roughness=REFIT_ROUGHNESS)
+        estimate = refits(self.layout, objective_of, sample, self.plan.search, len(self.extras))
         return self._reported(sample, estimate)
 
     def _reported(self, sample: Sample, estimate: Estimate) -> Estimate:

@@ -31,7 +31,7 @@ from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Held, Objective, Profile
 from rebjax.models.products import weighted_gram
 from rebjax.models.samples import Sample
-from rebjax.numerics.loops import each_lane, is_traced
+from rebjax.numerics.loops import each_lane
 from rebjax.numerics.matrices import rank_tolerance, sweep
 from rebjax.numerics.stacks import matrix_times, product, total
 
@@ -43,8 +43,8 @@ HOST_TOLERANCE = 1e-4  # for profiles and the working model
 _SEARCH_TOLERANCE = 0.03  # within a search, whose next iteration goes on from these modes
 
 # The error that a search allows for in a deviance from inexact modes.
-_KERNEL_ROUGHNESS = 1e-5
-_HOST_ROUGHNESS = 1e-7
+REFIT_ROUGHNESS = 1e-5
+_FIT_ROUGHNESS = 1e-7
 
 _TERM_SIZE_PER_VARIANCE_RATIO = 10  # a mean size of the rows' terms that costs as much precision as a ratio of 1
 _MOST_BATCHED_ENTRIES = 2**20  # of one replicate's largest array; beyond that a batch would take too much memory
@@ -155,7 +155,7 @@ class Likelihood(NamedTuple):
         d_gamma = matrix_times(self.x.T, d_eta)
         return Gradient(d_gamma, self.sum_units(contributions.d_deviance_d_psi, weights), d_dispersion)
 
-    def objective(self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE) -> Objective:
+    def objective(self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE, roughness: float = _FIT_ROUGHNESS) -> Objective:
         """What a search minimises: the deviance without the family's constant. `tolerance` is for the modes."""
         layout = self.layout
         y = sample.errors
@@ -173,7 +173,7 @@ class Likelihood(NamedTuple):
             dof=np.full(1, np.inf, layout.x.dtype),  # there is no residual variance to estimate
             deficient=self._has_lost_a_column(sample),
             amplification=lambda factors: self._rounding_amplification(factors, total_size),
-            roughness=_KERNEL_ROUGHNESS if is_traced(y) else _HOST_ROUGHNESS,
+            roughness=roughness,
         )
 
     def _evaluate(

@@ -13,6 +13,8 @@ Ruppert (2004). With K for the contrasts among the components, and X'X = I, the 
     gamma = X'y - ratio X'Z Z'K diag(1 / (1 + ratio mu_k)) K'y,
 
 where `spectrum.loadings` is X'Z Z'K. Below, `d_x` is the derivative of x in the ratio, and `d2_x` the second.
+
+The search is written for one response. NumPy has no `vmap`, and runs it on a batch by broadcasting.
 """
 
 from __future__ import annotations
@@ -32,7 +34,7 @@ from rebjax.models.layout import Layout
 from rebjax.models.objective import profiled_deviance
 from rebjax.models.samples import Sample
 from rebjax.numerics.line import Brackets, global_minimum
-from rebjax.numerics.loops import for_each
+from rebjax.numerics.loops import for_each, shared_by
 
 
 def fit_intercept(layout: Layout, spectrum: Spectrum, sample: Sample) -> Estimate:
@@ -69,9 +71,9 @@ def _deviance(
     spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats, ratio: Floats
 ) -> Floats:
     """The profiled deviance of one response at one ratio."""
-    values, counts = spectrum.logdet_terms
-    rss = within_rss + (squares / (1 + ratio * spectrum.eigenvalues)).sum()
-    logdet = (counts * namespace(squares).log(1 + ratio * values)).sum()
+    eigenvalues, values, counts = shared_by(squares, spectrum.eigenvalues, *spectrum.logdet_terms)
+    rss = within_rss + (squares / (1 + ratio * eigenvalues)).sum(axis=0)
+    logdet = (counts * namespace(squares).log(1 + ratio * values)).sum(axis=0)
     return profiled_deviance(logdet, rss, spectrum.dof)
 
 
@@ -83,15 +85,15 @@ def _derivatives(
     The step is Newton's on slope * RSS / d_logdet^2, which is linear in the ratio when the eigenvalues are equal.
     The first step is then the closed form, and otherwise close to it.
     """
-    precision = 1 / (1 + ratio * spectrum.eigenvalues)
-    d_log_variance = spectrum.eigenvalues * precision
+    eigenvalues, values, counts = shared_by(squares, spectrum.eigenvalues, *spectrum.logdet_terms)
+    precision = 1 / (1 + ratio * eigenvalues)
+    d_log_variance = eigenvalues * precision
     weighted = squares * precision
     between_rss, minus_d_rss, half_d2_rss = _sums(weighted, weighted * d_log_variance, weighted * d_log_variance**2)
     rss = within_rss + between_rss
     minus_d_log_rss = minus_d_rss / rss
     d2_log_rss = 2 * half_d2_rss / rss - minus_d_log_rss**2
 
-    values, counts = spectrum.logdet_terms
     d_log_terms = values / (1 + ratio * values)
     d_logdet, minus_d2_logdet = _sums(counts * d_log_terms, counts * d_log_terms**2)
 
@@ -104,15 +106,16 @@ def _derivatives(
 def _bracket_minima(spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats) -> Brackets:
     """Mark the intervals of the grid in which the deviance's slope turns upward."""
     xp = namespace(squares)
-    lower, upper, d_logdet_at_upper = spectrum.grid
+    lower, upper, d_logdet_at_upper = shared_by(squares, *spectrum.grid)
     d_logdet = d_logdet_at_upper[:-1]
     between_rss, minus_d_rss = xp.split(spectrum.grid_weights @ squares, 2)
     # The slopes are scaled as in `_derivatives`, so that interpolating them starts close.
     slopes = (within_rss + between_rss - spectrum.dof * minus_d_rss / d_logdet) / d_logdet
     # The first and last intervals are the grid's two ends, which count when the deviance falls towards them.
     # They have no width, so the -1 and the 1 are only signs.
-    at_lower = xp.append(-1, slopes)
-    at_upper = xp.append(slopes, 1)
+    one = xp.ones_like(slopes[:1])
+    at_lower = xp.concatenate([-one, slopes])
+    at_upper = xp.concatenate([slopes, one])
     start = lower + (upper - lower) * at_lower / (at_lower - at_upper)
     return Brackets((at_lower < 0) & (at_upper >= 0), lower, upper, start)
 

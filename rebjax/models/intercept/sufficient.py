@@ -16,7 +16,7 @@ from rebjax.common.arrays import Floats, Integers, namespace, on_cpu
 from rebjax.models.intercept.spectrum import Spectrum
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch
-from rebjax.numerics.loops import stored
+from rebjax.numerics.loops import is_traced, stored
 from rebjax.numerics.stacks import total
 
 _CACHED_FLOATS = 2**19  # a batch of more errors than this falls out of a CPU's cache
@@ -75,7 +75,8 @@ def _sum_errors(layout: Layout, spectrum: Spectrum, sample: Sample) -> _ErrorSum
     batch = errors.shape[1]
     n_slots = len(layout.slots.index)
     length = max(_STRETCH_FLOATS // (layout.width * batch), 1)
-    if errors_in is None or not on_cpu() or errors.size <= _CACHED_FLOATS or n_slots < length:
+    is_cpu_kernel = on_cpu() and is_traced(errors)
+    if errors_in is None or not is_cpu_kernel or errors.size <= _CACHED_FLOATS or n_slots < length:
         return _ErrorSums(layout.slot_sums(errors), spectrum.within @ errors, layout.squares(errors))
 
     def add_stretch(k: Integers, sums: _ErrorSums) -> _ErrorSums:

@@ -14,10 +14,9 @@ from __future__ import annotations
 
 from typing import Annotated, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from rebjax.common.arrays import Flags, Floats
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.moments import Moments, of_clusters, of_copies, precision_at
 from rebjax.models.layout import Layout
@@ -61,14 +60,14 @@ class _Likelihood(NamedTuple):
         """The deviance, from the regression at this ratio. It is infinite where that failed."""
         logdet = total(self.moments.weights * log(1 + ratio * self.moments.sizes))[0]
         deviance = profiled_deviance(logdet + self.reml * regression.logdet, _rss(regression), self.dof)
-        return jnp.where(regression.deficient | jnp.isnan(deviance), jnp.inf, deviance)
+        return _infinite_if(regression.deficient, deviance)
 
     def deviance(self, ratio: Annotated[Floats, "B"]) -> Annotated[Floats, "B"]:
         return self.deviance_of(ratio, self.regress(ratio))
 
     def on_grid(self, ratio: Floats) -> tuple[Annotated[Floats, "B"], Annotated[Flags, "B"]]:
         """The deviance at a ratio that all share, and whether a column was lost, which is judged at a ratio of zero."""
-        regression = self.regress(ratio, floor=jnp.where(ratio == 0, rank_tolerance(ratio.dtype), 0))
+        regression = self.regress(ratio, floor=namespace(ratio).where(ratio == 0, rank_tolerance(ratio.dtype), 0))
         return self.deviance_of(ratio, regression), regression.deficient
 
     def derivatives(self, ratio: Annotated[Floats, "B"]) -> tuple[Annotated[Floats, "B"], Annotated[Floats, "B"]]:
@@ -93,14 +92,15 @@ class _Likelihood(NamedTuple):
         through_rss = self.dof / _rss(regression) * to_residual[:, None] * to_residual[None]
         if not self.reml:
             return through_rss
-        return through_rss + jnp.pad(regression.inverse, [(0, 1), (0, 1), (0, 0)])
+        return through_rss + namespace(through_rss).pad(regression.inverse, [(0, 1), (0, 1), (0, 0)])
 
 
 def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     """Fit many resamples of one response."""
+    xp = namespace(layout.x, sample.errors)
     p = layout.x.shape[1]
     reml = layout.structure.reml
-    means, deviations = layout.centre(jnp.concatenate([layout.x, sample.errors], axis=1))
+    means, deviations = layout.centre(xp.concatenate([layout.x, sample.errors], axis=1))
     if sample.weights is None:
         moments = of_copies(layout, means, deviations, sample)
     else:
@@ -112,12 +112,12 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     regression = likelihood.regress(ratio)
     deviance = likelihood.deviance_of(ratio, regression)
     rss = _rss(regression)
-    converged &= jnp.isfinite(deviance)
+    converged &= xp.isfinite(deviance)
     converged &= moments.cancelled < _MOST_CANCELLED[rss.dtype.name] * rss  # fails if a huge outlier is not drawn
     only_singletons = total(moments.weights * (moments.sizes > 1))[0] == 0
     too_few_rows = dof + p * reml < p + _LEAST_SPARE_ROWS
     status = status_of(converged, singular=ratio == 0, rank_deficient=lost_a_column | only_singletons | too_few_rows)
-    factor = jnp.sqrt(ratio)[None, None]
+    factor = xp.sqrt(ratio)[None, None]
     return Estimate(regression.coefficients[:, 0], (factor,), rss / dof, deviance, status)
 
 
@@ -128,6 +128,7 @@ def _best_ratio(
     likelihood: _Likelihood,
 ) -> tuple[Annotated[Floats, "B"], Annotated[Flags, "B"], Annotated[Flags, "B"]]:
     """Find each resample's ratio, whether its search converged, and whether it lost a column of X."""
+    xp = namespace(means)
     n_clusters = len(likelihood.moments.sizes)
     n_columns = likelihood.p + 1
     is_cheap = n_clusters * n_columns**2 < _CHEAP
@@ -138,8 +139,8 @@ def _best_ratio(
         deviances = _rough_deviances(layout, means, deviations, likelihood, grid[:-1])
         _, lost_a_column = likelihood.on_grid(grid[0])
     else:
-        deviances, (lost_a_column, *_) = in_turn(likelihood.on_grid, jnp.asarray(grid[:-1]), is_cheap)
-    brackets = basins(grid, jnp.where(lost_a_column, jnp.inf, deviances), unit, is_rough)
+        deviances, (lost_a_column, *_) = in_turn(likelihood.on_grid, xp.asarray(grid[:-1]), is_cheap)
+    brackets = basins(grid, xp.where(lost_a_column, np.inf, deviances), unit, is_rough)
     ratio, converged = global_minimum(brackets, likelihood.deviance, likelihood.derivatives, unit, secant=True)
     return ratio, converged & (ratio < _NEAR_LIMIT * grid[-1]), lost_a_column
 
@@ -148,7 +149,7 @@ def _grid(layout: Layout, per_decade: float) -> Annotated[Floats, "ratios+1"]:
     """Ratios at which to compare the profile; the last is the limit that this precision can resolve."""
     largest = layout.structure.largest
     dtype = layout.x.dtype
-    limit = _LIMIT_ROUNDING / (float(jnp.finfo(dtype).eps) * layout.mask.size / len(layout.sizes))
+    limit = _LIMIT_ROUNDING / (float(np.finfo(dtype).eps) * layout.mask.size / len(layout.sizes))
     decades = np.log10(_DENSE_TO / _DENSE_FROM * largest)
     dense = np.geomspace(_DENSE_FROM / largest, _DENSE_TO, round(decades * per_decade))
     grid = np.concatenate([[0], dense, _SPARSE_RATIOS])
@@ -172,7 +173,8 @@ def _rough_deviances(
     to_residual = _to_residual(observed)
 
     # W' V^-1 r in each resample, for the residuals r from the observed coefficients.
-    products = jnp.einsum("ag,abB->bgB", to_residual, moments.within) + moments.between_times(ratios, to_residual)
+    within_part = namespace(means).tensordot(to_residual, moments.within, (0, 0)).swapaxes(0, 1)
+    products = within_part + moments.between_times(ratios, to_residual)
     scores = stored(products[: likelihood.p].swapaxes(0, 1))
     steps = stored(observed.inverse.transpose(2, 0, 1)) @ scores
     rss_before = total(to_residual[..., None] * products)[0]
@@ -182,16 +184,22 @@ def _rough_deviances(
 
     logdet = _logdets_on_grid(moments, ratios) + likelihood.reml * observed.logdet[:, None]
     deviances = profiled_deviance(logdet, rss, likelihood.dof)
-    return jnp.where(observed.deficient[:, None] | jnp.isnan(deviances), jnp.inf, deviances)
+    return _infinite_if(observed.deficient[:, None], deviances)
 
 
 def _logdets_on_grid(moments: Moments, ratios: Annotated[Floats, "ratios"]) -> Annotated[Floats, "ratios B"]:
     """Work out log |V| with few logarithms: one for a cluster whose size all resamples share, or else one for four."""
+    xp = namespace(moments.sizes)
     if moments.sizes.shape[1] == 1:
-        return jnp.log1p(ratios[:, None] * moments.sizes.T) @ moments.weights
-    quarters = jnp.split(jnp.pad(moments.sizes, [(0, -len(moments.sizes) % 4), (0, 0)]), 4)
+        return xp.log1p(ratios[:, None] * moments.sizes.T) @ moments.weights
+    quarters = xp.split(xp.pad(moments.sizes, [(0, -len(moments.sizes) % 4), (0, 0)]), 4)
     a, b, c, d = (1 + ratios[:, None] * stored(sizes)[:, None] for sizes in quarters)
     return total(log(a * b * c * d))[0]
+
+
+def _infinite_if(has_failed: Flags, deviance: Floats) -> Floats:
+    xp = namespace(deviance)
+    return xp.where(has_failed | xp.isnan(deviance), np.inf, deviance)
 
 
 def _rss(regression: Swept) -> Annotated[Floats, "B"]:
@@ -200,4 +208,5 @@ def _rss(regression: Swept) -> Annotated[Floats, "B"]:
 
 def _to_residual(regression: Swept) -> Annotated[Floats, "P B"]:
     """The vector [-gamma, 1], which takes the columns [X, y] to the residuals."""
-    return jnp.concatenate([-regression.coefficients[:, 0], jnp.ones_like(regression.logdet)[None]])
+    xp = namespace(regression.logdet)
+    return xp.concatenate([-regression.coefficients[:, 0], xp.ones_like(regression.logdet)[None]])

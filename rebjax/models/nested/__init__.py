@@ -17,7 +17,7 @@ from rebjax.models.nested.byproducts import WithCoordinates
 from rebjax.models.nested.coordinates import Coordinates, coordinates_of, with_padded_pools, with_pools
 from rebjax.models.nested.likelihood import objective_of
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, best_fits
+from rebjax.models.search import Search, refits
 from rebjax.models.starts import first_fit
 
 
@@ -70,4 +70,4 @@ class Nested(WithCoordinates[_Plan]):
         return type(self)(model.layout, model.plan._replace(coordinates=coordinates))
 
     def _solve(self, sample: Sample) -> Estimate:
-        return best_fits(self.layout, self._objective(sample), self.plan.search)
+        return refits(self.layout, self._objective, sample, self.plan.search)

@@ -1,0 +1,56 @@
+"""Run a job's kernel as it is written, on NumPy arrays. A small job then ends before compiling would have."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import jax
+import numpy as np
+
+from rebjax.common.arrays import PyTree
+from rebjax.runtime.backend import cast, on_host
+from rebjax.runtime.device import Job
+from rebjax.runtime.ledger import Ledger, digest_of, forced, shapes_of
+from rebjax.runtime.stages import Occasion, during
+
+_ledger = Ledger(at_once=10_000, in_all=50_000)  # in replicates
+
+
+def occasion_for(kernel: Hashable, inputs: PyTree, count: int) -> Occasion | None:
+    """For a job that could run on NumPy arrays; None if it is to be one compiled kernel all the same."""
+    name, is_forced = digest_of(inputs), forced()
+    if is_forced or (is_forced is None and _ledger.pays((kernel, shapes_of(inputs)), name, count)):
+        return None
+    return Occasion(name, count, may_compile=is_forced is None)
+
+
+class Uncompiled:
+    """It stands in for a `Loaded` job, and may be called from several threads too."""
+
+    capacity = 1
+    code = None
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._inputs = cast(job.inputs, job.dtype)
+        self.tile = job.tile
+
+    def __call__(self, tiles: range) -> PyTree:
+        """The kernel's outputs, with the replicates on the first axis."""
+        span = range(tiles.start * self.tile, tiles.stop * self.tile)
+        with on_host(), np.errstate(all="ignore"), during(self._job.occasion):
+            outputs = self._job.kernel(self._inputs, self._given(span))
+
+        def replicates_first(values: np.ndarray) -> np.ndarray:
+            return np.moveaxis(np.broadcast_to(values, (*values.shape[:-1], len(span))), -1, 0).copy()
+
+        return jax.tree.map(replicates_first, outputs)
+
+    def _given(self, span: range) -> np.ndarray:
+        """The replicates' numbers, or their rows of the feed."""
+        if (feed := self._job.feed) is None:
+            return np.arange(span.start, span.stop, dtype=np.int32)
+        block = np.zeros((len(span), feed.width))
+        part = feed.of(span)
+        feed.write(part.rows, block[part.first - span.start :][: len(part.rows)])
+        return block

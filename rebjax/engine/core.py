@@ -23,7 +23,7 @@ from rebjax.runtime.stages import Cost, is_staging, stage
 from rebjax.schemes import Fitted, Scheme
 
 INNER_STREAM = 1000  # the fork from which a data set's own bootstrap draws; schemes use small labels
-_SECONDS_PER_DRAW, _ARRAYS_PER_DRAW = 1e-7, 4  # of one row, on NumPy
+_SECONDS_PER_DRAW, _ARRAYS_PER_DRAW = 3e-8, 4  # of one row, on NumPy
 
 
 class Plan(NamedTuple):

@@ -82,6 +82,10 @@ class Autoregressive(TakesCopies[_Plan]):
         estimate, search = first_fit(layout, _objective(layout, shared, sample), free=1)
         return cls(layout, _Plan(shared, search)), Link(layout.structure.extras).finished(estimate)
 
+    @property
+    def search(self) -> Search:
+        return self.plan.search
+
     def footprint(self, demand: Demand, by_products: bool) -> int:
         (rows, p), clusters = self.layout.x.shape, len(self.layout.sizes)
         return 4 * rows * ((not demand.weighted) + by_products) + 8 * clusters * (p + 3) + 8 * (p + 1) ** 2

@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
@@ -21,13 +22,14 @@ from rebjax.design.basis import Basis
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch
+from rebjax.models.search import Search
 from rebjax.models.standard import Standard
 from rebjax.models.surface import Surface
 from rebjax.numerics.streams import Streams
 from rebjax.runtime.stages import Cost, is_staging, stage
 
-USUAL_TURNS = 10  # of a search from one start
-_SECONDS_PER_FLOAT = 3e-9  # of a footprint, in one evaluation
+_USUAL_TURNS, _TURNS_OF_A_SHORT_WAY = 9, 3  # evaluations from one start
+_SECONDS_PER_FLOAT = 2e-9  # of a footprint, in one evaluation
 
 Plan = TypeVar("Plan")
 Rows: TypeAlias = Annotated[Floats, "rows B"]
@@ -40,6 +42,12 @@ class Demand(NamedTuple):
 
     weighted: bool = False  # clusters have weights, and no row is drawn
     copied_rows: int = 0  # the rows of a design of its own
+
+
+class Seconds(NamedTuple):
+    evaluation: float  # of the deviance; the predicted effects and the coefficients' covariance take about one
+    refit: float
+    studentizing: float
 
 
 class Studentizing(NamedTuple):
@@ -128,19 +136,16 @@ class Model(ABC, Generic[Plan]):
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Roughly how many floats one replicate keeps alive. `by_products` is for statistics and covariances."""
 
-    def evaluation_seconds(self, demand: Demand) -> float:
-        """Roughly how long NumPy takes to evaluate one replicate's deviance. It only decides what is compiled."""
-        return _SECONDS_PER_FLOAT * self.footprint(demand, False)
-
     @property
-    def search_length(self) -> float:
-        """Roughly the evaluations that one refit takes."""
-        return USUAL_TURNS
+    def search(self) -> Search | None:
+        """That of its refits, unless it has a shorter way."""
+        return None
 
-    @property
-    def studentizing_length(self) -> float:
-        """And what `studentizing` costs, in evaluations."""
-        return 3 + len(self.layout.structure.all_entries)
+    def seconds(self, demand: Demand) -> Seconds:
+        """Roughly how long NumPy takes over one replicate. It only decides what is compiled."""
+        evaluation = _SECONDS_PER_FLOAT * self.footprint(demand, False)
+        n_turns = _TURNS_OF_A_SHORT_WAY if self.search is None else _USUAL_TURNS * (1 + int(self.search.starts.wanted))
+        return Seconds(evaluation, n_turns * evaluation, (3 + len(self.layout.structure.all_entries)) * evaluation)
 
     def padded(self) -> Self:
         """This model on `layout.padded()`, if similar designs can then share its kernels."""
@@ -200,28 +205,32 @@ class Model(ABC, Generic[Plan]):
 
     def solve(self, sample: Sample) -> Estimate:
         """Reduce and fit a batch of samples like the model's own."""
-        return self._staged(type(self)._solve, self.search_length, sample)
+        return self._staged(type(self)._solve, attrgetter("refit"), sample)
 
     def predicted_effects(self, sample: Sample, estimate: Estimate) -> Effects:
         """The best linear unbiased predictions, or the conditional modes."""
-        return self._staged(type(self)._predicted_effects, 1, sample._replace(weights=None), estimate)
+        return self._staged(
+            type(self)._predicted_effects, attrgetter("evaluation"), sample._replace(weights=None), estimate
+        )
 
     def coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p p B"]:
         """The covariance of gamma under the model."""
-        return self._staged(type(self)._coefficient_covariance, 1, sample, estimate)
+        return self._staged(type(self)._coefficient_covariance, attrgetter("evaluation"), sample, estimate)
 
     def studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
-        return self._staged(type(self)._studentizing, self.studentizing_length, sample, estimate)
+        return self._staged(type(self)._studentizing, attrgetter("studentizing"), sample, estimate)
 
     def inverse_information(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "k k B"]:
         """The other parameters' covariance under the model."""
         return self._inverse_information(sample, estimate)
 
-    def _staged(self, method: Callable[..., Any], n_evaluations: float, sample: Sample, *estimates: Estimate) -> Any:
-        """Call a method that costs so many evaluations. A job on NumPy arrays compiles it, if that pays."""
+    def _staged(
+        self, method: Callable[..., Any], takes: Callable[[Seconds], float], sample: Sample, *estimates: Estimate
+    ) -> Any:
+        """Call a method that `takes` so long. A job on NumPy arrays compiles it, if that pays."""
         if not is_staging():
             return method(self, sample, *estimates)
-        seconds = n_evaluations * self.evaluation_seconds(Demand(weighted=sample.weights is not None))
+        seconds = takes(self.seconds(Demand(weighted=sample.weights is not None)))
         model, sample = self._in_shared_form(sample.arrays())
         return stage(method, (), model, (sample, *estimates), Cost(seconds, self.footprint(Demand(), False)))
 

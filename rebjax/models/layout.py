@@ -145,6 +145,10 @@ class Layout:
     def slot_sums(self, values: Floats, power: int = 1) -> Floats:
         """Sum a power of the rows of any number of slots into those slots, without storing the power."""
         by_slot = values.reshape(len(values) // self.width, self.width, *values.shape[1:])
+        if namespace(values) is np:
+            return (
+                by_slot.sum(axis=1) if power == 1 else np.einsum("sw...,sw...->s...", by_slot, by_slot ** (power - 1))
+            )
         first, *others = (by_slot[:, j] if power == 1 else by_slot[:, j] ** power for j in range(self.width))
         return sum(others, first)
 
@@ -196,8 +200,10 @@ class Layout:
     def to_rows(self, values: Floats, level: int) -> Floats:
         """Repeat the values of a level's units for their rows, padding included."""
         depth = self.structure.depth
-        by_slot = self.slots.spread(self.to_level(values, level % depth, depth - 1))
-        return by_slot.repeat(self.width, axis=0)
+        by_cluster = self.to_level(values, level % depth, depth - 1)
+        if namespace(by_cluster, self.mask) is np:
+            return take(by_cluster, self.row_clusters)
+        return self.slots.spread(by_cluster).repeat(self.width, axis=0)
 
     def to_top(self, values: Floats, level: int) -> Floats:
         """Sum the values of a level's units into their outermost clusters."""

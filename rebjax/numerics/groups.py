@@ -6,12 +6,15 @@ values in no fixed order. Groups that are themselves drawn inside a kernel have 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from typing import Annotated
 
 import jax
 import numpy as np
+import scipy
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace, rounded_up
 from rebjax.numerics.loops import stored
@@ -68,12 +71,22 @@ class Groups:
     def sums(self, values: Floats) -> Floats:
         """(count, ...) from (rows, ...)."""
         xp, column = namespace(values, self.index), (-1, *[1] * (values.ndim - 1))
+        if xp is np and values.dtype.kind in "fc":
+            flat = values.reshape(len(values), math.prod(values.shape[1:]))
+            return (self._incidence @ flat).astype(values.dtype, copy=False).reshape(self.count, *values.shape[1:])
         if xp is np or not (self.passes or self.matrix is not None):
             values = values if self.counted is None else xp.where(self.counted.reshape(column), values, 0)
             return sum_by(values, self.index, self.count)
         if self.matrix is not None:
             return matrix_times(self.matrix, values)
         return self.sums_of(partial(take, stored(values)))
+
+    @cached_property
+    def _incidence(self) -> Annotated[scipy.sparse.csr_array, "count rows"]:
+        """On the host, where its product is several times as fast as NumPy's sums by group."""
+        rows = np.arange(len(self.index)) if self.counted is None else np.flatnonzero(self.counted)
+        entries = np.ones(len(rows)), (np.asarray(self.index)[rows], rows)
+        return scipy.sparse.csr_array(entries, (self.count, len(self.index)))
 
     def sums_of(self, rows_at: Callable[[Integers], Floats]) -> Floats:
         """`sums` of the rows that a function gives for their numbers, without storing them all where it can."""

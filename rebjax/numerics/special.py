@@ -6,6 +6,7 @@ import importlib
 import math
 from collections.abc import Sequence
 from types import ModuleType
+from typing import Annotated
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from rebjax.numerics.stacks import log
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360
 _SHIFT = 8  # from which Stirling's series is good to 1e-14
 _SERIES = [(-1) ** j * (j + 1) / (j + 2) for j in range(14)]
+_TINY, _TERMS_IF_TINY = 3e-3, 6
 _ARTANH = [2 / (2 * j + 1) for j in range(10)]
 
 
@@ -30,6 +32,11 @@ def _polynomial(coefficients: Sequence[float], x: Floats) -> Floats:
 def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
     """log(1 + x), and (log(1 + x) - x / (1 + x)) / x^2, which is 1 / 2 at zero."""
     xp, share = namespace(x), x / (1 + x)
+    if xp is np:  # whose own logarithm is fast, so that few entries need the series
+        whole, is_tiny = np.log1p(x), np.abs(x) < _TINY
+        curve = np.asarray((whole - share) / np.where(is_tiny, 1, x**2))
+        curve[is_tiny] = _polynomial(_SERIES[:_TERMS_IF_TINY], np.asarray(x)[is_tiny])
+        return whole, curve
     is_small = xp.abs(x) < 0.1
     small, large = xp.where(is_small, x, 0), xp.where(is_small, 1, x)
     series = _polynomial(_SERIES, small)
@@ -39,7 +46,7 @@ def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
 
 
 def log1p(x: Floats) -> Floats:
-    return log1p_parts(x)[0]
+    return np.log1p(x) if namespace(x) is np else log1p_parts(x)[0]
 
 
 def log_of_likelier(chance: Floats) -> Floats:
@@ -83,6 +90,8 @@ def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
     That is log Gamma(y + k) - log Gamma(k) - y log k for k = 1 / alpha, in a form that holds as alpha vanishes.
     """
     alpha = alpha + 0 * y[:1]
+    if namespace(y, alpha) is np and y.ndim == 2 and _are_small_counts(np.asarray(y)):
+        return _log_rising_by_table(np.asarray(y), np.asarray(alpha))
     stretch = 1 + _SHIFT * alpha
     shifted = alpha / stretch
     logs, curve = log1p_parts(stored_apart(shifted * y))
@@ -98,6 +107,21 @@ def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
             ratios, slope = ratios * (1 + alpha * j) * inverse, slope + j / (1 + alpha * j) - (y + j) * inverse
         value = value + log(ratios)
     return stored_apart(value), stored_apart(slope)
+
+
+def _are_small_counts(y: np.ndarray) -> bool:
+    """Whether a table of every count would be no larger than they are."""
+    return bool(y.size and y.min() >= 0 and y.max() <= len(y) and (y == y.round()).all())
+
+
+def _log_rising_by_table(
+    y: Annotated[np.ndarray, "rows B"], alpha: Annotated[np.ndarray, "1 B"]
+) -> tuple[Floats, Floats]:
+    """On the host: `log_rising` by its definition."""
+    batch = alpha.shape[1]
+    j = np.arange(-1, y.max()).clip(min=0)[:, None]
+    places = y.astype(np.intp) * batch + np.arange(batch)
+    return np.log1p(j * alpha).cumsum(axis=0).take(places), (j / (1 + j * alpha)).cumsum(axis=0).take(places)
 
 
 def special_functions(values: Floats) -> ModuleType:

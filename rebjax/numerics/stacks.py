@@ -30,9 +30,11 @@ def transposed(a: Floats) -> Floats:
 def product(a: Floats, b: Floats) -> Floats:
     """a @ b for each unit and replicate."""
     xp, (n, rows, inner, lanes) = namespace(a, b), a.shape
+    if xp is np and inner == 1:
+        return a * b
     if lanes == 1 and len(b) == 1 and (inner > 3 or xp is np):  # a shared matrix times the batch
         return matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
-    if lanes == 1 and inner > _WRITTEN_OUT:  # and so is each unit's own
+    if lanes == 1 and (inner > _WRITTEN_OUT or (xp is np and b.shape[-1] > _VECTORISED)):  # and so is each unit's own
         return (stored(a[..., 0]) @ stored(b).reshape(len(b), inner, -1)).reshape(max(n, len(b)), rows, *b.shape[2:])
     if xp is np and min(rows, inner, b.shape[2]) > _SMALL:
         return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
@@ -108,6 +110,8 @@ def identity(like: Floats) -> Floats:
 def invert(matrix: Floats) -> tuple[Floats, Floats]:
     """The inverses and the (units, B) log-determinants of symmetric matrices whose eigenvalues are at least 1."""
     xp, size, pivots = namespace(matrix), matrix.shape[1], []
+    if size == 1:
+        return stored(1 / matrix), log(matrix[:, 0, 0])
     if xp is np and size > _SMALL:
         with suppress(np.linalg.LinAlgError):  # a wild step of a search, which the sweep turns into NaN
             stack = _batch_first(matrix)

@@ -15,7 +15,7 @@ import numpy as np
 from rebjax.common.arrays import PyTree
 from rebjax.runtime.device import Job, Loaded
 from rebjax.runtime.resources import cores, host_memory
-from rebjax.runtime.threads import POLL_SECONDS, Threads
+from rebjax.runtime.threads import POLL_SECONDS, Threads, one_blas_thread
 from rebjax.runtime.uncompiled import Uncompiled
 
 Chunk = tuple[int, PyTree]
@@ -49,7 +49,7 @@ def local_chunks(job: Job, spans: Sequence[range], devices: tuple[jax.Device, ..
         outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles))
         return span, outputs, (time.perf_counter() - started) / len(tiles)
 
-    with Threads(n_threads, "rebjax") as threads:
+    with Threads(n_threads, "rebjax") as threads, one_blas_thread():
         while pending or running:
             share = -(-sum(map(len, pending)) // (tile * n_threads))
             while pending and len(running) < n_threads:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from rebjax.common.limits import BATCH
 from rebjax.errors import InputError, UnknownArgument, flag, listing, whole_number
 from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices, on_default_platform
+from rebjax.runtime.memory import Memory
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
 from rebjax.runtime.resources import require_memory
 from rebjax.runtime.tiles import FEWEST_LANES, numpy_tile
@@ -40,6 +41,7 @@ class Settings:
     executor: Any = None
     progress: bool | None = None
     workers: Hardware | None = None  # the executor's
+    memory: Memory = field(default_factory=Memory, compare=False, repr=False)  # shared by the calls that follow a run
 
     @classmethod
     def of(
@@ -91,7 +93,7 @@ class Settings:
 
     def job(self, kernel: Kernel, inputs: PyTree, footprint: int, count: int, **others: Any) -> Job:
         """For `count` replicates of about `footprint` floats each. A CPU's tile never depends on `count`."""
-        if self._allows_numpy(kernel, footprint) and (occasion := occasion_for(kernel, inputs, count)):
+        if self._allows_numpy(kernel, footprint) and (occasion := occasion_for(kernel, inputs, count, self.memory)):
             tile = self.batch_size or numpy_tile(footprint * self.dtype.itemsize)
             return Job(kernel, inputs, tile, self.dtype, occasion=occasion, **others)
         hardware = self.hardware

@@ -21,11 +21,13 @@ from rebjax.common.arrays import PyTree
 from rebjax.runtime.backend import cast, host_device
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.ledger import Ledger, shapes_of
+from rebjax.runtime.memory import Memory
 from rebjax.runtime.tiles import cpu_tile
 
 # In rough seconds of one core on NumPy. Compiling a solver takes two or three, and an analysis calls it several times.
-_ledger = Ledger(at_once=1.0, in_all=6.0)
+_ledger = Ledger(at_once=1.7, in_all=12.0)
 _lock = threading.Lock()
+_LEAST_SECONDS_PER_FLOAT = 5e-9
 
 
 class Cost(NamedTuple):
@@ -33,6 +35,11 @@ class Cost(NamedTuple):
 
     seconds: float  # on NumPy; infinite if it has to be compiled
     footprint: int  # floats
+
+    @property
+    def is_worth_remembering(self) -> bool:
+        """Recognising a stage's arguments takes a pass over them."""
+        return _LEAST_SECONDS_PER_FLOAT * self.footprint < self.seconds < np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +49,12 @@ class Occasion:
     name: Hashable
     count: int  # of its replicates
     may_compile: bool
+    memory: Memory
     _decisions: dict[Hashable, bool] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process decides for itself."""
-        return Occasion, (self.name, self.count, self.may_compile)
+        return Occasion, (self.name, self.count, self.may_compile, Memory())
 
     def compiles(self, stage: Hashable, seconds: float) -> bool:
         if seconds == np.inf or not self.may_compile:
@@ -83,19 +91,31 @@ def stage(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTr
     assert occasion is not None
     count = max(values.shape[-1] for values in jax.tree.leaves(batches))
     width = max(cpu_tile(cost.footprint * np.dtype(float).itemsize), 2)
+    shapes = shapes_of((shared, _tile(batches, range(2), count)))
+    is_compiled = occasion.compiles((function, static, shapes), cost.seconds)
 
-    def tile_from(first: int) -> PyTree:
-        lanes = np.arange(first, first + width).clip(max=count - 1)
-        return jax.tree.map(lambda values: values if values.shape[-1] == 1 else values.take(lanes, -1), batches)
+    def run() -> PyTree:
+        with during(None):
+            if not is_compiled:
+                return jax.tree.map(np.asarray, function(*static, shared, *batches))
+            tiles = [_tile(batches, range(first, first + width), count) for first in range(0, count, width)]
+            return jax.tree.map(partial(_joined, count), *_compiled_calls(function, static, shared, tiles))
 
-    with during(None):
-        if not occasion.compiles((function, static, shapes_of((shared, tile_from(0)))), cost.seconds):
-            return jax.tree.map(np.asarray, function(*static, shared, *batches))
-        shared = jax.device_put(cast(shared, np.float64), host_device())
-        tiles = [cast(tile_from(first), np.float64) for first in range(0, count, width)]
-        code = compiled((function, static), partial(partial, function, *static), [host_device()], shared, *tiles[0])
-        results = [jax.tree.map(np.asarray, code(shared, *tile)) for tile in tiles]
-    return jax.tree.map(partial(_joined, count), *results)
+    if not cost.is_worth_remembering:
+        return run()
+    return occasion.memory.recalled((function, static, shapes), (shared, batches), run)
+
+
+def _tile(batches: PyTree, lanes: range, count: int) -> PyTree:
+    """The last replicate fills up the last tile."""
+    index = np.array(lanes).clip(max=count - 1)
+    return jax.tree.map(lambda values: values if values.shape[-1] == 1 < count else values.take(index, -1), batches)
+
+
+def _compiled_calls(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTree, tiles: PyTree) -> PyTree:
+    shared, tiles = jax.device_put(cast(shared, np.float64), host_device()), cast(tiles, np.float64)
+    code = compiled((function, static), partial(partial, function, *static), [host_device()], shared, *tiles[0])
+    return [jax.tree.map(np.asarray, code(shared, *tile)) for tile in tiles]
 
 
 def _joined(count: int, *tiles: np.ndarray) -> np.ndarray:

@@ -8,14 +8,21 @@ from __future__ import annotations
 
 import atexit
 import contextvars
+import functools
 import signal
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 POLL_SECONDS = 0.2  # short enough for the progress bar and Ctrl-C
 
 _unfinished: set[Future[Any]] = set()
+_blas_limits: list[Any] = []  # an entry for each job that is running
+_blas_lock = threading.Lock()
 
 
 class Threads(ThreadPoolExecutor):
@@ -29,6 +36,28 @@ class Threads(ThreadPoolExecutor):
 
     def __exit__(self, *error: object) -> None:
         self.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """While each core has a thread of ours. BLAS's own would only fight them, and cost a third of the time.
+
+    The limit is the whole process's, so the first to enter sets it and the last to leave lifts it.
+    """
+    with _blas_lock:
+        _blas_limits.append(_blas_limits[0] if _blas_limits else _blas_libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if not _blas_limits:
+                limit.restore_original_limits()
+
+
+@functools.cache
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def in_thread(function: Callable[[], Any]) -> Any:

@@ -11,17 +11,22 @@ from rebjax.common.arrays import PyTree
 from rebjax.runtime.backend import cast, on_host
 from rebjax.runtime.device import Job
 from rebjax.runtime.ledger import Ledger, digest_of, forced, shapes_of
+from rebjax.runtime.memory import Memory
 from rebjax.runtime.stages import Occasion, during
 
 _ledger = Ledger(at_once=10_000, in_all=50_000)  # in replicates
 
+# Once glibc has freed a block this large, it keeps smaller ones. Otherwise each of NumPy's temporaries is paged in
+# afresh, which takes a third of the time.
+_KEPT_BYTES = 31 * 2**20
 
-def occasion_for(kernel: Hashable, inputs: PyTree, count: int) -> Occasion | None:
+
+def occasion_for(kernel: Hashable, inputs: PyTree, count: int, memory: Memory) -> Occasion | None:
     """For a job that could run on NumPy arrays; None if it is to be one compiled kernel all the same."""
     name, is_forced = digest_of(inputs), forced()
     if is_forced or (is_forced is None and _ledger.pays((kernel, shapes_of(inputs)), name, count)):
         return None
-    return Occasion(name, count, may_compile=is_forced is None)
+    return Occasion(name, count, may_compile=is_forced is None, memory=memory)
 
 
 class Uncompiled:
@@ -34,6 +39,7 @@ class Uncompiled:
         self._job = job
         self._inputs = cast(job.inputs, job.dtype)
         self.tile = job.tile
+        np.empty(_KEPT_BYTES, np.uint8)
 
     def __call__(self, tiles: range) -> PyTree:
         """The kernel's outputs, with the replicates on the first axis."""

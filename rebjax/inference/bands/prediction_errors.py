@@ -22,7 +22,6 @@ from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rebjax import schemes
 from rebjax.common.arrays import Integers, rounded_up
 from rebjax.engine import core
 from rebjax.engine.kernels import Drawing, Outputs

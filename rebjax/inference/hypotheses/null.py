@@ -18,7 +18,6 @@ from typing import Annotated, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from rebjax import schemes
 from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.engine import core
 from rebjax.engine.kernels import Drawing, Outputs

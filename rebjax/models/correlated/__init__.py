@@ -40,6 +40,10 @@ class Correlated(TakesCopies[Search]):
         estimate, search = first_fit(layout, objective_of(layout, link, sample), Free(starts, steps, link.n_roots))
         return cls(layout, search), link.finished(estimate)
 
+    @property
+    def search(self) -> Search:
+        return self.plan
+
     def footprint(self, demand: Demand, by_products: bool) -> int:
         layout = self.layout
         n_fixed, n_random = layout.x.shape[1], layout.z.shape[1]

@@ -87,6 +87,10 @@ class Crossed(Gaussian[_Plan]):
         """The shapes follow from which units share rows, so no two designs would have the same."""
         return self
 
+    @property
+    def search(self) -> Search | None:
+        return self.plan.search
+
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Count the floats by the kind of array that holds them. Each factor is roughly a number of arrays."""
         columns = self.plan.columns

@@ -27,7 +27,7 @@ from rebjax.design.basis import Basis
 from rebjax.errors import DataError
 from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models import sources
-from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Studentizing
+from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Seconds, Studentizing
 from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
@@ -55,6 +55,7 @@ _ROW_ARRAYS = 8  # for the fit, and as many again for its by-products
 _ROW_ARRAYS_PER_NODE = 6  # of quadrature, after the first
 _CROSSED_ARRAYS = 8  # of the size of a crossed design's largest
 _SEARCH_MATRICES = 4  # of the size of the inverse Hessian
+_ROW_PASSES = 3.5  # how many times as long as a Gaussian model's NumPy takes over each of those, without a shape
 
 
 class _Plan(NamedTuple):
@@ -150,6 +151,10 @@ class Generalized(Model[_Plan]):
     def padded(self) -> Self:
         """Pad a nested design only. Crossed shapes follow from which units share rows, so no two designs share them."""
         return replace(self, layout=self.layout.padded()) if self.plan.incidence is None else self
+
+    @property
+    def search(self) -> Search:
+        return self.plan.search
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Roughly how many floats one replicate keeps alive."""
@@ -250,9 +255,10 @@ class Generalized(Model[_Plan]):
             return self.studentizing(sample, estimate).vcov
         return self._coefficient_covariance(sample, estimate)
 
-    @property
-    def studentizing_length(self) -> float:
-        return 4 + len(self.plan.search.starts.theta)
+    def seconds(self, demand: Demand) -> Seconds:
+        """An evaluation passes over the rows many times, and the Hessian takes one for each parameter."""
+        evaluation, refit, _ = (_ROW_PASSES * (1 + len(self.extras)) * part for part in super().seconds(demand))
+        return Seconds(evaluation, refit, (2 + len(self.search.starts.theta)) * evaluation)
 
     def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
         """Every replicate gets a response and weights of its own. Only the plan holds a null's variance at zero."""

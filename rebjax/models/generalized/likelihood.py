@@ -155,7 +155,9 @@ class Likelihood(NamedTuple):
         d_gamma = matrix_times(self.x.T, d_eta)
         return Gradient(d_gamma, self.sum_units(contributions.d_deviance_d_psi, weights), d_dispersion)
 
-    def objective(self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE, roughness: float = _FIT_ROUGHNESS) -> Objective:
+    def objective(
+        self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE, roughness: float = _FIT_ROUGHNESS
+    ) -> Objective:
         """What a search minimises: the deviance without the family's constant. `tolerance` is for the modes."""
         layout = self.layout
         y = sample.errors

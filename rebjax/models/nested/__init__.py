@@ -45,6 +45,10 @@ class Nested(WithCoordinates[_Plan]):
     def coordinates(self) -> Coordinates:
         return self.plan.coordinates
 
+    @property
+    def search(self) -> Search:
+        return self.plan.search
+
     def footprint(self, demand: Demand, by_products: bool) -> int:
         n_rows, p = self.layout.x.shape
         n_effects = self.layout.z.shape[1]

@@ -51,7 +51,7 @@ def plan(problem: Problem, scheme: Scheme, seed: int, refits: bool = True) -> Pl
 def model_to_refit(problem: Problem, scheme: Scheme) -> Model:
     """What speeds up refits near the fit holds only while every cluster counts once."""
     model = problem.model_for(scheme)
-    return model if scheme.demand.weighted else problem.for_refits(model)
+    return problem.for_weights(model) if scheme.demand.weighted else problem.for_refits(model)
 
 
 def draw(plan: Plan, scheme: Scheme, numbers: Annotated[Integers, "B"]) -> Sample:

@@ -159,6 +159,13 @@ class Problem:
                 self._known_models[key] = model.near(factors)
         return self._known_models[key]
 
+    def for_weights(self, model: Model) -> Model:
+        """`model` or `padded`, ready for refits that weight its clusters."""
+        key = (model is self.model, "weights")
+        if key not in self._known_models:
+            self._known_models[key] = model.for_weights()
+        return self._known_models[key]
+
     def pools(self, scheme: Scheme) -> PyTree:
         """What a bound scheme draws from, computed once on the host."""
         if scheme not in self._known_pools:

@@ -155,6 +155,10 @@ class Model(ABC, Generic[Plan]):
         """Add whatever speeds up refits that end near these covariances, and is too dear for a fit alone."""
         return self
 
+    def for_weights(self) -> Self:
+        """The same for refits that weight the outermost clusters."""
+        return self
+
     def moved(self, gamma: Annotated[Floats, "p 1"]) -> Self:
         """The model that measures its coefficients from this gamma, if `origin` cannot take it out of the responses."""
         return self

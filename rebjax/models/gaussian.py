@@ -27,9 +27,10 @@ from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.standard import Standard
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero
-from rebjax.numerics.matrices import diagonal, rank_tolerance, sweep
+from rebjax.numerics.matrices import diagonal, rank_tolerance
 from rebjax.numerics.stacks import product, total, transposed
 from rebjax.numerics.streams import Streams
+from rebjax.numerics.sweep import sweep
 
 _EXACT_FIT = 1e-13, 4e-16  # residuals below these shares of the response's spread and size are only rounding
 _CONSTANT = 100  # times the precision's epsilon: a given response whose residuals are this small does not vary

@@ -20,8 +20,9 @@ from rebjax.common.arrays import Flags, Floats, PyTree, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.products import Products
 from rebjax.numerics.loops import stored
-from rebjax.numerics.matrices import rank_tolerance, sweep
+from rebjax.numerics.matrices import rank_tolerance
 from rebjax.numerics.stacks import product, transposed
+from rebjax.numerics.sweep import sweep
 
 
 class Held(NamedTuple):

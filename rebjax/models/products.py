@@ -8,11 +8,16 @@ from __future__ import annotations
 
 from typing import Annotated, NamedTuple
 
-from rebjax.common.arrays import Floats, namespace
+import numpy as np
+
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import stored
-from rebjax.numerics.matrices import Gram
+from rebjax.numerics.matrices import Gram, upper_triangle
+from rebjax.numerics.rows import take
+
+_MOST_TABLE_ENTRIES = 2**24
 
 
 class Products(NamedTuple):
@@ -23,18 +28,43 @@ class Products(NamedTuple):
     yy: Annotated[Floats, "B"]
 
 
+class ClusterGrams(NamedTuple):
+    """Each outermost cluster's X'X, so that a resample's takes no pass over the rows."""
+
+    triangles: Annotated[Floats, "pairs outermost"]
+    position: Annotated[Integers, "p p"]  # of each entry among the pairs
+
+    @classmethod
+    def of(cls, layout: Layout, x: Annotated[Floats, "rows p"]) -> ClusterGrams | None:
+        """On the host; None if they would take too much memory."""
+        upper, position = upper_triangle(x.shape[1])
+        n_clusters = layout.structure.units[0]
+        if len(upper[0]) * n_clusters > _MOST_TABLE_ENTRIES:
+            return None
+        if len(upper[0]) * len(x) <= _MOST_TABLE_ENTRIES:
+            return cls(layout.top_sums(x[:, upper[0]] * x[:, upper[1]]).T.copy(), position)
+        cluster = np.asarray(layout.to_rows(np.arange(n_clusters), 0))
+        by_cluster = np.split(x[cluster.argsort()], np.bincount(cluster, minlength=n_clusters).cumsum()[:-1])
+        return cls(np.stack([(rows.T @ rows)[upper] for rows in by_cluster], axis=1), position)
+
+    def weighted(self, weights: Annotated[Floats, "outermost B"]) -> Annotated[Floats, "p p B"]:
+        return take(stored(self.triangles @ stored(weights)), self.position)
+
+
 def products(
     layout: Layout,
     x: Annotated[Floats, "rows p"],
     xx: Annotated[Floats, "1 p p 1"],
     y: Annotated[Floats, "rows B"],
     sample: Sample,
+    by_cluster: ClusterGrams | None = None,
 ) -> Products:
     """The cross-products of `x` and `y` under the sample's weights or multipliers. `xx` is the plain X'X."""
     weights, multipliers = sample.weights, sample.multipliers
     if weights is not None:
         xy, yy = _by_cluster(layout, x, y)
-        return Products(weighted_gram(layout, x, weights)[None], (xy.T @ weights)[None, :, None], yy @ weights)
+        xx = weighted_gram(layout, x, weights) if by_cluster is None else by_cluster.weighted(weights)
+        return Products(xx[None], (xy.T @ weights)[None, :, None], yy @ weights)
     if multipliers is not None:
         xy, yy = _by_cluster(layout, x, y)
         return Products(xx, (xy.T @ multipliers)[None, :, None], yy @ multipliers**2)

@@ -57,13 +57,13 @@ class Sample(NamedTuple):
     multipliers: Annotated[Floats, "outermost B"] | None = None
     weights: Annotated[Floats, "outermost B"] | None = None
     tree: Tree | None = None
-    keeps_units: bool | None = None  # the tree copies rows alone, and each unit is itself
+    keeps_units: bool | None = False  # the tree copies rows alone, and each unit is itself
     errors_in: Callable[[Stretch], Floats] | None = None  # draws some of `errors` alone, for a model that needs no more
     drawn: tuple[Floats, ...] | None = None  # the effects behind a generalised response, which is wholly in `errors`
 
     def arrays(self) -> Sample:
-        """Without `errors_in`, so that it can go into a compiled function or come out of one."""
-        return self._replace(errors_in=None)
+        """Nothing else of a sample without a tree, so that it can go into a compiled function or come out of one."""
+        return self._replace(errors_in=None, keeps_units=None)
 
     def response(self, layout: Layout) -> Annotated[Floats, "rows B"]:
         """The response, written out for each of the layout's rows."""

@@ -5,28 +5,24 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import lax
 
-from rebjax.common.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, namespace
 from rebjax.numerics.loops import stored
-from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import from_blocks, invert, product, transposed
+from rebjax.numerics.sweep import LARGE, sweep
 
-LARGE = 100
-"""The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
 _WRITTEN_OUT, _SWEPT, _HALVINGS = 8, 12, 2  # sides, and how often a larger one is halved
 
 
 def invert_any(matrix: Floats) -> tuple[Floats, Floats]:
     """The (units, m, m, B) inverses and the (units, B) log-determinants."""
     (n, side, _, batch), is_host = matrix.shape, namespace(matrix) is np
-    if side > LARGE:
-        stack = matrix.transpose(0, 3, 1, 2).reshape(-1, side, side)
-        inverse, logs = _by_lapack(np.asarray(stack)) if is_host else _by_panels(stack)
+    if side > LARGE and is_host:
+        inverse, logs = _by_lapack(np.asarray(matrix.transpose(0, 3, 1, 2).reshape(-1, side, side)))
         return inverse.reshape(n, batch, side, side).transpose(0, 2, 3, 1), logs.reshape(n, batch)
     if side <= _WRITTEN_OUT or is_host:
         return invert(matrix)
-    return _by_halves(matrix, _HALVINGS)
+    return _by_halves(matrix, 0 if side > LARGE else _HALVINGS)
 
 
 def _by_halves(matrix: Floats, halvings: int) -> tuple[Floats, Floats]:
@@ -56,26 +52,3 @@ def _by_lapack(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inverse.flat[:: len(inverse) + 1] /= 2
         inverses[k] = inverse - 1j * (inverse @ matrix.imag.copy() @ inverse) if matrix.imag.any() else inverse
     return inverses, logs
-
-
-def _by_panels(stack: Floats) -> tuple[Floats, Floats]:
-    """Gauss and Jordan's sweep of (n, m, m), on a panel of columns at a time."""
-    count, side = stack.shape[:2]
-    width = 64 if side > 512 else 16
-    index = jnp.arange(side + -side % width, dtype=jnp.int32)
-    extra = [(0, 0), (0, len(index) - side), (0, len(index) - side)]
-    stack = jnp.pad(stack, extra) + jnp.diag(index >= side).astype(stack.dtype)
-    minus_one = jnp.broadcast_to(-jnp.eye(width, dtype=stack.dtype), (count, width, width))
-
-    def eliminate(k: Integers, state: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        stack, logs = state
-        rows: Floats = lax.dynamic_slice_in_dim(stack, k * width, width, 1)
-        pivots = sweep(lax.dynamic_slice_in_dim(rows, k * width, width, 2).transpose(1, 2, 0), width)
-        rows = stored(lax.dynamic_update_slice_in_dim(rows, minus_one, k * width, 2))
-        update = stored(rows.swapaxes(1, 2)) @ (stored(pivots.inverse.transpose(2, 0, 1)) @ rows)
-        kept = (index // width != k).astype(stack.dtype)
-        return stack * kept[:, None] * kept - update, logs + jnp.where(pivots.deficient, np.nan, pivots.logdet)
-
-    turns = np.int32(0), np.int32(len(index) // width)
-    swept, logs = lax.fori_loop(*turns, eliminate, (stack, jnp.zeros(count, stack.dtype)))
-    return -swept[:, :side, :side], logs

@@ -1,58 +1,15 @@
-"""Small-matrix algebra as array arithmetic, with the batch on the last axis.
-
-Batched LAPACK calls can deadlock XLA's CPU thread pool, so no kernel uses them.
-"""
+"""Small-matrix algebra as array arithmetic, with the batch on the last axis. `sweep.py` says why not by LAPACK."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from rebjax.common.arrays import Flags, Floats, Integers, namespace
-from rebjax.numerics.loops import at, each_lane, repeat, stored
+from rebjax.common.arrays import Floats, namespace
+from rebjax.numerics.loops import each_lane, stored
 from rebjax.numerics.rows import take
 
 _OUTER_PRODUCT_LIMIT = 2**23  # elements
-
-
-class Swept(NamedTuple):
-    """The result of regressing a cross-product matrix's last columns on its first `count`."""
-
-    inverse: Floats  # (count, count, B)
-    coefficients: Floats  # (count, rest, B)
-    remainder: Floats  # (rest, rest, B)
-    logdet: Floats  # (B,) of the first block
-    deficient: Flags  # (B,) whether a pivot was skipped
-
-
-def sweep(matrix: Floats, count: int, floor: Floats | float = 0.0) -> Swept:
-    """Gauss-Jordan elimination of a symmetric (P, P, B) matrix. Pivots at or below `floor` are skipped."""
-    xp, size, batch = namespace(matrix), len(matrix), matrix.shape[2:]
-    floor = xp.broadcast_to(xp.asarray(floor, matrix.dtype), (size, *batch))
-
-    def prepare(matrix: Floats, k: Integers) -> tuple[Floats, Floats, Floats]:
-        row = at(matrix, k)
-        pivot = at(row, k)
-        pivot = xp.where(pivot > at(floor, k), pivot, xp.inf)
-        row = xp.where((xp.arange(size, dtype=np.int32) == k)[:, None], -1, row)
-        return row, row / pivot, pivot
-
-    # Each turn prepares the next one's row. Carried like this it is computed once, and the update
-    # is in place; otherwise XLA divides again for every entry and copies the matrix.
-    def eliminate(k: Integers, state: tuple[Floats, ...]) -> tuple[Floats, ...]:
-        matrix, logdet, deficient, row, scaled, pivot = state
-        here, skipped = (xp.arange(size, dtype=np.int32) == k)[:, None], xp.isinf(pivot)
-        matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, None] * scaled
-        logdet = logdet + xp.log(xp.where(skipped, 1, pivot))
-        return matrix, logdet, deficient | skipped, *prepare(matrix, xp.minimum(k + 1, size - 1))
-
-    state: tuple[Floats, ...] = matrix, xp.zeros(batch, matrix.dtype), xp.zeros(batch, bool)
-    swept, logdet, deficient, *_ = (
-        repeat(count, eliminate, state + prepare(matrix, np.zeros((), np.int32))) if count else state
-    )
-    return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 
 def diagonal(matrix: Floats) -> Floats:
@@ -93,6 +50,14 @@ def recolour(rows: Floats, current: Floats, target: Floats) -> Floats:
     return xp.stack(white, axis=1) @ cholesky(target).T
 
 
+def upper_triangle(size: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The rows and the columns of a symmetric matrix's distinct entries, and which of those stands at each place."""
+    upper = tuple(index.astype(np.int32) for index in np.triu_indices(size))
+    position = np.zeros((size, size), np.int32)
+    position[upper] = position.T[upper] = np.arange(len(upper[0]))
+    return upper, position
+
+
 class Gram:
     """Weighted sums of the outer products of fixed (n, P) rows, for many weightings at once.
 
@@ -102,10 +67,7 @@ class Gram:
 
     def __init__(self, rows: Floats) -> None:
         self.rows = rows
-        size = rows.shape[1]
-        self.upper = tuple(index.astype(np.int32) for index in np.triu_indices(size))
-        self.position = np.zeros((size, size), np.int32)
-        self.position[self.upper] = self.position.T[self.upper] = np.arange(len(self.upper[0]))
+        self.upper, self.position = upper_triangle(rows.shape[1])
         fits = len(rows) * len(self.upper[0]) <= _OUTER_PRODUCT_LIMIT
         self.products = take(rows.T, self.upper[0]) * take(rows.T, self.upper[1]) if fits else None
         """(pairs, n)."""

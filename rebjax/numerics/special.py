@@ -31,18 +31,23 @@ def _polynomial(coefficients: Sequence[float], x: Floats) -> Floats:
 
 def log1p_parts(x: Floats) -> tuple[Floats, Floats]:
     """log(1 + x), and (log(1 + x) - x / (1 + x)) / x^2, which is 1 / 2 at zero."""
-    xp, share = namespace(x), x / (1 + x)
-    if xp is np:  # whose own logarithm is fast, so that few entries need the series
-        whole, is_tiny = np.log1p(x), np.abs(x) < _TINY
-        curve = np.asarray((whole - share) / np.where(is_tiny, 1, x**2))
-        curve[is_tiny] = _polynomial(_SERIES[:_TERMS_IF_TINY], np.asarray(x)[is_tiny])
-        return whole, curve
-    is_small = xp.abs(x) < 0.1
+    xp = namespace(x)
+    if xp is np:
+        return _log1p_parts_on_host(np.asarray(x))
+    share, is_small = x / (1 + x), xp.abs(x) < 0.1
     small, large = xp.where(is_small, x, 0), xp.where(is_small, 1, x)
     series = _polynomial(_SERIES, small)
     whole = stored_apart(log(1 + large))
     curve = stored_apart(xp.where(is_small, series, (whole - share) / large**2))
     return xp.where(is_small, share + small**2 * curve, whole), curve
+
+
+def _log1p_parts_on_host(x: np.ndarray) -> tuple[Floats, Floats]:
+    """NumPy's own log1p is fast and exact, so few entries need the series."""
+    whole, is_tiny = np.log1p(x), np.abs(x) < _TINY
+    curve = np.asarray((whole - x / (1 + x)) / np.where(is_tiny, 1, x**2))
+    curve[is_tiny] = _polynomial(_SERIES[:_TERMS_IF_TINY], x[is_tiny])
+    return whole, curve
 
 
 def log1p(x: Floats) -> Floats:

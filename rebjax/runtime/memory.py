@@ -12,6 +12,7 @@ import numpy as np
 from rebjax.common.arrays import PyTree
 
 _MOST_BYTES = 2**24
+_MOST_READ_BYTES = 2**25  # of the arguments
 
 
 class Memory:
@@ -22,10 +23,16 @@ class Memory:
         self._room = _MOST_BYTES
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy for another process is empty."""
+        return Memory, ()
+
     def recalled(self, function: Hashable, arguments: PyTree, compute: Callable[[], PyTree]) -> PyTree:
         """The result that was kept, or else a new one. The caller must not write into it."""
-        digest = hashlib.sha256()
-        for values in jax.tree.leaves(arguments):
+        leaves, digest = jax.tree.leaves(arguments), hashlib.sha256()
+        if sum(np.asarray(values).nbytes for values in leaves) > _MOST_READ_BYTES:
+            return compute()
+        for values in leaves:
             digest.update(np.ascontiguousarray(values).data)
         key = function, digest.digest()
         if key in self._results:

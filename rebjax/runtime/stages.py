@@ -54,7 +54,7 @@ class Occasion:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process decides for itself."""
-        return Occasion, (self.name, self.count, self.may_compile, Memory())
+        return Occasion, (self.name, self.count, self.may_compile, self.memory)
 
     def compiles(self, stage: Hashable, seconds: float) -> bool:
         if seconds == np.inf or not self.may_compile:

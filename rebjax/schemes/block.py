@@ -33,9 +33,10 @@ from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.loops import stored
-from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour, sweep
+from rebjax.numerics.matrices import diagonal, rank_tolerance, recolour
 from rebjax.numerics.rows import kept_first, running_total, take
 from rebjax.numerics.streams import Streams, ranges, scale_down
+from rebjax.numerics.sweep import sweep
 from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 

@@ -29,10 +29,11 @@ from rebjax.models import Model
 from rebjax.models.base import DevianceParts
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
 from rebjax.models.samples import Sample
-from rebjax.numerics.matrices import sweep, symmetric_root
+from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import matrix_times
+from rebjax.numerics.sweep import sweep
 from rebjax.runtime.schedule import collect
 
 _RELATIVE_TIE = 1e-9  # a replicate that repeats the data counts as extreme, however its statistic was rounded

@@ -17,15 +17,22 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 import scipy
 
-from rebjax.engine.problem import Problem
+from rebjax.common.arrays import Floats, Integers, rounded_up
+from rebjax.engine import core
+from rebjax.engine.kernels import Drawing, Outputs
 from rebjax.engine.run import Run, report_failures
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile, two_sided_p_value
+from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
+from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
 from rebjax.inference.policy import scheme_for_combinations
-from rebjax.inference.runs.evidence import studentized_evidence
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits
+from rebjax.models.estimates import SEPARATED
+from rebjax.numerics.padding import padded
+from rebjax.numerics.stacks import quadratic_forms
+from rebjax.runtime.schedule import collect
 
 # The normal theory of the largest |t|.
 _NORMAL_DRAWS = 40_000  # of its numerator
@@ -36,7 +43,8 @@ _MOST_DOF = 1e7  # as good as normal, and the chi-squared's quantiles need a fin
 
 _RANK_ROUNDING = 1e-9  # so that rounding cannot lift a whole rank to the next
 _LEAST_SE = 1e-300  # keeps a combination of zeros from dividing by zero
-_MOST_GRADIENT_ENTRIES = 2**24  # at a time, over combinations, parameters and replicates
+_MOST_ENTRIES = 2**22  # at a time, over the combinations and the replicates or the coefficients
+_FEWEST_CONTRASTS = 16  # they are padded to this, so that other means share the kernel
 _MOST_CHECKED = 50  # combinations, for unequal spread
 
 NONE_DRAWN = np.zeros(0, np.int8)  # the status of no replicates
@@ -135,23 +143,17 @@ def _max_t_by_bootstrap(
     return max_t[rank - 1], (1 + n_as_large) / (1 + count)
 
 
-@dataclass(frozen=True, eq=False)
-class _Linear:
-    """Linear combinations of the parameters, as the `terms.Function` that a run can studentize."""
+@dataclass(frozen=True)
+class _Contrasts(Drawing):
+    """The kernel. For contrasts of gamma it gives each replicate's errors, and their variances."""
 
-    weights: Annotated[np.ndarray, "r parameters"]
-    bounds = (-np.inf, np.inf)
-    can_change = False
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(map(str, range(len(self.weights))))
-
-    def depends_on_params_alone(self, problem: Problem) -> np.ndarray:
-        return np.ones(len(self.weights), bool)
-
-    def on_params(self, problem: Problem, params: np.ndarray, gradient: bool = False) -> np.ndarray:
-        return self.weights[None].repeat(len(params), axis=0) if gradient else params @ self.weights.T
+    def __call__(self, inputs: tuple[core.Plan, Annotated[Floats, "r p"]], numbers: Integers) -> Outputs:
+        plan, contrasts = inputs
+        sample = core.draw(plan, self.scheme, numbers)
+        estimate = core.fit(plan, sample)
+        variances = quadratic_forms(contrasts[..., None], plan.model.coefficient_covariance(sample, estimate))
+        errors = estimate.where_valid(contrasts @ estimate.gamma)
+        return {"errors": errors, "variances": variances, "status": estimate.status}
 
 
 def is_testable(L: Combinations) -> PerCombination:
@@ -173,17 +175,11 @@ def run_for(replicated: Replicated, L: Combinations) -> Run:
 def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     """Draw the run's replicates again, with their standard errors, and studentize these combinations."""
     problem = run.problem
-    n_params = len(problem.params)
-    r, p = L.shape
-    linear = _Linear(np.pad(L, [(0, 0), (0, n_params - p)]))
-    unused_bounds = np.zeros((2, n_params + r))
-    evidence, status = studentized_evidence(run, (linear,), unused_bounds, count)
-    errors = evidence.unadjusted - evidence.centre[:, None]
-    replicates = pivots(errors, evidence.replicate_se)[n_params:]  # the parameters' own come first
-
+    p = L.shape[1]
     contrasts = L @ problem.units.transform[:p, :p]
     covariance_root = contrasts @ np.linalg.cholesky(problem.vcov)
     se = np.linalg.norm(covariance_root, axis=1)
+    replicates, status = _replicates_of_t(run, count, contrasts, se)
     _, dof = cautious_dof(Fits.of(problem), contrasts[..., None])
     return Pivots(
         estimate=L @ problem.params[:p],
@@ -192,6 +188,20 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
         correlation_root=covariance_root / se.clip(min=_LEAST_SE)[:, None],
         replicates=np.where(se[:, None] > 0, replicates, 0),
     ), status
+
+
+def _replicates_of_t(
+    run: Run, count: int, contrasts: Annotated[np.ndarray, "r p"], se: PerCombination
+) -> tuple[Annotated[np.ndarray, "r B"], Status]:
+    r = len(contrasts)
+    inputs = run.plan(), padded(contrasts, max(_FEWEST_CONTRASTS, rounded_up(r, 4)))
+    job = run.settings.job(_Contrasts(run.scheme), inputs, run.footprint(True) + contrasts.size, count)
+    outputs = collect(job, range(count), run.settings, "standard errors")
+    errors, variances = (outputs[name][:, :r].T.astype(float) for name in ("errors", "variances"))
+    if run.scheme.adjustment:  # its replicates do not centre on the estimate
+        errors = errors - finite_mean(errors)[:, None]
+    replicate_se = limiting_errors(np.sqrt(variances.clip(min=0)), se, outputs["status"] == SEPARATED)
+    return np.asarray(pivots(errors, replicate_se)), outputs["status"]
 
 
 def report_failed_pivots(status: Status) -> None:
@@ -204,7 +214,7 @@ def limits_of_combinations(
     """The standard errors and limits of any number of combinations, each on its own. A row of NaN gives NaN."""
     is_estimable = np.isfinite(L).all(axis=1)
     distinct, inverse = np.unique(L[is_estimable], axis=0, return_inverse=True)
-    step = max(1, _MOST_GRADIENT_ENTRIES // (count * len(run.problem.params)))
+    step = max(1, _MOST_ENTRIES // max(count, _FEWEST_CONTRASTS * L.shape[1]))
     distinct_se = np.empty(len(distinct))
     distinct_limits = np.empty((len(distinct), 2))
     status = NONE_DRAWN

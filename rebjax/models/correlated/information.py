@@ -24,8 +24,8 @@ from rebjax.models.estimates import Estimate
 from rebjax.models.gaussian import information_from
 from rebjax.models.products import row_count
 from rebjax.numerics.loops import derivatives_at_zero
-from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import total
+from rebjax.numerics.sweep import sweep
 
 
 class Information:

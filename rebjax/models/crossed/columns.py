@@ -26,11 +26,11 @@ from rebjax.models.crossed.grams import Dense, Pooled, Table, grams_of
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.groups import Groups
-from rebjax.numerics.inverses import LARGE
 from rebjax.numerics.loops import stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.sparse import Sparse
 from rebjax.numerics.stacks import product
+from rebjax.numerics.sweep import LARGE
 from rebjax.runtime.resources import require_memory
 
 _LIVE_COPIES = 40  # of the blocks' matrices, while the information is worked out

@@ -23,9 +23,9 @@ from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.dense import Absorbed
 from rebjax.models.layout import Structure
-from rebjax.numerics.matrices import sweep
 from rebjax.numerics.polynomials import Polynomial
 from rebjax.numerics.stacks import product, total, transposed
+from rebjax.numerics.sweep import sweep
 
 
 class LogDeterminant(NamedTuple):

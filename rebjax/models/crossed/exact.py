@@ -21,8 +21,8 @@ from rebjax.models.crossed.dense import Absorbed, Solved
 from rebjax.models.objective import Evaluation, Held, profile
 from rebjax.models.products import Products
 from rebjax.numerics.loops import stored
-from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import product, transposed
+from rebjax.numerics.sweep import sweep
 
 
 class System(NamedTuple):

@@ -24,8 +24,9 @@ from rebjax.models.layout import Layout
 from rebjax.models.search import on_boundary, unit_scales
 from rebjax.models.sources import cluster_sandwich, unit_information
 from rebjax.numerics.loops import in_turn
-from rebjax.numerics.matrices import diagonal, sweep
+from rebjax.numerics.matrices import diagonal
 from rebjax.numerics.stacks import product
+from rebjax.numerics.sweep import sweep
 
 _LEAST_STEP = {"float64": 1e-5, "float32": 2e-2}  # of a difference, in standard errors; rounding swamps a shorter one
 _MOST_ROOT_ROUNDING = 0.1  # twice the longest step that rounding may ask for, since a difference must stay local

@@ -32,8 +32,9 @@ from rebjax.models.objective import Evaluation, Held, Objective, Profile
 from rebjax.models.products import weighted_gram
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import each_lane
-from rebjax.numerics.matrices import rank_tolerance, sweep
+from rebjax.numerics.matrices import rank_tolerance
 from rebjax.numerics.stacks import matrix_times, product, total
+from rebjax.numerics.sweep import sweep
 
 FREE_STANDARD_ERROR = 0.2  # of a coefficient's free parameter, which R is scaled to give
 

@@ -23,7 +23,8 @@ from rebjax.errors import DataError, listing
 from rebjax.families import Family
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
-from rebjax.numerics.matrices import Gram, rank_tolerance, sweep
+from rebjax.numerics.matrices import Gram, rank_tolerance
+from rebjax.numerics.sweep import sweep
 
 # A row is predicted perfectly if it is expected to lie less far from its bound than both of these allow.
 _NEGLIGIBLE_IN_ALL_ROWS = 0.01  # which is shared among them

@@ -15,16 +15,19 @@ searches. Where clusters or rows are resampled, `moments` reduces each resample,
 
 from __future__ import annotations
 
-from typing import NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Self
 
+import jax
 import numpy as np
 
+from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.intercept.fixed import fit_intercept
 from rebjax.models.intercept.spectrum import Spectrum, diagonalise
-from rebjax.models.intercept.weighted import fit_weighted
+from rebjax.models.intercept.weighted import between_columns, fit_weighted
 from rebjax.models.layout import Layout
 from rebjax.models.nested import Nested
 from rebjax.models.nested.byproducts import WithCoordinates
@@ -32,9 +35,12 @@ from rebjax.models.nested.coordinates import Coordinates, coordinates_of
 from rebjax.models.samples import Sample
 
 
-class _Plan(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Plan:
     coordinates: Coordinates
     spectrum: Spectrum | None  # None on a resample of the rows
+    n_between: int = field(metadata={"static": True})  # as `between_columns` counts them
 
 
 class Intercept(WithCoordinates[_Plan]):
@@ -51,12 +57,15 @@ class Intercept(WithCoordinates[_Plan]):
         if spectrum is None:
             return Nested.fit(layout, sample)
         with np.errstate(all="ignore"):
-            model = cls(layout, _Plan(coordinates_of(layout), spectrum))
+            model = cls(layout, _Plan(coordinates_of(layout), spectrum, between_columns(layout)))
             return model, fit_intercept(layout, spectrum, sample)
 
     @property
     def coordinates(self) -> Coordinates:
         return self.plan.coordinates
+
+    def _with(self, coordinates: Coordinates) -> Self:
+        return type(self)(self.layout, replace(self.plan, coordinates=coordinates))
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Count the floats of whichever solver the demand calls for. Each factor is roughly a number of arrays."""
@@ -76,16 +85,23 @@ class Intercept(WithCoordinates[_Plan]):
     def padded(self) -> Self:
         layout = self.layout.padded()
         assert self.plan.spectrum is not None
-        return type(self)(layout, _Plan(coordinates_of(layout), self.plan.spectrum.padded(layout)))
+        return type(self)(layout, _Plan(coordinates_of(layout), self.plan.spectrum.padded(layout), self.plan.n_between))
 
     def _on(self, layout: Layout) -> Self:
-        return type(self)(layout, _Plan(coordinates_of(layout), None))
+        return type(self)(layout, _Plan(coordinates_of(layout), None, self.plan.n_between))
 
     def _solve(self, sample: Sample) -> Estimate:
         if sample.weights is not None:
-            return fit_weighted(self.layout, sample)
+            return fit_weighted(self.layout, self.coordinates, self.plan.n_between, sample)
         assert self.plan.spectrum is not None
         return fit_intercept(self.layout, self.plan.spectrum, sample)
 
     def _solve_copies(self, sample: Sample) -> Estimate:
-        return fit_weighted(self.layout, sample)
+        return fit_weighted(self.layout, self.coordinates, self.plan.n_between, sample)
+
+    def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
+        """On the design itself, the spectrum gives it with no factorisation and no pass over the rows."""
+        spectrum = self.plan.spectrum
+        if sample.weights is not None or spectrum is None or spectrum.covariance is None:
+            return super()._coefficient_covariance(sample, estimate)
+        return estimate.sigma2 * spectrum.covariance.at(ratio=estimate.factors[0][0, 0] ** 2)

@@ -18,11 +18,13 @@ import jax.numpy as jnp
 from rebjax.common.arrays import Floats, Integers
 from rebjax.models.copies import in_use, row_weights
 from rebjax.models.layout import Layout
-from rebjax.models.products import weighted_gram
+from rebjax.models.nested.coordinates import Coordinates
+from rebjax.models.products import products
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import lane_by_lane, stored
 from rebjax.numerics.matrices import Gram
 from rebjax.numerics.rows import sum_by, take
+from rebjax.numerics.stacks import from_blocks, transposed
 
 
 class Moments(NamedTuple):
@@ -57,12 +59,14 @@ def precision_at(ratio: Floats, sizes: Floats) -> Floats:
 
 def of_clusters(
     layout: Layout,
+    design: Coordinates,
     means: Annotated[Floats, "clusters P"],
     deviations: Annotated[Floats, "rows P"],
-    weights: Annotated[Floats, "clusters B"],
+    sample: Sample,
 ) -> Moments:
     """Reduce resamples of whole clusters. They keep the data's means, so each sum is a table times the weights."""
-    sizes = layout.sizes[:, None]
+    sizes, weights = layout.sizes[:, None], sample.weights
+    assert weights is not None
     gram = Gram(means)
 
     def between(*weightings: Floats) -> list[Floats]:
@@ -72,7 +76,9 @@ def of_clusters(
         table = means.T[:, None] * (precision_at(ratios, sizes) * (means @ vectors)).T
         return (stored(table.reshape(-1, len(sizes))) @ weights).reshape(*vectors.shape, -1)
 
-    return Moments(weighted_gram(layout, deviations, weights), sizes, weights, between, between_times)
+    xx, xy, yy = products(layout, design.x, design.xx, deviations[:, -1:], sample, design.xx_by_cluster)
+    within = from_blocks([[xx, xy], [transposed(xy), yy[None, None, None]]])[0]
+    return Moments(stored(within), sizes, weights, between, between_times)
 
 
 def of_copies(

@@ -21,8 +21,11 @@ from rebjax.models.layout import Layout
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import capacity, padded, places
 from rebjax.numerics.rows import take
+from rebjax.numerics.stacks import matrix_times
 
 _MAX_CONTRASTS = 4000  # beyond it, the eigendecomposition costs more than it saves
+_MOST_FOR_COVARIANCE = 1000  # directions, for a second one
+_ROUNDED_ZERO = 1e-13  # an eigenvalue below this share of the largest size
 _LEAST_SINGULAR_VALUE = 1e-9  # X is orthonormal, so less variation within clusters is rounding
 _SMALL_MATRIX = 2**15  # entries up to which a matrix is kept with all its zeros
 _CHUNK = 8  # clusters in each of a larger one's dense pieces
@@ -75,6 +78,29 @@ class _Chunked(NamedTuple):
         return take(products.reshape(-1, means.shape[1]), self.rows)
 
 
+class _Covariance(NamedTuple):
+    """The coefficients' covariance over sigma2, as a sum of positive terms that loses no digits at any ratio.
+
+    With Z'Z less its part along X diagonalised as U diag(m) U', and b_k the columns of X'Z U,
+
+        (X' V^-1 X)^-1 = I + sum_k b_k b_k' ratio / (1 + ratio m_k).
+    """
+
+    loadings: Annotated[Floats, "directions p"]  # b
+    eigenvalues: Annotated[Floats, "directions"]  # m
+
+    @classmethod
+    def of(cls, x_between: Annotated[np.ndarray, "directions p"], sizes: np.ndarray) -> _Covariance:
+        zx = np.sqrt(sizes)[:, None] * x_between
+        values, vectors = np.linalg.eigh(np.diag(sizes) - zx @ zx.T)
+        return cls(vectors.T @ zx, np.where(values > _ROUNDED_ZERO * sizes.max(initial=0), values, 0))
+
+    def at(self, ratio: Annotated[Floats, "B"]) -> Annotated[Floats, "p p B"]:
+        weights = ratio / (1 + ratio * self.eigenvalues[:, None])
+        identity = np.eye(self.loadings.shape[1], dtype=ratio.dtype)[..., None]
+        return identity + matrix_times(self.loadings.T, self.loadings[..., None] * weights[:, None])
+
+
 class Spectrum(NamedTuple):
     """All that a refit needs of the design. The *reduced* coordinates are the directions and then the within ones."""
 
@@ -91,6 +117,7 @@ class Spectrum(NamedTuple):
     grid_weights: Annotated[Floats, "2*ratios components"]  # take the squares to RSS, and then to minus its slope
     unit: Floats  # the scale of the ratio: one over the largest size
     dof: Floats
+    covariance: _Covariance | None  # None if there are many directions
 
     def padded(self, layout: Layout) -> Spectrum:
         """Fill with zeros, for the padded layout. All the further shapes follow from the number of directions."""
@@ -124,6 +151,7 @@ class Spectrum(NamedTuple):
             loadings=with_added_contrasts(self.loadings, 1),
             logdet_terms=logdet_terms,
             grid_weights=padded(with_added_contrasts(self.grid_weights, 1), n_components, 1),
+            covariance=self.covariance and _Covariance._make(padded(part, room) for part in self.covariance),
         )
 
 
@@ -156,6 +184,10 @@ def diagonalise(layout: Layout) -> Spectrum | None:
     contrast_eigenvalues, vectors = np.linalg.eigh((residual_space.T * zz_diagonal) @ residual_space)
     contrasts = residual_space @ vectors
 
+    covariance = None
+    if len(direction_class) <= _MOST_FOR_COVARIANCE:
+        covariance = _Covariance.of(x_reduced[: len(direction_class)], class_sizes[direction_class])
+
     has_pool = class_counts > p
     pool_of_class = np.where(has_pool, np.cumsum(has_pool) - 1, -1).astype(np.int32)
     n_pools = int(has_pool.sum())
@@ -180,6 +212,7 @@ def diagonalise(layout: Layout) -> Spectrum | None:
         grid_weights=grid_weights,
         unit=np.asarray(1 / class_sizes[-1]),
         dof=np.asarray(sizes.sum() - (p if reml else 0)),
+        covariance=covariance,
     )
 
 

@@ -20,12 +20,14 @@ from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.moments import Moments, of_clusters, of_copies, precision_at
 from rebjax.models.layout import Layout
+from rebjax.models.nested.coordinates import Coordinates
 from rebjax.models.objective import profiled_deviance
 from rebjax.models.samples import Sample
 from rebjax.numerics.line import basins, global_minimum
 from rebjax.numerics.loops import in_turn, stored
-from rebjax.numerics.matrices import Gram, Swept, rank_tolerance, sweep
+from rebjax.numerics.matrices import Gram, rank_tolerance
 from rebjax.numerics.stacks import log, total
+from rebjax.numerics.sweep import LARGE, Swept, sweep
 
 _CHEAP = 20_000  # clusters times columns squared, below which a deviance costs little
 _CLUSTERS_PER_COLUMN = 8  # from which a resample's coefficients are near the data's own
@@ -95,8 +97,21 @@ class _Likelihood(NamedTuple):
         return through_rss + namespace(through_rss).pad(regression.inverse, [(0, 1), (0, 1), (0, 0)])
 
 
-def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
-    """Fit many resamples of one response."""
+def between_columns(layout: Layout) -> int:
+    """On the host: how many coefficients rest on the cluster means. If they are few, a rough profile is near the truth.
+
+    All count, unless there are so many that an exact profile is dear, and the rows are ample for them. X is
+    orthonormal, so the count is then the part of its squares that lies between the clusters.
+    """
+    p = layout.x.shape[1]
+    if p <= LARGE or layout.sizes.sum() < _CLUSTERS_PER_COLUMN * p:
+        return p
+    means, _ = layout.centre(layout.x)
+    return int(np.ceil(layout.sizes @ (means**2).sum(axis=1)))
+
+
+def fit_weighted(layout: Layout, design: Coordinates, n_between: int, sample: Sample) -> Estimate:
+    """Fit many resamples of one response. `n_between` is as `between_columns` counts them."""
     xp = namespace(layout.x, sample.errors)
     p = layout.x.shape[1]
     reml = layout.structure.reml
@@ -104,10 +119,10 @@ def fit_weighted(layout: Layout, sample: Sample) -> Estimate:
     if sample.weights is None:
         moments = of_copies(layout, means, deviations, sample)
     else:
-        moments = of_clusters(layout, means, deviations, sample.weights)
+        moments = of_clusters(layout, design, means, deviations, sample)
     dof = total(moments.weights * moments.sizes)[0] - p * reml
     likelihood = _Likelihood(moments, dof, p, reml)
-    ratio, converged, lost_a_column = _best_ratio(layout, means, deviations, likelihood)
+    ratio, converged, lost_a_column = _best_ratio(layout, means, deviations, likelihood, n_between)
 
     regression = likelihood.regress(ratio)
     deviance = likelihood.deviance_of(ratio, regression)
@@ -126,13 +141,14 @@ def _best_ratio(
     means: Annotated[Floats, "clusters P"],
     deviations: Annotated[Floats, "rows P"],
     likelihood: _Likelihood,
+    n_between: int,
 ) -> tuple[Annotated[Floats, "B"], Annotated[Flags, "B"], Annotated[Flags, "B"]]:
     """Find each resample's ratio, whether its search converged, and whether it lost a column of X."""
     xp = namespace(means)
     n_clusters = len(likelihood.moments.sizes)
     n_columns = likelihood.p + 1
     is_cheap = n_clusters * n_columns**2 < _CHEAP
-    is_rough = not is_cheap and n_clusters >= _CLUSTERS_PER_COLUMN * n_columns
+    is_rough = not is_cheap and n_clusters >= _CLUSTERS_PER_COLUMN * (n_between + 1)
     grid = _grid(layout, _PER_DECADE if is_cheap or is_rough else _PER_DECADE_IF_DEAR)
     unit = 1 / layout.sizes.max()
     if is_rough:

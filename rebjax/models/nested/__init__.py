@@ -45,6 +45,9 @@ class Nested(WithCoordinates[_Plan]):
     def coordinates(self) -> Coordinates:
         return self.plan.coordinates
 
+    def _with(self, coordinates: Coordinates) -> Self:
+        return type(self)(self.layout, self.plan._replace(coordinates=coordinates))
+
     @property
     def search(self) -> Search:
         return self.plan.search
@@ -71,7 +74,7 @@ class Nested(WithCoordinates[_Plan]):
     def padded(self) -> Self:
         model = super().padded()
         coordinates = with_padded_pools(model.coordinates, self.coordinates.pooled)
-        return type(self)(model.layout, model.plan._replace(coordinates=coordinates))
+        return model._with(coordinates)
 
     def _solve(self, sample: Sample) -> Estimate:
         return refits(self.layout, self._objective, sample, self.plan.search)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.models.base import Plan
@@ -13,11 +15,11 @@ from rebjax.models.gaussian import information_from
 from rebjax.models.nested.coordinates import Coordinates, Pools, reduce, split_response
 from rebjax.models.nested.likelihood import marginalise, objective_of
 from rebjax.models.objective import Objective
-from rebjax.models.products import residual_squares, row_count
+from rebjax.models.products import ClusterGrams, residual_squares, row_count
 from rebjax.models.samples import Sample
 from rebjax.models.takes_copies import TakesCopies
-from rebjax.numerics.matrices import sweep
 from rebjax.numerics.stacks import product, total
+from rebjax.numerics.sweep import sweep
 
 
 class WithCoordinates(TakesCopies[Plan]):
@@ -26,6 +28,14 @@ class WithCoordinates(TakesCopies[Plan]):
     @property
     @abstractmethod
     def coordinates(self) -> Coordinates: ...
+
+    @abstractmethod
+    def _with(self, coordinates: Coordinates) -> Self:
+        """This model with other coordinates in its plan."""
+
+    def for_weights(self) -> Self:
+        by_cluster = ClusterGrams.of(self.layout, self.coordinates.x)
+        return self._with(replace(self.coordinates, xx_by_cluster=by_cluster))
 
     def by_product_footprint(self) -> int:
         """The floats that one replicate's by-products keep alive."""

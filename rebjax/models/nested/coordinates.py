@@ -18,7 +18,7 @@ from rebjax.common.arrays import Floats, namespace
 from rebjax.models.clusters import cluster_basis, pools_of, split
 from rebjax.models.elimination import Copies, copies_by_level
 from rebjax.models.layout import Layout
-from rebjax.models.products import Products, products
+from rebjax.models.products import ClusterGrams, Products, products
 from rebjax.models.samples import Sample
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.loops import stored
@@ -51,6 +51,7 @@ class Coordinates:
     clusters: Pools  # with each cluster on its own
     pooled: Pools
     spans_above: bool = field(metadata={"static": True})  # `z` is zero, as under nested intercepts
+    xx_by_cluster: ClusterGrams | None = None  # only for refits under cluster weights
 
 
 class Reduced(NamedTuple):
@@ -144,7 +145,8 @@ def reduce(layout: Layout, design: Coordinates, pools: Pools, sample: Sample) ->
         zy = _by_parent(layout, design.z, rest)[:, :, None]
         if sample.multipliers is not None:
             zy = zy * layout.to_level(sample.multipliers, 0, depth - 2)[:, None, None]
-    return Reduced(y, scatter, (*of_outer_levels, of_pools), zy, products(layout, design.x, design.xx, rest, sample))
+    of_rest = products(layout, design.x, design.xx, rest, sample, design.xx_by_cluster)
+    return Reduced(y, scatter, (*of_outer_levels, of_pools), zy, of_rest)
 
 
 def _pool(pools: Pools, y: Floats, weights: Copies, weights_differ: bool) -> tuple[Floats, Floats | None, Copies]:

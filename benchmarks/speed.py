@@ -189,6 +189,7 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
+    os.environ["REBJAX_COMPILE"] = "always"  # as a large run is
     print(cases.machine())
     models = cases.load(arguments.oman)
     everything = {name: (*case, {}) for name, case in models.items()} | cases.load_counts()

@@ -23,6 +23,10 @@ target = jax.make_user_context("cpu")
 """The platform that a kernel is being traced for. Where a CPU and an accelerator want different code, ask `on_cpu`."""
 
 
+long_run = jax.make_user_context(False)
+"""Whether the kernel that is being traced will run for so long that a faster one is worth more compiling."""
+
+
 def on_cpu() -> bool:
     return bool(target.value == "cpu")
 

@@ -30,6 +30,8 @@ _Result = TypeVar("_Result")
 _MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
 _FACTOR_DECIMALS = 9  # covariance factors that agree this far share one model for refits
 
+_first_sizes: dict[object, object] = {}  # by kind of design
+
 PerDataRow = Annotated[np.ndarray, "N"]
 """In the order of the data's used rows, where "rows" are the layout's, with its order and its padding."""
 
@@ -143,8 +145,16 @@ class Problem:
 
     @cached_property
     def padded(self) -> Model:
-        """The model in shapes that kernels share. Its rows and units begin as those of `layout`."""
-        return self.model.padded() if len(self.layout.mask) <= _MOST_PADDED else self.model
+        """The model in shapes that kernels share. Its rows and units begin as those of `layout`.
+
+        Most programs have one data set, so the first design of a kind is spared the work on padding.
+        """
+        layout = self.layout
+        kind = type(self.model), layout.structure.blocks, layout.x.shape[1]
+        sizes = layout.structure.units, len(layout.mask)
+        if _first_sizes.setdefault(kind, sizes) == sizes or len(layout.mask) > _MOST_PADDED:
+            return self.model
+        return self.model.padded()
 
     def model_for(self, scheme: Scheme) -> Model:
         return self.padded if scheme.takes_padding else self.model

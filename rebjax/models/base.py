@@ -147,6 +147,10 @@ class Model(ABC, Generic[Plan]):
         n_turns = _TURNS_OF_A_SHORT_WAY if self.search is None else _USUAL_TURNS * (1 + int(self.search.starts.wanted))
         return Seconds(evaluation, n_turns * evaluation, (3 + len(self.layout.structure.all_entries)) * evaluation)
 
+    @property
+    def gains_by_compiling(self) -> bool:
+        return True
+
     def padded(self) -> Self:
         """This model on `layout.padded()`, if similar designs can then share its kernels."""
         return self
@@ -236,7 +240,8 @@ class Model(ABC, Generic[Plan]):
             return method(self, sample, *estimates)
         seconds = takes(self.seconds(Demand(weighted=sample.weights is not None)))
         model, sample = self._in_shared_form(sample.arrays())
-        return stage(method, (), model, (sample, *estimates), Cost(seconds, self.footprint(Demand(), False)))
+        cost = Cost(seconds, self.footprint(Demand(), False), self.gains_by_compiling)
+        return stage(method, (), model, (sample, *estimates), cost)
 
     def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
         """A class whose solver is slow to compile may give all its samples one form, so that one kernel fits them."""

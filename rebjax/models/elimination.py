@@ -81,9 +81,14 @@ class Stage(NamedTuple):
 class Marginal(NamedTuple):
     """What is left once some levels are integrated out. After the last it is [X y]' V^-1 [X y] and log |V|."""
 
-    products: Products
+    sums: Products | None  # None where only the stages are wanted
     logdet: Annotated[Floats, "B"]
     stages: tuple[Stage, ...] = ()  # outermost first
+
+    @property
+    def products(self) -> Products:
+        assert self.sums is not None
+        return self.sums
 
 
 def times(copies: Copies, values: Floats) -> Floats:
@@ -98,6 +103,8 @@ def copies_by_level(layout: Layout, weights: Annotated[Floats, "outermost B"] | 
 
 def integrate_stage(marginal: Marginal, stage: Stage) -> Marginal:
     """Add one level's part to the totals over all units."""
+    if marginal.sums is None:
+        return marginal._replace(stages=(stage, *marginal.stages))
     gain, (xx, xy, yy) = times(stage.copies, stage.gain), marginal.products
     xx = xx + summed_product(stage.x, product(gain, stage.x))
     xy = xy + summed_product(stage.x, product(gain, stage.y))

@@ -26,11 +26,11 @@ from rebjax.models.satterthwaite import by_expected_information, by_observed_inf
 from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.standard import Standard
 from rebjax.models.surface import Link, Surface
-from rebjax.numerics.loops import derivatives_at_zero
+from rebjax.numerics.loops import derivatives_at_zero, where_needed
 from rebjax.numerics.matrices import diagonal, rank_tolerance
 from rebjax.numerics.stacks import product, total, transposed
 from rebjax.numerics.streams import Streams
-from rebjax.numerics.sweep import sweep
+from rebjax.numerics.sweep import LARGE, sweep
 
 _EXACT_FIT = 1e-13, 4e-16  # residuals below these shares of the response's spread and size are only rounding
 _CONSTANT = 100  # times the precision's epsilon: a given response whose residuals are this small does not vary
@@ -61,6 +61,11 @@ class Gaussian(Model[Plan]):
     @property
     def link(self) -> Link:
         return Link(self.extras)
+
+    @property
+    def gains_by_compiling(self) -> bool:
+        """With many columns the time goes to factoring, and the host's LAPACK is faster than a kernel's sweep."""
+        return self.layout.x.shape[1] <= LARGE
 
     @classmethod
     def standardise(cls, design: Design, basis: Basis, reml: bool) -> Standard:
@@ -172,10 +177,13 @@ class Gaussian(Model[Plan]):
         else:
             sandwich = self._to_absolute(estimate, transposed(bread))[0]
 
-        score = self._score_on_boundary(sample, estimate)
-        step = product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
-        vcov = self._coefficient_covariance(sample, estimate)
-        return Studentizing(vcov, sandwich, xp.where(estimate.status == SINGULAR, step, 0))
+        def step(sample: Sample, estimate: Estimate, bread: Floats) -> Floats:
+            score = self._score_on_boundary(sample, estimate)
+            return product(bread[:, :, : score.shape[1]], score[:, :, None])[0, :, 0]
+
+        no_steps = xp.zeros((len(sandwich), len(estimate.status)), sandwich.dtype)
+        steps = where_needed(estimate.status == SINGULAR, step, no_steps, sample.arrays(), estimate, bread)
+        return Studentizing(self._coefficient_covariance(sample, estimate), sandwich, steps)
 
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
         relative = _inverse(self._information(sample, estimate, self.layout.structure.reml))

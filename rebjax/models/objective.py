@@ -110,7 +110,7 @@ def is_deficient(
     layout: Layout, xx: Annotated[Floats, "1 p p B"], weights: Annotated[Floats, "outermost B"] | None
 ) -> Annotated[Flags, "B"]:
     """Whether a resample, whose plain X'X is `xx`, lost a column or all its clusters of several rows."""
-    lost_a_column = sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype)).deficient
+    lost_a_column = sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype), inverts=False).deficient
     if layout.structure.has_row_effects:
         return lost_a_column
     within_dof = (layout.sizes - 1).clip(min=0)

@@ -10,12 +10,13 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, Integers, namespace
+from rebjax.common.arrays import Floats, Integers
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
-from rebjax.numerics.loops import stored
+from rebjax.numerics.loops import each_lane, stored
 from rebjax.numerics.matrices import Gram, upper_triangle
 from rebjax.numerics.rows import take
+from rebjax.numerics.sweep import LARGE
 
 _MOST_TABLE_ENTRIES = 2**24
 
@@ -48,6 +49,8 @@ class ClusterGrams(NamedTuple):
         return cls(np.stack([(rows.T @ rows)[upper] for rows in by_cluster], axis=1), position)
 
     def weighted(self, weights: Annotated[Floats, "outermost B"]) -> Annotated[Floats, "p p B"]:
+        if len(self.position) > LARGE:  # the replicates will be swept one at a time
+            return each_lane(lambda sums: take(sums, self.position), (weights.T @ self.triangles.T).T)
         return take(stored(self.triangles @ stored(weights)), self.position)
 
 
@@ -114,5 +117,4 @@ def _by_cluster(
     layout: Layout, x: Annotated[Floats, "rows p"], y: Annotated[Floats, "rows 1"]
 ) -> tuple[Annotated[Floats, "outermost p"], Annotated[Floats, "outermost"]]:
     """Each outermost cluster's X'y and y'y."""
-    sums = layout.top_sums(namespace(x, y).concatenate([x, y], axis=1) * y)
-    return sums[:, :-1], sums[:, -1]
+    return layout.top_sums(x * y), layout.top_sums(y[:, 0] ** 2)

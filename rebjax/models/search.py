@@ -26,7 +26,7 @@ from rebjax.models.layout import Layout, Structure
 from rebjax.models.objective import Objective
 from rebjax.models.samples import Sample
 from rebjax.numerics.bfgs import Among, Evaluate, Point, Snap, Starts, minimise
-from rebjax.numerics.loops import is_traced, lanes_of, stored
+from rebjax.numerics.loops import lanes_of, stored
 from rebjax.numerics.rows import take
 from rebjax.numerics.stacks import identity, invert, product
 
@@ -65,13 +65,12 @@ class _Extras(NamedTuple):
 def refits(
     layout: Layout, objective_of: Callable[[Sample], Objective], sample: Sample, search: Search, n_roots: int = 0
 ) -> Estimate:
-    """`best_fits` of a batch of samples. On NumPy arrays, those that are done drop out of the search."""
+    """`best_fits` of a batch of samples, of which those that are done can drop out of the search."""
 
-    def evaluate_among(lanes: np.ndarray) -> Evaluate:
+    def evaluate_among(lanes: Integers) -> Evaluate:
         return partial(point_at, objective_of(lanes_of(sample.arrays(), lanes)), search.embeddings)
 
-    objective = objective_of(sample)
-    return best_fits(layout, objective, search, n_roots, None if is_traced(objective.squares) else evaluate_among)
+    return best_fits(layout, objective_of(sample), search, n_roots, evaluate_among)
 
 
 def best_fits(

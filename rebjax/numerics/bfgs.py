@@ -22,7 +22,7 @@ from typing import Annotated, NamedTuple
 import jax
 import numpy as np
 
-from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, PyTree, long_run, namespace, on_cpu
 from rebjax.numerics.loops import at, choose, lanes_of, repeat_while, stored, with_lanes
 
 # Accepting a step.
@@ -50,8 +50,9 @@ _WORTH_OF_CONVERGENCE = 1e-3  # a minimum displaces a point that has not converg
 _TRUSTED_DECREMENT = 1e-2  # below it, the decrement is taken to foretell the fall that remains,
 _MOST_FALL_IN_DECREMENTS = 30  # to within this factor
 
-# On the host, once only this share of a batch is left, it goes on alone.
-_SHARE_LEFT, _FEWEST_TO_NARROW = 0.4, 16
+# A few searches take twice the turns of the rest. Once only this share of a batch is left, it goes on alone.
+_SHARE_LEFT_ON_HOST, _FEWEST_ON_HOST = 0.4, 6
+_SHARE_LEFT_IN_KERNEL, _FEWEST_IN_KERNEL = 1 / 8, 4
 
 _MOST_TERMS_WRITTEN_OUT = 8  # a kernel adds so few terms one by one, which XLA can fuse
 
@@ -69,8 +70,8 @@ class Point(NamedTuple):
 Evaluate = Callable[[Floats, Point | None], Point]
 """At theta, given the best point so far. Before the first there is none, or one of zeros."""
 
-Among = Callable[[np.ndarray], Evaluate]
-"""On the host: the objective of these problems of the batch alone."""
+Among = Callable[[Integers], Evaluate]
+"""The objective of these problems of the batch alone."""
 
 Snap = Callable[[Annotated[Floats, "k B"]], Annotated[Floats, "k B"]]
 
@@ -173,7 +174,7 @@ def _descend(
     """Go on with each search that is not done. It is given up once it will clearly end above `to_beat`."""
     xp = namespace(first.point.value)
     batch = len(first.done)
-    few = int(_SHARE_LEFT * batch) if among is not None and batch > _FEWEST_TO_NARROW else 0
+    few = 0 if among is None else _few_of(batch, in_kernel=xp is not np)
 
     def turn(state: _State) -> _State:
         old, new = state.point, evaluate(state.trial, state.point)
@@ -202,11 +203,25 @@ def _descend(
         return ((~state.done).sum() > few if few else ~state.done.all()) & (state.turns < turns)
 
     last = repeat_while(has_many_left, turn, first)
-    if among is None or last.done.all() or last.turns >= turns:
+    if among is None or not few:
         return last
-    left = np.flatnonzero(~last.done)
-    rest = _descend(among(left), lanes_of(last, left), to_beat[left], snap, turns, lambda lanes: among(left[lanes]))
+    if xp is not np:  # its shapes are fixed, so some that are done may go along
+        left = xp.argsort(last.done)[:few]
+        rest = _descend(among(left), *lanes_of((last, to_beat), left), snap, turns, among=None)
+    elif last.turns < turns and len(left := np.flatnonzero(~last.done)):
+        rest = _descend(among(left), *lanes_of((last, to_beat), left), snap, turns, lambda lanes: among(left[lanes]))
+    else:
+        return last
     return _State._make([*with_lanes(last[:-1], left, rest[:-1], batch), rest.turns])
+
+
+def _few_of(batch: int, in_kernel: bool) -> int:
+    """How many searches go on alone, if any. A kernel needs a second copy of the objective for them."""
+    if not in_kernel:
+        few = int(_SHARE_LEFT_ON_HOST * batch)
+        return few if few >= _FEWEST_ON_HOST else 0
+    few = max(int(_SHARE_LEFT_IN_KERNEL * batch), _FEWEST_IN_KERNEL)
+    return few if long_run.value and on_cpu() and 4 * few <= batch else 0
 
 
 def _is_acceptable(state: _State, new: Point, step: _Step) -> Annotated[Flags, "B"]:

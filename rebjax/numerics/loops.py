@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -66,7 +67,8 @@ def each_lane(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     count = max(values.shape[-1] for values in jax.tree.leaves(batches))
     if not is_traced(batches):
         results = [function(*_lane(batches, np.asarray(b))) for b in range(count)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *results)
+        # Each replicate's values stay together in memory, where the next such call wants them.
+        return jax.tree.map(lambda *parts: np.moveaxis(np.stack([part[..., 0] for part in parts]), 0, -1), *results)
     results = lax.map(lambda b: function(*_lane(batches, b)), jnp.arange(count, dtype=jnp.int32))
     return jax.tree.map(lambda values: jnp.moveaxis(values[..., 0], 0, -1), results)
 
@@ -74,10 +76,7 @@ def each_lane(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
 def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, *batches: PyTree) -> PyTree:
     """`results`, with the `wanted` replicates worked out again, each as a batch of one."""
     if not is_traced(wanted):
-        lanes = np.flatnonzero(wanted)
-        if not len(lanes):
-            return results
-        return with_lanes(results, lanes, each_lane(function, *lanes_of(batches, lanes)), len(wanted))
+        return where_needed(wanted, partial(each_lane, function), results, *batches)
 
     def redo(state: tuple[Flags, PyTree]) -> tuple[Flags, PyTree]:
         b = lax.argmax(state[0], 0, np.int32)
@@ -88,15 +87,31 @@ def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, 
     return lax.while_loop(lambda state: state[0].any(), redo, (wanted, results))[1]
 
 
-def lanes_of(batches: PyTree, lanes: np.ndarray | slice) -> PyTree:
-    """On the host: some replicates of a batch. What all replicates share stays as it is."""
-    return jax.tree.map(lambda values: values if np.shape(values)[-1:] in ((), (1,)) else values[..., lanes], batches)
+def where_needed(is_needed: Flags, function: Callable[..., PyTree], otherwise: PyTree, *batches: PyTree) -> PyTree:
+    """`function` of the batches for some replicates, and `otherwise` for the rest, which NumPy then skips."""
+    if is_traced((is_needed, batches)):
+        return choose(is_needed, function(*batches), otherwise)
+    lanes = np.flatnonzero(is_needed)
+    return (
+        with_lanes(otherwise, lanes, function(*lanes_of(batches, lanes)), len(is_needed)) if len(lanes) else otherwise
+    )
 
 
-def with_lanes(batches: PyTree, lanes: np.ndarray, new: PyTree, count: int) -> PyTree:
-    """On the host: a batch of `count` replicates, with some of them replaced."""
+def lanes_of(batches: PyTree, lanes: Integers) -> PyTree:
+    """Some replicates of a batch. What all replicates share stays as it is."""
 
-    def replaced(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    def chosen(values: Floats) -> Floats:
+        return values if np.shape(values)[-1:] in ((), (1,)) else namespace(values, lanes).take(values, lanes, axis=-1)
+
+    return jax.tree.map(chosen, batches)
+
+
+def with_lanes(batches: PyTree, lanes: Integers, new: PyTree, count: int) -> PyTree:
+    """A batch of `count` replicates, with some of them replaced."""
+
+    def replaced(old: Floats, new: Floats) -> Floats:
+        if is_traced(lanes):
+            return jnp.broadcast_to(old, (*old.shape[:-1], count)).at[..., lanes].set(new, unique_indices=True)
         whole = np.broadcast_to(old, (*old.shape[:-1], count)).copy()
         whole[..., lanes] = new
         return whole
@@ -109,7 +124,7 @@ def _lane(batches: PyTree, b: Integers) -> PyTree:
     def one(values: Floats) -> Floats:
         if values.shape[-1] == 1:
             return values
-        return lax.dynamic_slice_in_dim(values, b, 1, -1) if is_traced(b) else values[..., [int(b)]]
+        return lax.dynamic_slice_in_dim(values, b, 1, -1) if is_traced(b) else values[..., int(b) : int(b) + 1]
 
     return jax.tree.map(one, batches)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Annotated
+
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -77,7 +79,14 @@ class Gram:
         products = self.products if products is None else products
         if products is not None:
             return take(stored(products) @ stored(weights), self.position)
-        return each_lane(lambda column: ((self.rows * column).T @ self.rows)[..., None], weights)
+        return each_lane(self._of_one, weights)
+
+    def _of_one(self, weights: Annotated[Floats, "n 1"]) -> Annotated[Floats, "P P 1"]:
+        """No weight is negative. NumPy skips those that are zero, and sees that the product is symmetric."""
+        xp = namespace(self.rows, weights)
+        used = weights[:, 0] != 0 if xp is np else slice(None)
+        scaled = stored(self.rows[used] * xp.sqrt(weights[used]))
+        return (scaled.T @ scaled)[..., None]
 
 
 def floored_inverse(hessians: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -67,6 +67,14 @@ def quadratic_forms(
     return (product(vectors[None], matrix[None])[0] * vectors).sum(axis=1)
 
 
+def trace_of_product(a: Annotated[Floats, "k k B"], b: Annotated[Floats, "k k B"]) -> Annotated[Floats, "B"]:
+    """tr(A B) for each replicate, of symmetric matrices."""
+    if namespace(a, b) is np:
+        return np.einsum("ijB,ijB->B", a, b)
+    products = a * b
+    return total(products.reshape(len(a) ** 2, products.shape[-1]))[0]
+
+
 def total(values: Floats) -> Floats:
     """The sum over the units, keeping their axis. XLA's matrix product is several times as fast as its sum."""
     if len(values) == 1 or namespace(values) is np:

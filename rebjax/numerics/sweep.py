@@ -17,7 +17,7 @@ from rebjax.numerics.rows import take
 
 LARGE = 100
 """The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
-_LARGE_ON_HOST = 24
+_LARGE_ON_HOST, _LEAST_HALVED = 40, 48
 _PANEL, _WIDE_PANEL, _SIDE_FOR_WIDE_PANELS = 16, 64, 512
 
 
@@ -31,12 +31,15 @@ class Swept(NamedTuple):
     deficient: Flags  # (B,) whether a pivot was skipped
 
 
-def sweep(matrix: Annotated[Floats, "P P B"], count: int, floor: Floats | float = 0.0) -> Swept:
-    """Eliminate the first `count` columns. Pivots at or below `floor` are skipped."""
+def sweep(matrix: Annotated[Floats, "P P B"], count: int, floor: Floats | float = 0.0, inverts: bool = True) -> Swept:
+    """Eliminate the first `count` columns. Pivots at or below `floor` are skipped.
+
+    Unless it `inverts`, the result's inverse may be empty.
+    """
     xp = namespace(matrix)
     floor = xp.broadcast_to(xp.asarray(floor, matrix.dtype), matrix.shape[1:])
     if xp is np and count > _LARGE_ON_HOST and matrix.dtype == np.float64:
-        return each_lane(lambda matrix, floor: _by_lapack(matrix, count, floor), matrix, floor)
+        return each_lane(lambda matrix, floor: _by_lapack(matrix, count, floor, inverts), matrix, floor)
     return _by_panels(matrix, count, floor) if count > LARGE else _by_pivots(matrix, count, floor)
 
 
@@ -94,14 +97,34 @@ def _by_panels(matrix: Floats, count: int, floor: Floats) -> Swept:
     return Swept(-swept[:count, :count], swept[:count, count:], swept[count:, count:], logdet, deficient)
 
 
-def _by_lapack(matrix: Annotated[Floats, "P P 1"], count: int, floor: Floats) -> Swept:
+def _by_lapack(matrix: Annotated[Floats, "P P 1"], count: int, floor: Floats, inverts: bool) -> Swept:
     """On the host, by Cholesky's factor L of A, unless a pivot has to be skipped."""
     a, b, c = matrix[:count, :count, 0], matrix[:count, count:, 0], matrix[count:, count:, 0]
-    factor, has_failed = scipy.linalg.lapack.dpotrf(a.T, lower=True)
+    try:
+        factor = np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        factor = np.full(a.shape, np.nan)
     pivots = factor.diagonal() ** 2
-    if has_failed or not (pivots > floor[:count, 0]).all():
-        return (_by_panels if count > LARGE else _by_pivots)(matrix, count, floor)
-    whitening, _ = scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)  # L^-1
-    white_b = whitening @ b
-    parts = whitening.T @ whitening, whitening.T @ white_b, c - white_b.T @ white_b, np.log(pivots).sum(), False
+    if not (pivots > floor[:count, 0]).all():
+        swept = (_by_panels if count > LARGE else _by_pivots)(matrix, count, floor)
+        return swept if inverts else swept._replace(inverse=swept.inverse[:0, :0])
+    if inverts:
+        whitening = _inverse_of_lower(factor)
+        white_b = whitening @ b
+        inverse, coefficients = whitening.T @ whitening, whitening.T @ white_b
+    else:
+        white_b = scipy.linalg.blas.dtrsm(1, factor.T, b, trans_a=True)
+        inverse, coefficients = a[:0, :0], scipy.linalg.blas.dtrsm(1, factor.T, white_b)
+    parts = inverse, coefficients, c - white_b.T @ white_b, np.log(pivots).sum(), False
     return Swept._make(np.asarray(part)[..., None] for part in parts)
+
+
+def _inverse_of_lower(factor: np.ndarray) -> np.ndarray:
+    """By halves. SciPy's routine is no faster, and keeps the other threads waiting for Python's lock."""
+    if len(factor) <= _LEAST_HALVED:
+        return scipy.linalg.lapack.dtrtri(factor.T)[0].T
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    first = inverse[:half, :half] = _inverse_of_lower(factor[:half, :half])
+    second = inverse[half:, half:] = _inverse_of_lower(factor[half:, half:])
+    inverse[half:, :half] = -second @ (factor[half:, :half] @ first)
+    return inverse

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from rebjax.common.arrays import Floats, Integers, PyTree, on_cpu
+from rebjax.common.arrays import Floats, Integers, PyTree, long_run, on_cpu
 from rebjax.runtime.backend import cast, precision
 from rebjax.runtime.compiling import compiled
 from rebjax.runtime.resources import free_memory, require_memory
@@ -52,6 +52,7 @@ class Job(NamedTuple):
     widest: int = 0  # unless it is 0, `tile` is only a guess, and becomes as much of this as the compiler says fits
     feed: Feed | None = None
     occasion: Occasion | None = None  # if the kernel is to run on NumPy arrays
+    is_long: bool = False  # so that its kernel is traced as a `long_run`
 
 
 def halved(size: int, most: float) -> int:
@@ -127,7 +128,9 @@ class Loaded:
             shape = n_devices * count, tile, job.feed.width
             self._block = jax.ShapeDtypeStruct(shape, job.dtype, sharding=self._split)
         make, no_tiles = partial(_sharded_loop, job.kernel, tile, self._mesh), np.zeros((n_devices, 2), np.int32)
-        self.code = compiled((job.kernel, tile), make, self._devices, self._inputs, no_tiles, self._block)
+        with long_run(job.is_long):
+            key = job.kernel, tile, job.is_long
+            self.code = compiled(key, make, self._devices, self._inputs, no_tiles, self._block)
 
     def _fit_to_memory(self) -> None:
         """The tile grows at most once, and then shrinks until it fits."""

@@ -12,7 +12,7 @@ import numpy as np
 from rebjax.common.arrays import PyTree
 
 _MOST_BYTES = 2**24
-_MOST_READ_BYTES = 2**25  # of the arguments
+_LEAST_SECONDS_PER_BYTE = 3e-9  # of the arguments; it is about five times what reading them takes
 
 
 class Memory:
@@ -27,10 +27,10 @@ class Memory:
         """A copy for another process is empty."""
         return Memory, ()
 
-    def recalled(self, function: Hashable, arguments: PyTree, compute: Callable[[], PyTree]) -> PyTree:
-        """The result that was kept, or else a new one. The caller must not write into it."""
+    def recalled(self, function: Hashable, arguments: PyTree, compute: Callable[[], PyTree], seconds: float) -> PyTree:
+        """The result that was kept, or else a new one, which takes about these `seconds`. It is not to be changed."""
         leaves, digest = jax.tree.leaves(arguments), hashlib.sha256()
-        if sum(np.asarray(values).nbytes for values in leaves) > _MOST_READ_BYTES:
+        if not _LEAST_SECONDS_PER_BYTE * sum(np.asarray(values).nbytes for values in leaves) < seconds < np.inf:
             return compute()
         for values in leaves:
             digest.update(np.ascontiguousarray(values).data)

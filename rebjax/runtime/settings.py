@@ -93,13 +93,15 @@ class Settings:
 
     def job(self, kernel: Kernel, inputs: PyTree, footprint: int, count: int, **others: Any) -> Job:
         """For `count` replicates of about `footprint` floats each. A CPU's tile never depends on `count`."""
-        if self._allows_numpy(kernel, footprint) and (occasion := occasion_for(kernel, inputs, count, self.memory)):
+        allows_numpy = self._allows_numpy(kernel, footprint)
+        if allows_numpy and (occasion := occasion_for(kernel, inputs, count, self.memory)):
             tile = self.batch_size or numpy_tile(footprint * self.dtype.itemsize)
             return Job(kernel, inputs, tile, self.dtype, occasion=occasion, **others)
         hardware = self.hardware
         widest = hardware.widest(USUAL_COUNT if hardware.is_cpu else max(self._at_a_time(count), USUAL_COUNT))
         is_fixed = hardware.is_cpu or self.batch_size is not None
-        return Job(kernel, inputs, self.tile(footprint, widest), self.dtype, widest=0 if is_fixed else widest, **others)
+        job = Job(kernel, inputs, self.tile(footprint, widest), self.dtype, widest=0 if is_fixed else widest, **others)
+        return job._replace(is_long=allows_numpy)  # a job that could do without a kernel gets one only if it is long
 
     def _allows_numpy(self, kernel: Kernel, footprint: int) -> bool:
         """Only a kernel that says so runs on NumPy arrays, and only in place of one CPU's float64."""

@@ -27,7 +27,6 @@ from rebjax.runtime.tiles import cpu_tile
 # In rough seconds of one core on NumPy. Compiling a solver takes two or three, and an analysis calls it several times.
 _ledger = Ledger(at_once=1.7, in_all=12.0)
 _lock = threading.Lock()
-_LEAST_SECONDS_PER_FLOAT = 5e-9
 
 
 class Cost(NamedTuple):
@@ -35,11 +34,7 @@ class Cost(NamedTuple):
 
     seconds: float  # on NumPy; infinite if it has to be compiled
     footprint: int  # floats
-
-    @property
-    def is_worth_remembering(self) -> bool:
-        """Recognising a stage's arguments takes a pass over them."""
-        return _LEAST_SECONDS_PER_FLOAT * self.footprint < self.seconds < np.inf
+    gains_by_compiling: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +87,7 @@ def stage(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTr
     count = max(values.shape[-1] for values in jax.tree.leaves(batches))
     width = max(cpu_tile(cost.footprint * np.dtype(float).itemsize), 2)
     shapes = shapes_of((shared, _tile(batches, range(2), count)))
-    is_compiled = occasion.compiles((function, static, shapes), cost.seconds)
+    is_compiled = cost.gains_by_compiling and occasion.compiles((function, static, shapes), cost.seconds)
 
     def run() -> PyTree:
         with during(None):
@@ -101,9 +96,7 @@ def stage(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTr
             tiles = [_tile(batches, range(first, first + width), count) for first in range(0, count, width)]
             return jax.tree.map(partial(_joined, count), *_compiled_calls(function, static, shared, tiles))
 
-    if not cost.is_worth_remembering:
-        return run()
-    return occasion.memory.recalled((function, static, shapes), (shared, batches), run)
+    return occasion.memory.recalled((function, static, shapes), (shared, batches), run, count * cost.seconds)
 
 
 def _tile(batches: PyTree, lanes: range, count: int) -> PyTree:

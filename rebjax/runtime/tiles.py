@@ -7,7 +7,10 @@ import numpy as np
 FEWEST_LANES = 16  # that are worth vectorising
 _CACHE_BYTES, _MOST_LANES = 8 * 2**20, 256  # of a compiled tile
 _MOST_BYTES = 400 * 2**20
-_NUMPY_BYTES, _MOST_NUMPY_LANES = 64 * 2**20, 1024  # each of NumPy's operations has a fixed cost, which lanes share
+
+# Each of NumPy's operations has a fixed cost, which the lanes share.
+_NUMPY_BYTES = 64 * 2**20
+_FEWEST_NUMPY_LANES, _MOST_NUMPY_LANES = 8, 1024
 
 
 def cpu_tile(needed: int, most: float = np.inf, room: float = np.inf) -> int:
@@ -17,7 +20,7 @@ def cpu_tile(needed: int, most: float = np.inf, room: float = np.inf) -> int:
 
 
 def numpy_tile(needed: int) -> int:
-    return _power_of_two(np.clip(_NUMPY_BYTES // needed, FEWEST_LANES, _MOST_NUMPY_LANES))
+    return _power_of_two(np.clip(_NUMPY_BYTES // needed, _FEWEST_NUMPY_LANES, _MOST_NUMPY_LANES))
 
 
 def _power_of_two(most: float) -> int:

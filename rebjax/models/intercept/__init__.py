@@ -10,15 +10,14 @@ the profiled deviance is (Bates, Maechler, Bolker and Walker 2015)
 where dof = N. REML adds log |X' V^-1 X|, and has dof = N - p.
 
 Where all replicates share the design, `spectrum` diagonalises it, `sufficient` reduces the responses, and `fixed`
-searches. Where clusters or rows are resampled, `moments` reduces each resample, and `weighted` searches.
+searches. Where clusters or rows are resampled, `moments` reduces each resample, `grid` finds its basins, and `weighted`
+searches.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
 from rebjax.common.arrays import Floats
@@ -26,21 +25,21 @@ from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.intercept.fixed import fit_intercept
+from rebjax.models.intercept.grid import between_columns, information_on_grid
 from rebjax.models.intercept.spectrum import Spectrum, diagonalise
-from rebjax.models.intercept.weighted import between_columns, fit_weighted
+from rebjax.models.intercept.weighted import fit_weighted
 from rebjax.models.layout import Layout
 from rebjax.models.nested import Nested
 from rebjax.models.nested.byproducts import WithCoordinates
 from rebjax.models.nested.coordinates import Coordinates, coordinates_of
 from rebjax.models.samples import Sample
+from rebjax.numerics.sweep import Swept
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Plan:
+class _Plan(NamedTuple):
     coordinates: Coordinates
     spectrum: Spectrum | None  # None on a resample of the rows
-    n_between: int = field(metadata={"static": True})  # as `between_columns` counts them
+    information: Swept | None = None  # on the grid, for refits under cluster weights
 
 
 class Intercept(WithCoordinates[_Plan]):
@@ -57,7 +56,7 @@ class Intercept(WithCoordinates[_Plan]):
         if spectrum is None:
             return Nested.fit(layout, sample)
         with np.errstate(all="ignore"):
-            model = cls(layout, _Plan(coordinates_of(layout), spectrum, between_columns(layout)))
+            model = cls(layout, _Plan(coordinates_of(layout), spectrum))
             return model, fit_intercept(layout, spectrum, sample)
 
     @property
@@ -65,7 +64,7 @@ class Intercept(WithCoordinates[_Plan]):
         return self.plan.coordinates
 
     def _with(self, coordinates: Coordinates) -> Self:
-        return type(self)(self.layout, replace(self.plan, coordinates=coordinates))
+        return type(self)(self.layout, self.plan._replace(coordinates=coordinates))
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         """Count the floats of whichever solver the demand calls for. Each factor is roughly a number of arrays."""
@@ -85,19 +84,24 @@ class Intercept(WithCoordinates[_Plan]):
     def padded(self) -> Self:
         layout = self.layout.padded()
         assert self.plan.spectrum is not None
-        return type(self)(layout, _Plan(coordinates_of(layout), self.plan.spectrum.padded(layout), self.plan.n_between))
+        return type(self)(layout, _Plan(coordinates_of(layout), self.plan.spectrum.padded(layout)))
+
+    def for_weights(self) -> Self:
+        n_between = between_columns(self.layout, self.coordinates)
+        information = information_on_grid(self.layout, self.coordinates, n_between)
+        return type(self)(self.layout, super().for_weights().plan._replace(information=information))
 
     def _on(self, layout: Layout) -> Self:
-        return type(self)(layout, _Plan(coordinates_of(layout), None, self.plan.n_between))
+        return type(self)(layout, _Plan(coordinates_of(layout), None))
 
     def _solve(self, sample: Sample) -> Estimate:
         if sample.weights is not None:
-            return fit_weighted(self.layout, self.coordinates, self.plan.n_between, sample)
+            return fit_weighted(self.layout, self.coordinates, self.plan.information, sample)
         assert self.plan.spectrum is not None
         return fit_intercept(self.layout, self.plan.spectrum, sample)
 
     def _solve_copies(self, sample: Sample) -> Estimate:
-        return fit_weighted(self.layout, self.coordinates, self.plan.n_between, sample)
+        return fit_weighted(self.layout, self.coordinates, self.plan.information, sample)
 
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
         """On the design itself, the spectrum gives it with no factorisation and no pass over the rows."""

@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 
-from rebjax.common.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.models.copies import in_use, row_weights
 from rebjax.models.layout import Layout
 from rebjax.models.nested.coordinates import Coordinates
@@ -52,21 +52,32 @@ class _ResampledClusters(NamedTuple):
     recentring: Annotated[Floats, "B P P"]  # what centring on these means takes from the deviations' cross-products
 
 
+class Observed(NamedTuple):
+    """The data that are resampled, split into cluster means and deviations from them."""
+
+    design: Coordinates  # which holds the deviations of X
+    means: Annotated[Floats, "clusters P"]
+    y: Annotated[Floats, "rows 1"]  # the deviations
+
+    @classmethod
+    def of(cls, layout: Layout, design: Coordinates, response: Annotated[Floats, "rows 1"]) -> Observed:
+        y_means, y = layout.centre(response)
+        return cls(design, namespace(y).concatenate([cluster_means(layout, design), y_means], axis=1), y)
+
+
+def cluster_means(layout: Layout, design: Coordinates) -> Annotated[Floats, "clusters p"]:
+    """Those of X. A cluster's one coordinate is its mean times the root of its size."""
+    return design.clusters.x[:, 0, :, 0] / namespace(layout.sizes).sqrt(layout.sizes.clip(min=1))[:, None]
+
+
 def precision_at(ratio: Floats, sizes: Floats) -> Floats:
     """One over the variance of a cluster's mean, in units of sigma2."""
     return sizes / (1 + ratio * sizes)
 
 
-def of_clusters(
-    layout: Layout,
-    design: Coordinates,
-    means: Annotated[Floats, "clusters P"],
-    deviations: Annotated[Floats, "rows P"],
-    sample: Sample,
-) -> Moments:
+def of_clusters(layout: Layout, observed: Observed, weights: Annotated[Floats, "clusters B"]) -> Moments:
     """Reduce resamples of whole clusters. They keep the data's means, so each sum is a table times the weights."""
-    sizes, weights = layout.sizes[:, None], sample.weights
-    assert weights is not None
+    sizes, means = layout.sizes[:, None], observed.means
     gram = Gram(means)
 
     def between(*weightings: Floats) -> list[Floats]:
@@ -76,15 +87,15 @@ def of_clusters(
         table = means.T[:, None] * (precision_at(ratios, sizes) * (means @ vectors)).T
         return (stored(table.reshape(-1, len(sizes))) @ weights).reshape(*vectors.shape, -1)
 
-    xx, xy, yy = products(layout, design.x, design.xx, deviations[:, -1:], sample, design.xx_by_cluster)
+    design, sample = observed.design, Sample(observed.y, weights=weights)
+    xx, xy, yy = products(layout, design.x, design.xx, observed.y, sample, design.xx_by_cluster)
     within = from_blocks([[xx, xy], [transposed(xy), yy[None, None, None]]])[0]
     return Moments(stored(within), sizes, weights, between, between_times)
 
 
-def of_copies(
-    layout: Layout, means: Annotated[Floats, "clusters P"], deviations: Annotated[Floats, "rows P"], sample: Sample
-) -> Moments:
+def of_copies(layout: Layout, observed: Observed, sample: Sample) -> Moments:
     """Reduce resamples of rows. These only weight the data's cross-products, but each has its own cluster means."""
+    means, deviations = observed.means, jnp.concatenate([observed.design.x, observed.y], axis=1)
     times_drawn = row_weights(layout, sample)
     assert times_drawn is not None
     clusters = _resampled_clusters(layout, means, deviations, sample, times_drawn)

@@ -53,7 +53,7 @@ class WithCoordinates(TakesCopies[Plan]):
         return descend(self._stages(self.coordinates.clusters, sample, estimate), estimate.gamma)
 
     def _stages(self, pools: Pools, sample: Sample, estimate: Estimate) -> tuple[Stage, ...]:
-        responses = reduce(self.layout, self.coordinates, pools, sample)
+        responses = reduce(self.layout, self.coordinates, pools, sample, with_rest=False)
         return marginalise(self.layout, self.coordinates, pools, responses, estimate.factors).stages
 
     def _objective(self, sample: Sample) -> Objective:
@@ -80,7 +80,7 @@ class WithCoordinates(TakesCopies[Plan]):
     def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
         layout, design, p = self.layout, self.coordinates, self.layout.x.shape[1]
         pools = self._within_outermost if by_cluster else design.pooled
-        responses = reduce(layout, design, pools, sample)
+        responses = reduce(layout, design, pools, sample, with_rest=restricted)
 
         def logdet_slopes(changes: Sequence[Floats]) -> list[Floats]:
             marginal = marginalise(layout, design, pools, responses, estimate.factors, changes)

@@ -61,7 +61,7 @@ class Reduced(NamedTuple):
     scatter: Annotated[Floats, "pools q q B"] | None  # about those means, weighted
     copies: tuple[Copies, ...]  # per level
     zy: Annotated[Floats, "parents a 1 B"]  # of the rests
-    rest: Products
+    rest: Products | None
 
 
 def coordinates_of(layout: Layout) -> Coordinates:
@@ -133,8 +133,11 @@ def split_response(
     return stored(y), rest
 
 
-def reduce(layout: Layout, design: Coordinates, pools: Pools, sample: Sample) -> Reduced:
-    """Reduce a batch of responses. Without a drawn error for each row, no replicate passes over the rows."""
+def reduce(layout: Layout, design: Coordinates, pools: Pools, sample: Sample, with_rest: bool = True) -> Reduced:
+    """Reduce a batch of responses. Without a drawn error for each row, no replicate passes over the rows.
+
+    The cross-products of the rest are needed for the deviance and the coefficients, but not for the effects.
+    """
     depth = layout.structure.depth
     y, rest = split_response(layout, design, sample)
     *of_outer_levels, of_clusters = copies_by_level(layout, sample.weights)
@@ -145,7 +148,7 @@ def reduce(layout: Layout, design: Coordinates, pools: Pools, sample: Sample) ->
         zy = _by_parent(layout, design.z, rest)[:, :, None]
         if sample.multipliers is not None:
             zy = zy * layout.to_level(sample.multipliers, 0, depth - 2)[:, None, None]
-    of_rest = products(layout, design.x, design.xx, rest, sample, design.xx_by_cluster)
+    of_rest = products(layout, design.x, design.xx, rest, sample, design.xx_by_cluster) if with_rest else None
     return Reduced(y, scatter, (*of_outer_levels, of_pools), zy, of_rest)
 
 

@@ -90,6 +90,7 @@ def objective_of(layout: Layout, design: Coordinates, sample: Sample) -> Objecti
 
 def _plain_products(pools: Pools, responses: Reduced) -> tuple[Annotated[Floats, "1 p p B"], Annotated[Floats, "B"]]:
     """X'X and y'y."""
+    assert responses.rest is not None
     copies = responses.copies[-1]
     squares = times(copies, responses.y**2)[:, :, 0]
     if responses.scatter is not None:

@@ -207,9 +207,9 @@ def _descend(
         return last
     if xp is not np:  # its shapes are fixed, so some that are done may go along
         left = xp.argsort(last.done)[:few]
-        rest = _descend(among(left), *lanes_of((last, to_beat), left), snap, turns, among=None)
+        rest = _descend(among(left), lanes_of(last, left), to_beat[left], snap, turns, among=None)
     elif last.turns < turns and len(left := np.flatnonzero(~last.done)):
-        rest = _descend(among(left), *lanes_of((last, to_beat), left), snap, turns, lambda lanes: among(left[lanes]))
+        rest = _descend(among(left), lanes_of(last, left), to_beat[left], snap, turns, lambda lanes: among(left[lanes]))
     else:
         return last
     return _State._make([*with_lanes(last[:-1], left, rest[:-1], batch), rest.turns])

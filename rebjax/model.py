@@ -25,11 +25,13 @@ from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.models.estimates import SINGULAR
 from rebjax.reports.residuals import residuals
 from rebjax.reports.summary import describe
+from rebjax.runtime.progress import announced
 from rebjax.runtime.settings import Seed, Settings
 from rebjax.structures import Correlation
 
 
 @spelt(groups='a random term in the formula, as in "y ~ x + (1 | school)"', re_formula='"y ~ x + (x | school)"')
+@announced("fitting the model")
 def fit(
     formula: str,
     data: Any,
@@ -80,6 +82,7 @@ def fit(
     return _fit(from_formula(formula, data, correlation, context, weights, law), reml)
 
 
+@announced("fitting the model")
 def fit_arrays(
     y: Any,
     X: Any,
@@ -159,6 +162,7 @@ class Fit:
         return pd.Series(self._problem.standard_errors, list(self._design.columns), name="se")
 
     @property
+    @announced("finding the degrees of freedom")
     def coefficients(self) -> pd.DataFrame:
         """By coefficient: `estimate`, `se`, `df`, `t` and `p_value`, by normal theory.
 
@@ -355,6 +359,7 @@ class Fit:
         """
         return fit_confint(self._problem, level, method, n_resamples, seed, statistic, terms, Settings.of(**settings))
 
+    @announced("summarising the fit")
     def summary(self) -> Text:
         """The fit in the layout of lme4's summary."""
         return Text(describe(self, self._problem))

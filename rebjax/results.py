@@ -23,6 +23,7 @@ from rebjax.inference.means import tables as means
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, uses_effects
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
+from rebjax.runtime.progress import announced
 from rebjax.storage.saved import save_bootstrap
 
 if TYPE_CHECKING:
@@ -57,6 +58,10 @@ class Refits:
     def _title(self) -> str:
         counts = ", ".join(f"{count:,} {name}" for name, count in self.status.value_counts(sort=False).items() if count)
         return f"Refits: {len(self):,} responses ({counts})"
+
+
+def _progress_of_run(boot: Bootstrap, /, *arguments: Any, **options: Any) -> bool | None:
+    return boot._replicated.run.settings.progress
 
 
 class Bootstrap:
@@ -138,6 +143,7 @@ class Bootstrap:
         return Table.of(table, self._title(), *notes)
 
     @spelt(type="method=")
+    @announced("finding the limits", _progress_of_run)
     def confint(
         self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200, terms: Sequence[str] | None = None
     ) -> pd.DataFrame:
@@ -183,6 +189,7 @@ class Bootstrap:
         )
 
     @spelt(specs="factor=", type="scale=")
+    @announced("finding the means", _progress_of_run)
     def marginal_means(
         self,
         factor: Any,
@@ -223,6 +230,7 @@ class Bootstrap:
         return means.marginal_means(self._replicated, factor, by, at, confidence_level(level), scale)
 
     @spelt(specs="factor=", type="scale=")
+    @announced("comparing the means", _progress_of_run)
     def pairwise(
         self,
         factor: Any,
@@ -259,6 +267,7 @@ class Bootstrap:
         return means.pairwise(self._replicated, factor, by, at, confidence_level(level), adjust, scale)
 
     @spelt(type="scale=")
+    @announced("finding the bands", _progress_of_run)
     def predict(
         self,
         new_data: Any,
@@ -302,6 +311,7 @@ class Bootstrap:
         random = uses_effects(random)
         return bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
 
+    @announced("finding the limits", _progress_of_run)
     def ranef_intervals(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's predicted effects, with intervals for its true ones. They are formed as in `predict`.
 
@@ -317,6 +327,7 @@ class Bootstrap:
         """
         return bands.of_effects(self._replicated, group, confidence_level(level))
 
+    @announced("deriving", _progress_of_run)
     def derive(self, function: Callable[[Replicate], Any]) -> Bootstrap:
         """Add columns that depend on the parameters alone, without refitting.
 

@@ -17,6 +17,7 @@ from rebjax.inference.hypotheses.nesting import differences
 from rebjax.inference.hypotheses.random_effects import variance_tests
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import SchemeLike, run_of
+from rebjax.runtime.progress import announced
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 
 
@@ -28,6 +29,7 @@ _PARAMETRIC = _Unchosen("parametric")
 
 
 @spelt(type="scheme=")
+@announced("testing")
 def coef_test(
     model: Fit,
     scheme: SchemeLike | None = None,
@@ -68,6 +70,7 @@ def coef_test(
 
 
 @spelt(type="scheme= for the bootstrap; the hypotheses are always of type III", typ="no type: it is always III")
+@announced("testing")
 def anova(
     model: Fit,
     scheme: SchemeLike | None = None,
@@ -103,6 +106,7 @@ def anova(
 
 
 @spelt(type="scheme=")
+@announced("testing")
 def variance_test(
     model: Fit,
     scheme: SchemeLike | None = None,
@@ -133,6 +137,7 @@ def variance_test(
 
 
 @spelt(type="scheme=")
+@announced("testing")
 def compare(
     null: Fit,
     full: Fit,

@@ -239,9 +239,9 @@ class Model(ABC, Generic[Plan]):
         if not is_staging():
             return method(self, sample, *estimates)
         seconds = takes(self.seconds(Demand(weighted=sample.weights is not None)))
-        model, sample = self._in_shared_form(sample.arrays())
+        model, sample = self._in_shared_form(sample)
         cost = Cost(seconds, self.footprint(Demand(), False), self.gains_by_compiling)
-        return stage(method, (), model, (sample, *estimates), cost)
+        return stage(method, (), model, (sample.arrays(), *estimates), cost)
 
     def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
         """A class whose solver is slow to compile may give all its samples one form, so that one kernel fits them."""

@@ -29,6 +29,12 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 TWO_PER_WORD = 256  # up to this size, two indices from one word are jointly uniform to 2^-16
 _SIZE_BITS = 10
 
+# The coefficients of `normal_quantile`, from the highest power down.
+_CENTRE: tuple[Any, ...] = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00021858087)
+_CENTRE += (-0.00125372503, -0.00417768164, 0.246640727, 1.50140941)
+_TAIL: tuple[Any, ...] = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773)
+_TAIL += (-0.0076224613, 0.00943887047, 1.00167406, 2.83297682)
+
 
 def root_key(*entropy: int) -> np.ndarray:
     return np.random.SeedSequence(entropy).generate_state(2)
@@ -139,8 +145,16 @@ def _column(like: Words, *words: int) -> Words:
 
 @same_bits_on_host
 def normal_quantile(chance: Floats) -> Floats:
-    """Of the standard normal law, in float32."""
-    return np.float32(2**0.5) * lax.erf_inv(2 * chance - 1)
+    """Of the standard normal law, in float32, by Giles's (2011) polynomials for the inverse of erf.
+
+    They are those of `lax.erf_inv`, which takes a CPU four times as long.
+    """
+    x = 2 * chance - 1
+    w = -jnp.log(1 - jnp.minimum(x * x, 1))  # the minimum keeps the square rounded, whatever is fused with it
+    in_centre, in_tail = w - 2.5, jnp.sqrt(w) - 3
+    of_centre = functools.reduce(lambda value, term: value * in_centre + term, _CENTRE)
+    of_tail = functools.reduce(lambda value, term: value * in_tail + term, _TAIL)
+    return np.float32(2**0.5) * (x * jnp.where(w < 5, of_centre, of_tail))
 
 
 @same_bits_on_host

@@ -5,14 +5,18 @@ By default they appear only for a person who is watching, and only after a secon
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar, cast
 
+import numpy as np
+
+_Call = TypeVar("_Call", bound=Callable[..., Any])
 _DELAY_SECONDS, _TICK_SECONDS = 1.0, 0.2
 
 
@@ -77,6 +81,25 @@ def waiting(reason: str, progress: bool | None = None) -> Iterator[None]:
     bar = _current.get()
     with progress_bar(progress, None, reason) if bar is None else bar.noting(reason):
         yield
+
+
+def _keyword_progress(*arguments: Any, progress: Any = None, **options: Any) -> Any:
+    return progress
+
+
+def announced(reason: str, progress_of: Callable[..., Any] = _keyword_progress) -> Callable[[_Call], _Call]:
+    """For a public call that can be long: it runs `waiting`, unless its arguments turn progress off."""
+
+    def decorate(function: _Call) -> _Call:
+        @functools.wraps(function)
+        def call(*arguments: Any, **options: Any) -> Any:
+            progress = progress_of(*arguments, **options)
+            with waiting(reason, bool(progress) if isinstance(progress, bool | np.bool_) else None):
+                return function(*arguments, **options)
+
+        return cast(_Call, call)
+
+    return decorate
 
 
 def _size_if_unset() -> dict[str, int]:

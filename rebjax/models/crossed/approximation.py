@@ -12,19 +12,15 @@ from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
-import scipy
 
 from rebjax.common.arrays import Floats
-from rebjax.models.clusters import precisions
 from rebjax.models.crossed.blocks import Shape
 from rebjax.models.crossed.columns import Columns
-from rebjax.models.crossed.dense import spherical_precision
 from rebjax.models.crossed.determinant import Determinant, covariances_of
+from rebjax.models.crossed.points import way_to_outputs
 from rebjax.models.layout import Structure
 from rebjax.numerics.loops import derivatives_at_zero
-from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.polynomials import Polynomial, approximate, cheapest_powers
-from rebjax.numerics.stacks import transposed
 
 _FEW_UNITS = 50  # with fewer, a level's estimate varies too much for a polynomial, and it is kept exact
 _MOST_EXACT_COLUMNS = 48  # of a block, since every replicate factors them
@@ -153,7 +149,8 @@ def _fit_polynomial(
 ) -> Polynomial | None:
     """Fit the outputs' departures from the centre, with each cross-product relative to the norms of its columns."""
     generator = np.random.default_rng(0)
-    logdet, gram = _exact_outputs(columns, determinant.exact_shape, covariances)
+    exact_outputs = way_to_outputs(columns, determinant.exact_shape, covariances)
+    logdet, gram = exact_outputs(covariances)
     norms = np.sqrt(gram.diagonal(0, 1, 2).clip(min=_LEAST_SQUARES * gram.max(initial=0)))
     at_centre = np.append(logdet, gram)
     scales = np.append(1, norms[:, :, None] * norms[:, None])
@@ -162,7 +159,7 @@ def _fit_polynomial(
         points = _covariances_at(determinant, determinant.centre + axes @ _in_ball(generator, len(axes), n_points))
         outputs = []
         for j in range(n_points):
-            logdet, gram = _exact_outputs(columns, determinant.exact_shape, [psi[..., [j]] for psi in points])
+            logdet, gram = exact_outputs([psi[..., [j]] for psi in points])
             outputs.append(np.append(logdet, gram))
         return np.transpose(determinant.in_box(points)), (np.array(outputs) - at_centre) / scales
 
@@ -201,35 +198,3 @@ def _covariances_at(
         values = np.where(values < 0, -values / _REFLECTION, values)
         covariances.append(np.moveaxis((vectors * values[:, None]) @ vectors.swapaxes(1, 2), 0, -1))
     return covariances
-
-
-def _exact_outputs(
-    columns: Columns, exact_shape: Shape, covariances: list[Annotated[Floats, "q q 1"]]
-) -> tuple[float, Annotated[np.ndarray, "blocks kept kept"]]:
-    """Work out log |V_f| and W' V_f^-1 W at one point, by integrating out the fitted levels.
-
-    The columns that are kept, W, are the exact levels' and X.
-    """
-    fitted_shape = columns.shape.part(slice(len(exact_shape.levels), None))
-    factors: list[Floats] = [symmetric_root(covariance[..., 0])[None, ..., None] for covariance in covariances]
-    precision, _, cluster_logdets = precisions(columns.r_factor, factors[-1])
-    gram = np.asarray(columns.within + columns.grams.gram(precision))
-    fitted = slice(exact_shape.size, columns.shape.size)
-    kept = np.r_[: fitted.start, fitted.stop : gram.shape[1]]
-    kept_gram = gram[:, kept][:, :, kept, 0]
-    if not fitted_shape.levels:
-        return float(cluster_logdets.sum()), kept_gram
-
-    # The Schur complement of each block's M, through its Cholesky factor. M is symmetric, and LAPACK can factor
-    # its transpose in place.
-    matrices = spherical_precision(fitted_shape, factors[:-1], gram[:, fitted, fitted])[..., 0]
-    lowers = [scipy.linalg.cholesky(M.T, lower=True, overwrite_a=True, check_finite=False) for M in matrices]
-    crosses = fitted_shape.times([transposed(factor) for factor in factors[:-1]], gram[:, fitted, kept])[..., 0]
-    whitened = np.stack(
-        [
-            scipy.linalg.solve_triangular(lower, cross, lower=True, check_finite=False)
-            for lower, cross in zip(lowers, crosses)
-        ]
-    )
-    block_logdet = 2 * sum(np.log(lower.diagonal()).sum() for lower in lowers)
-    return float(cluster_logdets.sum() + block_logdet), kept_gram - whitened.swapaxes(1, 2) @ whitened

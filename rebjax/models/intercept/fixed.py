@@ -106,16 +106,15 @@ def _derivatives(
 def _bracket_minima(spectrum: Spectrum, squares: Annotated[Floats, "components"], within_rss: Floats) -> Brackets:
     """Mark the intervals of the grid in which the deviance's slope turns upward."""
     xp = namespace(squares)
-    lower, upper, d_logdet_at_upper = shared_by(squares, *spectrum.grid)
-    d_logdet = d_logdet_at_upper[:-1]
+    ratios, d_logdet, place = shared_by(squares, *spectrum.grid, np.arange(spectrum.grid.shape[1] - 1, dtype=np.int32))
+    lower, upper = ratios[:-1], ratios[1:]
     between_rss, minus_d_rss = xp.split(spectrum.grid_weights @ squares, 2)
     # The slopes are scaled as in `_derivatives`, so that interpolating them starts close.
     slopes = (within_rss + between_rss - spectrum.dof * minus_d_rss / d_logdet) / d_logdet
     # The first and last intervals are the grid's two ends, which count when the deviance falls towards them.
     # They have no width, so the -1 and the 1 are only signs.
-    one = xp.ones_like(slopes[:1])
-    at_lower = xp.concatenate([-one, slopes])
-    at_upper = xp.concatenate([slopes, one])
+    at_lower = xp.where(place == 0, -1, slopes[:-1])
+    at_upper = xp.where(place == len(place) - 1, 1, slopes[1:])
     start = lower + (upper - lower) * at_lower / (at_lower - at_upper)
     return Brackets((at_lower < 0) & (at_upper >= 0), lower, upper, start)
 

@@ -113,7 +113,7 @@ class Spectrum(NamedTuple):
     eigenvalues: Annotated[Floats, "components"]  # mu
     loadings: Annotated[Floats, "p contrasts"]  # how the contrasts' predicted effects move the coefficients
     logdet_terms: Annotated[Floats, "2 terms"]  # values v and counts m: the log-determinant is sum m log(1 + ratio v)
-    grid: Annotated[Floats, "3 ratios+1"]  # each interval's two ends, and the log-determinant's slope at the upper
+    grid: Annotated[Floats, "2 ratios"]  # the ratios, with both ends twice, and the log-determinant's slope at each
     grid_weights: Annotated[Floats, "2*ratios components"]  # take the squares to RSS, and then to minus its slope
     unit: Floats  # the scale of the ratio: one over the largest size
     dof: Floats
@@ -250,10 +250,8 @@ def _tabulate_grid(
     """Work out `Spectrum.grid` and `grid_weights`, by which one product gives the slopes at all the grid's ratios."""
     dense = np.geomspace(_DENSE_FROM / largest, _DENSE_TO, _DENSE_POINTS)
     sparse = np.geomspace(*_SPARSE_RANGE, _SPARSE_POINTS)
-    ratios = np.concatenate([[0], dense, sparse])
-    lower = np.append(0, ratios)
-    upper = np.append(ratios, ratios[-1])
+    ratios = np.concatenate([[0, 0], dense, sparse, sparse[-1:]])
     values, counts = logdet_terms
-    d_logdet_d_ratio = (values / (1 + np.outer(upper, values))) @ counts
+    d_logdet_d_ratio = (values / (1 + np.outer(ratios, values))) @ counts
     precision = 1 / (1 + np.outer(ratios, eigenvalues))
-    return np.stack([lower, upper, d_logdet_d_ratio]), np.vstack([precision, eigenvalues * precision**2])
+    return np.stack([ratios, d_logdet_d_ratio]), np.vstack([precision, eigenvalues * precision**2])

@@ -24,6 +24,7 @@ from jax._src import xla_bridge
 import rebjax as rj
 from rebjax.cli.check import examples
 from rebjax.inference.bands.prediction_errors import PredictionErrors
+from rebjax.inference.means.combinations import pivots_of
 from rebjax.resampling import run_of
 from rebjax.runtime import local
 from rebjax.runtime.backend import cast, precision
@@ -69,6 +70,12 @@ def a100() -> jax.Device:
     return topology._make_compile_only_devices()[0]
 
 
+def wide_model() -> rj.Fit:
+    """With so many columns that its matrices are swept by panels."""
+    generator = np.random.default_rng(0)
+    return rj.fit_arrays(generator.normal(size=2000), generator.normal(size=(2000, 110)), np.arange(2000) % 100)
+
+
 def calls(dtype: str) -> dict:
     """A new kind of kernel gets a line here."""
     models, options = {name: model for name, (model, _) in examples().items()}, {"seed": 0, "dtype": dtype}
@@ -102,6 +109,8 @@ def calls(dtype: str) -> dict:
         "compare": lambda: rj.compare(plain, slope, **options),
         "anova": lambda: rj.anova(models["15 columns"], **options),
         "variance_test": lambda: rj.variance_test(plain, **options),
+        "means": lambda: pivots_of(run_of(slope, None, 0, Settings.of(dtype)), 2000, np.eye(2)),
+        "wide, cluster": lambda: rj.bootstrap(wide_model(), "cluster", **options),
         "bands": lambda: PredictionErrors.of(run_of(slope, None, 0, Settings.of(dtype)), 2000, [np.arange(9)]),
         "power": lambda: rj.power(plain, plain.fixef.index[-1], **options),
         "study": study("preb1", ["percentile"]),

@@ -34,7 +34,13 @@ def optimised(monkeypatch):
 
 
 @pytest.fixture
-def compilations():
+def always_compiled(monkeypatch):
+    """Small jobs get a kernel too, as large ones do."""
+    monkeypatch.setenv("REBJAX_COMPILE", "always")
+
+
+@pytest.fixture
+def compilations(always_compiled):
     """A list that grows whenever XLA compiles something."""
     from jax import monitoring
 

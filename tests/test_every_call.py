@@ -87,6 +87,7 @@ def confint_of_a_run(name, model, boot, **_):
             boot.confint(method="bca")
     else:
         assert_near_normal_theory(boot.confint(method="bca").loc["x", ENDS], model.fixef["x"], model.se["x"])
+    return boot.replicates, boot.confint(method="studentized")[ENDS]
 
 
 @call
@@ -96,6 +97,7 @@ def resample_and_refit(name, model, boot, **_):
     assert_allclose(
         fit(name, frame=data().assign(y=responses[1])).params, boot.replicates.iloc[1], rtol=1e-3, atol=1e-7
     )
+    return (responses,)
 
 
 @call
@@ -104,6 +106,7 @@ def hypotheses(name, model, boot, **_):
     assert_allclose(rj.anova(model, "parametric", 19, seed=0, terms="x")["F"], model.coefficients["t"]["x"] ** 2)
     outermost = model.varcomp.index[0]
     assert rj.variance_test(model, "parametric", 19, seed=0, terms=outermost)["p_value"].item() == 0.05
+    return (rj.coef_test(model, "parametric", 19, seed=0, terms="arm[T.b]")["p_value"],)
 
 
 @call
@@ -117,6 +120,7 @@ def means_and_bands(name, model, boot, **_):
     assert model.y.between(of_row["lower"], of_row["upper"]).mean() > 0.93
     effects = boot.ranef_intervals()
     assert_allclose(effects["estimate"], np.concatenate([u["Intercept"] for u in model.ranef.values()]))
+    return means[ENDS], of_row[ENDS], effects[ENDS]
 
 
 @call
@@ -148,10 +152,24 @@ def command_line(name, model, boot, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(model.loglik)
 
 
-@pytest.mark.parametrize("check", CALLS)
+EITHER_WAY = ["confint_of_a_run", "resample_and_refit", "hypotheses", "means_and_bands"]  # between them, every kernel
+
+
+@pytest.mark.parametrize("check", [check for check in CALLS if check not in EITHER_WAY])
 @pytest.mark.parametrize("name", CLASSES)
 def test_call(name, check, tmp_path, capsys):
     CALLS[check](name, *model_and_run(name), tmp_path=tmp_path, capsys=capsys)
+
+
+@pytest.mark.parametrize("check", EITHER_WAY)
+@pytest.mark.parametrize("name", CLASSES)
+def test_call_gives_the_same_compiled_or_not(name, check, monkeypatch):
+    model, results = model_and_run(name)[0], []
+    for way in ("never", "always"):
+        monkeypatch.setenv("REBJAX_COMPILE", way)
+        results.append(CALLS[check](name, model, rj.bootstrap(model, "parametric", B, seed=0)))
+    for on_numpy, compiled in zip(*results, strict=True):
+        assert_allclose(on_numpy, compiled, rtol=1e-5, atol=1e-6)
 
 
 def test_every_model_class_is_crossed_with_the_calls():

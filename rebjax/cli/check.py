@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -15,7 +16,9 @@ from rebjax.cli.output import Report
 from rebjax.common.limits import RESAMPLES
 from rebjax.errors import InputError
 from rebjax.runtime.hardware import default_devices
-from rebjax.runtime.progress import progress_bar
+from rebjax.runtime.progress import progress_bar, waiting
+from rebjax.runtime.resources import cores
+from rebjax.runtime.threads import Threads, result_of
 
 _ALLOWED = {"float64": 1e-3, "float32": 0.05}  # standard errors
 
@@ -49,12 +52,14 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
 def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Report:
     count, devices = RESAMPLES.checked(count, 20), default_devices()
     try:
-        jax.local_devices(backend="cpu")
+        _cpu()
     except RuntimeError as error:
         raise InputError("check needs JAX's CPU back end as its reference; add cpu to JAX_PLATFORMS.") from error
     dtypes, rows = [dtype] if dtype else ["float32"] if devices[0].platform == "tpu" else list(_ALLOWED), []
     runs = examples()
     with progress_bar(progress, len(runs), "check", "model") as bar:
+        with waiting("compiling"):
+            _compile_side_by_side(runs.values(), count, dtypes)
         for name, (model, scheme) in runs.items():
             rows += [{"model": name, "scheme": scheme} | row for row in _compared(model, scheme, count, seed, dtypes)]
             bar.update(1)
@@ -73,16 +78,33 @@ def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Re
     return Report("\n".join(lines), table, facts | {"agrees": bool(table["agrees"].all())})
 
 
+def _cpu() -> tuple[Any, ...]:
+    return tuple(jax.local_devices(backend="cpu")[:1])
+
+
+def _compile_side_by_side(runs: Iterable[tuple[rj.Fit, str]], count: int, dtypes: list[str]) -> None:
+    """Compiling is most of the wait. One thread traces the next kernel while another waits for the compiler."""
+    ways = dict.fromkeys([("float64", _cpu()), *((dtype, default_devices()) for dtype in dtypes)])
+    with Threads(cores(), "rebjax") as threads:
+        futures = [
+            threads.submit(rj.bootstrap, model, scheme, count, seed=0, progress=False, dtype=dtype, devices=devices)
+            for dtype, devices in ways
+            for model, scheme in runs
+        ]
+        for future in futures:
+            result_of(future)
+
+
 def _compared(model: rj.Fit, scheme: str, count: int, seed: int, dtypes: list[str]) -> Iterator[dict[str, Any]]:
-    def timed(**settings: Any) -> tuple[pd.DataFrame, float]:
-        for _ in range(2):  # the first run compiles
-            started = time.perf_counter()
-            boot = rj.bootstrap(model, scheme, count, seed=seed, progress=False, **settings)
+    @functools.cache
+    def timed(dtype: str, devices: tuple[Any, ...]) -> tuple[pd.DataFrame, float]:
+        started = time.perf_counter()
+        boot = rj.bootstrap(model, scheme, count, seed=seed, progress=False, dtype=dtype, devices=devices)
         return boot.replicates, 1e6 * (time.perf_counter() - started) / count
 
-    expected, on_cpu = timed(dtype="float64", devices="cpu")
+    expected, on_cpu = timed("float64", _cpu())
     for dtype in dtypes:
-        found, taken = timed(dtype=dtype)
+        found, taken = timed(dtype, default_devices())
         gap = float(((found - expected).abs() / expected.std()).max(axis=None))
         failed = int((found.isna().any(axis=1) & expected.notna().all(axis=1)).sum())
         agrees = gap < _ALLOWED[dtype] and not failed

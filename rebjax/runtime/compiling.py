@@ -88,17 +88,22 @@ def compiled(
 
 def compile_now(function: Callable[..., Any], platform: str, arguments: Sequence[Any], brief: bool = False) -> Any:
     with target(platform):
-        lowered = jax.jit(lambda *given: function(*given)).lower(*arguments)
+        return _compile(jax.jit(lambda *given: function(*given)).lower(*arguments), platform, brief)
+
+
+def _compile(lowered: Any, platform: str, brief: bool) -> Any:
+    """If it fails, try without any option that this release lacks, and only then without the pass that can fail."""
     options = {name: value for name, value in _options(platform, brief) if name not in _unknown}
     try:
         return in_thread(functools.partial(lowered.compile, options))
     except RuntimeError:  # options come and go between releases
         _unknown.update(name for name, value in options.items() if not _is_known(name, value))
-        if platform == "cpu":
-            options["xla_disable_hlo_passes"] = f"{options.get('xla_disable_hlo_passes', '')},{_TINY_LOOPS}"
-        elif _unknown.isdisjoint(options):
+        if _unknown.isdisjoint(options) and platform != "cpu":
             raise
-    return in_thread(functools.partial(lowered.compile, {k: v for k, v in options.items() if k not in _unknown}))
+    if not _unknown.isdisjoint(options):
+        return _compile(lowered, platform, brief)
+    options["xla_disable_hlo_passes"] = f"{options.get('xla_disable_hlo_passes', '')},{_TINY_LOOPS}"
+    return in_thread(functools.partial(lowered.compile, options))
 
 
 def _options(platform: str, brief: bool) -> tuple[tuple[str, Any], ...]:

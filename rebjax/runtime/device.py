@@ -142,8 +142,8 @@ class Loaded:
                 return
             self._compile(widest := tile)
 
-    def __call__(self, tiles: range) -> PyTree:
-        """The kernel's outputs as NumPy arrays, with the replicates on the first axis."""
+    def __call__(self, tiles: range, stop: int | None = None) -> PyTree:
+        """The outputs of whole tiles as NumPy arrays, with the replicates on the first axis, wherever they `stop`."""
         n_devices = len(self._devices)
         edges = tiles.start + len(tiles) * np.arange(n_devices + 1) // n_devices
         counts = np.diff(edges)

@@ -46,7 +46,7 @@ def local_chunks(job: Job, spans: Sequence[range], devices: tuple[jax.Device, ..
 
     def call(span: range, tiles: range) -> tuple[range, PyTree, float]:
         started, skip = time.perf_counter(), span.start - tiles.start * tile
-        outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles))
+        outputs = jax.tree.map(lambda values: values[skip : skip + len(span)], loaded(tiles, span.stop))
         return span, outputs, (time.perf_counter() - started) / len(tiles)
 
     with Threads(n_threads, "rebjax") as threads, one_blas_thread():

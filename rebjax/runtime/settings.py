@@ -18,7 +18,7 @@ from rebjax.runtime.memory import Memory
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
 from rebjax.runtime.resources import require_memory
 from rebjax.runtime.tiles import FEWEST_LANES, numpy_tile
-from rebjax.runtime.uncompiled import occasion_for
+from rebjax.runtime.uncompiled import LONG_RUN, occasion_for
 
 _OVERSTATED = 10  # how many times too high a footprint can be on an accelerator
 
@@ -41,6 +41,7 @@ class Settings:
     executor: Any = None
     progress: bool | None = None
     workers: Hardware | None = None  # the executor's
+    names_devices: bool = False  # the user chose them
     memory: Memory = field(default_factory=Memory, compare=False, repr=False)  # shared by the calls that follow a run
 
     @classmethod
@@ -68,8 +69,9 @@ class Settings:
         batch_size = None if batch_size is None else BATCH.checked(batch_size)
         dtype = None if dtype is None else _dtype(dtype)
         workers = None if executor is None else hardware_of(executor, chosen, progress)
+        names_devices = devices is not None or jax.default_device.value is not None
         usual = np.dtype(np.float32 if (workers or chosen[0]).platform == "tpu" else np.float64)
-        return cls(usual if dtype is None else dtype, chosen, batch_size, executor, progress, workers)
+        return cls(usual if dtype is None else dtype, chosen, batch_size, executor, progress, workers, names_devices)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Devices and executors belong to one process, so a pickled copy takes its new home's defaults."""
@@ -101,11 +103,11 @@ class Settings:
         widest = hardware.widest(USUAL_COUNT if hardware.is_cpu else max(self._at_a_time(count), USUAL_COUNT))
         is_fixed = hardware.is_cpu or self.batch_size is not None
         job = Job(kernel, inputs, self.tile(footprint, widest), self.dtype, widest=0 if is_fixed else widest, **others)
-        return job._replace(is_long=allows_numpy)  # a job that could do without a kernel gets one only if it is long
+        return job._replace(is_long=allows_numpy or count >= LONG_RUN)  # if it could do without a kernel, it is long
 
     def _allows_numpy(self, kernel: Kernel, footprint: int) -> bool:
-        """Only a kernel that says so runs on NumPy arrays, and only in place of one CPU's float64."""
-        is_one_cpu = self.hardware.is_cpu and self.hardware.n_devices == 1
+        """Only a kernel that says so runs on NumPy arrays, in place of the float64 of one CPU that nobody named."""
+        is_one_cpu = self.hardware.is_cpu and self.hardware.n_devices == 1 and not self.names_devices
         is_vast = self.tile(footprint) < FEWEST_LANES and self.batch_size is None
         return getattr(kernel, "takes_numpy", False) and is_one_cpu and self.dtype == np.float64 and not is_vast
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -14,7 +15,9 @@ from rebjax.runtime.ledger import Ledger, digest_of, forced, shapes_of
 from rebjax.runtime.memory import Memory
 from rebjax.runtime.stages import Occasion, during
 
-_ledger = Ledger(at_once=10_000, in_all=50_000)  # in replicates
+LONG_RUN = 10_000  # replicates, from which a job is one compiled kernel
+_ledger = Ledger(at_once=LONG_RUN, in_all=5 * LONG_RUN)
+_OPENING, _LEAST_TILE_WITH_OPENING = 128, 512
 
 # Once glibc has freed a block this large, it keeps smaller ones. Otherwise each of NumPy's temporaries is paged in
 # afresh, which takes a third of the time.
@@ -41,16 +44,22 @@ class Uncompiled:
         self.tile = job.tile
         np.empty(_KEPT_BYTES, np.uint8)
 
-    def __call__(self, tiles: range) -> PyTree:
-        """The kernel's outputs, with the replicates on the first axis."""
-        span = range(tiles.start * self.tile, tiles.stop * self.tile)
+    def __call__(self, tiles: range, stop: int) -> PyTree:
+        """The kernel's outputs, with the replicates on the first axis. They reach at least to the replicate `stop`.
+
+        A replicate is always computed beside the same others, so that its last digits do not depend on their number.
+        A wide first tile is therefore always taken in two parts, of which a short run needs only the opening.
+        """
+        edges = [tiles.start * self.tile, tiles.stop * self.tile]
+        if tiles.start == 0 and self.tile >= _LEAST_TILE_WITH_OPENING:
+            edges.insert(1, _OPENING)
+        parts = [self._outputs(range(first, end)) for first, end in pairwise(edges) if first < stop]
+        return jax.tree.map(lambda *values: np.concatenate(values), *parts)
+
+    def _outputs(self, span: range) -> PyTree:
         with on_host(), np.errstate(all="ignore"), during(self._job.occasion):
             outputs = self._job.kernel(self._inputs, self._given(span))
-
-        def replicates_first(values: np.ndarray) -> np.ndarray:
-            return np.moveaxis(np.broadcast_to(values, (*values.shape[:-1], len(span))), -1, 0).copy()
-
-        return jax.tree.map(replicates_first, outputs)
+        return jax.tree.map(lambda one: np.moveaxis(np.broadcast_to(one, (*one.shape[:-1], len(span))), -1, 0), outputs)
 
     def _given(self, span: range) -> np.ndarray:
         """The replicates' numbers, or their rows of the feed."""

@@ -87,11 +87,11 @@ def test_check_runs_every_model_class_and_notices_a_wrong_device(run, monkeypatc
     assert (code, table.gap["float64"], table.agrees.all()) == (0, 0, True)
     assert 0 < table.gap["float32"] < 0.01
 
-    def faulty(*arguments, seed, devices=None, bootstrap=rj.bootstrap, **options):
-        return bootstrap(*arguments, seed=seed + (devices is None), **options)
+    def faulty(*arguments, seed, dtype, bootstrap=rj.bootstrap, **options):
+        return bootstrap(*arguments, seed=seed + (dtype == "float32"), dtype=dtype, **options)
 
     monkeypatch.setattr(rj, "bootstrap", faulty)
-    code, out, _ = run("check", "-B", "200", "--dtype", "float64")
+    code, out, _ = run("check", "-B", "200", "--dtype", "float32")
     assert code == 1
     assert "DO NOT AGREE" in out
 

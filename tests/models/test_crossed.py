@@ -15,10 +15,9 @@ from numpy.testing import assert_allclose
 
 import rebjax as rj
 from rebjax.engine.planning import prepare
-from rebjax.models.crossed import grams
+from rebjax.models.crossed import grams, points
 from rebjax.models.estimates import SINGULAR
 from rebjax.models.samples import Sample
-from rebjax.runtime.backend import host_function
 
 FORMULAS = [
     "y ~ x + (1 | a) + (1 | b)",
@@ -156,7 +155,7 @@ def large(name):
 
 
 @pytest.mark.parametrize("name", ["slope", "few levels"])
-def test_the_large_path_matches_exact_fits_near_and_far(name, optimised):
+def test_the_large_path_matches_exact_fits_near_and_far(name):
     model = large(name)
     problem, structure = model._problem, model._problem.layout.structure
     tuned, Y = problem.for_refits(problem.model), rj.resample(model, "parametric", 6, seed=1)
@@ -169,8 +168,8 @@ def test_the_large_path_matches_exact_fits_near_and_far(name, optimised):
         estimate = model.solve(sample)
         return estimate, model.predicted_effects(sample, estimate), model.studentizing(sample, estimate)
 
-    found = host_function(everything, brief=False)(tuned, Sample(response))
     with np.errstate(all="ignore"):
+        found = everything(tuned, Sample(response))
         expected = everything(problem.model, Sample(response))
     assert tuned.plan.shortcut.determinant.holds_at(found[0].factors).tolist() == [False] * 2 + [True] * 4
     se = np.sqrt(np.append(np.diag(problem.vcov), np.diag(problem.inverse_information)))[:, None]
@@ -178,6 +177,30 @@ def test_the_large_path_matches_exact_fits_near_and_far(name, optimised):
     assert_allclose(found[0].deviance, expected[0].deviance, atol=1e-4)
     for ours, exact in zip(jax.tree.leaves(found[1:]), jax.tree.leaves(expected[1:]), strict=True):
         assert_allclose(ours, exact, atol=1e-3 * np.abs(exact).max(initial=1e-3))
+
+
+def test_the_large_path_gives_the_same_in_a_kernel(monkeypatch):
+    """Of these responses, one is too far from the fit for the shortcut."""
+    model = large("few levels")
+    Y = rj.resample(model, "parametric", 3, seed=1)
+    Y[0] = np.random.default_rng(0).normal(size=model.nobs)
+    on_numpy, compiled = (rj.refit(model, Y, batch_size=4, devices=devices).params for devices in (None, "cpu"))
+    assert_allclose(on_numpy, compiled, rtol=1e-5, atol=1e-7)
+
+
+def test_a_sparse_factor_gives_the_outputs_of_a_dense_one():
+    """Pupils stay in their school, and so each teacher shares pupils with few others."""
+    generator, pupil = np.random.default_rng(2), np.arange(3000) // 3
+    school, x = pupil // 25, generator.normal(size=3000)
+    teacher = np.where(pupil % 25, 6 * school + generator.integers(6, size=3000), generator.integers(240, size=3000))
+    frame = pd.DataFrame({"pupil": pupil, "teacher": teacher, "x": x, "y": generator.normal(size=3000)})
+    frame["y"] += generator.normal(size=1000)[pupil] + generator.normal(size=240)[teacher] * (1 + x)
+    columns = rj.fit("y ~ x + (1 | pupil) + (x | teacher)", frame)._problem.model.plan.columns
+    nothing, covariances = columns.shape.part(slice(0)), [np.array([[1, 0.4], [0.4, 2]])[..., None], np.ones((1, 1, 1))]
+    way = points.way_to_outputs(columns, nothing, covariances)
+    assert not isinstance(way, functools.partial)
+    for found, expected in zip(way(covariances), points._by_dense_factors(columns, nothing, covariances), strict=True):
+        assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
 
 
 def test_replicates_of_insteval_match_fresh_fits(optimised):

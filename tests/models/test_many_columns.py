@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from schemes.test_cases import trees
 
 import rebjax as rj
+from rebjax.engine import core
 from rebjax.numerics.streams import Streams, root_key
 from rebjax.runtime.backend import on_host
 
@@ -54,3 +55,36 @@ def test_each_replicate_is_the_global_maximum(scheme, sd_u, disagreement):
         ratios = pd.Series([fit.varcomp.iloc[0] / fit.varcomp.iloc[1] for fit in fits])
         assert len(fits) < 32
         assert sd_u or 0 < (ratios > 2 if disagreement else ratios == 0).mean() < 1
+
+
+def wide_model(n_between=0):
+    """110 levels of a factor that cuts across 120 clusters, and perhaps columns that are constant within them."""
+    generator, g = np.random.default_rng(1), np.arange(1440) // 12
+    X = np.hstack([np.eye(110)[generator.permutation(1440) % 110], generator.normal(size=(120, n_between))[g]])
+    y = 0.6 * generator.normal(size=120)[g] + generator.normal(size=1440)
+    return rj.fit_arrays(y, X, g), X, y, g
+
+
+@pytest.mark.parametrize(("n_between", "way"), [(0, "never"), (0, "always"), (20, "never")])
+def test_clusters_of_a_wide_design_match_fits_to_their_copies(n_between, way, monkeypatch):
+    monkeypatch.setenv("REBJAX_COMPILE", way)
+    model, X, y, g = wide_model(n_between)
+    boot = rj.bootstrap(model, "cluster", 3, seed=0)
+    run = boot._replicated.run
+    assert (run.plan().model.plan.information is None) == bool(n_between)  # those would make a rough profile too rough
+    weights = core.draw(run.plan(), run.scheme, np.arange(3)).weights[:120].astype(int)
+    for b, counts in enumerate(weights.T):
+        drawn = np.repeat(np.arange(120), counts)
+        rows = (12 * drawn[:, None] + np.arange(12)).ravel()
+        assert_allclose(boot.replicates.iloc[b], rj.fit_arrays(y[rows], X[rows], g).params, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("sd_u", [0, 0.7, 3e4])
+def test_the_spectrum_gives_the_coefficients_covariance_at_any_ratio(sd_u):
+    model, X, _, g = model_of(sd_u, 0)
+    ratio, sizes = model.varcomp.iloc[0] / model.varcomp.iloc[1], np.bincount(g)
+    means = pd.DataFrame(X).groupby(g).mean().to_numpy()
+    information = (X - means[g]).T @ (X - means[g]) + means.T * (sizes / (1 + ratio * sizes)) @ means
+    expected = model.varcomp.iloc[1] * np.linalg.inv(information)
+    assert model._problem.model.plan.spectrum.covariance is not None
+    assert_allclose(model.vcov / np.outer(model.se, model.se), expected / np.outer(model.se, model.se), atol=1e-6)

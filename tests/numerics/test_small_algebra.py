@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from rebjax.numerics import stacks
 from rebjax.numerics.groups import Groups
+from rebjax.numerics.sweep import sweep
 from rebjax.runtime.backend import host_function
 
 
@@ -48,3 +49,24 @@ def test_sums_by_group(sizes):
     values, groups = generator.normal(size=(len(index), 2)), Groups.of(index, len(sizes))
     expected = np.equal.outer(np.arange(len(sizes)), index) @ values
     assert_allclose([groups.sums(values), sums_in_a_kernel(groups, values)], [expected] * 2, atol=1e-12)
+
+
+def swept(count, matrix):
+    return sweep(matrix, count, 1e-9)
+
+
+@pytest.mark.parametrize("count", [5, 60, 117])
+@pytest.mark.parametrize("way", [swept, host_function(swept, static=1)], ids=["host", "kernel"])
+def test_a_sweep_of_any_size_is_least_squares_and_skips_an_aliased_column(count, way):
+    columns = np.random.default_rng(count).normal(size=(3, 300, count + 2))
+    columns[1, :, 3] = columns[1, :, 0] - columns[1, :, 1]
+    found = way(count, np.einsum("Bni,Bnj->ijB", columns, columns))
+    assert found.deficient.tolist() == [False, True, False]
+    for b, own in enumerate(columns):
+        kept = np.flatnonzero((np.arange(count) != 3) | (b != 1))
+        x, y = own[:, kept], own[:, count:]
+        coefficients = np.linalg.lstsq(x, y)[0]
+        assert_allclose(found.inverse[..., b][np.ix_(kept, kept)], np.linalg.inv(x.T @ x), atol=1e-12)
+        assert_allclose(found.coefficients[kept, :, b], coefficients, atol=1e-11)
+        assert_allclose(found.remainder[..., b], y.T @ (y - x @ coefficients), atol=1e-9)
+        assert found.logdet[b] == pytest.approx(np.linalg.slogdet(x.T @ x)[1])

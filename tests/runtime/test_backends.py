@@ -161,3 +161,15 @@ def test_several_devices_an_uneven_b_and_an_ambient_mesh():
     subprocess.run(
         [sys.executable, "-c", textwrap.dedent(script)], cwd=datasets.ROOT / "tests", check=True, timeout=300
     )
+
+
+def test_an_unknown_option_costs_no_other(monkeypatch):
+    used, original = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(compiling, "_unknown", set())
+    monkeypatch.setitem(compiling._OPTIONS["cpu"], "xla_no_such_option", True)
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda self, options: used.append(options) or original(self, options)
+    )
+    assert compiling.compile_now(lambda x: x + 1, "cpu", [np.float32(1)])(np.float32(1)) == 2
+    assert "xla_no_such_option" not in used[-1]
+    assert compiling._TINY_LOOPS not in used[-1]["xla_disable_hlo_passes"]

@@ -64,6 +64,7 @@ def run(folder, compilations):
 def in_a_process(more="", path=datasets.ROOT, **variables):
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {k: str(v) for k, v in variables.items()}
     environment["PYTHONPATH"] = os.pathsep.join([str(path), str(datasets.ROOT / "tests")])
+    environment["REBJAX_COMPILE"] = "always"
     command = [sys.executable, "-P", "-c", SCRIPT.format(more=more)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert (done.returncode, done.stderr) == (0, "")

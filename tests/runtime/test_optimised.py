@@ -1,4 +1,4 @@
-"""The fully optimised machine code that users get agrees with the kind that the rest of the suite runs."""
+"""The fully optimised machine code that users get agrees with the same code on NumPy arrays."""
 
 import os
 import subprocess
@@ -34,7 +34,7 @@ def test_every_model_class_has_a_case():
 
 @pytest.mark.parametrize(("name", "scheme", "dtype"), CASES)
 def test_replicates_agree(name, scheme, dtype, tmp_path):
-    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": os.pathsep.join(sys.path)}
+    environment = os.environ | {"XLA_FLAGS": "", "REBJAX_COMPILE": "always", "PYTHONPATH": os.pathsep.join(sys.path)}
     subprocess.run(
         [sys.executable, "-c", SCRIPT, name, scheme, dtype, tmp_path / "run.csv"], env=environment, check=True
     )

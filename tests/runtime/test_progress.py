@@ -8,6 +8,7 @@ import datasets
 import pytest
 
 import rebjax as rj
+from rebjax.inference.means import combinations
 from rebjax.runtime import compiling, progress
 
 
@@ -29,7 +30,7 @@ def test_progress_goes_to_stderr_only_when_wanted(capsys):
         (lambda: rj.bootstrap(datasets.small_model(), "wild", 20, seed=0, progress=False), False),
     ],
 )
-def test_a_terminal_is_told_that_a_long_wait_is_for_compiling(call, shows, capsys, monkeypatch):
+def test_a_terminal_is_told_that_a_long_wait_is_for_compiling(call, shows, capsys, monkeypatch, always_compiled):
     def slowly(*arguments, compile_now=compiling.compile_now):
         time.sleep(0.3)
         return compile_now(*arguments)
@@ -63,3 +64,13 @@ def test_a_terminal_of_no_size_is_told_too(monkeypatch):
         print("done", file=terminal, flush=True)
         assert b"fitting the model" in screen.read(4096)
         monkeypatch.undo()
+
+
+@pytest.mark.parametrize("wanted", [None, False])
+def test_a_long_wait_on_the_host_is_shown_too(wanted, capsys, monkeypatch):
+    boot = rj.bootstrap(datasets.model("machines"), n_resamples=20, seed=0, progress=wanted)
+    monkeypatch.setattr(combinations, "cautious_dof", lambda *a, f=combinations.cautious_dof: time.sleep(0.5) or f(*a))
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.05)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    boot.marginal_means("Machine")
+    assert ("finding the means" in capsys.readouterr().err) == (wanted is None)

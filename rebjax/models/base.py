@@ -159,6 +159,10 @@ class Model(ABC, Generic[Plan]):
         """Add whatever speeds up refits that end near these covariances, and is too dear for a fit alone."""
         return self
 
+    def starting_at(self, factors: Sequence[Annotated[Floats, "q q 1"]]) -> Self:
+        """Begin the searches at these covariances, for responses that are drawn from another fit than its own."""
+        return self
+
     def for_weights(self) -> Self:
         """The same for refits that weight the outermost clusters."""
         return self

@@ -23,8 +23,10 @@ from rebjax.models.layout import Layout
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample, Stretch
 from rebjax.models.satterthwaite import by_expected_information, by_observed_information
+from rebjax.models.search import Search
 from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.standard import Standard
+from rebjax.models.starts import search_near
 from rebjax.models.surface import Link, Surface
 from rebjax.numerics.loops import derivatives_at_zero, where_needed
 from rebjax.numerics.matrices import diagonal, rank_tolerance
@@ -202,6 +204,19 @@ class Gaussian(Model[Plan]):
         return xp.concatenate([d_variances, d_extras], axis=1)
 
     # On the host.
+
+    def _search_from(self, factors: Sequence[Floats], old: Search) -> Search:
+        """For a model without extras. The expected information there stands in for the Hessian."""
+        layout = self.layout
+
+        def information(factors: Sequence[Floats]) -> np.ndarray:
+            one = np.ones(1)
+            estimate = Estimate(np.zeros((layout.x.shape[1], 1)), tuple(factors), one, one, one)
+            sample = Sample(np.zeros((len(layout.mask), 1)))
+            return np.asarray(self._information(sample, estimate, layout.structure.reml))[0, ..., 0]
+
+        with np.errstate(all="ignore"):
+            return search_near(layout, factors, information, old)[0]
 
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         return Surface(self.layout, self._objective(sample), self.link, len(self.extras), with_coefficients)

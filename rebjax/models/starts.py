@@ -127,7 +127,7 @@ def search_near(
     `information` gives the (k + 1, k + 1) one at any factors, with log sigma2 last, which is profiled out.
     """
     structure = layout.structure
-    root_of_standard_error = (2 / np.array(structure.units)) ** 0.25  # of a variance near zero, in `unit_scales`
+    root_of_standard_error = (2 / np.asarray(layout.counts[:-1])) ** 0.25  # of a variance near zero, in `unit_scales`
     embeddings, start = _principal_axes(layout, factors, np.minimum(_LEAST_START, root_of_standard_error))
     factors, _ = factors_of(embeddings, start[:, None])
     full = information(factors)
@@ -267,7 +267,7 @@ def _principal_axes(
 
 def _unit_scale(layout: Layout, level: int) -> float:
     """One level's value of `unit_scales`."""
-    return float(np.sqrt(layout.structure.units[level] / layout.sizes.sum()))
+    return float(np.sqrt(layout.counts[level] / layout.sizes.sum()))
 
 
 def _inverse_hessian(

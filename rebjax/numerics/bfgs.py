@@ -131,7 +131,10 @@ def minimise(
     xp = namespace(starts.theta)
     k, n_others = starts.others.shape
     first_theta = xp.broadcast_to(starts.theta, (k, batch))
-    shapes = evaluate(first_theta, None) if xp is np else jax.eval_shape(evaluate, first_theta, None)
+    if xp is np:
+        shapes, evaluate = _knowing_first_point(evaluate, starts.theta, batch)
+    else:
+        shapes = jax.eval_shape(evaluate, first_theta, None)
     zeros = jax.tree.map(lambda like: xp.zeros(like.shape, like.dtype), shapes)
     unevaluated = zeros._replace(value=zeros.value + np.inf)  # any finite value improves on it
 
@@ -161,6 +164,16 @@ def minimise(
     untried = _Best(np.zeros((), np.int32), unevaluated, xp.zeros(batch, bool))
     best = repeat_while(lambda best: xp.any(needs_a_start(best)), try_next_start, untried)
     return best.point, best.converged
+
+
+def _knowing_first_point(evaluate: Evaluate, theta: Floats, batch: int) -> tuple[Point, Evaluate]:
+    """On the host: the first point, and an objective that does not work it out again.
+
+    Problems that share their start share all of that point's work which does not involve their data.
+    """
+    point = jax.tree.map(lambda part: np.broadcast_to(part, (*part.shape[:-1], batch)), evaluate(theta, None))
+    unused = [point]
+    return point, lambda theta, last: unused.pop() if unused else evaluate(theta, last)
 
 
 def _descend(

@@ -19,6 +19,7 @@ from rebjax.numerics.loops import at, repeat, stored
 
 _SMALL = 4  # the side up to which BLAS and LAPACK are slower on the host than plain arithmetic
 _WRITTEN_OUT = 8  # terms of a sum; longer ones are reduced
+_ONE_CALL = 1600  # entries up to which LAPACK inverts a stack faster than NumPy can halve it
 _STAGE = 16  # values that are added one by one
 _VECTORISED = 16  # terms; a CPU can be twenty times as slow to reduce more
 
@@ -36,7 +37,8 @@ def product(a: Floats, b: Floats) -> Floats:
         return matrix_times(a.reshape(n * rows, inner), b[0]).reshape(n, rows, *b.shape[2:])
     if lanes == 1 and (inner > _WRITTEN_OUT or (xp is np and b.shape[-1] > _VECTORISED)):  # and so is each unit's own
         return (stored(a[..., 0]) @ stored(b).reshape(len(b), inner, -1)).reshape(max(n, len(b)), rows, *b.shape[2:])
-    if xp is np and min(rows, inner, b.shape[2]) > _SMALL:
+    is_one_long_product = n == len(b) == 1 and max(rows, inner, b.shape[2]) > _VECTORISED
+    if xp is np and (min(rows, inner, b.shape[2]) > _SMALL or is_one_long_product):
         return np.moveaxis(_batch_first(a) @ _batch_first(b), 1, -1)
     if xp is np:
         return np.einsum("uikB,ukjB->uijB", a, b)
@@ -123,8 +125,12 @@ def invert(matrix: Floats) -> tuple[Floats, Floats]:
     if xp is np and size > _SMALL:
         with suppress(np.linalg.LinAlgError):  # a wild step of a search, which the sweep turns into NaN
             stack = _batch_first(matrix)
-            logs = 2 * np.log(np.linalg.cholesky(stack.real).diagonal(0, 2, 3)).sum(axis=-1)
-            return np.moveaxis(np.linalg.inv(stack), 1, -1), logs
+            factor = np.linalg.cholesky(stack.real)
+            whitening = inverse_of_lower(factor)
+            inverse = whitening.mT @ whitening
+            if np.iscomplexobj(stack):  # a complex step, which enters to first order
+                inverse = inverse - 1j * (inverse @ stack.imag.copy() @ inverse)
+            return np.moveaxis(inverse, 1, -1), 2 * np.log(factor.diagonal(0, 2, 3)).sum(axis=-1)
     for k in range(size):  # Gauss and Jordan's sweep
         here = (np.arange(size) == k)[:, None]
         matrix = stored(matrix)
@@ -134,6 +140,24 @@ def invert(matrix: Floats) -> tuple[Floats, Floats]:
         matrix = xp.where(here[:, None] | here[None], 0, matrix) - row[:, :, None] * scaled[:, None]
     parts = [log(math.prod(pivots[k + 1 : k + 2], start=pivots[k])) for k in range(0, size, 2)]
     return stored(-matrix), sum(parts[1:], parts[0])
+
+
+def inverse_of_lower(factor: Annotated[np.ndarray, "... m m"]) -> Annotated[np.ndarray, "... m m"]:
+    """On the host, with the batch first: invert triangular matrices by halves, so that most is matrix products."""
+    size, inverse = factor.shape[-1], np.zeros_like(factor)
+    if factor.size <= _ONE_CALL:
+        return np.tril(np.linalg.inv(factor))
+    if size <= _WRITTEN_OUT:  # forward substitution, with the batch last
+        rows, solved = np.moveaxis(factor, (-2, -1), (0, 1)).copy(), np.zeros((size, size, *factor.shape[:-2]))
+        for k in range(size):
+            solved[k, k] = 1 / rows[k, k]
+            solved[k, :k] = -solved[k, k] * (rows[k, :k, None] * solved[:k, :k]).sum(axis=0)
+        return np.moveaxis(solved, (0, 1), (-2, -1)).copy()
+    half = size // 2
+    first = inverse[..., :half, :half] = inverse_of_lower(factor[..., :half, :half])
+    second = inverse[..., half:, half:] = inverse_of_lower(factor[..., half:, half:])
+    inverse[..., half:, :half] = -second @ (factor[..., half:, :half] @ first)
+    return inverse
 
 
 def inverse_cholesky(matrix: Annotated[Floats, "units m m B"]) -> Annotated[Floats, "units m m B"]:

@@ -14,10 +14,11 @@ import scipy
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
 from rebjax.numerics.loops import at, each_lane, repeat, stored
 from rebjax.numerics.rows import take
+from rebjax.numerics.stacks import inverse_of_lower
 
 LARGE = 100
 """The side above which one matrix at a time, by matrix products, beats elementwise work across a batch."""
-_LARGE_ON_HOST, _LEAST_HALVED = 40, 48
+_LARGE_ON_HOST = 40
 _PANEL, _WIDE_PANEL, _SIDE_FOR_WIDE_PANELS = 16, 64, 512
 
 
@@ -109,7 +110,7 @@ def _by_lapack(matrix: Annotated[Floats, "P P 1"], count: int, floor: Floats, in
         swept = (_by_panels if count > LARGE else _by_pivots)(matrix, count, floor)
         return swept if inverts else swept._replace(inverse=swept.inverse[:0, :0])
     if inverts:
-        whitening = _inverse_of_lower(factor)
+        whitening = inverse_of_lower(factor)
         white_b = whitening @ b
         inverse, coefficients = whitening.T @ whitening, whitening.T @ white_b
     else:
@@ -117,14 +118,3 @@ def _by_lapack(matrix: Annotated[Floats, "P P 1"], count: int, floor: Floats, in
         inverse, coefficients = a[:0, :0], scipy.linalg.blas.dtrsm(1, factor.T, white_b)
     parts = inverse, coefficients, c - white_b.T @ white_b, np.log(pivots).sum(), False
     return Swept._make(np.asarray(part)[..., None] for part in parts)
-
-
-def _inverse_of_lower(factor: np.ndarray) -> np.ndarray:
-    """By halves. SciPy's routine is no faster, and keeps the other threads waiting for Python's lock."""
-    if len(factor) <= _LEAST_HALVED:
-        return scipy.linalg.lapack.dtrtri(factor.T)[0].T
-    half, inverse = len(factor) // 2, np.zeros_like(factor)
-    first = inverse[:half, :half] = _inverse_of_lower(factor[:half, :half])
-    second = inverse[half:, half:] = _inverse_of_lower(factor[half:, half:])
-    inverse[half:, :half] = -second @ (factor[half:, :half] @ first)
-    return inverse

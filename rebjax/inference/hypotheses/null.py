@@ -83,7 +83,8 @@ def _for_drawing(null: core.Plan) -> core.Plan:
 
 def _ready_for_null(full: Problem, null: Problem) -> Model:
     """The full model, ready for refits that end near the null's fit, and measuring its coefficients from that fit."""
-    model = full.for_refits(full.padded, _null_factors(full, null))
+    factors = _null_factors(full, null)
+    model = full.for_refits(full.padded, factors).starting_at(factors)
     null_gamma = full.layout.x.T @ (null.marginal - full.marginal)[full.source, None] / full.units.scale
     return model.moved(null_gamma)
 

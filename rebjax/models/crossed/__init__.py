@@ -83,6 +83,12 @@ class Crossed(Gaussian[_Plan]):
             search, shortcut = shortcut_near(layout, columns, factors, information, search)
         return type(self)(layout, _Plan(columns, search, shortcut))
 
+    def starting_at(self, factors: Sequence[Floats]) -> Self:
+        """A shortcut has its own start, and a large block would take too long over the information."""
+        if self.plan.search is None or self.plan.columns.shape.size >= SMALLEST_BLOCK:
+            return self
+        return type(self)(self.layout, self.plan._replace(search=self._search_from(factors, self.plan.search)))
+
     def padded(self) -> Self:
         """The shapes follow from which units share rows, so no two designs would have the same."""
         return self

@@ -54,7 +54,7 @@ class Shortcut(NamedTuple):
         at_reference = self.reference.regress(columns, data)
 
         def evaluate(factors: Sequence[Floats], memory: Correction | None) -> tuple[Evaluation, Flags]:
-            is_near = self.determinant.holds_at(factors)
+            is_near = self.determinant.holds_at(factors) | namespace(dof).zeros(at_reference[1].shape, bool)
             solution = solve(columns, self.reference, factors, at_reference, dof, is_near, memory)
             logdet, xx_inverse, logdet_slopes = self.determinant.at(factors, reml)
             sigma2 = solution.rss / dof

@@ -6,9 +6,11 @@ those, and `byproducts.py` gives what inference needs of a fit.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
+from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
@@ -75,6 +77,9 @@ class Nested(WithCoordinates[_Plan]):
         model = super().padded()
         coordinates = with_padded_pools(model.coordinates, self.coordinates.pooled)
         return model._with(coordinates)
+
+    def starting_at(self, factors: Sequence[Floats]) -> Self:
+        return type(self)(self.layout, self.plan._replace(search=self._search_from(factors, self.plan.search)))
 
     def _solve(self, sample: Sample) -> Estimate:
         return refits(self.layout, self._objective, sample, self.plan.search)

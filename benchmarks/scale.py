@@ -35,7 +35,7 @@ def large_run(sizes: np.ndarray, n_covariates: int, scheme: str, count: int) -> 
 
 def growth(small: tuple[np.ndarray, int], large: tuple[np.ndarray, int]) -> float:
     runs = [(model_of(sizes), count) for sizes, count in (small, large)]
-    times = np.zeros((4, 2))
+    times = np.zeros((6, 2))
     for round_, which in np.ndindex(times.shape):
         started = time.perf_counter()
         rj.bootstrap(runs[which][0], "preb1", runs[which][1], seed=0, progress=False)
@@ -64,6 +64,7 @@ def main() -> None:
         "clusters and rows, 1,000 to 10,000": ((np.tile(sizes, 10), 5000), (np.tile(sizes, 100), 5000)),
         "clusters and rows, 10,000 to 100,000": ((np.tile(sizes, 100), 512), (np.tile(sizes, 1000), 512)),
     }
+    os.environ["REBJAX_COMPILE"] = "always"  # so that both sizes run in the same way
     for name, pair in steps.items():
         print(f"  {name}: {growth(*pair):.1f}")
 

@@ -31,8 +31,11 @@ import polars as pl
 import rebjax as rj
 from rebjax.runtime.resources import cores
 
-SCHEMES = {"Oman": list(rj.SCHEMES), "752 rows": ["preb1", "parametric", "cluster"]}
-TOO_SLOW = {"InstEval"}  # for lme-python, lme4 and a studentized interval in every round
+SCHEMES = {
+    "Oman": ["parametric", "preb1", "cgr", "wild", "cluster", "generalized_cluster", "within", "two_stage"],
+    "752 rows": ["parametric", "preb1", "cluster"],
+}
+TOO_SLOW = {"InstEval"}  # for lme-python and lme4
 WHOLE_PROCESS = {
     "rebjax": "import rebjax as rj\n"
     "rj.bootstrap(rj.fit({formula!r}, rj.read_table({path!r})), 'preb1', 10_000, seed=0).confint()",
@@ -77,19 +80,18 @@ def peers(
 
 
 def against_peers(name: str, formula: str, data: pd.DataFrame, options: dict, rounds: int) -> list[dict[str, object]]:
+    """Call it in a new process: only a program's first design of a kind is spared its padding."""
+    warnings.simplefilter("ignore", rj.RebjaxWarning)
     model = rj.fit(formula, data, **options)
     others = peers(formula, data, options, model.loglik, name in TOO_SLOW or bool(options))
-    usual = [
-        scheme for scheme in ("parametric", "cluster", "preb1") if rj.SCHEMES[scheme].applies(model._problem.model)
-    ]
-    schemes = SCHEMES.get(name, usual)
+    schemes = SCHEMES.get(name, ["parametric"])
     runs = {scheme: partial(rj.bootstrap, model, scheme, seed=0, progress=False) for scheme in schemes}
     compiling = {scheme: seconds(partial(run, 2)) for scheme, run in runs.items()}
     timers = others | {scheme: timer(run, 0.5, 256) for scheme, run in runs.items()}
     times = pd.DataFrame([{label: measure() for label, measure in timers.items()} for _ in range(rounds)])
     peer, rows = times[list(others)].median().idxmin(), []
-    for scheme, run in runs.items():
-        ratios, count = times[peer] / times[scheme], max(int(5e5 / times[scheme].median()), 256)
+    for scheme in runs:
+        ratios = times[peer] / times[scheme]
         rows.append(
             {
                 "case": name,
@@ -98,23 +100,10 @@ def against_peers(name: str, formula: str, data: pd.DataFrame, options: dict, ro
                 **{f"{label} us": times[label].median() for label in others},
                 "ratio": ratios.median(),
                 "range": f"{ratios.min():.1f}-{ratios.max():.1f}",
-                "over parametric": (times[scheme] / times["parametric"]).median(),
-                "studentized / run": np.nan if name in {*SCHEMES, *TOO_SLOW} else studentized(run, count),
                 "compile s": compiling[scheme],
             }
         )
     return rows
-
-
-def studentized(run: Callable[[int], rj.Bootstrap], count: int) -> float:
-    """The time of a run's first studentized intervals over that of the run, both warm."""
-    run(2).confint(method="studentized")
-    ratios = []
-    for _ in range(3):
-        started, boot = time.perf_counter(), run(count)
-        taken = time.perf_counter() - started
-        ratios.append(seconds(partial(boot.confint, method="studentized")) / taken)
-    return float(np.median(ratios))
 
 
 def statsmodels_seconds(X: np.ndarray, groups: np.ndarray, Y: np.ndarray) -> float:
@@ -194,8 +183,11 @@ def main() -> None:
     models = cases.load(arguments.oman)
     everything = {name: (*case, {}) for name, case in models.items()} | cases.load_counts()
     chosen = {name: everything[name] for name in arguments.cases or everything}
-    rows = [row for name, case in chosen.items() for row in against_peers(name, *case, arguments.rounds)]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        by_case = [pool.submit(against_peers, name, *case, arguments.rounds).result() for name, case in chosen.items()]
+    rows = [row for of_case in by_case for row in of_case]
     print(pd.DataFrame(rows).round(1).to_string(index=False, na_rep=""), end="\n\n")
+    del os.environ["REBJAX_COMPILE"]
     if "InstEval" in chosen:
         print(large_process())
     if arguments.cases:

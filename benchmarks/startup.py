@@ -1,7 +1,7 @@
-"""Time to an answer, for a whole process, in units of the time that `import jax, pandas, formulaic` takes.
+"""The time to a first bootstrap, for a whole process, in units of the time that `import jax, pandas, formulaic` takes.
 
 The process reads a file, fits, prints the summary, bootstraps 2,000 times and prints percentile
-intervals. Each round times the unit and every case; the table gives medians.
+intervals. Each round times the unit and every case; the table gives medians. `analysis.py` times a whole analysis.
 """
 
 import argparse
@@ -28,14 +28,12 @@ for path in {paths!r}:
     print(model.summary())
     print(rj.bootstrap(model, seed=0).confint())
 """
-SLOPE = "Reaction ~ Days + (Days | Subject)"
 MODELS = {
     "sleepstudy, intercept": ("Reaction ~ Days + (1 | Subject)", "sleepstudy"),
-    "sleepstudy, slope": (SLOPE, "sleepstudy"),
+    "sleepstudy, slope": ("Reaction ~ Days + (Days | Subject)", "sleepstudy"),
     "Machines": ("score ~ Machine + (1 | Worker/Machine)", "Machines"),
     "cbpp": ("cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "cbpp", "binomial"),
 }
-FURTHER = {"model.confint()": "print(model.confint(seed=0))", "coef_test": "print(rj.coef_test(model, seed=0))"}
 SUBSETS = {"30 subsets, intercept": "y ~ x0 + (1 | g)", "30 subsets, slope": "y ~ x0 + (x0 | g)"}
 
 
@@ -73,12 +71,7 @@ def one_round(folder: Path, subsets: list[str], parts: list[str]) -> dict[tuple[
 
     found = {("the unit", "seconds"): seconds(UNIT, folder)}
     for name, model in MODELS.items() if "models" in parts else ():
-        cache = fresh()
-        found |= {(name, run): in_units(answer(*model), cache) for run in ("first run", "run again")}
-    for name, line in FURTHER.items() if "further" in parts else ():
-        seconds(answer(SLOPE, "sleepstudy"), cache := fresh())
-        longer, plain = (in_units(answer(SLOPE, "sleepstudy") + more, cache) for more in (line, ""))
-        found[name, "adds, the first time"] = longer - plain
+        found[name, "first run"] = in_units(answer(*model), fresh())
     for name, formula in SUBSETS.items() if "subsets" in parts else ():
         every, one = (
             seconds(ANSWER.format(formula=formula, family="gaussian", paths=paths), fresh())
@@ -90,7 +83,7 @@ def one_round(folder: Path, subsets: list[str], parts: list[str]) -> dict[tuple[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["models", "further", "subsets"], help="models, further, subsets")
+    parser.add_argument("parts", nargs="*", default=["models", "subsets"], help="models, subsets")
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     compileall.compile_dir(Path(rj.__file__).parent, quiet=1)  # as pip does when it installs

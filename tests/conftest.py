@@ -25,6 +25,18 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+class _NoDesignIsFirst(dict):
+    def setdefault(self, kind, sizes):
+        return None
+
+
+def pytest_configure():
+    """A program's first design of a kind is not padded. Here all are, so that no test depends on those before it."""
+    from rebjax.engine import problem
+
+    problem._first_sizes = _NoDesignIsFirst()
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """For a test that spends longer running its kernels than compiling them."""

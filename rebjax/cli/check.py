@@ -21,6 +21,8 @@ from rebjax.runtime.resources import cores
 from rebjax.runtime.threads import Threads, result_of
 
 _ALLOWED = {"float64": 1e-3, "float32": 0.05}  # standard errors
+_DEAR = ("crossed", "crossed, large", "binomial", "negative binomial", "CAR(1), nested")
+_SHARE_IF_DEAR, _FEWEST = 0.05, 20  # of the replicates
 
 
 def examples() -> dict[str, tuple[rj.Fit, str]]:
@@ -50,22 +52,24 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
 
 
 def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Report:
-    count, devices = RESAMPLES.checked(count, 20), default_devices()
+    count, devices = RESAMPLES.checked(count, _FEWEST), default_devices()
     try:
         _cpu()
     except RuntimeError as error:
         raise InputError("check needs JAX's CPU back end as its reference; add cpu to JAX_PLATFORMS.") from error
     dtypes, rows = [dtype] if dtype else ["float32"] if devices[0].platform == "tpu" else list(_ALLOWED), []
-    runs = examples()
+    fewer = max(int(_SHARE_IF_DEAR * count), _FEWEST)
+    runs = {name: (*example, fewer if name in _DEAR else count) for name, example in examples().items()}
     with progress_bar(progress, len(runs), "check", "model") as bar:
         with waiting("compiling"):
-            _compile_side_by_side(runs.values(), count, dtypes)
-        for name, (model, scheme) in runs.items():
-            rows += [{"model": name, "scheme": scheme} | row for row in _compared(model, scheme, count, seed, dtypes)]
+            _compile_side_by_side(runs.values(), dtypes)
+        for name, (model, scheme, own_count) in runs.items():
+            label = {"model": name, "scheme": scheme, "n_resamples": own_count}
+            rows += [label | row for row in _compared(model, scheme, own_count, seed, dtypes)]
             bar.update(1)
     table, device = pd.DataFrame(rows), f"{len(devices)} x {devices[0].device_kind}"
     lines = [
-        f"rebjax {rj.__version__}, jax {jax.__version__}, {count:,} replicates on {device}",
+        f"rebjax {rj.__version__}, jax {jax.__version__}, up to {count:,} replicates on {device}",
         *["JAX has found no accelerator, so the CPU is compared with itself."] * (devices[0].platform == "cpu"),
         "",
         table.to_string(index=False, formatters={"gap": "{:.0e}".format}, float_format="{:.1f}".format),
@@ -82,14 +86,14 @@ def _cpu() -> tuple[Any, ...]:
     return tuple(jax.local_devices(backend="cpu")[:1])
 
 
-def _compile_side_by_side(runs: Iterable[tuple[rj.Fit, str]], count: int, dtypes: list[str]) -> None:
+def _compile_side_by_side(runs: Iterable[tuple[rj.Fit, str, int]], dtypes: list[str]) -> None:
     """Compiling is most of the wait. One thread traces the next kernel while another waits for the compiler."""
     ways = dict.fromkeys([("float64", _cpu()), *((dtype, default_devices()) for dtype in dtypes)])
     with Threads(cores(), "rebjax") as threads:
         futures = [
             threads.submit(rj.bootstrap, model, scheme, count, seed=0, progress=False, dtype=dtype, devices=devices)
             for dtype, devices in ways
-            for model, scheme in runs
+            for model, scheme, count in runs
         ]
         for future in futures:
             result_of(future)

@@ -119,7 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
     _output(study, plot="the coverage", save=True)
 
     check = command("check", "Compare the default device with the CPU, for agreement and speed.", "-B 100000")
-    _run(check, 1000, seed=0)
+    _run(check, 10_000, seed=0)
     _output(check)
     check.set_defaults(file=None)
     return parser

@@ -22,7 +22,7 @@ _ZERO = 1e-7
 
 def term_hypotheses(design: Design) -> dict[str, np.ndarray]:
     """By name, (df, p) combinations of the coefficients. After `fit_arrays` each column is a term."""
-    if (encoder := encoder_of(design, "to test its terms")) is None:
+    if (encoder := encoder_of(design, "to test its terms")) is None or not design.columns:
         unit = np.eye(len(design.columns))
         return {name: unit[[j]] for j, name in enumerate(design.columns) if np.ptp(design.X[:, j]) > 0}
     terms, basis = encoder.full_terms(), orthonormalise(design.X)

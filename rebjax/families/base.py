@@ -105,7 +105,7 @@ class Family(ABC):
 
     @abstractmethod
     def draw(self, streams: Streams, mean: Floats, n: Floats, dispersion: Floats | None, most: int | None) -> Floats:
-        """In a kernel. No row has more than `most` trials, if that is known."""
+        """For replicates, on NumPy arrays or traced ones. No row has more than `most` trials, if that is known."""
 
     @abstractmethod
     def draw_on_host(

@@ -29,7 +29,8 @@ class Bar:
     def update(self, count: int) -> None:
         if self.shown is not None:
             with self._lock:
-                self.shown.set_postfix_str(self._notes[-1], refresh=False)
+                note = self._notes[-1]
+                self.shown.set_postfix_str("" if note == self.shown.desc else note, refresh=False)
                 self.shown.update(count)
 
     @contextmanager

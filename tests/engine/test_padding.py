@@ -18,13 +18,6 @@ FRAME = datasets.clustered([1, 2, 5, 6, 9, 13, 14] * 5, seed=5).eval("top = g //
 WIDE = datasets.clustered(np.arange(300) % 70 + 1).eval("x2 = x * w")
 
 
-class _AlreadySeen(dict):
-    """As if another design of every kind had come first."""
-
-    def setdefault(self, kind, sizes):
-        return None
-
-
 @pytest.mark.parametrize(
     ("formula", "frame", "options", "scheme"),
     [
@@ -39,7 +32,6 @@ class _AlreadySeen(dict):
 def test_replicates_are_those_of_the_design_as_it_is(formula, frame, options, scheme, monkeypatch):
     def replicates():
         model = rj.fit(f"y ~ {formula}", frame, **options)
-        monkeypatch.setattr(problem, "_first_sizes", _AlreadySeen())
         is_padded = len(model._problem.padded.layout.sizes) > len(model._problem.layout.sizes)
         return is_padded, rj.bootstrap(model, scheme, 60, seed=0).replicates
 
@@ -50,6 +42,12 @@ def test_replicates_are_those_of_the_design_as_it_is(formula, frame, options, sc
     assert (np.abs(found - expected) < 1e-6 * expected.std()).all(axis=None)
 
 
+def test_only_the_first_design_of_a_kind_is_spared_its_padding(monkeypatch):
+    monkeypatch.setattr(problem, "_first_sizes", {})
+    problems = [rj.fit("y ~ x + (1 | g)", frame)._problem for frame in (FRAME, FRAME[FRAME.g > 0], FRAME)]
+    assert [one.padded is one.model for one in problems] == [True, False, True]
+
+
 def test_subsets_of_one_data_set_need_few_kernels(monkeypatch, always_compiled):
     generator = np.random.default_rng(0)
     frame = datasets.clustered(generator.integers(2, 13, 400))
@@ -57,7 +55,7 @@ def test_subsets_of_one_data_set_need_few_kernels(monkeypatch, always_compiled):
     for count in range(60, 121, 2):
         model = rj.fit("y ~ x + (1 | g)", frame[frame.g.isin(generator.choice(400, count, replace=False))])
         rj.bootstrap(model, n_resamples=10, seed=0)
-    assert len(compiling._entries) <= 7  # the first is not padded; the clusters cross two steps, and the slots three
+    assert len(compiling._entries) <= 6  # the clusters cross two steps of capacity, and the slots three
 
 
 @given(st.integers(1, 10**7))

@@ -139,6 +139,8 @@ def test_mistakes(tmp_path):
         rj.anova(model, model)
     with pytest.raises(rj.InputError, match="no fixed term but the intercept"):
         rj.anova(datasets.model("dyestuff"))
+    with pytest.raises(rj.InputError, match="no fixed term"):
+        rj.anova(rj.fit("y ~ 0 + (1 | g)", datasets.small_data()))
     with pytest.raises(rj.SchemeError, match="cannot impose a null"):
         rj.anova(model, "cluster")
     with pytest.raises(rj.SchemeError, match="about the random effects"):

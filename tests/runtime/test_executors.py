@@ -56,7 +56,7 @@ def test_a_tensor_is_sent_about_once_and_its_model_once_to_each_worker(count, mo
 def test_no_two_tasks_are_equal_so_that_cancelling_one_run_cannot_reach_its_repeat(monkeypatch):
     workers = Workers(2, monkeypatch)
     for _ in range(2):
-        rj.bootstrap(datasets.small_model(), "preb1", 2000, seed=0, executor=workers)
+        rj.bootstrap(datasets.small_model(), "preb1", 2000, seed=0, executor=workers, batch_size=128)
     assert len(set(workers.tasks)) == len(workers.tasks) > 16
 
 

@@ -100,9 +100,9 @@ def stage(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTr
 
 
 def _tile(batches: PyTree, lanes: range, count: int) -> PyTree:
-    """The last replicate fills up the last tile."""
+    """The last replicate fills up the last tile. What all replicates share stays as it is."""
     index = np.array(lanes).clip(max=count - 1)
-    return jax.tree.map(lambda values: values if values.shape[-1] == 1 < count else values.take(index, -1), batches)
+    return jax.tree.map(lambda values: values if values.shape[-1] == 1 else values.take(index, -1), batches)
 
 
 def _compiled_calls(function: Callable[..., PyTree], static: tuple[Any, ...], shared: PyTree, tiles: PyTree) -> PyTree:

@@ -124,3 +124,12 @@ def test_blas_gets_its_threads_back():
         before = threadpool_info()
         rj.bootstrap(datasets.small_model(), n_resamples=8, seed=0)
         assert threadpool_info() == before
+
+
+@pytest.mark.parametrize("batch_size", [1, 3])
+def test_compiled_stages_take_any_batch_size(batch_size, kernels, monkeypatch):
+    model = datasets.small_model()
+    expected = rj.bootstrap(model, "cluster", 4, seed=0).replicates
+    monkeypatch.setattr(stages, "_ledger", Ledger(at_once=0, in_all=0))
+    assert_allclose(rj.bootstrap(model, "cluster", 4, seed=0, batch_size=batch_size).replicates, expected, rtol=1e-8)
+    assert "_solve" in kernels()

@@ -49,7 +49,7 @@ class ClusterGrams(NamedTuple):
         return cls(np.stack([(rows.T @ rows)[upper] for rows in by_cluster], axis=1), position)
 
     def weighted(self, weights: Annotated[Floats, "outermost B"]) -> Annotated[Floats, "p p B"]:
-        if len(self.position) > LARGE:  # the replicates will be swept one at a time
+        if len(self.position) > LARGE and namespace(weights) is np:  # LAPACK wants each replicate's entries together
             return each_lane(lambda sums: take(sums, self.position), (weights.T @ self.triangles.T).T)
         return take(stored(self.triangles @ stored(weights)), self.position)
 

@@ -16,7 +16,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Flags, Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace, on_cpu
 from rebjax.models.estimates import Estimate, status_of
 from rebjax.models.intercept.grid import grid_of, information_on_grid, is_cheap, rough_deviances
 from rebjax.models.intercept.moments import Moments, Observed, of_clusters, of_copies, precision_at
@@ -107,9 +107,9 @@ def fit_weighted(layout: Layout, design: Coordinates, information: Swept | None,
         regression = own.regress(ratio)
         return ratio, converged, regression.coefficients[:, 0], _rss(regression), own.deviance_of(ratio, regression)
 
-    # Where a turn is dear, no resample waits for the turns of another.
+    # Where a turn is dear, a CPU lets no resample wait for the turns of another.
     batches = moments.within, moments.weights, dof, brackets
-    is_dear = p > LARGE and sample.weights is not None
+    is_dear = p > LARGE and sample.weights is not None and on_cpu()
     ratio, converged, gamma, rss, deviance = each_lane(search, *batches) if is_dear else search(*batches)
 
     converged &= ratio < _NEAR_LIMIT * grid[-1]

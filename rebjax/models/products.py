@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, Integers
+from rebjax.common.arrays import Floats, Integers, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import each_lane, stored

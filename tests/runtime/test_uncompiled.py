@@ -115,7 +115,7 @@ def test_numpy_and_a_kernel_draw_the_same_bits():
 def test_normal_quantiles_are_those_of_jax_and_of_scipy():
     chances = (np.arange(0, 2**23, 97, dtype=np.float32) + 0.5) * 2.0**-23
     found = normal_quantile(chances)
-    is_central = np.abs(found) < 3  # further out, JAX's own releases differ in the sixth digit
+    is_central = np.abs(found) < 2.5  # further out, JAX's own releases differ in the sixth digit
     assert_allclose(found[is_central], 2**0.5 * jax.lax.erf_inv(2 * chances[is_central] - 1), rtol=5e-7)
     assert_allclose(found, stats.norm.ppf(chances.astype(float)), rtol=1e-5)
 

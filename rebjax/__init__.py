@@ -11,4 +11,12 @@ import lazy_loader
 __version__ = "0.3.0"
 
 # The names are listed in __init__.pyi. They load on first use, so that the command line can answer without JAX.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    from rebjax.common.spellings import OF_THE_PACKAGE
+
+    if name in OF_THE_PACKAGE:
+        raise AttributeError(f"rebjax has no {name!r}. Use {OF_THE_PACKAGE[name]}")
+    return _load(name)

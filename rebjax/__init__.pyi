@@ -49,7 +49,11 @@ from .statistics import standard_deviations as standard_deviations
 from .statistics import variance_ratio as variance_ratio
 from .structures import AR1 as AR1
 from .structures import CAR1 as CAR1
+from .structures import AnteDependence as AnteDependence
+from .structures import CompoundSymmetry as CompoundSymmetry
 from .structures import Correlation as Correlation
+from .structures import Toeplitz as Toeplitz
+from .structures import Unstructured as Unstructured
 from .studies import laws as laws
 from .studies.power import Power as Power
 from .studies.power import power as power

@@ -16,13 +16,16 @@ from rebjax.design import Design, from_arrays, from_formula
 from rebjax.design.new_rows import new_rows
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
-from rebjax.errors import InputError, flag, warn
+from rebjax.errors import InputError, confidence_level, flag, warn
 from rebjax.families import Family, family_of
 from rebjax.families.links import mean
 from rebjax.inference.diagnosis import cautions
 from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
+from rebjax.inference.means import tables as means
+from rebjax.inference.means.sources import FromFit
 from rebjax.models.estimates import SINGULAR
+from rebjax.reports.covariance import residual_covariance
 from rebjax.reports.residuals import residuals
 from rebjax.reports.summary import describe
 from rebjax.runtime.progress import announced
@@ -37,7 +40,9 @@ def fit(
     data: Any,
     *,
     reml: bool = True,
+    cluster: str | Sequence[str] | None = None,
     correlation: Correlation | None = None,
+    dispersion: str | None = None,
     weights: Any = None,
     family: str | Family = "gaussian",
     link: str | None = None,
@@ -54,8 +59,14 @@ def fit(
         pandas, Polars, Arrow, or any other frame that narwhals reads.
     reml : bool
         Restricted maximum likelihood, or with False plain maximum likelihood. Other families are always fitted by that.
-    correlation : AR1 or CAR1, optional
-        Correlated errors within each innermost cluster, beside any nested effects. It may be your own `Correlation`.
+    cluster : str or list of str, optional
+        The column whose rows are correlated, and are resampled together. With it the formula needs no random term.
+        By default it is the innermost grouping factor.
+    correlation : Correlation, optional
+        Of the errors within each cluster: `Unstructured`, `Toeplitz`, `AnteDependence`, `CompoundSymmetry`, `AR1`,
+        `CAR1`, or your own. It goes with any nested effects that leave it identified.
+    dispersion : str, optional
+        Terms in which the log of the residual variance is linear, such as "~ sex" or "~ visit".
     weights : str or array, optional
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
         a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
@@ -79,7 +90,7 @@ def fit(
     ['Intercept', 'pmax(Days, start)']
     """
     law = family_of(family, link, n_quadrature)
-    return _fit(from_formula(formula, data, correlation, context, weights, law), reml)
+    return _fit(from_formula(formula, data, correlation, context, weights, law, cluster, dispersion), reml)
 
 
 @announced("fitting the model")
@@ -185,7 +196,11 @@ class Fit:
     def ranef(self) -> dict[str, pd.DataFrame]:
         """For each grouping factor, the predicted effects (BLUPs, or conditional modes) of its levels."""
         pairs = zip(self._design.levels, self._problem.ranef)
-        return {level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True) for level, u in pairs}
+        return {
+            level.name: pd.DataFrame(u, level.labels, list(level.columns), copy=True)
+            for level, u in pairs
+            if level.columns
+        }
 
     @property
     def loglik(self) -> float:
@@ -358,6 +373,94 @@ class Fit:
         'wald + cluster studentized'
         """
         return fit_confint(self._problem, level, method, n_resamples, seed, statistic, terms, Settings.of(**settings))
+
+    @spelt(specs="factor=", type="scale=")
+    @announced("finding the means")
+    def marginal_means(
+        self,
+        factor: Any,
+        *,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        scale: str = "link",
+        df: str = "satterthwaite",
+    ) -> pd.DataFrame:
+        """The mean at each level of a factor, as in emmeans, with intervals by normal theory. It needs no bootstrap.
+
+        Parameters
+        ----------
+        factor, by, at, level, scale
+            As for `Bootstrap.marginal_means`.
+        df : {"satterthwaite", "kenward_roger"}
+            Kenward and Roger's method also widens the standard errors, and needs a fit by REML.
+            A generalised model has infinite degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            A row for each mean: the factors' columns, `estimate`, `se`, `df`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> model.marginal_means("Days", at={"Days": [0, 5]})["df"].round(1).tolist()
+        [22.8, 17.1]
+        """
+        return means.marginal_means(FromFit(self._problem, df), factor, by, at, confidence_level(level), scale)
+
+    @spelt(specs="factor=", type="scale=")
+    @announced("comparing the means")
+    def pairwise(
+        self,
+        factor: Any,
+        *,
+        by: Any = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        adjust: str = "max_t",
+        scale: str = "link",
+        df: str = "satterthwaite",
+    ) -> pd.DataFrame:
+        """The difference between each pair of `marginal_means`: the earlier level minus the later.
+
+        Parameters
+        ----------
+        factor, by, at, level, adjust, scale
+            As for `Bootstrap.pairwise`.
+        df : {"satterthwaite", "kenward_roger"}
+            As for `marginal_means`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair: `contrast`, any columns of `by`, `estimate`, `se`, `df`, `lower`, `upper`, `p_value`.
+
+        Examples
+        --------
+        >>> model.pairwise("Days", at={"Days": [5, 0]}, df="kenward_roger")["df"].round(1).tolist()
+        [161.0]
+        """
+        return means.pairwise(FromFit(self._problem, df), factor, by, at, confidence_level(level), adjust, scale)
+
+    def residual_covariance(self, cluster: Any = None) -> pd.DataFrame:
+        """The errors' fitted covariance matrix, labelled by visit. It is for rows of weight 1, and without any effects.
+
+        If it differs between clusters, as with `by=`, the matrices stand one below another, and `.loc[level]` takes
+        one. For independent errors it is diagonal, with a row for each value of the dispersion's terms.
+
+        Parameters
+        ----------
+        cluster : label, optional
+            Give the matrix of this cluster's own rows. That is needed where clusters have times of their own.
+
+        Examples
+        --------
+        >>> early = sleep[sleep["Days"] < 2]
+        >>> model = rj.fit("Reaction ~ factor(Days)", early, cluster="Subject", correlation=rj.Unstructured("Days"))
+        >>> model.residual_covariance().round().to_numpy().tolist()
+        [[1032.0, 791.0], [791.0, 1118.0]]
+        """
+        return residual_covariance(self._problem, cluster)
 
     @announced("summarising the fit")
     def summary(self) -> Text:

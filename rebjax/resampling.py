@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,22 @@ from rebjax.common.spellings import spelt
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run, columns_of, report_failures, status_series
 from rebjax.engine.tensor import by_used_rows, refit_tensor
+from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import default_scheme
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, problem_of
+from rebjax.models import Model
 from rebjax.results import Bootstrap, Refits
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 
 SchemeLike = str | schemes.Choice
 
 
-def run_of(model: Fit, scheme: SchemeLike | None, seed: Seed, settings: Settings, of_cases: bool = False) -> Run:
+def run_of(
+    model: Fit, scheme: SchemeLike | None, seed: Seed, settings: Settings, default: Callable[[Model], schemes.Choice]
+) -> Run:
     problem = problem_of(model)
-    choice = default_scheme(problem.model, of_cases) if scheme is None else schemes.choose(scheme)
+    choice = default(problem.model) if scheme is None else schemes.choose(scheme)
     return Run(problem, choice, choose_seed(seed), settings)
 
 
@@ -51,6 +56,7 @@ def bootstrap(
     scheme : str, Wild or Cases, optional
         By default "preb1" with one grouping factor. With several it is "cluster" from 20 outermost
         clusters, "cgr" from 10, and "parametric" below that. For a generalised model it is "parametric".
+        Without a random term it is "cluster" if visits are missing or the clusters are many, and otherwise wild.
         A default whose refits would often fail, as among many singletons, gives way to the next of these.
     n_resamples : int
     seed : int or numpy.random.Generator, optional
@@ -76,8 +82,9 @@ def bootstrap(
     (1000, 4)
     """
     count = limits.RESAMPLES.checked(n_resamples)
-    run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), of_cases=True)
+    run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), default_scheme)
     run.caution()
+    caution_on_combinations(run.problem, run.choice)
     return Bootstrap(Replicated.of(run if statistic is None else run.computing(statistic), count))
 
 
@@ -94,7 +101,9 @@ def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: S
     (100, 180)
     """
     count = limits.RESAMPLES.checked(n_resamples)
-    return run_of(model, scheme, seed, Settings.of(**settings)).responses(count)
+    return run_of(model, scheme, seed, Settings.of(**settings), partial(default_scheme, takes_cases=False)).responses(
+        count
+    )
 
 
 def refit(model: Fit, Y: Any, **settings: Any) -> Refits:

@@ -20,6 +20,7 @@ from rebjax.figures.runs import draw_densities
 from rebjax.inference.bands import tables as bands
 from rebjax.inference.intervals.of_a_run import confint
 from rebjax.inference.means import tables as means
+from rebjax.inference.means.sources import FromRun
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, uses_effects
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
@@ -227,7 +228,7 @@ class Bootstrap:
         >>> boot.marginal_means("Days", at={"Days": [0, 5]})["estimate"].round(1).tolist()
         [251.4, 303.7]
         """
-        return means.marginal_means(self._replicated, factor, by, at, confidence_level(level), scale)
+        return means.marginal_means(FromRun(self._replicated), factor, by, at, confidence_level(level), scale)
 
     @spelt(specs="factor=", type="scale=")
     @announced("comparing the means", _progress_of_run)
@@ -264,7 +265,7 @@ class Bootstrap:
         >>> boot.pairwise("Days", at={"Days": [5, 0]})["estimate"].round(1).tolist()
         [52.3]
         """
-        return means.pairwise(self._replicated, factor, by, at, confidence_level(level), adjust, scale)
+        return means.pairwise(FromRun(self._replicated), factor, by, at, confidence_level(level), adjust, scale)
 
     @spelt(type="scale=")
     @announced("finding the bands", _progress_of_run)

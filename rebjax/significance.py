@@ -15,6 +15,7 @@ from rebjax.inference.hypotheses.comparison import Comparison, compared
 from rebjax.inference.hypotheses.fixed_effects import coefficient_tests, term_tests
 from rebjax.inference.hypotheses.nesting import differences
 from rebjax.inference.hypotheses.random_effects import variance_tests
+from rebjax.inference.policy import default_for_tests
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import SchemeLike, run_of
 from rebjax.runtime.progress import announced
@@ -66,7 +67,9 @@ def coef_test(
     [0.001]
     """
     count = limits.RESAMPLES.checked(n_resamples)
-    return coefficient_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
+    return coefficient_tests(
+        run_of(model, scheme, seed, Settings.of(**settings), default_for_tests), count, terms, scheme is None
+    )
 
 
 @spelt(type="scheme= for the bootstrap; the hypotheses are always of type III", typ="no type: it is always III")
@@ -102,7 +105,9 @@ def anova(
             "anova tests the terms of one model. To test two against each other, use rebjax.compare(null, full)."
         )
     count = limits.RESAMPLES.checked(n_resamples)
-    return term_tests(run_of(model, scheme, seed, Settings.of(**settings)), count, terms, scheme is None)
+    return term_tests(
+        run_of(model, scheme, seed, Settings.of(**settings), default_for_tests), count, terms, scheme is None
+    )
 
 
 @spelt(type="scheme=")

@@ -15,6 +15,7 @@ from rebjax.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::rebjax.errors.CoverageWarning")
 
+BY_VISIT = ["--correlation", "unstructured", "--order", "visit"]
 # name: (random terms, arguments of `fit`, flags of the command line)
 CLASSES = {
     "intercept": ("(1 | g)", {}, []),
@@ -22,8 +23,27 @@ CLASSES = {
     "crossed": ("(1 | g) + (1 | t)", {}, []),
     "ar1": ("(1 | g)", {"correlation": rj.AR1("visit")}, ["--ar1", "visit"]),
     "car1": ("(1 | site/g)", {"correlation": rj.CAR1("t")}, ["--correlation", "car1", "--order", "t"]),
+    "mmrm": ("1", {"cluster": "g", "correlation": rj.Unstructured("visit")}, ["--cluster", "g", *BY_VISIT]),
+    "unequal, crossed": ("(1 | g) + (1 | t)", {"dispersion": "~ arm"}, ["--dispersion", "~ arm"]),
     "gamma": ("(1 | g)", {"family": "gamma"}, ["--family", "gamma"]),
 }
+# Further models, on the solvers of those classes.
+VARIANTS = {
+    "unequal": ("(1 | g)", {"dispersion": "~ arm + x"}, ["--dispersion", "~ arm + x"]),
+    "visits in sites": (
+        "(1 | site)",
+        {"cluster": "g", "correlation": rj.Unstructured("visit")},
+        ["--cluster", "g", *BY_VISIT],
+    ),
+    "by arm": (
+        "1",
+        {"cluster": "g", "correlation": rj.AR1("visit", gaps=True, by="arm")},
+        ["--cluster", "g", "--ar1", "visit", "--gaps", "--correlation-by", "arm"],
+    ),
+    "least squares": ("1", {"cluster": "row"}, ["--cluster", "row"]),
+    "gamma, no effects": ("1", {"cluster": "row", "family": "gamma"}, ["--cluster", "row", "--family", "gamma"]),
+}
+ALL = CLASSES | VARIANTS
 CALLS = {}
 B, ENDS = 96, ["lower", "upper"]
 
@@ -37,11 +57,11 @@ def data():
     noise += 1.5 * generator.normal(size=36)[g] + 1.5 * generator.normal(size=12)[g // 3] + np.sin(t) / 2
     return pd.DataFrame(
         {"y": 30 + x + 3 * (arm == "c") + noise, "x": x, "arm": arm, "t": t, "visit": visit, "g": g, "site": g // 3}
-    )
+    ).assign(row=np.arange(180))
 
 
 def fit(name, fixed="x + arm", frame=None):
-    random, options, _ = CLASSES[name]
+    random, options, _ = ALL[name]
     return rj.fit(f"y ~ {fixed} + {random}", data() if frame is None else frame, **options)
 
 
@@ -73,7 +93,7 @@ def summary(name, model, boot, **_):
 @call
 def confint_of_the_fit(name, model, boot, **_):
     for method in ("wald", "profile", "auto"):
-        table = model.confint(method=method, n_resamples=B, seed=0, statistic=rj.icc)
+        table = model.confint(method=method, n_resamples=B, seed=0, statistic=rj.icc if model.ranef else rj.r2_marginal)
         assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
         assert_near_normal_theory(table.loc["x", ENDS], model.fixef["x"], model.se["x"])
 
@@ -82,7 +102,7 @@ def confint_of_the_fit(name, model, boot, **_):
 def confint_of_a_run(name, model, boot, **_):
     for method in ("percentile", "basic", "studentized", "expanded"):
         assert_near_normal_theory(boot.confint(method=method).loc["x", ENDS], model.fixef["x"], model.se["x"])
-    if name == "crossed":
+    if "crossed" in name:
         with pytest.raises(rj.DataError, match="crossed factors have none"):
             boot.confint(method="bca")
     else:
@@ -104,8 +124,12 @@ def resample_and_refit(name, model, boot, **_):
 def hypotheses(name, model, boot, **_):
     assert rj.coef_test(model, "parametric", 19, seed=0, terms="x")["p_value"].item() == 0.05
     assert_allclose(rj.anova(model, "parametric", 19, seed=0, terms="x")["F"], model.coefficients["t"]["x"] ** 2)
-    outermost = model.varcomp.index[0]
-    assert rj.variance_test(model, "parametric", 19, seed=0, terms=outermost)["p_value"].item() == 0.05
+    if model.ranef or len(model.varcomp) > 1:
+        part = model.varcomp.index[0] if model.ranef else "correlation"
+        assert rj.variance_test(model, "parametric", 19, seed=0, terms=part)["p_value"].item() == 0.05
+    else:
+        with pytest.raises(rj.InputError, match="no random effect, correlation or dispersion"):
+            rj.variance_test(model)
     return (rj.coef_test(model, "parametric", 19, seed=0, terms="arm[T.b]")["p_value"],)
 
 
@@ -118,6 +142,11 @@ def means_and_bands(name, model, boot, **_):
     assert_allclose(of_mean["estimate"], model.fitted)
     assert ((of_row["lower"] < of_mean["lower"]) & (of_mean["upper"] < of_row["upper"])).all()
     assert model.y.between(of_row["lower"], of_row["upper"]).mean() > 0.93
+    assert_allclose(model.marginal_means("arm")[["estimate", "se"]], means[["estimate", "se"]])
+    if not model.ranef:
+        with pytest.raises(rj.InputError, match="no random effects"):
+            boot.ranef_intervals()
+        return means[ENDS], of_row[ENDS]
     effects = boot.ranef_intervals()
     assert_allclose(effects["estimate"], np.concatenate([u["Intercept"] for u in model.ranef.values()]))
     return means[ENDS], of_row[ENDS], effects[ENDS]
@@ -134,7 +163,8 @@ def study(name, model, boot, **_):
     table = rj.study(model, "wald", n_datasets=128, seed=0).table.set_index("term")
     assert_allclose(table["truth"][: len(model.params)], model.params)
     assert table.loc["x", "coverage"] == pytest.approx(0.95, abs=0.058)
-    assert abs(table.loc[model.params.index[-1], "bias"]) < 0.15 * model.params.iloc[-1]
+    last = "var(Residual)" if "dispersion" in ALL[name][1] else model.params.index[-1]  # a log ratio can be zero
+    assert abs(table.loc[last, "bias"]) < 0.15 * model.params[last]
 
 
 @call
@@ -148,15 +178,16 @@ def save_and_extend(name, model, boot, tmp_path, **_):
 @call
 def command_line(name, model, boot, tmp_path, capsys):
     data().to_csv(path := str(tmp_path / "data.csv"), index=False)
-    assert main(["fit", path, model.formula, *CLASSES[name][2], "--format", "json"]) == 0
+    assert main(["fit", path, model.formula, *ALL[name][2], "--format", "json"]) == 0
     assert json.loads(capsys.readouterr().out)["loglik"] == pytest.approx(model.loglik)
 
 
 EITHER_WAY = ["confint_of_a_run", "resample_and_refit", "hypotheses", "means_and_bands"]  # between them, every kernel
 
 
-@pytest.mark.parametrize("check", [check for check in CALLS if check not in EITHER_WAY])
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize(
+    ("name", "check"), [(name, check) for name in ALL for check in CALLS if name in VARIANTS or check not in EITHER_WAY]
+)
 def test_call(name, check, tmp_path, capsys):
     CALLS[check](name, *model_and_run(name), tmp_path=tmp_path, capsys=capsys)
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 import rebjax as rj
 from rebjax.cli.files import read_data, read_like
-from rebjax.cli.models import Outcome, facts_of, models_of, models_on, report_of, settings_of
+from rebjax.cli.models import Outcome, facts_of, models_of, models_on, report_of, scheme_of, settings_of
 from rebjax.cli.output import Report
 from rebjax.common.display import as_text
 from rebjax.errors import InputError
@@ -24,15 +24,29 @@ def _tests(test: Any, arguments: Namespace) -> Outcome:
 
 def _bootstrap(data: pd.DataFrame, arguments: Namespace) -> tuple[rj.Bootstrap, dict[str, Any]]:
     (model,) = models_on(data, arguments, arguments.formula)
-    boot = rj.bootstrap(model, arguments.scheme, **settings_of(arguments))
+    boot = rj.bootstrap(model, scheme_of(arguments), **settings_of(arguments))
     return boot, {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "level": arguments.level}
 
 
 def _means(arguments: Namespace) -> Outcome:
-    at, (boot, facts) = dict(map(_values, arguments.at)), _bootstrap(read_data(arguments), arguments)
-    call = partial(boot.pairwise, adjust=arguments.pairs) if arguments.pairs else boot.marginal_means
-    table = call(arguments.factor, by=arguments.by, at=at, level=arguments.level, scale=arguments.scale)
-    return report_of(boot.model, table, facts), None, partial(rj.plot_means, table)
+    options = {
+        "by": arguments.by,
+        "at": dict(map(_values, arguments.at)),
+        "level": arguments.level,
+        "scale": arguments.scale,
+    }
+    source: rj.Bootstrap | rj.Fit
+    if arguments.df is None:
+        source, facts = _bootstrap(read_data(arguments), arguments)
+        model = source.model
+    elif arguments.scheme or arguments.strata:
+        raise InputError("--df needs no bootstrap, so leave out --scheme and --strata.")
+    else:
+        source = model = models_of(arguments, arguments.formula)[0]
+        options["df"], facts = arguments.df, {"level": arguments.level}
+    call = partial(source.pairwise, adjust=arguments.pairs) if arguments.pairs else source.marginal_means
+    table = call(arguments.factor, **options)
+    return report_of(model, table, facts), None, partial(rj.plot_means, table)
 
 
 def _values(text: str) -> tuple[str, list[str]]:

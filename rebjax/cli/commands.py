@@ -14,7 +14,7 @@ import pandas as pd
 import rebjax as rj
 from rebjax.cli import analyses
 from rebjax.cli.check import check
-from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, settings_of
+from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, scheme_of, settings_of
 from rebjax.cli.output import Report, write
 from rebjax.common import limits
 from rebjax.common.display import as_text
@@ -76,7 +76,7 @@ def _bootstrap(arguments: Namespace) -> Outcome:
     is_of_fit = method.lower() in OF_A_FIT
     if not is_of_fit:
         method_named(method)
-    elif flags := [f"--{flag}" for flag in ("scheme", "save", "plot") if getattr(arguments, flag)]:
+    elif flags := [f"--{flag}" for flag in ("scheme", "strata", "save", "plot") if getattr(arguments, flag)]:
         raise InputError(
             f"--method {method} works term by term, so there is no single run for {' or '.join(flags)}. "
             "Leave that out, or use a method such as percentile."
@@ -88,7 +88,7 @@ def _bootstrap(arguments: Namespace) -> Outcome:
     if is_of_fit:
         table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **settings_of(arguments))
         return report_of(model, table), None, None
-    boot = rj.bootstrap(model, arguments.scheme, **settings_of(arguments))
+    boot = rj.bootstrap(model, scheme_of(arguments), **settings_of(arguments))
     for name in arguments.derive:
         boot = boot.derive(BY_NAME[name])
     summary = boot.summary()
@@ -120,7 +120,7 @@ def _study(arguments: Namespace) -> Outcome:
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
         (model,) = models_of(arguments, arguments.formula)
-        scenario, default = rj.Scenario.from_fit(model, **laws), default_scheme(model._problem.model).name
+        scenario, default = rj.Scenario.from_fit(model, **laws), default_scheme(model._problem.model)
     elif arguments.sizes and not arguments.file:
         if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
             raise InputError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -15,24 +16,34 @@ from rebjax.common.display import as_text
 from rebjax.errors import InputError, suggestion
 from rebjax.structures import STRUCTURES
 
+_SHORT_NAMES = {"us": "unstructured", "toep": "toeplitz", "ad": "antedependence", "cs": "compound_symmetry"}  # mmrm's
+
 Outcome = tuple[Report, Any, Callable[[], Any] | None]
 """The report, the result to save, and how to draw its figure."""
 
 
 def correlation_of(arguments: Namespace) -> rj.Correlation | None:
-    if arguments.ar1 is not None:
-        return rj.AR1(arguments.ar1 or arguments.order)
-    if arguments.correlation is None:
-        if arguments.order is not None:
-            raise InputError("--order goes with --correlation.")
+    name, order = (
+        ("ar1", arguments.ar1 or arguments.order)
+        if arguments.ar1 is not None
+        else (arguments.correlation, arguments.order)
+    )
+    if name is None:
+        given = {"--order": order, "--correlation-by": arguments.correlation_by, "--gaps": arguments.gaps or None}
+        for flag in (flag for flag, value in given.items() if value is not None):
+            raise InputError(f"{flag} goes with --correlation.")
         return None
-    if (kind := STRUCTURES.get(arguments.correlation.lower())) is None:
-        raise InputError(
-            f"Unknown --correlation {arguments.correlation!r}. {suggestion(arguments.correlation, STRUCTURES)}"
-        )
-    if kind.measures_time and arguments.order is None:
-        raise InputError(f"--correlation {kind.name} needs the column of times, as --order COLUMN.")
-    return kind(arguments.order)
+    name = name.lower().replace("-", "_")
+    if (kind := STRUCTURES.get(_SHORT_NAMES.get(name, name))) is None:
+        raise InputError(f"Unknown --correlation {arguments.correlation!r}. {suggestion(name, STRUCTURES)}")
+    if arguments.gaps and "gaps" not in {field.name for field in fields(kind)}:
+        raise InputError("--gaps goes with --correlation ar1. The other structures always allow for missed visits.")
+    options: dict[str, Any] = {"gaps": True} if arguments.gaps else {}
+    correlation = kind(order, by=arguments.correlation_by, **options)
+    if order is None and (correlation.measures_time or correlation.counts_visits):
+        times = "times" if correlation.measures_time else "visits"
+        raise InputError(f"--correlation {kind.name} needs the column of {times}, as --order COLUMN.")
+    return correlation
 
 
 def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
@@ -40,9 +51,20 @@ def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
 
 
 def models_on(data: pd.DataFrame, arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    options = {name: getattr(arguments, name) for name in ("weights", "family", "link", "n_quadrature")}
+    options = {
+        name: getattr(arguments, name)
+        for name in ("weights", "family", "link", "n_quadrature", "cluster", "dispersion")
+    }
     options |= {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
     return [rj.fit(formula, data, **options) for formula in formulas]
+
+
+def scheme_of(arguments: Namespace) -> Any:
+    if arguments.strata is None:
+        return arguments.scheme
+    if arguments.scheme not in (None, "cluster"):
+        raise InputError("--strata draws whole clusters, so leave out --scheme.")
+    return rj.Cases((0,), strata=arguments.strata)
 
 
 def settings_of(arguments: Namespace) -> dict[str, Any]:

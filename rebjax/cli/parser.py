@@ -14,7 +14,7 @@ _SCHEMES = (
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
-_NEWER_FLAGS |= {"correlation", "order"}
+_NEWER_FLAGS |= {"correlation", "order", "cluster", "dispersion", "correlation_by", "gaps", "df", "strata"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -143,6 +143,7 @@ def _means(parser: Any) -> None:
         help="compare each pair, with this adjustment (default: max_t)",
     )
     group.add_argument("--scale", choices=["link", "response"], default="link", help="for counts (default: link)")
+    group.add_argument("--df", metavar="METHOD", help="satterthwaite or kenward_roger, in place of a bootstrap")
     _scheme_and_level(_run(parser, 2000))
     _output(parser, plot="the table")
 
@@ -186,6 +187,7 @@ def _power(parser: Any) -> None:
 
 def _scheme_and_level(group: Any) -> None:
     group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually preb1 or cluster)")
+    group.add_argument("--strata", metavar="COLUMN", help="draw whole clusters within each of its levels")
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
 
 
@@ -199,12 +201,22 @@ def _model(parser: Any, optional: bool = False) -> None:
     parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
     group = parser.add_argument_group("model")
     group.add_argument("--ml", action="store_true", help="maximum likelihood instead of REML")
+    group.add_argument("--cluster", metavar="COLUMN", help="the clusters, where the formula has no term for them")
     errors = group.add_mutually_exclusive_group()
-    errors.add_argument("--correlation", metavar="NAME", help="of the errors in each innermost cluster: ar1 or car1")
+    errors.add_argument(
+        "--correlation",
+        metavar="NAME",
+        help="of the errors in each cluster: unstructured, toeplitz, antedependence, compound_symmetry, ar1 or car1",
+    )
     errors.add_argument(
         "--ar1", nargs="?", const="", metavar="COLUMN", help="short for --correlation ar1 --order COLUMN"
     )
-    group.add_argument("--order", metavar="COLUMN", help="the times of correlated errors (default: the rows' order)")
+    group.add_argument(
+        "--order", metavar="COLUMN", help="the visits or times of correlated errors (default: the rows' order)"
+    )
+    group.add_argument("--gaps", action="store_true", help="for ar1: a missed visit counts as a step")
+    group.add_argument("--correlation-by", metavar="COLUMN", help="give each of its levels a matrix of its own")
+    group.add_argument("--dispersion", metavar="TERMS", help="of the log residual variance, such as '~ sex'")
     group.add_argument(
         "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
     )

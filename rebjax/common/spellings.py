@@ -19,7 +19,29 @@ _ARGUMENTS = {
     "terms": ("parm",),
     "reml": ("REML",),
     "n_quadrature": ("nAGQ",),
+    "dispersion": ("dispformula",),
+    "df": ("ddf",),
     "new_data": ("newdata", "exog"),
+}
+_BY_VISIT = " with dispersion='~ visit'"
+OF_A_STRUCTURE = {  # mmrm's, glmmTMB's, SAS's and nlme's names
+    **dict.fromkeys(("us", "un", "corSymm"), "rebjax.Unstructured('visit')"),
+    **dict.fromkeys(("cs", "homcs", "corCompSymm"), "rebjax.CompoundSymmetry()"),
+    **dict.fromkeys(("ar1", "corAR1"), "rebjax.AR1('visit', gaps=True)"),
+    **dict.fromkeys(("ou", "sp_exp", "corCAR1", "corExp"), "rebjax.CAR1('time')"),
+    **dict.fromkeys(("toep", "corARMA"), "rebjax.Toeplitz('visit')"),
+    **dict.fromkeys(("ar1h", "hetar1"), "rebjax.AR1('visit', gaps=True)" + _BY_VISIT),
+    "ad": "rebjax.AnteDependence('visit')",
+    "adh": "rebjax.AnteDependence('visit')" + _BY_VISIT,
+    "csh": "rebjax.CompoundSymmetry()" + _BY_VISIT,
+    "toeph": "rebjax.Toeplitz('visit')" + _BY_VISIT,
+}
+OF_THE_PACKAGE = {
+    **{name: f"correlation={ours}" for name, ours in OF_A_STRUCTURE.items()},
+    "varIdent": "fit(..., dispersion='~ sex')",
+    "varExp": "fit(..., dispersion='~ x')",
+    "varPower": "fit(..., dispersion='~ log(x)')",
+    **dict.fromkeys(("gls", "mmrm"), "fit('y ~ x', data, cluster='id', correlation=rebjax.Unstructured('visit'))"),
 }
 OF_A_FIT = {
     "conf_int": ".confint()",
@@ -33,7 +55,8 @@ OF_A_FIT = {
     "llf": ".loglik",
     "resid": ".residuals()",
     "fittedvalues": ".fitted",
-    **{name: f"rebjax.bootstrap(model).{name}(...)" for name in ("marginal_means", "pairwise")},
+    "emmeans": ".marginal_means(...)",
+    **dict.fromkeys(("getVarCov", "VarCorr"), ".varcomp, or .residual_covariance()"),
     "anova": "rebjax.anova(model)",
 }
 OF_A_BOOTSTRAP = {

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import shown
+from rebjax.design.dispersion import Dispersion
 from rebjax.design.encoder import Encoder
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
+from rebjax.design.other_columns import OtherColumns
 from rebjax.design.parameters import Parameters
 from rebjax.families import GAUSSIAN, Family
 from rebjax.structures import INDEPENDENT, Correlation, Timeline
@@ -49,6 +53,10 @@ class Design:
     index: pd.Index
     correlation: Correlation = INDEPENDENT  # of the errors within each innermost cluster
     sequence: np.ndarray | None = None  # each row's time, if the errors are correlated
+    visits: pd.Index | None = None  # the names of the times 0, 1, ..., if those count visits
+    by_codes: np.ndarray | None = None  # each row's level of the correlation's `by`
+    by_labels: pd.Index | None = None
+    dispersion: Dispersion | None = None  # if the residual variance differs between rows
     formula: str | None = None
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()
@@ -59,6 +67,7 @@ class Design:
     success: str | None = None  # the label that a factor's 1 stands for
     without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
     source: Source | None = None  # after a formula
+    other_columns: OtherColumns = field(default_factory=lambda: OtherColumns(pd.DataFrame()))
 
     def of_rows(self, rows: np.ndarray) -> Design:
         """These rows, in which every unit must still occur."""
@@ -70,16 +79,47 @@ class Design:
             levels=tuple(replace(level, codes=level.codes[rows], Z=level.Z[rows]) for level in self.levels),
             index=pd.RangeIndex(len(rows)),
             sequence=None if self.sequence is None else self.sequence[rows],
+            by_codes=None if self.by_codes is None else self.by_codes[rows],
+            dispersion=self.dispersion and self.dispersion.of_rows(rows),
             weights=None if self.weights is None else self.weights[rows],
+            other_columns=OtherColumns(pd.DataFrame()),
             source=self.source and self.source._replace(rows=self.source.rows.iloc[rows]),
         )
 
     @cached_property
     def parameters(self) -> Parameters:
+        of_dispersion = self.dispersion.parameters if self.dispersion else ()
         of_correlation = self.correlation.parameters(self.standard_timeline) if self.has_series else ()
-        of_rows = [level.name for level in self.levels if len(level.labels) == len(self.y)]
+        if self.by_labels is not None:
+            pairs = product(self.by_labels, of_correlation)
+            of_correlation = tuple(one._replace(name=f"{one.name}[{shown(label)}]") for label, one in pairs)
         is_weighted = self.roots is not None  # then a row is a unit, whose effect can be told from its error
-        return Parameters.of(self.columns, self.levels, self.family, of_correlation, () if is_weighted else of_rows)
+        of_rows = [] if is_weighted else [level.name for level in self.levels if level.is_of_rows]
+        return Parameters.of(self.columns, self.levels, self.family, of_dispersion, of_correlation, of_rows)
+
+    @property
+    def D(self) -> np.ndarray:
+        """(N, r) the columns in which the log of the residual variance is linear. There may be none."""
+        return self.dispersion.D if self.dispersion else np.zeros((len(self.y), 0))
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether the formula has a random term. If not, its one level is only the clusters."""
+        return any(level.columns for level in self.levels)
+
+    @property
+    def has_plain_errors(self) -> bool:
+        """Whether they are independent with one variance, and each level has effects."""
+        return not (self.has_series or self.dispersion) and all(level.columns for level in self.levels)
+
+    @property
+    def n_by_levels(self) -> int:
+        return 1 if self.by_labels is None else len(self.by_labels)
+
+    @property
+    def by_level_in_time(self) -> np.ndarray:
+        """(N,) `by_codes` in the timeline's order; zeros without `by`."""
+        return np.zeros(len(self.y), int) if self.by_codes is None else self.by_codes[self.in_time]
 
     @property
     def has_series(self) -> bool:
@@ -97,7 +137,8 @@ class Design:
 
     @property
     def timeline(self) -> Timeline:
-        return Timeline(self._times[self.in_time], self.levels[-1].codes[self.in_time])
+        visits = () if self.visits is None else tuple(map(shown, self.visits))
+        return Timeline(self._times[self.in_time], self.levels[-1].codes[self.in_time], visits)
 
     @cached_property
     def standard_timeline(self) -> Timeline:
@@ -112,7 +153,7 @@ class Design:
     @property
     def covariates(self) -> np.ndarray:
         """(N, columns): all that varies from row to row, apart from the response and the units."""
-        columns = np.column_stack([self.X, *(level.Z for level in self.levels), self.offset, self.trials])
+        columns = np.column_stack([self.X, *(level.Z for level in self.levels), self.D, self.offset, self.trials])
         return columns[:, np.ptp(columns, axis=0) > 0]
 
     @property
@@ -133,7 +174,7 @@ class Design:
     @property
     def has_one_ratio(self) -> bool:
         """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
-        is_plain = self.family.has_errors and not self.has_series and self.roots is None
+        is_plain = self.family.has_errors and self.has_plain_errors and self.roots is None
         return is_plain and self.has_one_intercept and not self.without_effects
 
     @cached_property

@@ -11,20 +11,26 @@ import pandas as pd
 
 from rebjax.design.arrays import Design, Source
 from rebjax.design.basis import independent_columns
+from rebjax.design.clusters import cluster_columns, require_clusters
+from rebjax.design.dispersion import DispersionTerms, refuse_nlme_weights
 from rebjax.design.encoder import Encoder
 from rebjax.design.frames import require_columns, require_finite, to_pandas
 from rebjax.design.grouping import units
-from rebjax.design.identification import confounded_groups
+from rebjax.design.identification import require_distinct_variances
 from rebjax.design.labels import warn_of_near_duplicates
 from rebjax.design.language.context import checked_context
 from rebjax.design.language.formula import parse
 from rebjax.design.levels import Level
 from rebjax.design.matching import in_order_of
+from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import Response, in_family
-from rebjax.design.series import correlation_from, with_correlation
+from rebjax.design.series import correlation_from, require_few_visits, with_correlation
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, InputError, listing, warn
 from rebjax.families import GAUSSIAN, Family
+from rebjax.structures import INDEPENDENT
+
+_PLACE = "place in the data, before rows were dropped"  # a column that no formula will name
 
 
 def from_formula(
@@ -34,16 +40,23 @@ def from_formula(
     context: Any = None,
     weights: Any = None,
     family: Family = GAUSSIAN,
+    cluster: Any = None,
+    dispersion: Any = None,
 ) -> Design:
     correlation = correlation_from(correlation)
-    parsed, frame, context = parse(formula), to_pandas(data), checked_context(context)
+    parsed, frame, context = parse(formula, cluster is None), to_pandas(data), checked_context(context)
     response = Response(parsed.response, frame, context, family)
-    encoder = Encoder(parsed, frame, context)
-    order = [correlation.order] if correlation.order is not None else []
-    require_columns(frame, order)
-    columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *order]))
+    clusters = cluster_columns(cluster, frame)
+    encoder = Encoder(parsed, frame, context, clusters)
+    of_errors = [name for name in (correlation.order, correlation.by) if name is not None]
+    require_columns(frame, of_errors)
+    dispersion_terms = DispersionTerms(dispersion, correlation, frame, context)
+    of_errors += dispersion_terms.variables
+    columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *of_errors]))
+    refuse_nlme_weights(weights)
     weights_name = weights if isinstance(weights, str) else None
-    rows, weights = _used_rows(frame[columns], None if weights is None else precisions(weights, frame))
+    numbered = frame[columns].assign(**{_PLACE: np.arange(len(frame))})
+    rows, weights = _used_rows(numbered, None if weights is None else precisions(weights, frame))
 
     if response.is_pair:
         if weights is not None:
@@ -65,11 +78,15 @@ def from_formula(
         encoder=encoder,
         weights=weights,
         success=success,
+        other_columns=OtherColumns(frame, rows[_PLACE].to_numpy()),
     )
-    read = rows[list(dict.fromkeys([*encoder.variables(), *order]))]
+    read = rows[list(dict.fromkeys([*encoder.variables(), *of_errors]))]
     pair = response if response.is_pair else None
     source = Source(read, encoder.grouping(), encoder.only_grouping(), weights_name, pair)
     design = replace(design, source=source)
+    require_clusters(design, clusters, rows, are_series=correlation != INDEPENDENT)
+    require_few_visits(correlation, rows)
+    design = replace(design, dispersion=dispersion_terms.learn(rows))
     encoder.warn_of_labels(rows)
     design = with_correlation(design, correlation, rows)
     return _validated(in_family(design, family, response.is_pair), kept)
@@ -162,7 +179,7 @@ def _validated(design: Design, kept: list[int]) -> Design:
     for level in design.levels:
         if len(level.labels) < 2:
             raise DataError(f"{level.name!r} has only one cluster; a variance needs at least two.")
-        if len(level.labels) == n_rows and design.is_binary:
+        if level.is_of_rows and design.is_binary:
             raise DataError(
                 f"Every cluster of {level.name!r} is a singleton (one row), and one 0 or 1 says nothing of its "
                 "variance. Use a coarser grouping."
@@ -180,31 +197,9 @@ def _validated(design: Design, kept: list[int]) -> Design:
         )
     if np.ptp(design.y - design.offset) == 0 and not design.family.is_discrete:
         raise DataError(f"The response {design.response!r} is constant, so there is no variance to estimate.")
-    _require_distinct_variances(design)
     aliased = tuple(name for j, name in enumerate(design.columns) if j not in kept)
     if aliased:
         warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")
-    return replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)
-
-
-def _require_distinct_variances(design: Design) -> None:
-    """Refuse a variance that only mimics the errors, and warn of any others that cannot be told apart."""
-    if not (confounded := confounded_groups(design)):
-        return
-    for level in design.levels:
-        if len(level.labels) == len(design.y) and {level.name, "Residual"} <= set(confounded):
-            raise DataError(
-                f"Every cluster of {level.name!r} is a singleton (one row), so its variance cannot be told "
-                "from the residual variance. Use a coarser grouping."
-            )
-    if design.correlation.description in confounded:
-        raise DataError(
-            f"{design.correlation.description} cannot be told from the random effects of {design.groups[-1]!r}: other "
-            "values of both would give the same covariance. A cluster has up to "
-            f"{design.timeline.positions.max() + 1} rows here, and even AR1 needs three rows beside an intercept. "
-            "Simplify the random terms or the structure."
-        )
-    warn(
-        f"The design cannot tell the variance parameters of {listing(confounded)} apart, so their estimates "
-        "and intervals are arbitrary (the fixed effects are not affected). Simplify the random terms."
-    )
+    design = replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)
+    require_distinct_variances(design)
+    return design

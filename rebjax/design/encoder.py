@@ -31,10 +31,12 @@ class NewRows(NamedTuple):
 
 
 class _Factor:
-    """All the random terms on one grouping factor."""
+    """All the random terms on one grouping factor. That of `cluster=` has none."""
 
-    def __init__(self, terms: list[RandomTerm], frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
-        self.group = terms[0].group
+    def __init__(
+        self, group: tuple[str, ...], terms: list[RandomTerm], frame: pd.DataFrame, context: Mapping[str, Any]
+    ) -> None:
+        self.group = group
         self.name = ":".join(self.group)
         require_columns(frame, self.group)
         self.terms = [(Terms(term.effects, frame, context, random=True), term.correlated) for term in terms]
@@ -56,10 +58,15 @@ class _Factor:
             has_slopes = "Intercept" in repeated and len(set(columns)) > 1
             way_out = f"For a slope without an intercept write (0 + x | {self.name})." if has_slopes else "Keep one."
             raise FormulaError(f"The random terms on {self.name!r} give {listing(repeated)} more than once. {way_out}")
-        return np.hstack([Z for Z, _ in blocks]), columns, tuple(len(names) for _, names in blocks)
+        Z = np.hstack([np.zeros((len(frame), 0)), *(Z for Z, _ in blocks)])
+        return Z, columns, tuple(len(names) for _, names in blocks)
 
-    def units_of(self, frame: pd.DataFrame) -> np.ndarray:
+    def units_of(self, frame: pd.DataFrame, named: bool) -> np.ndarray:
         """-1 for a new one. A label also matches one that prints like it, as 3 does in a column of text."""
+        if not self.terms:  # without effects, one unit is as good as another
+            return np.zeros(len(frame), int)
+        if not named:
+            return np.full(len(frame), -1)
         codes = self.keys.get_indexer(keys := self.row_keys(frame))
         if (new := codes < 0).any():
             known, given = (map(tuple, as_text(part.to_frame().to_numpy())) for part in (self.keys, keys[new]))
@@ -72,13 +79,16 @@ class _Factor:
 
 
 class Encoder:
-    def __init__(self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any]) -> None:
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], cluster: tuple[str, ...] = ()
+    ) -> None:
         by_group: dict[frozenset[str], list[RandomTerm]] = {}
         for term in formula.random:
             by_group.setdefault(frozenset(term.group), []).append(term)
         self._fixed = Terms(formula.fixed, frame, context)
         self._offsets = [Expression(text, frame, context, "offset") for text in formula.offsets]
-        self._factors = [_Factor(terms, frame, context) for terms in by_group.values()]
+        self._factors = [_Factor(terms[0].group, terms, frame, context) for terms in by_group.values()]
+        self._factors += [_Factor(cluster, [], frame, context)] if cluster else []
         self.rows = pd.DataFrame()  # the fit's, in the columns that the fixed part reads
         self._kept: list[int] = []
         self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
@@ -125,11 +135,14 @@ class Encoder:
         return {column.name: column.clock.is_date for part in parts for column in part.number_columns() if column.clock}
 
     def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
-        factors = {factor.name: factor for factor in self._factors}
-        found = []
+        """The clusters of `cluster=` are a level of their own, unless some random term has the same."""
+        factors, found = {}, list[Level]()
         for factor in self._factors:
             codes, labels = units(frame, factor.group)
-            found.append(Level(factor.name, labels, codes, *factor.effects(frame)))
+            level = Level(factor.name, labels, codes, *factor.effects(frame))
+            if factor.terms or not any(map(level.is_twin_of, found)):
+                factors[factor.name] = factor
+                found.append(level)
         sizes = [size for level in found for size in level.blocks]
         limits.EFFECTS.check(sum(sizes), "The model")
         limits.VARIANCES.check(sum(size * (size + 1) // 2 for size in sizes), "The model")
@@ -153,7 +166,7 @@ class Encoder:
     def apply(self, data: Any, random: bool, named: bool = True) -> NewRows:
         """Unless the rows' clusters are `named`, all are new."""
         frame, factors = to_pandas(data), self._factors if random else []
-        needed = [name for f in factors for name in (f.variables if named else f.variables[len(f.group) :])]
+        needed = [name for f in factors if f.terms for name in (f.variables if named else f.variables[len(f.group) :])]
         require_columns(frame, self.variables(random=False))
         if absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]:
             way_out = ", or pass random=False to predict for an average cluster" * named
@@ -168,7 +181,7 @@ class Encoder:
                 f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
                 "interaction cell. They are predicted as if its coefficient were zero."
             )
-        effects = [(f.effects(rows)[0], f.units_of(rows) if named else np.full(len(rows), -1)) for f in factors]
+        effects = [(f.effects(rows)[0], f.units_of(rows, named)) for f in factors]
         return NewRows(frame.index, complete, X[:, self._kept], self.offset(rows), effects)
 
     def averaged(self, grid: pd.DataFrame, weights: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One grouping factor and the random effects that vary over it."""
+    """One grouping factor and the random effects that vary over it. That of `cluster=` may have none."""
 
     name: str
     labels: pd.Index  # one per unit; if the factors are nested, the children of a unit above are adjacent
@@ -28,6 +28,11 @@ class Level:
     @property
     def n_effects(self) -> int:
         return len(self.labels) * len(self.columns)
+
+    @property
+    def is_of_rows(self) -> bool:
+        """Whether each row has effects of its own."""
+        return bool(self.columns) and len(self.labels) == len(self.codes)
 
     @property
     def first_rows(self) -> np.ndarray:

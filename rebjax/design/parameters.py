@@ -1,7 +1,8 @@
 """The one description of a model's parameters: their names, order, ranges and roles.
 
 They stand in this order: the coefficients; each level's variances and covariances, as `covariance_entries` lists
-them; the family's own, such as var(Residual) or a shape; and those of the errors' correlation.
+them; the family's own, such as var(Residual) or a shape; the log ratios of `dispersion=`; and those of the errors'
+correlation.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Floats
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter, Role
 from rebjax.design.levels import Level
 from rebjax.families import Family
@@ -52,6 +53,7 @@ class Parameters:
     entries: tuple[tuple[int, int, int], ...]  # (level, row, column) of each variance and covariance of the effects
     family: Family
     of_rows: tuple[str, ...]  # the groups whose effects are only more noise of each row
+    of_dispersion: range  # their positions
 
     @classmethod
     def of(
@@ -59,19 +61,22 @@ class Parameters:
         columns: Sequence[str],
         levels: Sequence[Level],
         family: Family,
+        of_dispersion: Sequence[Parameter],
         of_correlation: Sequence[Parameter],
         of_rows: Sequence[str],
     ) -> Parameters:
         entries = tuple((k, *entry) for k, level in enumerate(levels) for entry in covariance_entries(level.blocks))
         coefficients = [Parameter(name, role=Role.COEFFICIENT) for name in columns]
         of_effects = [_of_effects(levels[k], row, column) for k, row, column in entries]
+        before = (*coefficients, *of_effects, *family.parameters)
         return cls(
-            each=(*coefficients, *of_effects, *family.parameters, *of_correlation),
+            each=(*before, *of_dispersion, *of_correlation),
             groups=tuple(level.name for level in levels),
             effects=tuple(level.columns for level in levels),
             entries=entries,
             family=family,
             of_rows=tuple(of_rows),
+            of_dispersion=range(len(before), len(before) + len(of_dispersion)),
         )
 
     def __len__(self) -> int:
@@ -89,6 +94,17 @@ class Parameters:
     def extras(self) -> tuple[Parameter, ...]:
         """Those after the variances."""
         return tuple(parameter for parameter in self.each if parameter.role is Role.EXTRA)
+
+    @property
+    def of_correlation(self) -> slice:
+        """Where the parameters of the errors' correlation stand."""
+        return slice(self.of_dispersion.stop, len(self))
+
+    def variance_ratios(
+        self, D: Annotated[Floats, "rows r"], values: Annotated[Floats, "parameters ..."]
+    ) -> Annotated[Floats, "rows ..."]:
+        """Each row's residual variance over var(Residual), apart from any weight."""
+        return namespace(D, values).exp(D @ values[self.of_dispersion.start : self.of_dispersion.stop])
 
     @property
     def bounds(self) -> Annotated[np.ndarray, "2 parameters"]:

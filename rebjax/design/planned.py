@@ -77,10 +77,11 @@ def on_table(pilot: Design, given: Any, trials: int | None = None) -> Design:
         levels=arranged(levels),
         index=table.index,
         weights=_weights(pilot, table) if trials is None else None,
+        dispersion=pilot.dispersion and pilot.dispersion.on(table),
         encoder=None,
         source=source,
     )
-    keeps_order = pilot.correlation.measures_time or pilot.correlation.order in table
+    keeps_order = pilot.correlation.measures_time or pilot.visits is not None or pilot.correlation.order in table
     planned = with_correlation(
         planned, pilot.correlation if keeps_order else replace(pilot.correlation, order=None), table
     )

@@ -51,7 +51,9 @@ def in_family(design: Design, family: Family, is_pair: bool = False) -> Design:
             f"{design.correlation.description} go with a Gaussian response; "
             f"a {family.name} model has no errors of its own."
         )
-    if family.n_quadrature > 1 and sum(len(level.columns) for level in design.levels) > 1:
+    if design.dispersion and not family.has_errors:
+        raise InputError(f"dispersion goes with a Gaussian response; a {family.name} model has no errors of its own.")
+    if family.n_quadrature > 1 and sum(len(level.columns) for level in design.levels) != 1:
         raise InputError(
             "n_quadrature above 1 needs a single random effect, such as (1 | group). Leave it out, for Laplace's "
             "approximation."

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rebjax.common.spellings import OF_A_STRUCTURE
 from rebjax.design.arrays import Design
-from rebjax.design.frames import as_numbers, factorize, require_columns, require_finite
-from rebjax.design.language.times import clock_of
+from rebjax.design.frames import factorize
+from rebjax.design.visits import places_among, times_of, visits_of
 from rebjax.errors import DataError, FormulaError, InputError, listing
 from rebjax.structures import INDEPENDENT, STRUCTURES, Correlation
 
-_SECONDS_IN_A_DAY = 86_400
 _TIE = 1e-10  # of a typical gap: a distance that is only rounding
 
 
@@ -25,24 +25,52 @@ def correlation_from(given: Any) -> Correlation:
         return INDEPENDENT
     if not isinstance(given, Correlation):
         calls = ", ".join(f"rebjax.{kind.__name__}(...)" for kind in STRUCTURES.values())
-        raise InputError(f"correlation must be {calls} or None, not {given!r}.")
-    if not isinstance(given.order, Hashable):
-        raise InputError(f"{_label(given)} takes the name of a column of the data, not a {type(given.order).__name__}.")
-    if given.measures_time and given.order is None:
-        raise InputError(f"{_label(given)} needs the column of times, as in {_label(given)}('day').")
+        ours = OF_A_STRUCTURE.get(given.partition("(")[0].strip()) if isinstance(given, str) else None
+        raise InputError(f"correlation must be {calls} or None, not {given!r}." + f" Use {ours}." * bool(ours))
+    label = _label(given)
+    for column in (given.order, given.by):
+        if not isinstance(column, Hashable):
+            raise InputError(f"{label} takes the name of a column of the data, not a {type(column).__name__}.")
+    if given.order is None and (given.measures_time or given.counts_visits):
+        times, example = ("times", "day") if given.measures_time else ("visits", "visit")
+        raise InputError(f"{label} needs the column of {times}, as in {label}({example!r}).")
     return given
 
 
 def with_correlation(design: Design, correlation: Correlation, rows: pd.DataFrame) -> Design:
-    """The design with this structure of errors, and with the times that `rows` give it."""
+    """The design with this structure of errors, and with the times that `rows` give it.
+
+    A design that has visits or levels of `by` already keeps them, since its parameters are named after them.
+    """
     if correlation == INDEPENDENT:
         return design
-    times = np.arange(len(rows), dtype=float) if correlation.order is None else _times(correlation, rows)
-    design = replace(design, correlation=correlation, sequence=times)
+    visits, by_labels, by_codes = design.visits, design.by_labels, None
+    if visits is not None:
+        times = places_among(visits, rows).astype(float)
+    elif correlation.counts_visits:
+        times, visits = visits_of(correlation, rows)
+    elif correlation.order is not None:
+        times = times_of(correlation, rows)
+    else:
+        times = _ranks_by_value(design) if correlation.is_exchangeable else np.arange(len(rows), dtype=float)
+    if by_labels is not None:
+        by_codes = places_among(by_labels, rows)
+    elif correlation.by is not None:
+        by_codes, by_labels = factorize(rows[correlation.by])
+        by_labels = by_labels.rename(correlation.by)
+    design = replace(
+        design, correlation=correlation, sequence=times, visits=visits, by_codes=by_codes, by_labels=by_labels
+    )
     require_series(design)
     correlation.check_times(design.timeline)
     _require_shapes(design)
     return design
+
+
+def _ranks_by_value(design: Design) -> np.ndarray:
+    """An order for exchangeable rows that does not depend on how the data were sorted."""
+    keys = [design.y, *design.X.T, *design.D.T]
+    return np.argsort(np.lexsort(keys)).astype(float)
 
 
 def require_series(design: Design) -> None:
@@ -56,16 +84,45 @@ def require_series(design: Design) -> None:
     if not len(timeline.gaps):
         raise DataError(f"Every cluster of {level.name!r} has one row, so {label} errors have nothing to correlate.")
     if timeline.gaps.min() <= _TIE * np.median(timeline.gaps) * design.correlation.measures_time:
-        cluster = timeline.series[timeline.follows][timeline.gaps.argmin()]
+        row = np.flatnonzero(timeline.follows)[timeline.gaps.argmin()]
+        value = f" ({timeline.visits[int(timeline.times[row])]})" if timeline.visits else ""
         raise DataError(
-            f"The {label} order {design.correlation.order!r} repeats a value within {level.name} "
-            f"{level.labels[cluster]}; each row of a cluster needs its own."
+            f"The {label} order {design.correlation.order!r} repeats a value{value} within {level.name} "
+            f"{level.labels[timeline.series[row]]}; each row of a cluster needs its own."
         )
-    if (longest := timeline.positions.max() + 1) > design.correlation.most_rows:
+    if (longest := max(timeline.positions.max() + 1, len(timeline.visits))) > design.correlation.most_rows:
         raise DataError(
             f"{label} takes up to {design.correlation.most_rows} rows in a cluster, and one of {level.name!r} has "
-            f"{longest}. AR1 and CAR1 take any number."
+            f"{longest}. AR1, CAR1 and a random intercept take any number."
         )
+    _require_whole_series(design)
+
+
+def require_few_visits(correlation: Correlation, rows: pd.DataFrame) -> None:
+    """Refuse too many at once, before a column is made for each."""
+    if correlation.counts_visits and (count := rows[correlation.order].nunique()) > correlation.most_rows:
+        raise DataError(
+            f"{_label(correlation)} takes up to {correlation.most_rows} visits, and {correlation.order!r} has {count} "
+            "values. AR1 and CAR1 take any number, and CAR1 lets each cluster have its own times."
+        )
+
+
+def _require_whole_series(design: Design) -> None:
+    """Each series must lie in one level of `by`, and each level's series must determine its parameters."""
+    correlation, level, timeline = design.correlation, design.levels[-1], design.standard_timeline
+    codes = design.by_level_in_time
+    if (changes := timeline.follows & (np.diff(codes, prepend=0) != 0)).any():
+        cluster = level.labels[timeline.series[changes.argmax()]]
+        raise DataError(
+            f"by={correlation.by!r} must be constant in each cluster, and it changes within {level.name} {cluster}. "
+            "For a variance that changes, use dispersion=."
+        )
+    for code, name in enumerate([None] if design.by_labels is None else design.by_labels):
+        own = timeline.of_rows(codes == code)
+        obstacle = correlation.obstacle(own) if own.follows.any() else "no cluster has two rows"
+        if obstacle:
+            where = "" if name is None else f" in {correlation.by} {name}"
+            raise DataError(f"{_label(correlation)} errors cannot be fitted{where}: {obstacle}.")
 
 
 def _require_shapes(design: Design) -> None:
@@ -86,30 +143,11 @@ def _require_shapes(design: Design) -> None:
 
 def cautions_on_correlation(design: Design, linear: np.ndarray) -> list[str]:
     """Those of the structure, given all the fitted parameters in standard time."""
-    first = design.parameters.n_fixed + len(design.parameters.entries) + len(design.family.parameters)
-    if first == len(linear):
+    if not design.has_series:
         return []
-    return design.correlation.cautions(linear[first:], design.standard_timeline, design.levels[-1].labels)
-
-
-def _times(correlation: Correlation, rows: pd.DataFrame) -> np.ndarray:
-    require_columns(rows, [str(correlation.order)])
-    column, subject = rows[correlation.order], f"The {_label(correlation)} order {correlation.order!r}"
-    numbers = as_numbers(column)
-    if numbers is not None:
-        is_in_days = correlation.measures_time and clock_of(column) is not None
-        times = numbers.to_numpy() / (_SECONDS_IN_A_DAY if is_in_days else 1)
-    elif correlation.measures_time:
-        raise DataError(
-            f"{subject} holds labels, which have no distances; use numbers, dates or durations. "
-            "Periods need .dt.to_timestamp()."
-        )
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        times = factorize(column)[0].astype(float)
-    else:
-        raise DataError(f"{subject} holds text; use numbers, dates or a categorical.")
-    require_finite(times, subject, rows.index)
-    return np.asarray(times)
+    correlation, timeline, labels = design.correlation, design.standard_timeline, design.levels[-1].labels
+    of_levels = np.split(linear[design.parameters.of_correlation], design.n_by_levels)
+    return list(dict.fromkeys(text for own in of_levels for text in correlation.cautions(own, timeline, labels)))
 
 
 def _label(correlation: Correlation) -> str:

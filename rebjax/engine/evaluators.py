@@ -121,9 +121,8 @@ class Hosted:
 def shared_arrays(problem: Problem) -> Shared:
     """The design's columns, in a form that a user's function cannot write into."""
     design = problem.design
-    return Shared(
-        _read_only(design.X), _read_only(design.offset), tuple(_read_only(level.Z) for level in design.levels)
-    )
+    Z = tuple(_read_only(level.Z) for level in design.levels)
+    return Shared(_read_only(design.X), _read_only(design.offset), Z, _read_only(design.D))
 
 
 def _read_only(values: np.ndarray) -> np.ndarray:

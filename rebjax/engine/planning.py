@@ -37,7 +37,7 @@ def prepare(design: Design, reml: bool) -> Problem:
     response = np.zeros((len(layout.mask), 1))
     response[position, 0] = standard.response
     with waiting("fitting the model"):
-        model, estimate = model_class.fit(layout, Sample(response))
+        model, estimate = model_class.fit(design, layout, Sample(response))
     model_class.require_maximum(design, int(estimate.status[0]))
 
     # From here on, everything is measured from the fitted X beta.

@@ -24,7 +24,7 @@ from rebjax.models.samples import Sample
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import on_host
 from rebjax.runtime.progress import waiting
-from rebjax.schemes import Fitted, Scheme
+from rebjax.schemes import Choice, Fitted, Scheme, bind
 
 _Result = TypeVar("_Result")
 _MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
@@ -119,6 +119,23 @@ class Problem:
     @property
     def dispersion(self) -> float:
         return float(self.parameters.dispersion(self.params))
+
+    @property
+    def variance_ratios(self) -> PerDataRow:
+        """By `dispersion=`: each row's residual variance over var(Residual)."""
+        return np.asarray(self.parameters.variance_ratios(self.design.D, self.params))
+
+    @property
+    def row_dispersions(self) -> PerDataRow:
+        return self.dispersion * self.variance_ratios
+
+    def bind(self, choice: Choice, generations: int = 1) -> Scheme:
+        """The scheme, ready to draw on this design."""
+
+        def strata_by(column: str) -> Annotated[np.ndarray, "rows"]:
+            return self.design.other_columns.codes(column)[self.source]
+
+        return bind(choice, self.model, self.design.groups, generations, strata_by)
 
     def mean(self, predictor: Floats) -> Floats:
         return self.design.family.mean(predictor)

@@ -4,7 +4,7 @@ The shares of variance are ratios of three parts (Nakagawa and Schielzeth 2013; 
 
     var_f   the sample variance of X beta over the rows
     var_u   the mean over the rows of z' Sigma z, added over the grouping factors
-    var_e   the residual variance, or for counts its counterpart on the link's scale
+    var_e   the residual variance, averaged over the rows, or for counts its counterpart on the link's scale
 
 A factor with one row in each unit is *observation-level*. It models overdispersion, and so counts towards var_e.
 """
@@ -80,6 +80,9 @@ def _residual_variance(r: Replicate) -> Floats:
     """var_e. For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
     family = r._parameters.family
     dispersion = r._parameters.dispersion(r._state.params)
+    if r._parameters.of_dispersion:
+        ratios = r._parameters.variance_ratios(r._shared.D, r._state.params)
+        dispersion = dispersion * (r.weights @ ratios) / r.weights.sum()
     mean = _marginal_mean_count(r) if family.link == "log" else _zero(r)  # no other link's variance depends on it
     observation_level = [group for group in r.Z if group in r._parameters.of_rows]
     return _total_variance(r, observation_level) + family.distribution_variance(mean, dispersion)
@@ -94,7 +97,15 @@ def _marginal_mean_count(r: Replicate) -> Floats:
 
 def _cluster_groups(r: Replicate) -> list[str]:
     """The grouping factors that are not observation-level."""
-    return [group for group in r.Z if group not in r._parameters.of_rows]
+    return [group for group in r.Z if r.Z[group].shape[1] and group not in r._parameters.of_rows]
+
+
+def _require_effects(r: Replicate, name: str) -> None:
+    if not r._parameters.entries:
+        raise InputError(
+            f"{name} is a share of the random effects' variance, and this model has none. With "
+            "correlation=CompoundSymmetry(), the parameter 'cs' is the correlation within a cluster."
+        )
 
 
 def _total_variance(r: Replicate, groups: Iterable[str]) -> Floats:
@@ -134,6 +145,7 @@ def icc(r: Replicate) -> Floats:
     >>> round(float(boot.derive(rj.icc).observed["icc"]), 3)
     0.589
     """
+    _require_effects(r, "icc")
     between = _random_variance(r)
     return between / (between + _residual_variance(r))
 
@@ -165,6 +177,8 @@ def standard_deviations(r: Replicate) -> Floats:
     """
     xp = namespace(r.beta)
     names = [r._parameters.names[j] for j in r._parameters.roles.variances]
+    if not names:
+        raise InputError("standard_deviations needs a model with a variance among its parameters.")
     columns = (f"sd{name.removeprefix('var')}" for name in names)
     return r._named(columns, xp.stack([xp.sqrt(r[name]) for name in names]))
 
@@ -197,6 +211,7 @@ def correlations(r: Replicate) -> Floats:
 @_ready_made_within(0, np.inf)
 def variance_ratio(r: Replicate) -> Floats:
     """var_u / var_e, with var_u as in `icc`."""
+    _require_effects(r, "variance_ratio")
     return _random_variance(r) / _residual_variance(r)
 
 

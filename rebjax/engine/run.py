@@ -53,7 +53,7 @@ class Run:
     @cached_property
     def scheme(self) -> schemes.Scheme:
         """The chosen scheme, bound to the design."""
-        bound = schemes.bind(self.choice, self.problem.model, self.problem.design.groups, self.generations)
+        bound = self.problem.bind(self.choice, self.generations)
         return bound.uncorrected() if self.outdated else bound
 
     def under(self, choice: schemes.Choice) -> Run:

@@ -39,6 +39,8 @@ class Units(NamedTuple):
                 transform[i, j] = scale**2 * change[row, column] if other_level == level else 0
         if (residual := parameters.roles.residual) is not None:
             transform[residual, residual] = scale**2 * design.mean_weight
+        if design.dispersion:
+            transform[parameters.of_dispersion, parameters.of_dispersion] = 1 / design.dispersion.scales
 
         per_unit_time = [parameter.per_unit_time for parameter in parameters.each]
         return cls(

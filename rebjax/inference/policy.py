@@ -16,18 +16,22 @@ from rebjax.errors import CoverageWarning, SchemeError, listing, warn
 from rebjax.inference.diagnosis import Diagnosis, diagnose
 from rebjax.inference.diagnosis.spread import LARGE_EXCESS, NOTABLE_EXCESS
 from rebjax.models import Model
-from rebjax.schemes import FOR_UNEQUAL_SPREAD, SCHEMES, Choice, Scheme
+from rebjax.schemes import FOR_UNEQUAL_SPREAD, SCHEMES, Choice, Scheme, Wild
 
 ENOUGH_CLUSTERS = 10  # for their effects to stand for a law
 _MANY_CLUSTERS = 20  # for whole clusters to be the default's cases
 _MOST_FAILURES = 0.02  # the share of a default scheme's refits
+_MOST_FAILURES_IF_NEEDED = 0.4  # a column that rests on one cluster is lost in 37% of resamples
 
 _PARAMETRIC, _BLOCK, _RESIDUAL, _CLUSTER = (SCHEMES[name] for name in ("parametric", "preb1", "cgr", "cluster"))
+_WILD = Wild(weights="webb")  # its six points keep a test's level with as few as six clusters (Webb 2023)
 
 
 def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
     """The scheme of a call that names none. A call that imposes a null hypothesis or gives responses takes no cases."""
     structure = model.layout.structure
+    if not (structure.has_effects and model.has_dependent_rows):
+        return _default_for_named_clusters(model, takes_cases)
     if not has_exact_likelihood(model):
         return _PARAMETRIC
     if structure.depth == 1 and _nearly_always_fits(_BLOCK, model):
@@ -35,14 +39,57 @@ def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
     has_many_clusters = structure.depth > 1 and structure.has_clusters and min(structure.units) >= _MANY_CLUSTERS
     if has_many_clusters and takes_cases and _nearly_always_fits(_CLUSTER, model):
         return _CLUSTER
-    return _RESIDUAL if _RESIDUAL.applies(model) and not _has_few_clusters(model) else _PARAMETRIC
+    return _PARAMETRIC if _keeps_to_blocks(model) or _has_few_clusters(model) else _RESIDUAL
+
+
+def default_for_tests(model: Model) -> Choice:
+    """That of a test of coefficients. It is drawn under the null, unless only whole clusters would be right."""
+    if not takes_cases_in_tests(model):
+        return default_scheme(model, takes_cases=False)
+    return default_scheme(model, takes_cases=_misses_visits(model) or not has_exact_likelihood(model))
+
+
+def takes_cases_in_tests(model: Model) -> bool:
+    """Such a test centres each resample's statistic at the fit (Hall and Wilson 1991), and imposes no null."""
+    return not (model.layout.structure.has_effects and model.has_dependent_rows)
+
+
+def _default_for_named_clusters(model: Model, takes_cases: bool) -> Choice:
+    """For clusters without effects. Subjects who miss visits may do so for a reason, and must be drawn whole."""
+    is_unequal = np.ptp(model.layout.top_sizes) > 0 and not _has_few_clusters(model)
+    wants_cases = is_unequal or model.layout.structure.units[0] >= _MANY_CLUSTERS
+    needs_cases = _misses_visits(model) or not has_exact_likelihood(model)
+    if takes_cases and (needs_cases or wants_cases):
+        most_failures = _MOST_FAILURES_IF_NEEDED if needs_cases else _MOST_FAILURES
+        if _chance_of_failure(_CLUSTER, model) <= most_failures:
+            return _CLUSTER
+    is_too_few_for_wild = model.has_dependent_rows and _has_few_clusters(model)
+    return _WILD if has_exact_likelihood(model) and not is_too_few_for_wild else _PARAMETRIC
+
+
+def _misses_visits(model: Model) -> bool:
+    layout = model.layout
+    if not model.dependence:
+        return False
+    patterns, n_by_levels = layout.series.patterns, layout.structure.n_by_levels
+    return bool(np.ptp(layout.sizes) > 0 or (patterns is not None and len(patterns.mask) > n_by_levels))
+
+
+def _keeps_to_blocks(model: Model) -> bool:
+    """Beside one factor's effects, correlated errors are drawn by donor."""
+    return bool(model.dependence) and model.layout.structure.depth == 1 and model.layout.structure.has_effects
 
 
 def scheme_of_residuals(model: Model) -> Choice:
     """The scheme that draws effects and errors from those of the fit, and so assumes no law."""
-    if _RESIDUAL.applies(model):
+    if not _keeps_to_blocks(model):
         return _RESIDUAL
     return _BLOCK if _chance_of_failure(_BLOCK, model) < 1 else _PARAMETRIC
+
+
+def scheme_for_statistics(model: Model) -> Choice:
+    """For a term of `Fit.confint` that depends on more than the parameters."""
+    return scheme_of_residuals(model) if model.layout.structure.has_effects else default_scheme(model)
 
 
 def _nearly_always_fits(choice: Choice, model: Model) -> bool:
@@ -96,6 +143,10 @@ def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated
         robust = FOR_UNEQUAL_SPREAD if FOR_UNEQUAL_SPREAD.applies(model) else of_residuals
         yield Recipe(robust, "studentized"), has_enough_clusters & is_doubted & has_coefficient
         yield Recipe(of_residuals, "studentized"), has_enough_clusters & is_doubted & ~has_coefficient
+    if not model.has_dependent_rows:
+        # Normal theory takes the rows as independent, so even a poor bootstrap of clusters adds to it.
+        robust = _WILD if _WILD.applies(model) else _CLUSTER
+        yield Recipe(robust, "studentized"), ~has_enough_clusters & has_coefficient
     # Few clusters give no usable pivot, but the many errors still show their law to the variances.
     yield Recipe(of_residuals, "percentile"), ~has_enough_clusters & is_doubted & ~terms.linear[:, None]
 
@@ -158,5 +209,6 @@ def scheme_for_bands(run: Run, with_errors: bool) -> Choice:
     if _has_few_clusters(problem.model) and not (with_errors and diagnose(problem).normality.heavy_errors[0]):
         return _PARAMETRIC
     if not scheme.draws_effects or scheme.adjustment or scheme.assumptions & {"large clusters", "own errors"}:
-        return default_scheme(problem.model, takes_cases=False)
+        default = default_scheme(problem.model, takes_cases=False)
+        return default if default.draws_effects else scheme_of_residuals(problem.model)
     return run.choice

@@ -10,10 +10,21 @@ from rebjax.models.crossed import Crossed
 from rebjax.models.generalized import Generalized
 from rebjax.models.intercept import Intercept
 from rebjax.models.nested import Nested
+from rebjax.models.pooled import Pooled
+from rebjax.models.unequal_crossed import UnequalCrossed
 
 __all__ = ["MODELS", "Demand", "Model", "class_for"]
 
-MODELS: tuple[type[Model], ...] = (Generalized, Autoregressive, Intercept, Nested, Correlated, Crossed)
+MODELS: tuple[type[Model], ...] = (
+    Generalized,
+    Autoregressive,
+    Intercept,
+    Nested,
+    Pooled,
+    Correlated,
+    UnequalCrossed,
+    Crossed,
+)
 
 
 def class_for(design: Design) -> type[Model]:

@@ -11,12 +11,13 @@ import numpy as np
 from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.design.basis import weighted
-from rebjax.models.layout import Counted, CrossedLayout, Layout, Series, Structure
+from rebjax.models.layout import Counted, CrossedLayout, Layout, Patterns, Series, Structure
 from rebjax.numerics.counts import FEW_TRIALS
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import places
 from rebjax.numerics.streams import SLOT
 from rebjax.structures import Markov
+from rebjax.structures.sheets import Sheets
 
 
 def lay_out(
@@ -55,9 +56,8 @@ def lay_out(
         parents=_parents(design),
         structure=structure,
         of_counts=counted,
-        of_series=_series(design).of_rows(lambda values: placed(values[np.argsort(order)]))
-        if design.has_series
-        else None,
+        of_series=_series(design, real, n_slots.sum() * width) if design.has_series else None,
+        dispersion=placed(design.D / design.dispersion.scales) if design.dispersion else None,
     )
     if not design.is_crossed:
         return layout, position
@@ -71,6 +71,7 @@ def _by_value(design: Design, z: np.ndarray, Q: np.ndarray, is_generalized: bool
     """Sort each cluster's rows by their values, so that a seed gives the same bootstrap however they were ordered."""
     of_z, of_x = (columns @ np.cos(np.arange(columns.shape[1])) for columns in (z, Q))
     keys = [of_z + of_x]  # the last key comes first
+    keys += list(design.D.T)
     if design.is_crossed:
         keys += [level.codes for level in design.levels[:-1]]
     if is_generalized:
@@ -86,8 +87,10 @@ def _structure(design: Design, sizes: np.ndarray, reml: bool, counted: Counted |
         intercept_only=design.has_one_intercept and counted is None,
         reml=reml,
         family=design.family,
-        correlation=replace(design.correlation, order=None),
+        correlation=replace(design.correlation, order=None, by=None),
         extras=design.parameters.extras,
+        n_dispersion=design.D.shape[1],
+        n_by_levels=design.n_by_levels,
         weighted=design.roots is not None,
         crossed=design.is_crossed,
         has_clusters=design.has_clusters,
@@ -106,19 +109,33 @@ def _parents(design: Design) -> tuple[Groups, ...]:
     return tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
 
 
-def _series(design: Design) -> Series:
-    """For the rows in the order of time, without padding."""
-    timeline, correlation = design.standard_timeline, design.correlation
-    gaps = np.diff(timeline.times, prepend=0) * timeline.follows
-    times, patterns = np.zeros((0, 0)), np.zeros(len(gaps))
-    if not isinstance(correlation, Markov):
-        times, of_each_series = timeline.patterns(timeline.positions.max() + 1)
-        patterns = of_each_series[timeline.series]
-    return Series(
-        gaps=gaps,
-        positions=timeline.positions.astype(np.int32),
-        patterns=patterns.astype(np.int32),
-        pattern_times=np.fmax.accumulate(times, axis=1),
-        pattern_mask=1.0 * ~np.isnan(times),
-        starts=np.asarray(correlation.starts(timeline), float),
+def _series(design: Design, real: Annotated[np.ndarray, "N"], n_rows: int) -> Series:
+    """The rows in the order of time go to the `real` ones of the layout."""
+    timeline, correlation, level = design.standard_timeline, design.correlation, design.by_level_in_time
+
+    def placed(values: np.ndarray, fill: int = 0) -> np.ndarray:
+        result = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
+        result[real] = values
+        return result
+
+    series = Series(
+        gaps=placed(np.diff(timeline.times, prepend=0) * timeline.follows),
+        positions=placed(timeline.positions.astype(np.int32)),
+        membership=placed(np.eye(design.n_by_levels)[level]),
+        starts=np.tile(np.asarray(correlation.starts(timeline), float), (design.n_by_levels, 1)),
     )
+    if isinstance(correlation, Markov):
+        return series
+
+    longest = int(timeline.positions.max()) + 1
+    sheets, sheet, place = Sheets.of(correlation, timeline, level, longest)
+    by_series = np.full((timeline.series[-1] + 1, 1 + longest), -1)  # its sheet, and then each row's place on that
+    by_series[timeline.series, 0], by_series[timeline.series, 1 + timeline.positions] = sheet, place
+    distinct, pattern = np.unique(by_series, axis=0, return_inverse=True)
+    mask, places = distinct[:, 1:] >= 0, distinct[:, 1:]
+    entries = sheets.entry(distinct[:, :1, None], places[:, :, None], places[:, None])
+    entries = np.where(mask[:, :, None] & mask[:, None], entries, -1).ravel().astype(np.int32)
+    of_rows = (pattern.ravel()[timeline.series] * longest + timeline.positions).astype(np.int32)
+    n_entries = sheets.times.size * sheets.times.shape[1]
+    patterns = Patterns(sheets, Groups.of(entries, n_entries), 1.0 * mask, Groups.of(placed(of_rows, -1), mask.size))
+    return series._replace(patterns=patterns)

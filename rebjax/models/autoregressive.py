@@ -27,12 +27,12 @@ from rebjax.design import Design
 from rebjax.models.base import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
+from rebjax.models.link import Link
 from rebjax.models.objective import Evaluation, Held, Objective, Profile, is_deficient, profile
 from rebjax.models.products import Products, products, residual_squares, row_count
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, refits
 from rebjax.models.starts import first_fit
-from rebjax.models.surface import Link
 from rebjax.models.takes_copies import TakesCopies
 from rebjax.numerics.rows import shift
 from rebjax.numerics.serial import colour, filtered, whiten
@@ -74,10 +74,11 @@ class _Inverse(NamedTuple):
 class Autoregressive(TakesCopies[_Plan]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return type(design.correlation) is AR1 and design.has_one_intercept
+        is_plain = type(design.correlation) is AR1 and design.visits is None and not design.dispersion
+        return is_plain and design.has_one_intercept
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         shared = _shared(layout)
         estimate, search = first_fit(layout, _objective(layout, shared, sample), free=1)
         return cls(layout, _Plan(shared, search)), Link(layout.structure.extras).finished(estimate)

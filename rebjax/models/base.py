@@ -106,6 +106,12 @@ class Model(ABC, Generic[Plan]):
         return self.layout.structure.correlation.description
 
     @property
+    def has_dependent_rows(self) -> bool:
+        """Whether the model ties a cluster's rows together. If not, only resampling whole clusters allows for that."""
+        structure = self.layout.structure
+        return bool(structure.blocks[0]) or (structure.depth == 1 and self.dependence is not None)
+
+    @property
     def extras(self) -> tuple[Parameter, ...]:
         """Its parameters after the variances."""
         return self.layout.structure.extras
@@ -124,7 +130,7 @@ class Model(ABC, Generic[Plan]):
 
     @classmethod
     @abstractmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         """Make the plan, and fit the observed response, at whose estimate the plan's searches start."""
 
     @classmethod
@@ -186,7 +192,7 @@ class Model(ABC, Generic[Plan]):
         return estimate.gamma
 
     def colour(self, innovations: Rows, estimate: Estimate) -> Rows:
-        """Give independent values the errors' correlation."""
+        """Give independent values the errors' correlation, and their unequal variances."""
         return innovations
 
     def whiten(self, errors: Rows, estimate: Estimate) -> Rows:
@@ -196,7 +202,7 @@ class Model(ABC, Generic[Plan]):
     def sample_of(self, innovations_in: Callable[[Stretch], Rows], effects: Effects, estimate: Estimate) -> Sample:
         """Make a sample from a way to draw independent values for any stretch of rows."""
         errors = self.colour(innovations_in(Stretch()), estimate)
-        return Sample(errors, effects, errors_in=None if self.dependence else innovations_in)
+        return Sample(errors, effects, errors_in=None if self.extras else innovations_in)
 
     # Fitting, and the by-products of a fit. A class gives the private methods, which never see a tree.
 

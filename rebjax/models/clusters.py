@@ -31,7 +31,7 @@ def cluster_basis(layout: Layout) -> Annotated[Floats, "rows q"]:
     z = layout.z[:, layout.structure.columns(layout.structure.depth - 1)]
     xp = namespace(z)
     tolerance = _DEPENDENT_IN_DOUBLE if z.dtype == np.float64 else _DEPENDENT_IN_SINGLE
-    largest_squares = layout.cluster_sums(z**2).max(axis=1, keepdims=True)
+    largest_squares = layout.cluster_sums(z**2).max(axis=1, keepdims=True, initial=0)
     basis = z[:, :0]
     for j in range(z.shape[1]):
         column = z[:, j : j + 1]

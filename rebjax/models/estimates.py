@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
         variances += [self.sigma2 for parameter in structure.family.parameters if parameter.role is Role.RESIDUAL]
         variances += self.extras
         xp = namespace(self.gamma)
-        return self.where_valid(xp.concatenate([self.gamma, xp.stack(variances)]))
+        return self.where_valid(xp.concatenate([self.gamma, *(values[None] for values in variances)]))
 
     def where_valid(self, values: Annotated[Floats, "... B"]) -> Annotated[Floats, "... B"]:
         """The values, with NaN for each fit that failed."""

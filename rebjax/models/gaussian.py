@@ -18,16 +18,18 @@ from rebjax.design import Design
 from rebjax.design.basis import Basis, least_squares
 from rebjax.errors import DataError
 from rebjax.models.base import DevianceParts, Effects, Linearised, Model, Plan, Rows, Studentizing
+from rebjax.models.errors import errors_at
 from rebjax.models.estimates import NOT_CONVERGED, SINGULAR, Estimate
 from rebjax.models.layout import Layout
+from rebjax.models.link import Link
 from rebjax.models.objective import Evaluation, Objective
 from rebjax.models.samples import Sample, Stretch
 from rebjax.models.satterthwaite import by_expected_information, by_observed_information
-from rebjax.models.search import Search
+from rebjax.models.search import Search, refits
 from rebjax.models.sources import cluster_sandwich, standardised, term_batches
 from rebjax.models.standard import Standard
 from rebjax.models.starts import search_near
-from rebjax.models.surface import Link, Surface
+from rebjax.models.surface import Surface
 from rebjax.numerics.loops import derivatives_at_zero, where_needed
 from rebjax.numerics.matrices import diagonal, rank_tolerance
 from rebjax.numerics.stacks import product, total, transposed
@@ -62,7 +64,7 @@ class Gaussian(Model[Plan]):
 
     @property
     def link(self) -> Link:
-        return Link(self.extras)
+        return Link.of(self.layout.structure)
 
     @property
     def gains_by_compiling(self) -> bool:
@@ -88,6 +90,13 @@ class Gaussian(Model[Plan]):
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
+        if status >= NOT_CONVERGED and design.parameters.extras and (design.visits is not None or design.dispersion):
+            raise DataError(
+                "No maximum of the likelihood was found: some error variance falls to zero, or some correlation "
+                "reaches 1. That happens when too few clusters have all the visits, or when a visit's values are "
+                "constant or follow from the others', as a change from baseline does at baseline. Leave out that "
+                "visit, or use a simpler structure."
+            )
         if status >= NOT_CONVERGED:
             other = ", or the effects exceed the errors by more than rounding can resolve" if design.levels[1:] else ""
             raise DataError(
@@ -104,6 +113,12 @@ class Gaussian(Model[Plan]):
             return stretch.of(streams).normal(len(mask), mask.dtype) * (sigma * mask[:, None])
 
         return self.sample_of(innovations_in, effects, estimate)
+
+    def colour(self, innovations: Rows, estimate: Estimate) -> Rows:
+        return errors_at(self.layout, estimate.extra_values).colour(innovations) if self.extras else innovations
+
+    def whiten(self, errors: Rows, estimate: Estimate) -> Rows:
+        return errors_at(self.layout, estimate.extra_values).whiten(errors) if self.extras else errors
 
     def means(self, gamma: Floats, effects: Effects) -> Rows:
         return self.layout.x @ gamma + self.layout.random_part(effects)
@@ -139,6 +154,8 @@ class Gaussian(Model[Plan]):
 
         of_units = 0 * estimate.sigma2  # minus a' Z Psi Z' a
         for level, factor in enumerate(estimate.factors):
+            if not len(factor):
+                continue
             columns = layout.z[:, layout.structure.columns(level)].T
             scores = [layout.unit_sums(self.whiten(z[:, None], estimate) * innovations, level) for z in columns]
             standard_effects = product(transposed(factor[None]), xp.stack(scores, axis=1)[:, :, None])
@@ -223,7 +240,14 @@ class Gaussian(Model[Plan]):
 
     def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
         """It is linear already."""
-        return Linearised(np.ones((1, 1)), None, None)
+        return Linearised(1 / self.variance_ratios(estimate), None, None)
+
+    def variance_ratios(self, estimate: Estimate) -> Annotated[Floats, "rows|1 B"]:
+        """Each row's variance over sigma^2, by `dispersion=`."""
+        columns = self.layout.dispersion
+        if columns is None:
+            return np.ones((1, 1), self.layout.x.dtype)
+        return namespace(columns, estimate.sigma2).exp(columns @ estimate.extra_values[: columns.shape[1]])
 
     def standardised_effects(self, sample: Sample, estimate: Estimate) -> list[np.ndarray]:
         effects = self._predicted_effects(sample, estimate)
@@ -272,6 +296,28 @@ class Gaussian(Model[Plan]):
             squares = 2 * scores[:, len(layout.structure.all_entries)] + layout.top_sizes[:, None]
             parts[terms] = squares.reshape(len(squares), len(terms), -1).swapaxes(0, 1) / scales[terms, None] ** 2
         return parts
+
+
+class WithExtras(Gaussian[Plan]):
+    """A class that searches over any parameters of the errors, as well as over the effects' covariances."""
+
+    @abstractmethod
+    def _objective(self, sample: Sample, link: Link | None = None) -> Objective:
+        """Its free parameters are those of `link`, which is by default the model's own."""
+
+    def _solve(self, sample: Sample) -> Estimate:
+        assert self.search is not None
+        return self.link.finished(refits(self.layout, self._objective, sample, self.search, self.link.n_roots))
+
+    def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
+        """With derivatives in the errors' parameters themselves. Those in a root would vanish at zero."""
+        return self._objective(sample, self.link.unbounded()).evaluate(estimate.factors, estimate.extra_values, None)
+
+    def _score_on_boundary(self, sample: Sample, estimate: Estimate) -> Floats:
+        xp = namespace(estimate.sigma2)
+        in_log_variance = 0 * estimate.sigma2  # it is profiled out
+        in_the_rest = xp.stack([in_log_variance, *self._at(sample, estimate).free_slopes])[None] / -2
+        return xp.concatenate([super()._score_on_boundary(sample, estimate), in_the_rest], axis=1)
 
 
 def information_from(

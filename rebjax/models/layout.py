@@ -1,6 +1,6 @@
 """A design's rows, sorted by cluster, as models and schemes share them.
 
-- A *level* is a grouping factor with its random effects. Level 0 is the outermost.
+- A *level* is a grouping factor with its random effects, of which it may have none. Level 0 is the outermost.
 - A *unit* is one group of a level: a school, or a class within it.
 - A *cluster* is a unit of the last level (an innermost cluster, which is what a method's name means by the word) or
   of the first (an outermost cluster, or "top", which is independent of the others).
@@ -26,6 +26,7 @@ from rebjax.numerics.padding import capacity, padded
 from rebjax.numerics.rows import shift, take
 from rebjax.numerics.stacks import total
 from rebjax.numerics.streams import TWO_PER_WORD
+from rebjax.structures.sheets import Sheets
 
 _LEAST_SIZE_BOUND, _SIZE_BOUND_RATIO = 16, 4  # a padded `largest` is 16, 64, 256, ..., so that few kernels serve all
 
@@ -41,22 +42,30 @@ class Counted(NamedTuple):
     scale: Floats  # one number
 
 
-class Series(NamedTuple):
-    """What correlated errors need besides, in standard time. The rows of each innermost cluster are in its order.
+class Patterns(NamedTuple):
+    """Series with the same times and level of `by` share a *pattern*, and so a matrix, which they take from a sheet."""
 
-    A `Markov` structure needs no patterns, and has none.
-    """
+    sheets: Sheets
+    entries: Groups  # those of the (patterns, longest, longest) matrices into those of the sheets
+    mask: Annotated[Floats, "patterns longest"]  # 0 beyond a pattern's length
+    places: Groups  # the rows into the (patterns, longest) places
+
+
+class Series(NamedTuple):
+    """What correlated errors need besides, in standard time. The rows of each innermost cluster are in its order."""
 
     gaps: Annotated[Floats, "rows"]  # since the row before; 0 in a series' first
     positions: Annotated[Integers, "rows"]  # within the series
-    patterns: Annotated[Integers, "rows"]  # series with the same times have the same one
-    pattern_times: Annotated[Floats, "patterns longest"]  # the last is repeated to fill the row
-    pattern_mask: Annotated[Floats, "patterns longest"]  # 0 on those repeats
-    starts: Annotated[Floats, "parameters starts"]  # as the structure gives them
+    membership: Annotated[Floats, "rows levels"]  # 1 for its level of `by`
+    starts: Annotated[Floats, "parameters starts"]  # as the structure gives them, for each level of `by`
+    patterns: Patterns | None = None  # a `Markov` structure needs none
 
     def of_rows(self, move: Callable[[Floats], Floats]) -> Series:
-        """After moving, copying or padding the rows."""
-        return self._replace(gaps=move(self.gaps), positions=move(self.positions), patterns=move(self.patterns))
+        """After copying or padding the rows."""
+        patterns = self.patterns
+        if patterns is not None:
+            patterns = patterns._replace(places=Groups(move(patterns.places.index), patterns.places.count))
+        return Series(move(self.gaps), move(self.positions), move(self.membership), self.starts, patterns)
 
 
 @jax.tree_util.register_dataclass
@@ -75,6 +84,7 @@ class Layout:
     structure: Structure = field(metadata={"static": True})
     of_counts: Counted | None = None  # for any generalised model
     of_series: Series | None = None  # for correlated errors
+    dispersion: Annotated[Floats, "rows r"] | None = None  # the columns of the log variance, if it has any
 
     @property
     def counted(self) -> Counted:
@@ -89,8 +99,9 @@ class Layout:
     @property
     def n_lags(self) -> int:
         """How many rows of a series, itself included, a row's error depends on."""
-        longest = self.series.pattern_times.shape[1]
-        return longest if longest else 2  # without patterns the errors are Markov
+        if self.of_series is None:
+            return 1
+        return 2 if self.series.patterns is None else self.series.patterns.mask.shape[1]
 
     def residual_dof(self, n_rows: Floats) -> Floats:
         """The divisor of the residual sum of squares."""
@@ -136,7 +147,8 @@ class Layout:
             counted = Counted(padded(counted.offset, n_rows), padded(counted.trials, n_rows), counted.scale)
         if series is not None:
             series = series.of_rows(lambda values: padded(values, n_rows))
-        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series)
+        dispersion = None if self.dispersion is None else padded(self.dispersion, n_rows)
+        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series, dispersion)
 
     def exists(self, level: int) -> Annotated[Flags, "units"]:
         """Which of a level's units are real."""
@@ -164,8 +176,8 @@ class Layout:
         self, values: Annotated[Floats, "rows k"], weights: Annotated[Floats, "rows B"]
     ) -> Annotated[Floats, "innermost k B"]:
         """Sum rows into innermost clusters, under each replicate's weights."""
-        by_slot = len(self.slots.index), self.width, -1
-        values, weights = values.reshape(by_slot), weights.reshape(by_slot)
+        by_slot = len(self.slots.index), self.width
+        values, weights = (part.reshape(*by_slot, part.shape[1]) for part in (values, weights))
 
         def of_slots(slots: Integers) -> Floats:
             first, *others = (
@@ -225,7 +237,8 @@ class Layout:
     def unit_grams(self, level: int) -> Annotated[Floats, "units q q"]:
         """Z'Z of each of a level's units."""
         z = self.z[:, self.structure.columns(level)]
-        return namespace(z).stack([self.unit_sums(column[:, None] * z, level) for column in z.T], axis=1)
+        by_column = [self.unit_sums(column[:, None] * z, level) for column in z.T]
+        return namespace(z).stack(by_column, axis=1) if by_column else self.unit_sums(z[:, None][:, :0], level)
 
     def reaches(self, level: int, columns: slice) -> Annotated[Flags, "units"]:
         """Whether any of these columns of a level's effects is other than zero in each unit."""

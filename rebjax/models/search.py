@@ -114,10 +114,10 @@ def embedding(
     structure: Structure, level: int, rotation: Annotated[np.ndarray, "q q"]
 ) -> Annotated[np.ndarray, "q*q entries"]:
     """The map from the entries of T to Q T Q', flattened. Q, the `rotation`, is orthogonal within each block."""
-    rows, columns = np.transpose(structure.entries(level))
+    rows, columns = structure.places(level)
     outer_products = rotation[:, None, rows] * rotation[None, :, columns]
     mirrored = (rows != columns) * outer_products.swapaxes(0, 1)  # T holds an entry off its diagonal twice
-    matrix = (outer_products + mirrored).reshape(-1, len(rows))
+    matrix = (outer_products + mirrored).reshape(len(rotation) ** 2, len(rows))
     is_held_at_zero = structure.without_effects and level == structure.depth - 1
     return 0 * matrix if is_held_at_zero else matrix
 
@@ -137,7 +137,7 @@ def factors_of(
         q = round(len(matrix) ** 0.5)
         end = first + matrix.shape[1]
         flat = product(matrix[None, ..., None], theta[None, first:end, None])
-        factors.append(stored(flat).reshape(q, q, -1))
+        factors.append(stored(flat).reshape(q, q, flat.shape[-1]))
         first = end
     return factors, theta[first:]
 
@@ -155,7 +155,7 @@ def in_theta(
     gradients = []
     for matrix, factor, slope in zip(embeddings, factors, slopes):
         slope_times_factor = slope if times_factors else product(slope, factor[None])
-        flat = slope_times_factor.reshape(1, len(matrix), 1, -1)
+        flat = slope_times_factor.reshape(1, len(matrix), 1, slope_times_factor.shape[-1])
         gradients.append(product(2 * matrix.T[None, ..., None], flat)[0, :, 0])
     return gradients
 
@@ -175,12 +175,12 @@ def unit_scales(layout: Layout, k: int) -> Annotated[Floats, "k 1"]:
 
 
 def on_boundary(layout: Layout, factors: Sequence[Annotated[Floats, "q q B"]]) -> list[Annotated[Flags, "B"]]:
-    """For each level: whether its covariance is singular."""
+    """For each level: whether its covariance is singular. That of no effects is not."""
     entries = layout.structure.all_entries
     near_zero = _near_zero(layout)
     least = near_zero.singular_share * near_zero.negligible * unit_scales(layout, len(entries))
     return [
-        _has_eigenvalue_below_one(factor[None] / least[entries.index((level, 0, 0))])
+        _has_eigenvalue_below_one(factor[None] / (least[entries.index((level, 0, 0))] if len(factor) else 1))
         for level, factor in enumerate(factors)
     ]
 
@@ -216,5 +216,5 @@ def _near_zero(layout: Layout) -> _NearZero:
 def _same_block(structure: Structure, k: int) -> Annotated[np.ndarray, "k k"]:
     """Which pairs of theta's entries belong to one block. A free parameter belongs to none."""
     n_entries = [size * (size + 1) // 2 for blocks in structure.blocks for size in blocks]
-    block = np.repeat(np.arange(len(n_entries)), n_entries)
+    block = np.repeat(np.arange(len(n_entries)), np.array(n_entries, int))
     return np.pad(np.equal.outer(block, block), (0, k - len(block)))

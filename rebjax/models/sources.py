@@ -25,6 +25,22 @@ _BATCH_FLOATS = 2**22  # bounds the memory of the responses of a batch of terms
 _ROUNDED_ZERO = 1e-12  # a variance below this share of the units' largest is rounding error
 
 
+def of_units(
+    layout: Layout,
+    estimate: Estimate,
+    gradients: Annotated[np.ndarray, "terms parameters B"],
+    vcov: Annotated[Floats, "p p B"],
+    scores: Callable[[Floats], Sequence[Annotated[Floats, "units q 1 B"]]],
+    precisions: Sequence[Annotated[Floats, "units q q B"]],
+    weights: Floats | float = 1.0,
+) -> Annotated[np.ndarray, "terms all_units B"]:
+    """For a Gaussian model: the parts of the next two functions together. Its extras are left out."""
+    p, n_variances = len(estimate.gamma), len(layout.structure.all_entries) + 1
+    directions = np.asarray(product(gradients[None, :, :p], (vcov / estimate.sigma2)[None])[0])
+    through_variances = of_variances(layout, estimate.sigma2, precisions, gradients[:, p : p + n_variances])
+    return of_coefficients(layout, estimate, directions, scores, weights) + through_variances
+
+
 def of_coefficients(
     layout: Layout,
     estimate: Estimate,
@@ -72,7 +88,7 @@ def of_variances(
     d_entries, d_sigma2 = gradients[:, :-1], gradients[:, -1:]
     parts = []
     for level, precision in enumerate(precisions):
-        in_level = np.array([entry_level == level for entry_level, _, _ in structure.all_entries])
+        in_level = np.array([entry_level == level for entry_level, _, _ in structure.all_entries], bool)
         information = np.moveaxis(np.asarray(unit_information(structure, level, precision)), -1, 0)
         inverse = np.linalg.pinv(information.sum(axis=1), hermitian=True)
         directions = np.einsum("Bef,tfB->Bte", inverse, d_entries[:, in_level])
@@ -89,7 +105,7 @@ def unit_information(
 
     That of the entries (a, b) and (c, d) is P_ac P_bd + P_ad P_bc, halved for each of the two that is a variance.
     """
-    rows, columns = np.transpose(structure.entries(level))
+    rows, columns = structure.places(level)
     halves = ((1 + (rows != columns)) / 2).astype(precision.dtype)
     a, b = rows[:, None], columns[:, None]
     c, d = rows, columns

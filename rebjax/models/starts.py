@@ -44,6 +44,8 @@ _RANDOM_LOG10_SIZES = -1.3, 0.7  # so that a random entry's spread is between 0.
 # A level is rugged if its units are this unequal, and worth fewer equal ones than this for each effect.
 _UNEQUAL, _FEW_UNITS_PER_EFFECT = 0.1, 15
 
+_SAME_MINIMUM, _CLOSE_RIVAL, _MOST_RIVALS = 1e-3, 20.0, 3  # the first two are differences of deviance
+
 # These are in `unit_scales`. Zero is a stationary point of a root, which a search could not leave.
 _LEAST_START = 0.4  # of a replicate's standard deviations
 _SMALL_START = 0.1  # of those that a nearly singular start leaves out
@@ -64,6 +66,7 @@ class Free(NamedTuple):
     start: Annotated[np.ndarray, "free"] | Annotated[np.ndarray, "free starts"]
     step: np.ndarray | float  # the diagonal of the inverse Hessian there
     n_roots: int  # the last of them are roots of variances
+    has_rivals: bool = False  # their likelihood can have several maxima, and replicates should try any that are close
 
 
 class _FixedStart(NamedTuple):
@@ -102,9 +105,12 @@ def first_fit(
 
     thetas = _first_starts(layout, k, is_rugged, is_dear)
     thetas[: k - n_free] *= stretch
+    n_free_starts = 0 if isinstance(free, int) else np.column_stack([free.start]).shape[1]
+    thetas = thetas[:, np.arange(max(thetas.shape[1], 0 if is_dear else n_free_starts)) % thetas.shape[1]]
     search = Search(unrotated_embeddings(structure), _side_by_side(*_with_steps(layout, thetas, free)), turns)
     with np.errstate(all="ignore"):
-        estimate = _lowest(best_fits(layout, objective, search, n_roots))
+        estimates = best_fits(layout, objective, search, n_roots)
+        estimate = _lowest(estimates)
         if estimate.status[0] >= NOT_CONVERGED:
             return estimate, search
         estimate = estimate._replace(factors=tuple(_with_exact_zeros(layout, estimate.factors)))
@@ -114,8 +120,12 @@ def first_fit(
         start[k - n_roots :] = np.abs(start[k - n_roots :]).clip(min=_LEAST_FREE_ROOT)
         inverse_hessian = _inverse_hessian(objective, embeddings, start, structure)
     others, other_steps = _with_steps(layout, _fixed_starts(layout, k), free)
-    n_wanted = np.array(others.shape[1] if is_rugged else 0, np.int32)
-    starts = Starts(start[:, None], inverse_hessian[:, :, None], others, other_steps, n_wanted)
+    n_wanted = others.shape[1] if is_rugged else 0
+    if isinstance(free, Free) and free.has_rivals:
+        for j, rival in enumerate(_rivals(estimates)):
+            others[:, j], other_steps[:, j] = np.append(start[: k - n_free], rival), inverse_hessian.diagonal()
+            n_wanted = max(n_wanted, j + 1)
+    starts = Starts(start[:, None], inverse_hessian[:, :, None], others, other_steps, np.array(n_wanted, np.int32))
     return estimate, Search(embeddings, starts, turns)
 
 
@@ -152,6 +162,8 @@ def _is_rugged(layout: Layout) -> bool:
     """
     for grams in map(layout.unit_grams, range(layout.structure.depth)):
         n_units, q, _ = grams.shape
+        if not q:
+            continue
         squared_variation = grams.var(axis=0).sum() / (grams.mean(axis=0) ** 2).sum()  # the coefficient, of Z'Z
         effective_units = n_units / (1 + squared_variation)
         if squared_variation > _UNEQUAL and effective_units < _FEW_UNITS_PER_EFFECT * q:
@@ -222,7 +234,9 @@ def _with_steps(
 
 
 def _side_by_side(thetas: Annotated[np.ndarray, "k starts"], steps: Annotated[np.ndarray, "k starts"]) -> Starts:
-    """The starts as one batch, with a problem for each and no further starts."""
+    """The starts as one batch, with a problem for each distinct one and no further starts."""
+    distinct = np.sort(np.unique(thetas, axis=1, return_index=True)[1])
+    thetas, steps = thetas[:, distinct], steps[:, distinct]
     inverse_hessians = np.eye(len(thetas))[:, :, None] * steps
     empty = thetas[:, :0]
     return Starts(thetas, inverse_hessians, others=empty, other_steps=empty, wanted=np.array(0, np.int32))
@@ -235,6 +249,15 @@ def _lowest(estimates: Estimate) -> Estimate:
     """The fit with the lowest deviance among those that converged, as a batch of one."""
     best = np.argmin(np.where(estimates.status < NOT_CONVERGED, estimates.deviance, np.inf))
     return jax.tree.map(lambda values: values[..., [best]], estimates)
+
+
+def _rivals(estimates: Estimate) -> list[Annotated[np.ndarray, "free"]]:
+    """The free parameters at the other minima that were found, if a replicate could well prefer them."""
+    deviances = np.where(estimates.status < NOT_CONVERGED, estimates.deviance, np.inf)
+    order = np.argsort(deviances)
+    is_new = np.diff(deviances[order]) > _SAME_MINIMUM
+    is_close = deviances[order[1:]] < deviances.min() + _CLOSE_RIVAL
+    return list(np.asarray(estimates.extra_values).T[order[1:][is_new & is_close]][:_MOST_RIVALS])
 
 
 def _with_exact_zeros(layout: Layout, factors: Sequence[Floats]) -> Iterator[Annotated[np.ndarray, "q q 1"]]:
@@ -275,7 +298,9 @@ def _inverse_hessian(
 ) -> Annotated[np.ndarray, "k k"]:
     """The deviance's inverse Hessian in theta, by central differences of its gradient, made positive definite."""
     k = len(start)
-    on_diagonal = np.array([row == column for _, row, column in structure.all_entries])
+    if not k:
+        return np.zeros((0, 0))
+    on_diagonal = np.array([row == column for _, row, column in structure.all_entries], bool)
     least_sizes = np.where(np.pad(on_diagonal, (0, k - len(on_diagonal))), 0, _LEAST_SIZE_OFF_DIAGONAL)
     widths = _RELATIVE_WIDTH * np.maximum(np.abs(start), least_sizes)
     thetas = start[:, None] + np.hstack([np.diag(widths), -np.diag(widths)])

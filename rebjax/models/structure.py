@@ -35,6 +35,8 @@ class Structure:
     crossed: bool = False  # some level is not nested in the one before it
     has_clusters: bool = True  # the first level contains all the others
     most_trials: int | None = None  # a bound on a row's binomial trials, if it is small
+    n_dispersion: int = 0  # how many of the extras, the first, are log ratios of the residual variance
+    n_by_levels: int = 1  # for each of which the correlation's extras are repeated
     without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
     has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same
 
@@ -42,6 +44,10 @@ class Structure:
     def depth(self) -> int:
         """The number of levels."""
         return len(self.blocks)
+
+    @property
+    def has_effects(self) -> bool:
+        return any(self.blocks)
 
     def columns(self, level: int) -> slice:
         """Where a level's effects lie in `Layout.z`."""
@@ -55,6 +61,10 @@ class Structure:
     def entries(self, level: int) -> list[tuple[int, int]]:
         """The free (row, column) entries of a level's covariance: by block, variances first."""
         return covariance_entries(self.blocks[level])
+
+    def places(self, level: int) -> Annotated[np.ndarray, "2 entries"]:
+        """Their rows, and their columns."""
+        return np.array(self.entries(level), int).reshape(-1, 2).T
 
     @property
     def all_entries(self) -> list[tuple[int, int, int]]:
@@ -74,6 +84,6 @@ class Structure:
         self, level: int, gradient: Annotated[Floats, "units q q B"]
     ) -> Annotated[Floats, "units entries B"]:
         """Derivatives in a level's entries, from those in its matrix, which holds each covariance twice."""
-        rows, columns = np.transpose(self.entries(level))
+        rows, columns = self.places(level)
         multiplicity = (1 + (rows != columns)).astype(gradient.dtype)
         return gradient[:, rows, columns] * multiplicity[:, None]

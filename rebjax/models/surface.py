@@ -10,50 +10,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import takewhile
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, namespace
-from rebjax.common.parameter import Parameter
-from rebjax.models.estimates import OK, SINGULAR, Estimate
+from rebjax.common.arrays import Floats
+from rebjax.models.estimates import OK, Estimate
 from rebjax.models.layout import Layout
+from rebjax.models.link import Link
 from rebjax.models.objective import Held, Objective
 from rebjax.models.search import factors_of, in_theta, unit_scales, unrotated_embeddings
-from rebjax.numerics.loops import derivatives_at_zero
 
 _RELATIVE_WIDTH = 1e-4  # of a central difference
 
 Coordinates = Annotated[np.ndarray, "coordinates B"]
-
-
-class Link(NamedTuple):
-    """Converts between a model's extra parameters and free forms of them, which may take any value."""
-
-    extras: tuple[Parameter, ...]
-
-    @property
-    def n_roots(self) -> int:
-        """How many of the last free forms are square roots, and so are stationary at zero."""
-        return len(list(takewhile(lambda extra: extra.is_square, reversed(self.extras))))
-
-    def to_free(self, values: Annotated[Floats, "extras B"]) -> Annotated[Floats, "extras B"]:
-        rows = [extra.to_free(row) for extra, row in zip(self.extras, values)]
-        return namespace(values).stack(rows) if rows else values
-
-    def to_extras(self, free: Annotated[Floats, "extras B"]) -> Annotated[Floats, "extras B"]:
-        rows = [extra.from_free(row) for extra, row in zip(self.extras, free)]
-        return namespace(free).stack(rows) if rows else free
-
-    def finished(self, estimate: Estimate) -> Estimate:
-        """A search's estimate, with its extras out of their free forms. A square that is zero makes it singular."""
-        values = self.to_extras(estimate.extra_values)
-        status = estimate.status
-        for extra, value in zip(self.extras, values):
-            if extra.is_square:
-                status = namespace(value).where((status == OK) & (value == 0), np.int8(SINGULAR), status)
-        return estimate._replace(extras=tuple(values), status=status)
 
 
 class Height(NamedTuple):
@@ -102,6 +72,8 @@ class Surface:
         factors, _ = factors_of(self._embeddings, point)
         roots: list[np.ndarray] = []
         for level, factor in enumerate(factors):
+            if not len(factor):
+                continue
             values, vectors = np.linalg.eigh(factor.transpose(2, 0, 1))
             values = np.maximum(np.abs(values), least[len(roots)])  # that of the level's first entry
             roots += [(vectors[:, a] * values * vectors[:, b]).sum(axis=1) for a, b in structure.entries(level)]
@@ -132,9 +104,8 @@ class Surface:
         p = self.layout.x.shape[1]
         first_extra = p + len(self.layout.structure.all_entries) + 1
         d_roots = self._in_roots(factors, held.sigma2 * gradient[p:])
-        (d_extras_d_free,) = derivatives_at_zero(lambda change: self.link.to_extras(free + change), np.ones(1))
         d_log_sigma2 = (gradient * height.vector)[p:first_extra].sum(axis=0)  # each covariance is sigma2 times a Psi
-        derivatives = [*d_roots, d_extras_d_free * gradient[first_extra:], d_log_sigma2]
+        derivatives = [*d_roots, self.link.pull_back(free, gradient[first_extra:]), d_log_sigma2]
         if self.with_coefficients:
             derivatives.append(gradient[:p])
         return np.vstack(derivatives)

@@ -131,6 +131,9 @@ def minimise(
     xp = namespace(starts.theta)
     k, n_others = starts.others.shape
     first_theta = xp.broadcast_to(starts.theta, (k, batch))
+    if not k:  # there is nothing to search over
+        point = jax.tree.map(lambda part: xp.broadcast_to(part, (*part.shape[:-1], batch)), evaluate(first_theta, None))
+        return point, xp.isfinite(point.value)
     if xp is np:
         shapes, evaluate = _knowing_first_point(evaluate, starts.theta, batch)
     else:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace, on_
 
 _State = TypeVar("_State")
 _IMAGINARY_STEP = 1e-40
+_STEPPED_ENTRIES = 2**14  # of a function's values at a time, so that they stay in the cache
 _WRITTEN_OUT = 24  # turns
 _WORTH_A_TURN = 2048  # elements
 
@@ -168,6 +169,28 @@ def derivatives_at_zero(function: Callable[[Floats], Floats], directions: Floats
     if not is_traced(directions):
         return np.stack([function(1j * _IMAGINARY_STEP * one).imag / _IMAGINARY_STEP for one in directions])
     return in_turn(lambda one: jax.jvp(function, (0 * one,), (one,))[1], directions, len(directions) <= 6)
+
+
+def pulled_back(
+    function: Callable[[Floats], Floats], point: Annotated[Floats, "k B"], gradient: Annotated[Floats, "n B"]
+) -> Annotated[Floats, "k B"]:
+    """Take a gradient in a function's values to one in its arguments. The function must treat each replicate alone.
+
+    The host has no reverse mode, so it takes a complex step in every direction, with several side by side in a batch.
+    """
+    batch = max(point.shape[1], gradient.shape[1])
+    if is_traced((point, gradient)):
+        point, gradient = (jnp.broadcast_to(part, (len(part), batch)) for part in (point, gradient))
+        return jax.vjp(function, point)[1](gradient)[0]
+    k, lanes = point.shape
+    slopes = np.zeros((k, batch), gradient.dtype)
+    n_at_once = max(1, _STEPPED_ENTRIES // max(len(gradient) * lanes, 1))
+    for first in range(0, k, n_at_once):
+        directions = np.eye(k)[:, first : first + n_at_once, None]
+        stepped = function((point[:, None] + 1j * _IMAGINARY_STEP * directions).reshape(k, -1))
+        jacobian = stepped.imag.reshape(len(gradient), -1, lanes)
+        slopes[first : first + n_at_once] = np.einsum("ndB,nB->dB", jacobian, gradient) / _IMAGINARY_STEP
+    return slopes
 
 
 def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int) -> PyTree:

@@ -32,7 +32,7 @@ def cholesky(matrix: Floats) -> Floats:
         column = xp.where(usable, matrix[k] / xp.sqrt(xp.where(usable, matrix[k, k], 1)), 0)
         matrix = matrix - xp.outer(column, column)
         columns.append(column)
-    return xp.stack(columns, axis=1)
+    return xp.stack(columns, axis=1) if columns else matrix
 
 
 def symmetric_root(covariance: Floats) -> np.ndarray:
@@ -49,7 +49,7 @@ def recolour(rows: Floats, current: Floats, target: Floats) -> Floats:
         column = xp.where(usable, rows[:, k] / xp.where(usable, factor[k, k], 1), 0)
         rows = rows - column[:, None] * factor[:, k]
         white.append(column)
-    return xp.stack(white, axis=1) @ cholesky(target).T
+    return xp.stack(white, axis=1) @ cholesky(target).T if white else rows
 
 
 def upper_triangle(size: int) -> tuple[tuple[np.ndarray, ...], np.ndarray]:

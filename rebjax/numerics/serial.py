@@ -23,3 +23,8 @@ def filtered(series: Floats, lag: Floats, longest: int) -> Floats:
         series, lag = series + lag * shift(series, reach), lag * shift(lag, reach)
         reach *= 2
     return series
+
+
+def filtered_backwards(series: Floats, lag: Floats, longest: int) -> Floats:
+    """The transpose of `filtered`."""
+    return filtered(series[::-1], shift(lag, -1)[::-1], longest)[::-1]

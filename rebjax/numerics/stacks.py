@@ -31,6 +31,8 @@ def transposed(a: Floats) -> Floats:
 def product(a: Floats, b: Floats) -> Floats:
     """a @ b for each unit and replicate."""
     xp, (n, rows, inner, lanes) = namespace(a, b), a.shape
+    if not (a.size and b.size):  # as for a level without effects
+        return xp.zeros((max(n, len(b)), rows, b.shape[2], max(lanes, b.shape[3])), xp.result_type(a, b))
     if xp is np and inner == 1:
         return a * b
     if lanes == 1 and len(b) == 1 and (inner > 3 or xp is np):  # a shared matrix times the batch
@@ -120,6 +122,8 @@ def identity(like: Floats) -> Floats:
 def invert(matrix: Floats) -> tuple[Floats, Floats]:
     """The inverses and the (units, B) log-determinants of symmetric matrices whose eigenvalues are at least 1."""
     xp, size, pivots = namespace(matrix), matrix.shape[1], []
+    if not size:
+        return matrix, matrix.sum(axis=(1, 2))
     if size == 1:
         return stored(1 / matrix), log(matrix[:, 0, 0])
     if xp is np and size > _SMALL:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +15,11 @@ from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import observed_replicate
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
+from rebjax.errors import InputError
 from rebjax.inference.diagnosis import cautions, dispersion
+from rebjax.reports.covariance import residual_covariance
+
+_MOST_EXTRAS_LISTED, _MOST_ROWS_SHOWN = 3, 24
 
 
 class Described(Protocol):
@@ -38,15 +43,12 @@ class Described(Protocol):
 
 
 def describe(fit: Described, problem: Problem) -> str:
-    design, parameters, extras, family = (
-        problem.design,
-        problem.parameters,
-        problem.parameters.extras,
-        problem.design.family,
-    )
-    lines = [f"Linear mixed model fit by {'REML' if fit.reml else 'maximum likelihood'}"]
+    design, parameters, family = problem.design, problem.parameters, problem.design.family
+    kind = "mixed model" if design.has_effects else "model"
+    lines = [f"Linear {kind} fit by {'REML' if fit.reml else 'maximum likelihood'}"]
     if not family.has_errors:
-        lines = [f"Generalised linear mixed model fit by maximum likelihood ({family.criterion})"]
+        criterion = f" ({family.criterion})" * design.has_effects
+        lines = [f"Generalised linear {kind} fit by maximum likelihood{criterion}"]
         lines += [
             f"Family: {family.name} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
         ]
@@ -62,13 +64,14 @@ def describe(fit: Described, problem: Problem) -> str:
     quartiles = np.quantile(fit.residuals("pearson"), [0, 0.25, 0.5, 0.75, 1])
     lines += ["", "Scaled residuals:"]
     lines += _columns([["Min", "1Q", "Median", "3Q", "Max"], [f"{value:.4f}" for value in quartiles]], n_left=0)
-    lines += ["", "Random effects:", *_random_effects(fit, design, parameters)]
-    lines += [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras]
+    if parameters.roles.variances:
+        lines += ["", "Random effects:" if design.has_effects else "Errors:", *_random_effects(fit, design, parameters)]
+    lines += _extras(fit, problem)
     groups = "; ".join(f"{level.name}, {len(level.labels)}" for level in design.levels)
     lines += [f"Number of obs: {len(design.y)}, groups: {groups}", *_grouping(design)]
-    if not family.has_errors:
+    if not family.has_errors and design.has_effects:
         lines += _of_counts(problem)
-    elif design.weights is not None:
+    elif family.has_errors and design.weights is not None:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
@@ -79,11 +82,33 @@ def describe(fit: Described, problem: Problem) -> str:
     notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
     edge = ", the shape is infinite" if family.shape and family.shape.can_be_infinite else ""
-    edge += "".join(f", {extra.name} is zero" for extra in extras if extra.is_square)
+    edge += "".join(f", {extra.name} is zero" for extra in parameters.extras if extra.is_square)
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
+    if not problem.model.has_dependent_rows:
+        notes.append(
+            f"These standard errors take the rows of a {design.groups[0]} as independent. confint(), anova() and "
+            "bootstrap() do not."
+        )
     notes += _time_units(design)
     notes += cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _extras(fit: Described, problem: Problem) -> list[str]:
+    """A line for each. Many over a few visits are easier to read as their matrix."""
+    design, extras = problem.design, problem.parameters.extras
+    if design.visits is not None and len(extras) > _MOST_EXTRAS_LISTED:
+        with suppress(InputError):
+            matrix = residual_covariance(problem, None)
+            if len(matrix) <= _MOST_ROWS_SHOWN:
+                return [f"Covariance of the {design.correlation.description}:", as_text(matrix)]
+    lines = [f"{extra.meaning}, {extra.name} = {number(fit.params[extra.name])}" for extra in extras[:_MOST_ROWS_SHOWN]]
+    lines += [f"... and {len(extras) - len(lines)} more, in .varcomp"] * (len(extras) > len(lines))
+    if design.dispersion:
+        pairs = zip(design.dispersion.columns, design.dispersion.reference)
+        held = [f"{name} = {number(value)}" for name, value in pairs if value]
+        lines += [f"The residual variance above is at {', '.join(held)}."] * bool(held)
+    return lines
 
 
 def _time_units(design: Design) -> list[str]:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import re
 import reprlib
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
+
+import numpy as np
 
 from rebjax.errors import SchemeError, listing, suggestion
 from rebjax.models import Model
@@ -94,13 +97,29 @@ def choose(scheme: Any) -> Choice:
     return BY_NAME[name]
 
 
-def bind(choice: Choice, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
-    """The scheme, ready to draw on this design; or an error that names those that apply."""
+def bind(
+    choice: Choice,
+    model: Model,
+    groups: tuple[str, ...],
+    generations: int = 1,
+    strata_by: Callable[[str], np.ndarray] | None = None,
+) -> Scheme:
+    """The scheme, ready to draw on this design; or an error that names those that apply.
+
+    `strata_by` gives the number of each layout row's label in a column of the data.
+    """
     if not choice.applies(model):
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
         obstacle = choice.obstacle(model) or "this design"
         raise SchemeError(f"The scheme {choice.name!r} is not defined for a model with {obstacle}. Use {others}.")
+    if strata_by and isinstance(choice, Cases) and choice.strata is not None:
+        return choice.bind(model, groups, generations, strata_by(choice.strata))
     return choice.bind(model, groups, generations)
+
+
+def strata_of(choice: Choice) -> str | None:
+    """The column within whose levels a scheme draws, if there is one."""
+    return choice.strata if isinstance(choice, Cases) else None
 
 
 def is_built_in(choice: Choice) -> bool:

@@ -90,13 +90,16 @@ class Block(Scheme):
 
     def obstacle(self, model: Model) -> str | None:
         why_nested = "it gives each cluster one donor, and a row here has a cluster of each factor"
-        return needs.additive_errors(model) or needs.nested_factors(model, why_nested) or needs.one_factor(model)
+        of_factors = needs.nested_factors(model, why_nested) or needs.one_factor(model)
+        return needs.additive_errors(model) or of_factors or needs.dependence_in_the_model(model)
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         """Check that least squares can fill both pools, and see whether the donors need centring."""
         layout = model.layout
         q = layout.z.shape[1]
         zz = layout.cluster_products(layout.z, layout.z)
+        if not q:  # the errors are centred as they are whitened
+            return self
         n_full_rank = int((np.linalg.matrix_rank(zz, hermitian=True, rtol=_RANK_TOLERANCE) == q).sum())
         if n_full_rank <= q or layout.structure.largest <= q:
             raise SchemeError(
@@ -218,7 +221,8 @@ class Block(Scheme):
 
 
 def _is_bare(layout: Layout) -> ClusterFlags:
-    return ~layout.reaches(0, slice(None))
+    """In a model without effects none is, so that each cluster is a donor of its own."""
+    return ~layout.reaches(0, slice(None)) & layout.structure.has_effects
 
 
 def _some_cluster_lacks_an_intercept(layout: Layout, zz: Annotated[Floats, "clusters q q"]) -> bool:
@@ -242,6 +246,6 @@ def _split_residuals(model: Model, fitted: Fitted) -> tuple[Effects, ClusterFlag
     regression = sweep(products, z.shape[1], rank_tolerance(z.dtype) * diagonal(products))
     effects = regression.coefficients[:, 0].T
     errors = residuals - (z * layout.to_rows(effects, 0)).sum(axis=1, keepdims=True)
-    if model.dependence:  # whitened, the intercept no longer centres them
+    if model.extras:  # whitened, the intercept no longer centres them
         _, errors = layout.centre(errors)
     return effects, ~regression.deficient, errors[:, 0]

@@ -5,7 +5,8 @@ shrunk towards zero, so each pool is first *reflated*: centred, and given the fi
 
     u -> L_fitted L_pool^-1 (u - mean u),
 
-where each L is the Cholesky factor of a covariance.
+where each L is the Cholesky factor of a covariance. Errors that are correlated, or of unequal variances, are whitened
+for the pool, and the draws are given that covariance again.
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
 from rebjax.numerics.streams import Streams
-from rebjax.schemes import needs
 from rebjax.schemes.base import Assumption, Fitted, Scheme
 
 
@@ -32,10 +32,10 @@ class _EffectPool(NamedTuple):
     size: Integers
 
 
-_Pools = tuple[tuple[list[_EffectPool], ...], Floats | Estimate]
-"""Each level's pools of effects, and what the errors come from.
+_Pools = tuple[tuple[list[_EffectPool], ...], Floats | None, Estimate]
+"""Each level's pools of effects, what the errors come from, and the fit.
 
-That is their pool, after a zero for padding; each row's standard deviation, for wild errors; or the fit, for counts.
+The errors come from their pool, after a zero for padding, or for wild errors from each row's standard deviation.
 """
 
 
@@ -61,7 +61,7 @@ class Residual(Scheme):
         return frozenset({"own errors" if self.wild_errors else "one spread"})
 
     def obstacle(self, model: Model) -> str | None:
-        return super().obstacle(model) if self.wild_errors else needs.independent_errors(model)
+        return super().obstacle(model) if self.wild_errors else None
 
     def bind(self, model: Model, groups: tuple[str, ...], generations: int = 1) -> Scheme:
         partial_levels = tuple(level for level in range(len(groups)) if _is_partial(model.layout, level))
@@ -82,11 +82,11 @@ class Residual(Scheme):
         )
         residuals = model.innovations(sample, estimate)
         if residuals is None:  # counts have no errors to resample
-            return effect_pools, estimate
+            return effect_pools, None, estimate
         errors = _reflated(residuals, estimate.sigma2[None], layout.mask > 0)
         if self.wild_errors:
-            return effect_pools, xp.sqrt(_row_variances(layout, errors, estimate.sigma2))
-        return effect_pools, xp.append(0, take(errors, layout.real))
+            return effect_pools, xp.sqrt(_row_variances(layout, errors, estimate.sigma2)), estimate
+        return effect_pools, xp.append(0, take(errors, layout.real)), estimate
 
     def _effect_pools(
         self, layout: Layout, level: int, eblups: Annotated[Floats, "units q"], covariance: Annotated[Floats, "q q"]
@@ -104,11 +104,11 @@ class Residual(Scheme):
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         layout = model.layout
-        effect_pools, error_source = pools
+        effect_pools, error_source, estimate = pools
         row_streams = streams.fork(0)
         effects = tuple(_draw_level(blocks, streams.fork(1 + level)) for level, blocks in enumerate(effect_pools))
-        if isinstance(error_source, Estimate):
-            return model.respond(effects, error_source, row_streams)
+        if error_source is None:
+            return model.respond(effects, estimate, row_streams)
         start = np.zeros((1, 1), np.int32)
 
         def errors_in(stretch: Stretch) -> Annotated[Floats, "rows B"]:
@@ -118,7 +118,7 @@ class Residual(Scheme):
             whole_pool = start, start + layout.counts[-1]
             return stretch.of(row_streams).resample_rows(error_source, whole_pool, len(layout.real), mask)
 
-        return Sample(errors_in(Stretch()), effects, errors_in=errors_in)
+        return model.sample_of(errors_in, effects, estimate)
 
 
 def _is_partial(layout: Layout, level: int) -> bool:

@@ -7,24 +7,25 @@ Pang and Welsh 2010), and all 1 but for one 0 in the jackknife. A weight of two 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rebjax.common.arrays import Floats
+from rebjax.common.arrays import Floats, Integers
 from rebjax.models import Demand, Model
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.rows import take, tally
-from rebjax.numerics.streams import Streams, jax_key
+from rebjax.numerics.streams import Streams, jax_key, scale_down
 from rebjax.schemes import needs
 from rebjax.schemes.base import Fitted, Scheme
 
 _Pools = tuple[Annotated[Floats, "rows 1"], Annotated[Floats, "outermost 1"] | None]
 """The residuals, and each cluster's weight if the data set is itself a resample."""
 
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 _SAFE_LEVERAGE = 0.15  # of a cluster; below it every column is spread over seven clusters or more
 _TRIAL_OPERATIONS = 10**10  # the arithmetic that trial resamples may take, within the next two limits
 _FEWEST_TRIALS = 20
@@ -76,6 +77,30 @@ class Cluster(_Weighting):
         return Sample(residuals, weights=times_drawn.astype(residuals.dtype))
 
 
+@dataclass(frozen=True)
+class StratifiedCluster(_Weighting):
+    """Clusters drawn with replacement from their own stratum, which so keeps its number of them."""
+
+    label: str
+    strata: tuple[int, ...]  # of each cluster
+    takes_padding = False
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
+        residuals, copies = pools
+        n_clusters, in_order = len(self.strata), np.sort(self.strata)
+        by_stratum: Integers = np.argsort(self.strata, kind="stable").astype(np.int32)
+        if copies is not None:  # the data set is itself such a resample
+            n_copies = take(copies[:, 0], by_stratum).astype(jnp.int32)
+            by_stratum = jnp.repeat(by_stratum, n_copies, total_repeat_length=n_clusters)
+        first, end = (np.searchsorted(in_order, in_order, side).astype(np.int32)[:, None] for side in _SIDES)
+        drawn = take(by_stratum, first + scale_down(streams.fork(0).words(n_clusters), end - first, n_clusters))
+        return Sample(residuals, weights=tally(drawn, np.ones((1, 1), bool), n_clusters).astype(residuals.dtype))
+
+
 def _chance_of_only_singletons(layout: Layout) -> float:
     """The chance that a resample misses every cluster in which two rows share an innermost unit."""
     n_clusters = layout.structure.units[0]
@@ -105,9 +130,6 @@ class GeneralizedCluster(_Weighting):
     @property
     def name(self) -> str:
         return "generalized_cluster"
-
-    def obstacle(self, model: Model) -> str | None:
-        return super().obstacle(model) or needs.independent_errors(model)
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools

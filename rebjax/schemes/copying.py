@@ -48,6 +48,7 @@ class Copying(Scheme):
     depths: tuple[int, ...]  # those that are resampled, ascending
     pooled: bool
     capacities: tuple[int, ...]  # the number of places at every depth
+    strata: tuple[tuple[int, ...], ...] = ()  # if any: at every depth, that of each original unit or layout row
     resamples_cases = True
     draws_effects = False
 
@@ -82,10 +83,14 @@ class Copying(Scheme):
         by_depth: list[_Copies] = []
         for depth, capacity in enumerate(self.capacities):
             places = jnp.arange(capacity, dtype=jnp.int32)
-            if self._draws_within_parents(depth):
-                by_depth.append(_within_parents(old, depth, places, words.get(depth), by_depth[-1]))
+            is_within_parents, drawing = self._draws_within_parents(depth), None if self.strata else words.get(depth)
+            if is_within_parents:
+                copies = _within_parents(old, depth, places, drawing, by_depth[-1])
             else:
-                by_depth.append(_from_whole_depth(old, depth, places, words.get(depth)))
+                copies = _from_whole_depth(old, depth, places, drawing)
+            if self.strata and depth in words:
+                copies = _among_peers(old, depth, copies, words[depth], self.strata[depth], is_within_parents)
+            by_depth.append(copies)
         return Tree(
             sources=tuple(take(sources, copies.originals) for sources, copies in zip(old.sources, by_depth)),
             parents=tuple(copies.parents for copies in by_depth),
@@ -139,3 +144,17 @@ def _within_parents(old: Tree, depth: int, places: PerPlace, words: WordsPerPlac
         rank_among_siblings = scale_down(words, take(n_children, parents), len(old.sources[depth]))
     first_sibling = take(take(old_first_child, above.originals), parents)
     return _Copies(jnp.where(holds_a_copy, first_sibling + rank_among_siblings, 0), parents, count)
+
+
+def _among_peers(
+    old: Tree, depth: int, kept: _Copies, words: Words, strata: tuple[int, ...], is_within_parents: bool
+) -> _Copies:
+    """Replace each unit by a draw from its *peers*: those of its stratum and, if so asked, of its parent."""
+    stratum = take(np.array(strata, np.int32), old.sources[depth])
+    group = stratum + (max(strata) + 1) * old.parents[depth] if is_within_parents else stratum
+    group = jnp.where(in_use(old, depth), group, np.iinfo(np.int32).max)
+    in_order, by_group = jax.lax.sort_key_val(group, jnp.arange(len(group), dtype=jnp.int32))
+    own = take(group, jnp.minimum(kept.originals, len(group) - 1))
+    first, end = (jnp.searchsorted(in_order, own, side) for side in ("left", "right"))
+    originals = take(by_group, first + scale_down(words, end - first, len(group)))
+    return _Copies(originals, kept.parents if is_within_parents else take(old.parents[depth], originals), kept.n_copies)

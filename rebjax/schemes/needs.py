@@ -20,6 +20,11 @@ def independent_errors(model: Model) -> str | None:
     return model.dependence
 
 
+def dependence_in_the_model(model: Model) -> str | None:
+    why = "a cluster's mean residual would have no part in the draws"
+    return None if model.has_dependent_rows else f"neither random effects nor correlated errors: {why}"
+
+
 def nested_factors(model: Model, why: str) -> str | None:
     return f"crossed factors: {why}" if model.layout.structure.crossed else None
 

@@ -44,6 +44,6 @@ class Parametric(Scheme):
         effects = []
         for level, (factor, n_units) in enumerate(zip(pools.factors, layout.structure.units)):
             q = len(factor)
-            white = streams.fork(1 + level).normal(n_units * q, layout.x.dtype).reshape(n_units, q, -1)
-            effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(q)))
+            white = streams.fork(1 + level).normal(n_units * q, layout.x.dtype).reshape(n_units, q, len(streams.number))
+            effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(q)) if q else white)
         return model.respond(tuple(map(xp.asarray, effects)), pools, streams.fork(0))

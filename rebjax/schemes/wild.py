@@ -98,7 +98,7 @@ class Wild(Scheme):
 
     def obstacle(self, model: Model) -> str | None:
         why_clusters = "it needs independent clusters, and no factor contains the others"
-        return super().obstacle(model) or needs.independent_clusters(model, why_clusters)
+        return needs.additive_errors(model) or needs.independent_clusters(model, why_clusters)
 
     def cautions(self, model: Model) -> list[str]:
         count = (_leverage(model.layout) > _FULL_LEVERAGE).sum()

@@ -40,14 +40,27 @@ def check_design(design: Design, is_crossed: bool) -> None:
     if design.weights is not None:
         require(design.weights.all(), "a row has a weight of zero")
         require_comparable(design.weights, design.index)
-    if design.has_series:
-        require_series(design)
-    if len(design.levels[-1].labels) == n_rows:
+    _check_errors(design)
+    if design.levels[-1].is_of_rows:
         require(
             "Residual" not in confounded_groups(design), f"{design.groups[-1]!r} has {n_rows} units in {n_rows} rows"
         )
     require(len(independent_columns(design.X)) == n_fixed, "the columns of 'X' are collinear")
     _require_room(design)
+
+
+def _check_errors(design: Design) -> None:
+    has_all_effects = all(level.columns for level in design.levels)
+    require(has_all_effects or not design.is_crossed, "one of its crossed factors has no effects")
+    require(design.correlation.counts_visits == (design.visits is not None), "its 'visits' do not suit its correlation")
+    for name, codes, labels in (("visits", design.sequence, design.visits), ("by", design.by_codes, design.by_labels)):
+        if codes is not None and labels is not None:
+            is_numbered = np.array_equal(np.unique(codes), np.arange(len(labels)))
+            require(is_numbered and labels.is_unique, f"the codes of its {name} do not number their labels")
+    if design.has_series:
+        require_series(design)
+    n_independent = len(independent_columns(np.column_stack([np.ones(len(design.y)), design.D])))
+    require(n_independent == 1 + design.D.shape[1], "the columns of 'D' are collinear")
 
 
 def _check_level(level: Level) -> None:
@@ -147,4 +160,5 @@ def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarra
     ]
     position = problem.parameters.roles.residual
     residual = problem.units.scale**2 if position is None else params[position] / problem.design.mean_weight
+    residual = residual * problem.parameters.variance_ratios(problem.design.D, params).mean()
     return np.array([*(term.sum() for term in terms), residual]), 1e-13 * sum(np.abs(term).sum() for term in terms)

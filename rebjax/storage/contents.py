@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,7 @@ _SCHEMES = {
         "kind": TEXT,
         "levels": [Value("a name or a depth", lambda value: isinstance(value, int) or TEXT.accepts(value))],
         "pooled": Nullable(FLAG),
+        "strata": Omissible(Nullable(TEXT)),
     },
     "own": {
         "kind": TEXT,
@@ -84,6 +86,13 @@ _FAMILY = {
 _STUDY_KEYS = ("scenario", "scheme", "interval", "term")
 
 
+def _correlation_fields(saved: Any) -> dict[str, Any]:
+    """A structure's own options, beyond its two columns, are flags."""
+    kind = STRUCTURES.get(str(saved.get("name"))) if isinstance(saved, dict) else None
+    options = {field.name: FLAG for field in fields(kind)} if kind else {}
+    return options | {"name": one_of(*STRUCTURES), "order": Nullable(TEXT), "by": Nullable(TEXT)}
+
+
 def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
     name = NAME if header.get("formula") is None else TEXT  # fit_arrays takes names of any type
     scheme: Any = TEXT
@@ -101,7 +110,8 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "reml": Value("true or false", lambda value: isinstance(value, bool)),
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
-        "correlation": Omissible({"name": one_of(*STRUCTURES), "order": Nullable(TEXT)}),
+        "correlation": Omissible(_correlation_fields(header.get("correlation"))),
+        "dispersion": Omissible({"columns": [TEXT], "variables": [TEXT]}),
         "scheme": scheme,
         "scheme_in_doubt": Omissible(Value("true", lambda value: value is True)),
         "revision": Omissible(REVISION),
@@ -136,13 +146,30 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         entries[f"Z{k}"] = Entry(_DATA, ("rows", len(level["columns"])), finite=True)
     for k, function in enumerate(header["derived"]):
         entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
-    return archive.read(entries | _evidence_entries(archive))
+    return archive.read(entries | _entries_of_errors(header) | _evidence_entries(archive))
+
+
+def _entries_of_errors(header: dict[str, Any]) -> dict[str, Entry]:
+    entries = {}
+    if (correlation := header.get("correlation")) is not None:
+        entries["visits"] = Entry(LABELS, ("visits",), optional=True)
+        if correlation["by"] is not None:
+            entries["by_codes"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
+            entries["by_labels"] = Entry(LABELS, ("levels of by",))
+    if (dispersion := header.get("dispersion")) is not None:
+        require(dispersion["columns"], "its dispersion has no columns")
+        entries["D"] = Entry(FLOATS, ("rows", len(dispersion["columns"])), finite=True)
+        entries["D_reference"] = Entry(FLOATS, (len(dispersion["columns"]),), finite=True)
+        entries |= {f"D_variable{k}": Entry(LABELS, ("rows",)) for k in range(len(dispersion["variables"]))}
+    if isinstance(header["scheme"], dict) and header["scheme"].get("strata") is not None:
+        entries["strata"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
+    return entries
 
 
 def _check_levels(levels: list[dict[str, Any]]) -> None:
     require(levels, "its model has no grouping factor")
     for level in levels:
-        matches = level["blocks"] and sum(level["blocks"]) == len(level["columns"])
+        matches = sum(level["blocks"]) == len(level["columns"])
         require(matches, f"the blocks of {level['name']!r} do not match its {len(level['columns'])} random effect(s)")
     sizes = [size for level in levels for size in level["blocks"]]
     count = sum(size * (size + 1) // 2 for size in sizes)  # before any list of them is made

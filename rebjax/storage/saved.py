@@ -13,6 +13,8 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.archives.archive import Arrays, write_archive
 from rebjax.design import Design, Level
+from rebjax.design.dispersion import Dispersion
+from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import in_family
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
@@ -48,6 +50,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         **({"crossed": True} if design.is_crossed else {}),
         **({} if design.family == GAUSSIAN else {"family": _describe_family(design)}),
         **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
+        **({"dispersion": _describe_dispersion(design.dispersion)} if design.dispersion else {}),
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         **({"scheme_in_doubt": True} if replicated.scheme_in_doubt else {}),
@@ -60,6 +63,9 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     }
     arrays = {"y": design.y, "offset": design.offset, "X": design.X, "index": _plain(design.index)}
     arrays |= {name: values for name in ("sequence", "weights") if (values := getattr(design, name)) is not None}
+    arrays |= _arrays_of_errors(design)
+    if (strata := schemes.strata_of(run.choice)) is not None:
+        arrays["strata"] = design.other_columns.codes(strata)
     for k, level in enumerate(design.levels):
         arrays |= {f"labels{k}": _plain(level.labels), f"codes{k}": level.codes, f"Z{k}": level.Z}
     arrays |= {"observed": replicated.observed, "replicates": replicated.raw, "status": replicated.status}
@@ -91,7 +97,46 @@ def _describe_family(design: Design) -> dict[str, Any]:
 
 def _describe_correlation(correlation: Correlation) -> dict[str, Any]:
     _require_built_in(correlation, STRUCTURES)
-    return {"name": correlation.name, "order": None if correlation.order is None else str(correlation.order)}
+    columns = {
+        name: None if (column := getattr(correlation, name)) is None else str(column) for name in ("order", "by")
+    }
+    return {"name": correlation.name, **asdict(correlation), **columns}
+
+
+def _describe_dispersion(dispersion: Dispersion) -> dict[str, Any]:
+    return {"columns": dispersion.columns, "variables": list(map(str, dispersion.settings))}
+
+
+def _arrays_of_errors(design: Design) -> Arrays:
+    arrays = {} if design.visits is None else {"visits": _plain(design.visits)}
+    if design.by_codes is not None and design.by_labels is not None:
+        arrays |= {"by_codes": design.by_codes, "by_labels": _plain(design.by_labels)}
+    if design.dispersion:
+        arrays |= {"D": design.D, "D_reference": design.dispersion.reference}
+        settings = enumerate(design.dispersion.settings.items())
+        arrays |= {f"D_variable{k}": _plain(pd.Index(column.to_numpy())) for k, (_, column) in settings}
+    return arrays
+
+
+def _with_errors(design: Design, header: dict[str, Any], arrays: Arrays) -> Design:
+    """Add the errors' correlation and dispersion, and the strata of the run's scheme."""
+    if (saved := header.get("correlation")) is not None:
+        correlation = STRUCTURES[saved["name"]](**{name: value for name, value in saved.items() if name != "name"})
+        design = replace(design, correlation=correlation, by_codes=arrays.get("by_codes"))
+        if "visits" in arrays:
+            design = replace(design, visits=pd.Index(arrays["visits"], name=correlation.order))
+        if "by_labels" in arrays:
+            design = replace(design, by_labels=pd.Index(arrays["by_labels"], name=correlation.by))
+    if (saved := header.get("dispersion")) is not None:
+        settings = pd.DataFrame({name: arrays[f"D_variable{k}"] for k, name in enumerate(saved["variables"])})
+        design = replace(
+            design, dispersion=Dispersion(tuple(saved["columns"]), arrays["D"], arrays["D_reference"], settings)
+        )
+    if "strata" in arrays:
+        design = replace(
+            design, other_columns=OtherColumns(pd.DataFrame({header["scheme"]["strata"]: arrays["strata"]}))
+        )
+    return design
 
 
 def _require_built_in(part: Family | Correlation, registry: Mapping[str, type]) -> None:
@@ -135,8 +180,7 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     fields: dict[str, Any] = {name: _hashable(header[name]) for name in _DESIGN_FIELDS}
     fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
     design = Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
-    if (saved := header.get("correlation")) is not None:
-        design = replace(design, correlation=STRUCTURES[saved["name"]](saved["order"]))
+    design = _with_errors(design, header, arrays)
     if (saved := header.get("family")) is None:
         return design
     family = family_of(saved["name"], saved["link"], saved["n_quadrature"])

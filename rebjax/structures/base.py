@@ -1,7 +1,7 @@
 """The contract that every structure of the errors keeps.
 
 The rows of an innermost cluster are a *series*. Its errors have the covariance var(Residual) * R, where a structure
-gives R from its own parameters and the rows' times. With weights W it is var(Residual) * W^-1/2 R W^-1/2.
+gives R from its own parameters and the rows' times. Weights and `dispersion=` scale its rows and columns.
 Arrays are NumPy's on the host and traced in a kernel. The host differentiates by a complex step, so use arithmetic,
 `exp` and `log` on the parameters, and neither `abs` nor comparisons.
 """
@@ -9,7 +9,7 @@ Arrays are NumPy's on the host and traced in a kernel. The host differentiates b
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import pandas as pd
 from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.errors import warn
+from rebjax.numerics.rows import take
 
 _EVEN = 0.15  # the relative change of a gap that counts as none, as between calendar months or rounded times
 
@@ -27,6 +28,11 @@ class Timeline(NamedTuple):
 
     times: Annotated[np.ndarray, "N"]
     series: Annotated[np.ndarray, "N"]  # the number of each row's
+    visits: tuple[str, ...] = ()  # the names of the times 0, 1, ..., if those count visits
+
+    def of_rows(self, rows: Annotated[np.ndarray, "N"]) -> Timeline:
+        """The flagged rows, whose series are numbered afresh."""
+        return Timeline(self.times[rows], np.unique(self.series[rows], return_inverse=True)[1], self.visits)
 
     @property
     def follows(self) -> Annotated[np.ndarray, "N"]:
@@ -65,14 +71,26 @@ class Correlation(ABC):
     ----------
     order : str, optional
         The column of times. Without it a cluster's rows keep the data's order.
+    by : str, optional
+        A column that is constant in each cluster. Each of its levels gets correlations and variances of its own.
     """
 
     order: str | None = None
+    by: str | None = field(default=None, kw_only=True)
 
     name: ClassVar[str]  # in saved files, and as the command line's flag
     description: ClassVar[str | None]  # to follow "a model with"
     measures_time: ClassVar[bool] = False  # it needs the distances between times, and not only their order
+    is_directed: ClassVar[bool] = True  # it matters which time comes first
+    is_exchangeable: ClassVar[bool] = False  # all of a series' rows play the same part, so it needs no times
+    has_variances: ClassVar[bool] = False  # each visit gets a variance, as if `dispersion=` named it
+    has_one_matrix: ClassVar[bool] = False  # a series' R is the rows and columns of its times in that of all times
     most_rows: ClassVar[float] = 40  # in a series, since each replicate factors its matrix
+
+    @property
+    def counts_visits(self) -> bool:
+        """Whether its times number the levels of `order`, so that a missed visit is still a step."""
+        return False
 
     @abstractmethod
     def parameters(self, timeline: Timeline) -> tuple[Parameter, ...]:
@@ -88,19 +106,37 @@ class Correlation(ABC):
     def starts(self, timeline: Timeline) -> Annotated[np.ndarray, "parameters starts"]:
         """Values from which to search, well inside their ranges and with the most usual first."""
 
+    def from_partial(self, partials: Annotated[Floats, "parameters B"]) -> Annotated[Floats, "parameters B"]:
+        """The parameters, from values that give a valid R wherever each lies in its own parameter's range.
+
+        By default the parameters are such values. Correlations that restrict each other need partial correlations.
+        """
+        return partials
+
+    def to_partial(self, values: Annotated[Floats, "parameters B"]) -> Annotated[Floats, "parameters B"]:
+        """The inverse of `from_partial`."""
+        return values
+
     def standard_times(self, timeline: Timeline) -> tuple[Annotated[np.ndarray, "N"], float]:
-        """The times that the other methods get, and the length of their unit. By default they count a series' rows."""
-        return timeline.positions.astype(float), 1.0
+        """The times that the other methods get, and the length of their unit. By default they count rows, or visits."""
+        return timeline.times if self.counts_visits else timeline.positions.astype(float), 1.0
 
     def check_times(self, timeline: Timeline) -> None:
         """Warn of the data's own times if they suit this structure badly, or refuse them."""
+        if self.measures_time or self.counts_visits or self.is_exchangeable:
+            return
         series = timeline.series[timeline.follows]
         is_uneven = (np.diff(series) == 0) & (np.abs(np.diff(np.log(timeline.gaps))) > _EVEN)
-        if is_uneven.any() and not self.measures_time:
+        if is_uneven.any():
             warn(
                 f"{self.order!r} is unevenly spaced within {len(set(series[1:][is_uneven]))} cluster(s). "
-                f"{type(self).__name__} treats neighbouring rows as one step apart; CAR1 measures their distance."
+                f"{type(self).__name__} treats neighbouring rows as one step apart. AR1(gaps=True) counts a missed "
+                "visit as a step, and CAR1 measures the distance."
             )
+
+    def obstacle(self, timeline: Timeline) -> str | None:
+        """What keeps these series from determining the parameters, to follow "cannot be fitted:"; or None."""
+        return None
 
     def cautions(self, values: Annotated[np.ndarray, "parameters"], timeline: Timeline, labels: pd.Index) -> list[str]:
         """What to tell the user of a fit with these estimates, in standard time. `labels` name the series."""
@@ -124,14 +160,26 @@ class Markov(Correlation):
 
     def matrix(self, values: Floats, times: Floats) -> Floats:
         """Two errors' correlation is the product of those of the neighbours between them."""
-        xp, n_rows = namespace(values, times), times.shape[1]
-        steps = self.neighbours(values, xp.diff(times, axis=1)[..., None])
-        position = np.arange(n_rows)
-        matrix = xp.ones((len(times), n_rows, n_rows, values.shape[1]), values.dtype)
-        for step in range(n_rows - 1):
-            straddles = (position[:, None] <= step) != (position <= step)
-            matrix = matrix * xp.where(straddles[..., None], steps[:, step, None, None], 1)
-        return matrix
+        return products_between(self.neighbours(values, namespace(times).diff(times, axis=1)[..., None]))
+
+
+@dataclass(frozen=True)
+class OverVisits(Correlation):
+    """A structure with one matrix over all the visits. It gives that, `of_visits`, in place of `matrix`."""
+
+    has_one_matrix = True
+
+    @property
+    def counts_visits(self) -> bool:
+        return True
+
+    @abstractmethod
+    def of_visits(self, values: Annotated[Floats, "parameters B"]) -> Annotated[Floats, "visits visits B"]:
+        """R for a series that misses no visit."""
+
+    def matrix(self, values: Floats, times: Floats) -> Floats:
+        whole, visits = self.of_visits(values), times.astype(np.int32)
+        return take(whole.reshape(len(whole) ** 2, -1), len(whole) * visits[:, :, None] + visits[:, None])
 
 
 @dataclass(frozen=True)
@@ -152,3 +200,13 @@ class Independent(Markov):
 
 
 INDEPENDENT = Independent()
+
+
+def products_between(steps: Annotated[Floats, "series rows-1 B"]) -> Annotated[Floats, "series rows rows B"]:
+    """For each two rows, the product of the steps that lead from one to the other."""
+    xp, position = namespace(steps), np.arange(1 + steps.shape[1])
+    matrix = xp.ones((len(steps), len(position), len(position), steps.shape[2]), steps.dtype)
+    for step in position[:-1]:
+        straddles = (position[:, None] <= step) != (position <= step)
+        matrix = matrix * xp.where(straddles[..., None], steps[:, step, None, None], 1)
+    return matrix

@@ -29,6 +29,8 @@ class CAR1(Markov):
     ----------
     order : str
         The column of times: numbers, dates or durations.
+    by : str, optional
+        A column that is constant in each cluster. Each of its levels gets its own correlation and variance.
 
     Examples
     --------
@@ -41,6 +43,7 @@ class CAR1(Markov):
     name = "car1"
     description = "CAR(1) errors"
     measures_time = True
+    has_one_matrix = True
 
     def parameters(self, timeline: Timeline) -> tuple[Parameter, ...]:
         return (

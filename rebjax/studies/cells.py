@@ -60,7 +60,7 @@ class Plan:
         n_inner = self.n_inner * ("ranks" in needs)
         if "jackknife" in needs:
             require_jackknife(problem)
-        bound = schemes.bind(choice, problem.model, problem.design.groups, generations=2 if n_inner else 1)
+        bound = problem.bind(choice, generations=2 if n_inner else 1)
         scheme = bound.uncorrected() if self.as_released else bound
         size = problem.model.footprint(bound.demand, "se" in needs)
         kernel = Coverage(

@@ -126,7 +126,7 @@ def _pilot_response(truth: FittedScenario, design: Design, generator: np.random.
     """Its fit sets the solver's units and start, and nothing else."""
     parameters = truth.problem.parameters
     predictor = design.X @ truth.params[: parameters.n_fixed] + design.offset
-    for level in design.levels:
+    for level in (level for level in design.levels if level.columns):
         covariance = parameters.covariance(truth.params, parameters.groups.index(level.name))
         effects = generator.multivariate_normal(
             np.zeros(len(covariance)), covariance, len(level.labels), check_valid="ignore"

@@ -46,7 +46,8 @@ class Process(NamedTuple):
 
         effects = []
         for level, (program, factor, units) in enumerate(zip(self.effects, scales.factors, layout.structure.units)):
-            effects.append(jnp.einsum("ab,ubB->uaB", factor, draws(program, 1 + level).reshape(units, len(factor), -1)))
+            white = draws(program, 1 + level)[: units * len(factor)].reshape(units, len(factor), len(streams.number))
+            effects.append(jnp.einsum("ab,ubB->uaB", factor, white))
         gamma = jnp.zeros((layout.x.shape[1], 1), layout.x.dtype)
         truth = Estimate(gamma, (), scales.sigma[None] ** 2, deviance=gamma, status=gamma, extras=scales.extras)
         if scales.source is None:
@@ -73,7 +74,7 @@ class Laws:
     @classmethod
     def of(cls, effects: Law, errors: Law, n_effects: Shape, sizes: Shape) -> Laws:
         """`n_effects` counts each level's effects, over all its units."""
-        return cls(tuple(Sampler.of(effects, (count,)) for count in n_effects), Sampler.of(errors, sizes, True))
+        return cls(tuple(Sampler.of(effects, (max(count, 1),)) for count in n_effects), Sampler.of(errors, sizes, True))
 
     def process(self, dtype: DTypeLike = np.float64) -> Process:
         return Process(tuple(sampler.program(dtype) for sampler in self.effects), self.errors.program(dtype))

@@ -154,7 +154,9 @@ class Scenario:
 
 def _require_valid(parameters: Parameters, values: np.ndarray) -> None:
     covariances = [parameters.covariance(values, k) for k in range(len(parameters.groups))]
-    if not np.isfinite(values).all() or any(np.linalg.eigvalsh(c)[0] < -1e-10 * np.abs(c).max() for c in covariances):
+    if not np.isfinite(values).all() or any(
+        c.size and np.linalg.eigvalsh(c)[0] < -1e-10 * np.abs(c).max() for c in covariances
+    ):
         raise InputError("params must be finite, and must leave valid covariance matrices.")
     for position in parameters.positions(Role.RESIDUAL, Role.EXTRA):
         parameter, value = parameters.each[position], values[position]
@@ -166,7 +168,8 @@ def _require_valid(parameters: Parameters, values: np.ndarray) -> None:
 
 def _fits_autoregression(problem: Problem) -> bool:
     """Such errors are drawn by the law `Autoregressive`, which a user can pass too."""
-    return isinstance(problem.design.correlation, AR1)
+    design = problem.design
+    return isinstance(design.correlation, AR1) and design.visits is None and not design.dispersion
 
 
 def _sizes(problem: Problem) -> tuple[int, ...]:
@@ -223,7 +226,7 @@ class FittedScenario:
             return truth
         if _fits_autoregression(self.problem) and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
-        elif structure.intercept_only and not structure.weighted and not self.problem.design.has_series:
+        elif structure.intercept_only and not structure.weighted and self.problem.design.has_plain_errors:
             shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
@@ -247,7 +250,10 @@ class FittedScenario:
             factors.append(
                 symmetric_root(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
             )
-        extras = problem.units.to_linear(self.params)[problem.parameters.positions(Role.EXTRA), None]
+        of_extras = problem.parameters.positions(Role.EXTRA)
+        extras = (problem.units.to_linear(self.params)[of_extras] / problem.units.transform[of_extras, of_extras])[
+            :, None
+        ]
         residual = problem.parameters.roles.residual
         if residual is None:
             return Scales(tuple(factors), np.ones(()), None, tuple(extras))
@@ -264,7 +270,9 @@ class FittedScenario:
         """
         design = self.problem.design
         arrays = [self.params, design.X, *(a for level in design.levels for a in (level.codes, level.Z))]
-        arrays += [values for values in (design.sequence, design.weights) if values is not None]
+        arrays += [
+            values for values in (design.sequence, design.weights, design.by_codes, design.D) if values is not None
+        ]
         s = self.problem.layout.structure
         shape = f"blocks={s.blocks}, units={s.units}, largest={s.largest}, intercept_only={s.intercept_only}"
         fitting = f"ar1={design.has_series}, reml={s.reml}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 
+from rebjax.common.spellings import OF_A_STRUCTURE
 from rebjax.design.language import limits
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.spelling import QUOTED, STRUCTURES, is_text, tokenize
@@ -29,7 +30,7 @@ class Formula:
     random: tuple[RandomTerm, ...]
 
 
-def parse(formula: str) -> Formula:
+def parse(formula: str, needs_random_term: bool = True) -> Formula:
     """Separate the response, fixed terms, offsets and random terms. Nothing is evaluated."""
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be a string {_EXAMPLE}, not {type(formula).__name__}.")
@@ -66,7 +67,11 @@ def parse(formula: str) -> Formula:
         for call in re.findall(r"(?<![\w.])([\w.]+)\([^()|]*\|", sides[1]):
             if call not in ("I", "ifelse"):
                 raise FormulaError(f"{call}(... | ...) is not a random term; put one in bare parentheses, {_EXAMPLE}.")
-        raise FormulaError(f"The formula {shorten(formula)} has no random term; add one, {_EXAMPLE}.")
+    if needs_random_term and not random:
+        raise FormulaError(
+            f"The formula {shorten(formula)} has no random term; add one, {_EXAMPLE}, or name the clusters with "
+            "cluster=."
+        )
     return Formula(sides[0], " ".join(["1", *fixed]), tuple(offsets), _without_repeats(random))
 
 
@@ -82,10 +87,11 @@ def _without_repeats(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
 
 def _refuse_covariance_structure(term: str) -> None:
     name = term.partition("(")[0].strip()
-    if name in STRUCTURES and len(_split(_inside(term, name) or "", "|")) > 1:
+    if name in (*STRUCTURES, *OF_A_STRUCTURE) and len(_split(_inside(term, name) or "", "|")) > 1:
+        errors = f" For the errors, pass cluster= and correlation={OF_A_STRUCTURE.get(name)}."
         raise FormulaError(
-            f"The covariance structure {name}() in {shorten(term)} is not supported. Write (x | group) for "
-            "correlated effects, (x || group) for uncorrelated ones, or correlation=rebjax.AR1() for AR(1) errors."
+            f"The covariance structure {name}() in {shorten(term)} is not supported in a formula. Write (x | group) "
+            "for correlated effects, or (x || group) for uncorrelated ones." + errors * (name in OF_A_STRUCTURE)
         )
 
 

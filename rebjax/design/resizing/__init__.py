@@ -17,6 +17,7 @@ from rebjax.design.resizing.series import extended
 from rebjax.design.resizing.units import balanced_units
 from rebjax.errors import InputError, listing
 from rebjax.runtime.resources import require_memory
+from rebjax.structures import Markov
 
 _BYTES_PER_ROW, _BYTES_PER_ENTRY = 600, 60  # while a design is built and fitted; an entry is one of X
 
@@ -28,6 +29,11 @@ def resized(design: Design, group: Level, clusters: int | None, size: int | None
     """
     n_rows = len(design.y) if size is None else size * len(design.levels[-1].labels)
     require_room_for(n_rows * (clusters or len(group.labels)) / len(group.labels), design.X.shape[1])
+    if size is not None and design.has_series and not isinstance(design.correlation, Markov):
+        raise InputError(
+            f"size cannot change the rows of a cluster with {design.correlation.description}, which are fitted to "
+            "the pilot's visits. Vary clusters=, or pass the visits that will be seen as design=."
+        )
     is_series = is_series or design.has_series
     if size is not None and is_series:
         require_room_for(n_rows, design.X.shape[1])
@@ -50,6 +56,13 @@ def require_estimable(design: Design, subject: str) -> None:
     independent = independent_columns(design.X)
     if lost := [name for j, name in enumerate(design.columns) if j not in independent]:
         raise InputError(f"{subject} cannot estimate {listing(lost)}.")
+    if (
+        design.dispersion
+        and len(independent_columns(np.column_stack([np.ones(len(design.y)), design.D]))) <= design.D.shape[1]
+    ):
+        raise InputError(
+            f"{subject} cannot estimate every one of {listing(design.dispersion.columns)} in the dispersion."
+        )
 
 
 def _with_units(design: Design, group: Level, count: int) -> Design:

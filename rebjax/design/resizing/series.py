@@ -29,7 +29,8 @@ def extended(design: Design, size: int) -> Design:
     series = _Series(np.split(design.in_time, np.cumsum(np.bincount(codes))[:-1]), size)
     longer = design.of_rows(series.repeated(np.arange(len(codes))))
     sequence = None if design.sequence is None else series.run_on(design.sequence)
-    longer = replace(longer, sequence=sequence, source=None)
+    visits = None if design.visits is None or sequence is None else pd.RangeIndex(int(sequence.max()) + 1)
+    longer = replace(longer, sequence=sequence, visits=visits, source=None)
     if design.encoder and design.source:
         with suppress(FormulaError):  # a term that depends on the other rows cannot be worked out afresh
             return _through_the_formula(design.encoder, design.source, longer, series)
@@ -41,7 +42,8 @@ def _through_the_formula(encoder: Encoder, source: Source, longer: Design, serie
     frame = series.continued(source.rows, encoder.labelled())
     rows = encoder.apply(frame, random=True, named=False)
     levels = tuple(replace(level, Z=Z) for level, (Z, _) in zip(longer.levels, rows.random))
-    return replace(longer, X=rows.X, offset=rows.offset, levels=levels, source=source._replace(rows=frame))
+    dispersion, source = longer.dispersion and longer.dispersion.on(frame), source._replace(rows=frame)
+    return replace(longer, X=rows.X, offset=rows.offset, levels=levels, dispersion=dispersion, source=source)
 
 
 def _column_by_column(design: Design, longer: Design, series: _Series) -> Design:

@@ -68,7 +68,8 @@ class PredictionErrors(NamedTuple):
     vcov: Annotated[np.ndarray, "1+B p*p"]  # of gamma
     sigma2: Annotated[np.ndarray, "1+B"]
     levels: list[LevelErrors]
-    new_row_errors: Annotated[np.ndarray, "B draws"]  # e, for a row of the mean weight
+    new_row_errors: Annotated[np.ndarray, "B draws"]  # e, for a row of the mean weight and the reference variance
+    log_ratios: Annotated[np.ndarray, "r 1+B"]  # of the dispersion
 
     @classmethod
     def of(cls, run: Run, count: int, codes: list[Codes], with_errors: bool = False) -> PredictionErrors:
@@ -92,19 +93,28 @@ class PredictionErrors(NamedTuple):
         sigma2 = np.ones(vectors.shape[1]) if residual is None else vectors[residual]
         levels = _level_errors(problem, known_units, outputs, is_fitted, vectors, sigma2)
         gamma, vcov = _coefficient_errors(problem, outputs, is_fitted, vectors)
-        new_row_errors = _from_previous_replicate(outputs["row_errors"])[is_fitted]
-        return cls(run, outputs["status"], gamma, vcov, sigma2, levels, new_row_errors)
+        donor_sd = np.sqrt(problem.variance_ratios[problem.source[_donors(problem)[-1]]])
+        new_row_errors = _from_previous_replicate(outputs["row_errors"] / donor_sd)[is_fitted]
+        log_ratios = vectors[list(problem.parameters.of_dispersion)]
+        return cls(run, outputs["status"], gamma, vcov, sigma2, levels, new_row_errors, log_ratios)
+
+    def variance_ratios(self, columns: Annotated[np.ndarray, "rows r"]) -> Annotated[np.ndarray, "rows 1+B"]:
+        """Some rows' error variances over the reference one, from their standard columns of the dispersion."""
+        return np.asarray(np.exp(columns @ self.log_ratios))
 
     def studentized(
-        self, X: Annotated[np.ndarray, "rows p"], random: RandomPart, weights: Annotated[np.ndarray, "rows"] | None
+        self,
+        X: Annotated[np.ndarray, "rows p"],
+        random: RandomPart,
+        variance_ratios: Annotated[np.ndarray, "rows 1+B"] | None,
     ) -> Annotated[np.ndarray, "rows B*draws"]:
         """Draws of some rows' prediction errors in the user's units: the pivots, times the fit's standard error.
 
-        With `weights` the truth includes each row's own error.
+        With `variance_ratios`, which are to var(Residual), the truth includes each row's own error.
         """
         problem, p = self.run.problem, X.shape[1]
         x = X @ problem.units.transform[:p, :p]
-        random = {k: (Z @ problem.units.effects[k], codes) for k, (Z, codes) in random.items()}
+        random = {k: (Z @ problem.units.effects[k], codes) for k, (Z, codes) in random.items() if Z.shape[1]}
 
         errors = (x @ self.gamma)[..., None] + np.zeros(_DRAWS)
         variances = self._variances_from_coefficients(x, random)
@@ -115,9 +125,9 @@ class PredictionErrors(NamedTuple):
             errors = errors + level.errors(z, codes)
             variances = variances + floored_variances
             floor_noise += self._floor_noise(k, floored_variances[:, :1] - fit_variance)
-        if weights is not None:
-            error_scales = problem.units.scale * np.sqrt(problem.design.mean_weight / weights)[:, None]
-            errors = errors - error_scales[..., None] * self.new_row_errors
+        if variance_ratios is not None:
+            error_scales = problem.units.scale * np.sqrt(problem.design.mean_weight * variance_ratios)
+            errors = errors - error_scales[:, :1, None] * self.new_row_errors
             variances = variances + error_scales**2 * self.sigma2
 
         of_fit, of_replicates = variances[:, :1], variances[:, 1:]
@@ -126,7 +136,7 @@ class PredictionErrors(NamedTuple):
 
     def chunks(self, n_rows: int) -> list[slice]:
         """Cut some rows into parts whose `studentized` errors fit in memory."""
-        most_effects = max(level.new_effects.shape[2] for level in self.levels)
+        most_effects = max(1, *(level.new_effects.shape[2] for level in self.levels))
         entries_per_row = max(_DRAWS * len(self.sigma2) * most_effects, self.vcov.shape[1])
         step = max(1, _CHUNK_ENTRIES // entries_per_row)
         return [slice(first, first + step) for first in range(0, n_rows, step)]
@@ -144,7 +154,7 @@ class PredictionErrors(NamedTuple):
         at_fit = ((x @ self.run.problem.vcov) * x).sum(axis=1, keepdims=True)
         variances = np.repeat(at_fit, len(self.vcov), axis=1)
 
-        is_new = np.all([codes < 0 for _, codes in random.values()], axis=0)
+        is_new = np.all([np.ones(len(x), bool), *(codes < 0 for _, codes in random.values())], axis=0)
         by_replicate = is_new | self._has_compensation
         outer_products = (x[by_replicate, :, None] * x[by_replicate, None]).reshape(by_replicate.sum(), p * p)
         variances[by_replicate] = outer_products @ self.vcov.T
@@ -228,14 +238,20 @@ class _Predictions(Drawing):
         }
 
 
+def _donors(problem: Problem) -> list[Annotated[np.ndarray, "draws"]]:
+    """Evenly spaced units of each level, and then such rows of the layout."""
+    *units, rows = (np.arange(_DRAWS) * n // _DRAWS for n in problem.layout.counts)
+    return [*units, np.asarray(problem.layout.real)[rows]]
+
+
 def _simulate(run: Run, count: int, known_units: list[np.ndarray]) -> Outputs:
     """Run the kernel on as many of `count` replicates as memory allows. They are on the outputs' first axis."""
-    layout, p = run.problem.layout, run.problem.parameters.n_fixed
+    p = run.problem.parameters.n_fixed
     affordable = max(_REPLICATES_ALWAYS_ALLOWED, _MOST_VCOV_ENTRIES // max(p, 1) ** 2)
     count = min(count, _MOST_REPLICATES, affordable)
-    *donor_units, donor_rows = (np.arange(_DRAWS) * n // _DRAWS for n in layout.counts)  # evenly spaced
+    *donor_units, donor_rows = _donors(run.problem)
     padded_units = tuple(padded(units, max(_FEWEST_KNOWN_UNITS, rounded_up(len(units), 1))) for units in known_units)
-    inputs = _Inputs(run.plan(), padded_units, tuple(donor_units), layout.real[donor_rows])
+    inputs = _Inputs(run.plan(), padded_units, tuple(donor_units), donor_rows)
     job = run.settings.job(_Predictions(run.scheme), inputs, run.footprint(True), count)
     return collect(job, range(count), run.settings, "bands")
 

@@ -42,12 +42,13 @@ def predicted(
     is_observation = interval == "observation"
     rows = _rows_to_predict(design, new_data, random, is_observation)
     row_weights = _row_weights(design, weights, new_data, rows) if is_observation else None
+    row_columns = _dispersion_columns(design, new_data, rows) if is_observation else None
 
-    if rows.random:
+    if rows.random and (design.has_effects or is_observation):
         errors = PredictionErrors.of(replicated.run, count, [codes for _, codes in rows.random], is_observation)
         run, status = errors.run, errors.status
         versions = errors.versions(has_new_units=any((codes < 0).any() for _, codes in rows.random))
-        bands = (_band_in_clusters(version, rows, row_weights, level, link) for version in versions)
+        bands = (_band_in_clusters(version, rows, row_weights, row_columns, level, link) for version in versions)
         limits = reduce(Interval.holding, bands).limits
     else:
         run = run_for(replicated, rows.X)
@@ -110,8 +111,20 @@ def _row_weights(design: Design, weights: Any, new_data: Any, rows: NewRows) -> 
     return values
 
 
+def _dispersion_columns(design: Design, new_data: Any, rows: NewRows) -> Annotated[np.ndarray, "rows r"]:
+    """Those of the complete rows, in standard units."""
+    if design.dispersion is None or not rows.complete.any():
+        return np.zeros((rows.complete.sum(), design.D.shape[1]))
+    return design.dispersion.on(as_rows(new_data)[rows.complete]).D / design.dispersion.scales
+
+
 def _band_in_clusters(
-    errors: PredictionErrors, rows: NewRows, weights: Annotated[np.ndarray, "rows"] | None, level: float, link: str
+    errors: PredictionErrors,
+    rows: NewRows,
+    weights: Annotated[np.ndarray, "rows"] | None,
+    dispersion_columns: Annotated[np.ndarray, "rows r"] | None,
+    level: float,
+    link: str,
 ) -> Interval:
     """The quantiles of each row's prediction less its errors. With `weights` the band is for a new observation.
 
@@ -125,8 +138,10 @@ def _band_in_clusters(
     limits = np.zeros((len(prediction), 2))
     for part in errors.chunks(len(prediction)):
         random = {k: (Z[part], codes[part]) for k, (Z, codes) in enumerate(rows.random)}
-        error_weights = weights[part] if weights is not None and errors_are_additive else None
-        truths = mean(link, prediction[part, None] - errors.studentized(rows.X[part], random, error_weights))
+        variances = None
+        if weights is not None and dispersion_columns is not None and errors_are_additive:
+            variances = errors.variance_ratios(dispersion_columns[part]) / weights[part, None]
+        truths = mean(link, prediction[part, None] - errors.studentized(rows.X[part], random, variances))
         if weights is None or errors_are_additive:
             limits[part] = np.quantile(truths, _tails(level), axis=1).T
         else:
@@ -143,7 +158,7 @@ def _caution_on_spread(problem: Problem) -> None:
         names = np.array(problem.parameters.names)[is_unequal]
         warn(
             f"The errors' spread grows with {listing(names, 4)}, and the band "
-            "takes it as constant, so it is too short for some rows. Transform the response, or give weights.",
+            "takes it as constant, so it is too short for some rows. Transform the response, or give dispersion= or weights.",
             CoverageWarning,
         )
 
@@ -152,7 +167,7 @@ def _target_in_words(design: Design, rows: NewRows, random: bool, is_observation
     if is_observation:
         return "a new observation"
     is_in_clusters = rows.random or (random and design.encoder)  # rows that are all incomplete have no `rows.random`
-    return "the mean" if is_in_clusters else "an average cluster's mean"
+    return "the mean" if is_in_clusters or not design.has_effects else "an average cluster's mean"
 
 
 # Intervals for the clusters' effects.
@@ -163,7 +178,9 @@ def of_effects(replicated: Replicated, group: str | None, level: float) -> pd.Da
     problem = replicated.run.problem
     count = len(replicated.raw)
     factors = problem.design.levels
-    chosen = among(group, problem.design.groups, "group", "grouping factor")
+    if not problem.design.has_effects:
+        raise InputError("The model has no random effects, so there are none to give intervals for.")
+    chosen = among(group, [factor.name for factor in factors if factor.columns], "group", "grouping factor")
     units = [np.arange(len(factor.labels) if factor.name in chosen else 0) for factor in factors]
     errors = PredictionErrors.of(replicated.run, count, units)
     versions = list(errors.versions(has_new_units=False))

@@ -10,7 +10,9 @@ import numpy as np
 
 from rebjax.design.series import cautions_on_correlation
 from rebjax.engine.problem import Problem
+from rebjax.inference.diagnosis.clustering import has_unmodelled_correlation
 from rebjax.inference.diagnosis.dispersion import cautions as cautions_on_dispersion
+from rebjax.inference.diagnosis.dropout import leaving_follows_last_value
 from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
 from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, spread_follows
@@ -72,6 +74,16 @@ class Diagnosis:
         flags = np.zeros(fits.vector.shape, bool)
         flags[between] = problem.units.params(fits.vector)[between] < NEAR_ZERO * se[between - n_fixed]
         return flags
+
+    @property
+    def has_informative_dropout(self) -> bool:
+        """Whether, in the user's own data, leaving depends on the last value."""
+        return self.fits.problem.remembered(leaving_follows_last_value)
+
+    @property
+    def has_unmodelled_correlation(self) -> bool:
+        """Whether, in the user's own data, rows that the model takes as independent are not."""
+        return self.fits.problem.remembered(has_unmodelled_correlation)
 
     @cached_property
     def _errors(self) -> RowErrors:

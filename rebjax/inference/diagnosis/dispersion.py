@@ -97,7 +97,7 @@ def _cause_of_bias(problem: Problem) -> str | None:
     for k, level in enumerate(design.levels):
         trials = design.trials.sum() / len(level.labels)
         variance = (problem.parameters.covariance(problem.params, k) * level.mean_products).sum()
-        if trials < _FEW_TRIALS:
+        if level.columns and trials < _FEW_TRIALS:
             return f"The clusters of {level.name!r} have only {trials:.1f} trials on average"
         if variance > max(_VAST_VARIANCE, trials):
             return f"The variance of {level.name!r} is so large that most clusters have a single outcome"

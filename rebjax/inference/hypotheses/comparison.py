@@ -22,6 +22,7 @@ from rebjax.engine.run import Run, report_failures, status_series
 from rebjax.errors import warn
 from rebjax.inference.hypotheses.nesting import Differences, n_variances
 from rebjax.inference.hypotheses.null import p_value, scoring_step, simulate
+from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import default_for_variances, require_null, scheme_for_combinations
 from rebjax.runtime.settings import Settings
 
@@ -96,7 +97,7 @@ def compared(
 ) -> Comparison:
     """Test a model against a larger one that holds it. A scheme that `is_default` may give way to another."""
     require_null(choice, null, differ.random)
-    schemes.bind(choice, null.model, null.design.groups)  # only to refuse a scheme that does not suit the null
+    null.bind(choice)  # only to refuse a scheme that does not suit the null
     reml = null.layout.structure.reml and full.layout.structure.reml and not differ.fixed
     null, full = _fitted_by(null, reml), _fitted_by(full, reml)
     choice = scheme_for_combinations(choice, full, _weights_of_added_columns(null, full), is_default)
@@ -105,6 +106,8 @@ def compared(
 
     run = Run(null, choice, seed, settings)
     run.caution()
+    if not full.model.has_dependent_rows:
+        caution_on_combinations(full, choice)
     outputs = simulate(run, full, count, None, "likelihood ratio")
     null_values, status = outputs["value"], outputs["status"]
     report_failures(status, "The p-value rests on the others")

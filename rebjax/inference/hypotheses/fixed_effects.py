@@ -23,8 +23,9 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
 from rebjax.inference.formulas.pivots import count_of
-from rebjax.inference.hypotheses.null import p_value, simulate
-from rebjax.inference.policy import require_null, scheme_for_combinations
+from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
+from rebjax.inference.intervals.cautions import caution_on_combinations
+from rebjax.inference.policy import require_null, scheme_for_combinations, takes_cases_in_tests
 from rebjax.numerics.padding import padded
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
@@ -79,10 +80,14 @@ def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.Data
 def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool) -> pd.DataFrame:
     """Test each hypothesis by one scheme, which is chosen for them all."""
     full = run.problem
-    require_null(run.choice, full)
+    is_around_fit = run.choice.resamples_cases and takes_cases_in_tests(full.model)
+    if not is_around_fit:
+        require_null(run.choice, full)
     leverages = np.array([((full.layout.x @ hypothesis.Q) ** 2).sum(axis=1) for hypothesis in hypotheses]).T
     run = replace(run, choice=scheme_for_combinations(run.choice, full, leverages, is_default))
     run.caution()
+    if takes_cases_in_tests(full.model):
+        caution_on_combinations(full, run.choice)
 
     most_df = max((hypothesis.df for hypothesis in hypotheses), default=0)  # padded to this, they share one kernel
     rows, statuses = [], []
@@ -94,12 +99,15 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
             continue
         contrasts, chi_squared = _whitened(full, hypothesis)
         try:
-            null = _restricted_fit(full, hypothesis.L)
+            if is_around_fit:
+                outputs = simulate_around_fit(run, count, padded(contrasts, most_df), name)
+            else:
+                null = _restricted_fit(full, hypothesis.L)
+                outputs = simulate(replace(run, problem=null), full, count, padded(contrasts, most_df), name)
         except DataError:
             warn(f"No p-value for {name!r}: the model without it is too far from the data to be fitted.")
             null_values = np.zeros(0)
         else:
-            outputs = simulate(replace(run, problem=null), full, count, padded(contrasts, most_df), name)
             null_values = outputs["value"]
             statuses.append(outputs["status"])
         rows.append((chi_squared / df, df, p_value(null_values, chi_squared), int(count_of(null_values))))

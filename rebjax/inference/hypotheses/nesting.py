@@ -5,14 +5,18 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from rebjax.design import Design
-from rebjax.design.basis import spans
+from rebjax.design.basis import orthonormalise, spans, weighted
+from rebjax.design.row_pairs import RowPairs
 from rebjax.errors import InputError, listing
+from rebjax.structures.sheets import MOST_TIMES
 
 # Relative differences that are only rounding.
 _SAME_WEIGHTS = 1e-12
 _SAME_TIMES = 1e-9
+_REPRODUCED = 1e-6
 
 
 class Differences(NamedTuple):
@@ -73,19 +77,59 @@ def _obstacle_to_nesting(null: Design, full: Design) -> str | None:
     if not spans(full.X, np.column_stack([null.X, null.offset - full.offset])):
         outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X, column)]
         return f"full cannot reproduce its {listing(outside) or 'offset'}"
+    left_to_errors = []
     for level in null.levels:
         twins = [other for other in full.levels if level.is_twin_of(other)]
         for span in level.spans:  # each block of correlated effects must lie within one of the full model's
             if not any(spans(twin.Z[:, block], level.Z[:, span]) for twin in twins for block in twin.spans):
-                return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
-    if null.has_series and not _has_same_series(null, full):
-        return f"full lacks its {null.correlation.description}, or orders them differently"
-    return None
+                if not (full.has_series and level.is_twin_of(full.levels[-1])):
+                    return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
+                left_to_errors.append(level.Z[:, span])
+    if not spans(np.column_stack([np.ones(len(full.y)), full.D]), null.D):
+        return "full lacks its dispersion"
+    is_plainly_held = not left_to_errors and (not null.has_series or _has_same_series(null, full))
+    if is_plainly_held or _errors_reproduce(null, full, left_to_errors):
+        return None
+    if left_to_errors:
+        return f"full lacks its random effects of {full.groups[-1]!r}, and its errors cannot stand for them"
+    return f"full lacks its {null.correlation.description}, or orders them differently"
+
+
+def _errors_reproduce(null: Design, full: Design, effects: list[np.ndarray]) -> bool:
+    """Whether the full model's errors can take a typical covariance of the null's, with these of its effects added."""
+    if not full.has_series or (null.has_series and not null.levels[-1].is_twin_of(full.levels[-1])):
+        return False
+    pairs = RowPairs.of(full)
+    first, second = pairs.first, pairs.second
+    target = RowPairs.of(null, n_first=MOST_TIMES).typical_covariances(first, second)
+    for Z in effects:
+        loadings = weighted(orthonormalise(Z).Q * np.sqrt(len(Z)), null.roots)
+        loadings = loadings @ (np.eye(Z.shape[1]) + 0.2 * np.cos(np.arange(Z.shape[1])))
+        target = target + 0.3 * (loadings[first] * loadings[second]).sum(axis=1)
+    by_kind = np.bincount(pairs.kind, target) / np.bincount(pairs.kind)
+    if not np.allclose(by_kind[pairs.kind], target, rtol=0, atol=_REPRODUCED):
+        return False
+
+    def misfit(values: np.ndarray) -> np.ndarray:
+        (log_variance,), log_ratios, own = np.split(values, [1, 1 + full.D.shape[1]])
+        return np.asarray(
+            np.exp(log_variance + pairs.D @ log_ratios) * pairs.correlations(own[:, None])[:, 0] - by_kind
+        )
+
+    log_ratios, own = pairs.typical_values()
+    start = np.concatenate([[0], 0 * log_ratios, own[:, 0]])
+    with np.errstate(all="ignore"):
+        closest = scipy.optimize.least_squares(misfit, start, x_scale="jac", xtol=1e-14, ftol=1e-14, gtol=1e-14)
+    return bool(np.abs(closest.fun).max() < _REPRODUCED)
 
 
 def _has_same_series(null: Design, full: Design) -> bool:
     """Whether the errors have the same kind of correlation, within the same clusters, at the same times."""
     if type(null.correlation) is not type(full.correlation) or not null.levels[-1].is_twin_of(full.levels[-1]):
         return False
+    if null.correlation.by is not None and not np.array_equal(null.by_codes, full.by_codes):  # type: ignore[arg-type]
+        return False
+    if null.correlation.is_exchangeable:
+        return True
     null_times, full_times = (design.standard_timeline.times[np.argsort(design.in_time)] for design in (null, full))
     return np.allclose(null_times, full_times, rtol=_SAME_TIMES, atol=0)

@@ -69,6 +69,13 @@ def simulate(run: Run, full: Problem, count: int, contrasts: WhitenedContrasts |
     return outputs | {"value": outputs["value"].astype(float)}
 
 
+def simulate_around_fit(run: Run, count: int, contrasts: WhitenedContrasts, label: str) -> Outputs:
+    """The same from resampled cases, which cannot obey a null. T* measures C gamma* from the fit's C gamma instead."""
+    job = run.settings.job(_AroundFit(run.scheme), (run.plan(), contrasts), run.footprint(True), count)
+    outputs = collect(job, range(count), run.settings, label)
+    return outputs | {"value": outputs["value"].astype(float)}
+
+
 def _for_drawing(null: core.Plan) -> core.Plan:
     """Drop the model's plan and its fixed columns, whose shapes would make each term's null compile afresh."""
 
@@ -100,7 +107,7 @@ def _null_factors(full: Problem, null: Problem) -> list[Annotated[np.ndarray, "q
         z = full.layout.z[full.layout.real, full.layout.structure.columns(k)]
         covariance = np.zeros((z.shape[1], z.shape[1]))
         for j, (null_level, null_factor) in enumerate(zip(null.design.levels, null.fitted.estimate.factors)):
-            if null_level.is_twin_of(level):
+            if level.columns and null_level.columns and null_level.is_twin_of(level):
                 null_z = null.layout.z[null_rows, null.layout.structure.columns(j)]
                 root = np.linalg.lstsq(z, null_z)[0] @ null_factor[..., 0]
                 covariance += root @ root.T
@@ -134,6 +141,18 @@ class _UnderNull(Drawing):
         if inputs.contrasts is None:
             return _likelihood_ratio(inputs, drawn, sample, estimate)
         value = _wald(inputs.contrasts, model.coefficient_covariance(sample, estimate), estimate)
+        return {"value": estimate.where_valid(value), "status": estimate.status}
+
+
+@dataclass(frozen=True)
+class _AroundFit(Drawing):
+    """The kernel for resampled cases."""
+
+    def __call__(self, inputs: tuple[core.Plan, WhitenedContrasts], numbers: Annotated[Integers, "B"]) -> Outputs:
+        plan, contrasts = inputs
+        sample = core.draw(plan, self.scheme, numbers)
+        estimate = core.fit(plan, sample)
+        value = _wald(contrasts, plan.model.coefficient_covariance(sample, estimate), estimate)
         return {"value": estimate.where_valid(value), "status": estimate.status}
 
 

@@ -1,9 +1,10 @@
-"""A bootstrap likelihood-ratio test of each random effect."""
+"""A bootstrap likelihood-ratio test of each random effect, and of the errors' correlation and dispersion."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,11 @@ from rebjax.design.grouping import arranged
 from rebjax.design.levels import Level
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
-from rebjax.errors import among
+from rebjax.errors import InputError, among
 from rebjax.inference.hypotheses.comparison import compared
 from rebjax.inference.hypotheses.nesting import Differences
 from rebjax.runtime.settings import Settings
+from rebjax.structures import INDEPENDENT
 
 
 def variance_tests(
@@ -30,13 +32,27 @@ def variance_tests(
     terms: Sequence[str] | None,
     is_default: bool,
 ) -> pd.DataFrame:
-    """The table that compares the model with itself less each random effect, or less each one of `terms`."""
-    parameters, reml = full.parameters, full.layout.structure.reml
+    """The table that compares the model with itself less each part, or less each one of `terms`.
+
+    By default the parts are the random effects. Where there are none, they are the errors' own.
+    """
+    design, parameters, reml = full.design, full.parameters, full.layout.structure.reml
     entries = zip(parameters.names[parameters.n_fixed :], parameters.entries)
-    effect_of_variance = {name: (level, row) for name, (level, row, column) in entries if row == column}
+    of_effects = {name: partial(_design_without, design, k, row) for name, (k, row, column) in entries if row == column}
+    of_errors = {"correlation": partial(_without_correlation, design)} if design.has_series else {}
+    of_errors |= {"dispersion": partial(_without_dispersion, design)} if design.dispersion else {}
+    if not (nulls := of_effects | of_errors):
+        raise InputError(
+            "The model has no random effect, correlation or dispersion to test. To test whether the clusters differ, "
+            f"add (1 | {design.groups[-1]})."
+        )
     rows = {}
-    for name in among(terms, tuple(effect_of_variance), "terms", "variance of a random effect"):
-        null = prepare(_design_without(full.design, *effect_of_variance[name]), reml)
+    for name in (
+        (of_effects or of_errors)
+        if terms is None
+        else among(terms, tuple(nulls), "terms", "variance of a random effect")
+    ):
+        null = prepare(nulls[name](), reml)
         test = compared(null, full, Differences(fixed=False, random=True), choice, count, seed, settings, is_default)
         rows[name] = test.statistic, test.p_value, test.scheme, test.n_used
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
@@ -44,6 +60,15 @@ def variance_tests(
     criterion = "REML" if reml else "ML"
     title = f"{criterion} likelihood-ratio tests: {replicates_used(table['n_used'], count)}, seed {seed}"
     return Table.of(table, title)
+
+
+def _without_correlation(design: Design) -> Design:
+    return replace(design, correlation=INDEPENDENT, sequence=None, visits=None, by_codes=None, by_labels=None)
+
+
+def _without_dispersion(design: Design) -> Design:
+    """With one variance, even where the structure has one for each visit."""
+    return replace(design, dispersion=None)
 
 
 def _design_without(design: Design, k: int, effect: int) -> Design:

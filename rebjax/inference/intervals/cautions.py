@@ -39,11 +39,36 @@ class Reason(NamedTuple):
 
 def reasons(diagnosis: Diagnosis, scheme: schemes.Scheme | None, method: str) -> Iterator[Reason]:
     """Why a method's intervals fail, with the gravest reason first. Without a scheme it is "profile" or "wald"."""
+    if why := _fault_of_all(diagnosis, scheme):
+        yield Reason(np.ones((len(diagnosis.fits.vector), 1), bool), why)
     yield from _broken_assumptions(diagnosis, scheme, method)
     if scheme is None:
         yield Reason(diagnosis.near_zero & (method == "wald"), _IMPRECISE)
     else:
         yield from _limits_of_bootstrap(diagnosis, scheme, method)
+
+
+def _fault_of_all(diagnosis: Diagnosis, scheme: schemes.Choice | None) -> str | None:
+    """What the data show that spoils every result of this scheme, or without one of normal theory."""
+    keeps_clusters_whole = scheme is not None and not scheme.draws_effects
+    if not keeps_clusters_whole and diagnosis.has_unmodelled_correlation:
+        return (
+            "the rows of a cluster are correlated, and this takes them as independent (the scheme 'cluster' does not, "
+            "nor would a random term)"
+        )
+    if scheme is not None and not scheme.resamples_cases and diagnosis.has_informative_dropout:
+        return (
+            "leaving depends on the last value, and this scheme redraws the values but keeps who left (the scheme "
+            "'cluster' draws whole subjects)"
+        )
+    return None
+
+
+def caution_on_combinations(problem: Problem, scheme: schemes.Choice | None) -> None:
+    """Warn of a fault that spoils any interval or test from a scheme, or without one from normal theory."""
+    if why := _fault_of_all(diagnose(problem), scheme):
+        source = "normal theory" if scheme is None else repr(scheme.name)
+        warn(f"Intervals and tests from {source} can be too narrow here: {why}.", CoverageWarning)
 
 
 def _variance_flags(diagnosis: Diagnosis) -> tuple[Annotated[np.ndarray, "parameters 1"], ...]:
@@ -121,6 +146,9 @@ def caution_on_fit(diagnosis: Diagnosis, method: str, table: pd.DataFrame) -> No
         is_variance = np.isin(np.arange(len(terms.names)), terms.problem.parameters.roles.between)[:, None]
         fails = is_variance & diagnosis.normality.heavy_effects & (diagnosis.support.clusters < ENOUGH_CLUSTERS)
         causes.append(Reason(fails, "the effects have heavy tails, and too few clusters to learn them from"))
+        if diagnosis.has_unmodelled_correlation:
+            fails = (diagnosis.support.clusters < ENOUGH_CLUSTERS) | ~terms.with_coefficients[:, None]
+            causes.append(Reason(fails, "the rows of a cluster are correlated, and the model leaves that out"))
     else:
         causes += reasons(diagnose(terms.problem), None, method)
     _warn_once(method, table, terms.names, causes)

@@ -25,7 +25,7 @@ from rebjax.inference.intervals.of_a_run import caution_on_separation, limits_of
 from rebjax.inference.intervals.outliers import caution_on_outliers
 from rebjax.inference.intervals.rule import decide
 from rebjax.inference.intervals.scales import Rescaled, range_of
-from rebjax.inference.policy import Recipe, scheme_of_residuals
+from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits, Terms
@@ -69,7 +69,7 @@ def fit_confint(
     asked = among(term_names, Terms(problem, rescaled).names, "terms", "term")
     terms = Terms(problem, rescaled, asked=tuple(asked))
     rough = _rough_terms(terms, asked, method)
-    run = Run(problem, scheme_of_residuals(problem.model), choose_seed(seed), settings)
+    run = Run(problem, scheme_for_statistics(problem.model), choose_seed(seed), settings)
     statuses = []  # of each bootstrap that is drawn
 
     def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:

@@ -89,7 +89,7 @@ def _influence_by_row(problem: Problem, gradient: Annotated[np.ndarray, "paramet
     p = parameters.n_fixed
     mean = np.asarray(problem.mean(problem.conditional))
     residuals = design.counts - design.family.n_trials(design.trials) * mean
-    variances = design.family.variance(mean, design.trials, problem.dispersion)
+    variances = design.family.variance(mean, design.trials, problem.row_dispersions)
     d_mean_d_predictor = slope(design.family.link, problem.conditional) * design.family.n_trials(design.trials)
     scores = residuals * d_mean_d_predictor / np.clip(variances, _TINY, None)
     influence = scores * (design.X @ (problem.units.transform[:p, :p] @ problem.vcov @ gradient[:p]))
@@ -102,6 +102,6 @@ def _influence_by_row(problem: Problem, gradient: Annotated[np.ndarray, "paramet
         influence += (of_units / np.bincount(codes))[codes]
 
     if parameters.roles.residual is not None:
-        squares = (residuals / problem.row_scales) ** 2
+        squares = (residuals / problem.row_scales) ** 2 / problem.variance_ratios
         influence += gradient[parameters.roles.residual] * (squares - squares.mean()) / len(squares)
     return np.asarray(influence)

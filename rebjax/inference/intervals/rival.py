@@ -23,7 +23,8 @@ _NOISE = 1e-6  # of the deviance, below which the search need not look
 
 def holding_rival(interval: Interval, fits: Fits, terms: Terms, cutoff: PerTerm) -> Interval:
     """Widen profile intervals to the rival's values, wherever its deviance is less than `cutoff` above the fit's."""
-    if not any(extra.upper == 1 for extra in fits.problem.model.extras):
+    has_inner_effects = bool(fits.problem.design.levels[-1].columns)
+    if not (has_inner_effects and any(extra.upper == 1 for extra in fits.problem.model.extras)):
         return interval
     surface = fits.problem.model.surface(fits.sample, with_coefficients=False)
     with np.errstate(all="ignore"):

@@ -26,6 +26,7 @@ from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
+from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import scheme_for_combinations
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits
@@ -65,6 +66,15 @@ class Pivots(NamedTuple):
     correlation_root: Annotated[np.ndarray, "r p"]  # times its transpose, the estimates' correlations
     replicates: Annotated[np.ndarray, "r B"]  # t*; NaN where a refit failed
 
+    @classmethod
+    def by_normal_theory(
+        cls, estimate: PerCombination, contrasts: Annotated[np.ndarray, "r p"], vcov: np.ndarray, dof: PerCombination
+    ) -> Pivots:
+        """Without any replicate, from contrasts of gamma and its covariance."""
+        covariance_root = contrasts @ np.linalg.cholesky(vcov)
+        se = np.linalg.norm(covariance_root, axis=1)
+        return cls(estimate, se, dof, covariance_root / se.clip(min=_LEAST_SE)[:, None], np.full((len(se), 1), np.nan))
+
     def chosen(self, which: np.ndarray) -> Pivots:
         return Pivots(*(values[which] for values in self))
 
@@ -99,7 +109,7 @@ class Pivots(NamedTuple):
         if r == 1:
             return single_critical, single_p_values
         bonferroni_critical = t_quantile(self.dof, 1 - (1 - level) / (2 * r))
-        tail_probability = _tail_of_max_t(self.correlation_root, self.dof)
+        tail_probability = _tail_of_max_t(self.correlation_root, self.dof.clip(max=_MOST_DOF))
 
         low, high = single_critical, bonferroni_critical
         for _ in range(_BISECTIONS):
@@ -169,7 +179,9 @@ def run_for(replicated: Replicated, L: Combinations) -> Run:
     stride = 1 + len(testable) // _MOST_CHECKED
     contrasts = testable[::stride] @ problem.units.transform[:p, :p]
     row_weights = np.asarray(problem.layout.x @ contrasts.T) ** 2
-    return run.under(scheme_for_combinations(run.choice, problem, row_weights, is_default=True))
+    run = run.under(scheme_for_combinations(run.choice, problem, row_weights, is_default=True))
+    caution_on_combinations(problem, run.choice)
+    return run
 
 
 def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
@@ -177,17 +189,10 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     problem = run.problem
     p = L.shape[1]
     contrasts = L @ problem.units.transform[:p, :p]
-    covariance_root = contrasts @ np.linalg.cholesky(problem.vcov)
-    se = np.linalg.norm(covariance_root, axis=1)
-    replicates, status = _replicates_of_t(run, count, contrasts, se)
     _, dof = cautious_dof(Fits.of(problem), contrasts[..., None])
-    return Pivots(
-        estimate=L @ problem.params[:p],
-        se=se,
-        dof=dof[:, 0].clip(max=_MOST_DOF),
-        correlation_root=covariance_root / se.clip(min=_LEAST_SE)[:, None],
-        replicates=np.where(se[:, None] > 0, replicates, 0),
-    ), status
+    pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=_MOST_DOF))
+    replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
+    return pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0)), status
 
 
 def _replicates_of_t(

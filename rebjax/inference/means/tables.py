@@ -18,21 +18,14 @@ from rebjax.common.display import Table, shown
 from rebjax.design import Design
 from rebjax.design.grid import Margins, margins
 from rebjax.engine.problem import Problem
-from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, listing, suggestion, warn
 from rebjax.families.links import mean, slope
 from rebjax.inference.means.combinations import (
-    NONE_DRAWN,
     Combinations,
     PerCombination,
-    Status,
     is_testable,
-    limits_of_combinations,
-    pivots_of,
-    report_failed_pivots,
-    run_for,
 )
-from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.means.sources import Source
 
 _ADJUSTMENTS = ("max_t", "none")
 _MOST_PAIRS = 2000  # their pivots are all in memory at once
@@ -40,28 +33,26 @@ _CONTRASTS_BY_LINK = {"identity": "differences", "logit": "odds ratios"}  # any 
 _LOG_OF_A_COLUMN = r"(np\.)?log\(\s*(`[^`]*`|[\w.]+)\s*\)"
 
 
-def marginal_means(replicated: Replicated, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
+def marginal_means(source: Source, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
     """The table of the mean at each level of `factor` and of `by`, with an interval for each on its own."""
-    problem = replicated.run.problem
+    problem = source.problem
     link = _link_to_undo(problem, scale)
     grid = _reference_grid(problem.design, factor, by, at)
-    run = run_for(replicated, grid.X)
-    se, limits, status = limits_of_combinations(run, len(replicated.raw), grid.X, level)
+    errors, limits = source.each(grid.X, level)
     estimate = grid.X @ problem.params[: grid.X.shape[1]] + grid.offset
     lower, upper = mean(link, limits.T + grid.offset)
-    columns = {"estimate": mean(link, estimate), "se": se * slope(link, estimate), "lower": lower, "upper": upper}
-    return _table(run, status, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
+    errors["se"] = errors["se"] * slope(link, estimate)
+    columns = {"estimate": mean(link, estimate), **errors, "lower": lower, "upper": upper}
+    return _table(source, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
 
 
-def pairwise(
-    replicated: Replicated, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str
-) -> pd.DataFrame:
+def pairwise(source: Source, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str) -> pd.DataFrame:
     """The table of the differences, or the ratios, of every two means that share a level of `by`."""
     if adjust not in _ADJUSTMENTS:
         raise InputError(
             f"Unknown adjust {adjust!r}. {suggestion(str(adjust), _ADJUSTMENTS)} max_t is like Tukey's method."
         )
-    problem = replicated.run.problem
+    problem = source.problem
     link = _link_to_undo(problem, scale)
     grid = _reference_grid(problem.design, factor, by, at)
     if link == "probit":
@@ -71,14 +62,13 @@ def pairwise(
     L = grid.X[pairs.first] - grid.X[pairs.second]
     offset = grid.offset[pairs.first] - grid.offset[pairs.second]
     families = pairs.by_level if adjust == "max_t" else np.arange(len(L))
-    run = run_for(replicated, L)
-    columns, status = _tests_by_family(run, len(replicated.raw), L, offset, families, level)
+    columns = _tests_by_family(source, L, offset, families, level)
     if link != "identity":
         columns = _as_ratios(columns)
 
     intervals = "simultaneous (max-t) intervals" if adjust == "max_t" else "intervals"
     title = f"Pairwise {_CONTRASTS_BY_LINK.get(link, 'ratios')} with {100 * level:g}% {intervals}"
-    table = _table(run, status, grid, _pair_labels(grid, pairs, link), columns, title, link)
+    table = _table(source, grid, _pair_labels(grid, pairs, link), columns, title, link)
     table.attrs["no_difference"] = 0.0 if link == "identity" else 1.0
     return table
 
@@ -106,23 +96,21 @@ def _pairs(grid: Margins) -> _Pairs:
 
 
 def _tests_by_family(
-    run: Run, count: int, L: Combinations, offset: PerCombination, families: PerCombination, level: float
-) -> tuple[dict[str, PerCombination], Status]:
+    source: Source, L: Combinations, offset: PerCombination, families: PerCombination, level: float
+) -> dict[str, PerCombination]:
     """The table's columns for L beta + offset, by the max-t method within each family; NaN where there is no test."""
-    names = ("estimate", "se", "lower", "upper", "p_value")
+    names = ("estimate", "se", "df", "lower", "upper", "p_value")
     results = np.full((len(names), len(L)), np.nan)
-    status = NONE_DRAWN
     testable = np.flatnonzero(is_testable(L))
     if len(testable):
-        pivots, status = pivots_of(run, count, L[testable])
-        report_failed_pivots(status)
+        pivots = source.pivots(L[testable])
         pivots = pivots._replace(estimate=pivots.estimate + offset[testable])
         for family in np.unique(families[testable]):
             is_member = families[testable] == family
             members = pivots.chosen(is_member)
             limits, p_values = members.jointly(level)
-            results[:, testable[is_member]] = members.estimate, members.se, *limits.T, p_values
-    return dict(zip(names, results)), status
+            results[:, testable[is_member]] = members.estimate, members.se, members.dof, *limits.T, p_values
+    return {name: column for name, column in zip(names, results) if name != "df" or source.shows_df}
 
 
 def _as_ratios(columns: dict[str, PerCombination]) -> dict[str, PerCombination]:
@@ -166,18 +154,17 @@ def _reference_grid(design: Design, factor: Any, by: Any, at: Any) -> Margins:
 
 
 def _table(
-    run: Run, status: Status, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
+    source: Source, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
 ) -> pd.DataFrame:
     """Put the results beside their labels, with notes on how they were made."""
     clashes = [name for name in labels if name in columns or list(labels).count(name) > 1]
     if clashes:
         raise InputError(f"The column {listing(clashes[:1])} has the name of a result; rename it.")
-    design = run.problem.design
+    design = source.problem.design
     response = f"exp({design.response})" if design.is_transformed and link != "identity" else design.response
     table = labels.assign(**columns)
-    table.attrs.update(scheme=run.choice.name, factors=grid.factors, by=grid.by, response=response)
-    method = f"Method: t and bootstrap-t, {run.choice.name}, {replicates_fitted(status)}, seed {run.seed}"
-    return Table.of(table, title, *_notes(design, grid, link), method)
+    table.attrs.update(source.attrs, factors=grid.factors, by=grid.by, response=response)
+    return Table.of(table, title, *_notes(design, grid, link), f"Method: {source.method}")
 
 
 def _notes(design: Design, grid: Margins, link: str) -> list[str]:

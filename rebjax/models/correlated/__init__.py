@@ -1,43 +1,40 @@
-"""The general Gaussian solver: any structure of the errors, with any nested effects and weights.
+"""The general Gaussian solver: any structure and dispersion of the errors, with any nested effects and weights.
 
-The intercept, nested and autoregressive solvers are its fast paths, and a test holds each of them to it.
+The intercept, nested, autoregressive and pooled solvers are its fast paths, and a test holds each of them to it.
 """
 
 from __future__ import annotations
 
 from typing import Annotated, Self
 
-import numpy as np
-
 from rebjax.common.arrays import Floats, namespace
-from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.models.base import Demand, Model
-from rebjax.models.correlated.errors import errors_at
 from rebjax.models.correlated.information import Information
 from rebjax.models.correlated.likelihood import Contrasts, by_contrast, objective_of
 from rebjax.models.elimination import Posterior, descend
+from rebjax.models.error_starts import free_starts
+from rebjax.models.errors import errors_at
 from rebjax.models.estimates import Estimate
+from rebjax.models.gaussian import WithExtras
 from rebjax.models.layout import Layout
-from rebjax.models.objective import Evaluation, Objective
+from rebjax.models.link import Link
+from rebjax.models.objective import Objective
 from rebjax.models.samples import Sample
-from rebjax.models.search import Search, refits
-from rebjax.models.starts import Free, first_fit
-from rebjax.models.surface import Link
+from rebjax.models.search import Search
+from rebjax.models.starts import first_fit
 from rebjax.models.takes_copies import TakesCopies
 
 
-class Correlated(TakesCopies[Search]):
+class Correlated(WithExtras[Search], TakesCopies[Search]):
     @classmethod
     def accepts(cls, design: Design) -> bool:
         return not design.is_crossed
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
-        link = Link(layout.structure.extras)
-        starts = np.asarray(link.to_free(layout.series.starts))
-        steps = (1 + starts**2) / layout.sizes.sum()  # roughly the inverse Hessian, for a correlation of so many rows
-        estimate, search = first_fit(layout, objective_of(layout, link, sample), Free(starts, steps, link.n_roots))
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+        link = Link.of(layout.structure)
+        estimate, search = first_fit(layout, objective_of(layout, link, sample), free_starts(layout, link))
         return cls(layout, search), link.finished(estimate)
 
     @property
@@ -50,34 +47,18 @@ class Correlated(TakesCopies[Search]):
         n_contrasts = (demand.copied_rows or len(layout.mask)) * layout.n_lags
         per_contrast = 8 + n_fixed + n_random * (n_random + n_fixed)
         of_own_design = n_contrasts * (n_fixed + n_random) ** 2 if demand.copied_rows else 0
-        of_patterns = 8 * layout.series.pattern_times.size * layout.n_lags
-        return (1 + 2 * by_products) * (n_contrasts * per_contrast + of_patterns) + of_own_design + 4 * n_fixed**2
-
-    def colour(self, innovations: Floats, estimate: Estimate) -> Floats:
-        return errors_at(self.layout, estimate.extra_values).colour(innovations)
-
-    def whiten(self, errors: Floats, estimate: Estimate) -> Floats:
-        return errors_at(self.layout, estimate.extra_values).whiten(errors)
+        patterns = layout.of_series and layout.of_series.patterns
+        of_patterns = 8 * patterns.mask.size * layout.n_lags if patterns else 0
+        of_search = 4 * len(self.search.starts.theta) ** 2
+        of_information = by_products * 4 * len(self.extras) * (n_contrasts + len(layout.mask) * n_random)
+        of_evaluation = (1 + 2 * by_products) * (n_contrasts * per_contrast + of_patterns)
+        return of_evaluation + of_own_design + of_search + of_information + 4 * n_fixed**2
 
     def _on(self, layout: Layout) -> Self:
         return type(self)(layout, self.plan)
 
-    def _objective(self, sample: Sample) -> Objective:
-        return objective_of(self.layout, self.link, sample)
-
-    def _solve(self, sample: Sample) -> Estimate:
-        return self.link.finished(refits(self.layout, self._objective, sample, self.plan, self.link.n_roots))
-
-    def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
-        """With derivatives in the structure's parameters themselves. Those in a root would vanish at zero."""
-        unbounded = Link(tuple(Parameter(extra.name) for extra in self.extras))
-        return objective_of(self.layout, unbounded, sample).evaluate(estimate.factors, estimate.extra_values, None)
-
-    def _score_on_boundary(self, sample: Sample, estimate: Estimate) -> Floats:
-        xp = namespace(estimate.sigma2)
-        in_log_variance = 0 * estimate.sigma2  # it is profiled out
-        in_the_rest = xp.stack([in_log_variance, *self._at(sample, estimate).free_slopes])[None] / -2
-        return xp.concatenate([super()._score_on_boundary(sample, estimate), in_the_rest], axis=1)
+    def _objective(self, sample: Sample, link: Link | None = None) -> Objective:
+        return objective_of(self.layout, link or self.link, sample)
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Floats, ...]:
         return tuple(level.effects[:, :, 0] for level in _posteriors(Contrasts(self.layout, sample), estimate))

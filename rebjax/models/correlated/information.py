@@ -17,14 +17,15 @@ from collections.abc import Callable, Sequence
 from typing import Annotated
 
 from rebjax.common.arrays import Floats, namespace
-from rebjax.models.correlated.errors import Errors, errors_at, onto_rows
-from rebjax.models.correlated.likelihood import Contrasts, by_contrast, posterior_covariances
-from rebjax.models.elimination import Posterior, descend
+from rebjax.models.correlated.likelihood import Contrasts, by_contrast
+from rebjax.models.elimination import Moments, Posterior, descend
+from rebjax.models.errors import Errors, errors_at, onto_rows
 from rebjax.models.estimates import Estimate
 from rebjax.models.gaussian import information_from
+from rebjax.models.layout import Layout
 from rebjax.models.products import row_count
-from rebjax.numerics.loops import derivatives_at_zero
-from rebjax.numerics.stacks import total
+from rebjax.numerics.loops import derivatives_at_zero, in_turn, stored
+from rebjax.numerics.stacks import from_blocks, matrix_times, product, total, transposed, weighted_units
 from rebjax.numerics.sweep import sweep
 
 
@@ -34,7 +35,15 @@ class Information:
     def __init__(self, data: Contrasts, estimate: Estimate, restricted: bool, by_cluster: bool) -> None:
         self.data, self.estimate, self.restricted, self.by_cluster = data, estimate, restricted, by_cluster
         self.errors = errors_at(data.row_layout, estimate.extra_values)
-        self.d_weights = self._derivatives(lambda errors: errors.weights())
+        derivatives = self._derivatives(self._side_by_side)
+        n_lags = data.row_layout.n_lags
+        self.d_weights, self.d_variances = derivatives[:, :, :n_lags], derivatives[:, :, n_lags:-1]
+        self.d_log_variances = derivatives[:, :, -1]
+
+    @staticmethod
+    def _side_by_side(errors: Errors) -> Annotated[Floats, "rows 2*lags+1 B"]:
+        parts = errors.weights(), errors.contrast_variances(), errors.log_variances()[:, None]
+        return namespace(*parts).concatenate(parts, axis=1)
 
     def matrix(self) -> Annotated[Floats, "1|outermost k k B"]:
         """For the entries of each Psi, log sigma^2 and the structure's parameters."""
@@ -50,34 +59,39 @@ class Information:
 
     def _logdet_slopes(self, changes: Sequence[Floats], *steps: Floats) -> list[Floats]:
         """The derivatives of log |V| in each Psi and in the parameters, after small changes to Psi and the weights."""
-        weights = self.errors.weights() + sum(step * slope for step, slope in zip(steps, self.d_weights))
+        weights = self.errors.weights()
+        if steps:
+            weights = weights + matrix_times(namespace(*steps).stack(steps)[None], self.d_weights)[0]
         posteriors, gamma_covariance = self._posteriors(weights, changes)
         in_psi = [
             self.data.row_layout.to_top(posterior.gradient, level) if self.by_cluster else total(posterior.gradient)
             for level, posterior in enumerate(posteriors)
         ]
         variances = self.data.by_lag(self.data.error_variances(posteriors, gamma_covariance))
-        pairs = zip(self._derivatives(lambda errors: errors.log_variances()), self.d_weights)
-        return in_psi + [self._summed(d_logs + (d_weights * variances).sum(axis=1)) for d_logs, d_weights in pairs]
+        by_row = self.d_log_variances + (self.d_weights * variances).sum(axis=2)
+        return in_psi + list(self._summed(by_row).swapaxes(0, 1))
 
     def _missing_traces(self) -> Annotated[Floats, "1|outermost parameters parameters B"]:
         data, xp = self.data, namespace(self.estimate.sigma2)
         posteriors, gamma_covariance = self._posteriors(self.errors.weights(), None)
-        d_variances = self._derivatives(lambda errors: errors.contrast_variances())
-        columns = data.contrast_layout.z, data.contrast_layout.x if self.restricted else data.contrast_layout.x[:, :0]
-        q_times = [tuple(self._times_derivative(slope, part) for part in columns) for slope in self.d_weights]
-        half_r_q_times = [tuple(map(self._half_times, pair)) for pair in q_times]
+        z, x = data.contrast_layout.z, data.contrast_layout.x
+        columns = data.by_lag(xp.concatenate([z, x], axis=1) if self.restricted else z)  # A
 
-        def half_of_trace(j: int, k: int) -> Floats:
-            of_errors = -(self.d_weights[j] * d_variances[k]).sum(axis=1)  # R's derivative is -R Q_k R
-            moments = posteriors[-1].moments
-            of_effects = posterior_covariances(
-                data.row_layout, moments, gamma_covariance, q_times[j], half_r_q_times[k]
-            )
-            return self._summed(of_errors / 2 - 2 * of_effects)
+        def q_times(d_weights: Floats) -> Annotated[Floats, "rows columns B"]:
+            return onto_rows(d_weights[:, :, None] * columns[..., None])
 
-        numbers = range(len(self.d_weights))
-        halves = xp.stack([xp.stack([half_of_trace(j, k) for k in numbers], axis=1) for j in numbers], axis=1)
+        def right_side(d_weights: Floats) -> Annotated[Floats, "rows columns B"]:
+            """F Q_k A C."""
+            half_r_times = self._half_times(q_times(d_weights))
+            return _times_covariance(data.row_layout, posteriors[-1].moments, gamma_covariance, half_r_times)
+
+        right_sides = in_turn(right_side, self.d_weights, is_small=False)
+
+        def half_of_traces(d_weights: Floats) -> Annotated[Floats, "1|outermost parameters B"]:
+            of_errors = -(d_weights * self.d_variances).sum(axis=2)  # R's derivative is -R Q_k R
+            return self._summed(of_errors / 2 - 2 * (q_times(d_weights) * right_sides).sum(axis=2))
+
+        halves = in_turn(half_of_traces, self.d_weights, is_small=False).swapaxes(0, 1)
         return halves + halves.swapaxes(1, 2)  # each half has F in place of R, and R = F + F'
 
     def _posteriors(self, weights: Floats, changes: Sequence[Floats] | None) -> tuple[list[Posterior], Floats | None]:
@@ -86,25 +100,39 @@ class Information:
         gamma_covariance = sweep(marginal.products.xx[0], len(estimate.gamma)).inverse if self.restricted else None
         return list(descend(marginal.stages, estimate.gamma, gamma_covariance)), gamma_covariance
 
-    def _times_derivative(
-        self, d_weights: Annotated[Floats, "rows lags B"], columns: Annotated[Floats, "contrasts k"]
-    ) -> Annotated[Floats, "rows k 1 B"]:
-        """Q_j times some columns, from their contrasts."""
-        return onto_rows(d_weights[:, :, None] * self.data.by_lag(columns)[..., None])[:, :, None]
-
-    def _half_times(self, columns: Annotated[Floats, "rows k 1 B"]) -> Annotated[Floats, "rows k 1 B"]:
-        each = [self.errors.half_times(columns[:, k, 0]) for k in range(columns.shape[1])]
-        return namespace(columns).stack(each, axis=1)[:, :, None] if each else columns
+    def _half_times(self, columns: Annotated[Floats, "rows k B"]) -> Annotated[Floats, "rows k B"]:
+        if not columns.shape[1]:
+            return columns
+        return in_turn(self.errors.half_times, columns.swapaxes(0, 1), is_small=True).swapaxes(0, 1)
 
     def _derivatives(self, of: Callable[[Errors], Floats]) -> Annotated[Floats, "parameters ..."]:
         values = self.estimate.extra_values
         if not len(values):
-            return values
+            return of(self.errors)[None][:0]
         directions = namespace(values).eye(len(values), dtype=values.dtype)
         return derivatives_at_zero(
             lambda change: of(errors_at(self.data.row_layout, values + change[:, None])), directions
         )
 
-    def _summed(self, values: Annotated[Floats, "rows B"]) -> Annotated[Floats, "1|outermost B"]:
-        by_cluster = self.data.row_layout.top_sums(values)
-        return by_cluster if self.by_cluster else self.data.total(by_cluster)[None]
+    def _summed(self, values: Annotated[Floats, "k rows B"]) -> Annotated[Floats, "1|outermost k B"]:
+        by_cluster = self.data.row_layout.top_sums(values.swapaxes(0, 1))
+        return by_cluster if self.by_cluster else total(weighted_units(by_cluster, self.data.cluster_weights))
+
+
+def _times_covariance(
+    layout: Layout,
+    moments: Moments | None,
+    gamma_covariance: Annotated[Floats, "p p B"] | None,
+    columns: Annotated[Floats, "rows a|a+p B"],
+) -> Annotated[Floats, "rows a|a+p B"]:
+    """Multiply each row by C: that of the effects which reach it and, given their covariance, of the coefficients."""
+    assert moments is not None
+    n_random = layout.z.shape[1]
+    z, x = columns[:, None, :n_random], columns[:, None, n_random:]
+    of_effects = product(z, layout.to_rows(stored(moments.covariance), -1))
+    if gamma_covariance is None:
+        return of_effects[:, 0]
+    between = layout.to_rows(stored(moments.with_coefficients), -1)
+    of_effects = of_effects + product(x, transposed(between))
+    of_coefficients = product(z, between) + product(x, gamma_covariance[None])
+    return from_blocks([[of_effects, of_coefficients]])[:, 0]

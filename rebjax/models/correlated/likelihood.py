@@ -2,14 +2,14 @@
 
 The covariance is sigma^2 V, with V = R(theta) + Z Psi Z' and R block-diagonal by series.
 
-1. `errors.py` writes R^-1 as weights w(theta) on fixed contrasts of the rows. So every cross-product under R^-1 is a
-   weighted sum over the contrasts, of products that all replicates share.
+1. `models/errors.py` writes R^-1 as weights w(theta) on fixed contrasts of the rows. So every cross-product under R^-1
+   is a weighted sum over the contrasts, of products that all replicates share.
 2. `models/elimination.py` integrates the effects out of those cross-products, and gives the derivative in each Psi.
 3. The derivative in theta is the expectation, given the data, of that with the errors known (Fisher's identity):
 
        d log |R| + sum over the contrasts of dw * E[(contrast of the errors)^2 | y] / sigma^2.
 
-   Automatic differentiation gives d log |R| and dw, so a structure supplies no derivative.
+   Automatic differentiation takes that from R to its parameters, so a structure supplies no derivative.
 """
 
 from __future__ import annotations
@@ -19,10 +19,8 @@ from dataclasses import replace
 from typing import Annotated
 
 from rebjax.common.arrays import Floats, PyTree, namespace
-from rebjax.models.correlated.errors import Errors, contrasts, errors_at
 from rebjax.models.elimination import (
     Marginal,
-    Moments,
     Posterior,
     RandomProducts,
     amplification,
@@ -30,11 +28,13 @@ from rebjax.models.elimination import (
     copies_by_level,
     descend,
 )
+from rebjax.models.error_starts import starting_values
+from rebjax.models.errors import Errors, contrasts, errors_at
 from rebjax.models.layout import Layout
+from rebjax.models.link import Link
 from rebjax.models.objective import Evaluation, Held, Objective, is_deficient, profile
 from rebjax.models.products import Products, products, row_count
 from rebjax.models.samples import Sample
-from rebjax.models.surface import Link
 from rebjax.numerics.loops import derivatives_at_zero, stored
 from rebjax.numerics.matrices import Gram
 from rebjax.numerics.stacks import matrix_times, product, total, total_of_alike, transposed
@@ -52,7 +52,7 @@ class Contrasts:
         self.y = stored(contrasts(rows, sample.response(rows)))
         self._gram = Gram(x)
         both = namespace(x, z).concatenate([z, x], axis=1)
-        self._z_products = (z[:, :, None] * both[:, None]).reshape(len(z), -1)
+        self._z_products = (z[:, :, None] * both[:, None]).reshape(len(z), z.shape[1] * both.shape[1])
 
     def marginalise(
         self,
@@ -64,7 +64,7 @@ class Contrasts:
         """Steps 1 and 2, on the way up. A unit's products are those of one copy, and the totals count every copy."""
         layout, n_random = self.contrast_layout, self.contrast_layout.z.shape[1]
         by_cluster = layout.weighted_sums(self._z_products, weights)
-        by_cluster = by_cluster.reshape(len(by_cluster), n_random, -1, weights.shape[1])
+        by_cluster = by_cluster.reshape(len(by_cluster), n_random, n_random + layout.x.shape[1], weights.shape[1])
         zy = layout.weighted_sums(layout.z, stored(weights * self.y))[:, :, None]
         random = RandomProducts(by_cluster[:, :, :n_random], by_cluster[:, :, n_random:], zy)
 
@@ -86,8 +86,15 @@ class Contrasts:
 
     def error_variances(self, posteriors: Sequence[Posterior], gamma_covariance: Floats | None) -> ByContrast:
         """The variances of the errors' contrasts given the data, relative to sigma^2."""
-        columns = self.contrast_layout.z[:, :, None, None], self.contrast_layout.x[:, :, None, None]
-        return posterior_covariances(self.contrast_layout, posteriors[-1].moments, gamma_covariance, columns, columns)
+        layout, moments = self.contrast_layout, posteriors[-1].moments
+        assert moments is not None
+        z, x = layout.z[:, :, None, None], layout.x[:, :, None, None]
+        variances = product(transposed(z), product(layout.to_rows(stored(moments.covariance), -1), z))[:, 0, 0]
+        if gamma_covariance is None:  # the coefficients count as known
+            return variances
+        between = product(transposed(z), product(layout.to_rows(stored(moments.with_coefficients), -1), x))
+        of_coefficients = product(product(transposed(x), gamma_covariance[None]), x)
+        return variances + (2 * between + of_coefficients)[:, 0, 0]
 
     def parameter_slopes(
         self, errors_near: Callable[[Floats], Errors], second_moments: ByContrast, n_parameters: int
@@ -112,52 +119,30 @@ def by_contrast(values: Annotated[Floats, "rows lags B"]) -> ByContrast:
     return stored(values.reshape(-1, values.shape[2]))
 
 
-def posterior_covariances(
-    layout: Layout,
-    moments: Moments | None,
-    gamma_covariance: Annotated[Floats, "p p B"] | None,
-    left: Sequence[Annotated[Floats, "rows a|p 1 B"]],
-    right: Sequence[Annotated[Floats, "rows a|p 1 B"]],
-) -> Annotated[Floats, "rows B"]:
-    """For each row, the covariance given the data of two combinations z'u + x'gamma, each given as (z, x).
-
-    Without `gamma_covariance` the coefficients count as known.
-    """
-    assert moments is not None
-    (left_z, left_x), (right_z, right_x) = left, right
-    covariance = product(transposed(left_z), product(layout.to_rows(stored(moments.covariance), -1), right_z))
-    if gamma_covariance is not None:
-        between = layout.to_rows(stored(moments.with_coefficients), -1)
-        covariance = covariance + product(transposed(left_z), product(between, right_x))
-        covariance = covariance + product(transposed(right_z), product(between, left_x))
-        covariance = covariance + product(product(transposed(left_x), gamma_covariance[None]), right_x)
-    return covariance[:, 0, 0]
-
-
 def objective_of(layout: Layout, link: Link, sample: Sample) -> Objective:
     """Form a batch's contrasts once, for the search."""
     data, reml = Contrasts(layout, sample), layout.structure.reml
     dof = layout.residual_dof(row_count(layout, sample.weights))
 
-    def marginal_at(factors: Sequence[Floats], free: Floats) -> Marginal:
-        errors = errors_at(layout, link.to_extras(free))
+    copies = layout.mask[:, None] * (1 if sample.weights is None else layout.to_rows(sample.weights, 0))
+
+    def marginal_at(factors: Sequence[Floats], errors: Errors) -> Marginal:
         return data.marginalise(by_contrast(errors.weights()), errors.log_variances(), factors)
 
     def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
-        marginal = marginal_at(factors, free)
+        errors = errors_at(layout, link.to_extras(free))
+        marginal = marginal_at(factors, errors)
         fit = profile(marginal.products, marginal.logdet, dof, reml, held)
         gamma_covariance = fit.inverse if reml else None
         posteriors = list(descend(marginal.stages, fit.gamma, gamma_covariance, fit.sigma2))
 
         second_moments = data.errors(fit.gamma, posteriors) ** 2 / fit.sigma2
         second_moments = stored(second_moments + data.error_variances(posteriors, gamma_covariance))
-        in_free = data.parameter_slopes(
-            lambda change: errors_at(layout, link.to_extras(free + change)), second_moments, len(free)
-        )
-        return Evaluation(fit, [total(level.gradient) for level in posteriors], [data.total(one) for one in in_free])
+        in_free = link.pull_back(free, errors.slopes(data.by_lag(second_moments), copies))
+        return Evaluation(fit, [total(level.gradient) for level in posteriors], list(in_free))
 
     def rounding_gain(factors: Sequence[Floats]) -> Floats:
-        return amplification(marginal_at(factors, link.to_free(layout.series.starts[:, :1])).stages)
+        return amplification(marginal_at(factors, errors_at(layout, starting_values(layout)[:, :1])).stages)
 
     plain_xx = (layout.x.T @ layout.x)[None, ..., None]
     plain = products(layout, layout.x, plain_xx, sample.response(layout), sample._replace(multipliers=None))

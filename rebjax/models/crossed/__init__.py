@@ -61,7 +61,7 @@ class Crossed(Gaussian[_Plan]):
         return design.is_crossed
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         columns = columns_of(layout)
         objective = cls(layout, _Plan(columns))._objective(sample)
         estimate, search = first_fit(layout, objective, is_dear=columns.is_large)
@@ -120,11 +120,8 @@ class Crossed(Gaussian[_Plan]):
         def scores_of(responses: Floats) -> list[Floats]:
             return self._unit_scores(Sample(responses), estimate.factors, gamma=np.zeros((p, 1)))
 
-        xx_inverse = self._coefficient_covariance(sample, estimate) / estimate.sigma2
-        directions = np.asarray(product(gradients[None, :, :p], xx_inverse[None])[0])
-        of_coefficients = sources.of_coefficients(layout, estimate, directions, scores_of)
-        precisions = self._unit_precisions(sample, estimate)
-        return of_coefficients + sources.of_variances(layout, estimate.sigma2, precisions, gradients[:, p:])
+        vcov, precisions = self._coefficient_covariance(sample, estimate), self._unit_precisions(sample, estimate)
+        return sources.of_units(layout, estimate, gradients, vcov, scores_of, precisions)
 
     def _solve(self, sample: Sample) -> Estimate:
         assert self.plan.search is not None

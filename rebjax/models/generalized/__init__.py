@@ -37,11 +37,12 @@ from rebjax.models.generalized.start import first_guess, prepare_search
 from rebjax.models.generalized.surface import WholeSurface
 from rebjax.models.generalized.working import Working
 from rebjax.models.layout import Counted, Layout
+from rebjax.models.link import Link
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, refits
 from rebjax.models.standard import Standard
 from rebjax.models.starts import first_fit
-from rebjax.models.surface import Link, Surface
+from rebjax.models.surface import Surface
 from rebjax.numerics.loops import each_lane
 from rebjax.numerics.stacks import quadratic_forms
 from rebjax.numerics.streams import Streams
@@ -95,7 +96,7 @@ class Generalized(Model[_Plan]):
             )
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         """On the host: fit the observed response, and plan the refits to start from there."""
         likelihood, free = prepare_search(layout, sample.errors)
         stretch = max(1.0, _SMALL_ERROR / float(layout.counted.scale))

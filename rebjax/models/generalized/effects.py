@@ -17,7 +17,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple, Protocol
 
-from rebjax.common.arrays import Floats
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored
 
@@ -99,6 +99,8 @@ def row_products(
     layout: Layout, columns: Annotated[Floats, "rows k"], coefficients: Annotated[Floats, "clusters k B"]
 ) -> Annotated[Floats, "rows B"]:
     """Multiply each row of the columns by its cluster's coefficients. This is the transpose of `cluster_sums`."""
+    if not columns.shape[1]:
+        return namespace(coefficients).zeros((len(columns), coefficients.shape[-1]), coefficients.dtype)
     first, *others = (
         column[:, None] * layout.to_rows(stored(coefficients[:, j]), -1) for j, column in enumerate(columns.T)
     )
@@ -107,4 +109,4 @@ def row_products(
 
 def outer_products(z: Annotated[Floats, "rows k"]) -> Annotated[Floats, "rows k*k"]:
     """Each row's z z', flattened, so that Z' W Z and z' K z are sums of the two kinds above."""
-    return (z[:, :, None] * z[:, None]).reshape(len(z), -1)
+    return (z[:, :, None] * z[:, None]).reshape(len(z), z.shape[1] ** 2)

@@ -76,7 +76,9 @@ class Nesting(NamedTuple):
         layout = self.layout
         n_effects = self.z.shape[1]
         flat_information = cluster_sums(layout, outer_products(self.z), working_weight)
-        cluster_information = flat_information.reshape(-1, n_effects, n_effects, working_weight.shape[-1])
+        cluster_information = flat_information.reshape(
+            len(layout.sizes), n_effects, n_effects, working_weight.shape[-1]
+        )
 
         remaining = cluster_information
         innermost_first = []
@@ -180,5 +182,7 @@ class NestedFactorisation(NamedTuple):
             upper = [above, -transposed(between)]
             lower = [-between, level.conditional_variance + product(between, transposed(level.regression))]
             joint = stored(from_blocks([upper, lower]))
-        of_predictor = row_products(layout, outer_products(z), joint.reshape(len(joint), -1, joint.shape[-1]))
+        of_predictor = row_products(
+            layout, outer_products(z), joint.reshape(len(joint), z.shape[1] ** 2, joint.shape[-1])
+        )
         return Variances(of_predictor, precisions)

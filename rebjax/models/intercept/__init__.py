@@ -50,11 +50,11 @@ class Intercept(WithCoordinates[_Plan]):
         return design.has_one_ratio
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         """A design that is too large to diagonalise is fitted as a nested one."""
         spectrum = diagonalise(layout)
         if spectrum is None:
-            return Nested.fit(layout, sample)
+            return Nested.fit(design, layout, sample)
         with np.errstate(all="ignore"):
             model = cls(layout, _Plan(coordinates_of(layout), spectrum))
             return model, fit_intercept(layout, spectrum, sample)

@@ -35,10 +35,10 @@ class Nested(WithCoordinates[_Plan]):
 
     @classmethod
     def accepts(cls, design: Design) -> bool:
-        return not design.has_series and not design.is_crossed
+        return design.has_plain_errors and not design.is_crossed
 
     @classmethod
-    def fit(cls, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
+    def fit(cls, design: Design, layout: Layout, sample: Sample) -> tuple[Model, Estimate]:
         coordinates = with_pools(coordinates_of(layout))
         estimate, search = first_fit(layout, objective_of(layout, coordinates, sample))
         return cls(layout, _Plan(coordinates, search)), estimate

@@ -1,0 +1,121 @@
+"""Where the law of a t statistic comes from: a run's replicates, or normal theory alone."""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from rebjax.engine.problem import Problem
+from rebjax.engine.run import replicates_fitted
+from rebjax.errors import InputError, suggestion
+from rebjax.inference.formulas.degrees_of_freedom import reported_dof
+from rebjax.inference.intervals.cautions import caution_on_combinations
+from rebjax.inference.means.combinations import (
+    NONE_DRAWN,
+    Combinations,
+    Limits,
+    PerCombination,
+    Pivots,
+    limits_of_combinations,
+    pivots_of,
+    report_failed_pivots,
+    run_for,
+)
+from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.terms import Fits
+from rebjax.models.kenward_roger import KenwardRoger
+
+_DF_METHODS = {"satterthwaite": "Satterthwaite's", "kenward_roger": "Kenward and Roger's standard errors and"}
+
+
+class Source(Protocol):
+    """It serves one table. `method` and `attrs` say how, once that has been worked out."""
+
+    problem: Problem
+
+    def pivots(self, L: Combinations) -> Pivots:
+        """Of combinations that are all testable."""
+
+    def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:
+        """The column "se" and any after it, and the limits of each combination on its own. A row of NaN gives NaN."""
+
+    @property
+    def shows_df(self) -> bool: ...
+
+    @property
+    def method(self) -> str: ...
+
+    @property
+    def attrs(self) -> dict[str, Any]: ...
+
+
+class FromRun:
+    shows_df = False
+
+    def __init__(self, replicated: Replicated) -> None:
+        self._replicated, self._run, self._status = replicated, replicated.run, NONE_DRAWN
+        self.problem = replicated.run.problem
+
+    def pivots(self, L: Combinations) -> Pivots:
+        self._run = run_for(self._replicated, L)
+        pivots, self._status = pivots_of(self._run, len(self._replicated.raw), L)
+        report_failed_pivots(self._status)
+        return pivots
+
+    def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:
+        self._run = run_for(self._replicated, L)
+        se, limits, self._status = limits_of_combinations(self._run, len(self._replicated.raw), L, level)
+        return {"se": se}, limits
+
+    @property
+    def method(self) -> str:
+        return f"t and bootstrap-t, {self._run.choice.name}, {replicates_fitted(self._status)}, seed {self._run.seed}"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"scheme": self._run.choice.name}
+
+
+class FromFit:
+    shows_df = True
+
+    def __init__(self, problem: Problem, df: object) -> None:
+        self.problem, self._df = problem, str(df).lower().replace("-", "_")
+        if self._df not in _DF_METHODS:
+            raise InputError(f"Unknown df {df!r}. {suggestion(str(df), _DF_METHODS)}")
+        if self._df == "kenward_roger" and not problem.layout.structure.reml:
+            way_out = "Fit it with reml=True" if problem.model.has_reml else "Leave df out, for z tests"
+            raise InputError(f"Kenward and Roger's method needs a Gaussian model that was fitted by REML. {way_out}.")
+        caution_on_combinations(problem, None)
+
+    def pivots(self, L: Combinations) -> Pivots:
+        problem, p = self.problem, L.shape[1]
+        contrasts = L @ problem.units.transform[:p, :p]
+        if self._df == "kenward_roger":
+            adjustment = problem.remembered(_kenward_roger)
+            vcov, dof = adjustment.adjusted, adjustment.degrees_of_freedom(contrasts)
+        else:
+            vcov, dof = problem.vcov, reported_dof(Fits.of(problem), contrasts[..., None])[1][:, 0]
+        return Pivots.by_normal_theory(L @ problem.params[:p], contrasts, vcov, dof)
+
+    def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:
+        is_estimable = np.isfinite(L).all(axis=1)
+        columns = np.full((4, len(L)), np.nan)
+        if is_estimable.any():
+            pivots = self.pivots(L[is_estimable])
+            columns[:, is_estimable] = pivots.se, pivots.dof, *pivots.limits(level).T
+        return {"se": columns[0], "df": columns[1]}, columns[2:].T
+
+    @property
+    def method(self) -> str:
+        return f"t, with {_DF_METHODS[self._df]} degrees of freedom" if self.problem.model.has_reml else "z"
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"df": self._df}
+
+
+def _kenward_roger(problem: Problem) -> KenwardRoger:
+    """lme4's models take the expected information, as in pbkrtest. The others take the observed, as in mmrm."""
+    return KenwardRoger.of(problem.model, *problem.observed, by_observed=not problem.design.has_plain_errors)

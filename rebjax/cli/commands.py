@@ -120,12 +120,15 @@ def _study(arguments: Namespace) -> Outcome:
     scenario: Any
     if arguments.formula and not (arguments.sizes or given):
         (model,) = models_of(arguments, arguments.formula)
-        scenario, default = rj.Scenario.from_fit(model, **laws), default_scheme(model._problem.model)
+        scenario = rj.Scenario.from_fit(model, **laws)
+        default: Any = default_scheme(model._problem.model)
     elif arguments.sizes and not arguments.file:
         if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
             raise InputError(
                 "--weights and --family describe a fit, so they go with FILE and FORMULA, and not with --sizes."
             )
+        if arguments.cluster or arguments.dispersion:
+            raise InputError("--cluster and --dispersion name columns, so they go with FILE and FORMULA.")
         fitting: dict[str, Any] = {"correlation": correlation_of(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"
     else:

@@ -340,8 +340,8 @@ def information_from(
 
     directions = xp.eye(n_entries + n_further, dtype=dtype)
     hessian = derivatives_at_zero(gradient, directions).swapaxes(0, 1)
-    slope = gradient(0 * directions[0])
-    last_row = xp.concatenate([slope, xp.broadcast_to(dof, slope[:, 0].shape)[:, None]], axis=1)[:, None]
+    slope = gradient(xp.zeros(len(directions), dtype))
+    last_row = xp.concatenate([slope, xp.broadcast_to(dof, slope.shape[::2])[:, None]], axis=1)[:, None]
     traces = xp.concatenate([xp.concatenate([-hessian, slope[:, :, None]], axis=2), last_row], axis=1)
     if n_further:  # log sigma^2 goes before them
         order = np.array([*range(n_entries), n_entries + n_further, *range(n_entries, n_entries + n_further)], np.int32)

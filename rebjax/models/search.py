@@ -102,6 +102,7 @@ def point_at(
     memory = None if last is None else last.extras.memory
     fit, d_psi, d_free, memory = objective.evaluate(factors, free, None, memory)
     gradients = in_theta(embeddings, factors, d_psi, objective.times_factors) + [slope[None] for slope in d_free]
+    gradients = [part for part in gradients if len(part)] or [theta]  # a level may have no effects
     rounding = xp.finfo(theta.dtype).eps * (xp.abs(fit.deviance) + objective.squares / fit.sigma2)
     noise = rounding + objective.roughness
     return Point(theta, fit.deviance, stored(xp.concatenate(gradients)), noise, _Extras(fit.gamma, fit.sigma2, memory))

@@ -166,6 +166,8 @@ def derivatives_at_zero(function: Callable[[Floats], Floats], directions: Floats
 
     On the host it is the imaginary part of a complex step, which is exact to rounding.
     """
+    if not len(directions):
+        return function(directions.sum(axis=0))[None][:0]
     if not is_traced(directions):
         return np.stack([function(1j * _IMAGINARY_STEP * one).imag / _IMAGINARY_STEP for one in directions])
     return in_turn(lambda one: jax.jvp(function, (0 * one,), (one,))[1], directions, len(directions) <= 6)

@@ -188,7 +188,7 @@ class Streams(NamedTuple):
 
     def words(self, count: int, convert: Callable[[Words], Words] = lambda words: words) -> Words:
         """(count, B) uniform 32-bit words, converted. A longer draw begins with the shorter one."""
-        n_pairs = -(-count // 2)
+        n_pairs = max(1, -(-count // 2))
         return stored(convert(_interleave(*self.word_pairs(n_pairs))).reshape(2 * n_pairs, -1))[:count]
 
     def integers(self, count: int, size: Integers | int, bound: int | None = None) -> Integers:

@@ -158,7 +158,7 @@ def _caution_on_spread(problem: Problem) -> None:
         names = np.array(problem.parameters.names)[is_unequal]
         warn(
             f"The errors' spread grows with {listing(names, 4)}, and the band "
-            "takes it as constant, so it is too short for some rows. Transform the response, or give dispersion= or weights.",
+            "takes it as constant, so it is too short for some rows. Transform the response, or give dispersion=.",
             CoverageWarning,
         )
 

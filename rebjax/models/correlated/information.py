@@ -107,8 +107,6 @@ class Information:
 
     def _derivatives(self, of: Callable[[Errors], Floats]) -> Annotated[Floats, "parameters ..."]:
         values = self.estimate.extra_values
-        if not len(values):
-            return of(self.errors)[None][:0]
         directions = namespace(values).eye(len(values), dtype=values.dtype)
         return derivatives_at_zero(
             lambda change: of(errors_at(self.data.row_layout, values + change[:, None])), directions

@@ -107,8 +107,6 @@ class Contrasts:
             return self.row_layout.top_sums(errors.log_variances() + squares)
 
         xp, dtype = namespace(second_moments), self.contrast_layout.x.dtype
-        if not n_parameters:
-            return xp.zeros((0, self.contrast_layout.structure.units[0], second_moments.shape[1]), dtype)
         return derivatives_at_zero(expected_deviance, xp.eye(n_parameters, dtype=dtype))
 
     def by_lag(self, values: Annotated[Floats, "contrasts ..."]) -> Annotated[Floats, "rows lags ..."]:

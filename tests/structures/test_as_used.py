@@ -1,0 +1,204 @@
+"""Repeated measures as a user meets them: mistakes, comparisons of structures, strata and dropout."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from repeated_measures import CASES, TRIAL, blues, blues_with_gaps, dropouts, orthodont
+
+import rebjax as rj
+
+UNSTRUCTURED = {"cluster": "id", "correlation": rj.Unstructured("visit")}
+
+
+def without_first_and_last_together():
+    stays = blues().groupby("id")["month"].transform("max") == 8
+    return blues()[~(stays & (blues()["month"] == 2))]
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "options", "message"),
+    [
+        (TRIAL, without_first_and_last_together, UNSTRUCTURED, "no cluster has both visit bdi.2m and bdi.8m"),
+        (TRIAL, without_first_and_last_together, {"cluster": "id", "correlation": rj.Toeplitz("visit")}, "lag 3"),
+        (TRIAL, lambda: blues().iloc[[*range(280), 3]], UNSTRUCTURED, r"repeats a value \(bdi.4m\) within id 2"),
+        (TRIAL + " + (1 | id)", blues, UNSTRUCTURED, "unstructured errors cannot be told from the random effects"),
+        (TRIAL + " + (1 | id)", blues, {"correlation": rj.CompoundSymmetry()}, "not identified"),
+        (TRIAL + " + (1 | id)", blues, {"correlation": rj.Toeplitz("visit")}, "not identified"),
+        (TRIAL, blues, {"cluster": "id", "correlation": rj.Unstructured("bdi")}, "takes up to 30 visits"),
+        (TRIAL, blues, {"cluster": "id", "correlation": rj.AR1("month", by="visit")}, "constant in each cluster"),
+        (TRIAL, blues, {"cluster": "id", "correlation": rj.Toeplitz("drug")}, "holds text"),
+        (TRIAL, blues, {"cluster": "id", "correlation": rj.Toeplitz()}, "needs the column of visits"),
+        (TRIAL + " + (1 | month)", blues, {"cluster": "id"}, "crossed with 'month'"),
+        (TRIAL + " + (1 | id)", blues, {"cluster": "centre", "correlation": rj.AR1()}, "lies within cluster"),
+        (TRIAL, blues, {}, "name the clusters with cluster="),
+        (TRIAL + " + us(visit | id)", blues, {}, r"rebjax.Unstructured\('visit'\)"),
+        (TRIAL, blues, {"cluster": "id", "correlation": "corSymm"}, r"Use rebjax.Unstructured"),
+        (TRIAL, blues, {"cluster": "id", "weights": "varIdent(form = ~ 1 | drug)"}, "dispersion='~ sex'"),
+        (TRIAL, blues, {"cluster": "id", "dispersion": "~ 1 | drug"}, "dispersion='~ sex'"),
+        (TRIAL, blues, {"cluster": "id", "dispformula": "~ drug"}, "Use dispersion="),
+        (TRIAL, blues, {"cluster": "id", "dispersion": "bdi ~ drug"}, "no response"),
+        ("bdi ~ one", lambda: blues().assign(one=np.arange(280) == 0), {"cluster": "id", "dispersion": "~ one"}, "one row"),
+        ("pre ~ 1", blues, {"cluster": "id", "dispersion": "~ drug", "family": "poisson"}, "Gaussian response"),
+    ],
+)
+def test_a_mistake_is_named(formula, data, options, message):
+    with pytest.raises(rj.InputError, match=message):
+        rj.fit(formula, data(), **options)
+
+
+def test_nlmes_names_lead_to_ours():
+    with pytest.raises(AttributeError, match="dispersion='~ sex'"):
+        rj.varIdent  # noqa: B018
+
+
+def test_a_visit_without_variation_is_refused():
+    change = blues().assign(bdi=lambda rows: rows["bdi"] - rows.groupby("id")["bdi"].transform("first"))
+    with pytest.raises(rj.DataError, match="change from baseline"):
+        rj.fit("bdi ~ visit", change, **UNSTRUCTURED)
+
+
+def test_numbered_labels_are_ordered_by_their_numbers():
+    data = blues().assign(week=lambda rows: "week " + (2 * rows["month"]).astype(str))
+    by_week, by_month = (rj.fit(TRIAL, data, cluster="id", correlation=rj.Toeplitz(name)) for name in ("week", "month"))
+    assert list(by_week.residual_covariance()) == ["week 4", "week 8", "week 12", "week 16"]
+    assert by_week.loglik == pytest.approx(by_month.loglik)
+
+
+def test_compound_symmetry_can_be_negative():
+    y = np.random.default_rng(0).normal(size=(60, 4))
+    y -= 0.8 * y.mean(axis=1, keepdims=True)
+    data = pd.DataFrame({"y": y.ravel(), "g": np.arange(240) // 4})
+    between, within = 4 * y.mean(axis=1).var(ddof=1), y.var(axis=1, ddof=1).mean()
+    model = rj.fit("y ~ 1", data, cluster="g", correlation=rj.CompoundSymmetry())
+    assert model.params["cs"] == pytest.approx((between - within) / (between + 3 * within))
+
+
+def test_a_covariate_of_the_dispersion_may_be_far_from_zero():
+    data = orthodont().eval("year = 1990 + age")
+    by_age, by_year = (rj.fit("distance ~ age + (1 | Subject)", data, dispersion=f"~ {x}") for x in ("age", "year"))
+    assert_allclose(by_year.params, by_age.params, rtol=1e-6)
+    assert "is at year = 1998" in str(by_year.summary())
+
+
+def test_a_band_for_an_observation_has_its_own_groups_spread():
+    model = CASES["varIdent"].fit()
+    rows = orthodont().drop_duplicates("Sex")
+    bands = rj.bootstrap(model, "parametric", 400, seed=0).predict(rows, interval="observation")
+    widths = (bands["upper"] - bands["lower"]).set_axis(rows["Sex"])
+    sd = np.sqrt(np.diag(model.residual_covariance()))
+    assert widths["Male"] / widths["Female"] == pytest.approx(sd[1] / sd[0], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("null", "full"),
+    [("cs", "toep"), ("ar1", "ad"), ("toep", "us"), ("cs", "csh"), ("us", "us, by arm"), ("intercept", "us")],
+)
+def test_a_structure_can_be_compared_with_one_that_holds_it(null, full):
+    fits = {"intercept": rj.fit(TRIAL + " + (1 | id)", blues_with_gaps())}
+    null, full = (fits.get(name) or CASES[name].fit() for name in (null, full))
+    test = rj.compare(null, full, "parametric", 99, seed=0)
+    assert test.statistic == pytest.approx(2 * (full.loglik - null.loglik), abs=1e-6)
+    assert np.nanmean(test.null_distribution) == pytest.approx(test.df, rel=0.35)  # chi-squared's mean
+    with pytest.raises(rj.InputError, match="not nested"):
+        rj.compare(full, null)
+
+
+@pytest.mark.parametrize(("null", "full"), [("ar1", "cs"), ("cs", "ad"), ("ad", "toep"), ("csh", "toep")])
+def test_structures_that_do_not_hold_each_other_are_not_compared(null, full):
+    with pytest.raises(rj.InputError, match="not nested"):
+        rj.compare(CASES[null].fit(), CASES[full].fit())
+
+
+@pytest.mark.parametrize("scheme", ["parametric", "wild", "cgr", "preb1", "cluster", "generalized_cluster"])
+@pytest.mark.parametrize("name", ["toeph", "varIdent", "AR1 with gaps and an intercept"])
+def test_each_scheme_reproduces_the_standard_errors(name, scheme):
+    model = CASES[name].fit()
+    boot = rj.bootstrap(model, scheme, 300, seed=0)
+    assert boot.n_failed == 0
+    assert_allclose(boot.summary()["se"][: len(model.se)], model.se, rtol=0.3)
+
+
+def test_the_wild_bootstrap_of_least_squares_has_the_cluster_robust_covariance():
+    model = CASES["least squares"].fit()
+    X, residuals = model.X.to_numpy(), model.residuals().to_numpy()
+    hat = np.linalg.pinv(X)
+    by_cluster = pd.DataFrame(hat.T * (residuals / np.sqrt(1 - (X * hat.T).sum(axis=1)))[:, None]).groupby(blues()["id"]).sum()
+    boot = rj.bootstrap(model, "wild", 8000, seed=0)
+    assert_allclose(model.fixef, hat @ model.y)
+    assert_allclose(boot.summary()["se"][:-1], np.sqrt((by_cluster**2).sum()), rtol=0.03)
+
+
+@pytest.mark.filterwarnings("default::rebjax.errors.CoverageWarning")
+def test_whatever_ignores_the_clusters_of_least_squares_warns():
+    model = CASES["least squares"].fit()
+    assert "as independent" in str(model.summary())
+    for call in (lambda: rj.bootstrap(model, "parametric", 20), lambda: model.pairwise("treatment")):
+        with pytest.warns(rj.CoverageWarning, match="rows of a cluster are correlated"):
+            call()
+
+
+def test_a_binary_model_without_effects_is_logistic_regression_with_clustered_tests():
+    data = blues().eval("ill = bdi > 13")
+    model = rj.fit("ill ~ drug", data, cluster="id", family="binomial")
+    shares = data.groupby("drug")["ill"].mean()
+    assert_allclose(model.fixef.cumsum(), np.log(shares / (1 - shares)), rtol=1e-4)
+    assert rj.coef_test(model, n_resamples=50, seed=0).attrs["scheme"] == "cluster"
+    assert (rj.bootstrap(model, n_resamples=300, seed=0).summary()["se"] > 1.2 * model.se).all()
+
+
+@pytest.mark.parametrize(("levels", "column"), [(0, "drug"), ("row", "visit_half"), ((0, "row"), "drug")])
+def test_strata_keep_their_sizes(levels, column, tmp_path):
+    data = blues().assign(visit_half=blues()["month"] > 4)
+    data = data[data.groupby("id")["month"].transform("size") == 4]
+    model = rj.fit("bdi ~ month + (1 | id)", data, dispersion="~ month")
+    is_first = (data[column] == data[column].iloc[0]).to_numpy()
+    scheme = rj.Cases(levels, strata=column)
+    boot = rj.bootstrap(model, scheme, 20, seed=0, statistic=lambda r: {"first": r.weights @ is_first})
+    assert (boot.replicates["first"] == is_first.sum()).all()
+    assert boot.replicates["month"].nunique() == 20
+    if levels == 0:
+        boot = rj.bootstrap(model, scheme, 20, seed=0)
+        boot.save(tmp_path / "run.npz")
+        for copy in (rj.load(tmp_path / "run.npz"), pickle.loads(pickle.dumps(boot))):
+            assert_allclose(copy.extend(2).replicates, boot.extend(2).replicates, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("column", "message"), [("visit", "changes within"), ("id", "one cluster"), ("drugs", "'drug'")])
+def test_bad_strata_are_named(column, message):
+    with pytest.raises(rj.InputError, match=message):
+        rj.bootstrap(CASES["cs"].fit(), rj.Cases(0, strata=column), 5)
+
+
+def test_whole_subjects_are_the_default_where_visits_are_missing():
+    model = CASES["us"].fit()
+    assert rj.bootstrap(model, n_resamples=5).scheme == rj.anova(model, n_resamples=5).attrs["scheme"] == "cluster"
+
+
+def warns_of_dropout(model, scheme=None):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        rj.bootstrap(model, scheme, 2, seed=0)
+    return any("leaving depends" in str(one.message) and "'cluster'" in str(one.message) for one in caught)
+
+
+@pytest.mark.parametrize("formula", ["y ~ t + (t | g)", "y ~ factor(t) * arm + (1 | g)"])
+def test_leaving_by_the_last_value_is_noticed_and_leaving_by_chance_is_not(formula):
+    assert all(warns_of_dropout(rj.fit(formula, dropouts(seed=seed))) for seed in range(5))
+    assert not any(warns_of_dropout(rj.fit(formula, dropouts(seed=seed, informative=False))) for seed in range(10))
+    assert not warns_of_dropout(rj.fit(formula, dropouts()), "cluster")
+
+
+def test_kenward_and_roger_need_reml():
+    with pytest.raises(rj.InputError, match="reml=True"):
+        CASES["us, ML"].fit().marginal_means("treatment", df="kenward_roger")
+
+
+def test_a_loaded_model_has_the_same_labelled_covariance(tmp_path):
+    model = CASES["us, by arm"].fit()
+    rj.bootstrap(model, n_resamples=3, seed=0).save(tmp_path / "run.npz")
+    pd.testing.assert_frame_equal(rj.load(tmp_path / "run.npz").model.residual_covariance(), model.residual_covariance())
+    assert model.residual_covariance().loc["TAU"].shape == (4, 4)

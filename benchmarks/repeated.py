@@ -81,7 +81,9 @@ def timed(frame: pd.DataFrame, formula: str, options: dict, package: str, fit: s
         frame.to_csv(Path(folder, "data.csv"), index=False)
         code, r = TIMED_IN_R.format(package=package, fit=fit, rounds=rounds), None
         if shutil.which("Rscript"):
-            r = subprocess.Popen(["Rscript", "-e", code], cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+            r = subprocess.Popen(
+                ["Rscript", "-e", code], cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
+            )
         for _ in range(rounds):
             theirs.append(1e6 * seconds_in(r) / cores())
             ours.append(microseconds())
@@ -110,7 +112,11 @@ def main() -> None:
     parser.add_argument("--fev", type=Path)
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
-    chosen = {name: model for name, model in models(arguments.fev).items() if any(part in name for part in arguments.names or [""])}
+    chosen = {
+        name: model
+        for name, model in models(arguments.fev).items()
+        if any(part in name for part in arguments.names or [""])
+    }
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         rows = {name: pool.submit(timed, *model, arguments.rounds).result() for name, model in chosen.items()}
     print(cases.machine())

@@ -104,6 +104,16 @@ _ALL = {
         for name, entry in CROSSED_OR_WEIGHTED.items()
     },
     **COUNTS,
+    "teeth_unstructured": (
+        "nlme/Orthodont",
+        "distance ~ age * Sex",
+        {"cluster": "Subject", "correlation": rj.Unstructured("age")},
+    ),
+    "penicillin_unequal": (
+        "lme4/Penicillin",
+        "diameter ~ (1 | plate) + (1 | sample)",
+        {"dispersion": "~ I(sample == 'A')"},
+    ),
 }
 INTERCEPT_MODELS = ["oman", "jsp728", "beetles", "dyestuff", "dyestuff2", "exam", "mathachieve"]
 

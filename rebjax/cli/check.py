@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import time
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,15 @@ from rebjax.runtime.resources import cores
 from rebjax.runtime.threads import Threads, result_of
 
 _ALLOWED = {"float64": 1e-3, "float32": 0.05}  # standard errors
-_DEAR = ("crossed", "crossed, large", "binomial", "negative binomial", "CAR(1), nested")
+_DEAR = ("crossed", "crossed, large", "binomial", "negative binomial", "CAR(1), nested", "crossed, unequal")
 _SHARE_IF_DEAR, _FEWEST = 0.05, 20  # of the replicates
+
+
+class _Run(NamedTuple):
+    model: rj.Fit
+    scheme: str
+    n_resamples: int
+    dtypes: list[str]
 
 
 def examples() -> dict[str, tuple[rj.Fit, str]]:
@@ -37,6 +44,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         frame["y"] += generator.normal(size=count)[frame[name]] / 2
     frame["count"] = generator.poisson(np.exp(1 + frame["y"] / 2))
     frame["time"] = generator.integers(1, 4, len(g)).cumsum()
+    trial = frame.assign(visit=frame.groupby("g").cumcount()).query("visit < 5")
     return {
         "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
         "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
@@ -48,6 +56,8 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         "negative binomial": (rj.fit("count ~ x0 + (1 | top/g)", frame, family="negative_binomial"), "cluster"),
         "AR(1)": (rj.fit("y ~ x0 + (1 | g)", frame, correlation=rj.AR1()), "parametric"),
         "CAR(1), nested": (rj.fit("y ~ x0 + (1 | top/g)", frame, correlation=rj.CAR1("time")), "parametric"),
+        "unstructured": (rj.fit("y ~ x0", trial, cluster="g", correlation=rj.Unstructured("visit")), "cluster"),
+        "crossed, unequal": (rj.fit("y ~ x0 + (1 | g) + (1 | rater)", frame, dispersion="~ x0"), "parametric"),
     }
 
 
@@ -59,13 +69,16 @@ def check(count: int, seed: int, dtype: str | None, progress: bool | None) -> Re
         raise InputError("check needs JAX's CPU back end as its reference; add cpu to JAX_PLATFORMS.") from error
     dtypes, rows = [dtype] if dtype else ["float32"] if devices[0].platform == "tpu" else list(_ALLOWED), []
     fewer = max(int(_SHARE_IF_DEAR * count), _FEWEST)
-    runs = {name: (*example, fewer if name in _DEAR else count) for name, example in examples().items()}
+    if_dear = fewer, dtypes[:1] if devices[0].platform == "cpu" else dtypes  # each precision takes seconds to compile
+    runs = {
+        name: _Run(*example, *(if_dear if name in _DEAR else (count, dtypes))) for name, example in examples().items()
+    }
     with progress_bar(progress, len(runs), "check", "model") as bar:
         with waiting("compiling"):
-            _compile_side_by_side(runs.values(), dtypes)
-        for name, (model, scheme, own_count) in runs.items():
+            _compile_side_by_side(runs.values())
+        for name, (model, scheme, own_count, own_dtypes) in runs.items():
             label = {"model": name, "scheme": scheme, "n_resamples": own_count}
-            rows += [label | row for row in _compared(model, scheme, own_count, seed, dtypes)]
+            rows += [label | row for row in _compared(model, scheme, own_count, seed, own_dtypes)]
             bar.update(1)
     table, device = pd.DataFrame(rows), f"{len(devices)} x {devices[0].device_kind}"
     lines = [
@@ -86,14 +99,13 @@ def _cpu() -> tuple[Any, ...]:
     return tuple(jax.local_devices(backend="cpu")[:1])
 
 
-def _compile_side_by_side(runs: Iterable[tuple[rj.Fit, str, int]], dtypes: list[str]) -> None:
+def _compile_side_by_side(runs: Iterable[_Run]) -> None:
     """Compiling is most of the wait. One thread traces the next kernel while another waits for the compiler."""
-    ways = dict.fromkeys([("float64", _cpu()), *((dtype, default_devices()) for dtype in dtypes)])
     with Threads(cores(), "rebjax") as threads:
         futures = [
             threads.submit(rj.bootstrap, model, scheme, count, seed=0, progress=False, dtype=dtype, devices=devices)
-            for dtype, devices in ways
-            for model, scheme, count in runs
+            for model, scheme, count, dtypes in runs
+            for dtype, devices in dict.fromkeys([("float64", _cpu()), *((own, default_devices()) for own in dtypes)])
         ]
         for future in futures:
             result_of(future)

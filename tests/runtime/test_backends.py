@@ -56,6 +56,8 @@ CALLS = {
     "nested cases": lambda: bootstrap_of("machines", rj.Cases(("Worker", "Machine", "row"))),
     "ar1": lambda: bootstrap_of("ovary", "preb1"),
     "car1": lambda: bootstrap_of("visits_car1", "parametric"),
+    "unstructured": lambda: bootstrap_of("teeth_unstructured", rj.Cases(0, strata="Sex")),
+    "unequal, crossed": lambda: bootstrap_of("penicillin_unequal", "cgr"),
     "crossed": lambda: bootstrap_of("items", "cgr"),
     "crossed, large": lambda: rj.bootstrap(examples()["crossed, large"][0], "cgr", 8, seed=0, dtype="float32"),
     "binomial": lambda: bootstrap_of("verbagg", "cgr"),

@@ -24,6 +24,8 @@ CASES = [
     ("sleep_ar1", "cluster", "float64"),
     ("ovary_car1", "cluster", "float64"),
     ("penicillin", "parametric", "float64"),
+    ("teeth_unstructured", "parametric", "float32"),
+    ("penicillin_unequal", "parametric", "float64"),
     ("cbpp_rate", "parametric", "float64"),
 ]
 

@@ -41,7 +41,12 @@ def without_first_and_last_together():
         (TRIAL, blues, {"cluster": "id", "dispersion": "~ 1 | drug"}, "dispersion='~ sex'"),
         (TRIAL, blues, {"cluster": "id", "dispformula": "~ drug"}, "Use dispersion="),
         (TRIAL, blues, {"cluster": "id", "dispersion": "bdi ~ drug"}, "no response"),
-        ("bdi ~ one", lambda: blues().assign(one=np.arange(280) == 0), {"cluster": "id", "dispersion": "~ one"}, "one row"),
+        (
+            "bdi ~ one",
+            lambda: blues().assign(one=np.arange(280) == 0),
+            {"cluster": "id", "dispersion": "~ one"},
+            "one row",
+        ),
         ("pre ~ 1", blues, {"cluster": "id", "dispersion": "~ drug", "family": "poisson"}, "Gaussian response"),
     ],
 )
@@ -126,7 +131,9 @@ def test_the_wild_bootstrap_of_least_squares_has_the_cluster_robust_covariance()
     model = CASES["least squares"].fit()
     X, residuals = model.X.to_numpy(), model.residuals().to_numpy()
     hat = np.linalg.pinv(X)
-    by_cluster = pd.DataFrame(hat.T * (residuals / np.sqrt(1 - (X * hat.T).sum(axis=1)))[:, None]).groupby(blues()["id"]).sum()
+    by_cluster = (
+        pd.DataFrame(hat.T * (residuals / np.sqrt(1 - (X * hat.T).sum(axis=1)))[:, None]).groupby(blues()["id"]).sum()
+    )
     boot = rj.bootstrap(model, "wild", 8000, seed=0)
     assert_allclose(model.fixef, hat @ model.y)
     assert_allclose(boot.summary()["se"][:-1], np.sqrt((by_cluster**2).sum()), rtol=0.03)
@@ -167,7 +174,9 @@ def test_strata_keep_their_sizes(levels, column, tmp_path):
             assert_allclose(copy.extend(2).replicates, boot.extend(2).replicates, rtol=1e-6)
 
 
-@pytest.mark.parametrize(("column", "message"), [("visit", "changes within"), ("id", "one cluster"), ("drugs", "'drug'")])
+@pytest.mark.parametrize(
+    ("column", "message"), [("visit", "changes within"), ("id", "one cluster"), ("drugs", "'drug'")]
+)
 def test_bad_strata_are_named(column, message):
     with pytest.raises(rj.InputError, match=message):
         rj.bootstrap(CASES["cs"].fit(), rj.Cases(0, strata=column), 5)
@@ -200,5 +209,7 @@ def test_kenward_and_roger_need_reml():
 def test_a_loaded_model_has_the_same_labelled_covariance(tmp_path):
     model = CASES["us, by arm"].fit()
     rj.bootstrap(model, n_resamples=3, seed=0).save(tmp_path / "run.npz")
-    pd.testing.assert_frame_equal(rj.load(tmp_path / "run.npz").model.residual_covariance(), model.residual_covariance())
+    pd.testing.assert_frame_equal(
+        rj.load(tmp_path / "run.npz").model.residual_covariance(), model.residual_covariance()
+    )
     assert model.residual_covariance().loc["TAU"].shape == (4, 4)

@@ -40,7 +40,9 @@ def fitted(name):
 def dense_covariance(model, params):
     """V at any parameters. The errors' part is from the report of a cluster's matrix, which is held to mmrm's."""
     design = model._design
-    at_params = type(model._problem)(**{name: getattr(model._problem, name) for name in list(vars(model._problem))[:10]})
+    at_params = type(model._problem)(
+        **{name: getattr(model._problem, name) for name in list(vars(model._problem))[:10]}
+    )
     vars(at_params)["params"] = params
     errors = np.zeros((model.nobs, model.nobs))
     for code, label in enumerate(design.levels[-1].labels):
@@ -48,7 +50,9 @@ def dense_covariance(model, params):
         errors[np.ix_(rows, rows)] = rj.Fit(at_params).residual_covariance(label)
     covariance = errors / np.sqrt(np.outer(design.trials, design.trials))
     for k, level in enumerate(design.levels):
-        covariance += level.Z @ design.parameters.covariance(params, k) @ level.Z.T * (level.codes[:, None] == level.codes)
+        covariance += (
+            level.Z @ design.parameters.covariance(params, k) @ level.Z.T * (level.codes[:, None] == level.codes)
+        )
     return covariance
 
 

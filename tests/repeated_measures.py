@@ -90,7 +90,7 @@ CASES = {
         blues,
         f"{TRIAL} + (1 | centre/id)",
         {"dispersion": "~ month", "weights": "w", "reml": False},
-        f"lme({TRIAL}, d, ~ 1 | centre/id, weights = varComb(varExp(form = ~ month), varFixed(~ 1 / w)), method = 'ML')",
+        f"lme({TRIAL}, d, ~ 1 | centre/id, NULL, varComb(varExp(form = ~ month), varFixed(~ 1 / w)), method = 'ML')",
     ),
     "corSymm in centres": Case(
         blues_with_gaps,

@@ -20,7 +20,8 @@ described <- function(m, d, specs) {
   m <- both$plain
   is_tmb <- inherits(m, "glmmTMB")
   out <- list(loglik = c(logLik(m)), se = unname(sqrt(diag(as.matrix(if (is_tmb) vcov(m)$cond else vcov(m))))))
-  if (inherits(m, "mmrm")) out$covariance <- unname(do.call(rbind, if (is.list(VarCorr(m))) VarCorr(m) else list(VarCorr(m))))
+  stacked <- function(matrices) unname(if (is.list(matrices)) do.call(rbind, matrices) else matrices)
+  if (inherits(m, "mmrm")) out$covariance <- stacked(VarCorr(m))
   if (is.null(specs)) return(out)
   pairs_by <- function(m, df) columns(pairs(emmeans(m, specs, data = d, lmer.df = df)))
   out$satterthwaite <- pairs_by(m, "satterthwaite")

@@ -54,7 +54,9 @@ TRIALS = {
     "dropout": Trial(leaving=-0.4),
     "dropout, growth curves": Trial(leaving=-0.4, formula="y ~ arm * back + (visit | id)", options={}),
     "spread by arm": Trial(spread=2.0),
-    "spread by arm, in the model": Trial(spread=2.0, options=MMRM | {"correlation": rj.Unstructured("visit", by="arm")}),
+    "spread by arm, in the model": Trial(
+        spread=2.0, options=MMRM | {"correlation": rj.Unstructured("visit", by="arm")}
+    ),
     "12 an arm": Trial(per_arm=12, leaving=-1.5),
     "skewed": Trial(is_skewed=True, leaving=-1.0),
     "least squares, 12 clusters": Trial(per_arm=6, options={"cluster": "id"}),

@@ -23,7 +23,11 @@ CLASSES = {
     "crossed": ("(1 | g) + (1 | t)", {}, []),
     "ar1": ("(1 | g)", {"correlation": rj.AR1("visit")}, ["--ar1", "visit"]),
     "car1": ("(1 | site/g)", {"correlation": rj.CAR1("t")}, ["--correlation", "car1", "--order", "t"]),
-    "mmrm": ("factor(visit)", {"cluster": "g", "correlation": rj.Unstructured("visit")}, ["--cluster", "g", *BY_VISIT]),
+    "mmrm": (
+        "1",
+        {"cluster": "g", "correlation": rj.Toeplitz("visit")},
+        ["--cluster", "g", "--correlation", "toep", "--order", "visit"],
+    ),
     "unequal, crossed": ("(1 | g) + (1 | t)", {"dispersion": "~ arm"}, ["--dispersion", "~ arm"]),
     "gamma": ("(1 | g)", {"family": "gamma"}, ["--family", "gamma"]),
 }

@@ -22,6 +22,7 @@ from rebjax.models.objective import Held, Objective
 from rebjax.models.search import factors_of, in_theta, unit_scales, unrotated_embeddings
 
 _RELATIVE_WIDTH = 1e-4  # of a central difference
+_ROWS_AT_ONCE, _MOST_AT_ONCE = 2**15, 32  # bound the points of one evaluation
 
 Coordinates = Annotated[np.ndarray, "coordinates B"]
 
@@ -125,11 +126,16 @@ class Surface:
         scales = unit_scales(self.layout, self.n_variances)
         widths = _RELATIVE_WIDTH * np.maximum(np.abs(point[: len(scales)]), np.where(scales > 0, scales, 1))
         widths[-1] = _RELATIVE_WIDTH  # a step in log sigma2 is relative already
-        differences = []
-        for j, width in enumerate(widths):
-            step = (np.arange(len(point)) == j)[:, None] * width
-            differences.append((of(self.at(point + step)) - of(self.at(point - step))) / (2 * width))
-        return np.stack(differences)
+        steps = np.eye(len(point), len(widths)).T[..., None] * widths[:, None]
+        points = np.concatenate([point + steps, point - steps])
+        n_at_once = int(np.clip(_ROWS_AT_ONCE // len(self.layout.mask), 1, _MOST_AT_ONCE))
+        if point.shape[1] > 1 or n_at_once == 1:
+            values = np.stack([of(self.at(one)) for one in points])
+        else:  # a small data set takes several points side by side
+            batches = np.array_split(points[..., 0].T, -(-len(points) // n_at_once), axis=1)
+            values = np.moveaxis(np.concatenate([of(self.at(batch)) for batch in batches], axis=-1), -1, 0)[..., None]
+        forward, backward = np.split(values, 2)
+        return np.asarray((forward - backward) / (2 * widths.reshape(len(widths), *[1] * (values.ndim - 2), -1)))
 
     def _split(self, point: Coordinates) -> tuple[list[Floats], Floats, Held]:
         """Unpack a point into the factors, the extras' free forms, and what a search would profile out."""

@@ -21,7 +21,7 @@ Rows = Annotated[np.ndarray, "n"]
 
 def residual_covariance(problem: Problem, cluster: Any) -> pd.DataFrame:
     design = problem.design
-    if not design.family.has_errors:
+    if problem.parameters.roles.residual is None:
         raise InputError(f"A {design.family.name} model has no errors of its own, and so no residual covariance.")
     times = np.zeros(len(design.y))
     times[design.in_time] = design.standard_timeline.times

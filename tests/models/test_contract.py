@@ -32,6 +32,9 @@ CASES = {
     "weighted car1": ("y ~ x + (1 | a) + (x || b)", rj.CAR1("time")),
     "car1 without a coefficient": ("y ~ 0 + (1 | b)", rj.CAR1("time")),
     "weighted matrix of one's own": ("y ~ x + (1 | a) + (x | b)", Widening()),
+    "unequal": ("y ~ x + (1 | a) + (x | b)", None),
+    "unequal ar1 of no effects": ("y ~ x", rj.AR1()),
+    "unequal, crossed within clusters": ("y ~ x + (1 | a) + (1 | b) + (1 | a:rater)", None),
     "crossed": ("y ~ x + (1 | a) + (1 | rater)", None),
     "weighted, crossed with slopes": ("y ~ x + (1 | a) + (x || b) + (x | rater)", None),
     "crossed within clusters": ("y ~ x + (1 | a) + (x | b) + (1 | a:rater)", None),
@@ -50,7 +53,8 @@ def problem(name):
     frame = frame.assign(rater=generator.integers(7, size=len(frame)), w=generator.uniform(2, 20, len(frame)))
     if "rater" in formula:
         frame["y"] += np.cos(frame.rater * (1 + frame.a * ("within" in name))) + np.sin(2 * frame.rater) * frame.x / 2
-    return rj.fit(formula, frame, correlation=correlation, weights="w" if "weighted" in name else None)._problem
+    options = {"weights": "w"} if "weighted" in name else {"dispersion": "~ I(t == 0)"} if "unequal" in name else {}
+    return rj.fit(formula, frame, cluster=None if "|" in formula else "c", correlation=correlation, **options)._problem
 
 
 def by_products(model, sample, estimate):

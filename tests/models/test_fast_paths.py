@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from rebjax.engine import planning
 from rebjax.models import MODELS, Autoregressive, Correlated, Intercept, Nested
 from rebjax.models.samples import Sample
+from rebjax.models.takes_copies import TakesCopies
 
 CASES = {
     "sleep": Intercept,
@@ -24,7 +25,8 @@ CASES = {
 
 
 def test_every_fast_path_has_a_case():
-    assert set(CASES.values()) == {kind for kind in MODELS if issubclass(kind, Correlated.__base__)} - {Correlated}
+    """The pooled solver, which takes no effects, has its own in structures/test_dense.py."""
+    assert set(CASES.values()) == {kind for kind in MODELS if issubclass(kind, TakesCopies)} - {Correlated}
 
 
 @pytest.mark.parametrize("reml", [True, False])

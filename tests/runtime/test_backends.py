@@ -15,6 +15,7 @@ import rebjax as rj
 from rebjax.cli.check import examples
 from rebjax.common.arrays import target
 from rebjax.inference.bands.prediction_errors import PredictionErrors
+from rebjax.inference.policy import default_scheme
 from rebjax.resampling import run_of
 from rebjax.runtime import compiling, device, local
 from rebjax.runtime.backend import cast, precision
@@ -69,7 +70,7 @@ CALLS = {
     "anova": lambda: rj.anova(datasets.analysis("two_way"), seed=0, dtype="float32"),
     "variance_test": lambda: rj.variance_test(datasets.small_model(), seed=0, dtype="float32"),
     "bands": lambda: PredictionErrors.of(
-        run_of(datasets.small_model(), None, 0, Settings.of("float32")), 8, [np.arange(3)]
+        run_of(datasets.small_model(), None, 0, Settings.of("float32"), default_scheme), 8, [np.arange(3)]
     ),
     "study": lambda: rj.study(
         SCENARIO, "reb2", n_datasets=4, n_resamples=9, intervals=["bca", "expanded", "double"], seed=0, dtype="float32"

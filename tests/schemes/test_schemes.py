@@ -186,8 +186,8 @@ def test_calibration_reaches_the_inverse_information():
     ("name", "scheme", "message"),
     [
         ("machines", "preb1", "2 grouping factors.*'parametric', 'cgr', 'wild', 'cluster'"),
-        ("ovary", "wild", r"AR\(1\).*'preb1'.*'cluster'"),
-        ("ovary", "cgr", "not defined"),
+        ("ovary", "two_stage", r"AR\(1\).*'preb1'.*'cluster'"),
+        ("ovary", "cgr_wild", "not defined"),
         ("ovary", "within", "not defined"),
         ("sleep", "prebl", "Did you mean 'preb"),
         ("sleep", rj.Cases(["Subjet"]), "Did you mean 'Subject'"),

@@ -190,7 +190,7 @@ def test_faults_are_named_before_anything_is_fitted(source, changes, message, pa
         (RUN, {"header.reml": False}, "estimates do not belong"),
         (AR1, {"y": lambda y: 3 * y}, "estimates do not belong"),
         (AR1, {"observed": first(50.0)}, "estimates do not belong"),
-        (AR1, {"header.scheme": "wild"}, "not defined for a model with AR"),
+        (AR1, {"header.scheme": "within"}, "not defined for a model with AR"),
         (RUN, {"header.scheme": {"kind": "Cases", "levels": [7], "pooled": False}}, "no level 7"),
         (RUN, {"header.statistic.columns": ["x"]}, "two columns have the same name"),
         (RUN, {"header.derived.0.ready_made": "variance_ratio"}, "'icc' is not the variance_ratio"),

@@ -4,6 +4,7 @@ import functools
 import json
 from pathlib import Path
 
+import datasets
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -12,7 +13,6 @@ from repeated_measures import CASES
 import rebjax as rj
 
 IN_R = json.loads((Path(__file__).parents[1] / "reference" / "repeated.json").read_text())
-FEV = Path(__file__).parents[3] / "shared" / "data" / "fev_data.csv"
 
 
 @functools.cache
@@ -43,7 +43,6 @@ def test_pairs_of_means_are_those_of_emmeans(name, df):
         assert_allclose(table[column], expected, rtol=1e-3, err_msg=column)
 
 
-@pytest.mark.skipif(not FEV.exists(), reason="fev_data is not here")
 @pytest.mark.parametrize(
     ("correlation", "dispersion", "deviance", "effect", "se", "df", "se_of_kenward_roger"),
     [
@@ -57,7 +56,7 @@ def test_pairs_of_means_are_those_of_emmeans(name, df):
     ],
 )
 def test_fev_data_gives_the_figures_of_mmrm(correlation, dispersion, deviance, effect, se, df, se_of_kenward_roger):
-    data = pd.read_csv(FEV).dropna(subset="FEV1")
+    data = pd.read_csv(datasets.shared_file("fev_data.csv")).dropna(subset="FEV1")
     model = rj.fit("FEV1 ~ ARMCD", data, cluster="USUBJID", correlation=correlation, dispersion=dispersion)
     assert -2 * model.loglik == pytest.approx(deviance, abs=1e-4)
     assert_allclose(model.coefficients.iloc[1, :3], [effect, se, df], rtol=1e-3)

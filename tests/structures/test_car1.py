@@ -198,7 +198,7 @@ def test_mistakes():
             rj.fit(formula, data, correlation=correlation, **options)
 
     refused("needs the column of times", correlation=rj.CAR1())
-    refused(r"must be rebjax.AR1\(...\), rebjax.CAR1\(...\) or None", correlation="car1")
+    refused(r"must be .*rebjax.AR1\(...\), rebjax.CAR1\(...\) or None", correlation="car1")
     refused("holds labels, which have no distances", correlation=rj.CAR1("arm"))
     refused("repeats a value within patient", frame.assign(day=frame.day // 20))
     refused("repeats a value within patient", frame.assign(day=frame.day.mask(frame.index == 1, frame.day[0] + 1e-13)))

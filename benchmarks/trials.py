@@ -21,7 +21,7 @@ import pandas as pd
 import rebjax as rj
 from rebjax.runtime.resources import cores
 
-FRESH_SEED = 7309  # no default was chosen on it
+FRESH_SEED = 7310  # no default was chosen on it
 VISITS = np.arange(4)
 MEANS = "y ~ arm * factor(back)"  # `back` counts from the last visit, so that arm[T.b] is the difference there
 MMRM = {"cluster": "id", "correlation": rj.Unstructured("visit")}

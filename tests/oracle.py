@@ -50,7 +50,9 @@ def covariance(design, varcomp):
                 G[a, b] = G[b, a] = values.pop(0)
         V = V + np.equal.outer(level.codes, level.codes) * (level.Z @ G @ level.Z.T)
     sd = np.ones(len(design.y)) if design.weights is None else design.weights**-0.5
-    return V + values[0] * np.outer(sd, sd) * correlation(design, *values[1:])
+    log_ratios, own = np.split(values[1:], [design.D.shape[1]])
+    sd = sd * np.exp(design.D @ log_ratios / 2)
+    return V + values[0] * np.outer(sd, sd) * correlation(design, *own)
 
 
 def correlation(design, *values):

@@ -69,7 +69,7 @@ def test_a_float_count_and_a_generator(boot):
     [
         (lambda boot: boot.model.conf_int(), AttributeError, r"\.confint\(\)"),
         (lambda boot: boot.conf_int(), AttributeError, r"\.confint\(\)"),
-        (lambda boot: boot.model.pairwise("Days"), AttributeError, r"bootstrap\(model\)\.pairwise"),
+        (lambda boot: boot.model.emmeans("Days"), AttributeError, "marginal_means"),
         (lambda boot: rj.bootstrap(boot.model, statistic=[rj.icc]), rj.InputError, r"derive\(f\)"),
         (lambda boot: boot.model.bse, AttributeError, r"\.se"),
         (lambda boot: boot.model.pvalues, AttributeError, r"coefficients\['p_value'\]"),

@@ -51,6 +51,7 @@ def from_formula(
     of_errors = [name for name in (correlation.order, correlation.by) if name is not None]
     require_columns(frame, of_errors)
     dispersion_terms = DispersionTerms(dispersion, correlation, frame, context)
+    dispersion_terms.refuse_response(response.variables)
     of_errors += dispersion_terms.variables
     columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *of_errors]))
     refuse_nlme_weights(weights)

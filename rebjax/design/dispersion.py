@@ -20,6 +20,7 @@ from rebjax.common.parameter import Parameter
 from rebjax.design.basis import independent_columns
 from rebjax.design.frames import require_columns
 from rebjax.design.language.terms import Terms
+from rebjax.design.visits import in_order_of_numbers
 from rebjax.errors import DataError, FormulaError, InputError, listing, warn
 from rebjax.structures import Correlation
 
@@ -76,10 +77,20 @@ class DispersionTerms:
         self._all = Terms(f"1 + {text}", frame, context) if text else None
         self.variables = self._all.variables if self._all else []
 
+    def refuse_response(self, variables: list[str]) -> None:
+        if variables and set(variables) <= set(self.variables):
+            raise FormulaError(
+                f"The errors' variance cannot depend on the response, {listing(variables)}. For a spread that grows "
+                "with the mean, transform the response, use family='gamma', or name the terms of the mean."
+            )
+
     def learn(self, rows: pd.DataFrame) -> Dispersion | None:
         """None if all rows have one variance."""
         if self._all is None:
             return None
+        rows = rows.assign(
+            **{name: in_order_of_numbers(rows[name]) for name in self.variables if isinstance(name, str)}
+        )
         if self._own is not None:
             _warn_of_aliases(*self._own.evaluate(rows))
         matrix, names = self._all.evaluate(rows)

@@ -15,7 +15,7 @@ from rebjax.errors import DataError, listing, warn
 from rebjax.structures import Correlation
 
 _SECONDS_IN_A_DAY = 86_400
-_NUMBERED = re.compile(r"(\D*?)(\d+(?:\.\d+)?)(\D*)")
+_NUMBERED = re.compile(r"(\D*?)((?:(?<!\w)-)?\d+(?:\.\d+)?)(\D*)")
 
 
 def times_of(correlation: Correlation, rows: pd.DataFrame) -> Annotated[np.ndarray, "N"]:
@@ -56,6 +56,15 @@ def places_among(labels: pd.Index, rows: pd.DataFrame) -> Annotated[np.ndarray, 
     return np.asarray(places)
 
 
+def in_order_of_numbers(column: pd.Series) -> pd.Series:
+    """Text that differs by a number alone becomes a categorical in that order. Any other column stays as it is."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
+    labels = factorize(column)[1]
+    numbers = _numbers_in(labels)
+    return column if numbers is None else column.astype(pd.CategoricalDtype(labels[np.argsort(numbers)]))
+
+
 def _column(correlation: Correlation, rows: pd.DataFrame) -> tuple[pd.Series, str]:
     require_columns(rows, [str(correlation.order)])
     return rows[correlation.order], f"The {type(correlation).__name__} order {correlation.order!r}"
@@ -64,9 +73,16 @@ def _column(correlation: Correlation, rows: pd.DataFrame) -> tuple[pd.Series, st
 def _in_order(correlation: Correlation, column: pd.Series, subject: str) -> tuple[np.ndarray, pd.Index]:
     """Text has an order only if its labels differ by a number alone, as "week 2" and "week 10" do."""
     codes, labels = factorize(column)
-    if isinstance(column.dtype, pd.CategoricalDtype) or as_numbers(column) is not None:
+    if as_numbers(column) is not None:
         return codes, labels
     numbers = _numbers_in(labels)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if numbers and numbers != sorted(numbers) and correlation.is_directed and not column.cat.ordered:
+            warn(
+                f"{subject} has its categories in the order {listing(labels)}, which is not that of their numbers. "
+                "They are taken as they stand. Pass the text itself, or an ordered categorical."
+            )
+        return codes, labels
     if numbers is not None:
         order = np.argsort(numbers)
         return np.argsort(order)[codes], labels[order]

@@ -137,7 +137,11 @@ def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated
     if model.layout.structure.has_clusters:
         # Whole clusters assume no law and no spread. A coefficient's error can be wrong even if all looks normal,
         # as when a random slope was left out.
-        yield Recipe(_CLUSTER, "studentized"), has_enough_clusters & (is_doubted | has_coefficient)
+        is_hopeless = model.fewest_clusters and _chance_of_failure(_CLUSTER, model) > _MOST_FAILURES_IF_NEEDED
+        yield (
+            Recipe(_WILD if is_hopeless else _CLUSTER, "studentized"),
+            has_enough_clusters & (is_doubted | has_coefficient),
+        )
     else:
         # Crossed factors have only residuals to draw, and those can add to normal theory only if it is in doubt.
         robust = FOR_UNEQUAL_SPREAD if FOR_UNEQUAL_SPREAD.applies(model) else of_residuals
@@ -176,6 +180,15 @@ def scheme_for_combinations(
         CoverageWarning,
     )
     return choice
+
+
+def scheme_under_dropout(choice: Choice, problem: Problem) -> Choice:
+    """For means. Where leaving depends on the last value, a scheme that keeps who left gives way to whole subjects."""
+    model = problem.model
+    if choice.resamples_cases or not diagnose(problem).has_informative_dropout:
+        return choice
+    has_enough = model.layout.structure.units[0] >= ENOUGH_CLUSTERS
+    return _CLUSTER if has_enough and _nearly_always_fits(_CLUSTER, model) else choice
 
 
 def default_for_variances(choice: Choice, null: Problem) -> Choice:

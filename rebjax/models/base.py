@@ -112,6 +112,16 @@ class Model(ABC, Generic[Plan]):
         return bool(structure.blocks[0]) or (structure.depth == 1 and self.dependence is not None)
 
     @property
+    def fewest_clusters(self) -> int:
+        """How many distinct ones a resample needs for its likelihood to have a maximum.
+
+        A covariance matrix that is wholly free needs more than it has visits.
+        """
+        structure = self.layout.structure
+        is_free = structure.correlation.has_variances and structure.depth == 1
+        return structure.n_by_levels * (self.layout.n_lags + 1) if is_free else 0
+
+    @property
     def extras(self) -> tuple[Parameter, ...]:
         """Its parameters after the variances."""
         return self.layout.structure.extras

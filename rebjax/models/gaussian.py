@@ -16,7 +16,7 @@ import numpy as np
 from rebjax.common.arrays import Floats, namespace
 from rebjax.design import Design
 from rebjax.design.basis import Basis, least_squares
-from rebjax.errors import DataError
+from rebjax.errors import DataError, listing
 from rebjax.models.base import DevianceParts, Effects, Linearised, Model, Plan, Rows, Studentizing
 from rebjax.models.errors import errors_at
 from rebjax.models.estimates import NOT_CONVERGED, SINGULAR, Estimate
@@ -90,12 +90,18 @@ class Gaussian(Model[Plan]):
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
-        if status >= NOT_CONVERGED and design.parameters.extras and (design.visits is not None or design.dispersion):
+        if status >= NOT_CONVERGED and design.visits is not None:
+            in_a_level = f" in some level of {design.correlation.by!r}" * (design.by_labels is not None)
             raise DataError(
                 "No maximum of the likelihood was found: some error variance falls to zero, or some correlation "
-                "reaches 1. That happens when too few clusters have all the visits, or when a visit's values are "
-                "constant or follow from the others', as a change from baseline does at baseline. Leave out that "
-                "visit, or use a simpler structure."
+                f"reaches 1. That happens when too few clusters{in_a_level} have all the visits, or when a visit's "
+                "values are constant or follow from the others', as a change from baseline does at baseline. Leave "
+                "out that visit, or use a simpler structure."
+            )
+        if status >= NOT_CONVERGED and design.dispersion:
+            raise DataError(
+                "No maximum of the likelihood was found: the residual variance of some rows is zero, or too small "
+                f"beside the others' to be resolved. Leave out some of {listing(design.dispersion.columns)}."
             )
         if status >= NOT_CONVERGED:
             other = ", or the effects exceed the errors by more than rounding can resolve" if design.levels[1:] else ""

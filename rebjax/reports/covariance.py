@@ -42,6 +42,8 @@ def residual_covariance(problem: Problem, cluster: Any) -> pd.DataFrame:
         visits = settings.groupby(within, observed=True).ngroup().to_numpy()
     if len(settings.assign(_visit=visits).drop_duplicates([*between, "_visit"])) > _MOST_ROWS:
         raise _no_common_matrix(design)
+    if design.visits is None and len(np.unique(visits)) > 2 * np.bincount(design.levels[-1].codes).max():  # no schedule
+        raise _no_common_matrix(design)
 
     matrices = {}
     for kind, own in settings.groupby(between, observed=True) if between else [((), settings)]:

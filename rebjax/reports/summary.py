@@ -86,7 +86,7 @@ def describe(fit: Described, problem: Problem) -> str:
     notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
     if not problem.model.has_dependent_rows:
         notes.append(
-            f"These standard errors take the rows of a {design.groups[0]} as independent. confint(), anova() and "
+            f"These standard errors take the rows of each {design.groups[0]} as independent. confint(), anova() and "
             "bootstrap() do not."
         )
     notes += _time_units(design)

@@ -26,6 +26,7 @@ _Pools = tuple[Annotated[Floats, "rows 1"], Annotated[Floats, "outermost 1"] | N
 """The residuals, and each cluster's weight if the data set is itself a resample."""
 
 _SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
+_SPARE_CLUSTERS, _NOTABLE_CHANCE = 2, 0.1
 _SAFE_LEVERAGE = 0.15  # of a cluster; below it every column is spread over seven clusters or more
 _TRIAL_OPERATIONS = 10**10  # the arithmetic that trial resamples may take, within the next two limits
 _FEWEST_TRIALS = 20
@@ -62,7 +63,11 @@ class Cluster(_Weighting):
 
     def chance_of_failure(self, model: Model) -> float:
         """The chance of drawing none of the few clusters that hold some column, or that hold more than singletons."""
-        return float(_chance_of_only_singletons(model.layout) + _chance_of_losing_a_column(model.layout))
+        of_rows = _chance_of_only_singletons(model.layout) + _chance_of_losing_a_column(model.layout)
+        return float(of_rows + _chance_of_too_few(model))
+
+    def cautions(self, model: Model) -> list[str]:
+        return _cautions_on_too_few(model)
 
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
@@ -89,6 +94,9 @@ class StratifiedCluster(_Weighting):
     def name(self) -> str:
         return self.label
 
+    def cautions(self, model: Model) -> list[str]:
+        return _cautions_on_too_few(model)
+
     def draw(self, model: Model, pools: _Pools, streams: Streams) -> Sample:
         residuals, copies = pools
         n_clusters, in_order = len(self.strata), np.sort(self.strata)
@@ -99,6 +107,23 @@ class StratifiedCluster(_Weighting):
         first, end = (np.searchsorted(in_order, in_order, side).astype(np.int32)[:, None] for side in _SIDES)
         drawn = take(by_stratum, first + scale_down(streams.fork(0).words(n_clusters), end - first, n_clusters))
         return Sample(residuals, weights=tally(drawn, np.ones((1, 1), bool), n_clusters).astype(residuals.dtype))
+
+
+def _chance_of_too_few(model: Model) -> float:
+    """The share of trial resamples with too few distinct clusters, allowing for some that the coefficients use up."""
+    n_clusters, fewest = model.layout.structure.units[0], model.fewest_clusters
+    if not fewest or n_clusters > 4 * fewest:
+        return 0.0
+    trials = np.random.default_rng(0).multinomial(n_clusters, np.full(n_clusters, 1 / n_clusters), _MOST_TRIALS)
+    return float(np.mean(np.count_nonzero(trials, axis=1) < fewest + _SPARE_CLUSTERS))
+
+
+def _cautions_on_too_few(model: Model) -> list[str]:
+    message = (
+        f"A resample holds about two thirds of the {model.layout.structure.units[0]} clusters, which is often too few "
+        f"for {model.dependence}. Its refit then fails. Use a simpler structure, or the scheme 'wild' or 'parametric'."
+    )
+    return [message] if _chance_of_too_few(model) > _NOTABLE_CHANCE else []
 
 
 def _chance_of_only_singletons(layout: Layout) -> float:

@@ -117,6 +117,7 @@ class Scenario:
                 raise InputError(f"params names no parameter {term!r}. {suggestion(term, names)}")
             values[names.index(term)] = value
         _require_valid(problem.parameters, values)
+        _require_valid_correlations(problem, values)
         if problem.parameters.roles.residual is None and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
@@ -164,6 +165,18 @@ def _require_valid(parameters: Parameters, values: np.ndarray) -> None:
             raise InputError(
                 f"params must leave {parameter.name} between {parameter.lower} and {parameter.upper}, not at {value}."
             )
+
+
+def _require_valid_correlations(problem: Problem, values: np.ndarray) -> None:
+    """Correlations that each lie in their range can still contradict each other."""
+    if not problem.design.has_series:
+        return
+    with np.errstate(all="ignore"):
+        of_levels = np.split(values[problem.parameters.of_correlation, None], problem.design.n_by_levels)
+        partials = np.vstack([problem.design.correlation.to_partial(own) for own in of_levels])[:, 0]
+    lower, upper = problem.parameters.bounds[:, problem.parameters.of_correlation]
+    if not ((lower <= partials) & (partials < upper)).all():
+        raise InputError("params must leave the errors' correlations a valid matrix.")
 
 
 def _fits_autoregression(problem: Problem) -> bool:

@@ -128,6 +128,8 @@ def test_steps_shares_and_standardised_effects_match_dense_algebra(name):
         assert_allclose(parts[:p].sum(axis=(1, 2)), np.diag(vcov))
         assert (parts >= 0).all() and parts[p, : top.max() + 1].sum() == pytest.approx(parts[p].sum())
 
+    if not design.has_effects:
+        return
     level, covariance = design.levels[0], found.parameters.covariance(found.params, 0)
     loadings = (top[:, None] == np.unique(top)) * (level.Z @ covariance @ np.linalg.inv(found.units.effects[0])[0])[
         :, None
@@ -165,7 +167,10 @@ def test_a_weight_of_two_is_two_copies(name):
         for name in ("y", "offset", "X", "sequence", "weights")
         if getattr(design, name) is not None
     }
-    copied, p = replace(design, levels=levels, **built), found.parameters.n_fixed
+    copied, p = (
+        replace(design, levels=levels, dispersion=design.dispersion and design.dispersion.of_rows(rows), **built),
+        found.parameters.n_fixed,
+    )
 
     def fit(model, sample):
         estimate = model.solve(sample)
@@ -180,7 +185,7 @@ def test_a_weight_of_two_is_two_copies(name):
     steps = np.diag(1e-3 * np.abs(params[p:]))
     for moved in (*(params[p:] + steps), *(params[p:] - steps)):
         covariances = [found.parameters.covariance(np.append(beta, moved), k) for k in range(len(levels))]
-        if all(np.linalg.eigvalsh(matrix)[0] >= 0 for matrix in covariances):
+        if all(np.all(np.linalg.eigvalsh(matrix) >= 0) for matrix in covariances):
             assert oracle.profile(copied.y, copied.X, oracle.covariance(copied, moved), True)[0] < loglik + 1e-9
     expected = np.linalg.inv(copied.X.T @ np.linalg.solve(V, copied.X))
     assert_trees_close(found.units.covariance(vcov[..., 0], slice(p)), expected, 1e-7)
@@ -191,7 +196,7 @@ def test_padding_changes_nothing(name):
     found = problem(name)
     estimate, wider = found.fitted.estimate, found.padded
     sample = Sample(padded(found.fitted.residuals, len(wider.layout.mask)))
-    assert len(wider.layout.mask) > len(found.layout.mask) or found.design.is_crossed
+    assert len(wider.layout.mask) > len(found.layout.mask) or found.design.is_crossed or not found.design.has_effects
     effects, *covariances = by_products(wider, sample, estimate)
     effects = [u[:count] for u, count in zip(effects, found.layout.structure.units)]
     assert_trees_close([effects, *covariances], by_products(found.model, *found.observed))

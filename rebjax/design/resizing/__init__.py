@@ -34,6 +34,11 @@ def resized(design: Design, group: Level, clusters: int | None, size: int | None
             f"size cannot change the rows of a cluster with {design.correlation.description}, which are fitted to "
             "the pilot's visits. Vary clusters=, or pass the visits that will be seen as design=."
         )
+    if size is not None and design.visits is not None and design.timeline.gaps.max() > 1:
+        raise InputError(
+            "size cannot tell how a series goes on, since some of the pilot's clusters skip a visit. Pass the visits "
+            "that will be seen as design=."
+        )
     is_series = is_series or design.has_series
     if size is not None and is_series:
         require_room_for(n_rows, design.X.shape[1])

@@ -27,7 +27,7 @@ from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
 from rebjax.inference.intervals.cautions import caution_on_combinations
-from rebjax.inference.policy import scheme_for_combinations
+from rebjax.inference.policy import scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import Fits
 from rebjax.models.estimates import SEPARATED
@@ -172,14 +172,15 @@ def is_testable(L: Combinations) -> PerCombination:
 
 
 def run_for(replicated: Replicated, L: Combinations) -> Run:
-    """The run itself, or another scheme's if the errors' spread follows one of these combinations."""
+    """The run itself, or another scheme's if subjects drop out, or the spread follows one of these combinations."""
     run = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable())
     problem, p = run.problem, L.shape[1]
     testable = L[is_testable(L)]
     stride = 1 + len(testable) // _MOST_CHECKED
     contrasts = testable[::stride] @ problem.units.transform[:p, :p]
     row_weights = np.asarray(problem.layout.x @ contrasts.T) ** 2
-    run = run.under(scheme_for_combinations(run.choice, problem, row_weights, is_default=True))
+    choice = scheme_under_dropout(run.choice, problem)
+    run = run.under(scheme_for_combinations(choice, problem, row_weights, is_default=True))
     caution_on_combinations(problem, run.choice)
     return run
 

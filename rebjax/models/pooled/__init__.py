@@ -71,7 +71,7 @@ class Pooled(WithExtras[_Plan]):
         return 3 * len(self.layout.mask) + solving + by_products * for_by_products
 
     def _objective(self, sample: Sample, link: Link | None = None) -> Objective:
-        return objective_of(self.layout, self.plan.pooling, link or self.link, sample)
+        return objective_of(self.layout, self.plan.pooling, link or self.link, sample, self.fewest_clusters)
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> Effects:
         batch = max(sample.errors.shape[1], len(estimate.sigma2))

@@ -17,6 +17,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
+import numpy as np
+
 from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.models.layout import Layout
 from rebjax.models.link import Link
@@ -144,10 +146,15 @@ def _by_pattern(values: Annotated[Floats, "visits*visits patterns 1 B"], m: int)
     return stored(values.swapaxes(0, 1).reshape(-1, m, m, values.shape[-1]))
 
 
-def objective_of(layout: Layout, pooling: Pooling, link: Link, sample: Sample) -> Objective:
-    """Reduce a batch once, for the search."""
+def objective_of(layout: Layout, pooling: Pooling, link: Link, sample: Sample, fewest_clusters: int = 0) -> Objective:
+    """Reduce a batch once, for the search. A resample with too few distinct clusters is deficient."""
     sums, reml = Sums.of(pooling, sample.response(layout), sample.weights), layout.structure.reml
+    plain = sums.products(seen_entries(pooling) * identity(sums.yy))
+    is_deficient = _is_deficient(layout, pooling, sums, plain)
     dof = layout.residual_dof(row_count(layout, sample.weights))
+    if sample.weights is not None:
+        is_deficient = is_deficient | ((sample.weights > 0).sum(axis=0, dtype=np.int32) < fewest_clusters)
+        dof = namespace(dof).where(is_deficient, np.nan, dof)  # which ends a search that could find no minimum
 
     def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
         covariance = Covariance(layout, pooling, link.to_extras(free))
@@ -160,8 +167,7 @@ def objective_of(layout: Layout, pooling: Pooling, link: Link, sample: Sample) -
         in_free = link.pull_back(free, covariance.pull_back(in_pairs))
         return Evaluation(fit, [factors[0][None]], list(in_free))
 
-    plain = sums.products(seen_entries(pooling) * identity(sums.yy))
-    return Objective(evaluate, plain.yy, dof, _is_deficient(layout, pooling, sums, plain))
+    return Objective(evaluate, plain.yy, dof, is_deficient)
 
 
 def _is_deficient(layout: Layout, pooling: Pooling, sums: Sums, plain: Products) -> Floats:

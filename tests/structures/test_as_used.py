@@ -202,7 +202,7 @@ def test_leaving_by_the_last_value_is_noticed_and_leaving_by_chance_is_not(formu
     assert not any(warns_of_dropout(rj.fit(formula, dropouts(seed=seed, informative=False))) for seed in range(10))
     assert not warns_of_dropout(rj.fit(formula, dropouts()), "cluster")
     boot = rj.bootstrap(rj.fit(formula, dropouts()), "parametric", 20, seed=0)
-    assert boot.marginal_means("t").attrs["scheme"] == "cluster"
+    assert boot.marginal_means("t", at={"t": [3]}).attrs["scheme"] == "cluster"
 
 
 def test_kenward_and_roger_need_reml():

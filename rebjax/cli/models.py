@@ -23,23 +23,21 @@ Outcome = tuple[Report, Any, Callable[[], Any] | None]
 
 
 def correlation_of(arguments: Namespace) -> rj.Correlation | None:
-    name, order = (
-        ("ar1", arguments.ar1 or arguments.order)
-        if arguments.ar1 is not None
-        else (arguments.correlation, arguments.order)
-    )
+    name, order = arguments.correlation, arguments.order
+    if arguments.ar1 is not None:
+        name, order = "ar1", arguments.ar1 or order
     if name is None:
-        given = {"--order": order, "--correlation-by": arguments.correlation_by, "--gaps": arguments.gaps or None}
-        for flag in (flag for flag, value in given.items() if value is not None):
-            raise InputError(f"{flag} goes with --correlation.")
+        options = {"--order": order, "--correlation-by": arguments.correlation_by, "--gaps": arguments.gaps or None}
+        if given := [flag for flag, value in options.items() if value is not None]:
+            raise InputError(f"{given[0]} goes with --correlation.")
         return None
     name = name.lower().replace("-", "_")
     if (kind := STRUCTURES.get(_SHORT_NAMES.get(name, name))) is None:
         raise InputError(f"Unknown --correlation {arguments.correlation!r}. {suggestion(name, STRUCTURES)}")
     if arguments.gaps and "gaps" not in {field.name for field in fields(kind)}:
         raise InputError("--gaps goes with --correlation ar1. The other structures always allow for missed visits.")
-    options: dict[str, Any] = {"gaps": True} if arguments.gaps else {}
-    correlation = kind(order, by=arguments.correlation_by, **options)
+    gaps: dict[str, Any] = {"gaps": True} if arguments.gaps else {}
+    correlation = kind(order, by=arguments.correlation_by, **gaps)
     if order is None and (correlation.measures_time or correlation.counts_visits):
         times = "times" if correlation.measures_time else "visits"
         raise InputError(f"--correlation {kind.name} needs the column of {times}, as --order COLUMN.")

@@ -58,6 +58,11 @@ def independent_columns(X: np.ndarray) -> list[int]:
     return kept
 
 
+def beyond_a_constant(X: np.ndarray) -> list[int]:
+    """The columns that are not combinations of a constant and of those before them."""
+    return [j - 1 for j in independent_columns(np.column_stack([np.ones(len(X)), X]))[1:]]
+
+
 def least_squares(
     X: np.ndarray, basis: Basis, y: np.ndarray, roots: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.parameter import Parameter
-from rebjax.design.basis import independent_columns
+from rebjax.design.basis import beyond_a_constant, independent_columns
 from rebjax.design.frames import require_columns
 from rebjax.design.language.terms import Terms
 from rebjax.design.visits import in_order_of_numbers
@@ -94,7 +94,7 @@ class DispersionTerms:
         if self._own is not None:
             _warn_of_aliases(*self._own.evaluate(rows))
         matrix, names = self._all.evaluate(rows)
-        if not (kept := _beyond_a_constant(matrix)):
+        if not (kept := beyond_a_constant(matrix)):
             return None
         D = matrix[:, kept]
         reference = np.clip(0, D.min(axis=0), D.max(axis=0))
@@ -123,10 +123,6 @@ def _as_factor(column: Any, frame: pd.DataFrame) -> str:
     quoted = column if str(column).isidentifier() else f"`{column}`"
     holds_labels = pd.api.types.infer_dtype(frame[column]) in ("string", "categorical")
     return quoted if holds_labels else f"factor({quoted})"
-
-
-def _beyond_a_constant(matrix: np.ndarray) -> list[int]:
-    return [j - 1 for j in independent_columns(np.column_stack([np.ones(len(matrix)), matrix]))[1:]]
 
 
 def _warn_of_aliases(matrix: np.ndarray, names: list[str]) -> None:

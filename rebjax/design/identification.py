@@ -8,13 +8,12 @@ from itertools import combinations_with_replacement, compress, product
 import numpy as np
 
 from rebjax.design.arrays import Design
-from rebjax.design.basis import independent_columns, orthonormalise
+from rebjax.design.basis import beyond_a_constant, orthonormalise
 from rebjax.design.row_pairs import RowPairs
 from rebjax.errors import DataError, listing, warn
+from rebjax.numerics.loops import derivatives_at_zero
 
-_IMAGINARY_STEP = 1e-40
 _FULL_LEVERAGE = 1 - 1e-9
-_DIRECTIONS_AT_ONCE = 16  # bounds the memory
 
 
 def require_distinct_variances(design: Design) -> None:
@@ -60,8 +59,8 @@ def _require_residuals_for_dispersion(design: Design) -> None:
     if not design.dispersion:
         return
     has_residual = (orthonormalise(design.X).Q ** 2).sum(axis=1) < _FULL_LEVERAGE
-    kept = independent_columns(np.column_stack([np.ones(len(design.y)), design.D])[has_residual])
-    if lost := [name for j, name in enumerate(design.dispersion.columns, 1) if j not in kept]:
+    kept = beyond_a_constant(design.D[has_residual])
+    if lost := [name for j, name in enumerate(design.dispersion.columns) if j not in kept]:
         raise DataError(
             f"The fixed effects reproduce every row that could show the variance ratio of {listing(lost)}, as when a "
             "level has one row. Merge or leave out that level."
@@ -113,11 +112,11 @@ def _with_errors(design: Design, terms: list[tuple[int, np.ndarray, np.ndarray]]
     log_ratios, values = pairs.typical_values()
     scales = np.exp(pairs.D @ log_ratios)[:, None]
     covariances = scales * pairs.correlations(values)
-    slopes = [covariances, covariances * pairs.D / design.D.std(axis=0)]
-    for first in range(0, len(values), _DIRECTIONS_AT_ONCE):
-        steps = 1j * _IMAGINARY_STEP * np.eye(len(values))[:, first : first + _DIRECTIONS_AT_ONCE]
-        slopes.append(scales * pairs.correlations(values + steps).imag / _IMAGINARY_STEP)
-    by_kind = np.hstack(slopes)
+    in_correlations = derivatives_at_zero(
+        lambda change: pairs.correlations(values + change[:, None])[:, 0], np.eye(len(values))
+    )
+    in_log_ratios = covariances * pairs.D / design.D.std(axis=0)
+    by_kind = np.hstack([covariances, in_log_ratios, scales * in_correlations.T])
 
     multiplicity = 1.0 + (pairs.first != pairs.second)  # V holds a pair of rows twice
     of_terms = [a[pairs.first] * b[pairs.second] + b[pairs.first] * a[pairs.second] for _, a, b in terms]

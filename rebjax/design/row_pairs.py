@@ -1,4 +1,4 @@
-"""The errors' covariance between pairs of rows, on the host. Checks of a design and reports of a fit read it here.
+"""The errors' covariance between pairs of rows, on the host. The checks of identification and of nesting read it.
 
 Two rows are on the same *occasion* if they have the same time, level of `by` and dispersion columns. Pairs of rows on
 the same two occasions have the same covariance, so each such pair is kept once.
@@ -12,6 +12,7 @@ from typing import Annotated
 import numpy as np
 import pandas as pd
 
+from rebjax.common.arrays import Floats
 from rebjax.design.arrays import Design
 from rebjax.structures import Markov
 from rebjax.structures.sheets import Sheets
@@ -55,7 +56,7 @@ class RowPairs:
         D = (design.D[first[example]] + design.D[second[example]]) / 2
         return cls(design, first, second, kind, sheets, entry[example], D)
 
-    def correlations(self, values: Annotated[np.ndarray, "parameters B"]) -> Annotated[np.ndarray, "kinds B"]:
+    def correlations(self, values: Annotated[Floats, "parameters B"]) -> Annotated[np.ndarray, "kinds B"]:
         """From the structure's parameters, in standard time."""
         if self.sheets is None:
             return np.ones((len(self.D), values.shape[1]))

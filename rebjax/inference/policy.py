@@ -30,7 +30,7 @@ _WILD = Wild(weights="webb")  # its six points keep a test's level with as few a
 def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
     """The scheme of a call that names none. A call that imposes a null hypothesis or gives responses takes no cases."""
     structure = model.layout.structure
-    if not (structure.has_effects and model.has_dependent_rows):
+    if has_named_clusters(model):
         return _default_for_named_clusters(model, takes_cases)
     if not has_exact_likelihood(model):
         return _PARAMETRIC
@@ -43,14 +43,15 @@ def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
 
 
 def default_for_tests(model: Model) -> Choice:
-    """That of a test of coefficients. It is drawn under the null, unless only whole clusters would be right."""
-    if not takes_cases_in_tests(model):
-        return default_scheme(model, takes_cases=False)
-    return default_scheme(model, takes_cases=_misses_visits(model) or not has_exact_likelihood(model))
+    """That of a test of coefficients. It is drawn under the null, unless only whole clusters would be right.
+
+    A test by whole clusters centres each resample's statistic at the fit (Hall and Wilson 1991).
+    """
+    return default_scheme(model, takes_cases=has_named_clusters(model) and _needs_cases(model))
 
 
-def takes_cases_in_tests(model: Model) -> bool:
-    """Such a test centres each resample's statistic at the fit (Hall and Wilson 1991), and imposes no null."""
+def has_named_clusters(model: Model) -> bool:
+    """Whether its outermost clusters come from `cluster=`, and have no effects."""
     return not (model.layout.structure.has_effects and model.has_dependent_rows)
 
 
@@ -58,13 +59,18 @@ def _default_for_named_clusters(model: Model, takes_cases: bool) -> Choice:
     """For clusters without effects. Subjects who miss visits may do so for a reason, and must be drawn whole."""
     is_unequal = np.ptp(model.layout.top_sizes) > 0 and not _has_few_clusters(model)
     wants_cases = is_unequal or model.layout.structure.units[0] >= _MANY_CLUSTERS
-    needs_cases = _misses_visits(model) or not has_exact_likelihood(model)
+    needs_cases = _needs_cases(model)
     if takes_cases and (needs_cases or wants_cases):
         most_failures = _MOST_FAILURES_IF_NEEDED if needs_cases else _MOST_FAILURES
         if _chance_of_failure(_CLUSTER, model) <= most_failures:
             return _CLUSTER
     is_too_few_for_wild = model.has_dependent_rows and _has_few_clusters(model)
     return _WILD if has_exact_likelihood(model) and not is_too_few_for_wild else _PARAMETRIC
+
+
+def _needs_cases(model: Model) -> bool:
+    """Whether, for named clusters, no other scheme would be right."""
+    return _misses_visits(model) or not has_exact_likelihood(model)
 
 
 def _misses_visits(model: Model) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Annotated
 
@@ -35,12 +37,8 @@ def lay_out(
     real = places(sizes, n_slots * width)
     position = real[np.argsort(order)]
 
-    def placed(values: Floats, fill: int = 0) -> np.ndarray:
-        result = np.full(
-            (n_slots.sum() * width, *values.shape[1:]), fill, np.int32 if values.dtype == np.int32 else float
-        )
-        result[position] = values
-        return result
+    n_rows = int(n_slots.sum()) * width
+    placed = partial(_placed, n_rows, position)
 
     structure = _structure(design, sizes, reml, counted)
     if counted is not None:
@@ -56,7 +54,7 @@ def lay_out(
         parents=_parents(design),
         structure=structure,
         of_counts=counted,
-        of_series=_series(design, real, n_slots.sum() * width) if design.has_series else None,
+        of_series=_series(design, partial(_placed, n_rows, real)) if design.has_series else None,
         dispersion=placed(design.D / design.dispersion.scales) if design.dispersion else None,
     )
     if not design.is_crossed:
@@ -109,14 +107,16 @@ def _parents(design: Design) -> tuple[Groups, ...]:
     return tuple(Groups.of(np.asarray(inner.parents_in(outer)), len(outer.labels)) for outer, inner in pairs)
 
 
-def _series(design: Design, real: Annotated[np.ndarray, "N"], n_rows: int) -> Series:
-    """The rows in the order of time go to the `real` ones of the layout."""
-    timeline, correlation, level = design.standard_timeline, design.correlation, design.by_level_in_time
+def _placed(n_rows: int, places: Annotated[np.ndarray, "N"], values: Floats, fill: int = 0) -> np.ndarray:
+    """Put some rows at these places of the layout, and fill the padding."""
+    result = np.full((n_rows, *values.shape[1:]), fill, np.int32 if values.dtype == np.int32 else float)
+    result[places] = values
+    return result
 
-    def placed(values: np.ndarray, fill: int = 0) -> np.ndarray:
-        result = np.full((n_rows, *values.shape[1:]), fill, values.dtype)
-        result[real] = values
-        return result
+
+def _series(design: Design, placed: Callable[..., np.ndarray]) -> Series:
+    """`placed` takes rows in the order of time to the layout's."""
+    timeline, correlation, level = design.standard_timeline, design.correlation, design.by_level_in_time
 
     series = Series(
         gaps=placed(np.diff(timeline.times, prepend=0) * timeline.follows),

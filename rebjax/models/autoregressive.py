@@ -35,7 +35,7 @@ from rebjax.models.search import Search, refits
 from rebjax.models.starts import first_fit
 from rebjax.models.takes_copies import TakesCopies
 from rebjax.numerics.rows import shift
-from rebjax.numerics.serial import colour, filtered, whiten
+from rebjax.numerics.serial import filtered
 from rebjax.numerics.stacks import product, summed_product, total, total_of_alike, transposed, weighted_units
 from rebjax.structures import AR1
 
@@ -90,12 +90,6 @@ class Autoregressive(TakesCopies[_Plan]):
     def footprint(self, demand: Demand, by_products: bool) -> int:
         (rows, p), clusters = self.layout.x.shape, len(self.layout.sizes)
         return 4 * rows * ((not demand.weighted) + by_products) + 8 * clusters * (p + 3) + 8 * (p + 1) ** 2
-
-    def colour(self, innovations: Floats, estimate: Estimate) -> Floats:
-        return colour(innovations, estimate.extras[0] * self.layout.follows(), self.layout.structure.largest)
-
-    def whiten(self, errors: Floats, estimate: Estimate) -> Floats:
-        return whiten(errors, estimate.extras[0] * self.layout.follows())
 
     def _on(self, layout: Layout) -> Self:
         return type(self)(layout, self.plan._replace(shared=_shared(layout)))

@@ -135,7 +135,8 @@ class UnequalCrossed(WithExtras[_Plan]):
         def scores_of(responses: Floats) -> list[Floats]:
             return inverse.effects.in_layout_order(inverse.solved(responses[:, None]).scores)
 
-        vcov, precisions = self._coefficient_covariance(sample, estimate), self._unit_precisions(sample, estimate)
+        vcov = self._coefficient_covariance(sample, estimate)
+        precisions = self._unit_precisions(sample, estimate)
         return sources.of_units(self.layout, estimate, gradients, vcov, scores_of, precisions, inverse.weights)
 
     def _inverse(self, estimate: Estimate) -> _Inverse:

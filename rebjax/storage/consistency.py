@@ -10,7 +10,7 @@ import numpy as np
 from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.design import Design, Level
-from rebjax.design.basis import independent_columns
+from rebjax.design.basis import beyond_a_constant, independent_columns
 from rebjax.design.identification import confounded_groups
 from rebjax.design.series import require_series
 from rebjax.design.weights import require_comparable
@@ -59,8 +59,7 @@ def _check_errors(design: Design) -> None:
             require(is_numbered and labels.is_unique, f"the codes of its {name} do not number their labels")
     if design.has_series:
         require_series(design)
-    n_independent = len(independent_columns(np.column_stack([np.ones(len(design.y)), design.D])))
-    require(n_independent == 1 + design.D.shape[1], "the columns of 'D' are collinear")
+    require(len(beyond_a_constant(design.D)) == design.D.shape[1], "the columns of 'D' are collinear")
 
 
 def _check_level(level: Level) -> None:

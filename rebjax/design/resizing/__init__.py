@@ -9,7 +9,7 @@ import pandas as pd
 
 from rebjax.common import limits
 from rebjax.design.arrays import Design
-from rebjax.design.basis import independent_columns
+from rebjax.design.basis import beyond_a_constant, independent_columns
 from rebjax.design.grouping import arranged
 from rebjax.design.levels import Level
 from rebjax.design.resizing.rows import balanced_rows
@@ -61,10 +61,7 @@ def require_estimable(design: Design, subject: str) -> None:
     independent = independent_columns(design.X)
     if lost := [name for j, name in enumerate(design.columns) if j not in independent]:
         raise InputError(f"{subject} cannot estimate {listing(lost)}.")
-    if (
-        design.dispersion
-        and len(independent_columns(np.column_stack([np.ones(len(design.y)), design.D]))) <= design.D.shape[1]
-    ):
+    if design.dispersion and len(beyond_a_constant(design.D)) < design.D.shape[1]:
         raise InputError(
             f"{subject} cannot estimate every one of {listing(design.dispersion.columns)} in the dispersion."
         )

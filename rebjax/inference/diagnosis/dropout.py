@@ -50,13 +50,15 @@ def _times(design: Design) -> Iterator[PerRow]:
 
 def _score(clusters: PerRow, times: PerRow, residuals: PerRow) -> float:
     """The z statistic. Rows are compared within their visit, or within their place if times are not shared."""
-    places, visits = _places(clusters, times), np.unique(times, return_inverse=True)[1]
+    places = _places(clusters, times)
+    visits = np.unique(times, return_inverse=True)[1]
     stratum = visits if visits.max() <= 2 * places.max() else places
     is_last = places == np.bincount(clusters)[clusters] - 1
     surprise = _centred(1.0 * is_last, stratum)
     if (surprise > 0).sum() < _FEWEST_LEAVING:
         return 0.0
-    centred, sizes = _centred(residuals, stratum), np.bincount(stratum)
+    centred = _centred(residuals, stratum)
+    sizes = np.bincount(stratum)
     variance = np.bincount(stratum, surprise**2) * np.bincount(stratum, centred**2) / (sizes - 1).clip(min=1)
     return float(surprise @ centred / np.sqrt(variance.sum().clip(min=1e-300)))
 

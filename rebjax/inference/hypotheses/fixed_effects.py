@@ -25,7 +25,7 @@ from rebjax.errors import DataError, InputError, among, warn
 from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
 from rebjax.inference.intervals.cautions import caution_on_combinations
-from rebjax.inference.policy import require_null, scheme_for_combinations, takes_cases_in_tests
+from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
 from rebjax.numerics.padding import padded
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
@@ -80,13 +80,13 @@ def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.Data
 def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool) -> pd.DataFrame:
     """Test each hypothesis by one scheme, which is chosen for them all."""
     full = run.problem
-    is_around_fit = run.choice.resamples_cases and takes_cases_in_tests(full.model)
+    is_around_fit = run.choice.resamples_cases and has_named_clusters(full.model)
     if not is_around_fit:
         require_null(run.choice, full)
     leverages = np.array([((full.layout.x @ hypothesis.Q) ** 2).sum(axis=1) for hypothesis in hypotheses]).T
     run = replace(run, choice=scheme_for_combinations(run.choice, full, leverages, is_default))
     run.caution()
-    if takes_cases_in_tests(full.model):
+    if has_named_clusters(full.model):
         caution_on_combinations(full, run.choice)
 
     most_df = max((hypothesis.df for hypothesis in hypotheses), default=0)  # padded to this, they share one kernel

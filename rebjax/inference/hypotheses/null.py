@@ -65,14 +65,16 @@ def simulate(run: Run, full: Problem, count: int, contrasts: WhitenedContrasts |
     rows = padded(null.position[full.source], len(model.layout.mask))
     inputs = _Inputs(null_plan, core.Plan(model, None, null_plan.key), rows, contrasts)
     job = run.settings.job(_UnderNull(run.scheme), inputs, model.footprint(run.scheme.demand, True), count)
-    outputs = collect(job, range(count), run.settings, label)
-    return outputs | {"value": outputs["value"].astype(float)}
+    return _in_double(collect(job, range(count), run.settings, label))
 
 
 def simulate_around_fit(run: Run, count: int, contrasts: WhitenedContrasts, label: str) -> Outputs:
     """The same from resampled cases, which cannot obey a null. T* measures C gamma* from the fit's C gamma instead."""
     job = run.settings.job(_AroundFit(run.scheme), (run.plan(), contrasts), run.footprint(True), count)
-    outputs = collect(job, range(count), run.settings, label)
+    return _in_double(collect(job, range(count), run.settings, label))
+
+
+def _in_double(outputs: Outputs) -> Outputs:
     return outputs | {"value": outputs["value"].astype(float)}
 
 

@@ -46,12 +46,11 @@ def variance_tests(
             "The model has no random effect, correlation or dispersion to test. To test whether the clusters differ, "
             f"add (1 | {design.groups[-1]})."
         )
+    names = list(of_effects or of_errors)
+    if terms is not None:
+        names = among(terms, tuple(nulls), "terms", "variance of a random effect")
     rows = {}
-    for name in (
-        (of_effects or of_errors)
-        if terms is None
-        else among(terms, tuple(nulls), "terms", "variance of a random effect")
-    ):
+    for name in names:
         null = prepare(nulls[name](), reml)
         test = compared(null, full, Differences(fixed=False, random=True), choice, count, seed, settings, is_default)
         rows[name] = test.statistic, test.p_value, test.scheme, test.n_used

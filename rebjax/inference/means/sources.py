@@ -96,7 +96,9 @@ class FromFit:
             adjustment = problem.remembered(_kenward_roger)
             vcov, dof = adjustment.adjusted, adjustment.degrees_of_freedom(contrasts)
         else:
-            vcov, dof = problem.vcov, reported_dof(Fits.of(problem), contrasts[..., None])[1][:, 0]
+            vcov = problem.vcov
+            _, by_fit = reported_dof(Fits.of(problem), contrasts[..., None])
+            dof = by_fit[:, 0]
         return Pivots.by_normal_theory(L @ problem.params[:p], contrasts, vcov, dof)
 
     def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:

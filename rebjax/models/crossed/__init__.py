@@ -120,7 +120,8 @@ class Crossed(Gaussian[_Plan]):
         def scores_of(responses: Floats) -> list[Floats]:
             return self._unit_scores(Sample(responses), estimate.factors, gamma=np.zeros((p, 1)))
 
-        vcov, precisions = self._coefficient_covariance(sample, estimate), self._unit_precisions(sample, estimate)
+        vcov = self._coefficient_covariance(sample, estimate)
+        precisions = self._unit_precisions(sample, estimate)
         return sources.of_units(layout, estimate, gradients, vcov, scores_of, precisions)
 
     def _solve(self, sample: Sample) -> Estimate:

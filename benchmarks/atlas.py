@@ -106,6 +106,15 @@ def crossed_intercepts(**laws):
     )
 
 
+def unequal_crossed():
+    generator, (subject, item) = np.random.default_rng(0), np.divmod(np.arange(96), 8)
+    x = (subject + item) % 2
+    y = generator.normal(size=12)[subject] + generator.normal(size=8)[item] + 2.0**x * generator.normal(size=96)
+    columns = {"y": y, "x": x, "subject": subject, "item": item}
+    model = rj.fit("y ~ x + (1 | subject) + (1 | item)", columns, dispersion="~ x")
+    return rj.Scenario.from_fit(model, params=dict(zip(model.varcomp.index, [1, 1, 1, np.log(4)], strict=True)))
+
+
 def ragged_series():
     generator, g = np.random.default_rng(0), groups([4, 6, 8, 10, 12] * 6)
     t = pd.Series(generator.integers(1, 4, len(g))).groupby(g).cumsum().to_numpy()
@@ -198,6 +207,10 @@ BEYOND = {
         "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time) + (1 | Mare)", "nlme", "Ovary", correlation=rj.CAR1("Time")
     ),
     "CAR(1), 30 ragged series with slopes": ragged_series,
+    "a variance by sex, Orthodont": lambda: fitted(
+        "distance ~ age * Sex + (1 | Subject)", "nlme", "Orthodont", dispersion="~ Sex"
+    ),
+    "a variance by condition, 12 subjects by 8 items": unequal_crossed,
     "8 clusters of 6, fitted by ML": lambda: rj.Scenario([6] * 8, var_u=0.16, reml=False),
     "Machines": lambda: fitted("score ~ Machine + (1 | Worker/Machine)", "nlme", "Machines"),
     "Pastes": lambda: fitted("strength ~ 1 + (1 | batch/cask)", "lme4", "Pastes"),

@@ -146,7 +146,12 @@ def means_and_bands(name, model, boot, **_):
     assert_allclose(of_mean["estimate"], model.fitted)
     assert ((of_row["lower"] < of_mean["lower"]) & (of_mean["upper"] < of_row["upper"])).all()
     assert model.y.between(of_row["lower"], of_row["upper"]).mean() > 0.93
-    assert_allclose(model.marginal_means("arm")[["estimate", "se"]], means[["estimate", "se"]])
+    of_fit = model.marginal_means("arm")
+    assert_allclose(of_fit["estimate"], means["estimate"])
+    if ALL[name][1].get("cluster") == "row":  # the run's errors are robust where those are larger
+        assert (means["se"] / of_fit["se"]).between(1 - 1e-9, 1.3).all()
+    else:
+        assert_allclose(of_fit["se"], means["se"])
     if not model.ranef:
         with pytest.raises(rj.InputError, match="no random effects"):
             boot.ranef_intervals()

@@ -29,6 +29,7 @@ from rebjax.schemes import Choice, Fitted, Scheme, bind
 _Result = TypeVar("_Result")
 _MOST_PADDED = 2**18  # rows; a larger design takes longer to run than to compile for
 _FACTOR_DECIMALS = 9  # covariance factors that agree this far share one model for refits
+_LEAST_VARIANCE = 1e-300  # a fitted probability can round to 0 or 1
 
 _first_sizes: dict[object, object] = {}  # by kind of design
 
@@ -128,6 +129,17 @@ class Problem:
     @property
     def row_dispersions(self) -> PerDataRow:
         return self.dispersion * self.variance_ratios
+
+    def pearson(self, y: PerDataRow, mean: PerDataRow) -> PerDataRow:
+        """The residuals of any response from its fitted means, each over its standard deviation in this fit."""
+        design, family = self.design, self.design.family
+        expected = family.n_trials(design.trials) * mean
+        variances = np.asarray(family.variance(mean, design.trials, self.row_dispersions))
+        return np.asarray((y / design.per_count - expected) / np.sqrt(variances.clip(min=_LEAST_VARIANCE)))
+
+    @property
+    def pearson_residuals(self) -> PerDataRow:
+        return self.pearson(self.design.y, np.asarray(self.mean(self.conditional)))
 
     def bind(self, choice: Choice, generations: int = 1) -> Scheme:
         """The scheme, ready to draw on this design."""

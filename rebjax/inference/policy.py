@@ -70,15 +70,7 @@ def _default_for_named_clusters(model: Model, takes_cases: bool) -> Choice:
 
 def _needs_cases(model: Model) -> bool:
     """Whether, for named clusters, no other scheme would be right."""
-    return _misses_visits(model) or not has_exact_likelihood(model)
-
-
-def _misses_visits(model: Model) -> bool:
-    layout = model.layout
-    if not model.dependence:
-        return False
-    patterns, n_by_levels = layout.series.patterns, layout.structure.n_by_levels
-    return bool(np.ptp(layout.sizes) > 0 or (patterns is not None and len(patterns.mask) > n_by_levels))
+    return model.layout.structure.misses_visits or not has_exact_likelihood(model)
 
 
 def _keeps_to_blocks(model: Model) -> bool:

@@ -93,6 +93,7 @@ def _structure(design: Design, sizes: np.ndarray, reml: bool, counted: Counted |
         crossed=design.is_crossed,
         has_clusters=design.has_clusters,
         most_trials=next((most for most in (1, FEW_TRIALS) if counted and counted.trials.max() <= most), None),
+        misses_visits=design.has_series and bool(sizes.min() < max(sizes.max(), len(design.timeline.visits))),
         without_effects=design.without_effects,
         has_row_effects=bool(sizes.max() == 1),
     )

@@ -75,9 +75,10 @@ class DevianceParts(NamedTuple):
 
 
 class Linearised(NamedTuple):
-    """The linear mixed model that one fit resembles. A model that is linear itself needs only the weights."""
+    """The linear mixed model that one fit resembles. A model that is linear itself needs only the first two."""
 
     weights: Annotated[Floats, "rows 1"]  # the precisions of its errors, in standard units
+    residuals: Annotated[Floats, "rows 1"]  # given the effects, and whitened to a variance of 1
     leverage: Annotated[Floats, "rows 1"] | None  # each row's share in its own fitted value, through the effects
     compensation: list[Annotated[np.ndarray, "units q p"]] | None  # how far the effects fall as each coefficient rises
 

@@ -246,7 +246,8 @@ class Gaussian(Model[Plan]):
 
     def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
         """It is linear already."""
-        return Linearised(1 / self.variance_ratios(estimate), None, None)
+        residuals = self.innovations(sample, estimate) / np.sqrt(estimate.sigma2)
+        return Linearised(1 / self.variance_ratios(estimate), residuals, None, None)
 
     def variance_ratios(self, estimate: Estimate) -> Annotated[Floats, "rows|1 B"]:
         """Each row's variance over sigma^2, by `dispersion=`."""

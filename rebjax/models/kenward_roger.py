@@ -30,10 +30,18 @@ from rebjax.numerics.special import satterthwaite
 Columns = Annotated[np.ndarray, "rows p"]
 
 
+class Adjusted(NamedTuple):
+    """For some contrasts, written in a basis of the k dimensions that they span."""
+
+    contrasts: Annotated[np.ndarray, "terms k"]
+    covariance: Annotated[np.ndarray, "k k"]
+    dof: Annotated[np.ndarray, "terms"]
+
+
 class KenwardRoger(NamedTuple):
-    plain: Annotated[np.ndarray, "p p"]  # Phi
-    adjusted: Annotated[np.ndarray, "p p"]
-    slopes: Annotated[np.ndarray, "directions p p"]  # of Phi
+    covariance: _Covariance
+    phi: Annotated[np.ndarray, "p p"]
+    directions: Annotated[np.ndarray, "r parameters"]  # each e_r
 
     @classmethod
     def of(cls, model: Model, sample: Sample, estimate: Estimate, by_observed: bool) -> KenwardRoger:
@@ -42,21 +50,25 @@ class KenwardRoger(NamedTuple):
             directions = root_of_observed_covariance(model.surface(sample, with_coefficients=False), estimate)[0]
         else:
             directions = _root(np.asarray(model.inverse_information(sample, estimate))[..., 0])
-        covariance, x = _Covariance(model, estimate), np.asarray(model.layout.x)
         phi = np.asarray(model.coefficient_covariance(sample, estimate))[..., 0]
-        a = covariance.solve(x) @ phi
-        added, slopes = np.zeros_like(phi), []
-        for direction in directions:
+        return cls(_Covariance(model, estimate), phi, directions)
+
+    def adjusted(self, contrasts: Annotated[np.ndarray, "terms p"]) -> Adjusted:
+        """The work grows with the columns of A, so it takes only those that the contrasts span."""
+        basis, triangle = np.linalg.qr(contrasts.T)
+        contrasts = triangle.T
+        covariance, phi, x = self.covariance, self.phi, np.asarray(self.covariance.layout.x)
+        a = covariance.solve(x @ phi @ basis)
+        plain = basis.T @ phi @ basis
+        added = np.zeros_like(plain)
+        variance_of_variance = np.zeros(len(contrasts))
+        for direction in self.directions:
             changed = covariance.slope_times(direction, a)
             solved = covariance.solve(changed)
             added += changed.T @ solved - (solved.T @ x) @ phi @ (x.T @ solved)
-            slopes.append(a.T @ changed)
-        return cls(phi, phi + added + added.T, np.array(slopes))
-
-    def degrees_of_freedom(self, contrasts: Annotated[np.ndarray, "terms p"]) -> Annotated[np.ndarray, "terms"]:
-        variance = ((contrasts @ self.plain) * contrasts).sum(axis=1)
-        changes = ((contrasts @ self.slopes) * contrasts).sum(axis=2)
-        return np.asarray(satterthwaite(variance, (changes**2).sum(axis=0)))
+            variance_of_variance += ((contrasts @ (a.T @ changed)) * contrasts).sum(axis=1) ** 2
+        variance = ((contrasts @ plain) * contrasts).sum(axis=1)
+        return Adjusted(contrasts, plain + added + added.T, np.asarray(satterthwaite(variance, variance_of_variance)))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ class Structure:
     most_trials: int | None = None  # a bound on a row's binomial trials, if it is small
     n_dispersion: int = 0  # how many of the extras, the first, are log ratios of the residual variance
     n_by_levels: int = 1  # for each of which the correlation's extras are repeated
+    misses_visits: bool = False  # some series of correlated errors is shorter than another, or lacks a visit
     without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
     has_row_effects: bool = False  # every innermost cluster is a singleton, and the model is identified all the same
 

@@ -27,7 +27,7 @@ def residuals(problem: Problem, kind: str) -> np.ndarray:
         return np.sign(differences) * np.sqrt(squares.clip(min=0))
     if kind not in ("pearson", "normalized"):
         return differences
-    standard = pearson(problem, design.y, mean)
+    standard = problem.pearson_residuals
     if kind == "pearson":
         return standard
     errors = standard * np.sqrt(problem.variance_ratios)  # whitening divides by that again
@@ -35,16 +35,9 @@ def residuals(problem: Problem, kind: str) -> np.ndarray:
     return np.asarray(whitened)[problem.position, 0]
 
 
-def pearson(problem: Problem, y: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Of any response and its fitted means: each difference over its standard deviation in the fit."""
-    design, family = problem.design, problem.design.family
-    expected = family.n_trials(design.trials) * mean
-    return (y / design.per_count - expected) / np.sqrt(family.variance(mean, design.trials, problem.row_dispersions))
-
-
 def of_one_spread(problem: Problem, y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, str]:
     """Residuals that should vary alike in all rows, and their name. Errors stay in the response's units."""
     roots = problem.design.roots
     if problem.parameters.roles.residual is None or problem.design.dispersion:
-        return pearson(problem, y, mean), "Pearson"
+        return problem.pearson(y, mean), "Pearson"
     return weighted(y - mean, roots), "conditional" if roots is None else "weighted conditional"

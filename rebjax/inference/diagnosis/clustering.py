@@ -13,8 +13,6 @@ def has_unmodelled_correlation(problem: Problem) -> bool:
     """By the products of Pearson's residuals within clusters, which then average zero (Breusch and Pagan 1980)."""
     if problem.model.has_dependent_rows:
         return False
-    design, mean = problem.design, np.asarray(problem.mean(problem.conditional))
-    variances = np.asarray(design.family.variance(mean, design.trials, problem.row_dispersions))
-    residuals = (design.counts - design.family.n_trials(design.trials) * mean) / np.sqrt(variances.clip(min=1e-300))
-    sums, squares, fourths = (np.bincount(design.levels[0].codes, residuals**power) for power in (1, 2, 4))
+    clusters, residuals = problem.design.levels[0].codes, problem.pearson_residuals
+    sums, squares, fourths = (np.bincount(clusters, residuals**power) for power in (1, 2, 4))
     return bool((sums**2 - squares).sum() > _CLEAR_Z * np.sqrt(2 * (squares**2 - fourths).sum().clip(min=1e-300)))

@@ -22,10 +22,12 @@ from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
+from rebjax.inference.formulas.cluster_robust import ClusterRobust
 from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
 from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
+from rebjax.inference.terms import Fits
 from rebjax.numerics.padding import padded
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
@@ -97,7 +99,8 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
             warn(f"No test of {name!r}: the other terms already hold all that it could add.")
             rows.append((np.nan, 0, np.nan, 0))
             continue
-        contrasts, chi_squared = _whitened(full, hypothesis)
+        contrasts, z_scores = _whitened(full, hypothesis)
+        chi_squared = (z_scores**2).sum()
         try:
             if is_around_fit:
                 outputs = simulate_around_fit(run, count, padded(contrasts, most_df), name)
@@ -110,7 +113,10 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         else:
             null_values = outputs["value"]
             statuses.append(outputs["status"])
-        rows.append((chi_squared / df, df, p_value(null_values, chi_squared), int(count_of(null_values))))
+        p = p_value(null_values, chi_squared)
+        if is_around_fit and not full.model.has_dependent_rows:  # its statistic is then no pivot
+            p = np.maximum(p, ClusterRobust.of(Fits.of(full)).p_value(contrasts, z_scores))
+        rows.append((chi_squared / df, df, p, int(count_of(null_values))))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
 
     index = pd.Index([hypothesis.name for hypothesis in hypotheses], name="term")
@@ -119,13 +125,12 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     return table
 
 
-def _whitened(full: Problem, hypothesis: _Hypothesis) -> tuple[Annotated[np.ndarray, "df p"], float]:
-    """The hypothesis as contrasts of gamma whose covariance is the identity, and the observed Wald's chi-squared."""
+def _whitened(full: Problem, hypothesis: _Hypothesis) -> tuple[Annotated[np.ndarray, "df p"], np.ndarray]:
+    """The hypothesis as contrasts of gamma whose covariance is the identity, and their estimates."""
     _, L, Q, R = hypothesis
     whitening = np.linalg.inv(np.linalg.cholesky(Q.T @ full.vcov @ Q))
     beta = full.params[: full.parameters.n_fixed]
-    z_scores = whitening @ np.linalg.solve(R.T, L @ beta)
-    return whitening @ Q.T, (z_scores**2).sum()
+    return whitening @ Q.T, whitening @ np.linalg.solve(R.T, L @ beta)
 
 
 def _restricted_fit(full: Problem, L: Annotated[np.ndarray, "df p"]) -> Problem:

@@ -20,6 +20,7 @@ import scipy
 
 from rebjax.inference import policy
 from rebjax.inference.diagnosis import Diagnosis
+from rebjax.inference.formulas.cluster_robust import ClusterRobust
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile
 from rebjax.inference.interval import Interval, PerTerm
 from rebjax.inference.intervals.profile import profile_limits
@@ -49,6 +50,8 @@ def decide(method: str, diagnosis: Diagnosis, level: float, resample: Resampler)
     if method == "auto":
         normal, methods = _by_normal_theory(diagnosis, level)
         interval, methods = _widened_by_bootstraps(normal, methods, diagnosis, resample)
+        if not fits.problem.model.has_dependent_rows:
+            interval, methods = _widened_for_clusters(interval, methods, diagnosis, level)
     else:
         cutoff = _chi_squared_cutoff(diagnosis, level)
         is_wald = method == "wald"
@@ -136,6 +139,21 @@ def _widened_by_bootstraps(
         interval = interval.replaced(applies, interval.holding(bootstrap))
         methods = np.where(applies, methods + f" + {recipe}", methods)
     return interval.within(terms.bounds), methods
+
+
+def _widened_for_clusters(
+    interval: Interval, methods: PerTerm, diagnosis: Diagnosis, level: float
+) -> tuple[Interval, PerTerm]:
+    """Also hold the cluster-robust t. Errors that take the rows as independent give the bootstrap-t no pivot."""
+    fits, terms = diagnosis.fits, diagnosis.terms
+    applies = terms.wanted & terms.linear
+    gradients = terms.gradients(fits.vector)[applies, : fits.problem.parameters.n_fixed]
+    margins = np.zeros(interval.lower.shape)
+    for b in range(fits.response.shape[1] if applies.any() else 0):
+        margins[applies, b] = ClusterRobust.of(fits.chosen(np.array([b]))).margins(gradients[..., b], level)
+    estimate = terms.values(fits.vector)
+    widened = interval.holding(Interval(estimate - margins, estimate + margins))
+    return interval.replaced(applies[:, None], widened), np.where(applies[:, None], methods + " + robust t", methods)
 
 
 def _corrected_for_tails(bootstrap: Interval, normal: Interval, diagnosis: Diagnosis) -> Interval:

@@ -20,7 +20,9 @@ import scipy
 from rebjax.common.arrays import Floats, Integers, rounded_up
 from rebjax.engine import core
 from rebjax.engine.kernels import Drawing, Outputs
+from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
+from rebjax.inference.formulas.cluster_robust import ClusterRobust
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile, two_sided_p_value
 from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
@@ -193,7 +195,20 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     _, dof = cautious_dof(Fits.of(problem), contrasts[..., None])
     pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=_MOST_DOF))
     replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
-    return pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0)), status
+    pivots = pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0))
+    return (pivots if problem.model.has_dependent_rows else _allowing_for_clusters(pivots, problem, contrasts)), status
+
+
+def _allowing_for_clusters(pivots: Pivots, problem: Problem, contrasts: Annotated[np.ndarray, "r p"]) -> Pivots:
+    """For a model of independent rows: put the cluster-robust t in the place of Student's.
+
+    A standard error never falls below the model's. The replicates are rescaled, so that their limits stay.
+    """
+    robust = ClusterRobust.of(Fits.of(problem))
+    dof = np.minimum(pivots.dof, robust.degrees_of_freedom(contrasts))
+    by_clusters = Pivots.by_normal_theory(pivots.estimate, contrasts, robust.covariance, dof)
+    se = np.maximum(by_clusters.se, pivots.se)
+    return by_clusters._replace(se=se, replicates=pivots.replicates * (pivots.se / se.clip(min=_LEAST_SE))[:, None])
 
 
 def _replicates_of_t(

@@ -93,8 +93,7 @@ class FromFit:
         problem, p = self.problem, L.shape[1]
         contrasts = L @ problem.units.transform[:p, :p]
         if self._df == "kenward_roger":
-            adjustment = problem.remembered(_kenward_roger)
-            vcov, dof = adjustment.adjusted, adjustment.degrees_of_freedom(contrasts)
+            contrasts, vcov, dof = problem.remembered(_kenward_roger).adjusted(contrasts)
         else:
             vcov = problem.vcov
             _, by_fit = reported_dof(Fits.of(problem), contrasts[..., None])

@@ -192,7 +192,7 @@ class Generalized(Model[_Plan]):
 
     def linearised(self, sample: Sample, estimate: Estimate) -> Linearised:
         working = self.working(sample, estimate)
-        return Linearised(working.weights, working.leverage, working.compensation())
+        return Linearised(working.weights, working.residuals, working.leverage, working.compensation())
 
     def innovations(self, sample: Sample, estimate: Estimate) -> None:
         return None

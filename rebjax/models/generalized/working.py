@@ -22,6 +22,8 @@ from rebjax.models.sources import unit_information
 from rebjax.numerics.special import satterthwaite
 from rebjax.numerics.stacks import total, transposed
 
+_LEAST_WEIGHT = 1e-300  # padding has none
+
 
 class Working(NamedTuple):
     """The working models of a batch of fits, in the layout's standard units."""
@@ -29,6 +31,7 @@ class Working(NamedTuple):
     likelihood: Likelihood
     factorisation: Factorisation
     weights: Annotated[Floats, "rows B"]  # W
+    residuals: Annotated[Floats, "rows B"]  # each row's score over the root of its weight
     leverage: Annotated[Floats, "rows B"]  # w z' K z: each row's share in its own fitted value, through the effects
     precisions: list[Annotated[Floats, "units q q B"]]  # each level's diagonal blocks of Z' V^-1 Z
 
@@ -43,6 +46,7 @@ class Working(NamedTuple):
             likelihood,
             factorisation,
             weights=derivatives.weight * likelihood.layout.counted.scale**2,
+            residuals=derivatives.score / np.sqrt(derivatives.weight.clip(min=_LEAST_WEIGHT)),
             leverage=derivatives.weight * predictor_variance,
             precisions=conditional.effects.in_layout_order(precisions),
         )

@@ -1,4 +1,5 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
+from .engine.pure import Solution as Solution
 from .engine.replicate import Replicate as Replicate
 from .errors import CoverageWarning as CoverageWarning
 from .errors import DataError as DataError
@@ -9,6 +10,8 @@ from .errors import RebjaxWarning as RebjaxWarning
 from .errors import SchemeError as SchemeError
 from .errors import TooLargeError as TooLargeError
 from .families import Family as Family
+from .functional import sampler as sampler
+from .functional import solver as solver
 from .inference.hypotheses.comparison import Comparison as Comparison
 from .loading import load as load
 from .model import Fit as Fit
@@ -21,10 +24,13 @@ from .plots import plot_effects as plot_effects
 from .plots import plot_intervals as plot_intervals
 from .plots import plot_lineup as plot_lineup
 from .plots import plot_means as plot_means
+from .plots import plot_responses as plot_responses
 from .reading.tables import read_table as read_table
 from .resampling import bootstrap as bootstrap
 from .resampling import refit as refit
 from .resampling import resample as resample
+from .responses import Fits as Fits
+from .responses import fit_many as fit_many
 from .results import Bootstrap as Bootstrap
 from .results import Refits as Refits
 from .schemes import SCHEMES as SCHEMES
@@ -47,6 +53,7 @@ from .statistics import r2_marginal as r2_marginal
 from .statistics import rate_ratios as rate_ratios
 from .statistics import standard_deviations as standard_deviations
 from .statistics import variance_ratio as variance_ratio
+from .statistics import variance_shares as variance_shares
 from .structures import AR1 as AR1
 from .structures import CAR1 as CAR1
 from .structures import AnteDependence as AnteDependence

@@ -28,6 +28,7 @@ from rebjax.models.estimates import SINGULAR
 from rebjax.reports.covariance import residual_covariance
 from rebjax.reports.residuals import residuals
 from rebjax.reports.summary import describe
+from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.progress import announced
 from rebjax.runtime.settings import Seed, Settings
 from rebjax.structures import Correlation
@@ -89,6 +90,7 @@ def fit(
     >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
     ['Intercept', 'pmax(Days, start)']
     """
+    refuse_traced(data, weights, context)
     law = family_of(family, link, n_quadrature)
     return _fit(from_formula(formula, data, correlation, context, weights, law, cluster, dispersion), reml)
 
@@ -130,6 +132,7 @@ def fit_arrays(
     >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
     ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
     """
+    refuse_traced(y, X, groups, weights)
     return _fit(from_arrays(y, X, groups, names, group_name, weights, family_of(family, link, n_quadrature)), reml)
 
 

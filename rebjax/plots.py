@@ -16,7 +16,7 @@ from rebjax.design.matching import positions_by_label
 from rebjax.errors import InputError, SchemeError, among
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
-from rebjax.figures.curves import draw_bands, draw_means
+from rebjax.figures.curves import draw_bands, draw_means, draw_responses
 from rebjax.figures.panels import COLOURS, along_axis, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
 from rebjax.model import Fit, problem_of
@@ -135,6 +135,32 @@ def plot_bands(boot: Bootstrap, new_data: Any, x: str, *, by: Any = None, **opti
     bands = _one(boot).predict(frame, **options)
     table = frame[[x, *by]].assign(**{name: values.to_numpy() for name, values in bands.items()})
     return draw_bands(table, x, by, bands.attrs["response"], bands.attrs["title"].partition(":")[0])
+
+
+def plot_responses(table: pd.DataFrame, x: Any = None) -> Figure:
+    """Draw a `Fits.test` of ordered responses, such as time points, as a curve with its simultaneous band.
+
+    Marks below it show the responses that the step-down test finds.
+
+    Parameters
+    ----------
+    table : DataFrame
+    x : array, optional
+        Where each response stands. By default its name if that is a number or a date, and otherwise its place.
+
+    Examples
+    --------
+    >>> Y = pd.DataFrame({power: sleep["Reaction"] ** power for power in (0.8, 0.9, 1.0)})
+    >>> len(rj.plot_responses(rj.fit_many(Y, "~ Days + (1 | Subject)", sleep).test("Days", seed=0)).axes)
+    1
+    """
+    if not (isinstance(table, pd.DataFrame) and "p_max_t" in table and "level" in table.attrs):
+        raise InputError("plot_responses takes the table from fit_many(...).test(term).")
+    if x is not None and np.shape(x) != (len(table),):
+        raise InputError(f"x must have a value for each of the {len(table)} responses, not the shape {np.shape(x)}.")
+    label = getattr(x, "name", None) or table.index.name or "response"
+    places = pd.Series(table.index.to_flat_index() if x is None else np.asarray(x), name=label)
+    return draw_responses(table, places, table.attrs["term"], table.attrs["level"])
 
 
 def plot_coverage(study: Study, terms: Sequence[str] | None = None) -> Figure:

@@ -21,6 +21,7 @@ from rebjax.inference.runs.replicated import Replicated
 from rebjax.model import Fit, problem_of
 from rebjax.models import Model
 from rebjax.results import Bootstrap, Refits
+from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 
 SchemeLike = str | schemes.Choice
@@ -119,6 +120,7 @@ def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     (100, 4)
     """
     problem, options = problem_of(model), Settings.of(**settings)
+    refuse_traced(Y)
     Y, names = by_used_rows(Y, problem.design)
     outputs = refit_tensor(problem, Y, options)
     report_failures(outputs["status"], "Their rows are NaN", options.dtype)

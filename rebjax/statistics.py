@@ -24,6 +24,7 @@ from rebjax.engine.ready_made import (
     rate_ratios,
     standard_deviations,
     variance_ratio,
+    variance_shares,
 )
 from rebjax.engine.replicate import Replicate
 from rebjax.errors import DataError, InputError, listing, suggestion
@@ -44,6 +45,7 @@ __all__ = [
     "rate_ratios",
     "standard_deviations",
     "variance_ratio",
+    "variance_shares",
 ]
 
 BY_NAME = READY_MADE

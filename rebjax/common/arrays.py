@@ -27,6 +27,10 @@ long_run = jax.make_user_context(False)
 """Whether the kernel that is being traced will run for so long that a faster one is worth more compiling."""
 
 
+differentiating = jax.make_user_context(False)
+"""Whether the code that is being traced will be differentiated in reverse, which a loop of unknown length cannot be."""
+
+
 def on_cpu() -> bool:
     return bool(target.value == "cpu")
 

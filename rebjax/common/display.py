@@ -10,8 +10,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 _WIDTH, _MOST_ROWS = 80, 200
-_SECONDARY = ("n_used", "upper_mcse", "lower_mcse", "failed")  # the first to give way
-_ROUGH = ("lower_mcse", "upper_mcse", "p_value", "power_se")
+_SECONDARY = (
+    "rmse_se",
+    "bias_se",
+    "coverage_se",
+    "n_used",
+    "upper_mcse",
+    "lower_mcse",
+    "failed",
+)  # the first to give way
+_ROUGH = ("lower_mcse", "upper_mcse", "p_value", "p_max_t", "p_fdr", "power_se", "coverage_se", "bias_se", "rmse_se")
 
 
 class Text(str):

@@ -39,6 +39,7 @@ RESAMPLES = Limit(
 RESAMPLES_IN_A_STUDY = Limit("n_resamples", 10**7)
 INNER_RESAMPLES = Limit("n_inner", 10**6)
 DATASETS = Limit("n_datasets", 10**8, "Combine runs with different seeds.")
+RESPONSES = Limit("The number of responses", 10**7, "Fit them in parts.")  # each one's number must fit a float32
 BATCH = Limit("batch_size", 10**9)
 CLUSTERS = Limit("clusters", 10**7)
 SIZE = Limit("size", 10**7)

@@ -24,7 +24,7 @@ from rebjax.design.levels import Level
 from rebjax.design.matching import in_order_of
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import Response, in_family
-from rebjax.design.series import correlation_from, require_few_visits, with_correlation
+from rebjax.design.series import correlation_from, require_few_visits, require_series, with_correlation
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, InputError, listing, warn
 from rebjax.families import GAUSSIAN, Family
@@ -135,6 +135,28 @@ def from_arrays(
     level = Level(group_name, labels.rename(group_name), codes, np.ones((len(X), 1)), ("Intercept",), (1,))
     design = Design("y", y[used], np.zeros(len(X)), X, tuple(names), (level,), used, n_dropped=len(y) - len(X))
     return _validated(in_family(replace(design, weights=weights), family), independent_columns(X))
+
+
+def on_rows(design: Design, rows: np.ndarray) -> Design:
+    """The same model on some of the rows, without the units that those lack. It must keep all its parameters."""
+
+    def without_empty_units(level: Level) -> Level:
+        units, codes = np.unique(level.codes, return_inverse=True)
+        return replace(level, labels=level.labels[units], codes=codes)
+
+    part = design.of_rows(rows)
+    require_finite(part.y, f"The response {design.response!r}", design.index[rows])
+    levels = tuple(map(without_empty_units, part.levels))
+    n_dropped = design.n_dropped + len(design.y) - len(rows)
+    other_columns = design.other_columns.of_rows(rows)
+    part = replace(part, levels=levels, index=design.index[rows], n_dropped=n_dropped, other_columns=other_columns)
+    if len(rows) < 2 or len(independent_columns(part.X)) < len(design.columns):
+        raise DataError(f"The {len(rows)} row(s) of {design.response!r} cannot determine every coefficient.")
+    if part.has_series:
+        require_series(part)
+    if part.parameters.names != design.parameters.names:
+        raise DataError(f"The rows of {design.response!r} cannot determine every parameter of the errors.")
+    return replace(_validated(part, list(range(len(design.columns)))), aliased=design.aliased)
 
 
 def _floats(values: Any, argument: str) -> np.ndarray:

@@ -28,7 +28,7 @@ from rebjax.errors import InputError
 from rebjax.runtime.backend import on_host
 
 READY_MADE: dict[str, Callable[[Replicate], Any]] = {}
-SHARES = ("icc", "icc_by_level", "variance_ratio", "r2_marginal", "r2_conditional")  # those that have var_e in them
+SHARES = ("icc", "icc_by_level", "variance_ratio", "r2_marginal", "r2_conditional", "variance_shares")  # with var_e
 
 
 def also_of_a_fit(function: Callable[[Replicate], Any]) -> Callable[[Any], Any]:
@@ -164,6 +164,21 @@ def icc_by_level(r: Replicate) -> Floats:
         raise InputError("icc_by_level needs a grouping factor with more than one row in a cluster.")
     parts = namespace(r.beta).stack([_variance_of(r, group) for group in groups])
     return r._named((f"icc[{group}]" for group in groups), parts / (parts.sum() + _residual_variance(r)))
+
+
+@_ready_made_within(0, 1)
+def variance_shares(r: Replicate) -> Floats:
+    """The shares of the whole variance, as columns "share[fixed]", "share[group]" for each factor, "share[Residual]".
+
+    Examples
+    --------
+    >>> rj.variance_shares(model).round(2).tolist()
+    [0.28, 0.42, 0.3]
+    """
+    groups = _cluster_groups(r)
+    of_groups = (_variance_of(r, group) for group in groups)
+    parts = namespace(r.beta).stack([_fixed_variance(r), *of_groups, _residual_variance(r)])
+    return r._named((f"share[{name}]" for name in ("fixed", *groups, "Residual")), parts / parts.sum())
 
 
 @_ready_made_within(0, np.inf)

@@ -20,7 +20,7 @@ from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.statistic import Statistic, prepare_statistic
-from rebjax.errors import SchemeError, listing, warn
+from rebjax.errors import warn
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, STATUS_NAMES
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import cast
@@ -138,12 +138,7 @@ class Run:
 
     def _require_response_tensor(self, count: int, n_rows: int) -> None:
         """Refuse a scheme that has no such tensor, or a tensor that will not fit in memory."""
-        if self.scheme.resamples_cases:
-            others = [name for name, scheme in schemes.SCHEMES.items() if not scheme.resamples_cases]
-            raise SchemeError(
-                f"{self.choice.name!r} is a case scheme: it resamples rows, so it has no B x N response tensor. "
-                f"Use bootstrap(), where a statistic sees r.weights, or one of {listing(others, len(others))}."
-            )
+        schemes.require_responses(self.choice, "Use bootstrap(), where a statistic sees r.weights")
         require_memory(
             _FLOAT_BYTES * count * n_rows,
             f"A {count:,} x {n_rows:,} response tensor",

@@ -9,6 +9,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.design import Design
+from rebjax.numerics.stacks import quadratic_forms
 
 
 class Units(NamedTuple):
@@ -81,6 +82,11 @@ class Units(NamedTuple):
                 slopes = params ** (1 - self.powers) / self.powers
                 gradients = np.where(gradients == 0, 0, gradients * slopes[:, None])
         return np.asarray(gradients @ self.transform)
+
+    def standard_errors(self, vcov: Annotated[Floats, "p p B"]) -> Annotated[Floats, "p B"]:
+        """Of the coefficients, from the covariance of gamma."""
+        p = len(vcov)
+        return namespace(vcov).sqrt(quadratic_forms(self.transform[:p, :p, None], vcov))
 
     def covariance(self, standard: Annotated[Floats, "... k k"], block: slice) -> Annotated[Floats, "... k k"]:
         """The covariances of one block of the `linear` parameters."""

@@ -89,7 +89,7 @@ class Family(ABC):
 
     @abstractmethod
     def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
-        """Whether each value can occur."""
+        """Whether each value can occur. Under a `solver` the arrays are traced."""
 
     @abstractmethod
     def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:

@@ -1,9 +1,10 @@
-"""Figures of tidy tables: marginal means, prediction bands and power curves."""
+"""Figures of tidy tables: marginal means, prediction bands, many responses and power curves."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from rebjax.common.display import shown
@@ -12,6 +13,8 @@ from rebjax.figures.panels import MARKERS, along_axis, finish, in_legend, litera
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_LABELS = 8  # along an axis of responses
 
 
 def draw_means(table: pd.DataFrame, across: list[str], by: list[str], label: str, title: str) -> Figure:
@@ -48,6 +51,27 @@ def draw_bands(table: pd.DataFrame, x: str, by: list[str], label: str, title: st
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     ax.set(xlabel=literal(str(x)), ylabel=literal(label))
     return finish(figure, ax if by else None, title)
+
+
+def draw_responses(table: pd.DataFrame, places: pd.Series, term: str, level: float) -> Figure:
+    figure, (ax,) = panels([""], 6.5, 3.2)
+    if places.dtype.kind in "iufM":
+        x = places.to_numpy()
+        ax.locator_params(axis="x", nbins=7)
+    else:
+        x = np.arange(len(places))
+        ticks = x[:: -(-len(x) // _MOST_LABELS)]
+        ax.set_xticks(ticks, [literal(shown(label)) for label in places.iloc[ticks]])
+    table, x = table.iloc[np.argsort(x)], np.sort(x)
+    colour, band = style_of(0)["color"], f"{100 * level:g}% simultaneous band"
+    ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0, label=band)
+    ax.plot(x, table["estimate"], color=colour, label="estimate")
+    ax.axhline(0, color="grey", linestyle=":", linewidth=1)
+    found = x[(table["p_max_t"] <= round(1 - level, 12)).to_numpy()]
+    marks = {"marker": "|", "linestyle": "none", "color": style_of(1)["color"], "transform": ax.get_xaxis_transform()}
+    ax.plot(found, np.full(len(found), 0.02), label=f"p_max_t at most {1 - level:.3g}", **marks)
+    ax.set(xlabel=literal(str(places.name)), ylabel=literal(term))
+    return finish(figure, ax, f"{term} by response")
 
 
 def draw_power(table: pd.DataFrame, varied: tuple[str, ...], term: str, alpha: float) -> Figure:

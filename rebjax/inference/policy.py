@@ -22,9 +22,11 @@ ENOUGH_CLUSTERS = 10  # for their effects to stand for a law
 _MANY_CLUSTERS = 20  # for whole clusters to be the default's cases
 _MOST_FAILURES = 0.02  # the share of a default scheme's refits
 _MOST_FAILURES_IF_NEEDED = 0.4  # a column that rests on one cluster is lost in 37% of resamples
+_FEWEST_FOR_WILD, _ENOUGH_FOR_SIGNS = 6, 12  # clusters; 12 have 2,048 distinct patterns of signs
 
 _PARAMETRIC, _BLOCK, _RESIDUAL, _CLUSTER = (SCHEMES[name] for name in ("parametric", "preb1", "cgr", "cluster"))
 _WILD = Wild(weights="webb")  # its six points keep a test's level with as few as six clusters (Webb 2023)
+_SIGNS = Wild(weights="rademacher")
 
 
 def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
@@ -208,6 +210,16 @@ def require_null(choice: Choice, problem: Problem, tests_random: bool = False) -
         raise SchemeError(
             f"The scheme {choice.name!r} cannot impose a null hypothesis{about}. Use {listing(others, len(others))}."
         )
+
+
+def default_for_many_responses(model: Model) -> Choice:
+    """For a maximum of t statistics, whose far tail no bootstrap of a few clusters gets as nearly right as signs do."""
+    structure = model.layout.structure
+    if has_named_clusters(model) and _needs_cases(model):
+        return default_scheme(model)
+    if _SIGNS.applies(model) and structure.units[0] >= _FEWEST_FOR_WILD:
+        return _SIGNS if structure.units[0] >= _ENOUGH_FOR_SIGNS else _WILD
+    return _PARAMETRIC if _has_few_clusters(model) else _RESIDUAL
 
 
 # Bands.

@@ -24,7 +24,7 @@ Gradients: TypeAlias = Annotated[np.ndarray, "terms parameters B"]
 """Derivatives in those."""
 
 
-class Fits(NamedTuple):
+class FitBatch(NamedTuple):
     """A user's one data set, or a batch of a study's."""
 
     problem: Problem
@@ -32,7 +32,7 @@ class Fits(NamedTuple):
     estimate: Estimate
 
     @classmethod
-    def of(cls, problem: Problem) -> Fits:
+    def of(cls, problem: Problem) -> FitBatch:
         return cls(problem, np.asarray(problem.fitted.residuals), problem.fitted.estimate)
 
     @property
@@ -43,10 +43,10 @@ class Fits(NamedTuple):
     def vector(self) -> Vectors:
         return np.asarray(self.estimate.vector(self.problem.layout.structure))
 
-    def chosen(self, which: np.ndarray) -> Fits:
+    def chosen(self, which: np.ndarray) -> FitBatch:
         """These data sets, by position."""
         estimate = jax.tree.map(lambda values: values[..., which], self.estimate)
-        return Fits(self.problem, self.response[:, which], estimate)
+        return FitBatch(self.problem, self.response[:, which], estimate)
 
 
 class Function(Protocol):
@@ -165,7 +165,7 @@ class Terms:
     def _probes(self) -> Annotated[np.ndarray, "terms parameters 3"]:
         """The gradients at the fit and about two standard errors to each side, which show what each term depends on."""
         problem, n_fixed = self.problem, self.problem.parameters.n_fixed
-        centre = self.inside(Fits.of(problem).vector, 0.01)
+        centre = self.inside(FitBatch.of(problem).vector, 0.01)
         vectors = np.hstack([centre, self.inside(centre, 0.1), self.inside(centre, 0.3)])
         uneven_steps = np.sqrt(np.diag(problem.vcov)) * (1.5 + np.cos(np.arange(n_fixed)))
         vectors[:n_fixed] += np.outer(uneven_steps, [0, 1, -1])

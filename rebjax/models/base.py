@@ -21,6 +21,7 @@ from rebjax.design import Design
 from rebjax.design.basis import Basis
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
+from rebjax.models.objective import Objective
 from rebjax.models.samples import Sample, Stretch
 from rebjax.models.search import Search
 from rebjax.models.standard import Standard
@@ -188,6 +189,18 @@ class Model(ABC, Generic[Plan]):
         """The model that measures its coefficients from this gamma, if `origin` cannot take it out of the responses."""
         return self
 
+    @property
+    def takes_row_weights(self) -> bool:
+        """Whether it can be `reweighted`."""
+        return False
+
+    def reweighted(self, weights: Annotated[Floats, "rows"]) -> Self:
+        """With each row's precision or trials multiplied, so that 0 leaves the row out. It is traceable.
+
+        A Gaussian model must have been planned with unequal weights, and takes responses times the weights' roots.
+        """
+        raise TypeError(f"{type(self).__name__} takes no weights of rows.")
+
     def without_plan(self) -> Self:
         """Enough to draw from. Unlike a plan's, its shapes follow from those of the design."""
         return replace(self, plan=None)  # type: ignore[arg-type]
@@ -273,8 +286,23 @@ class Model(ABC, Generic[Plan]):
         """The fitted means, in units of `Standard.mean_scales`."""
 
     @abstractmethod
-    def refit(self, responses: Rows) -> Estimate:
-        """Fit responses that the user gave, which may be nothing like the model's own."""
+    def refit(self, responses: Rows, weights: Annotated[Floats, "outermost B"] | None = None) -> Estimate:
+        """Fit responses that the user gave, which may be nothing like the model's own. Weights go with one."""
+
+    # What the derivatives of a fit need. `search.py` defines the free parameters.
+
+    @abstractmethod
+    def objective(self, sample: Sample) -> Objective:
+        """The exact deviance of a batch, which can be differentiated while `differentiating` is set."""
+
+    @abstractmethod
+    def free_parameters(self, estimate: Estimate) -> Annotated[Floats, "free B"]: ...
+
+    @abstractmethod
+    def finished(self, sample: Sample, estimate: Estimate) -> Estimate:
+        """An estimate as it is reported, from one whose extras are the free parameters."""
+
+    # What tests and bands need.
 
     @abstractmethod
     def innovations(self, sample: Sample, estimate: Estimate) -> Rows | None:

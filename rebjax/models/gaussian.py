@@ -23,6 +23,7 @@ from rebjax.models.estimates import NOT_CONVERGED, SINGULAR, Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.link import Link
 from rebjax.models.objective import Evaluation, Objective
+from rebjax.models.products import row_count
 from rebjax.models.samples import Sample, Stretch
 from rebjax.models.satterthwaite import by_expected_information, by_observed_information
 from rebjax.models.search import Search, refits
@@ -129,7 +130,7 @@ class Gaussian(Model[Plan]):
     def means(self, gamma: Floats, effects: Effects) -> Rows:
         return self.layout.x @ gamma + self.layout.random_part(effects)
 
-    def refit(self, responses: Rows) -> Estimate:
+    def refit(self, responses: Rows, weights: Floats | None = None) -> Estimate:
         """Each response is standardised anew."""
         layout, xp = self.layout, namespace(responses)
         n_rows = layout.counts[-1].astype(responses.dtype)
@@ -137,13 +138,22 @@ class Gaussian(Model[Plan]):
         residuals = responses - layout.x @ least_squares
         scale, size = (xp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, responses))
         varies = scale > _CONSTANT * xp.finfo(scale.dtype).eps * size
-        estimate = self.solve(Sample(residuals / xp.where(varies, scale, 1)))
+        estimate = self.solve(Sample(residuals / xp.where(varies, scale, 1), weights=weights))
         return estimate._replace(
-            deviance=estimate.deviance + 2 * layout.residual_dof(n_rows) * xp.log(scale),
+            deviance=estimate.deviance + 2 * layout.residual_dof(row_count(layout, weights)) * xp.log(scale),
             gamma=least_squares + scale * estimate.gamma,
             sigma2=scale**2 * estimate.sigma2,
             status=xp.where(varies, estimate.status, NOT_CONVERGED),
         )
+
+    def objective(self, sample: Sample) -> Objective:
+        return self._objective(sample)
+
+    def free_parameters(self, estimate: Estimate) -> Floats:
+        return self.link.to_free(estimate.extra_values)
+
+    def finished(self, sample: Sample, estimate: Estimate) -> Estimate:
+        return self.link.finished(estimate)
 
     def innovations(self, sample: Sample, estimate: Estimate) -> Rows:
         random_part = self.layout.random_part(self.predicted_effects(sample, estimate))
@@ -177,7 +187,7 @@ class Gaussian(Model[Plan]):
         return dof * namespace(change).log1p(change / (parts.rows.sum(axis=0) + parts.units))
 
     def _at(self, sample: Sample, estimate: Estimate) -> Evaluation:
-        return self._objective(sample).evaluate(estimate.factors, self.link.to_free(estimate.extra_values), None)
+        return self._objective(sample).evaluate(estimate.factors, self.free_parameters(estimate), None)
 
     def _coefficient_covariance(self, sample: Sample, estimate: Estimate) -> Floats:
         return estimate.sigma2 * self._at(sample, estimate).profile.inverse

@@ -150,6 +150,13 @@ class Layout:
         dispersion = None if self.dispersion is None else padded(self.dispersion, n_rows)
         return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series, dispersion)
 
+    def of_present(self, is_present: Annotated[Flags, "rows"]) -> Layout:
+        """With the other rows as padding. Only `real` still counts them, so no scheme may draw rows from it."""
+        xp = namespace(is_present, self.mask)
+        mask = self.mask * is_present
+        counts = xp.concatenate([self.counts[:-1], mask.sum(keepdims=True).astype(self.counts.dtype)])
+        return replace(self, x=self.x * mask[:, None], mask=mask, counts=counts, sizes=self.cluster_sums(mask))
+
     def exists(self, level: int) -> Annotated[Flags, "units"]:
         """Which of a level's units are real."""
         return namespace(self.counts).arange(self.structure.units[level], dtype=np.int32) < self.counts[level]

@@ -18,6 +18,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Annotated, NamedTuple
 
+import jax
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, PyTree, namespace
@@ -60,6 +61,17 @@ class _Extras(NamedTuple):
     gamma: Annotated[Floats, "p B"]
     sigma2: Annotated[Floats, "B"]
     memory: PyTree
+
+
+def with_more_starts(model: PyTree, count: int) -> PyTree:
+    """Let each search in a model's plan try at least so many of its further starts."""
+
+    def widened(node: PyTree) -> PyTree:
+        if not isinstance(node, Starts):
+            return node
+        return node._replace(wanted=np.array(max(int(node.wanted), min(count, node.others.shape[1])), np.int32))
+
+    return jax.tree.map(widened, model, is_leaf=lambda node: isinstance(node, Starts))
 
 
 def refits(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import jax
@@ -27,6 +28,15 @@ class TakesCopies(Gaussian[Plan]):
 
     def padded(self) -> Self:
         return self._on(self.layout.padded())
+
+    @property
+    def takes_row_weights(self) -> bool:
+        """A series has no place for a row that is left out."""
+        return self.layout.of_series is None
+
+    def reweighted(self, weights: Floats) -> Self:
+        layout, roots = self.layout.of_present(weights > 0), weights[:, None] ** 0.5
+        return self._on(replace(layout, x=layout.x * roots, z=layout.z * roots))
 
     def solve(self, sample: Sample) -> Estimate:
         if sample.tree is None:

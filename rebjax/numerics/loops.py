@@ -74,6 +74,24 @@ def each_lane(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     return jax.tree.map(lambda values: jnp.moveaxis(values[..., 0], 0, -1), results)
 
 
+def each_lane_apart(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+    """The same where memory is no concern, so that a kernel takes all the replicates at once."""
+    count = max(values.shape[-1] for values in jax.tree.leaves(batches))
+    if count == 1 or not is_traced(batches):
+        return function(*batches) if count == 1 else each_lane(function, *batches)
+    whole = jax.tree.map(lambda values: jnp.broadcast_to(values, (*values.shape[:-1], count)), batches)
+    return jax.vmap(lambda own: only_lane(function(*as_batch(own))), -1, -1)(whole)
+
+
+def as_batch(tree: PyTree) -> PyTree:
+    """One replicate's arrays as a batch of one."""
+    return jax.tree.map(lambda values: values[..., None], tree)
+
+
+def only_lane(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda values: values[..., 0], tree)
+
+
 def redo_lanes(function: Callable[..., PyTree], wanted: Flags, results: PyTree, *batches: PyTree) -> PyTree:
     """`results`, with the `wanted` replicates worked out again, each as a batch of one."""
     if not is_traced(wanted):
@@ -195,8 +213,13 @@ def pulled_back(
     return slopes
 
 
-def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int) -> PyTree:
-    """`function` of the numbers below `count`, inside a kernel, in tiles of at most `tile`."""
+def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int, like: Floats | None = None) -> PyTree:
+    """`function` of the numbers below `count`, in tiles of at most `tile`. They are traced, unless `like` is not."""
+    if like is not None and not is_traced(like):
+        parts = (
+            function(np.arange(first, min(first + tile, count), dtype=np.int32)) for first in range(0, count, tile)
+        )
+        return jax.tree.map(lambda *values: np.concatenate(values, axis=-1), *parts)
     n_tiles = -(-count // tile)
     tile = min(tile, -(-count // (8 * n_tiles)) * 8)
     numbers = jnp.arange(n_tiles * tile, dtype=jnp.int32).reshape(n_tiles, tile)
@@ -209,9 +232,11 @@ def in_tiles(function: Callable[[Floats], PyTree], count: int, tile: int) -> PyT
 
 def for_each_dataset(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """Call `function` on batches of one: all at once for an accelerator, in turn to stay in a CPU's cache."""
+    if not is_traced(batches):
+        return each_lane(lambda *own: as_batch(function(*own)), *batches)
 
     def one(own: tuple[PyTree, ...]) -> PyTree:
-        return function(*jax.tree.map(lambda values: values[..., None], own))
+        return function(*as_batch(own))
 
     leading = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), batches)
     results = lax.map(one, leading) if on_cpu() else jax.vmap(one)(leading)

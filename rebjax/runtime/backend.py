@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -13,27 +13,50 @@ from jax.typing import DTypeLike
 
 from rebjax.common.arrays import PyTree
 from rebjax.runtime.compiling import compiled
+from rebjax.runtime.keys import refuse_trace
 from rebjax.runtime.program import Program
 
 _SMALL_ARRAY = 10**6  # elements
 
 
 @contextmanager
-def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
-    """The settings that kernels are written for, whatever the user's are. Each thread enters its own."""
+def arithmetic(dtype: DTypeLike) -> Iterator[None]:
+    """The settings that traced code is written for, whatever the user's are. It can be entered under their trace."""
     with (
         jax.enable_x64(np.dtype(dtype) == np.float64),
         jax.default_matmul_precision("highest"),  # a TPU would use bfloat16, and a GPU TF32
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
-        jax.set_mesh(None),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+@contextmanager
+def precision(dtype: DTypeLike = np.float64) -> Iterator[None]:
+    """Those, and the settings under which kernels are run. Each thread enters its own."""
+    with (
+        arithmetic(dtype),
+        _without_a_mesh(),
         jax.disable_jit(False),
         jax.debug_nans(False),  # a failed replicate is NaN
         jax.debug_infs(False),
         jax.transfer_guard("allow"),
-        jax.threefry_partitionable(True),
     ):
         yield
+
+
+def require_no_trace() -> None:
+    """Refuse a run under a user's `jit`, `vmap` or `grad`."""
+    with _without_a_mesh():
+        pass
+
+
+def _without_a_mesh() -> AbstractContextManager[Any]:
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # it is only allowed outside any trace, and so is a kernel
+        refuse_trace()
 
 
 @contextmanager

@@ -52,6 +52,7 @@ class Job(NamedTuple):
     widest: int = 0  # unless it is 0, `tile` is only a guess, and becomes as much of this as the compiler says fits
     feed: Feed | None = None
     occasion: Occasion | None = None  # if the kernel is to run on NumPy arrays
+    is_outer: bool = False  # each of its items is a whole bootstrap
     is_long: bool = False  # so that its kernel is traced as a `long_run`
 
 

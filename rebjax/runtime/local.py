@@ -42,7 +42,8 @@ def local_chunks(job: Job, spans: Sequence[range], devices: tuple[jax.Device, ..
     n_threads = min(cores(), max(1, host_memory() // 2**30)) if devices[0].platform == "cpu" and n_devices == 1 else 1
     pending, tile = deque(span for span in spans if span), loaded.tile
     running: set[Future[tuple[range, PyTree, float]]] = set()
-    affordable = _affordable.get(loaded.code, 1) if job.feed is None and loaded.code else loaded.capacity
+    is_quick = job.feed is not None and not job.is_outer
+    affordable = loaded.capacity if is_quick or not loaded.code else _affordable.get(loaded.code, 1)
 
     def call(span: range, tiles: range) -> tuple[range, PyTree, float]:
         started, skip = time.perf_counter(), span.start - tiles.start * tile

@@ -12,8 +12,10 @@ import numpy as np
 from rebjax.common.arrays import PyTree
 from rebjax.common.limits import BATCH
 from rebjax.errors import InputError, UnknownArgument, flag, listing, whole_number
+from rebjax.runtime.backend import require_no_trace
 from rebjax.runtime.device import Job, Kernel
 from rebjax.runtime.hardware import USUAL_COUNT, Hardware, default_devices, on_default_platform
+from rebjax.runtime.keys import is_key, refuse_traced, seed_of
 from rebjax.runtime.memory import Memory
 from rebjax.runtime.remote import MOST_TASKS, hardware_of
 from rebjax.runtime.resources import require_memory
@@ -23,11 +25,14 @@ from rebjax.runtime.uncompiled import LONG_RUN, occasion_for
 _OVERSTATED = 10  # how many times too high a footprint can be on an accelerator
 
 
-Seed = int | np.random.Generator | None
+Seed = int | np.random.Generator | jax.Array | None
 
 
 def choose_seed(seed: Any) -> int:
-    """A NumPy generator gives its next number, which results record as any other seed."""
+    """A NumPy generator gives its next number, and a JAX key its words, which results record as any other seed."""
+    refuse_traced(seed)
+    if is_key(seed):
+        return seed_of(seed)
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(4), "little")
     return secrets.randbits(32) if seed is None else whole_number(seed, "seed", 0)
@@ -60,6 +65,7 @@ class Settings:
                 f"This call has no argument {listing(others)}. Besides those that its help names, it takes "
                 "dtype, batch_size, devices, executor and progress."
             )
+        require_no_trace()
         chosen = _devices(devices)
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}.")
@@ -67,7 +73,7 @@ class Settings:
             raise InputError("Pass devices or executor, not both: each worker uses its own devices.")
         progress = None if progress is None else flag(progress, "progress", "None shows a bar on long runs.")
         batch_size = None if batch_size is None else BATCH.checked(batch_size)
-        dtype = None if dtype is None else _dtype(dtype)
+        dtype = None if dtype is None else checked_dtype(dtype)
         workers = None if executor is None else hardware_of(executor, chosen, progress)
         names_devices = devices is not None or jax.default_device.value is not None
         usual = np.dtype(np.float32 if (workers or chosen[0]).platform == "tpu" else np.float64)
@@ -114,10 +120,10 @@ class Settings:
     def outer_job(self, kernel: Kernel, inputs: PyTree, footprint: int, lanes: int, count: int) -> Job:
         """For `count` data sets, of which each is bootstrapped inside the kernel, `lanes` replicates at a time."""
         if (hardware := self.hardware).is_cpu:
-            return Job(kernel, inputs, min(4, self.tile(footprint)), self.dtype)
+            return Job(kernel, inputs, min(4, self.tile(footprint)), self.dtype, is_outer=True)
         widest = hardware.widest(self._at_a_time(count), lanes)
         tile = hardware.tile(footprint * self.dtype.itemsize * lanes, widest)
-        return Job(kernel, inputs, tile, self.dtype, widest=widest)
+        return Job(kernel, inputs, tile, self.dtype, widest=widest, is_outer=True)
 
     def tile(self, footprint: int, widest: int = 2**14) -> int:
         """Replicates per tile, by their footprint alone."""
@@ -156,7 +162,7 @@ def _devices(devices: Any) -> tuple[Any, ...]:
     return chosen
 
 
-def _dtype(dtype: Any) -> np.dtype:
+def checked_dtype(dtype: Any) -> np.dtype:
     try:
         if np.dtype(dtype) in (np.float32, np.float64):
             return np.dtype(dtype)

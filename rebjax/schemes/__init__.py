@@ -117,6 +117,16 @@ def bind(
     return choice.bind(model, groups, generations)
 
 
+def require_responses(choice: Choice, way_out: str) -> None:
+    """Refuse a scheme that draws no responses."""
+    if choice.resamples_cases:
+        others = [name for name, scheme in SCHEMES.items() if not scheme.resamples_cases]
+        raise SchemeError(
+            f"{choice.name!r} is a case scheme: it resamples rows, so it has no B x N response tensor. "
+            f"{way_out}, or use one of {listing(others, len(others))}."
+        )
+
+
 def strata_of(choice: Choice) -> str | None:
     """The column within whose levels a scheme draws, if there is one."""
     return choice.strata if isinstance(choice, Cases) else None

@@ -48,6 +48,11 @@ class Scheme(ABC):
         size share a kernel. It must then take counts from `model.layout.counts`, and never from shapes.
     draws_with_numpy : bool, default False
         Its `draw` also takes NumPy arrays, and then gives them. A small job can then run without being compiled.
+    draws_by_cluster : bool, default False
+        It draws only a multiplier or a weight for each outermost cluster, and passes its pools on as the errors.
+        Several models of the same clusters can then share its draws.
+    reuses_data : bool, default as `draws_by_cluster` or `resamples_cases`
+        Its random numbers only pick from the data's own values, so that responses which share them stay correlated.
 
     Notes
     -----
@@ -82,11 +87,17 @@ class Scheme(ABC):
     draws_effects: ClassVar[bool] = True
     takes_padding: ClassVar[bool] = False
     draws_with_numpy: ClassVar[bool] = False
+    draws_by_cluster: ClassVar[bool] = False
 
     @property
     @abstractmethod
     def name(self) -> str:
         """What results and messages call the scheme."""
+
+    @property
+    def reuses_data(self) -> bool:
+        """Whether its random numbers only pick from the data's own values."""
+        return self.draws_by_cluster or self.resamples_cases
 
     @property
     def adjustment(self) -> str | None:

@@ -69,6 +69,7 @@ class Block(Scheme):
     n_bare_rows: int = 0
     takes_padding = True
     draws_with_numpy = True
+    reuses_data = True
 
     @property
     def name(self) -> str:

@@ -57,6 +57,10 @@ class Residual(Scheme):
         return "cgr_wild" if self.wild_errors else "cgr"
 
     @property
+    def reuses_data(self) -> bool:
+        return not self.wild_errors
+
+    @property
     def assumptions(self) -> frozenset[Assumption]:
         return frozenset({"own errors" if self.wild_errors else "one spread"})
 

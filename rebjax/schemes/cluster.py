@@ -41,6 +41,7 @@ class _Weighting(Scheme):
     draws_effects = False
     takes_padding = True
     draws_with_numpy = True
+    draws_by_cluster = True
 
     @property
     def demand(self) -> Demand:

@@ -80,6 +80,7 @@ class Wild(Scheme):
     draws_effects = False
     takes_padding = True
     draws_with_numpy = True
+    draws_by_cluster = True
 
     def __post_init__(self) -> None:
         for argument, choices in (("hc", _LEVERAGE_POWERS), ("weights", _LAWS)):

@@ -14,7 +14,7 @@ from rebjax.inference.diagnosis import Diagnosis
 from rebjax.inference.interval import holding_estimates
 from rebjax.inference.intervals.rule import decide
 from rebjax.inference.policy import Recipe
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models import Demand
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.backend import cast
@@ -55,14 +55,14 @@ def block_size(problem: Problem) -> int:
     return int(np.clip(_BLOCK_FLOATS // problem.model.footprint(Demand(), by_products=True), 1, _LARGEST_BLOCK))
 
 
-def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settings) -> Fits:
+def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settings) -> FitBatch:
     """These data sets of a study, with their fits."""
     inputs, problem = scenario.inputs(seed, settings.dtype), scenario.problem
     widest = 16 if settings.hardware.is_cpu else _LARGEST_BLOCK
     job = Job(simulate_tile, inputs, settings.tile(problem.model.footprint(Demand(), False), widest), settings.dtype)
     outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
     model = replace(problem.model, layout=inputs.plan.model.layout)  # which measures from the truth
-    return Fits(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
+    return FitBatch(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class RuleCell:
         return outputs | {"bootstrap_bias": np.full(estimates.shape, np.nan)}
 
 
-def _estimates(fits: Fits) -> np.ndarray:
+def _estimates(fits: FitBatch) -> np.ndarray:
     """(data sets, terms)."""
     return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
 

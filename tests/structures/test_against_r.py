@@ -1,4 +1,4 @@
-"""Fits, standard errors and degrees of freedom of repeated measures, against R's packages."""
+"""FitBatch, standard errors and degrees of freedom of repeated measures, against R's packages."""
 
 import functools
 import json

@@ -17,7 +17,7 @@ from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
 from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, spread_follows
 from rebjax.inference.diagnosis.support import Support, VarianceSource
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 
 NEAR_ZERO = 2.5  # standard errors
 _COEFFICIENTS_AT_ONCE = 16  # each takes a column as long as the data
@@ -27,7 +27,7 @@ _COEFFICIENTS_AT_ONCE = 16  # each takes a column as long as the data
 class Diagnosis:
     """Of a user's one fit, or of a batch of a study's. Each finding is worked out when it is first asked for."""
 
-    fits: Fits
+    fits: FitBatch
     terms: Terms
 
     @cached_property
@@ -97,9 +97,9 @@ def diagnose(problem: Problem) -> Diagnosis:
 
 def cautions(problem: Problem) -> list[str]:
     """What to tell the user of any fit, at once and in its summary."""
-    linear = np.asarray(problem.units.linear(Fits.of(problem).vector))[:, 0]
+    linear = np.asarray(problem.units.linear(FitBatch.of(problem).vector))[:, 0]
     return [*cautions_on_dispersion(problem), *cautions_on_correlation(problem.design, linear)]
 
 
 def _of_parameters(problem: Problem) -> Diagnosis:
-    return Diagnosis(Fits.of(problem), Terms(problem))
+    return Diagnosis(FitBatch.of(problem), Terms(problem))

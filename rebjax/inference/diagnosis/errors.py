@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 from rebjax.models.clusters import within_clusters
 
 _MOST_LEVERAGE = 0.7  # beyond it a row's residual shows too little of its error
@@ -21,7 +21,7 @@ class RowErrors(NamedTuple):
     is_used: Annotated[np.ndarray, "rows"]
 
     @classmethod
-    def of(cls, fits: Fits) -> RowErrors:
+    def of(cls, fits: FitBatch) -> RowErrors:
         layout = fits.problem.layout
         innovations = fits.problem.model.innovations(fits.sample, fits.estimate)
         if innovations is None:

@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rebjax.inference.diagnosis.errors import FEWEST_VALUES, RowErrors
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 
 # Residuals and predicted effects show less of these than their laws have.
 _HARMFUL_KURTOSIS = 1.0
@@ -23,7 +23,7 @@ class Normality(NamedTuple):
     extreme_errors: Annotated[np.ndarray, "B"]  # so heavy that a few rows make the residual variance
 
     @classmethod
-    def of(cls, fits: Fits, errors: RowErrors) -> Normality:
+    def of(cls, fits: FitBatch, errors: RowErrors) -> Normality:
         """Judge the errors, and each effect of each level, as a series of its own."""
         series = [_moments(errors.values, _dependence_factor(errors))]
         for level in fits.problem.model.standardised_effects(fits.sample, fits.estimate):

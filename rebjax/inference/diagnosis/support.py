@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.inference.terms import JUST_INSIDE, Fits, Terms
+from rebjax.inference.terms import JUST_INSIDE, FitBatch, Terms
 
 _MOST_FOR_TWO = 0.75  # of a term's variance
 _NEGLIGIBLE = 1e-9  # a level's influence on a term, beside the largest
@@ -19,7 +19,7 @@ class Support(NamedTuple):
     on_two: Annotated[np.ndarray, "terms B"]  # whether two clusters hold most of the variance
 
     @classmethod
-    def of(cls, fits: Fits, terms: Terms) -> Support:
+    def of(cls, fits: FitBatch, terms: Terms) -> Support:
         gradients = np.where(terms.wanted[:, None, None], terms.nearby_gradients(fits.vector), 0)
         parts = fits.problem.model.variance_by_cluster(fits.sample, fits.estimate, np.nan_to_num(gradients)).clip(min=0)
         parts = np.where(parts.any(axis=1, keepdims=True), parts, 1)
@@ -39,7 +39,7 @@ class VarianceSource(NamedTuple):
     direction: Annotated[np.ndarray, "terms B"]  # 1 if the term grows with those variances, -1 if it falls, or 0
 
     @classmethod
-    def of(cls, fits: Fits, terms: Terms, support: Support) -> VarianceSource:
+    def of(cls, fits: FitBatch, terms: Terms, support: Support) -> VarianceSource:
         problem = fits.problem
         influence = _influence_of_levels(fits, terms)
         matters = np.abs(influence) > _NEGLIGIBLE * np.abs(influence).max(axis=1, keepdims=True)
@@ -53,7 +53,7 @@ class VarianceSource(NamedTuple):
         return cls(support.clusters * units_per_cluster[level], direction)
 
 
-def _influence_of_levels(fits: Fits, terms: Terms) -> Annotated[np.ndarray, "terms levels+1 B"]:
+def _influence_of_levels(fits: FitBatch, terms: Terms) -> Annotated[np.ndarray, "terms levels+1 B"]:
     """Each term's derivative in the logarithm of a factor on all the variances of one level."""
     parameters = fits.problem.parameters
     vector = terms.inside(fits.vector, JUST_INSIDE)

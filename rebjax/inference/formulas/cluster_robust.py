@@ -19,7 +19,7 @@ import numpy as np
 import scipy
 
 from rebjax.inference.formulas.degrees_of_freedom import t_quantile
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 from rebjax.models.layout import Layout
 from rebjax.numerics.special import satterthwaite
 
@@ -40,7 +40,7 @@ class ClusterRobust(NamedTuple):
     residuals: Annotated[np.ndarray, "rows 1"]
 
     @classmethod
-    def of(cls, fit: Fits) -> ClusterRobust:
+    def of(cls, fit: FitBatch) -> ClusterRobust:
         """Of one data set."""
         model, layout = fit.problem.model, fit.problem.layout
         linear = model.linearised(fit.sample, fit.estimate)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from rebjax.inference.interval import PerTerm
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 
 _AS_GOOD_AS_NORMAL = 1e10  # degrees of freedom
 
@@ -22,12 +22,12 @@ Contrasts = Annotated[np.ndarray, "terms p B"]
 """Linear combinations of the coefficients in standard units."""
 
 
-def reported_dof(fits: Fits, contrasts: Contrasts) -> tuple[PerTerm, PerTerm]:
+def reported_dof(fits: FitBatch, contrasts: Contrasts) -> tuple[PerTerm, PerTerm]:
     """The contrasts' variances, and the degrees of freedom of lmerTest. A generalised model's are infinite."""
     return fits.problem.model.contrast_variances(fits.sample, fits.estimate, contrasts, cautious=False)
 
 
-def cautious_dof(fits: Fits, contrasts: Contrasts) -> tuple[PerTerm, PerTerm]:
+def cautious_dof(fits: FitBatch, contrasts: Contrasts) -> tuple[PerTerm, PerTerm]:
     """The same, but a variance that is estimated at zero does not count as known, and no model's are infinite."""
     return fits.problem.model.contrast_variances(fits.sample, fits.estimate, contrasts, cautious=True)
 

@@ -28,7 +28,7 @@ from rebjax.inference.intervals.scales import Rescaled, range_of
 from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models.estimates import SEPARATED
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
@@ -77,7 +77,7 @@ def fit_confint(
         statuses.append(status)
         return limits
 
-    diagnosis = Diagnosis(Fits.of(problem), terms)
+    diagnosis = Diagnosis(FitBatch.of(problem), terms)
     with waiting("finding the limits", settings.progress):
         verdict = decide(method, diagnosis, level, resample)
 

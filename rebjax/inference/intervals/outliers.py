@@ -21,7 +21,7 @@ from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.families.links import slope
 from rebjax.inference.policy import ENOUGH_CLUSTERS
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 
 # Two clusters are named if they have a dominant share of the squared influences on a wider interval,
 # or a majority of those on a far wider one.
@@ -43,7 +43,7 @@ def caution_on_outliers(
     wide = np.flatnonzero(ratios >= _WIDER)
     if not len(wide):
         return
-    gradients = terms.nearby_gradients(Fits.of(terms.problem).vector)[..., 0]
+    gradients = terms.nearby_gradients(FitBatch.of(terms.problem).vector)[..., 0]
     findings = []
     for term in wide:
         least_share = _MAJORITY if ratios[term] >= _FAR_WIDER else _DOMINANT

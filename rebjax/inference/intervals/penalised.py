@@ -22,7 +22,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 
 from rebjax.common.arrays import Floats
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models.samples import Sample
 from rebjax.models.search import unit_scales
 from rebjax.models.surface import Surface
@@ -52,7 +52,7 @@ class Centre(NamedTuple):
     inverse_hessian: Annotated[np.ndarray, "coordinates coordinates B"]  # of the deviance, at `start`
 
     @classmethod
-    def of(cls, fits: Fits, with_coefficients: bool) -> Centre:
+    def of(cls, fits: FitBatch, with_coefficients: bool) -> Centre:
         surface = fits.problem.model.surface(fits.sample, with_coefficients)
         fitted = surface.point(fits.estimate)
         start = surface.off_boundary(fitted, _FIRST_MARGIN)
@@ -95,7 +95,9 @@ class _Evaluation(NamedTuple):
 class PenalisedDeviance:
     """P in many lanes. Each search starts where the lane's last one ended. A method's `lanes` are positions."""
 
-    def __init__(self, fits: Fits, terms: Terms, centre: Centre, term: PerLane, is_upper: PerLane, data_set: PerLane):
+    def __init__(
+        self, fits: FitBatch, terms: Terms, centre: Centre, term: PerLane, is_upper: PerLane, data_set: PerLane
+    ):
         self.fits = fits
         self.terms = terms
         self.centre = centre

@@ -19,7 +19,7 @@ import numpy as np
 from rebjax.inference.interval import Interval, PerTerm
 from rebjax.inference.intervals.penalised import PENALTY, Centre, PenalisedDeviance, PerLane
 from rebjax.inference.intervals.rival import holding_rival
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models import Demand
 
 _BATCH_FLOATS = 2**23  # the memory of the lanes that are searched together
@@ -52,7 +52,7 @@ _POLE_U = 2.5  # about 6 standard errors; a profile still inside there is checke
 _ROUNDS_TO_ZERO = 1e-7  # standard errors
 
 
-def profile_limits(fits: Fits, terms: Terms, cutoff: PerTerm) -> Interval:
+def profile_limits(fits: FitBatch, terms: Terms, cutoff: PerTerm) -> Interval:
     """Find where each term's profiled deviance is `cutoff` above its minimum. NaN there leaves a term out.
 
     A term that passes through a pole gets its whole range.

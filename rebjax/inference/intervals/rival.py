@@ -13,7 +13,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats
 from rebjax.inference.interval import Interval, PerTerm
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models.surface import Surface
 from rebjax.numerics.bfgs import Point, Starts, minimise
 
@@ -21,7 +21,7 @@ _TURNS = 60
 _NOISE = 1e-6  # of the deviance, below which the search need not look
 
 
-def holding_rival(interval: Interval, fits: Fits, terms: Terms, cutoff: PerTerm) -> Interval:
+def holding_rival(interval: Interval, fits: FitBatch, terms: Terms, cutoff: PerTerm) -> Interval:
     """Widen profile intervals to the rival's values, wherever its deviance is less than `cutoff` above the fit's."""
     has_inner_effects = bool(fits.problem.design.levels[-1].columns)
     if not (has_inner_effects and any(extra.upper == 1 for extra in fits.problem.model.extras)):
@@ -34,7 +34,7 @@ def holding_rival(interval: Interval, fits: Fits, terms: Terms, cutoff: PerTerm)
     return interval.replaced(is_inside & np.isfinite(values), interval.holding(Interval(values, values)))
 
 
-def _start(surface: Surface, fits: Fits) -> Annotated[np.ndarray, "coordinates B"]:
+def _start(surface: Surface, fits: FitBatch) -> Annotated[np.ndarray, "coordinates B"]:
     """Hand the innermost intercept to the errors, keeping a row's variance and its correlation with its neighbour."""
     estimate = fits.estimate
     factor = np.array(estimate.factors[-1])

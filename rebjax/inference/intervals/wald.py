@@ -11,7 +11,7 @@ import scipy
 from rebjax.engine.problem import Problem
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, reported_dof, t_quantile, two_sided_p_value
 from rebjax.inference.interval import Interval, PerTerm
-from rebjax.inference.terms import Fits, Terms
+from rebjax.inference.terms import FitBatch, Terms
 from rebjax.numerics.special import satterthwaite
 from rebjax.numerics.stacks import quadratic_forms
 
@@ -21,14 +21,14 @@ def coefficient_table(problem: Problem) -> pd.DataFrame:
     n_fixed = problem.parameters.n_fixed
     estimate, se = problem.params[:n_fixed], problem.standard_errors
     contrasts = np.asarray(problem.units.transform)[:n_fixed, :n_fixed, None]
-    dof = reported_dof(Fits.of(problem), contrasts)[1][:, 0] if n_fixed else np.zeros(0)
+    dof = reported_dof(FitBatch.of(problem), contrasts)[1][:, 0] if n_fixed else np.zeros(0)
     t = estimate / se
     columns = {"estimate": estimate, "se": se, "df": dof, "t": t, "p_value": two_sided_p_value(t, dof)}
     return pd.DataFrame(columns, pd.Index(problem.design.columns, name="term"))
 
 
 def wald_limits(
-    fits: Fits, terms: Terms, level: float, wanted: Annotated[np.ndarray, "terms"], cautious: bool = False
+    fits: FitBatch, terms: Terms, level: float, wanted: Annotated[np.ndarray, "terms"], cautious: bool = False
 ) -> Interval:
     """A variance gets a scaled chi-squared, and any other term Student's t. Terms that are not `wanted` get NaN.
 
@@ -50,7 +50,7 @@ def wald_limits(
 
 
 def _delta_method(
-    fits: Fits, gradients: Annotated[np.ndarray, "terms parameters B"], cautious: bool
+    fits: FitBatch, gradients: Annotated[np.ndarray, "terms parameters B"], cautious: bool
 ) -> tuple[PerTerm, PerTerm]:
     """Each term's variance and its degrees of freedom. Only the coefficients' part counts as estimated."""
     in_coefficients, in_others = np.split(gradients, [fits.problem.parameters.n_fixed], axis=1)

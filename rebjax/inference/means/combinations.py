@@ -31,7 +31,7 @@ from rebjax.inference.interval import Interval
 from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 from rebjax.models.estimates import SEPARATED
 from rebjax.numerics.padding import padded
 from rebjax.numerics.stacks import quadratic_forms
@@ -192,7 +192,7 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     problem = run.problem
     p = L.shape[1]
     contrasts = L @ problem.units.transform[:p, :p]
-    _, dof = cautious_dof(Fits.of(problem), contrasts[..., None])
+    _, dof = cautious_dof(FitBatch.of(problem), contrasts[..., None])
     pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=_MOST_DOF))
     replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
     pivots = pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0))
@@ -204,7 +204,7 @@ def _allowing_for_clusters(pivots: Pivots, problem: Problem, contrasts: Annotate
 
     A standard error never falls below the model's. The replicates are rescaled, so that their limits stay.
     """
-    robust = ClusterRobust.of(Fits.of(problem))
+    robust = ClusterRobust.of(FitBatch.of(problem))
     dof = np.minimum(pivots.dof, robust.degrees_of_freedom(contrasts))
     by_clusters = Pivots.by_normal_theory(pivots.estimate, contrasts, robust.covariance, dof)
     se = np.maximum(by_clusters.se, pivots.se)

@@ -23,7 +23,7 @@ from rebjax.inference.means.combinations import (
     run_for,
 )
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.inference.terms import Fits
+from rebjax.inference.terms import FitBatch
 from rebjax.models.kenward_roger import KenwardRoger
 
 _DF_METHODS = {"satterthwaite": "Satterthwaite's", "kenward_roger": "Kenward and Roger's standard errors and"}
@@ -96,7 +96,7 @@ class FromFit:
             contrasts, vcov, dof = problem.remembered(_kenward_roger).adjusted(contrasts)
         else:
             vcov = problem.vcov
-            _, by_fit = reported_dof(Fits.of(problem), contrasts[..., None])
+            _, by_fit = reported_dof(FitBatch.of(problem), contrasts[..., None])
             dof = by_fit[:, 0]
         return Pivots.by_normal_theory(L @ problem.params[:p], contrasts, vcov, dof)
 

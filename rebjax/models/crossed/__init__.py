@@ -24,7 +24,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, PyTree, namespace
+from rebjax.common.arrays import Floats, PyTree, differentiating, namespace
 from rebjax.design import Design
 from rebjax.models import sources
 from rebjax.models.base import Demand, Model
@@ -243,8 +243,8 @@ class Crossed(Gaussian[_Plan]):
         return redo_lanes(exact, ~determinant.holds_at(factors), approximate, factors, None, dof)
 
     def _usable_shortcut(self, weights: Floats | None) -> Shortcut | None:
-        """The plan's shortcut, if it applies: it knows no cluster weights."""
-        return self.plan.shortcut if weights is None else None
+        """The plan's shortcut, if it applies: it knows no cluster weights, and it iterates."""
+        return self.plan.shortcut if weights is None and not differentiating.value else None
 
     def _within_memory(self, function: Callable[..., PyTree], factors: Sequence[Floats], *batches: PyTree) -> PyTree:
         """Call a function that factors the blocks, one replicate at a time if they are large."""

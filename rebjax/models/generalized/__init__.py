@@ -31,13 +31,20 @@ from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Seconds
 from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
-from rebjax.models.generalized.likelihood import HOST_TOLERANCE, REFIT_ROUGHNESS, Likelihood, dispersion_of
+from rebjax.models.generalized.likelihood import (
+    EXACT_TOLERANCE,
+    HOST_TOLERANCE,
+    REFIT_ROUGHNESS,
+    Likelihood,
+    dispersion_of,
+)
 from rebjax.models.generalized.separation import is_separated, require_mixed_clusters, require_overlap
 from rebjax.models.generalized.start import first_guess, prepare_search
 from rebjax.models.generalized.surface import WholeSurface
 from rebjax.models.generalized.working import Working
 from rebjax.models.layout import Counted, Layout
 from rebjax.models.link import Link
+from rebjax.models.objective import Objective
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, refits
 from rebjax.models.standard import Standard
@@ -110,7 +117,7 @@ class Generalized(Model[_Plan]):
 
         model = cls(layout, _Plan(likelihood.incidence, likelihood.free_to_gamma, search))
         with np.errstate(all="ignore"):
-            return model, model._reported(sample, estimate)
+            return model, model.finished(sample, estimate)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -126,6 +133,15 @@ class Generalized(Model[_Plan]):
         counted = counted._replace(offset=counted.offset + counted.scale * self.layout.x @ gamma[:, 0])
         return replace(self, layout=replace(self.layout, of_counts=counted))
 
+    @property
+    def takes_row_weights(self) -> bool:
+        return True
+
+    def reweighted(self, weights: Annotated[Floats, "rows"]) -> Self:
+        layout = self.layout.of_present(weights > 0)
+        trials = (layout.counted.trials * weights).round()
+        return replace(self, layout=replace(layout, of_counts=layout.counted._replace(trials=trials)))
+
     def respond(
         self, effects: tuple[Annotated[Floats, "units q B"], ...], estimate: Estimate, streams: Streams
     ) -> Sample:
@@ -140,11 +156,11 @@ class Generalized(Model[_Plan]):
     def means(self, gamma: Floats, effects: tuple[Floats, ...]) -> Annotated[Floats, "rows B"]:
         return self.layout.structure.family.mean(self.layout.predictor(gamma, effects))
 
-    def refit(self, responses: Annotated[Floats, "rows B"]) -> Estimate:
+    def refit(self, responses: Annotated[Floats, "rows B"], weights: Floats | None = None) -> Estimate:
         """In single precision the search's own deviance is too rough to report, so it is worked out again."""
-        sample = Sample(responses.round() if self.layout.structure.family.is_discrete else responses)
+        sample = Sample(responses, weights=weights)
         estimate = self.solve(sample)
-        if estimate.deviance.dtype == np.float64:
+        if estimate.deviance.dtype == np.float64 or weights is not None:
             return estimate
         parts = self.deviance_parts(sample, estimate)
         return estimate._replace(deviance=parts.rows.sum(axis=0) + parts.units)
@@ -273,9 +289,15 @@ class Generalized(Model[_Plan]):
     def _solve(self, sample: Sample) -> Estimate:
         objective_of = partial(self.likelihood.objective, roughness=REFIT_ROUGHNESS)
         estimate = refits(self.layout, objective_of, sample, self.plan.search, len(self.extras))
-        return self._reported(sample, estimate)
+        return self.finished(sample, estimate)
 
-    def _reported(self, sample: Sample, estimate: Estimate) -> Estimate:
+    def objective(self, sample: Sample) -> Objective:
+        return self.likelihood.objective(sample, EXACT_TOLERANCE[sample.errors.dtype.name])
+
+    def free_parameters(self, estimate: Estimate) -> Annotated[Floats, "free B"]:
+        return self.likelihood.to_free(estimate)
+
+    def finished(self, sample: Sample, estimate: Estimate) -> Estimate:
         """Give a search's estimate, whose extras are all the free parameters, its shape, status and whole deviance."""
         xp = namespace(estimate.deviance)
         family = self.likelihood.family

@@ -37,8 +37,9 @@ from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from jax import lax
 
-from rebjax.common.arrays import Flags, Floats, Integers, namespace
+from rebjax.common.arrays import Flags, Floats, Integers, differentiating, namespace
 from rebjax.families import Derivatives, Family
 from rebjax.models.generalized.effects import Effects, Factorisation, Solution, Vector
 from rebjax.models.generalized.nesting import NestedFactorisation
@@ -113,6 +114,9 @@ class ConditionalModel(NamedTuple):
         A replicate is done once a step moves no linear predictor by more than `tolerance`. One that never is gets
         NaN. `largest_z` holds the greatest absolute value in each of a level's columns of Z.
         """
+        if differentiating.value:  # one Newton step from the modes has their first derivatives
+            with differentiating(False):
+                return self.newton_update(self._held().conditional_modes(start, largest_z, tolerance))
         xp = namespace(self.fixed_predictor)
         batch = self.fixed_predictor.shape[1]
 
@@ -133,6 +137,11 @@ class ConditionalModel(NamedTuple):
         first = _NewtonState(start, is_done=xp.zeros(batch, bool), n_steps=np.zeros((), np.int32))
         last = repeat_while(is_unfinished, advance, first)
         return tuple(xp.where(last.is_done, u, np.nan) for u in last.modes)
+
+    def _held(self) -> ConditionalModel:
+        """With no derivative in the data or in any parameter."""
+        names = "y", "fixed_predictor", "factors", "dispersion"
+        return self._replace(**{name: lax.stop_gradient(getattr(self, name)) for name in names})
 
     def contributions(self, modes: Vector) -> Contributions:
         """Evaluate the deviance and its gradient, (4) to (7), from effects u0 that are near the conditional modes."""

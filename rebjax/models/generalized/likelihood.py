@@ -130,6 +130,13 @@ class Likelihood(NamedTuple):
         dispersion = free[p] ** 2 + LEAST_DISPERSION if self.family.has_shape else None
         return gamma, dispersion
 
+    def to_free(self, estimate: Estimate) -> Annotated[Floats, "free B"]:
+        """The inverse of `from_free`. R is symmetric."""
+        xp, p = namespace(estimate.gamma), len(self.free_to_gamma)
+        of_gamma = sweep(self.free_to_gamma[..., None], p).inverse[..., 0] @ estimate.gamma
+        of_shape = [xp.sqrt((1 / shape - LEAST_DISPERSION).clip(min=0))[None] for shape in estimate.extras]
+        return xp.concatenate([of_gamma, *of_shape])
+
     def sum_units(
         self, stacks: Sequence[Annotated[Floats, "units ... B"]], weights: Annotated[Floats, "outermost B"] | None
     ) -> list[Annotated[Floats, "1 ... B"]]:

@@ -9,7 +9,6 @@ from typing import Annotated
 import numpy as np
 
 from rebjax.common.arrays import PyTree
-from rebjax.families.base import LEAST_DISPERSION
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.likelihood import Likelihood
 from rebjax.models.search import factors_of, in_theta
@@ -33,9 +32,7 @@ class WholeSurface(Surface):
     def point(self, estimate: Estimate) -> Annotated[np.ndarray, "coordinates B"]:
         """The coordinates of an estimate."""
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
-        of_gamma = np.linalg.solve(self.likelihood.free_to_gamma, estimate.gamma)
-        of_shape = [np.sqrt((1 / shape - LEAST_DISPERSION).clip(min=0)) for shape in estimate.extras]
-        return np.vstack([*roots, of_gamma, *of_shape])
+        return np.vstack([*roots, self.likelihood.to_free(estimate)])
 
     def off_boundary(
         self, point: Annotated[np.ndarray, "coordinates B"], margin: float

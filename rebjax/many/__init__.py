@@ -1,0 +1,1 @@
+"""Many responses on one design: their table, the blocks that share a plan, their fits, and their joint test."""

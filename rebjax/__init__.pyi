@@ -13,6 +13,7 @@ from .families import Family as Family
 from .functional import sampler as sampler
 from .functional import solver as solver
 from .inference.hypotheses.comparison import Comparison as Comparison
+from .joint_results import JointBootstrap as JointBootstrap
 from .loading import load as load
 from .model import Fit as Fit
 from .model import fit as fit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,16 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.common import limits
 from rebjax.common.spellings import spelt
+from rebjax.engine.joint import JointRun, require_joint
 from rebjax.engine.replicate import Replicate
-from rebjax.engine.run import Run, columns_of, report_failures, status_series
+from rebjax.engine.run import Run, report_failures, status_series
+from rebjax.engine.statistic import prepare_statistic
 from rebjax.engine.tensor import by_used_rows, refit_tensor
+from rebjax.errors import InputError
 from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import default_scheme
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.joint_results import JointBootstrap
 from rebjax.model import Fit, problem_of
 from rebjax.models import Model
 from rebjax.results import Bootstrap, Refits
@@ -28,7 +32,7 @@ SchemeLike = str | schemes.Choice
 
 
 def run_of(
-    model: Fit, scheme: SchemeLike | None, seed: Seed, settings: Settings, default: Callable[[Model], schemes.Choice]
+    model: Any, scheme: SchemeLike | None, seed: Seed, settings: Settings, default: Callable[[Model], schemes.Choice]
 ) -> Run:
     problem = problem_of(model)
     choice = default(problem.model) if scheme is None else schemes.choose(scheme)
@@ -37,23 +41,25 @@ def run_of(
 
 @spelt(type="scheme=")
 def bootstrap(
-    model: Fit,
+    model: Fit | Sequence[Fit] | Mapping[str, Fit],
     scheme: SchemeLike | None = None,
     n_resamples: int = 2000,
     *,
     seed: Seed = None,
-    statistic: Callable[[Replicate], Any] | None = None,
+    statistic: Callable[..., Any] | None = None,
     dtype: Any = None,
     batch_size: int | None = None,
     devices: Any = None,
     executor: Any = None,
     progress: bool | None = None,
-) -> Bootstrap:
+) -> Any:
     """Draw and refit `n_resamples` data sets, tile by tile on the device.
 
     Parameters
     ----------
-    model : Fit
+    model : Fit, or a list or dict of them
+        Several models of the same clusters are refitted to the same resamples, by default under "cluster". The
+        statistic then takes a `Replicate` of each, and the result is a `JointBootstrap`.
     scheme : str, Wild or Cases, optional
         By default "preb1" with one grouping factor. With several it is "cluster" from 20 outermost
         clusters, "cgr" from 10, and "parametric" below that. For a generalised model it is "parametric".
@@ -77,16 +83,41 @@ def bootstrap(
     progress : bool, optional
         By default a bar appears on long runs in a terminal or notebook.
 
+    Returns
+    -------
+    Bootstrap
+
     Examples
     --------
     >>> rj.bootstrap(model, "preb1", 1000, seed=0).replicates.shape
     (1000, 4)
     """
     count = limits.RESAMPLES.checked(n_resamples)
-    run = run_of(model, scheme, seed, Settings.of(dtype, batch_size, devices, executor, progress), default_scheme)
+    settings = Settings.of(dtype, batch_size, devices, executor, progress)
+    if isinstance(model, list | tuple | Mapping):
+        return _jointly(model, "cluster" if scheme is None else scheme, count, choose_seed(seed), settings, statistic)
+    run = run_of(model, scheme, seed, settings, default_scheme)
     run.caution()
     caution_on_combinations(run.problem, run.choice)
     return Bootstrap(Replicated.of(run if statistic is None else run.computing(statistic), count))
+
+
+def _jointly(
+    models: Any, scheme: SchemeLike, count: int, seed: int, settings: Settings, statistic: Any
+) -> JointBootstrap:
+    """Models are labelled by their keys, or else by their responses if those differ, or else by number."""
+    fits = list(models.values() if isinstance(models, Mapping) else models)
+    if not fits:
+        raise InputError("model is empty; give at least one Fit.")
+    runs = tuple(Run(problem_of(fit, "Each model"), schemes.choose(scheme), seed, settings) for fit in fits)
+    require_joint(runs)
+    for run in runs:
+        run.caution()
+        caution_on_combinations(run.problem, run.choice)
+    labels = list(map(str, models)) if isinstance(models, Mapping) else [run.problem.design.response for run in runs]
+    if len(set(labels)) < len(labels):
+        labels = [f"model {number}" for number in range(1, 1 + len(runs))]
+    return JointBootstrap._of(JointRun(runs), labels, count, statistic)
 
 
 @spelt(type="scheme=")
@@ -107,11 +138,12 @@ def resample(model: Fit, scheme: SchemeLike | None, n_resamples: int, *, seed: S
     )
 
 
-def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
+def refit(model: Fit, Y: Any, *, statistic: Callable[[Replicate], Any] | None = None, **settings: Any) -> Refits:
     """Fit the model to every row of a (B, N) response tensor, as one batch on the device.
 
     An array has a column for each used row of the data, in order. A DataFrame's columns are matched to those
-    rows by their labels, and its own row names label the results.
+    rows by their labels, and its own row names label the results. A `statistic`, as for `bootstrap`, adds
+    columns to their `params`. For responses with missing values or weights of their own, use `fit_many`.
     `settings` are `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
     Examples
@@ -122,8 +154,14 @@ def refit(model: Fit, Y: Any, **settings: Any) -> Refits:
     problem, options = problem_of(model), Settings.of(**settings)
     refuse_traced(Y)
     Y, names = by_used_rows(Y, problem.design)
-    outputs = refit_tensor(problem, Y, options)
+    function = None
+    if statistic is not None:
+        function = prepare_statistic(statistic, problem, "statistic", dtype=options.dtype, draws_effects=False)
+    outputs = refit_tensor(problem, Y, function, options)
     report_failures(outputs["status"], "Their rows are NaN", options.dtype)
-    params = pd.DataFrame(columns_of(problem, None, outputs), names, list(problem.parameters.names))
+    params = pd.DataFrame(
+        outputs["columns"], names, [*problem.parameters.names, *(function.columns if function else ())]
+    )
+    se = pd.DataFrame(outputs["se"].astype(float), names, list(problem.design.columns))
     loglik = pd.Series(problem.loglik(outputs["deviance"].astype(float)), names, name="loglik")
-    return Refits(params, loglik, status_series(outputs["status"], problem).set_axis(params.index))
+    return Refits(params, loglik, status_series(outputs["status"], problem).set_axis(params.index), se)

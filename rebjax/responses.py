@@ -82,8 +82,10 @@ def fit_many(
     """
     refuse_traced(Y, data, weights)
     options, law = Settings.of(**settings), family_of(family, link, n_quadrature)
-    model = {"correlation": correlation, "context": context, "cluster": cluster, "dispersion": dispersion}
-    responses = Responses.of(Y, formula, data, weights, law, partial(from_formula, family=law, **model))
+    design_with = partial(
+        from_formula, family=law, correlation=correlation, context=context, cluster=cluster, dispersion=dispersion
+    )
+    responses = Responses.of(Y, formula, data, weights, law, design_with)
     whole = pilot(responses.design, reml)
     with progress_bar(options.progress, len(responses.names), "fit_many") as bar:
         fits = Fits(responses, whole, fit_all(responses, whole, options, bar))
@@ -204,6 +206,7 @@ class Fits:
     def _contrast(self, term: Any) -> tuple[str, Annotated[np.ndarray, "p"]]:
         """Its name, and its weights on the coefficients. A factor of two levels stands for its one coefficient."""
         columns = self._whole.design.columns
+        weights: Any
         if isinstance(term, str):
             of_factor = [name for name in columns if name.startswith(f"{term}[") and "]:" not in name]
             if len(of_factor) > 1:
@@ -220,13 +223,9 @@ class Fits:
         if isinstance(weights, Mapping):
             among(weights, columns, "term", "coefficient")
             weights = [weights.get(column, 0) for column in columns]
-        vector = np.squeeze(weights).reshape(-1) if np.ndim(weights) else np.zeros(0)
-        if not (
-            vector.shape == (len(columns),)
-            and vector.dtype.kind in "iuf"
-            and np.isfinite(vector).all()
-            and vector.any()
-        ):
+        vector = np.ravel(weights)
+        is_vector = vector.shape == (len(columns),) and vector.dtype.kind in "iuf"
+        if not (is_vector and np.isfinite(vector).all() and vector.any()):
             raise InputError(
                 f"term must be a coefficient's name, or weights on {listing(columns)} that are not all 0, not {term!r}."
             )

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from rebjax.common.display import Table, as_html, as_text
@@ -38,14 +39,18 @@ class Refits:
     Attributes
     ----------
     params : DataFrame
+        The parameters, and then the columns of any statistic.
     loglik : Series
     status : Series
         As for `Bootstrap.status`.
+    se : DataFrame
+        The coefficients' standard errors under the model.
     """
 
     params: pd.DataFrame
     loglik: pd.Series
     status: pd.Series
+    se: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def __len__(self) -> int:
         return len(self.params)
@@ -59,6 +64,23 @@ class Refits:
     def _title(self) -> str:
         counts = ", ".join(f"{count:,} {name}" for name, count in self.status.value_counts(sort=False).items() if count)
         return f"Refits: {len(self):,} responses ({counts})"
+
+
+def summary_of(replicates: pd.DataFrame, observed: pd.Series, left_out: np.ndarray) -> pd.DataFrame:
+    """The table of a run's `summary`. Values that are `left_out` do not count as failed."""
+    failed, used = replicates.isna().sum(), replicates.mask(left_out)
+    mean = used.mean()
+    columns = {"observed": observed, "mean": mean, "se": used.std(), "bias": mean - observed}
+    return pd.DataFrame(columns | {"n_used": used.count(), "failed": failed}).rename_axis("term")
+
+
+def share_beyond(replicates: pd.DataFrame, null: float, alternative: str) -> pd.Series:
+    """A run's `p_value`."""
+    if alternative not in ("greater", "less", "two-sided", "two.sided"):
+        raise InputError(f"alternative must be 'greater', 'less' or 'two-sided', not {alternative!r}.")
+    below, above = ((side.sum() / replicates.count()) for side in (replicates <= null, replicates >= null))
+    two_sided = (2 * below.clip(upper=above)).clip(upper=1)
+    return {"greater": below, "less": above}.get(alternative, two_sided).rename("p_value")
 
 
 def _progress_of_run(boot: Bootstrap, /, *arguments: Any, **options: Any) -> bool | None:
@@ -129,13 +151,9 @@ class Bootstrap:
 
         For counts, `infinite` counts the separated replicates in which the term ran away, which are left out here.
         """
-        replicates, observed, replicated = self.replicates, self.observed, self._replicated
-        failed, ran_away = replicates.isna().sum(), replicated.with_infinities != replicated.values
-        ran_away &= replicates.notna().to_numpy()
-        replicates = replicates.mask(ran_away | replicated.is_always_separated)
-        mean = replicates.mean()
-        columns = {"observed": observed, "mean": mean, "se": replicates.std(), "bias": mean - observed}
-        table = pd.DataFrame(columns | {"n_used": replicates.count(), "failed": failed}).rename_axis("term")
+        replicates, replicated = self.replicates, self._replicated
+        ran_away = (replicated.with_infinities != replicated.values) & replicates.notna().to_numpy()
+        table = summary_of(replicates, self.observed, left_out=ran_away | replicated.is_always_separated)
         if replicated.run.problem.design.family.is_discrete:
             table["infinite"] = ran_away.sum(axis=0)
         notes = list(scale_notes(replicated.run.problem, replicated.functions))
@@ -181,13 +199,7 @@ class Bootstrap:
         With alternative="less" it is the share at or above, and with "two-sided" twice the smaller of the two.
         `coef_test` imposes the null instead.
         """
-        if alternative not in ("greater", "less", "two-sided", "two.sided"):
-            raise InputError(f"alternative must be 'greater', 'less' or 'two-sided', not {alternative!r}.")
-        replicates = self.replicates
-        below, above = ((side.sum() / replicates.count()) for side in (replicates <= null, replicates >= null))
-        return {"greater": below, "less": above}.get(alternative, (2 * below.clip(upper=above)).clip(upper=1)).rename(
-            "p_value"
-        )
+        return share_beyond(self.replicates, null, alternative)
 
     @spelt(specs="factor=", type="scale=")
     @announced("finding the means", _progress_of_run)

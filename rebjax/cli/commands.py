@@ -14,6 +14,7 @@ import pandas as pd
 import rebjax as rj
 from rebjax.cli import analyses
 from rebjax.cli.check import check
+from rebjax.cli.many import many
 from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, scheme_of, settings_of
 from rebjax.cli.output import Report, write
 from rebjax.common import limits
@@ -23,11 +24,19 @@ from rebjax.inference.formulas.methods import OF_A_FIT, method_named
 from rebjax.inference.policy import default_scheme
 from rebjax.statistics import BY_NAME
 
+_INPUTS = {
+    "file": "the data file",
+    "new": "the new data",
+    "design": "the design",
+    "responses": "the responses",
+    "response_weights": "the responses' weights",
+}
+
 
 def run(arguments: Namespace) -> int:
     """The exit status."""
     _check_destinations(arguments)
-    commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study, "check": _check}
+    commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study, "check": _check, "many": many}
     commands |= analyses.COMMANDS
     report, result, draw = commands[arguments.command](arguments)
     if arguments.save:
@@ -42,9 +51,7 @@ def run(arguments: Namespace) -> int:
 
 def _check_destinations(arguments: Namespace) -> None:
     """Refuse a bad path before the run, not after it."""
-    used = {Path(arguments.file).resolve(): "the data file"} if arguments.file else {}
-    used |= {Path(arguments.new).resolve(): "the new data"} if "new" in arguments else {}
-    used |= {Path(arguments.design).resolve(): "the design"} if getattr(arguments, "design", None) else {}
+    used = {Path(path).resolve(): role for name, role in _INPUTS.items() if (path := getattr(arguments, name, None))}
     for flag in ("output", "plot", "save"):
         if getattr(arguments, flag) is not None:
             path = Path(getattr(arguments, flag))

@@ -49,7 +49,8 @@ def _with_text(path: str, options: Options, text: list[str]) -> pd.DataFrame:
 def _options(arguments: Namespace) -> Options:
     mentions = "\n".join(getattr(arguments, name, None) or "" for name in _NAMING_COLUMNS)
     options = Options.of(**{name: getattr(arguments, name) for name in _READING})
-    return replace(options, is_used=partial(_is_mentioned, mentions))
+    has_many_responses = "responses" in arguments  # then any column may be one
+    return options if has_many_responses else replace(options, is_used=partial(_is_mentioned, mentions))
 
 
 def _is_mentioned(text: str, name: str) -> bool:

@@ -49,12 +49,14 @@ def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
 
 
 def models_on(data: pd.DataFrame, arguments: Namespace, *formulas: str) -> list[rj.Fit]:
-    options = {
-        name: getattr(arguments, name)
-        for name in ("weights", "family", "link", "n_quadrature", "cluster", "dispersion")
-    }
-    options |= {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
+    options = model_options_of(arguments)
     return [rj.fit(formula, data, **options) for formula in formulas]
+
+
+def model_options_of(arguments: Namespace) -> dict[str, Any]:
+    names = ("weights", "family", "link", "n_quadrature", "cluster", "dispersion")
+    options = {name: getattr(arguments, name) for name in names}
+    return options | {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
 
 
 def scheme_of(arguments: Namespace) -> Any:

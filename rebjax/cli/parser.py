@@ -59,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
         default=[],
         metavar="NAMES",
         help="icc, icc_by_level, standard_deviations, correlations, variance_ratio, r2_marginal, r2_conditional, "
-        "odds_ratios, rate_ratios",
+        "variance_shares, odds_ratios, rate_ratios",
     )
     _output(boot, plot="the bootstrap densities", save=True)
 
@@ -84,6 +84,8 @@ def build_parser() -> argparse.ArgumentParser:
     _power(
         command("power", "Simulate the power of a coefficient's test.", f"{data} x --effect 0.3 --clusters 20 40 80")
     )
+    genes = 'samples.csv "~ arm + (1 | donor)" --responses genes.csv --id sample --test arm'
+    _many(command("many", "Fit one model to each of many responses, and test them together.", genes))
 
     study = command(
         "study",
@@ -185,8 +187,26 @@ def _power(parser: Any) -> None:
     _output(parser, plot="the power curves")
 
 
-def _scheme_and_level(group: Any) -> None:
-    group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually preb1 or cluster)")
+def _many(parser: Any) -> None:
+    _model(parser)
+    group = parser.add_argument_group("responses")
+    source = group.add_mutually_exclusive_group(required=True)
+    source.add_argument("--responses", metavar="PATH", help="a file with a column for each response")
+    source.add_argument("--columns", nargs="+", metavar="NAME", help="or columns of FILE, by name or as in 'gene*'")
+    group.add_argument("--id", metavar="COLUMN", help="match the files' rows by these labels (default: by their order)")
+    group.add_argument(
+        "--transposed", action="store_true", help="each response is a row, with its name first, under the labels"
+    )
+    group.add_argument("--response-weights", metavar="PATH", help="a file like --responses, of their own weights")
+    result = parser.add_argument_group("in place of the parameters").add_mutually_exclusive_group()
+    result.add_argument("--test", metavar="TERM", help="test this coefficient in all responses")
+    result.add_argument("--shares", action="store_true", help="give each response's shares of variance")
+    _scheme_and_level(_run(parser, 2000), usually="wild")
+    _output(parser, plot="the estimates of --test, with their joint band")
+
+
+def _scheme_and_level(group: Any, usually: str = "preb1 or cluster") -> None:
+    group.add_argument("--scheme", help=f"{_SCHEMES} (default: by the design, usually {usually})")
     group.add_argument("--strata", metavar="COLUMN", help="draw whole clusters within each of its levels")
     group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
 

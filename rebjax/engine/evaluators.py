@@ -30,6 +30,8 @@ _STEP_FLOOR = 1e-2  # so that a parameter at zero moves too
 Values = Annotated[np.ndarray, "columns"]
 Params = Annotated[np.ndarray, "parameters"]
 ManyParams = Annotated[np.ndarray, "n parameters"]
+Sizes = Params | None
+"""The typical size of each parameter, where derivatives are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +49,9 @@ class Traced:
     def at(self, shared: Shared, state: State) -> Values:
         return _at(self.program, shared, state)
 
-    def on_params(self, problem: Problem, params: ManyParams, gradient: bool, result: np.ndarray) -> None:
-        """Write the values or derivatives into `result`, as `Statistic.on_params` describes them."""
+    def on_params(self, shared: Shared, blank: State, params: ManyParams, sizes: Sizes, result: np.ndarray) -> None:
+        """Write the values, or given `sizes` the derivatives, into `result`, as `Statistic.on_params` has them."""
+        gradient = sizes is not None
         program = self.program
         differentiate = gradient
         if gradient and self.jacobian:
@@ -56,8 +59,6 @@ class Traced:
             differentiate = False
         if differentiate and program.calls_back:  # JAX cannot differentiate Python code
             return
-        shared = shared_arrays(problem)
-        blank = blank_state(problem)
         cells_per_vector = len(blank.y) * (params.shape[1] if gradient else 1)
         size = _chunk_size(len(params), cells_per_vector, program.calls_back)
         for start in range(0, len(params), size):
@@ -95,18 +96,15 @@ class Hosted:
                 values[b] = self._checked(shared, jax.tree.map(lambda array, b=b: array[b], states))
         return values
 
-    def on_params(self, problem: Problem, params: ManyParams, gradient: bool, result: np.ndarray) -> None:
+    def on_params(self, shared: Shared, blank: State, params: ManyParams, sizes: Sizes, result: np.ndarray) -> None:
         """As `Traced.on_params`, with finite differences for the derivatives."""
-        shared = shared_arrays(problem)
-        blank = blank_state(problem)
-        units = np.abs(problem.units.transform).max(axis=1)
 
         def of_params(vector: Params) -> Values:
             return self._checked(shared, blank._replace(params=vector.copy()))
 
         with on_host(), np.errstate(all="ignore"):
             for b in np.flatnonzero(np.isfinite(params).all(axis=1)):
-                result[b] = _forward_differences(of_params, params[b], units) if gradient else of_params(params[b])
+                result[b] = of_params(params[b]) if sizes is None else _forward_differences(of_params, params[b], sizes)
 
     def _checked(self, shared: Shared, state: State) -> Values:
         values = self.function(shared, state)

@@ -12,6 +12,8 @@ import numpy as np
 from rebjax.common.arrays import Floats, Integers, PyTree, namespace
 from rebjax.engine import core
 from rebjax.engine.core import Plan
+from rebjax.engine.evaluators import shared_arrays
+from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Shared, State
 from rebjax.engine.units import Units
 from rebjax.models import Model
@@ -39,6 +41,19 @@ class View(NamedTuple):
     row_scales: Annotated[Floats, "N"]
     mean_scales: Annotated[Floats, "N"]
     statistic: Program | None  # without one, the replicate goes to the host as it is
+
+
+def view_of(problem: Problem, statistic: Program | None) -> View:
+    return View(
+        shared=shared_arrays(problem),
+        units=problem.units,
+        position=problem.position,
+        units_used=tuple(map(np.arange, problem.layout.structure.units)),
+        origin=problem.origin,
+        row_scales=problem.row_scales,
+        mean_scales=problem.mean_scales,
+        statistic=statistic,
+    )
 
 
 class Inputs(NamedTuple):
@@ -76,17 +91,27 @@ class Replicates(Drawing):
         outputs: Outputs = {"vector": moved.vector(model.layout.structure), "status": estimate.status}
         if self.covariances:
             outputs["studentizing"] = model.studentizing(sample, estimate)
-        if view is None:
-            return outputs
-        state = _state(model, view, sample, estimate, origin, outputs["vector"])
-        if view.statistic is None:
-            return outputs | {"state": state}
-        if is_staging():
-            cost = Cost(seconds=np.inf, footprint=sum(len(values) for values in jax.tree.leaves(state)))
-            values = stage(_statistics, (), (view.statistic, view.shared), (state,), cost)
-        else:
-            values = _statistics((view.statistic, view.shared), state)
-        return outputs | {"statistic": estimate.where_valid(values)}
+        return outputs | of_statistic(model, view, sample, estimate, origin, outputs["vector"])
+
+
+def of_statistic(
+    model: Model, view: View | None, sample: Sample, estimate: Estimate, origin: Floats | None, vector: Floats
+) -> Outputs:
+    """Any statistic's values, or for one that runs on the host the state that it reads."""
+    if view is None:
+        return {}
+    state = _state(model, view, sample, estimate, origin, vector)
+    if view.statistic is None:
+        return {"state": state}
+    return {"statistic": estimate.where_valid(traced_statistic(view.statistic, view.shared, state))}
+
+
+def traced_statistic(program: Program, shared: PyTree, states: PyTree) -> Annotated[Floats, "columns B"]:
+    """It is always compiled, also in a job on NumPy arrays."""
+    if not is_staging():
+        return _statistics((program, shared), states)
+    cost = Cost(seconds=np.inf, footprint=sum(len(values) for values in jax.tree.leaves(states)))
+    return stage(_statistics, (), (program, shared), (states,), cost)
 
 
 def _statistics(function: tuple[Program, Shared], states: State) -> Annotated[Floats, "columns B"]:
@@ -162,8 +187,15 @@ class Refitting:
 
     takes_numpy = True
 
-    def __call__(self, inputs: tuple[Model, Integers], tensor: Annotated[Floats, "B N"]) -> Outputs:
-        model, source = inputs
-        estimate = model.refit(take(tensor.T, source) * model.layout.mask[:, None])
-        deviance = estimate.where_valid(estimate.deviance)
-        return {"vector": estimate.vector(model.layout.structure), "deviance": deviance, "status": estimate.status}
+    def __call__(self, inputs: tuple[Model, Integers, Units, View | None], tensor: Annotated[Floats, "B N"]) -> Outputs:
+        model, source, units, view = inputs
+        responses = take(tensor.T, source) * model.layout.mask[:, None]
+        sample = Sample(responses.round() if model.layout.structure.family.is_discrete else responses)
+        estimate = model.refit(sample.errors)
+        outputs = {
+            "vector": estimate.vector(model.layout.structure),
+            "se": estimate.where_valid(units.standard_errors(model.coefficient_covariance(sample, estimate))),
+            "deviance": estimate.where_valid(estimate.deviance),
+            "status": estimate.status,
+        }
+        return outputs | of_statistic(model, view, sample, estimate, None, outputs["vector"])

@@ -116,7 +116,8 @@ class _Fitting(NamedTuple):
 
 def _rounded_within(values: Floats, tolerance: Floats | float) -> Floats:
     nearest = values.round()
-    return namespace(values).where(abs(values - nearest) <= tolerance, nearest, values)
+    xp = namespace(values)
+    return xp.where(xp.abs(values - nearest) <= tolerance, nearest, values)
 
 
 def solve_on_host(problem: Problem, y: Annotated[np.ndarray, "N"], weights: np.ndarray | None) -> Solution:

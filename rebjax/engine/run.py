@@ -16,7 +16,7 @@ from rebjax.common.display import replicates_used
 from rebjax.common.limits import RESAMPLES
 from rebjax.engine import core
 from rebjax.engine.evaluators import Hosted, shared_arrays
-from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, View
+from rebjax.engine.kernels import Inputs, Outputs, Replicates, Responses, view_of
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.statistic import Statistic, prepare_statistic
@@ -66,20 +66,9 @@ class Run:
 
     def inputs(self) -> Inputs:
         """The inputs of a kernel that refits: the plan, and what any statistic needs to see a replicate."""
-        problem = self.problem
         if self.statistic is None or self.statistic.evaluator is None:
             return Inputs(self.plan())
-        view = View(
-            shared=shared_arrays(problem),
-            units=problem.units,
-            position=problem.position,
-            units_used=tuple(map(np.arange, problem.layout.structure.units)),
-            origin=problem.origin,
-            row_scales=problem.row_scales,
-            mean_scales=problem.mean_scales,
-            statistic=self.statistic.evaluator.for_kernel,
-        )
-        return Inputs(self.plan(), view)
+        return Inputs(self.plan(), view_of(self.problem, self.statistic.evaluator.for_kernel))
 
     def computing(self, function: Callable[[Replicate], Any]) -> Run:
         """This run with the user's statistic, traced as it is now."""
@@ -178,7 +167,8 @@ def replicates_fitted(status: Annotated[np.ndarray, "... B"]) -> str:
     return replicates_used((status < NOT_CONVERGED).sum(axis=-1), status.shape[-1])
 
 
-def status_series(status: Status, problem: Problem) -> pd.Series:
+def status_series(status: Status, *problems: Problem) -> pd.Series:
     """The status codes by name. `SEPARATED` is -1 and the last name, which only a discrete response has."""
-    names = STATUS_NAMES if problem.design.family.is_discrete else STATUS_NAMES[:SEPARATED]
+    is_discrete = any(problem.design.family.is_discrete for problem in problems)
+    names = STATUS_NAMES if is_discrete else STATUS_NAMES[:SEPARATED]
     return pd.Series(pd.Categorical.from_codes(status % len(STATUS_NAMES), names), name="status")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -51,7 +52,8 @@ class Statistic:
         shape = (len(self.columns), params.shape[1]) if gradient else (len(self.columns),)
         result = np.full((len(params), *shape), np.nan)
         if self.evaluator is not None:
-            self.evaluator.on_params(problem, params, gradient, result)
+            sizes = np.abs(problem.units.transform).max(axis=1) if gradient else None
+            self.evaluator.on_params(shared_arrays(problem), blank_state(problem), params, sizes, result)
         result[~np.isfinite(params).all(axis=1)] = np.nan
         return result
 
@@ -118,22 +120,19 @@ def prepare_statistic(
     `argument` is "statistic", or "derive" for a function that may see only the parameters.
     `dtype` is the precision of the kernels that will run it.
     """
-    _require_one_function(function, argument)
-    call = Call(function, problem.parameters, _hidden_parts(argument, draws_effects))
+    require_one_function(function, argument)
+    call = Call(function, problem.parameters, hidden_parts(argument, draws_effects))
     build = partial(
         build_evaluator,
         shared=shared_arrays(problem),
         state=blank_state(problem) if argument == "derive" else observed_state(problem),
         dtype=np.dtype(dtype),
-        default_name=_default_name(function, argument),
+        default_name=default_name(function, argument),
     )
     evaluator, columns, observed = build_as_written(build, call, quiet)
 
-    if isinstance(evaluator, Hosted) and not quiet:
-        warn(
-            f"JAX cannot trace the {argument} function ({evaluator.obstacle}), so it runs on the host, one "
-            "replicate at a time. Write it with jax.numpy, without Python branches on values, to run it on the device."
-        )
+    if not quiet:
+        warn_if_hosted(evaluator, argument)
     if clashes := [column for column in columns if column in problem.parameters.names]:
         raise InputError(f"The {argument} column(s) {listing(clashes)} would hide a parameter; use other names.")
 
@@ -150,23 +149,38 @@ def prepare_statistic(
     return replace(statistic, observed=statistic.on_observed(problem) if observed is None else observed)
 
 
-def _require_one_function(function: Any, argument: str) -> None:
+def warn_if_hosted(evaluator: Traced | Hosted, argument: str) -> None:
+    if isinstance(evaluator, Hosted):
+        warn(
+            f"JAX cannot trace the {argument} function ({evaluator.obstacle}), so it runs on the host, one "
+            "replicate at a time. Write it with jax.numpy, without Python branches on values, to run it on the device."
+        )
+
+
+def require_one_function(function: Any, argument: str, n_arguments: int = 1) -> None:
     if isinstance(function, list | tuple):
         raise InputError(
             f"{argument} takes one function here. Add the others afterwards, as in boot.derive(f).derive(g)."
         )
     if not callable(function):
         raise InputError(f"{argument} needs a function of one replicate, not {function!r}.")
+    if n_arguments > 1:
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(*range(n_arguments))
+        except TypeError as error:
+            raise InputError(
+                f"{argument} must take a replicate of each of the {n_arguments} models, as lambda a, b: ... does."
+            ) from error
 
 
-def _hidden_parts(argument: str, draws_effects: bool) -> tuple[str, ...]:
+def hidden_parts(argument: str, draws_effects: bool) -> tuple[str, ...]:
     """The members of a `Replicate` that the function may not read."""
     if argument == "derive":
         return "y", "fitted", "ranef", "effects"
     return () if draws_effects else ("effects",)
 
 
-def _default_name(function: Any, argument: str) -> str:
+def default_name(function: Any, argument: str) -> str:
     """The name for values that the function does not name: the function's, unless it is a lambda or has none."""
     name = getattr(function, "__name__", "")
     if name.isidentifier():

@@ -11,8 +11,10 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.design.frames import to_pandas
 from rebjax.design.matching import is_numbered, positions_by_label
-from rebjax.engine.kernels import Outputs, Refitting
+from rebjax.engine.kernels import Outputs, Refitting, view_of
 from rebjax.engine.problem import Problem
+from rebjax.engine.run import columns_of
+from rebjax.engine.statistic import Statistic
 from rebjax.errors import DataError
 from rebjax.models import Demand
 from rebjax.numerics.padding import padded
@@ -20,6 +22,7 @@ from rebjax.runtime.device import Feed
 from rebjax.runtime.schedule import collect
 from rebjax.runtime.settings import Settings
 
+_KEPT = "se", "deviance", "status"
 _CELLS_PER_CHECK = 2**18  # the tensor is checked in parts, so that no temporary is as large as it
 
 Tensor = Annotated[np.ndarray, "B N"]
@@ -39,17 +42,23 @@ def by_used_rows(Y: Any, design: Design) -> tuple[Any, pd.Index | None]:
     return (frame if positions is None else frame.iloc[:, positions]), frame.index
 
 
-def refit_tensor(problem: Problem, Y: Any, settings: Settings) -> Outputs:
-    """Fit the model to each row of Y, for its parameters and deviance in standard units and its status."""
+def refit_tensor(problem: Problem, Y: Any, statistic: Statistic | None, settings: Settings) -> Outputs:
+    """Fit the model to each row of Y, for its "columns" and "se", its "deviance" in standard units and its "status"."""
     Y = _validated(Y, len(problem.position))
     model = problem.for_refits(problem.padded)
     if not problem.design.family.takes_any_number:
         _require_possible(problem.design, Y)
     feed = Feed(Y, partial(_standardise, problem.origin, problem.row_scales), len(model.layout.real))
     source = padded(problem.source, len(model.layout.mask))
-    footprint = model.footprint(Demand(), False) + 2 * feed.width  # each response as it is fed, and as it is laid out
-    job = settings.job(Refitting(), (model, source), footprint, len(Y), feed=feed)
+    footprint = model.footprint(Demand(), True) + 2 * feed.width  # each response as it is fed, and as it is laid out
+    view = statistic and statistic.evaluator and view_of(problem, statistic.evaluator.for_kernel)
+    finishing = {"finish": partial(_finish, problem, statistic), "finish_at_home": True}
+    job = settings.job(Refitting(), (model, source, problem.units, view), footprint, len(Y), feed=feed, **finishing)
     return collect(job, range(len(Y)), settings, "refit")
+
+
+def _finish(problem: Problem, statistic: Statistic | None, outputs: Outputs) -> Outputs:
+    return {"columns": columns_of(problem, statistic, outputs)} | {name: outputs[name] for name in _KEPT}
 
 
 def _standardise(origin: np.ndarray, row_scales: np.ndarray, responses: Tensor, block: np.ndarray) -> None:

@@ -88,7 +88,7 @@ class Family(ABC):
         """Refuse a response that is out of range. Return it and its weights as they are to be kept."""
 
     @abstractmethod
-    def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def is_possible(self, y: Floats, n: Floats) -> Flags:
         """Whether each value can occur. Under a `solver` the arrays are traced."""
 
     @abstractmethod

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rebjax.common.arrays import Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Derivatives, Family, Observed
 from rebjax.families.binomial_links import OF_LINKS
@@ -56,7 +56,7 @@ class Binomial(Family):
         require_resolvable(response, successes, "the proportions' logits")
         return np.round(successes) / (1 if response.is_pair else trials), None if response.weights is None else trials
 
-    def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def is_possible(self, y: Floats, n: Floats) -> Flags:
         return is_count(y) & (y.round() <= n)
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from rebjax.common.arrays import Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Observed
 from rebjax.numerics.special import beyond_tangent, stirling_remainder
@@ -41,7 +41,7 @@ def require_resolvable(response: Observed, counts: np.ndarray, instead: str) -> 
         )
 
 
-def is_count(y: np.ndarray) -> np.ndarray:
+def is_count(y: Floats) -> Flags:
     return (abs(y - y.round()) <= 1e-3) & (y >= 0)
 
 

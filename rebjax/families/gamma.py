@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import DataError, InputError
 from rebjax.families.base import Derivatives, Family, Observed, Shape
 from rebjax.numerics import counts
@@ -35,7 +35,7 @@ class Gamma(Family):
             )
         return response.y, None
 
-    def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def is_possible(self, y: Floats, n: Floats) -> Flags:
         return y > 0
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.common.parameter import Parameter, Role
 from rebjax.families.base import Family, Observed
 from rebjax.numerics.streams import Streams
@@ -36,8 +36,8 @@ class Gaussian(Family):
     def checked(self, response: Observed) -> tuple[np.ndarray, np.ndarray | None]:
         return response.y, response.weights
 
-    def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
-        return np.isfinite(y)
+    def is_possible(self, y: Floats, n: Floats) -> Flags:
+        return namespace(y).isfinite(y)
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:
         xp = namespace(eta, y)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rebjax.common.arrays import Floats, namespace
+from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import InputError
 from rebjax.families.base import Derivatives, Family, Observed
 from rebjax.families.counts import is_count, log_poisson, require_counts, require_resolvable, y_log_ratio
@@ -33,7 +33,7 @@ class Poisson(Family):
         require_resolvable(response, response.y, "their logarithms")
         return np.round(response.y), None
 
-    def is_possible(self, y: np.ndarray, n: np.ndarray) -> np.ndarray:
+    def is_possible(self, y: Floats, n: Floats) -> Flags:
         return is_count(y)
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:

@@ -159,27 +159,42 @@ def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated
 
 
 def scheme_for_combinations(
-    choice: Choice, problem: Problem, weights: Annotated[np.ndarray, "rows tests"], is_default: bool
+    choice: Choice,
+    problem: Problem,
+    weights: Annotated[np.ndarray, "rows tests"],
+    is_default: bool,
+    tests_random: bool = False,
 ) -> Choice:
     """The scheme for some tests or means. `weights` say how much each row of the layout counts in each.
 
-    Where the errors' spread follows those weights, a default gives way, and the user's own choice gets a warning.
+    Where a spread follows those weights, a default gives way, and the user's own choice gets a warning.
     """
-    assumes_one_spread = isinstance(choice, Scheme) and "one spread" in choice.assumptions
-    if not (assumes_one_spread and weights.size):
+    if not (isinstance(choice, Scheme) and weights.size):
         return choice
-    if not diagnose(problem).spread_follows(weights, NOTABLE_EXCESS if is_default else LARGE_EXCESS).any():
+    model, diagnosis = problem.model, diagnose(problem)
+    least_excess = NOTABLE_EXCESS if is_default else LARGE_EXCESS
+    pools_effects = choice.draws_effects and not tests_random and _can_keep_own_effects(model)
+    remedy: Scheme
+    if pools_effects and diagnosis.effects_follow(weights, least_excess):
+        whose, remedy = "effects'", _WILD
+    elif "one spread" in choice.assumptions and diagnosis.spread_follows(weights, least_excess).any():
+        whose, remedy = "errors'", FOR_UNEQUAL_SPREAD
+    else:
         return choice
-    has_remedy = FOR_UNEQUAL_SPREAD.applies(problem.model)
-    if is_default and has_remedy:
-        return FOR_UNEQUAL_SPREAD
-    way_out = f"Use {FOR_UNEQUAL_SPREAD.name!r}" if has_remedy else "Judge by model.confint()"
+    if is_default and remedy.applies(model):
+        return remedy
+    way_out = f"Use {remedy.name!r}" if remedy.applies(model) else "Judge by model.confint()"
     warn(
-        f"The errors' spread grows with a column in question, and {choice.name!r} takes it as constant, so a "
+        f"The {whose} spread grows with a column in question, and {choice.name!r} takes it as constant, so a "
         f"p-value or an interval can be far too small. {way_out}.",
         CoverageWarning,
     )
     return choice
+
+
+def _can_keep_own_effects(model: Model) -> bool:
+    """Whether the outermost clusters have effects, and are enough for the wild scheme, which leaves each its own."""
+    return not has_named_clusters(model) and _WILD.applies(model) and model.layout.structure.units[0] >= ENOUGH_CLUSTERS
 
 
 def scheme_under_dropout(choice: Choice, problem: Problem) -> Choice:

@@ -93,7 +93,7 @@ class Block:
         # The deviance holds the log of each row's unit. A missing row has none, and a weighted one another.
         log_units = np.log(problem.row_scales[problem.source, None] ** 2)
         change = np.where(is_present, -np.log(np.where(is_present, weights, 1)), -log_units)
-        return Data(y * np.sqrt(weights), weights), Removed(gamma, mean_weight, layout.mask @ change)
+        return Data(y * np.sqrt(weights), weights), Removed(gamma, mean_weight, np.asarray(layout.mask) @ change)
 
 
 def _rounded(design: Design, y: np.ndarray) -> np.ndarray:
@@ -121,7 +121,8 @@ def partition(responses: Responses, members: Members, whole: Problem, reweights:
     for level, member in zip(levels[has_own], members[has_own]):
         by_pattern[level, responses.weights(member).tobytes()].append(member)
 
-    result, to_reweight = Partition([], {}), defaultdict(list)
+    result = Partition([], {})
+    to_reweight: dict[float, list[int]] = defaultdict(list)
     for (level, pattern), own in by_pattern.items():
         weights = responses.weights(own[0])
         is_rare = bool(pattern) and len(own) < _ENOUGH_FOR_A_PLAN

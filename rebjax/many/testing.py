@@ -51,7 +51,8 @@ def joint_test(
     if run.scheme.adjustment:
         raise SchemeError(f"{run.choice.name!r} adjusts its finished replicates, and a test keeps none. Use 'preb1'.")
     with progress_bar(run.settings.progress, len(names), "degrees of freedom", "response") as bar:
-        observed = _Observed(*np.full((2, len(names)), np.nan), np.zeros((len(names), len(contrast))))
+        se, dof = np.full((2, len(names)), np.nan)
+        observed = _Observed(se, dof, np.zeros((len(names), len(contrast))))
         for solved in _in_parts(blocks, run.problem.model.footprint(Demand(), True)):
             for whole, part in zip(observed, _observe(solved, _in_gamma(solved, contrast))):
                 whole[solved.block.members] = part

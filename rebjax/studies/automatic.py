@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated
 
 import jax
 import numpy as np
 
 from rebjax.engine.planning import by_reml
 from rebjax.engine.problem import Problem
+from rebjax.errors import InputError
 from rebjax.inference.diagnosis import Diagnosis
 from rebjax.inference.interval import holding_estimates
 from rebjax.inference.intervals.rule import decide
-from rebjax.inference.policy import Recipe
-from rebjax.inference.terms import FitBatch, Terms
+from rebjax.inference.policy import Recipe, scheme_for_statistics
+from rebjax.inference.terms import FitBatch, Function, Terms
 from rebjax.models import Demand
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.backend import cast
@@ -23,6 +26,8 @@ from rebjax.runtime.local import Chunk
 from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
 from rebjax.studies.kernel import simulate_tile, with_ratio
+from rebjax.studies.own_statistic import OwnStatistic
+from rebjax.studies.process import StudyInputs
 from rebjax.studies.scenario import FittedScenario
 
 _BLOCK_FLOATS, _LARGEST_BLOCK = 2**24, 256
@@ -45,9 +50,9 @@ class _Ratio:
         return slopes[:, None]
 
 
-def terms_of(problem: Problem) -> Terms:
+def terms_of(problem: Problem, *functions: Function) -> Terms:
     """The terms that a study scores."""
-    return Terms(problem, (_Ratio(),) if problem.layout.structure.intercept_only else ())
+    return Terms(problem, (_Ratio(), *functions) if problem.layout.structure.intercept_only else functions)
 
 
 def block_size(problem: Problem) -> int:
@@ -55,14 +60,29 @@ def block_size(problem: Problem) -> int:
     return int(np.clip(_BLOCK_FLOATS // problem.model.footprint(Demand(), by_products=True), 1, _LARGEST_BLOCK))
 
 
+def inputs_of(scenario: FittedScenario, own: OwnStatistic | None, seed: int, dtype: np.dtype) -> StudyInputs:
+    inputs = scenario.inputs(seed, dtype)
+    return inputs if own is None else own.added_to(inputs)
+
+
 def simulated(scenario: FittedScenario, seed: int, span: range, settings: Settings) -> FitBatch:
     """These data sets of a study, with their fits."""
-    inputs, problem = scenario.inputs(seed, settings.dtype), scenario.problem
+    return _with_estimates(scenario, None, seed, span, settings)[0]
+
+
+def _with_estimates(
+    scenario: FittedScenario, own: OwnStatistic | None, seed: int, span: range, settings: Settings
+) -> tuple[FitBatch, Annotated[np.ndarray, "n terms"]]:
+    """The same, and the estimates of all the study's terms."""
+    inputs, problem = inputs_of(scenario, own, seed, settings.dtype), scenario.problem
     widest = 16 if settings.hardware.is_cpu else _LARGEST_BLOCK
-    job = Job(simulate_tile, inputs, settings.tile(problem.model.footprint(Demand(), False), widest), settings.dtype)
+    tile = settings.tile(problem.model.footprint(Demand(), False), widest)
+    job = Job(simulate_tile, inputs, tile, settings.dtype, feed=scenario.feed(span.stop, seed))
     outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
     model = replace(problem.model, layout=inputs.plan.model.layout)  # which measures from the truth
-    return FitBatch(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
+    fits = FitBatch(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
+    terms = with_ratio(problem.layout, inputs.units.params(fits.vector))
+    return fits, np.vstack([terms, outputs.get("statistic", terms[:0])]).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +90,22 @@ class RuleCell:
     """One scenario under one method of `Fit.confint`."""
 
     scenario: FittedScenario
+    own: OwnStatistic | None
     method: str
     level: float
     seed: int
     settings: Settings
-    bootstrap: Callable[[FittedScenario, Recipe], Job]
+    bootstrap: Callable[[FittedScenario, OwnStatistic | None, Recipe], Job]
+
+    def __post_init__(self) -> None:
+        if self.own and self.method != "auto" and not self.own.is_smooth.all():
+            raise InputError(
+                f"{self.method!r} needs a smooth function of the parameters alone, which the statistic is not. "
+                "Use 'auto', or a scheme."
+            )
 
     def estimates(self, span: range) -> np.ndarray:
-        return _estimates(simulated(self.scenario, self.seed, span, self._quiet))
+        return _with_estimates(self.scenario, self.own, self.seed, span, self._quiet)[1]
 
     def parts(self, spans: Sequence[range]) -> Generator[Chunk, None, None]:
         """Blocks start at multiples of their size, so a resumed study forms the same ones."""
@@ -92,36 +120,37 @@ class RuleCell:
         return replace(self.settings, progress=False)
 
     def _block(self, span: range) -> dict[str, np.ndarray]:
-        given = self.scenario
-        scenario = replace(given, problem=by_reml(given.problem)) if self.method == "auto" else given
-        everything = simulated(scenario, self.seed, span, self._quiet)
+        given, is_auto = self.scenario, self.method == "auto"
+        scenario = replace(given, problem=by_reml(given.problem)) if is_auto else given
+        own = self.own and self.own.on(scenario, transforms=False)
+        everything, estimates = _with_estimates(scenario, own, self.seed, span, self._quiet)
         fitted = np.flatnonzero(everything.estimate.status < NOT_CONVERGED)
-        terms = terms_of(everything.problem)
+        rescaled = own and own.on(scenario, transforms=is_auto)
+        terms = terms_of(everything.problem, *([rescaled.function] if rescaled else []))
         limits, failed = np.full((len(span), len(terms.names), 2), np.nan), np.zeros(len(span))
 
-        def resample(recipe: Recipe, needed: np.ndarray) -> np.ndarray:
-            found, is_needed = np.full(limits.shape, np.nan), np.isin(np.arange(len(span)), fitted[needed])
-            with chunks(self.bootstrap(scenario, recipe), runs_of(is_needed, span.start), self._quiet) as parts:
+        def resample(own: OwnStatistic | None, recipe: Recipe, needed: np.ndarray) -> np.ndarray:
+            ends, is_needed = np.full(limits.shape, np.nan), np.isin(np.arange(len(span)), fitted[needed])
+            with chunks(self.bootstrap(scenario, own, recipe), runs_of(is_needed, span.start), self._quiet) as parts:
                 for first, part in parts:
                     rows = slice(first - span.start, first - span.start + len(part["intervals"]))
-                    found[rows], failed[rows] = part["intervals"][:, 0], np.maximum(failed[rows], part["failed_refits"])
-            return np.moveaxis(found[fitted], 0, -1)
+                    ends[rows], failed[rows] = part["intervals"][:, 0], np.maximum(failed[rows], part["failed_refits"])
+            return np.moveaxis(ends[fitted], 0, -1)
 
         if len(fitted):
-            verdict = decide(self.method, Diagnosis(everything.chosen(fitted), terms), self.level, resample)
+            diagnosis = Diagnosis(everything.chosen(fitted), terms)
+            verdict = decide(self.method, diagnosis, self.level, partial(resample, rescaled))
             limits[fitted] = np.moveaxis(verdict.limits, -1, 0)
-        estimates = _estimates(everything) if scenario.problem is given.problem else self.estimates(span)
-        outputs = {
-            "estimate": estimates,
-            "intervals": holding_estimates(limits, estimates)[:, None],
-            "failed_refits": failed,
-        }
+        if rescaled:
+            of_statistic = limits[:, -len(rescaled.columns) :]
+            of_statistic[...] = rescaled.function.back(of_statistic.swapaxes(1, 2)).swapaxes(1, 2)
+        estimates = estimates if scenario.problem is given.problem else self.estimates(span)
+        limits = holding_estimates(limits, estimates)
+        if len(fitted) and (rough := np.flatnonzero(~terms.smooth)).size:  # as in `Fit.confint`
+            plain = resample(own, Recipe(scheme_for_statistics(scenario.problem.model), "percentile"), fitted >= 0)
+            limits[np.ix_(fitted, rough)] = np.moveaxis(plain[rough], -1, 0)
+        outputs = {"estimate": estimates, "intervals": limits[:, None], "failed_refits": failed}
         return outputs | {"bootstrap_bias": np.full(estimates.shape, np.nan)}
-
-
-def _estimates(fits: FitBatch) -> np.ndarray:
-    """(data sets, terms)."""
-    return np.asarray(with_ratio(fits.problem.layout, fits.problem.units.params(fits.vector))).T
 
 
 def runs_of(flags: np.ndarray, first: int = 0) -> list[range]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rebjax import schemes
 from rebjax.inference.formulas.methods import METHODS
@@ -20,9 +21,11 @@ from rebjax.runtime.local import Chunk
 from rebjax.runtime.resources import require_memory
 from rebjax.runtime.schedule import chunks, collect
 from rebjax.runtime.settings import Settings
-from rebjax.studies.automatic import RuleCell, runs_of
+from rebjax.studies.automatic import RuleCell, inputs_of, runs_of
 from rebjax.studies.checkpoint import Checkpoint
-from rebjax.studies.kernel import OUTER_TILE, Coverage
+from rebjax.studies.kernel import OUTER_TILE, Coverage, with_ratio
+from rebjax.studies.own_statistic import OwnStatistic
+from rebjax.studies.result import score
 from rebjax.studies.scenario import FittedScenario
 
 _CHECKPOINT_SECONDS = 1.0
@@ -55,14 +58,30 @@ class Plan:
     settings: Settings
     as_released: bool
 
-    def of_scheme(self, scenario: FittedScenario, choice: schemes.Choice, methods: tuple[str, ...]) -> SchemeCell:
+    def cell(
+        self, scenario: FittedScenario, choice: schemes.Choice | str, methods: tuple[str, ...], own: OwnStatistic | None
+    ) -> SchemeCell | RuleCell:
+        """For a scheme, or for a method of `Fit.confint`."""
+        return (
+            self.of_rule(scenario, choice, own)
+            if isinstance(choice, str)
+            else self.of_scheme(scenario, choice, methods, own)
+        )
+
+    def of_scheme(
+        self,
+        scenario: FittedScenario,
+        choice: schemes.Choice,
+        methods: tuple[str, ...],
+        own: OwnStatistic | None = None,
+    ) -> SchemeCell:
         problem, settings, needs = scenario.problem, self.settings, {METHODS[name].needs for name in methods}
         n_inner = self.n_inner * ("ranks" in needs)
         if "jackknife" in needs:
             require_jackknife(problem)
         bound = problem.bind(choice, generations=2 if n_inner else 1)
         scheme = bound.uncorrected() if self.as_released else bound
-        size = problem.model.footprint(bound.demand, "se" in needs)
+        size = problem.model.footprint(bound.demand, "se" in needs or own is not None)
         kernel = Coverage(
             scheme,
             problem.parameters.roles,
@@ -75,18 +94,21 @@ class Plan:
         )
         _require_room(kernel, len(problem.params), settings)
         lanes = max(min(kernel.tile, self.count), min(kernel.tile, OUTER_TILE) * min(kernel.tile, n_inner))
-        job = settings.outer_job(kernel, scenario.inputs(self.seed, settings.dtype), size, lanes, self.n_datasets)
+        job = settings.outer_job(
+            kernel, inputs_of(scenario, own, self.seed, settings.dtype), size, lanes, self.n_datasets
+        )
+        job = job._replace(feed=scenario.feed(self.n_datasets, self.seed))
         return SchemeCell(job, settings, self.as_released and (scheme != bound or "se" in needs))
 
-    def of_rule(self, scenario: FittedScenario, method: str) -> RuleCell:
-        def bootstrap(scenario: FittedScenario, recipe: Recipe) -> Job:
-            job = self.of_scheme(scenario, recipe.scheme, (recipe.interval,)).job
+    def of_rule(self, scenario: FittedScenario, method: str, own: OwnStatistic | None) -> RuleCell:
+        def bootstrap(scenario: FittedScenario, own: OwnStatistic | None, recipe: Recipe) -> Job:
+            job = self.of_scheme(scenario, recipe.scheme, (recipe.interval,), own).job
             assert isinstance(job.kernel, Coverage)
             # The rule bootstraps only some of the data sets, and a CPU gains nothing from their neighbours.
             tile = 1 if self.settings.hardware.is_cpu else job.tile
             return job._replace(kernel=replace(job.kernel, needs_most=True), tile=tile)
 
-        return RuleCell(scenario, method, self.level, self.seed, self.settings, bootstrap)
+        return RuleCell(scenario, own, method, self.level, self.seed, self.settings, bootstrap)
 
 
 def _require_room(kernel: Coverage, n_params: int, settings: Settings) -> None:
@@ -97,7 +119,7 @@ def _require_room(kernel: Coverage, n_params: int, settings: Settings) -> None:
     require_memory(_BYTES_PER_RESULT * n_results, what, "Lower n_resamples or n_inner.", settings.hardware.memory)
 
 
-def run_cell(
+def _run_cell(
     cell: SchemeCell | RuleCell, shape: tuple[int, int, int], store: Checkpoint, name: str, bar: Any
 ) -> dict[str, np.ndarray]:
     """`shape` counts the data sets, the interval methods and the terms."""
@@ -125,3 +147,25 @@ def run_cell(
     finally:
         store.write(name, arrays)
     return arrays
+
+
+def scored(
+    cell: SchemeCell | RuleCell,
+    scenario: FittedScenario,
+    own: OwnStatistic | None,
+    methods: Sequence[str],
+    count: int,
+    store: Checkpoint,
+    name: str,
+    bar: Any,
+    null: float = 0.0,
+) -> pd.DataFrame:
+    """Run a cell, and give its rows of a study's table. `name` is the cell's in the checkpoint."""
+    parameters = scenario.problem.parameters
+    truth = np.asarray(with_ratio(scenario.problem.layout, scenario.truth()))
+    terms = [*parameters.names, "var_u / var_e" if "ratio" in parameters.names else "ratio"][: len(truth)]
+    if own is not None:
+        terms, truth = [*terms, *own.columns], np.append(truth, own.truth)
+    methods = methods if isinstance(cell, SchemeCell) else (cell.method,)
+    outputs = _run_cell(cell, (count, len(methods), len(truth)), store, name, bar)
+    return score(outputs, truth, parameters.n_fixed, terms, methods, null)

@@ -33,6 +33,7 @@ _SETTINGS = STUDY_SETTINGS | {
     "laws": Omissible([[_NUMBER]]),  # each one's signature, if any has a law of the user's
     "schemes": [TEXT],
     "own_schemes": Omissible([TEXT]),  # those of them that are the user's; unknown before format version 3
+    "statistic": Omissible([TEXT]),  # the columns of the user's, in each scenario; none before format version 3
     "intervals": [TEXT],
     "dtype": DTYPE,
     "revision": Omissible(REVISION),
@@ -92,9 +93,8 @@ class Checkpoint:
             else:
                 arrays = {"done": arrays["done"]}
         saved = archive.header["settings"]
-        if arrays["done"].any() and (
-            self._predates_signatures(saved) or saved["scenarios"] != self._settings["scenarios"]
-        ):
+        is_in_doubt = self._predates_signatures(saved) or saved["scenarios"] != self._settings["scenarios"]
+        if arrays["done"].any() and (is_in_doubt or saved.get("statistic")):  # a function is known by its values
             self._require_same_data(arrays, refit)
         return arrays
 
@@ -111,6 +111,7 @@ class Checkpoint:
     def _require_same(self, saved: dict[str, Any]) -> None:
         ours, saved = dict(self._settings), dict(saved)
         saved.setdefault("own_schemes", ours.get("own_schemes"))
+        saved.setdefault("statistic", [])
         by_data = set(self._from_fits)
         if self._predates_signatures(saved):
             by_data |= {k for k, signature in enumerate(ours.pop("laws")) if signature}
@@ -128,7 +129,7 @@ class Checkpoint:
         margin = 1e-3 * np.nan_to_num(np.abs(saved)).max(axis=0)
         same = np.isclose(refit(range(first, first + count)), saved, rtol=0, atol=margin, equal_nan=True).all(axis=1)
         if same.mean() < 0.8:  # a few searches may end at another optimum
-            self._refuse(["scenarios", "laws"])
+            self._refuse(["scenarios", "laws", *["statistic"] * bool(self._settings["statistic"])])
 
     def _refuse(self, changed: list[str]) -> None:
         raise FileError(

@@ -1,9 +1,9 @@
-"""The power of a coefficient's test, over numbers of clusters and cluster sizes."""
+"""The power of a test, over numbers of clusters and cluster sizes."""
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,18 +15,27 @@ from rebjax.common.display import Table
 from rebjax.common.spellings import spelt
 from rebjax.design import Design
 from rebjax.design.planned import as_table
-from rebjax.errors import InputError, among, warn, whole_number
+from rebjax.errors import InputError, among, listing, warn, whole_number
 from rebjax.figures.curves import draw_power
-from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, two_sided_p_value
+from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile
+from rebjax.inference.formulas.methods import method_named
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 from rebjax.studies.automatic import block_size, simulated
+from rebjax.studies.cells import Plan as StudyPlan
+from rebjax.studies.cells import scored
+from rebjax.studies.checkpoint import Checkpoint
 from rebjax.studies.plans import Planner, plans_of
+from rebjax.studies.result import score
+from rebjax.studies.run import labelled_choice, own_statistic
 from rebjax.studies.scenario import FittedScenario, Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_N_INNER = 200  # for "double" intervals
+_FROM_A_STUDY = ("failed", "coverage", "coverage_se", "bias", "bias_se", "rmse", "rmse_se")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +47,8 @@ class Power:
     table : DataFrame
         A row for each number of `clusters`, `size` and `effect`: the `power`, its Monte Carlo error
         `power_se`, and the data sets that `failed` to be fitted, which count as not significant.
-        `size` counts rows. If a row has several trials, `trials` gives their mean number.
+        Then the `coverage` of the test's interval and the estimate's `bias` and `rmse`, each with its Monte Carlo
+        error. `size` counts rows. If a row has several trials, `trials` gives their mean number.
     """
 
     table: pd.DataFrame
@@ -75,7 +85,7 @@ class Power:
 @spelt(level="alpha=, the test's size", nsim="n_datasets=")
 def power(
     model: Any,
-    term: str,
+    term: Any = None,
     *,
     effect: Any = None,
     clusters: Any = None,
@@ -86,18 +96,25 @@ def power(
     group: str | None = None,
     trials: Any = None,
     design: Any = None,
+    statistic: Any = None,
+    truth: Any = None,
+    null: float = 0.0,
+    scheme: Any = None,
+    method: str = "percentile",
+    n_resamples: int = 1000,
     **settings: Any,
 ) -> Power:
     """How often a two-sided t test of one coefficient is significant, in data sets simulated from a model.
 
-    The test has Satterthwaite's degrees of freedom, as in `Fit.confint`.
+    The test has Satterthwaite's degrees of freedom, as in `Fit.confint`. With a `scheme` or a `statistic`, the test is
+    instead whether an interval leaves out the `null`.
 
     Parameters
     ----------
     model : Fit or Scenario
-        The truth. For other variances or laws than a pilot's, pass `Scenario.from_fit(model, ...)`.
+        The truth. For other variances, laws or a generator of your own, pass `Scenario.from_fit(model, ...)`.
     term : str
-        A coefficient.
+        A coefficient. It is what is tested, unless there is a `statistic`.
     effect : float or sequence of float, optional
         Its true value; by default the model's.
     clusters, size : int or sequence of int, optional
@@ -114,6 +131,16 @@ def power(
         For a binomial response, the trials of each row; by default the model's.
     design : DataFrame, optional
         Planned rows to take in place of the pilot's, with the model's columns. It needs no response.
+    statistic : callable, optional
+        What to test, as for `study`, with one column. Its interval is Wald's, unless you name a `scheme`.
+    truth : number or callable, optional
+        Its true value, as for `study`.
+    null : float
+        The value under the null hypothesis, such as 1 for a ratio.
+    scheme : str or Scheme, optional
+        Bootstrap each data set by this, which may be your own. "auto", "profile" and "wald" are as in `study`.
+    method, n_resamples : optional
+        The interval of that bootstrap, and its replicates.
     **settings
         `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
@@ -130,33 +157,41 @@ def power(
     plans = plans_of(clusters, size, trials)
     given = model if isinstance(model, Scenario | FittedScenario) else Scenario.from_fit(model)
     pilot = given.realise(seed)
-    j = _coefficient(pilot.problem.design, term)
-    effects = _effects(pilot.params[j] if effect is None else effect)
+    if statistic is None and callable(term):
+        term, statistic = None, term
+    if not (isinstance(null, numbers.Real) and np.isfinite(null)):
+        raise InputError(f"null must be a number, not {null!r}.")
+    if term is None and (statistic is None or effect is not None):
+        raise InputError("power needs a term: the coefficient to test, or whose true value is the effect.")
+    j = None if term is None else _coefficient(pilot.problem.design, term)
+    effects = [np.nan] if j is None else _effects(pilot.params[j] if effect is None else effect)
     planner = Planner.of(given, pilot, design, group, plans, seed)
     designs = [planner.design(plan) for plan in plans]  # so that a plan is refused before any is simulated
+    resamples = limits.RESAMPLES_IN_A_STUDY.checked(n_resamples, 2)
+    study = StudyPlan(1 - alpha, count, resamples, _N_INNER, seed, replace(options, progress=False), as_released=False)
+    test = _Test(study, j, statistic, truth, float(null), scheme, method)
 
     rows = []
     with progress_bar(options.progress, len(plans) * len(effects) * count, "power", "data set") as bar:
         for plan, planned in zip(plans, designs):
             scenario = planner.scenario(plan, planned)
             for value in effects:
-                truth = replace(scenario, params=np.where(np.arange(len(scenario.params)) == j, value, scenario.params))
-                p_values = np.concatenate(list(_p_values(truth, j, count, seed, replace(options, progress=False), bar)))
-                share = float(np.mean(p_values <= alpha))
-                outcome = {"power": share, "power_se": np.sqrt(share * (1 - share) / count)}
-                rows.append(planner.extent(planned) | {"effect": value, **outcome, "failed": np.isnan(p_values).sum()})
-    table = _table(rows, f"Power of the t test of {term} at {100 * alpha:g}%: {count:,} data sets, seed {seed}")
+                params = np.where(np.arange(len(scenario.params)) == j, value, scenario.params)
+                scores = test.scores(scenario.with_params(params), bar)
+                rows.append(planner.extent(planned) | _outcome(scores, scores["truth"] if j is None else value, count))
+    tested = scores["term"]
+    table = _table(rows, f"Power of the {test} of {tested} at {100 * alpha:g}%: {count:,} data sets, seed {seed}")
     if table["failed"].any():
         warn(f"Up to {table['failed'].max()} of {count} data sets could not be fitted. They count as not significant.")
     varied = "clusters", *["size"] * (size is not None), *["trials"] * (trials is not None), "effect"
-    return Power(table, term, float(alpha), count, seed, varied, tuple(one for one in designs for _ in effects))
+    return Power(table, tested, float(alpha), count, seed, varied, tuple(one for one in designs for _ in effects))
 
 
 def _coefficient(design: Design, term: Any) -> int:
     if not isinstance(term, Hashable) or callable(term):
         raise InputError(
-            f"term must be the name of one coefficient, such as {design.columns[-1]!r}. For a contrast, code the "
-            "factor so that it is a coefficient, as relevel(arm, 'b') does."
+            f"term must be the name of one coefficient, such as {design.columns[-1]!r}. For a contrast, pass "
+            "statistic=rebjax.contrast(...)."
         )
     return design.columns.index(among([term], design.columns, "term", "coefficient")[0])
 
@@ -178,19 +213,65 @@ def _table(rows: list[dict[str, Any]], title: str) -> pd.DataFrame:
     return Table.of(table, title, *notes * ("trials" in table))
 
 
-def _p_values(
-    truth: FittedScenario, j: int, count: int, seed: int, settings: Settings, bar: Any
-) -> Iterator[np.ndarray]:
-    """Block by block; NaN where the fit failed."""
-    p, step = truth.problem.parameters.n_fixed, block_size(truth.problem)
-    contrast = np.asarray(truth.problem.units.transform)[j, :p]
-    for span in (range(first, min(first + step, count)) for first in range(0, count, step)):
-        fits, found = simulated(truth, seed, span, settings), np.full(len(span), np.nan)
-        if len(fitted := np.flatnonzero(fits.estimate.status < NOT_CONVERGED)):
-            fits = fits.chosen(fitted)
-            with np.errstate(divide="ignore", invalid="ignore"):  # a fit on a boundary can lack any information
-                (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(fitted), axis=2))
-            t = (truth.params[j] + contrast @ fits.estimate.gamma) / np.sqrt(variance)
-            found[fitted] = two_sided_p_value(t, dof)
-        bar.update(len(span))
-        yield found
+def _outcome(scores: pd.Series, effect: float, count: int) -> dict[str, Any]:
+    """A study's power is over the data sets that gave an interval, and here the others count too."""
+    share = round(np.nan_to_num(scores["power"]) * (count - scores["failed"])) / count
+    outcome = {"effect": effect, "power": share, "power_se": np.sqrt(share * (1 - share) / count)}
+    return outcome | {name: scores[name] for name in _FROM_A_STUDY}
+
+
+@dataclass(frozen=True, eq=False)
+class _Test:
+    """What is tested, and how."""
+
+    study: StudyPlan
+    coefficient: int | None
+    statistic: Any
+    truth: Any
+    null: float
+    scheme: Any
+    method: str
+
+    @property
+    def _choice(self) -> tuple[str, Any]:
+        return labelled_choice("wald" if self.scheme is None else self.scheme)
+
+    def __str__(self) -> str:
+        if self.scheme is None and self.statistic is None:
+            return "t test"
+        label, choice = self._choice
+        return f"{label} interval" if isinstance(choice, str) else f"{label} {self.method} interval"
+
+    def scores(self, scenario: FittedScenario, bar: Any) -> pd.Series:
+        """Its row of a study's table."""
+        study, (_, choice) = self.study, self._choice
+        own = own_statistic(self.statistic, self.truth, scenario, [choice], study.settings)
+        if own is None and self.scheme is None:
+            return self._of_t_test(scenario, bar)
+        if own is not None and len(own.columns) > 1:
+            raise InputError(f"power tests one value, and the statistic gives {listing(own.columns)}. Return one.")
+        method_named(self.method)
+        methods = (self.method.lower(),)
+        cell = study.cell(scenario, choice, methods, own)
+        table = scored(cell, scenario, own, methods, study.n_datasets, Checkpoint(None), "", bar, self.null)
+        return table.iloc[self.coefficient if own is None else -1]
+
+    def _of_t_test(self, scenario: FittedScenario, bar: Any) -> pd.Series:
+        study, problem, j = self.study, scenario.problem, self.coefficient
+        assert j is not None
+        contrast = np.asarray(problem.units.transform)[j, : problem.parameters.n_fixed]
+        errors, margins = np.full((2, study.n_datasets), np.nan)
+        for first in range(0, study.n_datasets, block_size(problem)):
+            span = range(first, min(first + block_size(problem), study.n_datasets))
+            fits = simulated(scenario, study.seed, span, study.settings)
+            if len(fitted := np.flatnonzero(fits.estimate.status < NOT_CONVERGED)):
+                fits = fits.chosen(fitted)
+                with np.errstate(divide="ignore", invalid="ignore"):  # a fit on a boundary can lack any information
+                    (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(fitted), axis=2))
+                errors[first + fitted] = contrast @ fits.estimate.gamma
+                margins[first + fitted] = np.sqrt(variance) * t_quantile(dof, (1 + study.level) / 2)
+            bar.update(len(span))
+        intervals = (errors[:, None] + margins[:, None] * [-1, 1])[:, None, None]
+        outputs = {"estimate": errors[:, None], "intervals": intervals}
+        outputs |= {"bootstrap_bias": np.full((study.n_datasets, 1), np.nan), "failed_refits": np.zeros(1)}
+        return score(outputs, scenario.params[[j]], 1, [problem.design.columns[j]], ["t"], self.null).iloc[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax.typing import DTypeLike
 
 from rebjax.common.arrays import Floats, Integers
 from rebjax.engine.core import Plan
+from rebjax.engine.kernels import View
+from rebjax.engine.replicate import State
 from rebjax.engine.units import Units
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
@@ -56,12 +58,29 @@ class Process(NamedTuple):
         return Sample(model.colour(errors, truth) if scales.extras else errors, tuple(effects))
 
 
+class Generated(NamedTuple):
+    """Takes the responses of a user's generator to standard units."""
+
+    program: Program | None  # from a key's two words; None if the responses are fed
+    origin: Annotated[Floats, "N 1"]  # this and the scales are as in `Problem`
+    row_scales: Annotated[Floats, "N 1"]
+    source: Annotated[Integers, "rows"]
+
+    def sample(self, model: Model, streams: Streams, fed: Annotated[Floats, "N B"] | None) -> Sample:
+        y: Any = fed if self.program is None else jax.vmap(self.program.__call__, -1, -1)(streams.fork(0).key)
+        standard = take((y - self.origin) / self.row_scales, self.source) * model.layout.mask[:, None]
+        return Sample(standard.round() if model.layout.structure.family.is_discrete else standard)
+
+
 class StudyInputs(NamedTuple):
     plan: Plan  # without pools
     process: Process
     scales: Scales
     units: Units  # with its origin at zero, so that float32 loses nothing to a large beta
     bounds: Floats  # (2, terms)
+    generated: Generated | None = None  # in place of the process
+    view: View | None = None  # for a statistic, as is the next
+    blank: State | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,13 +23,7 @@ _KEYS = ["scenario", "scheme", "interval", "term"]
 
 
 def score(
-    outputs: Arrays,
-    truth: np.ndarray,
-    n_fixed: int,
-    terms: list[str],
-    methods: Sequence[str],
-    scenario: str,
-    scheme: str,
+    outputs: Arrays, truth: np.ndarray, n_fixed: int, terms: list[str], methods: Sequence[str], null: float = 0.0
 ) -> pd.DataFrame:
     """The table's rows for one scenario and scheme, from each data set's estimates and intervals."""
     origin = np.where(np.arange(len(truth)) < n_fixed, truth, 0)[:, None]
@@ -42,24 +36,36 @@ def score(
         return np.where(usable, values, 0).sum(axis=-1) / np.where(n_used, n_used, np.nan)
 
     coverage = mean((lower <= target) & (target <= upper))
+    errors = outputs["estimate"].T - target
+    rmse = np.sqrt(finite_mean(errors**2))
     columns = {
         "truth": truth,
         "coverage": coverage,
         "coverage_se": np.sqrt(coverage * (1 - coverage) / np.maximum(n_used, 1)),
         "width": mean(upper - lower),
-        "bias": finite_mean(outputs["estimate"].T - target),
+        "bias": finite_mean(errors),
         "failed": len(outputs["estimate"]) - n_used,
         "too_low": mean(upper < target),
         "too_high": mean(lower > target),
-        "power": mean((lower + origin > 0) | (upper + origin < 0)),
+        "power": mean((lower + origin > null) | (upper + origin < null)),
         "bootstrap_bias": finite_mean(outputs["bootstrap_bias"].T),
         "failed_refits": int(outputs["failed_refits"].sum()),
         "median_width": np.ma.median(np.ma.masked_array(upper - lower, ~usable), axis=-1).filled(np.nan),
+        "bias_se": _error_of_mean(errors),
+        "rmse": rmse,
+        "rmse_se": _error_of_mean(errors**2) / (2 * np.where(rmse > 0, rmse, np.inf)),  # by the delta method
     }
-    index = pd.MultiIndex.from_product([[scenario], [scheme], methods, terms], names=_KEYS)
+    index = pd.MultiIndex.from_product([methods, terms], names=_KEYS[2:])
     return pd.DataFrame(
         {name: np.broadcast_to(v, n_used.shape).ravel() for name, v in columns.items()}, index
     ).reset_index()
+
+
+def _error_of_mean(values: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error of `finite_mean`."""
+    count = np.isfinite(values).sum(axis=-1)
+    squares = finite_mean((values - finite_mean(values)[..., None]) ** 2)
+    return np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +78,9 @@ class Study:
         A row for each `scenario`, `scheme`, `interval` and `term`: its `truth`; the `coverage` and its
         Monte Carlo error `coverage_se`; the mean `width`; the estimator's `bias`; the data sets that
         `failed` to give an interval; the shares of intervals that were `too_low` and `too_high`; the
-        `power`, or share that exclude zero; the mean `bootstrap_bias`; the `failed_refits`; and the
-        `median_width`.
+        `power`, or share that exclude zero; the mean `bootstrap_bias`; the `failed_refits`; the
+        `median_width`; and the estimator's root mean squared error `rmse`. `bias_se` and `rmse_se` are Monte Carlo
+        errors.
     """
 
     table: pd.DataFrame

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from rebjax import schemes as registry
@@ -18,10 +17,10 @@ from rebjax.errors import InputError, confidence_level, listing, warn
 from rebjax.inference.formulas.methods import METHODS, OF_A_FIT, method_named
 from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.studies.cells import Plan, SchemeCell, run_cell
+from rebjax.studies.cells import Plan, SchemeCell, scored
 from rebjax.studies.checkpoint import Checkpoint
-from rebjax.studies.kernel import with_ratio
-from rebjax.studies.result import Study, score
+from rebjax.studies.own_statistic import OwnStatistic
+from rebjax.studies.result import Study
 from rebjax.studies.scenario import FittedScenario, Scenario
 
 
@@ -35,6 +34,8 @@ def study(
     intervals: Any = ("percentile",),
     level: float = 0.95,
     seed: Seed = None,
+    statistic: Any = None,
+    truth: Any = None,
     executor: Any = None,
     n_inner: int = 200,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -50,8 +51,8 @@ def study(
     scenarios : Scenario or Fit, a list of them, or a dict of them by name
         A `Fit` stands for `Scenario.from_fit` with normal laws.
     schemes : scheme or list of schemes
-        All see the same data sets. "auto", "profile" and "wald" stand for those methods of `Fit.confint`,
-        and give rows with that name as their `scheme` and `interval`.
+        All see the same data sets, and any may be your own `Scheme`. "auto", "profile" and "wald" stand for those
+        methods of `Fit.confint`, and give rows with that name as their `scheme` and `interval`.
     n_datasets, n_resamples : int
         Data sets per scenario, and replicates per data set and scheme.
     intervals : str or sequence of str
@@ -59,6 +60,11 @@ def study(
     level : float
     seed : int, optional
         Without one, a seed is drawn (or taken from the checkpoint) and recorded.
+    statistic : callable, optional
+        As for `bootstrap`, and written with `jax.numpy`. Its columns are further terms.
+    truth : number, sequence, dict or callable, optional
+        The statistic's true values; by default its values at the true parameters. A dict is by column or by
+        scenario, and a function takes the true parameters as a Series.
     n_inner : int
         Inner replicates for "double" intervals.
     checkpoint : folder, optional
@@ -86,12 +92,10 @@ def study(
 
     given = _named(scenarios)
     realised = {name: scenario.realise(seed) for name, scenario in given.items()}
-    truths = {name: with_ratio(scenario.problem.layout, scenario.truth()) for name, scenario in realised.items()}
+    owns = _own_statistics(statistic, truth, realised, list(choices.values()), settings)
     plan = Plan(level, n_datasets, count, n_inner, seed, settings, as_released)
     cells = {
-        (name, label): plan.of_rule(scenario, label)
-        if isinstance(choice, str)
-        else plan.of_scheme(scenario, choice, methods)
+        (name, label): plan.cell(scenario, choice, methods, owns[name])
         for name, scenario in realised.items()
         for label, choice in choices.items()
     }
@@ -99,6 +103,7 @@ def study(
     recorded |= {"n_inner": n_inner, "schemes": [*choices], "intervals": [*methods], "dtype": settings.dtype.name}
     recorded |= {} if as_released else {"revision": 2}
     recorded |= {"own_schemes": [_identity(label, choice) for label, choice in choices.items() if _is_own(choice)]}
+    recorded |= {"statistic": [name for own in owns.values() if own for name in own.columns]}
     from_fits = [k for k, scenario in enumerate(given.values()) if isinstance(scenario, FittedScenario)]
     store.claim(recorded | (_identities(realised) if checkpoint is not None else {}), from_fits)
     if outdated := {
@@ -113,11 +118,8 @@ def study(
     tables = []
     with progress_bar(settings.progress, len(cells) * n_datasets, "study", "data set") as bar:
         for number, ((name, label), cell) in enumerate(cells.items()):
-            parameters, truth = realised[name].problem.parameters, np.asarray(truths[name])
-            shown = methods if isinstance(cell, SchemeCell) else (label,)
-            outputs = run_cell(cell, (n_datasets, len(shown), len(truth)), store, f"cell{number}", bar)
-            terms = [*parameters.names, "var_u / var_e" if "ratio" in parameters.names else "ratio"][: len(truth)]
-            tables.append(score(outputs, truth, parameters.n_fixed, terms, shown, name, label))
+            rows = scored(cell, realised[name], owns[name], methods, n_datasets, store, f"cell{number}", bar)
+            tables.append(pd.DataFrame({"scenario": name, "scheme": label}, rows.index).join(rows))
     table = pd.concat(tables, ignore_index=True)
     lost = table.groupby(["scenario", "scheme"])[["failed", "failed_refits"]].max().sum()
     if lost.any():
@@ -126,6 +128,33 @@ def study(
             "left out, and counted in the columns 'failed_refits' and 'failed'."
         )
     return Study(table, n_datasets, count, level, seed)
+
+
+def _own_statistics(
+    statistic: Any, truth: Any, scenarios: dict[str, FittedScenario], choices: list[Any], settings: Settings
+) -> dict[str, OwnStatistic | None]:
+    """For each scenario."""
+    if isinstance(truth, Mapping) and truth.keys() <= scenarios.keys():
+        return {
+            name: own_statistic(statistic, truth.get(name), one, choices, settings) for name, one in scenarios.items()
+        }
+    return {name: own_statistic(statistic, truth, one, choices, settings) for name, one in scenarios.items()}
+
+
+def own_statistic(
+    statistic: Any, truth: Any, scenario: FittedScenario, choices: list[Any], settings: Settings
+) -> OwnStatistic | None:
+    """The user's, if there is one, made ready for these schemes."""
+    if statistic is None:
+        if truth is not None:
+            raise InputError(
+                "truth is the true value of a statistic. For a parameter's, use Scenario.from_fit(params=)."
+            )
+        return None
+    own = OwnStatistic.of(statistic, truth, scenario, settings.dtype)
+    if any(getattr(choice, "resamples_cases", False) for choice in choices):
+        own.statistic.caution_if_unweighted(scenario.problem, "Under a case scheme")
+    return own
 
 
 def _listed(values: Any, argument: str) -> list[Any]:
@@ -138,7 +167,7 @@ def _listed(values: Any, argument: str) -> list[Any]:
 def _labelled(schemes: list[Any]) -> dict[str, registry.Choice | str]:
     """A scheme that is listed twice runs once. Different ones that share a name are numbered."""
     distinct: list[tuple[str, registry.Choice | str]] = []
-    for entry in map(_choice, schemes):
+    for entry in map(labelled_choice, schemes):
         if entry not in distinct:
             distinct.append(entry)
     return dict(zip(numbered([label for label, _ in distinct]), (choice for _, choice in distinct)))
@@ -153,7 +182,7 @@ def _identity(label: str, choice: registry.Choice | str) -> str:
     return f"{label}: {re.sub(r' at 0x[0-9a-f]+', '', repr(choice))}"
 
 
-def _choice(scheme: Any) -> tuple[str, registry.Choice | str]:
+def labelled_choice(scheme: Any) -> tuple[str, registry.Choice | str]:
     """A label, with its scheme or its method of `Fit.confint`."""
     if isinstance(scheme, str) and scheme.lower() in OF_A_FIT:
         return scheme.lower(), scheme.lower()
@@ -187,5 +216,5 @@ def _named(scenarios: Any) -> dict[str, Scenario | FittedScenario]:
 
 def _identities(scenarios: dict[str, FittedScenario]) -> dict[str, Any]:
     digests = [[name, scenario.digest()] for name, scenario in scenarios.items()]
-    signatures = [scenario.laws.signature() for scenario in scenarios.values()]
+    signatures = [scenario.signature() for scenario in scenarios.values()]
     return {"scenarios": digests} | ({"laws": signatures} if any(signatures) else {})

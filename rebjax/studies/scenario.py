@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -21,9 +21,11 @@ from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, suggestion, warn
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key
+from rebjax.runtime.device import Feed
 from rebjax.structures import AR1
+from rebjax.studies.generators import Generator
 from rebjax.studies.laws import Autoregressive, Dependent, Law, as_law
-from rebjax.studies.process import Laws, Scales, StudyInputs
+from rebjax.studies.process import Generated, Laws, Scales, StudyInputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +96,16 @@ class Scenario:
         params: Mapping[str, float] | None = None,
         effects: Any = "normal",
         errors: Any = "normal",
+        generate: Callable[..., Any] | None = None,
         name: str | None = None,
     ) -> FittedScenario:
         """A fitted model as the truth, on its own design: slopes, nesting, crossing, weights and correlation included.
 
         `params` replaces some of the fitted values, to ask about power or the size of a test.
+
+        `generate` is your own function that makes a response, ordered as `model.y`, in place of the model and its
+        laws. It takes a JAX key or, more slowly, a NumPy generator. `params` then says what is true of its responses.
+        If it has arguments called `params` or `data`, it is passed the true parameters or the design's rows.
 
         Examples
         --------
@@ -118,6 +125,8 @@ class Scenario:
             values[names.index(term)] = value
         _require_valid(problem.parameters, values)
         _require_valid_correlations(problem, values)
+        if generate is not None and not all(isinstance(law, str) and law == "normal" for law in (effects, errors)):
+            raise InputError("generate makes the whole response, so leave out effects and errors.")
         if problem.parameters.roles.residual is None and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
@@ -128,7 +137,8 @@ class Scenario:
         if _fits_autoregression(problem) and not isinstance(errors, Dependent):
             errors = Autoregressive(float(values[-1]), innovations=errors)
         effects = as_law(effects, "effects", independent=True)
-        return FittedScenario(problem, values, effects, errors, _laws_on(problem, effects, errors), name)
+        generator = None if generate is None else Generator.of(generate, problem, values)
+        return FittedScenario(problem, values, effects, errors, _laws_on(problem, effects, errors), name, generator)
 
     @property
     def label(self) -> str:
@@ -207,6 +217,7 @@ class FittedScenario:
     errors: Law
     laws: Laws = field(repr=False)
     name: str | None = None
+    generator: Generator | None = field(default=None, repr=False)  # in place of the laws
 
     @property
     def label(self) -> str:
@@ -216,7 +227,7 @@ class FittedScenario:
             if design.family.has_errors
             else f"{self.effects.label} / {design.family.name}"
         )
-        return self.name or f"{design.formula or 'fitted model'}, {laws}"
+        return self.name or f"{design.formula or 'fitted model'}, {self.generator.name if self.generator else laws}"
 
     def realise(self, seed: int) -> FittedScenario:
         for caution in dict.fromkeys(self.laws.cautions):
@@ -226,7 +237,33 @@ class FittedScenario:
     def on(self, problem: Problem) -> FittedScenario:
         """The same truth on another design, whose crossed factors may come in another order."""
         params = self.params[[self.problem.parameters.names.index(name) for name in problem.parameters.names]]
-        return replace(self, problem=problem, params=params, laws=_laws_on(problem, self.effects, self.errors))
+        return replace(self, problem=problem, laws=_laws_on(problem, self.effects, self.errors)).with_params(params)
+
+    def with_params(self, params: np.ndarray) -> FittedScenario:
+        return replace(self, params=params, generator=self.generator and self.generator.again(self.problem, params))
+
+    @property
+    def true_origin(self) -> np.ndarray:
+        """The true coefficients, from which a study measures, and zeros for the other parameters."""
+        return np.where(np.arange(len(self.params)) < self.problem.parameters.n_fixed, self.params, 0)
+
+    def _true_gamma(self, params: np.ndarray) -> np.ndarray:
+        problem, p = self.problem, self.problem.parameters.n_fixed
+        return np.linalg.solve(problem.units.transform[:p, :p], params[:p] - problem.params[:p])[:, None]
+
+    def response_origin(self, params: np.ndarray) -> np.ndarray:
+        """As `Problem.origin`, for a study in which these parameters are true."""
+        problem = self.problem
+        gamma = problem.model.origin(problem.fitted.estimate._replace(gamma=self._true_gamma(params)))
+        return np.asarray(problem.origin + problem.row_scales * (problem.layout.x @ gamma)[problem.position, 0])
+
+    def feed(self, count: int, seed: int) -> Feed | None:
+        """The responses of a generator that runs on the host."""
+        return self.generator.feed(count, seed) if self.generator else None
+
+    def signature(self) -> list[float]:
+        """What tells the user's own laws or generator apart; empty if there are none."""
+        return self.generator.signature() if self.generator else self.laws.signature()
 
     def truth(self) -> np.ndarray:
         """What the fitted model's parameters estimate.
@@ -251,10 +288,12 @@ class FittedScenario:
         bounds = np.hstack([bounds, [[0], [np.inf]]]) if problem.layout.structure.intercept_only else bounds
         scales, units = self.scales(), problem.units
         model = problem.for_refits(problem.model, [factor[..., None] / scales.sigma for factor in scales.factors])
-        p = problem.parameters.n_fixed
-        model = model.moved(np.linalg.solve(units.transform[:p, :p], self.params[:p] - problem.params[:p])[:, None])
-        shared = Plan(model, None, root_key(seed, 2))
-        return StudyInputs(shared, self.laws.process(dtype), scales, units._replace(origin=0 * units.origin), bounds)
+        shared = Plan(model.moved(self._true_gamma(self.params)), None, root_key(seed, 2))
+        inputs = StudyInputs(shared, self.laws.process(dtype), scales, units._replace(origin=0 * units.origin), bounds)
+        if self.generator is None:
+            return inputs
+        of_rows = self.response_origin(self.generator.params)[:, None], problem.row_scales[:, None]
+        return inputs._replace(generated=Generated(self.generator.programs.get(dtype), *of_rows, problem.source))
 
     def scales(self) -> Scales:
         problem, design, factors = self.problem, self.problem.design, []

@@ -35,6 +35,41 @@ def run(capsys):
     return run
 
 
+def test_many_responses_from_columns_or_from_a_file_either_way_up(run, folder):
+    data = datasets.small_data().reset_index(names="row")
+    Y = data.assign(gene1=data["y"], gene2=data["w"] - data["y"], gene3=1.0).filter(like="gene")
+    data.join(Y).to_csv("samples.csv", index=False)
+    Y[::-1].to_csv("genes.csv", index_label="row")
+    Y[::-1].T.to_csv("by_gene.csv", index_label="gene")
+    command = "many", "samples.csv", "~ x + (1 | g)"
+    expected = rj.fit("y ~ x + (1 | g)", data)
+    for source in (
+        "--columns gene*",
+        "--responses genes.csv --id row",
+        "--responses by_gene.csv --id row --transposed",
+    ):
+        code, out, err = run(*command, *source.split(), "--format", "csv")
+        table = pd.read_csv(io.StringIO(out), index_col="response")
+        assert (code, table["status"]["gene3"]) == (0, "constant")
+        assert "1 of 3 responses have no fit" in err
+        assert_allclose(table.loc["gene1", ["x", "se(x)"]].astype(float), [expected.params["x"], expected.se["x"]])
+
+    result = json.loads(run(*command, *["--columns", "y", "w", "--test", "x", "--seed", "1", "--format", "json", "--plot", "band.png"])[1])
+    with_library = rj.fit_many(data[["y", "w"]], command[2], data).test("x", seed=1)
+    assert_allclose([row["upper"] for row in result["table"]], with_library["upper"])
+    assert (folder / "band.png").exists()
+    assert "Residual" in run(*command, "--columns", "y", "--shares")[1]
+    for mistake, message in {
+        "--columns protein*": "matches none",
+        "--responses by_gene.csv": "add --transposed",
+        "--responses genes.csv --id g": "its own label",
+        "--responses genes.csv -o genes.csv": "would overwrite the responses",
+        "--columns y --plot band.png": "goes with --test",
+    }.items():
+        code, _, err = run(*command, *mistake.split())
+        assert (code, message in err) == (2, True), err
+
+
 def test_weights_and_crossed_factors(run):
     frame = datasets.data("weighted_items")
     frame.to_csv("items.csv", index=False)

@@ -6,6 +6,7 @@ import datasets
 import numpy as np
 import pytest
 from inference.test_rule import SKEWED, data_set, split_plot
+from scipy import stats
 
 import rebjax as rj
 from rebjax.inference.policy import default_scheme
@@ -90,6 +91,20 @@ def test_a_test_of_a_slope_allows_for_a_spread_that_only_rises_along_it():
     frame = datasets.clustered([8] * 30, seed=1).eval("y = 2 * x * w")
     null, full = (rj.fit(f"y ~ x + ({effects} | g)", frame) for effects in ("1", "x"))
     assert rj.compare(null, full, n_resamples=99, seed=0).scheme == "cgr_wild"
+
+
+def test_tests_and_means_allow_for_effects_that_spread_more_in_one_arm():
+    frame = datasets.clustered([6] * 60, seed=1).eval("arm = g < 15")
+    effects = np.random.default_rng(0).normal(size=60)[frame["g"]]
+    frame["y"] = frame["w"] + effects * np.where(frame["arm"], 4, 1)
+    model = rj.fit("y ~ arm + (1 | g)", frame)
+    options = {"n_resamples": 99, "seed": 0}
+    assert rj.anova(model, **options).attrs["scheme"] == "wild(hc2, webb)"
+    assert "effects' spread" in the_warning(lambda: rj.anova(model, "preb1", **options))
+    pair = rj.bootstrap(model, n_resamples=999, seed=0).pairwise("arm").iloc[0]
+    means = frame.groupby("g")["y"].mean()
+    welch = stats.ttest_ind(means[:15], means[15:], equal_var=False).confidence_interval()
+    assert pair["upper"] - pair["lower"] == pytest.approx(welch.high - welch.low, rel=0.15)
 
 
 def test_tests_allow_for_a_spread_that_follows_the_tested_column():

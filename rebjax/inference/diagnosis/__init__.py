@@ -15,7 +15,7 @@ from rebjax.inference.diagnosis.dispersion import cautions as cautions_on_disper
 from rebjax.inference.diagnosis.dropout import leaving_follows_last_value
 from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
-from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, spread_follows
+from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, effects_follow, spread_follows
 from rebjax.inference.diagnosis.support import Support, VarianceSource
 from rebjax.inference.terms import FitBatch, Terms
 
@@ -50,6 +50,10 @@ class Diagnosis:
     ) -> Annotated[np.ndarray, "tests B"]:
         """Whether the errors are larger in the rows that count most in each test."""
         return spread_follows(self._errors, weights, least_excess)
+
+    def effects_follow(self, weights: Annotated[np.ndarray, "rows tests"], least_excess: float) -> bool:
+        """Whether, in the user's own data, the effects are larger in the clusters that count most in any test."""
+        return bool(effects_follow(self.fits, weights, least_excess).any())
 
     @cached_property
     def unequal_spread(self) -> Annotated[np.ndarray, "parameters B"]:

@@ -1,4 +1,4 @@
-"""Whether the errors are larger in just the rows that a test or a coefficient depends on most."""
+"""Whether the errors or the effects are larger in just the rows that a test or a coefficient depends on most."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from rebjax.engine.problem import Problem
 from rebjax.inference.diagnosis.errors import FEWEST_VALUES, RowErrors
+from rebjax.inference.terms import FitBatch
 
 # By how much a term's true variance exceeds the model's, for a default scheme to give way, for a warning on
 # a scheme that the user chose, and for a warning on an interval.
@@ -23,23 +24,42 @@ def coefficient_weights(problem: Problem, columns: np.ndarray) -> Annotated[np.n
 def spread_follows(
     errors: RowErrors, weights: Annotated[np.ndarray, "rows terms"], least_excess: float
 ) -> Annotated[np.ndarray, "terms B"]:
-    """Whether the errors are clearly larger where a term's weights are, and by enough to matter.
+    """Whether the errors are larger in the rows that count most in each term."""
+    return _are_larger_with(errors.values, weights[errors.is_used], least_excess)
+
+
+def effects_follow(
+    fit: FitBatch, weights: Annotated[np.ndarray, "rows terms"], least_excess: float
+) -> Annotated[np.ndarray, "terms 1"]:
+    """Whether one data set's effects are larger in the outermost clusters whose rows count most in each term."""
+    layout = fit.problem.layout
+    effects = np.asarray(fit.problem.model.standardised_effects(fit.sample, fit.estimate)[0])
+    n_known = np.isfinite(effects).sum(axis=1)
+    is_used = n_known[:, 0] > 0
+    sizes = np.sqrt(np.nansum(effects**2, axis=1)[is_used] / n_known[is_used])
+    mean_weights = np.asarray(layout.top_sums(weights) / layout.top_sizes[:, None])
+    return _are_larger_with(sizes, mean_weights[is_used], least_excess)
+
+
+def _are_larger_with(
+    values: Annotated[np.ndarray, "n B"], weights: Annotated[np.ndarray, "n terms"], least_excess: float
+) -> Annotated[np.ndarray, "terms B"]:
+    """Whether the values are clearly larger where a term's weights are, and by enough to matter.
 
     The test is Glejser's (1969), of the correlation between the sizes of the two. Their squares would leave it
     to a few rows.
     """
-    (n_rows, n_fits), n_terms = errors.values.shape, weights.shape[1]
+    (n_rows, n_fits), n_terms = values.shape, weights.shape[1]
     if n_rows < FEWEST_VALUES:
         return np.zeros((n_terms, n_fits), bool)
-    weights = weights[errors.is_used]
 
     weight_sizes = _relative_to_mean(np.sqrt(weights))
-    error_sizes = _relative_to_mean(np.abs(errors.values))
-    null_sd = np.outer(weight_sizes.std(axis=0), error_sizes.std(axis=0)) * np.sqrt(n_rows)
+    sizes = _relative_to_mean(np.abs(values))
+    null_sd = np.outer(weight_sizes.std(axis=0), sizes.std(axis=0)) * np.sqrt(n_rows)
     threshold = np.sqrt(2 * np.log(10 * n_terms))  # which the largest of so many seldom reaches by chance
-    is_clear = weight_sizes.T @ error_sizes > threshold * null_sd
+    is_clear = weight_sizes.T @ sizes > threshold * null_sd
 
-    excess = _relative_to_mean(weights).T @ _relative_to_mean(errors.values**2) / n_rows
+    excess = _relative_to_mean(weights).T @ _relative_to_mean(values**2) / n_rows
     return is_clear & (excess > least_excess)
 
 

@@ -100,7 +100,7 @@ def compared(
     null.bind(choice)  # only to refuse a scheme that does not suit the null
     reml = null.layout.structure.reml and full.layout.structure.reml and not differ.fixed
     null, full = _fitted_by(null, reml), _fitted_by(full, reml)
-    choice = scheme_for_combinations(choice, full, _weights_of_added_columns(null, full), is_default)
+    choice = scheme_for_combinations(choice, full, _weights_of_added_columns(null, full), is_default, differ.random)
     if is_default and differ.random:
         choice = default_for_variances(choice, null)
 

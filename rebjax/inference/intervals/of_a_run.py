@@ -37,20 +37,28 @@ def confint(
     evidence = gather(replicated, method.needs, INNER_RESAMPLES.checked(n_inner, _FEWEST_INNER)).of_terms(rows)
     predicts = replicated.predicts[rows]
 
-    limits = limits_of(method, evidence, predicts, level)
-    table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(wanted, name="term"))
-    table[["lower", "upper"]] = limits
-    table[["lower_mcse", "upper_mcse"]] = _monte_carlo_errors(method, evidence, predicts, level)
-    table["n_used"] = _n_used(method, evidence, predicts)
-    table.attrs.update(level=level, method=name.lower())
+    table = interval_table(name, evidence, wanted, predicts, level)
 
     has_replicates = ~np.isnan(evidence.replicates).all(axis=1)
-    _explain_gaps(replicated, method, table.index[np.isnan(limits).any(axis=1) & has_replicates])
+    _explain_gaps(replicated, method, table.index[table[["lower", "upper"]].isna().any(axis=1) & has_replicates])
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     caution_on_separation(replicated, evidence, table, level)
     fitted = replicates_fitted(replicated.status)
     title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}"
     return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
+
+
+def interval_table(
+    name: str, evidence: Evidence, terms: list[str], predicts: Annotated[np.ndarray, "terms"], level: float
+) -> pd.DataFrame:
+    """The limits by the method of this `name`, with their Monte Carlo errors."""
+    method = method_named(name)
+    table = pd.DataFrame({"estimate": evidence.estimate}, index=pd.Index(terms, name="term"))
+    table[["lower", "upper"]] = limits_of(method, evidence, predicts, level)
+    table[["lower_mcse", "upper_mcse"]] = _monte_carlo_errors(method, evidence, predicts, level)
+    table["n_used"] = _n_used(method, evidence, predicts)
+    table.attrs.update(level=level, method=name.lower())
+    return table
 
 
 def limits_of(

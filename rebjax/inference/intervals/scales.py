@@ -10,10 +10,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
+from rebjax.common.arrays import Floats, namespace
 from rebjax.engine.problem import Problem
 from rebjax.engine.statistic import Statistic
 
@@ -92,14 +93,14 @@ class Rescaled:
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        return self._forward(self.span)[0]
+        return self.forward(self.span)[0]
 
     def depends_on_params_alone(self, problem: Problem) -> np.ndarray:
         return self.statistic.depends_on_params_alone(problem)
 
     def on_params(self, problem: Problem, params: np.ndarray, gradient: bool = False) -> np.ndarray:
         """The transformed values, or their gradients by the chain rule."""
-        values, derivatives = self._forward(self.statistic.on_params(problem, params))
+        values, derivatives = self.forward(self.statistic.on_params(problem, params))
         if not gradient:
             return values
         with np.errstate(invalid="ignore"):
@@ -122,13 +123,15 @@ class Rescaled:
         is_correlation = (low == -1) & (high == 1)
         return [is_share & self.transforms, is_correlation & self.transforms]
 
-    def _forward(self, values: Values) -> tuple[Values, Values]:
-        """Transform the values, and give the transformation's derivatives."""
-        low, high = self.span
+    def forward(self, values: Floats) -> tuple[Any, Any]:
+        """Transform the values, and give the transformation's derivatives. A study does so on traced values."""
+        xp, (low, high) = namespace(values), self.span
         shrunk = _FISHER_SHRINKAGE * values
         with np.errstate(all="ignore"):
             odds = (values - low) / (high - values)
             d_odds = (high - low) / (high - values) ** 2
-            fisher_z = np.arctanh(shrunk)
+            fisher_z = xp.arctanh(shrunk)
             d_fisher_z = _FISHER_SHRINKAGE / (1 - shrunk**2)
-        return np.select(self._kinds, [odds, fisher_z], values), np.select(self._kinds, [d_odds, d_fisher_z], 1)
+        is_share, is_correlation = self._kinds
+        transformed = xp.where(is_share, odds, xp.where(is_correlation, fisher_z, values))
+        return transformed, xp.where(is_share, d_odds, xp.where(is_correlation, d_fisher_z, 1))

@@ -25,6 +25,7 @@ import rebjax as rj
 from rebjax.cli.check import examples
 from rebjax.inference.bands.prediction_errors import PredictionErrors
 from rebjax.inference.means.combinations import pivots_of
+from rebjax.inference.policy import default_scheme
 from rebjax.resampling import run_of
 from rebjax.runtime import local
 from rebjax.runtime.backend import cast, precision
@@ -87,6 +88,14 @@ def calls(dtype: str) -> dict:
     def study(scheme: str, intervals: list[str]):
         return lambda: rj.study(plain, scheme, n_datasets=1000, n_resamples=200, intervals=intervals, **options)
 
+    def many(count: int, dtype: str, missing: float = 0.0) -> rj.Fits:
+        generator, design = np.random.default_rng(0), {"g": np.arange(100) // 4, "x": np.arange(100) % 4}
+        Y = generator.normal(size=(100, count))
+        return rj.fit_many(
+            np.where(generator.random(Y.shape) < missing, np.nan, Y), "~ x + (1 | g)", design, dtype=dtype
+        )
+
+    fits, with_gaps = many(200, "float64"), many(200, "float64", missing=0.1)
     schemes = ("preb1", "parametric", "cgr", "wild", "cluster", "generalized_cluster", "within", "two_stage")
     return {
         **{f"intercept, {scheme}": run("random intercept", scheme) for scheme in schemes},
@@ -107,16 +116,24 @@ def calls(dtype: str) -> dict:
         "binomial, studentized": lambda: models["binomial"].confint(**options),
         "studentized": lambda: slope.confint(**options),
         "refit": lambda: rj.refit(plain, plain.y, dtype=dtype),
+        "several models": lambda: rj.bootstrap({"a": plain, "b": slope}, **options),
+        "fit_many": lambda: many(20_000, dtype),
+        "fit_many, own rows": lambda: many(2000, dtype, missing=0.1),
+        "fit_many's test": lambda: fits.test("x", **options),
+        "fit_many's test, own rows": lambda: with_gaps.test("x", **options),
         "resample": lambda: rj.resample(plain, "preb1", 2000, **options),
         "coef_test": lambda: rj.coef_test(plain, **options),
         "compare": lambda: rj.compare(plain, slope, **options),
         "anova": lambda: rj.anova(models["15 columns"], **options),
         "variance_test": lambda: rj.variance_test(plain, **options),
-        "means": lambda: pivots_of(run_of(slope, None, 0, Settings.of(dtype)), 2000, np.eye(2)),
+        "means": lambda: pivots_of(run_of(slope, None, 0, Settings.of(dtype), default_scheme), 2000, np.eye(2)),
         "wide, cluster": lambda: rj.bootstrap(wide_model(), "cluster", **options),
-        "bands": lambda: PredictionErrors.of(run_of(slope, None, 0, Settings.of(dtype)), 2000, [np.arange(9)]),
+        "bands": lambda: PredictionErrors.of(
+            run_of(slope, None, 0, Settings.of(dtype), default_scheme), 2000, [np.arange(9)]
+        ),
         "power": lambda: rj.power(plain, plain.fixef.index[-1], **options),
         "study": study("preb1", ["percentile"]),
+        "study, a statistic": lambda: rj.study(plain, "preb1", n_resamples=200, statistic=rj.icc, **options),
         "study, all methods": study("cluster", ["bca", "expanded", "double"]),
     }
 

@@ -102,3 +102,10 @@ def test_the_reference_holds_the_whole_interface_with_its_docstrings():
 
 def test_the_citation_is_of_this_version():
     assert f"\nversion: {rj.__version__}\n" in (datasets.ROOT / "CITATION.cff").read_text()
+
+
+def test_own_scheme(monkeypatch):
+    """Signs leave each cluster's squares as they are, and so cannot show how a variance varies."""
+    coverage = run_example("own_scheme", monkeypatch)["result"].table.set_index(["scheme", "term"])["coverage"]
+    assert coverage["flip", "arm"] == pytest.approx(coverage["preb1", "arm"], abs=0.03)
+    assert coverage["flip", "icc"] < 0.5 < 0.8 < coverage["preb1", "icc"]

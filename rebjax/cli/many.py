@@ -78,7 +78,7 @@ def _by_row(path: str, data: pd.DataFrame, arguments: Namespace) -> pd.DataFrame
 
 
 def _matching_columns(data: pd.DataFrame, patterns: list[str]) -> pd.DataFrame:
-    names = {}
+    names: dict[str, None] = {}
     for pattern in patterns:
         found = [pattern] if pattern in data else [name for name in data.columns if fnmatchcase(name, pattern)]
         if not found:

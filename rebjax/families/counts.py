@@ -42,7 +42,7 @@ def require_resolvable(response: Observed, counts: np.ndarray, instead: str) -> 
 
 
 def is_count(y: Floats) -> Flags:
-    return (abs(y - y.round()) <= 1e-3) & (y >= 0)
+    return (namespace(y).abs(y - y.round()) <= 1e-3) & (y >= 0)
 
 
 def log_poisson(y: Floats, log_mean: Floats) -> Floats:

@@ -54,7 +54,8 @@ def test_many_responses_from_columns_or_from_a_file_either_way_up(run, folder):
         assert "1 of 3 responses have no fit" in err
         assert_allclose(table.loc["gene1", ["x", "se(x)"]].astype(float), [expected.params["x"], expected.se["x"]])
 
-    result = json.loads(run(*command, *["--columns", "y", "w", "--test", "x", "--seed", "1", "--format", "json", "--plot", "band.png"])[1])
+    flags = "--columns y w --test x --seed 1 --format json --plot band.png"
+    result = json.loads(run(*command, *flags.split())[1])
     with_library = rj.fit_many(data[["y", "w"]], command[2], data).test("x", seed=1)
     assert_allclose([row["upper"] for row in result["table"]], with_library["upper"])
     assert (folder / "band.png").exists()

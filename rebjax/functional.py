@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax import schemes
+from rebjax.design.matching import positions_by_label
 from rebjax.engine.problem import Problem
 from rebjax.engine.pure import Sampling, Solution, Solving, solve_on_host
 from rebjax.errors import InputError, warn
@@ -38,6 +39,8 @@ class Solver:
         return self._problem.design.levels[0].labels
 
     def __call__(self, y: Any, weights: Any = None) -> Solution:
+        y = _by_label(y, self._problem.design.index, "The values of y")
+        weights = _by_label(weights, self.clusters, "The weights")
         is_jax = any(isinstance(values, jax.Array) for values in jax.tree.leaves((y, weights)))
         xp = jnp if is_jax else np
         y = _real(xp, y, "y")
@@ -66,6 +69,14 @@ class Solver:
 
     def __repr__(self) -> str:
         return f"solver({self._problem.design.formula or 'arrays'})"
+
+
+def _by_label(values: Any, labels: pd.Index, what: str) -> Any:
+    """A Series goes by its labels, and an array by position."""
+    if not isinstance(values, pd.Series):
+        return values
+    positions = positions_by_label(values.index, labels, what)
+    return values.to_numpy() if positions is None else values.to_numpy()[positions]
 
 
 def _real(xp: Any, values: Any, argument: str) -> Any:

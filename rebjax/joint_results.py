@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any
@@ -48,10 +50,21 @@ class JointBootstrap:
     def _of(cls, run: JointRun, labels: Sequence[str], count: int, statistic: Any) -> JointBootstrap:
         empty = cls(run, tuple(labels), np.zeros((0, 0)), np.zeros(0, np.int8))
         if statistic is not None:
-            run = replace(run, statistic=run.prepared(statistic, "statistic", empty._columns))
+            run = replace(run, statistic=empty._prepared(statistic, "statistic"))
         raw, status = run.replicates(range(count))
         run.runs[0].report(status)
         return cls(run, tuple(labels), raw, status)
+
+    def _prepared(self, function: Any, argument: str) -> Statistic:
+        """The models go to its arguments by position, so an argument must not bear another model's label."""
+        with suppress(TypeError, AttributeError):  # what has no signature has no names to mislead
+            names = inspect.getfullargspec(function).args[inspect.ismethod(function) :]
+            if any(name in self._labels and name != label for name, label in zip(names, self._labels)):
+                raise InputError(
+                    f"{argument} gets the models in their order, {listing(self._labels)}, but calls its arguments "
+                    f"{listing(names)}. Put them in the same order."
+                )
+        return self._run.prepared(function, argument, self._columns)
 
     @property
     def _functions(self) -> tuple[Statistic, ...]:
@@ -161,7 +174,7 @@ class JointBootstrap:
 
     def derive(self, function: Callable[..., Any]) -> JointBootstrap:
         """Add columns that depend on the parameters alone. The function takes a `Replicate` of each model."""
-        return replace(self, _derived=(*self._derived, self._run.prepared(function, "derive", self._columns)))
+        return replace(self, _derived=(*self._derived, self._prepared(function, "derive")))
 
     def extend(self, n: int) -> JointBootstrap:
         """Add `n` replicates, giving exactly what a longer run would have."""

@@ -22,10 +22,10 @@ def tables():
 
 
 def accepts_the_same_calls(old, new):
-    """Positions stay, keyword-only arguments may move or gain a default, and whatever is added has a default."""
+    """Positions stay, keyword-only arguments may move, any may gain a default, and whatever is added has one."""
 
     def positional(arguments):
-        return [text for text in arguments if not text.startswith(("keyword-only: ", "variadic "))]
+        return [text.partition("=")[0] for text in arguments if not text.startswith(("keyword-only: ", "variadic "))]
 
     def is_kept(text):
         return any(one in (text, text.removeprefix("keyword-only: ")) or one.startswith(f"{text}=") for one in new)

@@ -23,13 +23,14 @@ def read_data(arguments: Namespace) -> pd.DataFrame:
     return _read(arguments.file, _options(arguments))
 
 
-def read_like(path: str, data: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
+def read_like(path: str, data: pd.DataFrame, arguments: Namespace, has_row_names: bool = False) -> pd.DataFrame:
     """Another file, whose columns hold labels where the data's do: a cluster "1.10" stays apart from "1.1".
 
     The data's separator, decimal mark and encoding apply if the file's own are not clear.
     """
     labels = [name for name, column in data.items() if column.dtype.kind == "O" and _holds_text(column)]
     shared = replace(_options(arguments), sheet=None, header=None, rows=None, text=[], marks={}, labels=labels)
+    shared = replace(shared, has_row_names=has_row_names)
     with warnings.catch_warnings(action="error", category=RebjaxWarning), suppress(InputError, RebjaxWarning):
         return _with_text(path, replace(shared, sep=None, decimal=None, encoding=None), arguments.text)
     return _with_text(path, shared, arguments.text)

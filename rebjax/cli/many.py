@@ -64,7 +64,7 @@ def _labels(table: pd.DataFrame, column: str, path: str) -> pd.Index:
 
 def _by_row(path: str, data: pd.DataFrame, arguments: Namespace) -> pd.DataFrame:
     """A file's values, with a column for each response, and with the data's labels for its rows."""
-    table = read_like(path, data, arguments)
+    table = read_like(path, data, arguments, has_row_names=arguments.transposed)
     if arguments.transposed:
         return table.set_index(table.columns[0]).T
     if arguments.id:

@@ -10,15 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 _WIDTH, _MOST_ROWS = 80, 200
-_SECONDARY = (
-    "rmse_se",
-    "bias_se",
-    "coverage_se",
-    "n_used",
-    "upper_mcse",
-    "lower_mcse",
-    "failed",
-)  # the first to give way
+# The columns that give way in a table that is too wide, in that order.
+_SECONDARY = ("rmse_se", "bias_se", "coverage_se", "n_used", "upper_mcse", "lower_mcse", "failed")
 _ROUGH = ("lower_mcse", "upper_mcse", "p_value", "p_max_t", "p_fdr", "power_se", "coverage_se", "bias_se", "rmse_se")
 
 
@@ -89,6 +82,8 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     def __repr__(self) -> str:
         kept, width = pd.DataFrame(self), pd.get_option("display.width") or _WIDTH
         spare = [name for name in _SECONDARY if name in kept.columns and name != kept.columns[0]]
+        if "failed" in spare and kept["failed"].to_numpy().any():
+            spare.remove("failed")
         while (text := as_text(kept, _MOST_ROWS)) and spare and max(map(len, text.splitlines())) > width:
             kept = kept.drop(columns=spare.pop(0))
         hidden = [str(name) for name in self.columns if name not in kept.columns]

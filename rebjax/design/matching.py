@@ -30,7 +30,8 @@ def positions_by_label(labels: pd.Index, rows: pd.Index, what: str, n_dropped: i
         return None
     if is_found.all():
         if (n_extra := len(labels) - len(rows)) > n_dropped:
-            warn(f"{what} include {n_extra} label(s) that no used row has. Those were left out.")
+            extra = listing(labels.delete(positions), 3)
+            warn(f"{what} include {n_extra} label(s) that no used row has. Those were left out: {extra}.")
         return positions
     if labels.isin(rows).any() or is_found.any():
         fault = f"lack {listing(rows[~is_found], 3)}" if labels.is_unique else "repeat a label"

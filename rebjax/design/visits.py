@@ -75,15 +75,14 @@ def _in_order(correlation: Correlation, column: pd.Series, subject: str) -> tupl
     codes, labels = factorize(column)
     if as_numbers(column) is not None:
         return codes, labels
-    numbers = _numbers_in(labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        if numbers and numbers != sorted(numbers) and correlation.is_directed and not column.cat.ordered:
+        if _has_numbers_out_of_order(labels) and correlation.is_directed and not column.cat.ordered:
             warn(
                 f"{subject} has its categories in the order {listing(labels)}, which is not that of their numbers. "
                 "They are taken as they stand. Pass the text itself, or an ordered categorical."
             )
         return codes, labels
-    if numbers is not None:
+    if (numbers := _numbers_in(labels)) is not None:
         order = np.argsort(numbers)
         return np.argsort(order)[codes], labels[order]
     if correlation.is_directed:
@@ -91,6 +90,15 @@ def _in_order(correlation: Correlation, column: pd.Series, subject: str) -> tupl
             f"{subject} holds text; use numbers, dates or a categorical, as from pd.Categorical(column, [first, ...])."
         )
     return codes, labels
+
+
+def _has_numbers_out_of_order(labels: pd.Index) -> bool:
+    """Among labels of one form, such as "week 2" and "week 12". Others, such as "baseline", may stand anywhere."""
+    by_form: dict[tuple[str, str], list[float]] = {}
+    for match in filter(None, (_NUMBERED.fullmatch(str(label)) for label in labels)):
+        before, number, after = match.groups()
+        by_form.setdefault((before, after), []).append(float(number))
+    return any(numbers != sorted(numbers) for numbers in by_form.values())
 
 
 def _numbers_in(labels: pd.Index) -> list[float] | None:

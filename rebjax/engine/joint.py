@@ -178,12 +178,18 @@ def require_joint(runs: Sequence[Run]) -> None:
                 f"The models must have the same outermost clusters, and of {ours.name!r} and {theirs.name!r} "
                 f"{fault}. Fit them to the same clusters of one frame."
             )
-        is_same = len(first.levels) == len(design.levels) and first.index.equals(design.index)
+        has_same_rows = first.index.equals(design.index)
+        if has_same_rows and ours.name != theirs.name and not np.array_equal(ours.codes, theirs.codes):
+            raise DataError(
+                f"The models must have the same outermost clusters, and {ours.name!r} and {theirs.name!r} group the "
+                "rows differently."
+            )
+        is_same = len(first.levels) == len(design.levels) and has_same_rows
         is_same = is_same and all(np.array_equal(a.codes, b.codes) for a, b in zip(first.levels, design.levels))
         if not (is_same or lead.scheme.draws_by_cluster):
             raise InputError(
-                f"{lead.choice.name!r} draws within the clusters, so the models must have the same rows and grouping "
-                "factors. Fit them to the same rows, or use 'cluster'."
+                f"{lead.choice.name!r} draws within the clusters, so the models must have the same rows, in the same "
+                "order, and the same grouping factors. Fit them to the same rows, or use 'cluster'."
             )
     if len({run.scheme for run in runs}) > 1 and lead.scheme.draws_by_cluster:
         raise DataError("The models' data put the clusters into different strata. Fit them to one frame.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +20,8 @@ from rebjax.reading.text import Rows, is_number
 def to_frame(rows: Rows, separator: str | None, options: Options, name: str) -> pd.DataFrame:
     """`separator` is None for a workbook, whose numbers have a point unless the caller says otherwise."""
     columns = _columns(rows, options, name)
+    if options.has_row_names:
+        options = replace(options, text=[*options.text, columns[0].name])
     options.require_named_columns([column.name for column in columns])
     converted = [column for column in columns if column.name not in (*options.text, *options.labels)]
     unmarked = [column for column in converted if column.name not in options.marks]
@@ -43,7 +46,7 @@ def _columns(rows: Rows, options: Options, name: str) -> list[Column]:
     rows = [(line, cells) for line, cells in rows if "".join(cells).strip()]
     if not rows:
         raise FileError(f"{name} is empty.")
-    start = _header_row(rows, options.header, name)
+    start = _header_row(rows, options, name)
     (header_line, names), body = rows[start], rows[start + 1 :]
     if not body:
         raise FileError(f"{name} has column names on line {header_line}, but no data below them.")
@@ -51,7 +54,8 @@ def _columns(rows: Rows, options: Options, name: str) -> list[Column]:
         body = body[: options.rows]
     else:
         body = without_notes(body, _extent(names), name)
-    if all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50]) and body[0][1][0] == "1":
+    may_name_rows = options.has_row_names or body[0][1][0] == "1"
+    if all(len(cells) == len(names) + 1 and cells[-1].strip() for _, cells in body[:50]) and may_name_rows:
         names = ["", *names]  # R's write.table gives its row names no heading
     width = _extent(names)
     for n_above, (line, cells) in enumerate(body):
@@ -86,9 +90,9 @@ def _extent(cells: list[str]) -> int:
     return max((j + 1 for j, cell in enumerate(cells) if cell.strip()), default=0)
 
 
-def _header_row(rows: Rows, header: int | None, name: str) -> int:
+def _header_row(rows: Rows, options: Options, name: str) -> int:
     """The first row about as wide as the data. Titles and notes above it fill fewer cells."""
-    if header is not None:
+    if (header := options.header) is not None:
         lines = [line for line, _ in rows]
         if whole_number(header, "header") not in lines:
             raise FileError(f"header={header} is not a filled line of {name}.")
@@ -105,7 +109,8 @@ def _header_row(rows: Rows, header: int | None, name: str) -> int:
         numeric = [k for k in range(start + 1, len(filled)) if _count_numbers(rows[k][1])]
         if not numeric or numeric[-1] > following[0]:  # or it is a wide note below a short table
             start = following[0]
-    if _count_numbers(rows[start][1]) == filled[start]:
+    lacks_a_corner = not rows[start][1][0].strip() or len(rows[start][1]) < len(rows[-1][1])
+    if _count_numbers(rows[start][1]) == filled[start] and not (options.has_row_names and lacks_a_corner):
         raise FileError(
             f"{name}, line {rows[start][0]} holds numbers where the column names should be. Add a row of names, "
             "or pass header= if these are the names."

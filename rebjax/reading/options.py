@@ -29,6 +29,7 @@ class Options:
     rows: int | None
     marks: dict[str, str] = field(default_factory=dict)  # the columns with a decimal mark of their own
     labels: Collection[str] = ()  # columns that hold labels, whatever they look like, but with the usual missing codes
+    has_row_names: bool = False  # its first column names the rows, and its headings may be numbers
     is_used: Callable[[str], bool] = lambda name: True  # a fault in any other column is nobody's concern
 
     @classmethod

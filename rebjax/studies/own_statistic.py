@@ -17,7 +17,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Shared, State
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import InputError, among, listing
-from rebjax.inference.intervals.scales import Rescaled, range_of
+from rebjax.inference.intervals.scales import Rescaled, range_of, ratios_in
 from rebjax.runtime.backend import cast, on_host
 from rebjax.runtime.program import Program
 from rebjax.studies.process import StudyInputs
@@ -30,7 +30,7 @@ class OwnStatistic:
     truth: Annotated[np.ndarray, "columns"]
     scenario: FittedScenario
     dtype: np.dtype
-    transforms: bool = False  # it gives shares and correlations on the scales of `Rescaled`
+    transforms: bool = False  # it gives its columns on the scales of `Rescaled`
 
     @classmethod
     def of(cls, function: Any, truth: Any, scenario: FittedScenario, dtype: np.dtype) -> OwnStatistic:
@@ -59,8 +59,9 @@ class OwnStatistic:
     @cached_property
     def function(self) -> _FromTruth:
         """As `Fit.confint` takes it."""
-        span = range_of(self.statistic, self.scenario.problem)
-        return _FromTruth(self.statistic, span, self.transforms, self.scenario.true_origin, self.is_smooth)
+        problem = self.scenario.problem
+        span, is_ratio = range_of(self.statistic, problem), ratios_in(self.statistic, problem)
+        return _FromTruth(self.statistic, span, is_ratio, self.transforms, self.scenario.true_origin, self.is_smooth)
 
     def added_to(self, inputs: StudyInputs) -> StudyInputs:
         """With a view of each data set in the user's own units."""

@@ -161,6 +161,8 @@ def power(
         term, statistic = None, term
     if not (isinstance(null, numbers.Real) and np.isfinite(null)):
         raise InputError(f"null must be a number, not {null!r}.")
+    if scheme is None and method != "percentile":
+        raise InputError(f"method={method!r} is the interval of a bootstrap, so it needs a scheme, such as 'preb1'.")
     if term is None and (statistic is None or effect is not None):
         raise InputError("power needs a term: the coefficient to test, or whose true value is the effect.")
     j = None if term is None else _coefficient(pilot.problem.design, term)

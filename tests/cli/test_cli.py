@@ -41,13 +41,12 @@ def test_many_responses_from_columns_or_from_a_file_either_way_up(run, folder):
     data.join(Y).to_csv("samples.csv", index=False)
     Y[::-1].to_csv("genes.csv", index_label="row")
     Y[::-1].T.to_csv("by_gene.csv", index_label="gene")
+    Y.T.to_csv("no_corner.csv")
+    Y.T.to_csv("as_in_r.csv", index_label=False)
     command = "many", "samples.csv", "~ x + (1 | g)"
     expected = rj.fit("y ~ x + (1 | g)", data)
-    for source in (
-        "--columns gene*",
-        "--responses genes.csv --id row",
-        "--responses by_gene.csv --id row --transposed",
-    ):
+    transposed = [f"--responses {name}.csv --id row --transposed" for name in ("by_gene", "no_corner", "as_in_r")]
+    for source in ("--columns gene*", "--responses genes.csv --id row", *transposed):
         code, out, err = run(*command, *source.split(), "--format", "csv")
         table = pd.read_csv(io.StringIO(out), index_col="response")
         assert (code, table["status"]["gene3"]) == (0, "constant")

@@ -71,6 +71,8 @@ def test_what_cannot_be_drawn_together_is_refused():
         ([first, fewer(data()[5:])], {}, "only one of them has '0'"),
         ([first, fewer(data()[1:])], {"scheme": "two_stage"}, "the same rows"),
         ([first, "y ~ x"], {}, "Each model must be a Fit"),
+        (mirrored(), {"statistic": lambda minus, y: y["x"]}, "Put them in the same order"),
+        ([first, rj.fit("y ~ x + (1 | h)", data().assign(h=np.roll(data()["g"], 1)))], {}, "group the rows"),
         (mirrored(), {"statistic": rj.icc}, "each of the 2 models"),
     ]:
         with pytest.raises(rj.InputError, match=message):

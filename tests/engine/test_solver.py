@@ -240,3 +240,11 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(rj.InputError, match=message):
             call()
+
+
+def test_a_series_is_matched_by_its_labels():
+    model = fit("intercept")
+    solve = rj.solver(model)
+    weights = pd.Series(1.0 + np.arange(len(solve.clusters)), solve.clusters)
+    expected = solve(model.y.to_numpy(), weights.to_numpy())
+    assert_allclose(solve(model.y[::-1], weights[::-1]).params, expected.params)

@@ -3,6 +3,7 @@
 import pickle
 import warnings
 
+import datasets
 import numpy as np
 import pandas as pd
 import pytest
@@ -281,3 +282,39 @@ def test_the_residual_variance_is_that_of_the_first_visit():
 def test_series_with_skipped_visits_are_not_lengthened():
     with pytest.raises(rj.InputError, match="skip a visit"):
         rj.power(CASES["ar1"].fit(), "pre", size=4)
+
+
+def counts_in_clusters():
+    frame = datasets.clustered([6] * 12, seed=2)
+    generator = np.random.default_rng(0)
+    return frame.assign(y=generator.poisson(5 * np.exp(generator.normal(0, 0.5, 12)[frame["g"]])))
+
+
+@pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_a_single_treated_cluster_is_warned_of_by_every_call(family):
+    frame = counts_in_clusters().assign(arm=lambda d: np.where(d["g"] == 3, "t", "c"))
+    model, options = rj.fit("y ~ arm + x", frame, cluster="g", family=family), {"n_resamples": 99, "seed": 0}
+    for call in (
+        lambda: rj.coef_test(model, terms="arm[T.t]", **options),
+        lambda: rj.bootstrap(model, **options).pairwise("arm"),
+        lambda: model.confint(terms="arm[T.t]", **options),
+    ):
+        with pytest.warns(rj.CoverageWarning, match="one cluster alone|one or two clusters"):
+            call()
+    with warnings.catch_warnings(action="error", category=rj.CoverageWarning):
+        assert "allows for the clusters" in repr(rj.coef_test(model, terms="x", **options))
+
+
+@pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
+@pytest.mark.parametrize(("formula", "cluster"), [("y ~ x", "g"), ("y ~ x + (1 | g)", None)])
+def test_the_interval_of_a_ratio_is_that_of_its_coefficient(formula, cluster):
+    model = rj.fit(formula, counts_in_clusters(), cluster=cluster, family="poisson")
+    limits = model.confint(statistic=rj.rate_ratios, n_resamples=99, seed=0)[["lower", "upper"]]
+    assert_allclose(limits.loc["rate_ratio[x]"], np.exp(limits.loc["x"]), rtol=1e-4)
+
+
+def test_alphabetical_visits_are_warned_of_beside_a_baseline():
+    frame = orthodont().assign(visit=lambda d: pd.Categorical(d["age"].map("week {}".format).replace("week 14", "end")))
+    with pytest.warns(rj.RebjaxWarning, match="not that of their numbers"):
+        rj.fit("distance ~ age", frame, cluster="Subject", correlation=rj.AR1("visit"))

@@ -37,6 +37,7 @@ class ClusterRobust(NamedTuple):
     to_basis: Annotated[np.ndarray, "p p"]  # a root of the model's covariance, which takes a contrast to Q's terms
     basis: Annotated[np.ndarray, "rows p"]  # Q
     adjusted: Annotated[np.ndarray, "rows p"]  # A Q
+    lone_directions: Annotated[np.ndarray, "lone p"]  # of Q, in each of which one cluster has all the leverage
     residuals: Annotated[np.ndarray, "rows 1"]
 
     @classmethod
@@ -47,7 +48,7 @@ class ClusterRobust(NamedTuple):
         to_basis = np.linalg.cholesky(np.asarray(model.coefficient_covariance(fit.sample, fit.estimate))[..., 0])
         basis, triangle = np.linalg.qr(np.sqrt(linear.weights) * layout.x @ to_basis)
         basis = basis * np.sign(triangle.diagonal())
-        return cls(layout, to_basis, basis, _adjusted_for_leverage(layout, basis), np.asarray(linear.residuals))
+        return cls(layout, to_basis, basis, *_adjusted_for_leverage(layout, basis), np.asarray(linear.residuals))
 
     @property
     def covariance(self) -> Annotated[np.ndarray, "p p"]:
@@ -68,6 +69,12 @@ class ClusterRobust(NamedTuple):
         denominator_dof = max(dof - q + 1, 1)
         return float(scipy.special.fdtrc(q, denominator_dof, t_squared * denominator_dof / (dof * q)))
 
+    def misses(self, contrasts: Contrasts) -> Annotated[np.ndarray, "terms"]:
+        """Flag those that rest in part on one cluster alone. It has no residual there, so its variance goes unseen."""
+        in_basis = contrasts @ self.to_basis
+        unseen = ((in_basis @ self.lone_directions.T) ** 2).sum(axis=1)
+        return np.asarray(unseen > _NEGLIGIBLE_LEVERAGE * (in_basis**2).sum(axis=1))
+
     def degrees_of_freedom(self, contrasts: Contrasts) -> Annotated[np.ndarray, "terms"]:
         return np.array([self._degrees_of_freedom(contrast) for contrast in contrasts @ self.to_basis])
 
@@ -83,9 +90,9 @@ class ClusterRobust(NamedTuple):
         return max(float(satterthwaite(trace, 2 * trace_of_square)), 1.0)
 
 
-def _adjusted_for_leverage(layout: Layout, basis: Annotated[np.ndarray, "rows p"]) -> Annotated[np.ndarray, "rows p"]:
-    """With Q_g = U S V', the product A_g Q_g is U S (I - S^2)^(-1/2) V'."""
-    adjusted = basis.copy()
+def _adjusted_for_leverage(layout: Layout, basis: Annotated[np.ndarray, "rows p"]) -> tuple[np.ndarray, np.ndarray]:
+    """A Q, and the lone directions. With Q_g = U S V', the product A_g Q_g is U S (I - S^2)^(-1/2) V'."""
+    adjusted, lone = basis.copy(), [basis[:0]]
     cluster_of_row = layout.to_rows(np.arange(layout.structure.units[0]), 0)
     leverages = layout.top_sums((basis**2).sum(axis=1))
     for cluster in np.flatnonzero(leverages > _NEGLIGIBLE_LEVERAGE):
@@ -93,4 +100,5 @@ def _adjusted_for_leverage(layout: Layout, basis: Annotated[np.ndarray, "rows p"
         left, singular, right = np.linalg.svd(basis[rows], full_matrices=False)
         one_minus_leverage = np.where(singular**2 < _FULL_LEVERAGE, 1 - singular**2, np.inf)
         adjusted[rows] = (left * singular / np.sqrt(one_minus_leverage)) @ right
-    return adjusted
+        lone.append(right[singular**2 >= _FULL_LEVERAGE])
+    return adjusted, np.vstack(lone)

@@ -25,7 +25,7 @@ from rebjax.errors import DataError, InputError, among, warn
 from rebjax.inference.formulas.cluster_robust import ClusterRobust
 from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
-from rebjax.inference.intervals.cautions import caution_on_combinations
+from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
 from rebjax.inference.terms import FitBatch
 from rebjax.numerics.padding import padded
@@ -75,8 +75,9 @@ def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bo
 
 
 def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:
+    all_notes = [*notes, *table.attrs.get("notes", ())]
     used = replicates_used(table["n_used"][table["p_value"].notna()], count)
-    return Table.of(table, f"{title}: {table.attrs['scheme']}, {used}, seed {table.attrs['seed']}", *notes)
+    return Table.of(table, f"{title}: {table.attrs['scheme']}, {used}, seed {table.attrs['seed']}", *all_notes)
 
 
 def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool) -> pd.DataFrame:
@@ -100,6 +101,7 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
             rows.append((np.nan, 0, np.nan, 0))
             continue
         contrasts, z_scores = _whitened(full, hypothesis)
+        caution_on_lone_clusters(full, contrasts, f"The test of {name!r}")
         chi_squared = (z_scores**2).sum()
         try:
             if is_around_fit:
@@ -122,6 +124,8 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     index = pd.Index([hypothesis.name for hypothesis in hypotheses], name="term")
     table = pd.DataFrame(rows, index, ["F", "df", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
+    if not (full.model.has_dependent_rows or run.choice.draws_effects):
+        table.attrs["notes"] = ["p_value allows for the clusters; the other columns take the rows as independent"]
     return table
 
 

@@ -16,7 +16,9 @@ from rebjax import schemes
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.inference.diagnosis import NEAR_ZERO, Diagnosis, diagnose
+from rebjax.inference.formulas.cluster_robust import ClusterRobust
 from rebjax.inference.policy import ENOUGH_CLUSTERS
+from rebjax.inference.terms import FitBatch
 from rebjax.schemes.parametric import Parametric
 
 # The numbers of clusters below which some intervals fail, beside `ENOUGH_CLUSTERS`.
@@ -28,6 +30,7 @@ _PLENTY_FOR_HEAVY_TAILS = 3 * _PLENTY
 _MOST_NAMED = 4  # terms, for one reason
 _IMPRECISE = f"the variance is too imprecise for this method, within {NEAR_ZERO} standard errors of zero"
 _ON_TWO = "one or two clusters hold most of the information, so no check on the model is possible"
+_ON_ONE = "one cluster alone stands for a level or a column, so the variance between clusters cannot be seen"
 _STEP_BEYOND_BOUNDARY = ("studentized", "expanded")  # the methods whose pivots are not cut at a variance of zero
 _STUDENTIZED = (*_STEP_BEYOND_BOUNDARY, "studentized_root", "studentized_log")
 
@@ -69,6 +72,22 @@ def caution_on_combinations(problem: Problem, scheme: schemes.Choice | None) -> 
     if why := _fault_of_all(diagnose(problem), scheme):
         source = "normal theory" if scheme is None else repr(scheme.name)
         warn(f"Intervals and tests from {source} can be too narrow here: {why}.", CoverageWarning)
+
+
+def caution_on_lone_clusters(problem: Problem, contrasts: Annotated[np.ndarray, "r p"], what: str) -> None:
+    """Warn of tests or means, as contrasts of gamma, that no allowance for the clusters can make right."""
+    if _rest_on_one(FitBatch.of(problem), contrasts).any():
+        warn(
+            f"{what} cannot be trusted: {_ON_ONE}. A random term would take that variance from the other clusters.",
+            CoverageWarning,
+        )
+
+
+def _rest_on_one(fit: FitBatch, contrasts: Annotated[np.ndarray, "r p"]) -> Annotated[np.ndarray, "r"]:
+    """A model of dependent rows has its own account of a lone cluster's variance."""
+    if fit.problem.model.has_dependent_rows:
+        return np.zeros(len(contrasts), bool)
+    return ClusterRobust.of(fit).misses(contrasts)
 
 
 def _variance_flags(diagnosis: Diagnosis) -> tuple[Annotated[np.ndarray, "parameters 1"], ...]:
@@ -143,6 +162,8 @@ def caution_on_fit(diagnosis: Diagnosis, method: str, table: pd.DataFrame) -> No
     terms = diagnosis.terms
     causes = [Reason(diagnosis.support.on_two & terms.wanted[:, None], _ON_TWO)]
     if method == "auto":
+        contrasts = terms.gradients(diagnosis.fits.vector)[:, : terms.problem.parameters.n_fixed, 0]
+        causes.append(Reason(_rest_on_one(diagnosis.fits, np.nan_to_num(contrasts))[:, None], _ON_ONE))
         is_variance = np.isin(np.arange(len(terms.names)), terms.problem.parameters.roles.between)[:, None]
         fails = is_variance & diagnosis.normality.heavy_effects & (diagnosis.support.clusters < ENOUGH_CLUSTERS)
         causes.append(Reason(fails, "the effects have heavy tails, and too few clusters to learn them from"))

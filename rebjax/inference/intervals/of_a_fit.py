@@ -24,7 +24,7 @@ from rebjax.inference.intervals.cautions import caution_on_fit
 from rebjax.inference.intervals.of_a_run import caution_on_separation, limits_of
 from rebjax.inference.intervals.outliers import caution_on_outliers
 from rebjax.inference.intervals.rule import decide
-from rebjax.inference.intervals.scales import Rescaled, range_of
+from rebjax.inference.intervals.scales import Rescaled, range_of, ratios_in
 from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
 from rebjax.inference.runs.replicated import Replicated
@@ -65,7 +65,7 @@ def fit_confint(
     count = RESAMPLES.checked(n_resamples, _FEWEST_RESAMPLES)
     problem = by_reml(as_fitted) if method == "auto" else as_fitted
     functions = _prepared(statistic, problem, settings)
-    rescaled = tuple(Rescaled(f, range_of(f, problem), transforms=method == "auto") for f in functions)
+    rescaled = tuple(Rescaled(f, range_of(f, problem), ratios_in(f, problem), method == "auto") for f in functions)
     asked = among(term_names, Terms(problem, rescaled).names, "terms", "term")
     terms = Terms(problem, rescaled, asked=tuple(asked))
     rough = _rough_terms(terms, asked, method)

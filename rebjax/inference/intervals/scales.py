@@ -1,9 +1,10 @@
 """A statistic's range, and the scale on which to form its interval.
 
-A bootstrap-t overshoots the ends of a bounded range, so two kinds of column x are transformed:
+A bootstrap-t overshoots the ends of a bounded range, so three kinds of column x are transformed:
 
     a share in [low, high], such as an ICC    its odds (x - low) / (high - x), so that it agrees with a ratio
     a correlation                             arctanh(0.95 x), which is nearly Fisher's z
+    a ratio exp(c'beta), such as of odds      its logarithm, so that it agrees with the coefficients
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ _NEARLY_ONE = 0.99  # a statistic must pass this for 1 to count as its bound
 _ROUNDING = 1e-9  # by which it may exceed that bound
 _WIDEST_RANGE = 1e4  # stands for an infinite bound of a parameter that is drawn uniformly
 _FISHER_SHRINKAGE = 0.95  # times a correlation, so that one of 1 or -1 stays finite
+_SAME_SLOPE = 1e-6  # relative to their sizes, for a logarithm to count as linear
 _LARGEST_ODDS = 1e300  # keeps odds / (1 + odds) from being inf / inf
 
 Values: TypeAlias = Annotated[np.ndarray, "n columns"]
@@ -42,6 +44,22 @@ def range_of(function: Statistic, problem: Problem) -> Annotated[np.ndarray, "2 
     bounds[0] = np.select([least >= 0, _ends_at_one(-least)], [0, -1], -np.inf)
     bounds[1] = np.where(_ends_at_one(greatest), 1, np.inf)
     return bounds
+
+
+def ratios_in(function: Statistic, problem: Problem) -> Annotated[np.ndarray, "columns"]:
+    """Flag the positive columns whose logarithms are linear in the coefficients, and depend on nothing else."""
+    p = problem.parameters.n_fixed
+    params = np.tile(problem.params, (3, 1))
+    params[:, :p] += np.outer([0, 1, -1], problem.standard_errors * (1.5 + np.cos(np.arange(p))))
+    try:
+        with np.errstate(all="ignore"):
+            values = function.on_params(problem, params)
+            slopes = function.on_params(problem, params, True) / values[..., None]
+    except Exception:  # as in `range_of`
+        return np.zeros(len(function.columns), bool)
+    of_coefficients = np.nan_to_num(slopes[..., :p], posinf=0, neginf=0) * problem.standard_errors
+    is_linear = np.ptp(of_coefficients, axis=0).sum(axis=1) < _SAME_SLOPE * np.abs(of_coefficients[0]).sum(axis=1)
+    return np.asarray(is_linear & (values > 0).all(axis=0) & (slopes[..., p:] == 0).all(axis=(0, 2)))
 
 
 def _ends_at_one(greatest: np.ndarray) -> np.ndarray:
@@ -77,10 +95,11 @@ def _extreme_params(problem: Problem) -> Annotated[np.ndarray, "probes parameter
 
 @dataclass(frozen=True, eq=False)
 class Rescaled:
-    """A statistic as a `terms.Function`, with its shares and correlations on the scales above if `transforms`."""
+    """A statistic as a `terms.Function`, with its columns on the scales above if `transforms`."""
 
     statistic: Statistic
     span: Annotated[np.ndarray, "2 columns"]  # the range of each, before it is transformed
+    is_ratio: Annotated[np.ndarray, "columns"]
     transforms: bool
 
     @property
@@ -113,15 +132,16 @@ class Rescaled:
         with np.errstate(all="ignore"):
             share = low + (high - low) * odds / (1 + odds)
             correlation = np.tanh(values) / _FISHER_SHRINKAGE
-        return np.select(self._kinds, [share, correlation], values).clip(low, high)
+            ratio = np.exp(values)
+        return np.select(self._kinds, [share, correlation, ratio], values).clip(low, high)
 
     @cached_property
     def _kinds(self) -> list[Annotated[np.ndarray, "columns"]]:
-        """Flag the columns that are transformed as shares, and those that are transformed as correlations."""
+        """Flag the columns that are transformed as shares, as correlations and as ratios."""
         low, high = self.span
         is_share = (low >= 0) & (low < high) & np.isfinite(high) & (self.statistic.observed < high)
         is_correlation = (low == -1) & (high == 1)
-        return [is_share & self.transforms, is_correlation & self.transforms]
+        return [is_share & self.transforms, is_correlation & self.transforms, self.is_ratio & self.transforms]
 
     def forward(self, values: Floats) -> tuple[Any, Any]:
         """Transform the values, and give the transformation's derivatives. A study does so on traced values."""
@@ -132,6 +152,11 @@ class Rescaled:
             d_odds = (high - low) / (high - values) ** 2
             fisher_z = xp.arctanh(shrunk)
             d_fisher_z = _FISHER_SHRINKAGE / (1 - shrunk**2)
-        is_share, is_correlation = self._kinds
-        transformed = xp.where(is_share, odds, xp.where(is_correlation, fisher_z, values))
-        return transformed, xp.where(is_share, d_odds, xp.where(is_correlation, d_fisher_z, 1))
+            logarithm, d_logarithm = xp.log(xp.maximum(values, 0)), 1 / values
+
+        def by_kind(of_share: Floats, of_correlation: Floats, of_ratio: Floats, of_others: Any) -> Any:
+            is_share, is_correlation, is_ratio = self._kinds
+            unless_share = xp.where(is_correlation, of_correlation, xp.where(is_ratio, of_ratio, of_others))
+            return xp.where(is_share, of_share, unless_share)
+
+        return by_kind(odds, fisher_z, logarithm, values), by_kind(d_odds, d_fisher_z, d_logarithm, 1)

@@ -28,7 +28,7 @@ from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
-from rebjax.inference.intervals.cautions import caution_on_combinations
+from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import FitBatch
@@ -204,6 +204,7 @@ def _allowing_for_clusters(pivots: Pivots, problem: Problem, contrasts: Annotate
 
     A standard error never falls below the model's. The replicates are rescaled, so that their limits stay.
     """
+    caution_on_lone_clusters(problem, contrasts, "Some of these intervals")
     robust = ClusterRobust.of(FitBatch.of(problem))
     dof = np.minimum(pivots.dof, robust.degrees_of_freedom(contrasts))
     by_clusters = Pivots.by_normal_theory(pivots.estimate, contrasts, robust.covariance, dof)

@@ -85,8 +85,10 @@ def calls(dtype: str) -> dict:
     def run(name: str, scheme: str, **others):
         return lambda: rj.bootstrap(models[name], scheme, **options, **others)
 
-    def study(scheme: str, intervals: list[str]):
-        return lambda: rj.study(plain, scheme, n_datasets=1000, n_resamples=200, intervals=intervals, **options)
+    def study(scheme: str, intervals: list[str], **others):
+        return lambda: rj.study(
+            plain, scheme, n_datasets=1000, n_resamples=200, intervals=intervals, **options, **others
+        )
 
     def many(count: int, dtype: str, missing: float = 0.0) -> rj.Fits:
         generator, design = np.random.default_rng(0), {"g": np.arange(100) // 4, "x": np.arange(100) % 4}
@@ -133,7 +135,7 @@ def calls(dtype: str) -> dict:
         ),
         "power": lambda: rj.power(plain, plain.fixef.index[-1], **options),
         "study": study("preb1", ["percentile"]),
-        "study, a statistic": lambda: rj.study(plain, "preb1", n_resamples=200, statistic=rj.icc, **options),
+        "study, a statistic": study("preb1", ["percentile"], statistic=rj.icc),
         "study, all methods": study("cluster", ["bca", "expanded", "double"]),
     }
 

@@ -78,8 +78,10 @@ def test_docstrings(name, tmp_path, monkeypatch):
 
 @pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
 @pytest.mark.parametrize("page", pages.PAGES, ids=lambda page: page.name)
-def test_pages(page, tmp_path, monkeypatch):
+def test_pages(page, tmp_path, monkeypatch, request):
     """`make pages` renews the output that they show."""
+    if page.name == "mediation.md":  # which mostly runs its kernel
+        request.getfixturevalue("optimised")
     monkeypatch.chdir(tmp_path)
     for block, printed in pages.outputs(page):
         assert pages.differences(block["shown"], printed) == []

@@ -192,6 +192,11 @@ def scheme_for_combinations(
     return choice
 
 
+def is_for_unequal_effects(choice: Choice, model: Model) -> bool:
+    """Whether this is the scheme that others give way to, where the effects' spread follows a term."""
+    return choice == _WILD and _can_keep_own_effects(model)
+
+
 def _can_keep_own_effects(model: Model) -> bool:
     """Whether the outermost clusters have effects, and are enough for the wild scheme, which leaves each its own."""
     return not has_named_clusters(model) and _WILD.applies(model) and model.layout.structure.units[0] >= ENOUGH_CLUSTERS

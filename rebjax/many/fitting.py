@@ -116,7 +116,7 @@ def _fit_block(block: Block, settings: Settings) -> tuple[Solved, np.ndarray, np
     model = problem.model if count == 1 else problem.for_refits(problem.model)
     feed, like = feed_of(data)
     inputs = with_more_starts(model, _FURTHER_STARTS), problem.units, like
-    work = count * (_COST_OF_A_LONE_FIT if block.is_reweighted else 1)
+    work = count * (_COST_OF_A_LONE_FIT if block.is_reweighted and settings.hardware.is_cpu else 1)
     job = settings.job(_Fitting(), inputs, model.footprint(Demand(), False) + 2 * feed.width, work, feed=feed)
     if job.occasion and (block.is_reweighted or count == 1):  # NumPy would fit each empty lane of a tile too
         job = job._replace(tile=1)

@@ -13,6 +13,7 @@ from rebjax.inference.terms import FitBatch
 # By how much a term's true variance exceeds the model's, for a default scheme to give way, for a warning on
 # a scheme that the user chose, and for a warning on an interval.
 NOTABLE_EXCESS, LARGE_EXCESS, HARMFUL_EXCESS = 0.1, 0.3, 0.6
+_SLIGHT_EVIDENCE = 1.0  # standard errors
 
 
 def coefficient_weights(problem: Problem, columns: np.ndarray) -> Annotated[np.ndarray, "rows columns"]:
@@ -31,18 +32,25 @@ def spread_follows(
 def effects_follow(
     fit: FitBatch, weights: Annotated[np.ndarray, "rows terms"], least_excess: float
 ) -> Annotated[np.ndarray, "terms 1"]:
-    """Whether one data set's effects are larger in the outermost clusters whose rows count most in each term."""
+    """Whether one data set's effects are larger in the outermost clusters whose rows count most in each term.
+
+    If the model says that the errors' spread differs, the effects' often does too, and slight evidence serves.
+    """
     layout = fit.problem.layout
     effects = np.asarray(fit.problem.model.standardised_effects(fit.sample, fit.estimate)[0])
     n_known = np.isfinite(effects).sum(axis=1)
     is_used = n_known[:, 0] > 0
     sizes = np.sqrt(np.nansum(effects**2, axis=1)[is_used] / n_known[is_used])
     mean_weights = np.asarray(layout.top_sums(weights) / layout.top_sizes[:, None])
-    return _are_larger_with(sizes, mean_weights[is_used], least_excess)
+    threshold = None if fit.problem.design.dispersion is None else _SLIGHT_EVIDENCE
+    return _are_larger_with(sizes, mean_weights[is_used], least_excess, threshold)
 
 
 def _are_larger_with(
-    values: Annotated[np.ndarray, "n B"], weights: Annotated[np.ndarray, "n terms"], least_excess: float
+    values: Annotated[np.ndarray, "n B"],
+    weights: Annotated[np.ndarray, "n terms"],
+    least_excess: float,
+    threshold: float | None = None,
 ) -> Annotated[np.ndarray, "terms B"]:
     """Whether the values are clearly larger where a term's weights are, and by enough to matter.
 
@@ -56,7 +64,8 @@ def _are_larger_with(
     weight_sizes = _relative_to_mean(np.sqrt(weights))
     sizes = _relative_to_mean(np.abs(values))
     null_sd = np.outer(weight_sizes.std(axis=0), sizes.std(axis=0)) * np.sqrt(n_rows)
-    threshold = np.sqrt(2 * np.log(10 * n_terms))  # which the largest of so many seldom reaches by chance
+    if threshold is None:
+        threshold = np.sqrt(2 * np.log(10 * n_terms))  # which the largest of so many seldom reaches by chance
     is_clear = weight_sizes.T @ sizes > threshold * null_sd
 
     excess = _relative_to_mean(weights).T @ _relative_to_mean(values**2) / n_rows

@@ -29,7 +29,7 @@ from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
-from rebjax.inference.policy import scheme_for_combinations, scheme_under_dropout
+from rebjax.inference.policy import is_for_unequal_effects, scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import FitBatch
 from rebjax.models.estimates import SEPARATED
@@ -196,7 +196,25 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=_MOST_DOF))
     replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
     pivots = pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0))
-    return (pivots if problem.model.has_dependent_rows else _allowing_for_clusters(pivots, problem, contrasts)), status
+    if not problem.model.has_dependent_rows:
+        pivots = _allowing_for_clusters(pivots, problem, contrasts)
+    elif is_for_unequal_effects(run.choice, problem.model):
+        pivots = _allowing_for_unequal_effects(pivots, problem, contrasts)
+    return pivots, status
+
+
+def _allowing_for_unequal_effects(pivots: Pivots, problem: Problem, contrasts: Annotated[np.ndarray, "r p"]) -> Pivots:
+    """The model's standard error pools all clusters. The wild replicates show by how much it is too small.
+
+    They learn that from the clusters on which a combination rests, and those set its degrees of freedom.
+    """
+    by_cluster = np.asarray(problem.layout.top_sums((problem.layout.x @ contrasts.T) ** 2))
+    n_clusters = by_cluster.sum(axis=0) ** 2 / (by_cluster**2).sum(axis=0).clip(min=_LEAST_SE)
+    is_fitted = np.isfinite(pivots.replicates)
+    mean_square = (np.where(is_fitted, pivots.replicates, 0) ** 2).sum(axis=1) / is_fitted.sum(axis=1).clip(min=1)
+    factor = np.sqrt(mean_square).clip(min=1)
+    dof = np.minimum(pivots.dof, (n_clusters - 1).clip(min=1))
+    return pivots._replace(se=pivots.se * factor, dof=dof, replicates=pivots.replicates / factor[:, None])
 
 
 def _allowing_for_clusters(pivots: Pivots, problem: Problem, contrasts: Annotated[np.ndarray, "r p"]) -> Pivots:

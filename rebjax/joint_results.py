@@ -139,7 +139,8 @@ class JointBootstrap:
         self, level: float = 0.95, method: str = "percentile", *, terms: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """Intervals by the method "percentile", "basic", "normal", "shortest" or "bca"."""
-        level, formula = confidence_level(level), method_named(method)
+        level = confidence_level(level)
+        formula = method_named(method)
         if formula.needs not in (None, "jackknife"):
             others = [name for name, other in METHODS.items() if other.needs in (None, "jackknife")]
             raise InputError(

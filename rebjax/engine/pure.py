@@ -89,7 +89,8 @@ class _Fitting(NamedTuple):
 
     def estimate(self, y: Responses, weights: Weights) -> Estimate:
         """Data that the model cannot have give a failure."""
-        xp, layout = namespace(y, weights), self.model.layout
+        xp = namespace(y, weights)
+        layout = self.model.layout
         responses = self.sample(y, weights).errors
         if layout.structure.family.is_discrete:
             responses = _rounded_within(responses, _COUNT_ROUNDING * np.finfo(responses.dtype).eps * responses)

@@ -62,9 +62,14 @@ class Results:
 
 def fit_all(responses: Responses, whole: Problem, settings: Settings, bar: Bar, reweights: bool = True) -> Results:
     """Fit in batches, and then fit on its own each response that a batch left in doubt."""
-    count, parameters = len(responses.names), whole.parameters
-    params, se, loglik = (np.full((count, *shape), np.nan) for shape in [(len(parameters),), (parameters.n_fixed,), ()])
-    results = Results(params, se, loglik, _status_at_a_glance(responses), solved=[])
+    count = len(responses.names)
+    results = Results(
+        params=np.full((count, len(whole.parameters)), np.nan),
+        se=np.full((count, whole.parameters.n_fixed), np.nan),
+        loglik=np.full(count, np.nan),
+        status=_status_at_a_glance(responses),
+        solved=[],
+    )
     members = np.flatnonzero(results.status == OK)
     bar.update(count - len(members))
 

@@ -51,8 +51,11 @@ def joint_test(
     if run.scheme.adjustment:
         raise SchemeError(f"{run.choice.name!r} adjusts its finished replicates, and a test keeps none. Use 'preb1'.")
     with progress_bar(run.settings.progress, len(names), "degrees of freedom", "response") as bar:
-        se, dof = np.full((2, len(names)), np.nan)
-        observed = _Observed(se, dof, np.zeros((len(names), len(contrast))))
+        observed = _Observed(
+            se=np.full(len(names), np.nan),
+            dof=np.full(len(names), np.nan),
+            gamma_per_contrast=np.zeros((len(names), len(contrast))),
+        )
         for solved in _in_parts(blocks, run.problem.model.footprint(Demand(), True)):
             for whole, part in zip(observed, _observe(solved, _in_gamma(solved, contrast))):
                 whole[solved.block.members] = part

@@ -18,6 +18,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import scipy
 
+from rebjax.engine.problem import Problem
 from rebjax.inference.formulas.degrees_of_freedom import t_quantile
 from rebjax.inference.terms import FitBatch
 from rebjax.models.layout import Layout
@@ -88,6 +89,15 @@ class ClusterRobust(NamedTuple):
         if trace <= (1 - _FULL_LEVERAGE) * contrast @ contrast:  # it rests on one cluster, or is zero
             return np.inf
         return max(float(satterthwaite(trace, 2 * trace_of_square)), 1.0)
+
+
+def cluster_robust(problem: Problem) -> ClusterRobust:
+    """Of a user's fit. All calls on that fit share it."""
+    return problem.remembered(_of_own_data)
+
+
+def _of_own_data(problem: Problem) -> ClusterRobust:
+    return ClusterRobust.of(FitBatch.of(problem))
 
 
 def _adjusted_for_leverage(layout: Layout, basis: Annotated[np.ndarray, "rows p"]) -> tuple[np.ndarray, np.ndarray]:

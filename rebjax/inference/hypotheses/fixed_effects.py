@@ -22,12 +22,11 @@ from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
 from rebjax.errors import DataError, InputError, among, warn
-from rebjax.inference.formulas.cluster_robust import ClusterRobust
+from rebjax.inference.formulas.cluster_robust import cluster_robust
 from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
-from rebjax.inference.terms import FitBatch
 from rebjax.numerics.padding import padded
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
@@ -117,7 +116,7 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
             statuses.append(outputs["status"])
         p = p_value(null_values, chi_squared)
         if is_around_fit and not full.model.has_dependent_rows:  # its statistic is then no pivot
-            p = np.maximum(p, ClusterRobust.of(FitBatch.of(full)).p_value(contrasts, z_scores))
+            p = np.maximum(p, cluster_robust(full).p_value(contrasts, z_scores))
         rows.append((chi_squared / df, df, p, int(count_of(null_values))))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
 

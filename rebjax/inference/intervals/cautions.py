@@ -16,9 +16,8 @@ from rebjax import schemes
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.inference.diagnosis import NEAR_ZERO, Diagnosis, diagnose
-from rebjax.inference.formulas.cluster_robust import ClusterRobust
+from rebjax.inference.formulas.cluster_robust import cluster_robust
 from rebjax.inference.policy import ENOUGH_CLUSTERS
-from rebjax.inference.terms import FitBatch
 from rebjax.schemes.parametric import Parametric
 
 # The numbers of clusters below which some intervals fail, beside `ENOUGH_CLUSTERS`.
@@ -75,19 +74,15 @@ def caution_on_combinations(problem: Problem, scheme: schemes.Choice | None) -> 
 
 
 def caution_on_lone_clusters(problem: Problem, contrasts: Annotated[np.ndarray, "r p"], what: str) -> None:
-    """Warn of tests or means, as contrasts of gamma, that no allowance for the clusters can make right."""
-    if _rest_on_one(FitBatch.of(problem), contrasts).any():
+    """Warn of tests or means, as contrasts of gamma, that no allowance for the clusters can make right.
+
+    A model of dependent rows has its own account of a lone cluster's variance.
+    """
+    if not problem.model.has_dependent_rows and cluster_robust(problem).misses(contrasts).any():
         warn(
             f"{what} cannot be trusted: {_ON_ONE}. A random term would take that variance from the other clusters.",
             CoverageWarning,
         )
-
-
-def _rest_on_one(fit: FitBatch, contrasts: Annotated[np.ndarray, "r p"]) -> Annotated[np.ndarray, "r"]:
-    """A model of dependent rows has its own account of a lone cluster's variance."""
-    if fit.problem.model.has_dependent_rows:
-        return np.zeros(len(contrasts), bool)
-    return ClusterRobust.of(fit).misses(contrasts)
 
 
 def _variance_flags(diagnosis: Diagnosis) -> tuple[Annotated[np.ndarray, "parameters 1"], ...]:
@@ -162,8 +157,10 @@ def caution_on_fit(diagnosis: Diagnosis, method: str, table: pd.DataFrame) -> No
     terms = diagnosis.terms
     causes = [Reason(diagnosis.support.on_two & terms.wanted[:, None], _ON_TWO)]
     if method == "auto":
-        contrasts = terms.gradients(diagnosis.fits.vector)[:, : terms.problem.parameters.n_fixed, 0]
-        causes.append(Reason(_rest_on_one(diagnosis.fits, np.nan_to_num(contrasts))[:, None], _ON_ONE))
+        if not terms.problem.model.has_dependent_rows:
+            contrasts = terms.gradients(diagnosis.fits.vector)[:, : terms.problem.parameters.n_fixed, 0]
+            rest_on_one = cluster_robust(terms.problem).misses(np.nan_to_num(contrasts))
+            causes.append(Reason(rest_on_one[:, None], _ON_ONE))
         is_variance = np.isin(np.arange(len(terms.names)), terms.problem.parameters.roles.between)[:, None]
         fails = is_variance & diagnosis.normality.heavy_effects & (diagnosis.support.clusters < ENOUGH_CLUSTERS)
         causes.append(Reason(fails, "the effects have heavy tails, and too few clusters to learn them from"))

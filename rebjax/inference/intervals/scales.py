@@ -145,7 +145,8 @@ class Rescaled:
 
     def forward(self, values: Floats) -> tuple[Any, Any]:
         """Transform the values, and give the transformation's derivatives. A study does so on traced values."""
-        xp, (low, high) = namespace(values), self.span
+        xp = namespace(values)
+        low, high = self.span
         shrunk = _FISHER_SHRINKAGE * values
         with np.errstate(all="ignore"):
             odds = (values - low) / (high - values)

@@ -22,7 +22,7 @@ from rebjax.engine import core
 from rebjax.engine.kernels import Drawing, Outputs
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, report_failures
-from rebjax.inference.formulas.cluster_robust import ClusterRobust
+from rebjax.inference.formulas.cluster_robust import cluster_robust
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, t_quantile, two_sided_p_value
 from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
@@ -223,7 +223,7 @@ def _allowing_for_clusters(pivots: Pivots, problem: Problem, contrasts: Annotate
     A standard error never falls below the model's. The replicates are rescaled, so that their limits stay.
     """
     caution_on_lone_clusters(problem, contrasts, "Some of these intervals")
-    robust = ClusterRobust.of(FitBatch.of(problem))
+    robust = cluster_robust(problem)
     dof = np.minimum(pivots.dof, robust.degrees_of_freedom(contrasts))
     by_clusters = Pivots.by_normal_theory(pivots.estimate, contrasts, robust.covariance, dof)
     se = np.maximum(by_clusters.se, pivots.se)

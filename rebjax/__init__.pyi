@@ -10,14 +10,14 @@ from .errors import RebjaxWarning as RebjaxWarning
 from .errors import SchemeError as SchemeError
 from .errors import TooLargeError as TooLargeError
 from .families import Family as Family
+from .fitting import fit as fit
+from .fitting import fit_arrays as fit_arrays
 from .functional import sampler as sampler
 from .functional import solver as solver
 from .inference.hypotheses.comparison import Comparison as Comparison
 from .joint_results import JointBootstrap as JointBootstrap
 from .loading import load as load
 from .model import Fit as Fit
-from .model import fit as fit
-from .model import fit_arrays as fit_arrays
 from .plots import plot_bands as plot_bands
 from .plots import plot_coverage as plot_coverage
 from .plots import plot_densities as plot_densities
@@ -42,6 +42,7 @@ from .significance import anova as anova
 from .significance import coef_test as coef_test
 from .significance import compare as compare
 from .significance import variance_test as variance_test
+from .statistics import average_effect as average_effect
 from .statistics import cluster_means as cluster_means
 from .statistics import contrast as contrast
 from .statistics import correlations as correlations

@@ -25,7 +25,7 @@ from rebjax.inference.intervals.cautions import caution_on_run
 from rebjax.inference.intervals.of_a_run import interval_table
 from rebjax.inference.runs.evidence import require_jackknife
 from rebjax.model import Fit
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
+from rebjax.models.estimates import NOT_CONVERGED, may_be_infinite
 from rebjax.results import share_beyond, summary_of
 from rebjax.schemes.cluster import LeaveOneOut
 
@@ -97,7 +97,9 @@ class JointBootstrap:
 
     @property
     def _limiting_replicates(self) -> pd.DataFrame:
-        return pd.DataFrame(np.asarray(unbounded(self._values.T, self._status == SEPARATED)).T, columns=self._columns)
+        return pd.DataFrame(
+            np.asarray(unbounded(self._values.T, may_be_infinite(self._status))).T, columns=self._columns
+        )
 
     @property
     def status(self) -> pd.Series:
@@ -167,7 +169,7 @@ class JointBootstrap:
         require_jackknife(lead)
         raw, status = self._run.under(LeaveOneOut()).replicates(range(lead.layout.structure.units[0]))
         report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
-        return np.asarray(unbounded(self._with_derived(raw).T, status == SEPARATED))
+        return np.asarray(unbounded(self._with_derived(raw).T, may_be_infinite(status)))
 
     def p_value(self, null: float = 0.0, alternative: str = "greater") -> pd.Series:
         """As `Bootstrap.p_value`."""

@@ -1,4 +1,4 @@
-"""Fit a mixed model, and read the fit."""
+"""A fitted model."""
 
 from __future__ import annotations
 
@@ -11,136 +11,29 @@ import pandas as pd
 
 from rebjax.common.arrays import Floats
 from rebjax.common.display import Table, Text, as_html, as_text
+from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_FIT, no_attribute, spelt
-from rebjax.design import Design, from_arrays, from_formula
-from rebjax.design.new_rows import new_rows
-from rebjax.engine.planning import prepare
+from rebjax.engine.outcomes import RESPONSE
 from rebjax.engine.problem import Problem
-from rebjax.errors import InputError, confidence_level, flag, warn
-from rebjax.families import Family, family_of
-from rebjax.families.links import mean
-from rebjax.inference.diagnosis import cautions
+from rebjax.engine.run import Run
+from rebjax.errors import InputError, confidence_level
+from rebjax.inference.checks.simulated import checks_of
 from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.inference.means import tables as means
 from rebjax.inference.means.sources import FromFit
-from rebjax.models.estimates import SINGULAR
+from rebjax.models.estimates import BOUNDARY, SINGULAR
 from rebjax.reports.covariance import residual_covariance
+from rebjax.reports.diagnostics import plot_fit
+from rebjax.reports.predictions import predictions
 from rebjax.reports.residuals import residuals
 from rebjax.reports.summary import describe
-from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.progress import announced
-from rebjax.runtime.settings import Seed, Settings
-from rebjax.structures import Correlation
+from rebjax.runtime.settings import Seed, Settings, choose_seed
+from rebjax.schemes import SCHEMES
 
-
-@spelt(groups='a random term in the formula, as in "y ~ x + (1 | school)"', re_formula='"y ~ x + (x | school)"')
-@announced("fitting the model")
-def fit(
-    formula: str,
-    data: Any,
-    *,
-    reml: bool = True,
-    cluster: str | Sequence[str] | None = None,
-    correlation: Correlation | None = None,
-    dispersion: str | None = None,
-    weights: Any = None,
-    family: str | Family = "gaussian",
-    link: str | None = None,
-    n_quadrature: int = 1,
-    context: Mapping[str, Any] | None = None,
-) -> Fit:
-    """Fit a linear or generalised linear mixed model, with nested or crossed random effects.
-
-    Parameters
-    ----------
-    formula : str
-        An lme4 formula. It is executed as Python code, so never pass one that you do not trust.
-    data : DataFrame
-        pandas, Polars, Arrow, or any other frame that narwhals reads.
-    reml : bool
-        Restricted maximum likelihood, or with False plain maximum likelihood. Other families are always fitted by that.
-    cluster : str or list of str, optional
-        The column whose rows are correlated, and are resampled together. With it the formula needs no random term.
-        By default it is the innermost grouping factor.
-    correlation : Correlation, optional
-        Of the errors within each cluster: `Unstructured`, `Toeplitz`, `AnteDependence`, `CompoundSymmetry`, `AR1`,
-        `CAR1`, or your own. It goes with any nested effects that leave it identified.
-    dispersion : str, optional
-        Terms in which the log of the residual variance is linear, such as "~ sex" or "~ visit".
-    weights : str or array, optional
-        Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
-        a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
-        For a binomial proportion they are the numbers of trials.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
-        A binomial response is 0 and 1, truth values, a factor whose second level is the success,
-        `cbind(successes, failures)`, or a proportion with `weights`. It may be your own `Family`.
-    link : {"logit", "probit", "cloglog"}, optional
-        For a binomial, by default "logit". Counts and gamma responses have the link "log".
-    n_quadrature : int
-        Nodes of adaptive Gauss-Hermite quadrature, for a model with one random effect. 1 is Laplace's approximation.
-    context : mapping, optional
-        Your own values and functions, by the names that the formula uses. A column of the same name
-        comes first. Values are copied, so changing one later does not change the predictions.
-
-    Examples
-    --------
-    >>> rj.fit("Reaction ~ Days + (Days | Subject)", sleep).fixef.round(2).to_dict()
-    {'Intercept': 251.41, 'Days': 10.47}
-    >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
-    ['Intercept', 'pmax(Days, start)']
-    """
-    refuse_traced(data, weights, context)
-    law = family_of(family, link, n_quadrature)
-    return _fit(from_formula(formula, data, correlation, context, weights, law, cluster, dispersion), reml)
-
-
-@announced("fitting the model")
-def fit_arrays(
-    y: Any,
-    X: Any,
-    groups: Any,
-    *,
-    reml: bool = True,
-    names: Sequence[str] | None = None,
-    group_name: str = "cluster",
-    weights: Any = None,
-    family: str | Family = "gaussian",
-    link: str | None = None,
-    n_quadrature: int = 1,
-) -> Fit:
-    """Fit a random-intercept model from NumPy or JAX arrays.
-
-    Parameters
-    ----------
-    y : (N,) array
-    X : (N, p) array
-        The fixed-effect columns. No intercept is added.
-    groups : (N,) array
-        Cluster labels of any type.
-    reml : bool
-    names : sequence of str, optional
-        By default a column of ones is "Intercept", and column j is "xj".
-    group_name : str
-        The name of the grouping factor in the results.
-    weights, family, link, n_quadrature : optional
-        As for `fit`.
-
-    Examples
-    --------
-    >>> X = np.column_stack([np.ones(len(sleep)), sleep["Days"]])
-    >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
-    ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
-    """
-    refuse_traced(y, X, groups, weights)
-    return _fit(from_arrays(y, X, groups, names, group_name, weights, family_of(family, link, n_quadrature)), reml)
-
-
-def _fit(design: Design, reml: bool) -> Fit:
-    problem = prepare(design, reml)
-    for caution in cautions(problem):
-        warn(caution)
-    return Fit(problem)
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fit:
@@ -151,8 +44,10 @@ class Fit:
 
     @property
     def params(self) -> pd.Series:
-        """`fixef`, then `varcomp`."""
-        return pd.Series(self._problem.params, list(self._problem.parameters.names), name="estimate", copy=True)
+        """`fixef`, then `varcomp`. One that has no finite estimate, as when an arm has no events, is infinite."""
+        return pd.Series(
+            self._problem.reported_params, list(self._problem.parameters.names), name="estimate", copy=True
+        )
 
     @property
     def fixef(self) -> pd.Series:
@@ -161,7 +56,7 @@ class Fit:
 
     @property
     def varcomp(self) -> pd.Series:
-        """The random effects' variances and covariances, any residual variance, and any others, such as `ar1`."""
+        """The random effects' variances and covariances, any residual variance, and any others, such as `shape`."""
         return self.params.iloc[len(self._design.columns) :]
 
     @property
@@ -173,7 +68,8 @@ class Fit:
     @property
     def se(self) -> pd.Series:
         """The coefficients' standard errors under the model."""
-        return pd.Series(self._problem.standard_errors, list(self._design.columns), name="se")
+        se = np.where(self._problem.is_infinite[: len(self._design.columns)], np.inf, self._problem.standard_errors)
+        return pd.Series(se, list(self._design.columns), name="se")
 
     @property
     @announced("finding the degrees of freedom")
@@ -237,8 +133,8 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero, a covariance matrix has less than full rank, or `shape` is all but infinite."""
-        return bool(self._problem.fitted.estimate.status[0] == SINGULAR)
+        """Whether a variance is zero, a covariance matrix has less than full rank, or the family's own is at a boundary."""
+        return bool(self._problem.fitted.estimate.status[0] in (SINGULAR, BOUNDARY))
 
     @property
     def reml(self) -> bool:
@@ -267,7 +163,7 @@ class Fit:
 
     @property
     def y(self) -> pd.Series:
-        """The response, after any transformation. Of `cbind` it is the successes."""
+        """The response, after any transformation. Of `cbind` it is the successes, and of ordered labels their ranks."""
         return self._by_row(self._design.y, self._design.response)
 
     @property
@@ -286,7 +182,7 @@ class Fit:
         return self._by_row(self._problem.mean(self._problem.conditional), "fitted")
 
     @spelt(type="kind=")
-    def residuals(self, kind: str = "conditional") -> pd.Series:
+    def residuals(self, kind: str = "conditional", *, seed: Seed = None) -> pd.Series:
         """Residuals of the used rows.
 
         Parameters
@@ -295,12 +191,17 @@ class Fit:
             "conditional" or "response" is y - fitted, and "marginal" leaves the random effects in. For a
             binomial, y is then the share of successes. "pearson" is conditional over the row's standard
             deviation, and "normalized" also removes the errors' correlation. "deviance" and "working" are as in R.
+            "quantile" is about standard normal in any family, if the model is right.
+        seed : int, optional
+            A discrete response's quantile residuals are drawn at random within the step that its value takes.
         """
-        return self._by_row(residuals(self._problem, kind), "residual")
+        return self._by_row(residuals(self._problem, kind, seed), "residual")
 
     @spelt(type="scale=")
-    def predict(self, new_data: Any = None, *, random: bool = True, scale: str = "response") -> pd.Series:
-        """Predicted means; NaN for rows with a missing value.
+    def predict(
+        self, new_data: Any = None, *, random: bool | str = True, scale: str = RESPONSE
+    ) -> pd.Series | pd.DataFrame:
+        """Predicted means, or the chance of each category; NaN for rows with a missing value.
 
         Summaries inside a term, such as `min(x)`, keep their values from the fit. A term that depends on
         the other rows in any other way, such as `rank(x)`, makes this an error for new data.
@@ -309,27 +210,19 @@ class Fit:
         ----------
         new_data : DataFrame, optional
             By default the used rows. After `fit_arrays`, a matrix X, or a pair (X, groups).
-        random : bool
+        random : bool or "average"
             Add each cluster's predicted effects. A cluster that the fit never saw gets zero, with a warning.
-        scale : {"response", "link"}
-            Means, or the linear predictor. They differ only in a generalised model.
+            False sets the effects to zero, and "average" integrates them out, for the mean of the whole population.
+        scale : {"response", "link", "original"}
+            Means, or the linear predictor. They differ only in a generalised model. "original" also undoes a response
+            such as `log(y + 1)`, `sqrt(y)` or `1 / y`. That gives medians, or with random="average" means.
 
         Examples
         --------
         >>> model.predict(pd.DataFrame({"Days": [0, 5]}), random=False).round(1).tolist()
         [251.4, 303.7]
         """
-        problem, link = self._problem, self._problem.link_for(scale)
-        random = uses_effects(random)
-        if new_data is None:
-            return self._by_row(mean(link, problem.conditional if random else problem.marginal), "predicted")
-        rows = new_rows(self._design, new_data, random)
-        for group, (_, codes) in zip(self._design.groups, rows.random):
-            if (codes < 0).any():
-                warn(f"{(codes < 0).sum()} row(s) are in new clusters of {group!r}; their effects are zero.")
-        predicted = np.full(len(rows.labels), np.nan)
-        predicted[rows.complete] = mean(link, problem.predictor(rows))
-        return pd.Series(predicted, rows.labels, name="predicted")
+        return predictions(self._problem, new_data, random, scale)
 
     @spelt(type="method=")
     def confint(
@@ -387,13 +280,14 @@ class Fit:
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
         scale: str = "link",
+        random: bool | str = False,
         df: str = "satterthwaite",
     ) -> pd.DataFrame:
         """The mean at each level of a factor, as in emmeans, with intervals by normal theory. It needs no bootstrap.
 
         Parameters
         ----------
-        factor, by, at, level, scale
+        factor, by, at, level, scale, random
             As for `Bootstrap.marginal_means`.
         df : {"satterthwaite", "kenward_roger"}
             Kenward and Roger's method also widens the standard errors, and needs a fit by REML.
@@ -409,7 +303,7 @@ class Fit:
         >>> model.marginal_means("Days", at={"Days": [0, 5]})["df"].round(1).tolist()
         [22.8, 17.1]
         """
-        return means.marginal_means(FromFit(self._problem, df), factor, by, at, confidence_level(level), scale)
+        return means.marginal_means(FromFit(self._problem, df), factor, by, at, confidence_level(level), scale, random)
 
     @spelt(specs="factor=", type="scale=")
     @announced("comparing the means")
@@ -422,13 +316,14 @@ class Fit:
         level: float = 0.95,
         adjust: str = "max_t",
         scale: str = "link",
+        random: bool | str = False,
         df: str = "satterthwaite",
     ) -> pd.DataFrame:
         """The difference between each pair of `marginal_means`: the earlier level minus the later.
 
         Parameters
         ----------
-        factor, by, at, level, adjust, scale
+        factor, by, at, level, adjust, scale, random
             As for `Bootstrap.pairwise`.
         df : {"satterthwaite", "kenward_roger"}
             As for `marginal_means`.
@@ -443,7 +338,9 @@ class Fit:
         >>> model.pairwise("Days", at={"Days": [5, 0]}, df="kenward_roger")["df"].round(1).tolist()
         [161.0]
         """
-        return means.pairwise(FromFit(self._problem, df), factor, by, at, confidence_level(level), adjust, scale)
+        return means.pairwise(
+            FromFit(self._problem, df), factor, by, at, confidence_level(level), adjust, scale, random
+        )
 
     def residual_covariance(self, cluster: Any = None) -> pd.DataFrame:
         """The errors' fitted covariance matrix, labelled by visit. It is for rows of weight 1, and without any effects.
@@ -464,6 +361,43 @@ class Fit:
         [[1032.0, 791.0], [791.0, 1118.0]]
         """
         return residual_covariance(self._problem, cluster)
+
+    @spelt(n="n_resamples=")
+    def diagnose(self, n_resamples: int = 500, *, seed: Seed = None, **settings: Any) -> pd.DataFrame:
+        """Check the zeros, the dispersion, the outliers and the effects' shape against data simulated from the fit.
+
+        Each simulated data set is refitted. A note under the table says what to do about any check that fails.
+
+        Parameters
+        ----------
+        n_resamples : int
+        seed : int, optional
+        **settings
+            `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
+
+        Returns
+        -------
+        DataFrame
+            By check: the `observed` value; the median `expected` one, with the `lower` and `upper` ends of 95% of
+            them; `p_value`; `p_adjusted`, which allows for the number of checks; and `n_used`.
+
+        Examples
+        --------
+        >>> list(herds.diagnose(99, seed=0).index[:4])
+        ['zeros', 'dispersion', 'spread', 'outliers']
+        """
+        run = Run(self._problem, SCHEMES["parametric"], choose_seed(seed), Settings.of(**settings))
+        return checks_of(run, RESAMPLES.checked(n_resamples, 19))
+
+    def plot(self, *, seed: Seed = 0) -> Figure:
+        """Draw the quantile residuals, a discrete response's frequencies, and a normal plot of each random effect.
+
+        Examples
+        --------
+        >>> len(model.plot().axes)
+        3
+        """
+        return plot_fit(self._problem, f"{self.formula or 'Fit'} ({self._design.family.label(self.reml)})", seed)
 
     @announced("summarising the fit")
     def summary(self) -> Text:
@@ -487,10 +421,6 @@ class Fit:
 
         def __getattr__(self, name: str) -> NoReturn:
             no_attribute(self, name, OF_A_FIT)
-
-
-def uses_effects(random: Any) -> bool:
-    return flag(random, "random", "True predicts for each row's own cluster, and False for an average one.")
 
 
 def problem_of(model: Any, argument: str = "model") -> Problem:

@@ -13,17 +13,18 @@ from rebjax.common.display import numbered
 from rebjax.common.limits import PANELS
 from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.matching import positions_by_label
+from rebjax.engine.run import Run
 from rebjax.errors import InputError, SchemeError, among
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.curves import draw_bands, draw_means, draw_responses
 from rebjax.figures.panels import COLOURS, along_axis, chosen_terms, finish, literal, panels
 from rebjax.figures.runs import draw_densities, draw_intervals
+from rebjax.inference.checks.fitted_law import FittedLaw
 from rebjax.model import Fit, problem_of
 from rebjax.reports.residuals import of_one_spread
-from rebjax.resampling import bootstrap
 from rebjax.results import Bootstrap
-from rebjax.runtime.settings import Seed, choose_seed
+from rebjax.runtime.settings import Seed, Settings, choose_seed
 from rebjax.schemes import choose
 from rebjax.studies.result import Study
 
@@ -133,6 +134,9 @@ def plot_bands(boot: Bootstrap, new_data: Any, x: str, *, by: Any = None, **opti
     if frame.duplicated([x, *by]).any() or (by and frame.groupby(by).ngroups > _MOST_CURVES):
         raise InputError(f"new_data must have one row for each value of {x!r}, in each of up to {_MOST_CURVES} curves.")
     bands = _one(boot).predict(frame, **options)
+    if "category" in bands.index.names:
+        frame = frame.iloc[np.arange(len(bands)) // (len(bands) // len(frame))]
+        frame, by = frame.assign(category=bands.index.get_level_values("category")), [*by, "category"]
     table = frame[[x, *by]].assign(**{name: values.to_numpy() for name, values in bands.items()})
     return draw_bands(table, x, by, bands.attrs["response"], bands.attrs["title"].partition(":")[0])
 
@@ -206,15 +210,18 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
         raise SchemeError(
             "A lineup needs decoy responses as they were drawn; use a scheme such as 'parametric' or 'cgr'."
         )
-    decoys = bootstrap(model, scheme, n - 1, seed=seed, statistic=lambda r: {"_fit": r.fitted, "_y": r.y})
-    views = list(decoys.replicates.to_numpy()[:, len(model.params) :].reshape(n - 1, 2, -1))
+    run = Run(problem, choose(scheme), seed, Settings.of())
+    decoys = {}
+    for numbers, law, _ in FittedLaw.of_replicates(run, n - 1):
+        decoys |= dict(zip(numbers, zip(law.fitted.T, of_one_spread(law)[0].T)))
+    views = [decoys[number] for number in range(n - 1)]
     position = int(np.random.default_rng(seed).integers(n))
-    views.insert(position, np.stack([model.fitted, model.y]))
+    of_fit, kind = of_one_spread(FittedLaw.of_fit(problem))
+    views.insert(position, (model.fitted.to_numpy(), of_fit[:, 0]))
 
     figure, axes = panels([str(k + 1) for k in range(n)], 2.1, 1.7, n_columns=math.ceil(math.sqrt(n)), share=True)
     size = float(np.clip(1500 / model.nobs, 1, 12))
-    for (fitted, y), ax in zip(views, axes):
-        residuals, kind = of_one_spread(problem, y, fitted)
+    for (fitted, residuals), ax in zip(views, axes):
         points = fitted if x is None else along_axis(ax, pd.Series(x)), residuals
         ax.axhline(0, color="grey", linewidth=0.8)
         ax.scatter(*points, s=size, color=COLOURS[0], alpha=0.6, linewidths=0)

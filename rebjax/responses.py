@@ -28,7 +28,7 @@ from rebjax.many.fitting import CONSTANT, Results, fit_all
 from rebjax.many.table import Responses
 from rebjax.many.testing import joint_test
 from rebjax.model import Fit
-from rebjax.models.estimates import NOT_CONVERGED, OK, SEPARATED, STATUS_NAMES
+from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, OK, SEPARATED, STATUS_NAMES
 from rebjax.resampling import SchemeLike
 from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.progress import Bar, announced, progress_bar
@@ -36,7 +36,7 @@ from rebjax.runtime.settings import Seed, Settings, choose_seed
 from rebjax.statistics import Contrasts
 from rebjax.structures import Correlation
 
-_STATUS_NAMES = {**dict(enumerate(STATUS_NAMES[:SEPARATED])), SEPARATED: STATUS_NAMES[SEPARATED], CONSTANT: "constant"}
+_STATUS_NAMES = {code: STATUS_NAMES[code] for code in (*range(CONSTANT), BOUNDARY, SEPARATED)} | {CONSTANT: "constant"}
 
 
 @spelt()
@@ -50,6 +50,8 @@ def fit_many(
     cluster: str | Sequence[str] | None = None,
     correlation: Correlation | None = None,
     dispersion: str | None = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
     weights: Any = None,
     family: str | Family = "gaussian",
     link: str | None = None,
@@ -69,7 +71,7 @@ def fit_many(
     data : DataFrame
     weights : str, array or DataFrame, optional
         As for `fit`, or with the shape of `Y` to give each response its own.
-    reml, cluster, correlation, dispersion, family, link, n_quadrature, context : optional
+    reml, cluster, correlation, dispersion, zero_inflation, hurdle, family, link, n_quadrature, context : optional
         As for `fit`.
     **settings
         `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`. They split the responses.
@@ -83,7 +85,13 @@ def fit_many(
     refuse_traced(Y, data, weights)
     options, law = Settings.of(**settings), family_of(family, link, n_quadrature)
     design_with = partial(
-        from_formula, family=law, correlation=correlation, context=context, cluster=cluster, dispersion=dispersion
+        from_formula,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
+        correlation=correlation,
+        context=context,
+        cluster=cluster,
+        dispersion=dispersion,
     )
     responses = Responses.of(Y, formula, data, weights, law, design_with)
     whole = pilot(responses.design, reml)
@@ -119,7 +127,7 @@ class Fits:
 
     @property
     def status(self) -> pd.Series:
-        """For a response with a fit "ok" or "singular". Else "constant", "not_converged" or "separated".
+        """For a response with a fit "ok", "singular" or "boundary". Else "constant", "not_converged" or "separated".
 
         It is "rank_deficient" if the response's own rows cannot determine every coefficient.
         """

@@ -13,6 +13,7 @@ import pandas as pd
 from rebjax.common.display import Table, as_html, as_text
 from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
+from rebjax.engine.outcomes import RESPONSE, effects_wanted
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes
@@ -23,8 +24,8 @@ from rebjax.inference.intervals.of_a_run import confint
 from rebjax.inference.means import tables as means
 from rebjax.inference.means.sources import FromRun
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.model import Fit, uses_effects
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, SINGULAR, STATUS_NAMES
+from rebjax.model import Fit
+from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, OK, SEPARATED, SINGULAR, STATUS_NAMES, possible_statuses
 from rebjax.runtime.progress import announced
 from rebjax.storage.saved import save_bootstrap
 
@@ -112,7 +113,8 @@ class Bootstrap:
     def status(self) -> pd.Series:
         """For each replicate: "ok", "singular" (valid, and kept), "not_converged" or "rank_deficient".
 
-        For counts also "separated": some coefficient is infinite. It is kept, with a vast value for that.
+        For counts also "separated": some coefficient is infinite. It is kept, with a vast value for that. So is
+        one at a "boundary", where a chance of zero or a dispersion has vanished, or a category is empty.
         """
         return status_series(self._replicated.status, self._replicated.run.problem)
 
@@ -153,11 +155,12 @@ class Bootstrap:
         """
         replicates, replicated = self.replicates, self._replicated
         ran_away = (replicated.with_infinities != replicated.values) & replicates.notna().to_numpy()
-        table = summary_of(replicates, self.observed, left_out=ran_away | replicated.is_always_separated)
-        if replicated.run.problem.design.family.is_discrete:
+        is_unknown = replicated.is_always_separated and not replicated.run.problem.runaways.names
+        table = summary_of(replicates, self.observed, left_out=ran_away | is_unknown)
+        if min(possible_statuses(replicated.run.problem.layout.structure)) < OK:
             table["infinite"] = ran_away.sum(axis=0)
         notes = list(scale_notes(replicated.run.problem, replicated.functions))
-        if replicated.is_always_separated:
+        if is_unknown:
             notes.append("Nearly every replicate is separated, so a mean would show only where the searches stopped")
         return Table.of(table, self._title(), *notes)
 
@@ -211,6 +214,7 @@ class Bootstrap:
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
         scale: str = "link",
+        random: bool | str = False,
     ) -> pd.DataFrame:
         """The mean at each level of a factor, averaged with equal weights over the other factors, as in emmeans.
 
@@ -228,7 +232,10 @@ class Bootstrap:
         level : float
         scale : {"link", "response"}
             In a generalised model the means are taken on the link's scale, and "response" transforms them back.
-            It also undoes a response of `log(y)`.
+            That also allows for any zeros, gives the chance of each ordinal category, and undoes a response such as
+            `log(y + 1)`, `sqrt(y)` or `1 / y`.
+        random : {False, "average"}
+            "average" integrates the random effects out, for the mean of the whole population.
 
         Returns
         -------
@@ -240,7 +247,7 @@ class Bootstrap:
         >>> boot.marginal_means("Days", at={"Days": [0, 5]})["estimate"].round(1).tolist()
         [251.4, 303.7]
         """
-        return means.marginal_means(FromRun(self._replicated), factor, by, at, confidence_level(level), scale)
+        return means.marginal_means(FromRun(self._replicated), factor, by, at, confidence_level(level), scale, random)
 
     @spelt(specs="factor=", type="scale=")
     @announced("comparing the means", _progress_of_run)
@@ -253,19 +260,21 @@ class Bootstrap:
         level: float = 0.95,
         adjust: str = "max_t",
         scale: str = "link",
+        random: bool | str = False,
     ) -> pd.DataFrame:
         """The difference between each pair of `marginal_means`: the earlier level minus the later.
 
         Parameters
         ----------
-        factor, by, at, level
+        factor, by, at, level, random
             As for `marginal_means`.
         adjust : {"max_t", "none"}
             "max_t" makes the intervals and p-values hold for all pairs at once, within each level of `by`.
             It takes the law of the largest t from normal theory (Tukey's method) and from this run,
             and uses the more cautious of the two.
-        scale : {"link", "response"}
-            In a generalised model "response" gives odds ratios or rate ratios.
+        scale : {"link", "response", "difference", "ratio"}
+            In a generalised model "response" gives odds ratios or rate ratios. "difference" and "ratio" compare the
+            means on the response's scale, as for a risk difference or a risk ratio.
 
         Returns
         -------
@@ -277,7 +286,7 @@ class Bootstrap:
         >>> boot.pairwise("Days", at={"Days": [5, 0]})["estimate"].round(1).tolist()
         [52.3]
         """
-        return means.pairwise(FromRun(self._replicated), factor, by, at, confidence_level(level), adjust, scale)
+        return means.pairwise(FromRun(self._replicated), factor, by, at, confidence_level(level), adjust, scale, random)
 
     @spelt(type="scale=")
     @announced("finding the bands", _progress_of_run)
@@ -286,9 +295,9 @@ class Bootstrap:
         new_data: Any,
         *,
         interval: str = "mean",
-        random: bool = True,
+        random: bool | str = True,
         level: float = 0.95,
-        scale: str = "response",
+        scale: str = RESPONSE,
         weights: Any = None,
     ) -> pd.DataFrame:
         """Predictions with a band for each row's mean, or for a new observation there.
@@ -298,14 +307,14 @@ class Bootstrap:
         new_data : DataFrame
             After `fit_arrays`, a matrix X, or a pair (X, groups).
         interval : {"mean", "observation"}
-        random : bool
+        random : bool or "average"
             Whether each row lies in the cluster that it names. If the fit never saw that cluster, the band
             allows for its unknown effects. With False, "mean" is that of an average cluster, whose
-            effects are zero, and "observation" is in a new cluster.
+            effects are zero, and "observation" is in a new cluster. With "average", "mean" is the population's.
         level : float
             For each row on its own.
-        scale : {"response", "link"}
-            "link" gives a generalised model's linear predictor, and goes with "mean" alone.
+        scale : {"response", "link", "original"}
+            As for `Fit.predict`. "link" goes with "mean" alone.
         weights : str, number or array, optional
             The new observations' precisions, or their numbers of trials, if the model has any.
             A binomial's band is for its share of successes.
@@ -314,6 +323,7 @@ class Bootstrap:
         -------
         DataFrame
             With the index of `new_data`: `estimate`, `lower` and `upper`. A row with a missing value is NaN.
+            An ordinal model's "mean" has a row for the chance of each category.
 
         Examples
         --------
@@ -321,7 +331,7 @@ class Bootstrap:
         >>> bool(band["lower"][0] < 230 and band["upper"][0] > 370)
         True
         """
-        random = uses_effects(random)
+        random = effects_wanted(random)
         return bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
 
     @announced("finding the limits", _progress_of_run)
@@ -395,7 +405,9 @@ class Bootstrap:
 
     def _title(self) -> str:
         boundary = "cut at zero" if self._replicated.run.scheme.adjustment == "calibrate" else "not tilted"
-        counts = {STATUS_NAMES[code]: (self._replicated.status == code).sum() for code in (SINGULAR, SEPARATED)}
+        counts = {
+            STATUS_NAMES[code]: (self._replicated.status == code).sum() for code in (SINGULAR, BOUNDARY, SEPARATED)
+        }
         counts[boundary] = self.n_boundary
         notes = ", ".join([f"{self.n_failed:,} failed", *(f"{n:,} {name}" for name, n in counts.items() if n)])
         return f"Bootstrap: {self.scheme}, {self.n_resamples:,} replicates ({notes}), seed {self.seed}"

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from rebjax.common.arrays import Floats
 from rebjax.design.encoder import NewRows
 from rebjax.design.new_rows import new_rows
+from rebjax.engine.average_effects import average_effect_of
+from rebjax.engine.outcomes import RESPONSE, Outcomes, Rows, effects_wanted, outcomes_to_predict
 from rebjax.engine.ready_made import (
     READY_MADE,
     correlations,
@@ -28,11 +31,11 @@ from rebjax.engine.ready_made import (
 )
 from rebjax.engine.replicate import Replicate
 from rebjax.errors import DataError, InputError, listing, suggestion
-from rebjax.families.links import LINKS, mean
 from rebjax.model import Fit, problem_of
 
 __all__ = [
     "BY_NAME",
+    "average_effect",
     "cluster_means",
     "contrast",
     "correlations",
@@ -105,14 +108,13 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Means:
-    """The means at X beta + offset for some rows, and optionally with their clusters' effects."""
+    """The outcomes of some rows, and optionally with their clusters' effects."""
 
     names: tuple[str, ...]
-    link: str
-    X: np.ndarray
-    offset: np.ndarray
+    outcomes: Outcomes | None  # None for the linear predictor
+    rows: Rows
     random: tuple[tuple[str, np.ndarray, np.ndarray], ...] = ()  # group, Z, and each row's unit
-    fitted: tuple[np.ndarray, ...] = ()  # with those: the fit's X beta + offset, and its means
+    fitted: tuple[np.ndarray, ...] = ()  # with those: the fit's parameters, and its outcomes
 
     def __repr__(self) -> str:
         return f"{'cluster' if self.random else 'predicted'}_means({listing(self.names, 3)})"
@@ -123,35 +125,69 @@ class Means:
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return LINKS[self.link].bounds
+        return (-np.inf, np.inf) if self.outcomes is None else self.outcomes.bounds
 
     def __call__(self, r: Any) -> Any:
         if not isinstance(r, Replicate):
             return of_a_fit(self, r)
-        if self.X.shape[1:] != r.beta.shape:
+        if self.rows.X.shape[1:] != r.beta.shape:
             raise InputError("This statistic was made for a model with other fixed effects.")
-        fixed = jnp.asarray(self.X) @ r.beta + self.offset
+        params = jnp.asarray(r._state.params)
         if not self.random:
-            return r._means(self.names, mean(self.link, fixed))
+            return r._means(self.names, self.at(params))
         predicted, drawn = (
             sum((Z * u[group][codes]).sum(axis=1) for group, Z, codes in self.random) for u in (r.ranef, r.effects)
         )
-        return r._means(
-            self.names, self.fitted[1] + mean(self.link, fixed + predicted) - mean(self.link, self.fitted[0] + drawn)
-        )
+        true_params, estimates = self.fitted
+        return r._means(self.names, estimates + self.at(params, predicted) - self.at(true_params, drawn))
+
+    def at(self, params: Floats, effects: Floats | float = 0.0) -> Floats:
+        """Any categories vary fastest."""
+        predictor = self.rows.predictor(params) + effects
+        return predictor if self.outcomes is None else self.outcomes(self.rows, params, predictor).T.ravel()
 
 
-def _complete_rows(model: Fit, new_data: Any, random: bool) -> NewRows:
-    rows = new_rows(problem_of(model).design, new_data, random)
+def _complete_rows(model: Fit, new_data: Any, random: bool, named: bool, with_D: bool) -> NewRows:
+    rows = new_rows(problem_of(model).design, new_data, random, named, with_D)
     if not rows.complete.all():
         raise DataError(f"new_data has a missing value in row {rows.labels[~rows.complete][0]}; fill or drop it.")
     return rows
 
 
-def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Callable[[Replicate], Any]:
+def _names_of_means(labels: Iterable[Any], outcomes: Outcomes | None) -> tuple[str, ...]:
+    categories = [f", {category}" for category in (outcomes.categories if outcomes else ())] or [""]
+    return tuple(f"mean[{label}{category}]" for label in labels for category in categories)
+
+
+def average_effect(model: Fit, variable: str, scale: str = "difference") -> Callable[[Replicate], Any]:
+    """A variable's effect on the mean of the whole population, such as a risk difference.
+
+    Every observed row is given each value of the variable in turn, and the random effects are integrated out. Each
+    level of a factor is compared with the first. A continuous variable gets its average slope, or its ratio for one
+    unit. An ordinal model has an effect on each category's chance. A known transform of the response is undone.
+
+    Parameters
+    ----------
+    model : Fit
+    variable : str
+        A column of the data.
+    scale : {"difference", "ratio", "odds_ratio"}
+
+    Examples
+    --------
+    >>> rj.average_effect(herds, "period")(herds).round(3).tolist()
+    [-0.12, -0.131, -0.158]
+    """
+    return average_effect_of(problem_of(model).design, variable, scale)
+
+
+def predicted_means(
+    model: Fit, new_data: Any, *, scale: str = RESPONSE, random: bool | str = False
+) -> Callable[[Replicate], Any]:
     """The mean response of an average cluster at each row of `new_data`, as columns "mean[index]".
 
     In a generalised model that is a cluster whose effects are zero, and `scale="link"` gives the linear predictor.
+    With `random="average"` it is the population's mean. An ordinal model gives the chance of each category.
     Called on a `Replicate` inside your own statistic, it gives an array with an entry for each row.
     Pick one as `means(r)[..., 1]`: a statistic that is only `means(r)[1]` gives all, as in 0.1.0, and warns.
 
@@ -161,9 +197,16 @@ def predicted_means(model: Fit, new_data: Any, *, scale: str = "response") -> Ca
     >>> round(float(boot.derive(means).observed["mean[1]"]), 1)
     303.7
     """
-    link = problem_of(model).link_for(scale)
-    rows = _complete_rows(model, new_data, random=False)
-    return Means(tuple(f"mean[{label}]" for label in rows.labels), link, rows.X, rows.offset)
+    if (random := effects_wanted(random)) is True:
+        raise InputError("For each cluster's own mean, use rebjax.cluster_means(model, new_data).")
+    outcomes = outcomes_to_predict(problem_of(model).design, random, scale)
+    if scale == "link" and outcomes.averaged:
+        raise InputError("A population's mean is on the response's scale; leave scale at 'response'.")
+    wanted = None if scale == "link" else outcomes
+    rows = _complete_rows(
+        model, new_data, outcomes.averaged, named=False, with_D=bool(wanted and wanted.needs_submodels)
+    )
+    return Means(_names_of_means(rows.labels, wanted), wanted, Rows.of_new(rows))
 
 
 def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) -> Callable[[Replicate], Any]:
@@ -197,31 +240,25 @@ def cluster_means(model: Fit, new_data: Any = None, group: str | None = None) ->
     takes_all = new_data is not None and group is None
     used = [k for k, level in enumerate(design.levels) if takes_all or own.parents_in(level) is not None]
     levels = [design.levels[k] for k in used]
+    outcomes = Outcomes.of(design)
     if new_data is None:
         codes, first_rows = own.codes, own.first_rows
-        X, offset, *Zs = (
+        X, offset, D, *Zs = (
             pd.DataFrame(values).groupby(codes).mean().to_numpy()
-            for values in (design.X, design.offset, *(level.Z for level in levels))
+            for values in (design.X, design.offset, design.D, *(level.Z for level in levels))
         )
-        offset, random = offset[:, 0], [(Z, level.codes[first_rows]) for Z, level in zip(Zs, levels)]
+        given, random = Rows(X, offset[:, 0], D, ()), [(Z, level.codes[first_rows]) for Z, level in zip(Zs, levels)]
     else:
-        rows = _complete_rows(model, new_data, random=True)
-        X, offset, random = rows.X, rows.offset, [rows.random[k] for k in used if rows.random]
+        rows = _complete_rows(model, new_data, random=True, named=True, with_D=outcomes.needs_submodels)
+        given, random = Rows.of_new(rows), [rows.random[k] for k in used if rows.random]
         if not random or any((codes < 0).any() for _, codes in random):
             raise DataError(
                 "new_data must name clusters that the fit saw. For others use boot.predict(new_data), whose bands "
                 "allow for their unknown effects."
             )
-    link, fixed = problem.link_for("response"), X @ problem.params[: X.shape[1]] + offset
-    means = mean(link, fixed + sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used)))
     pairs = zip(levels, random)
     shown = [level.labels[codes] for level, (_, codes) in pairs if level is own or own.parents_in(level) is None]
-    names = tuple(f"mean[{', '.join(map(str, labels))}]" for labels in zip(*shown))
-    return Means(
-        names,
-        link,
-        X,
-        offset,
-        tuple((level.name, *pair) for level, pair in zip(levels, random)),
-        (fixed, np.asarray(means)),
-    )
+    names = _names_of_means((", ".join(map(str, labels)) for labels in zip(*shown)), outcomes)
+    means = Means(names, outcomes, given, tuple((level.name, *pair) for level, pair in zip(levels, random)))
+    effects = sum((Z * problem.ranef[k][codes]).sum(axis=1) for (Z, codes), k in zip(random, used))
+    return replace(means, fitted=(problem.params, np.asarray(means.at(problem.params, effects))))

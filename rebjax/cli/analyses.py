@@ -1,4 +1,4 @@
-"""The commands for the rest of an analysis: tests of terms and variances, means, predictions and power."""
+"""The commands for the rest of an analysis: checks, tests of terms and variances, means, predictions and power."""
 
 from __future__ import annotations
 
@@ -22,6 +22,12 @@ def _tests(test: Any, arguments: Namespace) -> Outcome:
     return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
 
 
+def _diagnose(arguments: Namespace) -> Outcome:
+    (model,) = models_of(arguments, arguments.formula)
+    table = model.diagnose(**settings_of(arguments))
+    return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, model.plot
+
+
 def _bootstrap(data: pd.DataFrame, arguments: Namespace) -> tuple[rj.Bootstrap, dict[str, Any]]:
     (model,) = models_on(data, arguments, arguments.formula)
     boot = rj.bootstrap(model, scheme_of(arguments), **settings_of(arguments))
@@ -34,6 +40,7 @@ def _means(arguments: Namespace) -> Outcome:
         "at": dict(map(_values, arguments.at)),
         "level": arguments.level,
         "scale": arguments.scale,
+        "random": "average" if arguments.average else False,
     }
     source: rj.Bootstrap | rj.Fit
     if arguments.df is None:
@@ -62,10 +69,12 @@ def _predict(arguments: Namespace) -> Outcome:
     data = read_data(arguments)
     new = read_like(arguments.new, data, arguments)
     boot, facts = _bootstrap(data, arguments)
-    options = {name: getattr(arguments, name) for name in ("interval", "random", "level", "scale")}
-    options["weights"] = arguments.new_weights
+    options = {name: getattr(arguments, name) for name in ("interval", "random", "level")}
+    options |= {"weights": arguments.new_weights} | ({"scale": arguments.scale} if arguments.scale else {})
+    options |= {"random": "average"} if arguments.average else {}
     bands = boot.predict(new, **options)
-    table = new.rename(columns={name: f"{name}_given" for name in bands}).join(bands)
+    results = bands.reset_index("category") if "category" in bands.index.names else bands
+    table = new.rename(columns={name: f"{name}_given" for name in results}).join(results)
     table.attrs = bands.attrs
     return report_of(boot.model, table, facts), None, partial(rj.plot_bands, boot, new, arguments.x, **options)
 
@@ -88,6 +97,7 @@ def _power(arguments: Namespace) -> Outcome:
 COMMANDS: dict[str, Any] = {
     "anova": partial(_tests, rj.anova),
     "variance-test": partial(_tests, rj.variance_test),
+    "diagnose": _diagnose,
     "means": _means,
     "predict": _predict,
     "power": _power,

@@ -91,13 +91,18 @@ def _bootstrap(arguments: Namespace) -> Outcome:
     for name in arguments.derive:
         if name not in BY_NAME:
             raise InputError(f"Unknown statistic {name!r} for --derive. {suggestion(name, BY_NAME)}")
+    if arguments.effect_scale and not arguments.effect_of:
+        raise InputError("--effect-scale goes with --effect-of COLUMN.")
     (model,) = models_of(arguments, arguments.formula)
+    functions = [BY_NAME[name] for name in arguments.derive]
+    if arguments.effect_of:
+        functions.append(rj.average_effect(model, arguments.effect_of, arguments.effect_scale or "difference"))
     if is_of_fit:
-        table = model.confint(level, method, statistic=[BY_NAME[n] for n in arguments.derive], **settings_of(arguments))
+        table = model.confint(level, method, statistic=functions, **settings_of(arguments))
         return report_of(model, table), None, None
     boot = rj.bootstrap(model, scheme_of(arguments), **settings_of(arguments))
-    for name in arguments.derive:
-        boot = boot.derive(BY_NAME[name])
+    for function in functions:
+        boot = boot.derive(function)
     summary = boot.summary()
     table, notes = boot.confint(level, method).join(summary[["se", "bias"]]), summary.attrs.get("notes", [])
     shown = table[["estimate", "se", "bias", "lower", "upper"]].join(
@@ -134,7 +139,7 @@ def _study(arguments: Namespace) -> Outcome:
             raise InputError(
                 "--weights and --family describe a fit, so they go with FILE and FORMULA, and not with --sizes."
             )
-        if arguments.cluster or arguments.dispersion:
+        if arguments.cluster or arguments.dispersion or arguments.zero_inflation or arguments.hurdle:
             raise InputError("--cluster and --dispersion name columns, so they go with FILE and FORMULA.")
         fitting: dict[str, Any] = {"correlation": correlation_of(arguments), "reml": not arguments.ml}
         scenario, default = rj.Scenario(_sizes(arguments.sizes), **laws, **given, **fitting), "preb1"

@@ -15,6 +15,7 @@ _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_r
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
 _NEWER_FLAGS |= {"correlation", "order", "cluster", "dispersion", "correlation_by", "gaps", "df", "strata"}
+_NEWER_FLAGS |= {"zero_inflation", "hurdle", "average", "effect_of", "effect_scale"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,6 +42,11 @@ def build_parser() -> argparse.ArgumentParser:
     _output(fit, plot="a residual lineup")
     fit.add_argument("--seed", type=int, help="for the lineup's decoys")
 
+    diagnose = command("diagnose", "Check a fit against data that are simulated from it.", f"{data} --family poisson")
+    _model(diagnose)
+    _run(diagnose, 500)
+    _output(diagnose, plot="the residuals and the effects")
+
     boot = command("bootstrap", "Bootstrap a model and print intervals.", f"{data} --scheme preb1 -B 10000 --seed 1")
     _model(boot)
     group = _run(boot, 2000)
@@ -61,6 +67,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="icc, icc_by_level, standard_deviations, correlations, variance_ratio, r2_marginal, r2_conditional, "
         "variance_shares, odds_ratios, rate_ratios",
     )
+    group.add_argument("--effect-of", metavar="COLUMN", help="add this variable's population-averaged effect")
+    group.add_argument("--effect-scale", choices=["difference", "ratio", "odds_ratio"], help="default: difference")
     _output(boot, plot="the bootstrap densities", save=True)
 
     test = command(
@@ -144,7 +152,13 @@ def _means(parser: Any) -> None:
         choices=["max_t", "none"],
         help="compare each pair, with this adjustment (default: max_t)",
     )
-    group.add_argument("--scale", choices=["link", "response"], default="link", help="for counts (default: link)")
+    group.add_argument(
+        "--scale",
+        choices=["link", "response", "difference", "ratio"],
+        default="link",
+        help="the last two go with --pairs (default: link)",
+    )
+    group.add_argument("--average", action="store_true", help="over the random effects, for the population's means")
     group.add_argument("--df", metavar="METHOD", help="satterthwaite or kenward_roger, in place of a bootstrap")
     _scheme_and_level(_run(parser, 2000))
     _output(parser, plot="the table")
@@ -161,7 +175,8 @@ def _predict(parser: Any) -> None:
         action="store_false",
         help="for an average cluster's mean, or a row of a new cluster",
     )
-    group.add_argument("--scale", choices=["link", "response"], default="response", help="default: response")
+    group.add_argument("--average", action="store_true", help="over the random effects, for the population's mean")
+    group.add_argument("--scale", choices=["link", "response", "original"], help="default: response")
     group.add_argument("--new-weights", metavar="COLUMN", help="of NEW: the observations' precisions or trials")
     group.add_argument("--x", metavar="COLUMN", help="of NEW: the horizontal axis of --plot")
     _scheme_and_level(_run(parser, 2000))
@@ -236,14 +251,18 @@ def _model(parser: Any, optional: bool = False) -> None:
     )
     group.add_argument("--gaps", action="store_true", help="for ar1: a missed visit counts as a step")
     group.add_argument("--correlation-by", metavar="COLUMN", help="give each of its levels a matrix of its own")
-    group.add_argument("--dispersion", metavar="TERMS", help="of the log residual variance, such as '~ sex'")
+    group.add_argument("--dispersion", metavar="TERMS", help="of the log variance or dispersion, such as '~ sex'")
+    group.add_argument("--zero-inflation", metavar="TERMS", help="of the log odds of an extra zero, such as '~ 1'")
+    group.add_argument("--hurdle", metavar="TERMS", help="of the log odds of any zero")
     group.add_argument(
         "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
     )
     group.add_argument(
-        "--family", default="gaussian", help="binomial, poisson, negative_binomial or gamma (default: gaussian)"
+        "--family",
+        default="gaussian",
+        help="binomial, poisson, negative_binomial, gamma, beta, beta_binomial or ordinal (default: gaussian)",
     )
-    group.add_argument("--link", help="for binomial: logit (the default), probit or cloglog")
+    group.add_argument("--link", help="for proportions and categories: logit (the default), probit or cloglog; or log")
     group.add_argument(
         "--n-quadrature", type=int, default=1, metavar="N", help="quadrature nodes (default: 1, Laplace)"
     )

@@ -35,6 +35,9 @@ class Parameter(NamedTuple):
         One over it behaves like a variance, which may be zero. Its intervals are formed on that scale.
     per_unit_time : bool
         It is a correlation at a distance of one, so another unit of time raises it to a power.
+    is_coefficient : bool
+        It is one of a further linear predictor, or a threshold. So it has a standard error and is tested as the
+        mean's coefficients are, with which it may be closely correlated.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Parameter(NamedTuple):
     meaning: str = ""
     is_reciprocal: bool = False
     per_unit_time: bool = False
+    is_coefficient: bool = False
     role: Role = Role.EXTRA
 
     @property

@@ -20,6 +20,8 @@ _ARGUMENTS = {
     "reml": ("REML",),
     "n_quadrature": ("nAGQ",),
     "dispersion": ("dispformula",),
+    "zero_inflation": ("ziformula", "zi", "zi_formula", "zero_inflated", "exog_infl"),
+    "hurdle": ("hu",),
     "df": ("ddf",),
     "new_data": ("newdata", "exog"),
 }
@@ -36,7 +38,22 @@ OF_A_STRUCTURE = {  # mmrm's, glmmTMB's, SAS's and nlme's names
     "csh": "rebjax.CompoundSymmetry()" + _BY_VISIT,
     "toeph": "rebjax.Toeplitz('visit')" + _BY_VISIT,
 }
+_ZEROS = "family={!r} with {}='~ 1'"
+OF_A_FAMILY = {  # glmmTMB's and brms's names
+    **dict.fromkeys(("truncated_poisson", "hurdle_poisson"), _ZEROS.format("poisson", "hurdle")),
+    **dict.fromkeys(("truncated_nbinom2", "hurdle_negbinomial"), _ZEROS.format("negative_binomial", "hurdle")),
+    **dict.fromkeys(("zigamma", "hurdle_gamma"), _ZEROS.format("gamma", "hurdle")),
+    **dict.fromkeys(("zip", "zero_inflated_poisson"), _ZEROS.format("poisson", "zero_inflation")),
+    **dict.fromkeys(("zinb", "zero_inflated_negbinomial"), _ZEROS.format("negative_binomial", "zero_inflation")),
+    "zero_inflated_beta": _ZEROS.format("beta", "hurdle"),
+    **dict.fromkeys(("nbinom1", "quasipoisson"), "family='negative_binomial', whose variance is nbinom2's"),
+    "quasibinomial": "family='beta_binomial'",
+    "lognormal": "the response log(y), with no family",
+}
 OF_THE_PACKAGE = {
+    **dict.fromkeys(("clmm", "clm", "polr"), "fit(..., family='ordinal')"),
+    **dict.fromkeys(("glmmTMB", "glmer"), "fit(..., family=...)"),
+    "simulateResiduals": "model.diagnose(), or model.residuals('quantile')",
     **{name: f"correlation={ours}" for name, ours in OF_A_STRUCTURE.items()},
     "varIdent": "fit(..., dispersion='~ sex')",
     "varExp": "fit(..., dispersion='~ x')",

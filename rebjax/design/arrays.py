@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -12,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.display import shown
-from rebjax.design.dispersion import Dispersion
 from rebjax.design.encoder import Encoder
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.parameters import Parameters
+from rebjax.design.submodels import Submodel
 from rebjax.families import GAUSSIAN, Family
 from rebjax.structures import INDEPENDENT, Correlation, Timeline
 
@@ -56,7 +57,8 @@ class Design:
     visits: pd.Index | None = None  # the names of the times 0, 1, ..., if those count visits
     by_codes: np.ndarray | None = None  # each row's level of the correlation's `by`
     by_labels: pd.Index | None = None
-    dispersion: Dispersion | None = None  # if the residual variance differs between rows
+    dispersion: Submodel | None = None  # if the residual variance, or the family's shape, differs between rows
+    zeros: Submodel | None = None  # of a zero inflation or a hurdle
     formula: str | None = None
     n_dropped: int = 0
     aliased: tuple[str, ...] = ()
@@ -72,7 +74,7 @@ class Design:
     def of_rows(self, rows: np.ndarray) -> Design:
         """These rows, in which every unit must still occur."""
         return replace(
-            self,
+            self.with_submodels(lambda submodel: submodel.of_rows(rows)),
             y=self.y[rows],
             offset=self.offset[rows],
             X=self.X[rows],
@@ -80,27 +82,49 @@ class Design:
             index=pd.RangeIndex(len(rows)),
             sequence=None if self.sequence is None else self.sequence[rows],
             by_codes=None if self.by_codes is None else self.by_codes[rows],
-            dispersion=self.dispersion and self.dispersion.of_rows(rows),
             weights=None if self.weights is None else self.weights[rows],
             other_columns=OtherColumns(pd.DataFrame()),
             source=self.source and self.source._replace(rows=self.source.rows.iloc[rows]),
         )
 
+    @property
+    def submodels(self) -> tuple[Submodel, ...]:
+        return tuple(submodel for submodel in (self.dispersion, self.zeros) if submodel)
+
+    def with_submodels(self, change: Callable[[Submodel], Submodel]) -> Design:
+        return replace(
+            self, dispersion=self.dispersion and change(self.dispersion), zeros=self.zeros and change(self.zeros)
+        )
+
     @cached_property
     def parameters(self) -> Parameters:
-        of_dispersion = self.dispersion.parameters if self.dispersion else ()
         of_correlation = self.correlation.parameters(self.standard_timeline) if self.has_series else ()
         if self.by_labels is not None:
             pairs = product(self.by_labels, of_correlation)
             of_correlation = tuple(one._replace(name=f"{one.name}[{shown(label)}]") for label, one in pairs)
         is_weighted = self.roots is not None  # then a row is a unit, whose effect can be told from its error
         of_rows = [] if is_weighted else [level.name for level in self.levels if level.is_of_rows]
-        return Parameters.of(self.columns, self.levels, self.family, of_dispersion, of_correlation, of_rows)
+        return Parameters.of(self.columns, self.levels, self.family, self.submodels, of_correlation, of_rows)
 
     @property
     def D(self) -> np.ndarray:
-        """(N, r) the columns in which the log of the residual variance is linear. There may be none."""
-        return self.dispersion.D if self.dispersion else np.zeros((len(self.y), 0))
+        """(N, r) the columns of the submodels, side by side. There may be none."""
+        return np.hstack([np.zeros((len(self.y), 0)), *(submodel.D for submodel in self.submodels)])
+
+    @property
+    def standard_D(self) -> np.ndarray:
+        """(N, r) the same as the solvers take them."""
+        return np.hstack([np.zeros((len(self.y), 0)), *(submodel.D @ submodel.to_user for submodel in self.submodels)])
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(p,) the row of X from which the solvers measure. Thresholds can make up for any, and get the mean."""
+        return np.asarray(self.X.mean(axis=0) * self.family.has_thresholds)
+
+    @property
+    def X_with_constant(self) -> np.ndarray:
+        """With the intercept first, if thresholds stand for it."""
+        return np.column_stack([np.ones(len(self.X)), self.X]) if self.family.has_thresholds else self.X
 
     @property
     def has_effects(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.design.arrays import Design, Source
-from rebjax.design.basis import independent_columns
+from rebjax.design.basis import beyond_a_constant, independent_columns
 from rebjax.design.clusters import cluster_columns, require_clusters
 from rebjax.design.dispersion import DispersionTerms, refuse_nlme_weights
 from rebjax.design.encoder import Encoder
@@ -25,9 +25,10 @@ from rebjax.design.matching import in_order_of
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import Response, in_family
 from rebjax.design.series import correlation_from, require_few_visits, require_series, with_correlation
+from rebjax.design.submodels import ZeroTerms, zero_model_of
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, InputError, listing, warn
-from rebjax.families import GAUSSIAN, Family
+from rebjax.families import GAUSSIAN, Family, with_zeros
 from rebjax.structures import INDEPENDENT
 
 _PLACE = "place in the data, before rows were dropped"  # a column that no formula will name
@@ -42,7 +43,11 @@ def from_formula(
     family: Family = GAUSSIAN,
     cluster: Any = None,
     dispersion: Any = None,
+    zero_inflation: Any = None,
+    hurdle: Any = None,
+    is_placeholder: bool = False,
 ) -> Design:
+    """If the response `is_placeholder` for others, it is replaced by one that the family can have."""
     correlation = correlation_from(correlation)
     parsed, frame, context = parse(formula, cluster is None), to_pandas(data), checked_context(context)
     response = Response(parsed.response, frame, context, family)
@@ -53,6 +58,12 @@ def from_formula(
     dispersion_terms = DispersionTerms(dispersion, correlation, frame, context)
     dispersion_terms.refuse_response(response.variables)
     of_errors += dispersion_terms.variables
+    zero_terms = None
+    if zero_model := zero_model_of(zero_inflation, hurdle):
+        family = with_zeros(family, zero_model[0])
+        zero_terms = ZeroTerms(*zero_model, parsed.fixed, frame, context)
+        response.refuse_among(zero_terms.variables, zero_terms.argument)
+        of_errors += zero_terms.variables
     columns = list(dict.fromkeys([*response.variables, *encoder.variables(), *of_errors]))
     refuse_nlme_weights(weights)
     weights_name = weights if isinstance(weights, str) else None
@@ -63,7 +74,9 @@ def from_formula(
         if weights is not None:
             raise InputError("cbind(successes, failures) gives the trials already, so leave out weights.")
         rows, weights = _with_trials(rows, response.trials(rows))
-    y, success = response.values(rows)
+    y, labels = response.values(rows)
+    if is_placeholder:
+        y = _made_up(family, np.ones(len(y)) if weights is None else weights)
 
     X, names, kept = encoder.learn_fixed(rows)
     design = Design(
@@ -78,7 +91,7 @@ def from_formula(
         n_dropped=len(frame) - len(rows),
         encoder=encoder,
         weights=weights,
-        success=success,
+        success=labels[-1] if labels and family.has_trials else None,
         other_columns=OtherColumns(frame, rows[_PLACE].to_numpy()),
     )
     read = rows[list(dict.fromkeys([*encoder.variables(), *of_errors]))]
@@ -87,10 +100,20 @@ def from_formula(
     design = replace(design, source=source)
     require_clusters(design, clusters, rows, are_series=correlation != INDEPENDENT)
     require_few_visits(correlation, rows)
-    design = replace(design, dispersion=dispersion_terms.learn(rows))
+    design = replace(design, dispersion=dispersion_terms.learn(rows), zeros=zero_terms and zero_terms.learn(rows))
     encoder.warn_of_labels(rows)
     design = with_correlation(design, correlation, rows)
-    return _validated(in_family(design, family, response.is_pair), kept)
+    return _validated(in_family(design, family, response.is_pair, labels), kept)
+
+
+def _made_up(family: Family, weights: np.ndarray) -> np.ndarray:
+    """A response that varies, and has a zero wherever the family models those."""
+    n = weights.round().clip(min=1) if family.has_trials else np.ones(len(weights))
+    generator = np.random.default_rng(0)
+    eta = np.full(len(n), family.typical_level + (family.bounds[1] == np.inf))
+    y = 1.0 * family.draw_on_host(generator, eta, n, family.typical_own) / n
+    y[:1] *= family.plain is family
+    return y
 
 
 def from_arrays(
@@ -150,11 +173,11 @@ def on_rows(design: Design, rows: np.ndarray) -> Design:
     n_dropped = design.n_dropped + len(design.y) - len(rows)
     other_columns = design.other_columns.of_rows(rows)
     part = replace(part, levels=levels, index=design.index[rows], n_dropped=n_dropped, other_columns=other_columns)
-    if len(rows) < 2 or len(independent_columns(part.X)) < len(design.columns):
+    if len(rows) < 2 or len(independent_columns(part.X_with_constant)) < part.X_with_constant.shape[1]:
         raise DataError(f"The {len(rows)} row(s) of {design.response!r} cannot determine every coefficient.")
     if part.has_series:
         require_series(part)
-    if part.parameters.names != design.parameters.names:
+    if part.parameters.names != design.parameters.names or (part.zeros and part.zeros.lost_columns()):
         raise DataError(f"The rows of {design.response!r} cannot determine every parameter of the errors.")
     return replace(_validated(part, list(range(len(design.columns)))), aliased=design.aliased)
 
@@ -224,5 +247,20 @@ def _validated(design: Design, kept: list[int]) -> Design:
     if aliased:
         warn(f"Dropped the aliased column(s) {listing(aliased)}: each is a combination of earlier columns.")
     design = replace(design, X=design.X[:, kept], columns=tuple(design.columns[j] for j in kept), aliased=aliased)
+    if design.family.has_thresholds:
+        design = _without_intercept(design)
     require_distinct_variances(design)
     return design
+
+
+def _without_intercept(design: Design) -> Design:
+    """Drop the constant column, whose place the thresholds take."""
+    varying = np.flatnonzero(np.ptp(design.X, axis=0) > 0)
+    if len(beyond_a_constant(design.X)) < len(varying):
+        raise DataError(
+            f"The thresholds of {design.response!r} take the intercept's place, so {listing(design.columns, 4)} "
+            "cannot all be estimated. Leave out '0 +' or '- 1', or drop one of them."
+        )
+    if design.encoder and len(varying) < len(design.columns):
+        design.encoder.give_only(varying)
+    return replace(design, X=design.X[:, varying], columns=tuple(design.columns[j] for j in varying))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class NewRows(NamedTuple):
     X: np.ndarray
     offset: np.ndarray
     random: list[tuple[np.ndarray, np.ndarray]]  # per level: Z, and each row's unit (-1 if new)
+    D: np.ndarray | None = None  # the columns of the submodels, if they were asked for
 
 
 class _Factor:
@@ -91,6 +92,7 @@ class Encoder:
         self._factors += [_Factor(cluster, [], frame, context)] if cluster else []
         self.rows = pd.DataFrame()  # the fit's, in the columns that the fixed part reads
         self._kept: list[int] = []
+        self._given: list[int] = []  # those of them that the model has
         self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
 
     def variables(self, random: bool = True) -> list[str]:
@@ -104,10 +106,15 @@ class Encoder:
         """All the fixed-effect columns, their names, and which of them are independent."""
         X, names = self._fixed.evaluate(frame)
         self.rows, self._kept = frame[self.variables(random=False)].copy(), independent_columns(X)
+        self._given = self._kept
         if len(self._kept) < len(names):
             basis = orthonormalise(X[:, self._kept])
             self._aliases = basis.transform @ (basis.Q.T @ X)
         return X, names, self._kept
+
+    def give_only(self, positions: np.ndarray) -> None:
+        """From now on, encode rows in these of the independent columns alone."""
+        self._given = [self._kept[j] for j in positions]
 
     def full_terms(self) -> list[FullTerm]:
         return self._fixed.in_full(self.rows)
@@ -125,14 +132,21 @@ class Encoder:
 
     def only_grouping(self) -> dict[str, list[str]]:
         """Those of them that no term reads."""
-        slopes = [name for factor in self._factors for part, _ in factor.terms for name in part.variables]
-        read = {*self.variables(random=False), *slopes}
+        read = {*self.variables(random=False), *self.slope_variables()}
         return {name: [column for column in group if column not in read] for name, group in self.grouping().items()}
+
+    def all_terms(self) -> list[Terms]:
+        """The fixed part's, and those of each random term."""
+        return [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
 
     def times(self) -> dict[str, bool]:
         """The columns that some term reads as seconds, and whether each holds dates or else durations."""
-        parts = [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
-        return {column.name: column.clock.is_date for part in parts for column in part.number_columns() if column.clock}
+        return {
+            column.name: column.clock.is_date
+            for part in self.all_terms()
+            for column in part.number_columns()
+            if column.clock
+        }
 
     def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
         """The clusters of `cluster=` are a level of their own, unless some random term has the same."""
@@ -154,8 +168,7 @@ class Encoder:
 
     def warn_of_labels(self, frame: pd.DataFrame) -> None:
         """Point out labels that look mistyped, and dates or amounts that became a factor, once for each column."""
-        parts = [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
-        columns = [pair for part in parts for pair in part.label_columns()]
+        columns = [pair for part in self.all_terms() for pair in part.label_columns()]
         groups = [name for factor in self._factors for name in factor.group]
         for name in dict.fromkeys([*(column.name for column, _ in columns), *groups]):
             warn_of_near_duplicates(frame[name], name)
@@ -163,18 +176,18 @@ class Encoder:
         for name, levels in texts.items():
             warn_of_text_covariate(frame[name], levels, name)
 
-    def apply(self, data: Any, random: bool, named: bool = True) -> NewRows:
-        """Unless the rows' clusters are `named`, all are new."""
+    def apply(self, data: Any, random: bool, named: bool = True, also: Sequence[str] = ()) -> NewRows:
+        """Unless the rows' clusters are `named`, all are new. A complete row has the columns in `also` too."""
         frame, factors = to_pandas(data), self._factors if random else []
         needed = [name for f in factors if f.terms for name in (f.variables if named else f.variables[len(f.group) :])]
-        require_columns(frame, self.variables(random=False))
+        require_columns(frame, [*self.variables(random=False), *also])
         if absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]:
             way_out = ", or pass random=False to predict for an average cluster" * named
             raise FormulaError(f"The new data lacks {listing(absent)}, which the random effects need. Add it{way_out}.")
-        complete = frame[[*self.variables(random=False), *needed]].notna().all(axis=1).to_numpy()
+        complete = frame[[*self.variables(random=False), *needed, *also]].notna().all(axis=1).to_numpy()
         rows = frame[complete]
         if not len(rows):
-            return NewRows(frame.index, complete, np.zeros((0, len(self._kept))), np.zeros(0), [])
+            return NewRows(frame.index, complete, np.zeros((0, len(self._given))), np.zeros(0), [])
         X = self._fixed.evaluate(rows)[0]
         if (unsupported := self._unsupported(X)).any():
             warn(
@@ -182,14 +195,22 @@ class Encoder:
                 "interaction cell. They are predicted as if its coefficient were zero."
             )
         effects = [(f.effects(rows)[0], f.units_of(rows, named)) for f in factors]
-        return NewRows(frame.index, complete, X[:, self._kept], self.offset(rows), effects)
+        return NewRows(frame.index, complete, X[:, self._given], self.offset(rows), effects)
+
+    def random_columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """Each level's Z."""
+        return [factor.effects(frame)[0] for factor in self._factors]
+
+    def slope_variables(self) -> list[str]:
+        """The columns that the random effects' own terms read."""
+        return [name for factor in self._factors for part, _ in factor.terms for name in part.variables]
 
     def averaged(self, grid: pd.DataFrame, weights: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """X and the offset, averaged over the runs of rows that begin at `firsts`. X is NaN where it cannot be told."""
         totals = np.add.reduceat(weights, firsts)
         X = np.add.reduceat(weights[:, None] * self._fixed.evaluate(grid)[0], firsts) / totals[:, None]
         offset = np.add.reduceat(weights * self.offset(grid), firsts) / totals
-        return np.where(self._unsupported(X)[:, None], np.nan, X[:, self._kept]), offset
+        return np.where(self._unsupported(X)[:, None], np.nan, X[:, self._given]), offset
 
     def _unsupported(self, X: np.ndarray) -> np.ndarray:
         """Which rows of all the fixed columns depend on an aliased one."""

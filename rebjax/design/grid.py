@@ -16,7 +16,7 @@ from rebjax.design.arrays import Design
 from rebjax.design.encoder import Encoder
 from rebjax.design.fixed_nesting import Nesting, equal_weights, find_nesting, possible_rows
 from rebjax.design.frames import factorize
-from rebjax.design.new_rows import encoder_of
+from rebjax.design.new_rows import encoder_of, submodel_columns
 from rebjax.errors import InputError, TooLargeError, listing, suggestion
 
 _MOST_ENTRIES = 5 * 10**7
@@ -31,22 +31,48 @@ class Margins(NamedTuple):
     averaged: list[str]  # the other columns that take several values
     held: dict[str, Any]  # and those that take one
     nesting: Nesting
+    grid: pd.DataFrame  # all the rows that are averaged
+    weights: np.ndarray  # theirs
+    firsts: np.ndarray  # the first of each mean
+
+    def cells(self, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[np.ndarray]]:
+        """X, the offset, D and each level's Z, for the rows of the grid."""
+        assert design.encoder is not None
+        X, offset = design.encoder.averaged(self.grid, np.ones(len(self.grid)), np.arange(len(self.grid)))
+        return X, offset, submodel_columns(design, self.grid), design.encoder.random_columns(self.grid)
 
 
-def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
-    """The levels of `factor` vary fastest."""
+def read_columns(design: Design) -> list[str]:
+    """The data's columns that any term reads: of the fixed part, the random effects or a submodel."""
+    assert design.encoder is not None
+    of_submodels = (name for submodel in design.submodels for name in submodel.settings)
+    return list(dict.fromkeys([*design.encoder.rows.columns, *design.encoder.slope_variables(), *of_submodels]))
+
+
+def labelled_columns(design: Design) -> set[str]:
+    """Those of them that are read as labels."""
+    assert design.encoder is not None
+    parts = [*design.encoder.all_terms(), *(submodel.terms for submodel in design.submodels if submodel.terms)]
+    return {column.name for part in parts for column, _ in part.label_columns()}
+
+
+def margins(design: Design, factor: Any, by: Any, at: Any, is_of_fixed_part: bool = True) -> Margins:
+    """The levels of `factor` vary fastest. The grid has the columns of the fixed part, or else all that are read."""
     if (encoder := encoder_of(design, "for marginal means")) is None:
         raise InputError("fit_arrays knows no factors; fit the model with rebjax.fit for marginal means.")
     if not isinstance(at := {} if at is None else at, Mapping):
         raise InputError(f"at must map columns to their values, as in {{'dose': [1, 2]}}, not {at!r}.")
-    rows, factors, by = encoder.rows, _names(factor, encoder.rows.columns), _names(by, encoder.rows.columns)
+    rows, labelled = encoder.rows, encoder.labelled()
+    if not is_of_fixed_part and design.source:
+        rows, labelled = design.source.rows[read_columns(design)], labelled_columns(design)
+    factors, by = _names(factor, rows.columns), _names(by, rows.columns)
     for name in (*factors, *by, *at):
         if name not in rows.columns:
             raise InputError(f"The fixed part has no column {name!r}. {suggestion(str(name), rows.columns)}")
     if not factors or len({*factors, *by}) < len(factors) + len(by):
         raise InputError("factor must name one column or several, and by must name others.")
 
-    values = {name: _values(rows[name], name in encoder.labelled(), at.get(name)) for name in rows.columns}
+    values = {name: _values(rows[name], name in labelled, at.get(name)) for name in rows.columns}
     if bare := [name for name in (*factors, *by) if name not in at and len(values[name]) == 1]:
         raise InputError(f"{listing(bare)} is a covariate, so say where: at={{{bare[0]!r}: [...]}}.")
     nesting = _nesting(encoder, values)
@@ -59,10 +85,12 @@ def margins(design: Design, factor: Any, by: Any, at: Any) -> Margins:
     if not len(grid):
         raise InputError(f"The levels chosen with at= do not occur together: {listing(nesting)} is a nested factor.")
     firsts = np.flatnonzero(~grid.duplicated(shown))
-    X, offset = encoder.averaged(grid, equal_weights(grid, nesting), firsts)
+    weights = equal_weights(grid, nesting)
+    X, offset = encoder.averaged(grid, weights, firsts)
     labels = grid.iloc[firsts][[*factors, *by]].reset_index(drop=True)
     held = {name: own[0] for name, own in others.items() if len(own) == 1}
-    return Margins(labels, factors, by, X, offset, [name for name in others if name not in held], held, nesting)
+    averaged = [name for name in others if name not in held]
+    return Margins(labels, factors, by, X, offset, averaged, held, nesting, grid, weights, firsts)
 
 
 def _nesting(encoder: Encoder, values: dict[str, list[Any]]) -> Nesting:

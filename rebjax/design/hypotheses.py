@@ -25,8 +25,9 @@ def term_hypotheses(design: Design) -> dict[str, np.ndarray]:
     if (encoder := encoder_of(design, "to test its terms")) is None or not design.columns:
         unit = np.eye(len(design.columns))
         return {name: unit[[j]] for j, name in enumerate(design.columns) if np.ptp(design.X[:, j]) > 0}
-    terms, basis = encoder.full_terms(), orthonormalise(design.X)
-    sizes = np.linalg.norm(design.X, axis=0)
+    X = design.X_with_constant  # no term's hypothesis involves the intercept
+    terms, basis = encoder.full_terms(), orthonormalise(X)
+    sizes = np.linalg.norm(X, axis=0)
     # How each full column is made from X, with both of unit length.
     lengths = [np.linalg.norm(term.columns, axis=0).clip(min=1e-300) for term in terms]
     made = [sizes[:, None] * (basis.transform @ (basis.Q.T @ t.columns)) / n for t, n in zip(terms, lengths)]
@@ -46,7 +47,7 @@ def term_hypotheses(design: Design) -> dict[str, np.ndarray]:
         involved = involved / np.abs(involved).max(initial=1e-300)
         overlap = np.linalg.qr(involved.T @ narrow)[0].T @ (involved.T @ wide)
         kept = np.linalg.svd(overlap)[2][narrow.shape[1] :].T if narrow.size else np.eye(wide.shape[1])
-        found[term.name] = (wide @ kept).T * sizes
+        found[term.name] = ((wide @ kept).T * sizes)[:, len(sizes) - len(design.columns) :]
     return found
 
 

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement, compress, product
 import numpy as np
 
 from rebjax.design.arrays import Design
-from rebjax.design.basis import beyond_a_constant, orthonormalise
+from rebjax.design.basis import orthonormalise
 from rebjax.design.row_pairs import RowPairs
 from rebjax.errors import DataError, listing, warn
 from rebjax.numerics.loops import derivatives_at_zero
@@ -59,8 +59,7 @@ def _require_residuals_for_dispersion(design: Design) -> None:
     if not design.dispersion:
         return
     has_residual = (orthonormalise(design.X).Q ** 2).sum(axis=1) < _FULL_LEVERAGE
-    kept = beyond_a_constant(design.D[has_residual])
-    if lost := [name for j, name in enumerate(design.dispersion.columns) if j not in kept]:
+    if lost := design.dispersion.lost_columns(has_residual):
         raise DataError(
             f"The fixed effects reproduce every row that could show the variance ratio of {listing(lost)}, as when a "
             "level has one row. Merge or leave out that level."
@@ -97,7 +96,7 @@ def confounded_groups(design: Design) -> list[str]:
         ac, ad, bc, bd = (np.bincount(cells(k, finer), one * other) for one, other in product(left, right))
         products[i, j] = products[j, i] = ac @ bd + ad @ bc
     owners = [names[k] for k, _, _ in terms]
-    if design.has_series or design.dispersion:
+    if design.parameters.own.has_residual and (design.has_series or design.dispersion):
         products = _with_errors(design, terms[:-1], products[:-1, :-1])
         owners += [extra.name for extra in design.parameters.extras]
     lengths = np.sqrt(np.maximum(np.diag(products), 1e-20))

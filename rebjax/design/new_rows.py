@@ -29,10 +29,14 @@ def as_rows(new_data: Any) -> pd.DataFrame:
     return pd.DataFrame([new_data]) if is_row else to_pandas(new_data)
 
 
-def new_rows(design: Design, new_data: Any, random: bool, named: bool = True) -> NewRows:
+def new_rows(design: Design, new_data: Any, random: bool, named: bool = True, with_D: bool = False) -> NewRows:
     """With `random` they hold each level's Z and units. Unless their clusters are `named`, all of those are new."""
     if encoder := encoder_of(design, "to predict for new data"):
-        return encoder.apply(as_rows(new_data), random, named)
+        frame = as_rows(new_data)
+        if not with_D:
+            return encoder.apply(frame, random, named)
+        rows = encoder.apply(frame, random, named, [name for one in design.submodels for name in one.settings])
+        return rows._replace(D=submodel_columns(design, frame[rows.complete]))
     X, groups = new_data if isinstance(new_data, tuple) else (new_data, None)
     by_name = isinstance(X, pd.DataFrame) and set(design.columns) <= set(X.columns)
     X = np.asarray(X[list(design.columns)] if by_name else X, dtype=float)
@@ -42,4 +46,12 @@ def new_rows(design: Design, new_data: Any, random: bool, named: bool = True) ->
     codes = design.levels[0].labels.get_indexer(np.asarray(groups)) if known else np.full(len(X), -1)
     complete = ~np.isnan(X).any(axis=1)
     effects = [(np.ones((complete.sum(), 1)), codes[complete])] * (random and (known or not named))
-    return NewRows(pd.RangeIndex(len(X)), complete, X[complete], np.zeros(complete.sum()), effects)
+    offset = np.zeros(complete.sum())
+    return NewRows(pd.RangeIndex(len(X)), complete, X[complete], offset, effects, D=offset[:, None][:, :0])
+
+
+def submodel_columns(design: Design, frame: pd.DataFrame) -> np.ndarray:
+    """D, for other rows."""
+    if not len(frame):
+        return np.zeros((0, design.D.shape[1]))
+    return np.hstack([np.zeros((len(frame), 0)), *(submodel.on(frame).D for submodel in design.submodels)])

@@ -1,15 +1,16 @@
 """The one description of a model's parameters: their names, order, ranges and roles.
 
 They stand in this order: the coefficients; each level's variances and covariances, as `covariance_entries` lists
-them; the family's own, such as var(Residual) or a shape; the log ratios of `dispersion=`; and those of the errors'
-correlation.
+them; the family's own, such as var(Residual), a shape or thresholds; the log ratios of `dispersion=`; the
+coefficients of the zeros; and those of the errors' correlation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -17,7 +18,10 @@ import numpy as np
 from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter, Role
 from rebjax.design.levels import Level
+from rebjax.design.submodels import Submodel
 from rebjax.families import Family
+from rebjax.families.own import OwnParameters
+from rebjax.families.parts import Own
 
 
 def covariance_entries(blocks: Sequence[int]) -> list[tuple[int, int]]:
@@ -53,7 +57,8 @@ class Parameters:
     entries: tuple[tuple[int, int, int], ...]  # (level, row, column) of each variance and covariance of the effects
     family: Family
     of_rows: tuple[str, ...]  # the groups whose effects are only more noise of each row
-    of_dispersion: range  # their positions
+    own: OwnParameters  # the family's, with those of the submodels
+    of_submodels: dict[str, range] = field(hash=False)  # the positions of each one's coefficients, by its argument
 
     @classmethod
     def of(
@@ -61,22 +66,28 @@ class Parameters:
         columns: Sequence[str],
         levels: Sequence[Level],
         family: Family,
-        of_dispersion: Sequence[Parameter],
+        submodels: Sequence[Submodel],
         of_correlation: Sequence[Parameter],
         of_rows: Sequence[str],
     ) -> Parameters:
         entries = tuple((k, *entry) for k, level in enumerate(levels) for entry in covariance_entries(level.blocks))
         coefficients = [Parameter(name, role=Role.COEFFICIENT) for name in columns]
         of_effects = [_of_effects(levels[k], row, column) for k, row, column in entries]
-        before = (*coefficients, *of_effects, *family.parameters)
+        own = OwnParameters(family.parts(_spans(submodels, 0)))
+        before = (*coefficients, *of_effects, *(parameter for part in own.parts for parameter in part.listed))
         return cls(
-            each=(*before, *of_dispersion, *of_correlation),
+            each=(
+                *before,
+                *(parameter for submodel in submodels for parameter in submodel.parameters),
+                *of_correlation,
+            ),
             groups=tuple(level.name for level in levels),
             effects=tuple(level.columns for level in levels),
             entries=entries,
             family=family,
             of_rows=tuple(of_rows),
-            of_dispersion=range(len(before), len(before) + len(of_dispersion)),
+            own=own,
+            of_submodels=_spans(submodels, len(before)),
         )
 
     def __len__(self) -> int:
@@ -96,15 +107,30 @@ class Parameters:
         return tuple(parameter for parameter in self.each if parameter.role is Role.EXTRA)
 
     @property
+    def of_own(self) -> slice:
+        """Where the family's own parameters stand."""
+        first = self.n_fixed + len(self.entries)
+        return slice(first, first + len(self.own))
+
+    @property
+    def of_dispersion(self) -> range:
+        return self.of_submodels.get("dispersion", range(0))
+
+    @property
     def of_correlation(self) -> slice:
         """Where the parameters of the errors' correlation stand."""
-        return slice(self.of_dispersion.stop, len(self))
+        return slice(self.of_own.stop, len(self))
 
     def variance_ratios(
         self, D: Annotated[Floats, "rows r"], values: Annotated[Floats, "parameters ..."]
     ) -> Annotated[Floats, "rows ..."]:
-        """Each row's residual variance over var(Residual), apart from any weight."""
-        return namespace(D, values).exp(D @ values[self.of_dispersion.start : self.of_dispersion.stop])
+        """Each row's dispersion over that of the reference row, apart from any weight."""
+        log_ratios = values[self.of_dispersion.start : self.of_dispersion.stop]
+        return namespace(D, values).exp(D[:, : len(log_ratios)] @ log_ratios)
+
+    def own_by_row(self, D: Annotated[Floats, "rows r"], values: Annotated[Floats, "parameters ..."]) -> Own:
+        """What the family takes besides the linear predictor."""
+        return self.own.by_row(values[self.of_own], D)
 
     @property
     def bounds(self) -> Annotated[np.ndarray, "2 parameters"]:
@@ -124,13 +150,6 @@ class Parameters:
             residual=next(iter(self.positions(Role.RESIDUAL)), None),
         )
 
-    def dispersion(self, values: Annotated[Floats, "parameters ..."]) -> Floats | float:
-        """What the family's variance takes. It is 0 for a family without a parameter."""
-        if not self.family.parameters:
-            return 0.0
-        value = values[self.n_fixed + len(self.entries)]
-        return 1 / value if self.family.parameters[0].is_reciprocal else value
-
     def covariance(self, values: Annotated[Floats, "parameters ..."], level: int) -> Annotated[Floats, "q q ..."]:
         """The covariance matrix of a level's effects."""
         position = np.full((len(self.effects[level]),) * 2, -1)
@@ -145,3 +164,9 @@ def _of_effects(level: Level, row: int, column: int) -> Parameter:
     if row == column:
         return Parameter(f"var({level.columns[row]} | {level.name})", lower=0, role=Role.VARIANCE)
     return Parameter(f"cov({level.columns[column]}, {level.columns[row]} | {level.name})", role=Role.COVARIANCE)
+
+
+def _spans(submodels: Sequence[Submodel], first: int) -> dict[str, range]:
+    """Where each one's columns stand, if they are laid side by side from `first`."""
+    ends = accumulate(len(submodel.columns) for submodel in submodels)
+    return {one.argument: range(first + end - len(one.columns), first + end) for one, end in zip(submodels, ends)}

@@ -70,14 +70,13 @@ def on_table(pilot: Design, given: Any, trials: int | None = None) -> Design:
         levels.append(replace(level, labels=labels, codes=codes, Z=Z))
     source = pilot.source and pilot.source._replace(rows=table[table.columns.intersection(pilot.source.rows.columns)])
     planned = replace(
-        pilot,
+        pilot.with_submodels(lambda submodel: submodel.on(table)),
         y=np.zeros(len(table)),
         offset=offset,
         X=X,
         levels=arranged(levels),
         index=table.index,
         weights=_weights(pilot, table) if trials is None else None,
-        dispersion=pilot.dispersion and pilot.dispersion.on(table),
         encoder=None,
         source=source,
     )

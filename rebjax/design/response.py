@@ -12,8 +12,8 @@ import pandas as pd
 from rebjax.design.arrays import Design
 from rebjax.design.language.formula import pair_in
 from rebjax.design.language.terms import Expression
-from rebjax.errors import FormulaError, InputError
-from rebjax.families import Family, Observed
+from rebjax.errors import FormulaError, InputError, listing
+from rebjax.families import FAMILIES, Family, Observed
 from rebjax.families.counts import require_counts
 
 
@@ -21,8 +21,8 @@ class Response:
     """One column, or the successes and failures of `cbind`."""
 
     def __init__(self, text: str, frame: pd.DataFrame, context: Mapping[str, Any], family: Family) -> None:
-        self._takes_labels = family.has_trials
-        if (pair := pair_in(text)) and not self._takes_labels:
+        self._family = family
+        if (pair := pair_in(text)) and not family.has_trials:
             raise FormulaError(
                 "cbind() gives successes and failures, for family='binomial'. Fit one response at a time."
             )
@@ -37,28 +37,37 @@ class Response:
             require_counts(values, f"The count {part.text!r}", rows.index)
         return counts[0] + counts[1]
 
-    def values(self, rows: pd.DataFrame) -> tuple[np.ndarray, str | None]:
-        """The numbers, and the label that counts as a success if it is a factor."""
-        if self._takes_labels and not self.is_pair:
+    def values(self, rows: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
+        """The numbers, and if it is a factor the labels that they stand for, in order."""
+        if self._family.has_thresholds:
+            return self._parts[0].numbers_or_ranks(rows)
+        if self._family.has_trials and not self.is_pair:
             return self._parts[0].numbers_or_outcomes(rows)
-        return self._parts[0].values(rows), None
+        return self._parts[0].values(rows), ()
+
+    def refuse_among(self, variables: list[str], argument: str) -> None:
+        if self.variables and set(self.variables) <= set(variables):
+            raise FormulaError(f"{argument} cannot depend on the response, {listing(self.variables)}.")
 
 
-def in_family(design: Design, family: Family, is_pair: bool = False) -> Design:
+def in_family(design: Design, family: Family, is_pair: bool = False, labels: tuple[str, ...] = ()) -> Design:
     """The design with its family, once its response is known to be in range."""
     if design.has_series and not family.has_errors:
         raise InputError(
             f"{design.correlation.description} go with a Gaussian response; "
             f"a {family.name} model has no errors of its own."
         )
-    if design.dispersion and not family.has_errors:
-        raise InputError(f"dispersion goes with a Gaussian response; a {family.name} model has no errors of its own.")
+    if design.dispersion and not (family.has_errors or family.shape):
+        others = [name for name, kind in FAMILIES.items() if kind.shape]
+        raise InputError(
+            f"The {family.name} family has no dispersion. That goes with a Gaussian one, or {listing(others)}."
+        )
     if family.n_quadrature > 1 and sum(len(level.columns) for level in design.levels) != 1:
         raise InputError(
             "n_quadrature above 1 needs a single random effect, such as (1 | group). Leave it out, for Laplace's "
             "approximation."
         )
-    y, weights = family.checked(
-        Observed(design.response, design.y, design.weights, is_pair, design.index, len(design.levels))
-    )
+    observed = Observed(design.response, design.y, design.weights, is_pair, design.index, len(design.levels))
+    family = family.for_response(observed, labels)
+    y, weights = family.checked(observed)
     return replace(design, family=family, y=y, weights=weights, is_pair=is_pair)

@@ -25,7 +25,7 @@ from rebjax.engine.run import Run, Status, Table, columns_of
 from rebjax.engine.statistic import Statistic, default_name, hidden_parts, require_one_function, warn_if_hosted
 from rebjax.engine.tracing import Call, build_evaluator
 from rebjax.errors import DataError, InputError, SchemeError, listing, warn
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
+from rebjax.models.estimates import NOT_CONVERGED, may_be_infinite
 from rebjax.runtime.backend import cast
 from rebjax.runtime.program import Program
 from rebjax.runtime.schedule import collect
@@ -151,7 +151,7 @@ class _JointReplicates:
 def _finish(problems: Sequence[Problem], hosted: Hosted | None, outputs: Outputs) -> tuple[Table, Status]:
     statuses = np.stack([own["status"] for own in outputs["each"]])
     worst = statuses.max(axis=0)
-    status = np.where((worst < NOT_CONVERGED) & (statuses == SEPARATED).any(axis=0), np.int8(SEPARATED), worst)
+    status = np.where((worst < NOT_CONVERGED) & may_be_infinite(statuses).any(axis=0), statuses.min(axis=0), worst)
     params = np.hstack([columns_of(problem, None, own) for problem, own in zip(problems, outputs["each"])])
     values = outputs.get("statistic", params[:, :0])
     if hosted is not None:

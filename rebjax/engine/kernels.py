@@ -141,7 +141,7 @@ def _state(
         params=view.units.params(vector),
         weights=xp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
         y=as_response(sample.response(layout), view.row_scales),
-        fitted=as_response(model.means(estimate.gamma, predicted), view.mean_scales),
+        fitted=as_response(model.means(estimate, predicted), view.mean_scales),
         ranef=as_effects(predicted),
         effects=as_effects(sample.effects or sample.drawn or predicted),
     )

@@ -28,7 +28,7 @@ def prepare(design: Design, reml: bool) -> Problem:
         raise InputError(f"reml must be True or False, not {reml!r}.")
     _require_distinct_names(design)
     model_class = class_for(design)
-    basis = orthonormalise(design.X, design.roots)
+    basis = orthonormalise(design.X - design.centre, design.roots)
     standard = model_class.standardise(design, basis, bool(reml))
     effect_transforms = [_effect_transform(level, design.roots) for level in design.levels]
     layout, position = lay_out(design, basis.Q, effect_transforms, standard.reml, standard.counted)
@@ -39,6 +39,8 @@ def prepare(design: Design, reml: bool) -> Problem:
     with waiting("fitting the model"):
         model, estimate = model_class.fit(design, layout, Sample(response))
     model_class.require_maximum(design, int(estimate.status[0]))
+    runaways = model.runaways(design, Sample(response), estimate)
+    status = estimate.status if runaways.names else estimate.status.clip(min=OK)
 
     # From here on, everything is measured from the fitted X beta.
     beta = standard.beta + standard.scale * basis.transform @ estimate.gamma[:, 0]
@@ -47,19 +49,29 @@ def prepare(design: Design, reml: bool) -> Problem:
     if standard.counted is None:
         origin = marginal = design.y - standard.row_scales * residuals[position, 0]
     else:
-        origin, marginal = np.zeros(len(position)), np.asarray(model.layout.counted.offset)[position]
+        origin = np.zeros(len(position))
+        marginal = np.asarray(model.layout.counted.offset)[position] + design.centre @ beta
     return Problem(
         design=design,
         model=model,
         position=position,
         units=Units.of(design, beta, basis.transform, effect_transforms, standard.scale),
-        fitted=Fitted(residuals, estimate._replace(gamma=0 * estimate.gamma, status=estimate.status.clip(min=OK))),
+        fitted=Fitted(residuals, estimate._replace(gamma=0 * estimate.gamma, status=status)),
         marginal=marginal,
         origin=origin,
         row_scales=standard.row_scales,
         mean_scales=standard.mean_scales,
         deviance_shift=standard.deviance_shift,
+        runaways=runaways,
     )
+
+
+def prepare_pilot(design: Design, reml: bool) -> Problem:
+    """The same for a made-up response, which is of no use as a start if it is separated."""
+    problem = prepare(design, reml)
+    if problem.is_infinite[: problem.parameters.n_fixed].any():
+        raise DataError(problem.runaways.cautions[0])
+    return problem
 
 
 def by_reml(problem: Problem) -> Problem:

@@ -15,9 +15,9 @@ from rebjax.design import Design
 from rebjax.design.encoder import NewRows
 from rebjax.design.parameters import Parameters
 from rebjax.engine.units import Units
-from rebjax.errors import InputError
+from rebjax.families.parts import Own
 from rebjax.models import Model
-from rebjax.models.base import Studentizing
+from rebjax.models.base import Runaways, Studentizing
 from rebjax.models.estimates import Estimate
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
@@ -55,6 +55,7 @@ class Problem:
     row_scales: PerDataRow  # a standard unit of each row's response
     mean_scales: PerDataRow  # and of its fitted mean
     deviance_shift: float  # from standard units to the user's
+    runaways: Runaways
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
     _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)
     _remembered: dict[Callable[[Problem], Any], Any] = field(default_factory=dict, init=False, repr=False)
@@ -81,6 +82,16 @@ class Problem:
     def params(self) -> Annotated[np.ndarray, "parameters"]:
         """The estimates, in the user's units."""
         return np.asarray(self.units.params(self.fitted.estimate.vector(self.layout.structure)))[:, 0]
+
+    @property
+    def is_infinite(self) -> Annotated[np.ndarray, "parameters"]:
+        """Flag the parameters that have no finite estimate. `params` holds where their search stopped."""
+        return np.isin(self.parameters.names, self.runaways.names)
+
+    @property
+    def reported_params(self) -> Annotated[np.ndarray, "parameters"]:
+        """`params`, with those made infinite."""
+        return np.where(self.is_infinite, np.copysign(np.inf, self.params), self.params)
 
     @cached_property
     def source(self) -> Annotated[np.ndarray, "rows"]:
@@ -111,15 +122,10 @@ class Problem:
         zu_by_level = ((codes >= 0) * (Z * u[codes]).sum(axis=1) for (Z, codes), u in zip(rows.random, self.ranef))
         return rows.X @ self.params[: self.parameters.n_fixed] + rows.offset + sum(zu_by_level)
 
-    def link_for(self, scale: object) -> str:
-        """The link whose inverse takes a linear predictor to this scale."""
-        if scale not in ("response", "link"):
-            raise InputError(f"scale must be 'response' or 'link', not {scale!r}.")
-        return self.design.family.link if scale == "response" else "identity"
-
-    @property
-    def dispersion(self) -> float:
-        return float(self.parameters.dispersion(self.params))
+    @cached_property
+    def own(self) -> Own:
+        """What the family takes of each used row, besides its linear predictor."""
+        return self.parameters.own_by_row(self.design.D, self.params)
 
     @property
     def variance_ratios(self) -> PerDataRow:
@@ -127,19 +133,12 @@ class Problem:
         return np.asarray(self.parameters.variance_ratios(self.design.D, self.params))
 
     @property
-    def row_dispersions(self) -> PerDataRow:
-        return self.dispersion * self.variance_ratios
-
-    def pearson(self, y: PerDataRow, mean: PerDataRow) -> PerDataRow:
-        """The residuals of any response from its fitted means, each over its standard deviation in this fit."""
-        design, family = self.design, self.design.family
-        expected = family.n_trials(design.trials) * mean
-        variances = np.asarray(family.variance(mean, design.trials, self.row_dispersions))
-        return np.asarray((y / design.per_count - expected) / np.sqrt(variances.clip(min=_LEAST_VARIANCE)))
-
-    @property
     def pearson_residuals(self) -> PerDataRow:
-        return self.pearson(self.design.y, np.asarray(self.mean(self.conditional)))
+        """The residuals from the fitted means, each over its standard deviation."""
+        design, family = self.design, self.design.family
+        expected = family.n_trials(design.trials) * self.mean(self.conditional)
+        variances = np.asarray(family.variance(self.conditional, design.trials, self.own))
+        return np.asarray((design.counts - expected) / np.sqrt(variances.clip(min=_LEAST_VARIANCE)))
 
     def bind(self, choice: Choice, generations: int = 1) -> Scheme:
         """The scheme, ready to draw on this design."""
@@ -149,8 +148,8 @@ class Problem:
 
         return bind(choice, self.model, self.design.groups, generations, strata_by)
 
-    def mean(self, predictor: Floats) -> Floats:
-        return self.design.family.mean(predictor)
+    def mean(self, predictor: PerDataRow) -> Floats:
+        return self.design.family.expected(predictor, self.own)
 
     @cached_property
     def vcov(self) -> Annotated[np.ndarray, "p p"]:
@@ -171,6 +170,11 @@ class Problem:
     def inverse_information(self) -> np.ndarray:
         """The variance parameters' covariance under the model, in standard units."""
         return np.asarray(self.model.inverse_information(*self.observed))[..., 0]
+
+    @cached_property
+    def parameter_covariance(self) -> Annotated[np.ndarray, "parameters parameters"]:
+        """That of all the parameters under the model, in standard units."""
+        return np.asarray(self.model.parameter_covariance(*self.observed))[..., 0]
 
     @cached_property
     def padded(self) -> Model:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ import pandas as pd
 from rebjax.common.arrays import Floats, namespace
 from rebjax.design.parameters import Parameters
 from rebjax.engine.evaluators import observed_replicate
+from rebjax.engine.outcomes import Outcomes, Rows
 from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.returned import Vector, column_names, flatten
@@ -78,21 +80,20 @@ def _random_variance(r: Replicate) -> Floats:
 
 def _residual_variance(r: Replicate) -> Floats:
     """var_e. For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
-    family = r._parameters.family
-    dispersion = r._parameters.dispersion(r._state.params)
-    if r._parameters.of_dispersion:
-        ratios = r._parameters.variance_ratios(r._shared.D, r._state.params)
-        dispersion = dispersion * (r.weights @ ratios) / r.weights.sum()
-    mean = _marginal_mean_count(r) if family.link == "log" else _zero(r)  # no other link's variance depends on it
-    observation_level = [group for group in r.Z if group in r._parameters.of_rows]
-    return _total_variance(r, observation_level) + family.distribution_variance(mean, dispersion)
+    parameters = r._parameters
+    by_row = parameters.own_by_row(r._shared.D, r._state.params)
+    own = tuple(value if np.ndim(value) == 0 else r.weights @ value / r.weights.sum() for value in by_row)
+    observation_level = [group for group in r.Z if group in parameters.of_rows]
+    return _total_variance(r, observation_level) + parameters.family.distribution_variance(
+        lambda: _overall_mean(r), own
+    )
 
 
-def _marginal_mean_count(r: Replicate) -> Floats:
-    """Under the log link, the mean over rows and effects: E exp(eta + z'u) = exp(eta + z' Sigma z / 2)."""
-    by_group = (((r.Z[group] @ r.covariances[group]) * r.Z[group]).sum(axis=1) for group in r.Z)
-    row_variances = sum(by_group, 0 * r.weights)
-    return r.weights @ namespace(r.beta).exp(r.X @ r.beta + r.offset + row_variances / 2) / r.weights.sum()
+def _overall_mean(r: Replicate) -> Floats:
+    """The inverse of the link, averaged over the rows and the effects."""
+    outcomes = Outcomes(replace(r._parameters, family=r._parameters.family.plain), averaged=True)
+    by_row = outcomes(Rows(r.X, r.offset, None, r._shared.Z), r._state.params)[0]
+    return r.weights @ by_row / r.weights.sum()
 
 
 def _cluster_groups(r: Replicate) -> list[str]:

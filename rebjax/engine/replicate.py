@@ -17,7 +17,7 @@ class Shared(NamedTuple):
     X: Annotated[Floats, "N p"]
     offset: Annotated[Floats, "N"]
     Z: tuple[Annotated[Floats, "N q"], ...]  # per level
-    D: Annotated[Floats, "N r"]  # of the dispersion
+    D: Annotated[Floats, "N r"]  # of the submodels
 
 
 class State(NamedTuple):

@@ -21,7 +21,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.statistic import Statistic, prepare_statistic
 from rebjax.errors import warn
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, STATUS_NAMES
+from rebjax.models.estimates import NOT_CONVERGED, STATUS_NAMES, possible_statuses
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import cast
 from rebjax.runtime.progress import progress_bar
@@ -168,7 +168,7 @@ def replicates_fitted(status: Annotated[np.ndarray, "... B"]) -> str:
 
 
 def status_series(status: Status, *problems: Problem) -> pd.Series:
-    """The status codes by name. `SEPARATED` is -1 and the last name, which only a discrete response has."""
-    is_discrete = any(problem.design.family.is_discrete for problem in problems)
-    names = STATUS_NAMES if is_discrete else STATUS_NAMES[:SEPARATED]
-    return pd.Series(pd.Categorical.from_codes(status % len(STATUS_NAMES), names), name="status")
+    """The status codes by name. Its categories are those that these models can have."""
+    possible = {STATUS_NAMES[code] for problem in problems for code in possible_statuses(problem.layout.structure)}
+    by_name = pd.Categorical.from_codes(status % len(STATUS_NAMES), STATUS_NAMES)
+    return pd.Series(by_name.set_categories([name for name in STATUS_NAMES if name in possible]), name="status")

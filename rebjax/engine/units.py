@@ -19,7 +19,7 @@ class Units(NamedTuple):
     `params ** powers`, and its intervals are formed on that scale too.
     """
 
-    origin: Annotated[Floats, "parameters"]  # zero beyond the coefficients
+    origin: Annotated[Floats, "parameters"]  # zero but for the coefficients and any thresholds
     transform: Annotated[Floats, "parameters parameters"]
     floor: Annotated[Floats, "parameters"]  # rounding must not take a variance below zero
     scale: Floats  # of the response
@@ -40,12 +40,17 @@ class Units(NamedTuple):
                 transform[i, j] = scale**2 * change[row, column] if other_level == level else 0
         if (residual := parameters.roles.residual) is not None:
             transform[residual, residual] = scale**2 * design.mean_weight
-        if design.dispersion:
-            transform[parameters.of_dispersion, parameters.of_dispersion] = 1 / design.dispersion.scales
+        for submodel in design.submodels:
+            positions = parameters.of_submodels[submodel.argument]
+            transform[np.ix_(positions, positions)] = submodel.to_user
+        origin = np.concatenate([beta, np.zeros(len(parameters) - n_fixed)])
+        if design.family.has_thresholds:  # the solver measures them from the predictor at the design's centre
+            origin[parameters.of_own] = design.centre @ beta
+            transform[parameters.of_own, :n_fixed] = design.centre @ transform[:n_fixed, :n_fixed]
 
         per_unit_time = [parameter.per_unit_time for parameter in parameters.each]
         return cls(
-            origin=np.concatenate([beta, np.zeros(len(parameters) - n_fixed)]),
+            origin=origin,
             transform=transform,
             floor=parameters.bounds[0],
             scale=np.array(scale),

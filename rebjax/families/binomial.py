@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Derivatives, Family, Observed
-from rebjax.families.binomial_links import OF_LINKS
+from rebjax.families.binomial_links import OF_LINKS, risk_under_log_link
 from rebjax.families.counts import (
     is_count,
     log_poisson,
@@ -19,11 +21,14 @@ from rebjax.families.counts import (
     require_resolvable,
     y_log_ratio,
 )
+from rebjax.families.latent import LATENT_ERRORS
+from rebjax.families.parts import Own
 from rebjax.numerics import counts
 from rebjax.numerics.special import log_rising
 from rebjax.numerics.streams import Streams
 
 _DECIMALS = range(2, 7)  # of a rounded proportion
+_NEARLY_CERTAIN = 0.95  # beyond this risk, the log link is no longer the plain logarithm
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Binomial(Family):
     has_trials = True
     weights_are = "numbers of trials"
     is_discrete = True
+    zero_models = ("zero_inflation",)
     possible_values = "successes"
 
     def absorbs_row_effects(self, n: np.ndarray) -> bool:
@@ -59,7 +65,7 @@ class Binomial(Family):
     def is_possible(self, y: Floats, n: Floats) -> Flags:
         return is_count(y) & (y.round() <= n)
 
-    def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:
+    def log_density(self, eta: Floats, y: Floats, n: Floats, own: Own) -> Floats:
         """The successes and the failures are two Poisson counts, given their sum."""
         xp = namespace(eta, y)
         log_trials = xp.log(xp.maximum(n, 1))
@@ -67,28 +73,49 @@ class Binomial(Family):
         both = log_poisson(y, log_trials + of_success) + log_poisson(n - y, log_trials + of_failure)
         return xp.where(n > 0, both - log_poisson_at_its_mean(n), 0)
 
-    def variance(self, mean: Floats, n: Floats, dispersion: Floats | float) -> Floats:
+    def mean(self, eta: Floats) -> Floats:
+        return risk_under_log_link(eta) if self.link == "log" else super().mean(eta)
+
+    def cumulative(self, eta: np.ndarray, y: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
+        successes = np.floor(y).clip(0, n - 1)
+        at_most = scipy.special.betainc(n - successes, successes + 1, 1 - self.mean(eta))
+        return np.where(y < 0, 0, np.where(y >= n, 1, at_most))
+
+    def variance(self, eta: Floats, n: Floats, own: Own) -> Floats:
+        mean = self.mean(eta)
         return n * mean * (1 - mean)
 
-    def unit_deviance(self, mean: np.ndarray, y: np.ndarray, n: np.ndarray, dispersion: float) -> np.ndarray:
+    def unit_deviance(self, eta: np.ndarray, y: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray | None:
+        mean = np.asarray(self.mean(eta))
         return 2 * (y_log_ratio(y, n * mean) + y_log_ratio(n - y, n * (1 - mean)))
 
-    def draw(self, streams: Streams, mean: Floats, n: Floats, dispersion: Floats | None, most: int | None) -> Floats:
-        return counts.binomial(streams, n, mean, most)
+    def draw(self, streams: Streams, eta: Floats, n: Floats, own: Own, most: int | None) -> Floats:
+        return counts.binomial(streams, n, self.mean(eta), most)
 
-    def draw_on_host(
-        self, generator: np.random.Generator, mean: np.ndarray, n: np.ndarray, dispersion: float
-    ) -> np.ndarray:
-        return generator.binomial(n.astype(int), mean)
+    def draw_on_host(self, generator: np.random.Generator, eta: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
+        return generator.binomial(n.astype(int), self.mean(eta))
 
-    def distribution_variance(self, mean: Floats, dispersion: Floats | float) -> Floats:
-        return OF_LINKS[self.link].latent_variance + 0 * mean
+    def distribution_variance(self, mean: Callable[[], Floats], own: Own) -> Floats | float:
+        """Under the log link it is log(1 + variance / mean^2), as for counts."""
+        if self.link in LATENT_ERRORS:
+            return LATENT_ERRORS[self.link].variance
+        average = mean()
+        return -namespace(average).log(average)
 
     @property
     def distribution_variance_in_words(self) -> str:
-        return OF_LINKS[self.link].latent_variance_in_words
+        return LATENT_ERRORS[self.link].variance_in_words if self.link in LATENT_ERRORS else "log(1 / mean)"
 
-    def derivatives(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Derivatives:
+    def caution(self, eta: np.ndarray) -> str | None:
+        if self.link != "log" or not (n_high := (eta > np.log(_NEARLY_CERTAIN)).sum()):
+            return None
+        return (
+            f"The log link takes {n_high} fitted risk(s) above {_NEARLY_CERTAIN}, where it is bent to stay below 1, "
+            "so the estimates and their errors cannot be trusted. For a risk ratio, fit the logit link and use "
+            "rebjax.average_effect(model, variable, scale='ratio')."
+        )
+
+    def derivatives(self, eta: Floats, y: Floats, n: Floats, own: Own) -> Derivatives:
         return OF_LINKS[self.link].derivatives(eta, y, n)
 
     def left_out(self, y: Floats, n: Floats) -> Floats:

@@ -13,12 +13,14 @@ from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.special import log_of_likelier, special_functions
 from rebjax.numerics.stacks import log
 
+SHARPNESS = 200
+"""Under the log link the risk is (1 + exp(-k eta))^(-1 / k), for this k. That is exp(eta) to 2e-7 up to 0.95."""
+_LEAST_CHANCE_OF_FAILURE = 0.02  # in the weight of a Newton step for the modes, under that link
+
 
 class OfLink(NamedTuple):
     log_chances: Callable[[Floats], tuple[Floats, Floats]]  # of a success, and of a failure
     derivatives: Callable[[Floats, Floats, Floats], Derivatives]
-    latent_variance: float  # of the error whose sign decides a trial
-    latent_variance_in_words: str
 
 
 def _logit_chances(eta: Floats) -> tuple[Floats, Floats]:
@@ -76,8 +78,47 @@ def _cloglog(eta: Floats, y: Floats, n: Floats) -> Derivatives:
     return Derivatives(y * up - failures, y * up * excess + failures, value_and_weight_slope)
 
 
+def _log_risk(eta: Floats) -> Floats:
+    """It bends just short of zero, since a normal effect can take any eta beyond that."""
+    bent = (SHARPNESS * eta).clip(max=25)
+    return -namespace(eta).logaddexp(0, -bent) / SHARPNESS
+
+
+def risk_under_log_link(eta: Floats) -> Floats:
+    return namespace(eta).exp(_log_risk(eta))
+
+
+def _log_chances(eta: Floats) -> tuple[Floats, Floats]:
+    """Far beyond the bend, the log chance of a failure goes on falling along its tangent."""
+    xp = namespace(eta)
+    log_risk = _log_risk(eta)
+    return log_risk, xp.log(-xp.expm1(log_risk)) - (SHARPNESS * eta - 25).clip(min=0)
+
+
+def _log(eta: Floats, y: Floats, n: Floats) -> Derivatives:
+    """First in the log risk, and then by the chain rule through the bend, whose slope is a logistic curve."""
+    xp = namespace(eta)
+    log_risk = stored_apart(_log_risk(eta))
+    odds = stored_apart(1 / xp.expm1(-log_risk.clip(min=-80)))
+    slope = stored_apart(links.mean("logit", -(SHARPNESS * eta).clip(max=25)))
+    bend = -SHARPNESS * (1 - slope)  # the slope's derivative, over the slope
+    odds_slope = odds * slope
+    score = y * slope - (n - y) * odds_slope
+    curvature = (n - y) * odds_slope * (slope + odds_slope)
+    weight = curvature - score * bend
+
+    def value_and_weight_slope() -> tuple[Floats, Floats]:
+        twist = bend * SHARPNESS * (2 * slope - 1)
+        value = y * log_risk + (n - y) * _log_chances(eta)[1]
+        return value, curvature * (slope + 2 * odds_slope + 3 * bend) - score * twist
+
+    expected = n * odds.clip(max=1 / _LEAST_CHANCE_OF_FAILURE)
+    return Derivatives(score, weight, value_and_weight_slope, safe_weight=xp.maximum(weight, expected / 2))
+
+
 OF_LINKS = {
-    "logit": OfLink(_logit_chances, _logit, math.pi**2 / 3, "pi^2 / 3"),
-    "probit": OfLink(_probit_chances, _probit, 1.0, "1"),
-    "cloglog": OfLink(_cloglog_chances, _cloglog, math.pi**2 / 6, "pi^2 / 6"),
+    "logit": OfLink(_logit_chances, _logit),
+    "probit": OfLink(_probit_chances, _probit),
+    "cloglog": OfLink(_cloglog_chances, _cloglog),
+    "log": OfLink(_log_chances, _log),
 }

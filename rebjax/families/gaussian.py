@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from rebjax.common.arrays import Flags, Floats, namespace
-from rebjax.common.parameter import Parameter, Role
 from rebjax.families.base import Family, Observed
+from rebjax.families.parts import Own, Part, ResidualVariance
 from rebjax.numerics.streams import Streams
 
 
@@ -22,10 +24,10 @@ class Gaussian(Family):
     takes_any_number = True
     possible_values = "finite numbers"
     distribution_variance_in_words = "var(Residual)"
+    typical_own = (0.5,)
 
-    @property
-    def parameters(self) -> tuple[Parameter, ...]:
-        return (Parameter("var(Residual)", lower=0, role=Role.RESIDUAL),)
+    def parts(self, columns: Mapping[str, range]) -> tuple[Part, ...]:
+        return (ResidualVariance(columns.get("dispersion", range(0))),)
 
     def absorbs_row_effects(self, n: np.ndarray) -> bool:
         return True
@@ -39,25 +41,25 @@ class Gaussian(Family):
     def is_possible(self, y: Floats, n: Floats) -> Flags:
         return namespace(y).isfinite(y)
 
-    def log_density(self, eta: Floats, y: Floats, n: Floats, dispersion: Floats | None) -> Floats:
+    def log_density(self, eta: Floats, y: Floats, n: Floats, own: Own) -> Floats:
         xp = namespace(eta, y)
-        variance = dispersion / xp.where(n > 0, n, 1)
+        variance = self.variance(eta, xp.where(n > 0, n, 1), own)
         return xp.where(n > 0, -(xp.log(2 * np.pi * variance) + (y - eta) ** 2 / variance) / 2, 0)
 
-    def variance(self, mean: Floats, n: Floats, dispersion: Floats | float) -> Floats:
-        return dispersion / n + 0 * mean
+    def cumulative(self, eta: np.ndarray, y: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
+        return np.asarray(scipy.special.ndtr((y - eta) / np.sqrt(self.variance(eta, n, own))))
 
-    def unit_deviance(self, mean: np.ndarray, y: np.ndarray, n: np.ndarray, dispersion: float) -> np.ndarray:
-        return n * (y - mean) ** 2
+    def variance(self, eta: Floats, n: Floats, own: Own) -> Floats:
+        return own[0] / n + 0 * eta
 
-    def draw(self, streams: Streams, mean: Floats, n: Floats, dispersion: Floats | None, most: int | None) -> Floats:
-        assert dispersion is not None
-        return mean + namespace(mean).sqrt(self.variance(mean, n, dispersion)) * streams.normal(len(mean), mean.dtype)
+    def unit_deviance(self, eta: np.ndarray, y: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
+        return n * (y - eta) ** 2
 
-    def draw_on_host(
-        self, generator: np.random.Generator, mean: np.ndarray, n: np.ndarray, dispersion: float
-    ) -> np.ndarray:
-        return generator.normal(mean, np.sqrt(dispersion / n))
+    def draw(self, streams: Streams, eta: Floats, n: Floats, own: Own, most: int | None) -> Floats:
+        return eta + namespace(eta).sqrt(self.variance(eta, n, own)) * streams.normal(len(eta), eta.dtype)
 
-    def distribution_variance(self, mean: Floats, dispersion: Floats | float) -> Floats:
-        return dispersion + 0 * mean
+    def draw_on_host(self, generator: np.random.Generator, eta: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
+        return generator.normal(eta, np.sqrt(own[0] / n))
+
+    def distribution_variance(self, mean: Callable[[], Floats], own: Own) -> Floats:
+        return own[0]

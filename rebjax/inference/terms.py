@@ -9,8 +9,9 @@ from typing import Annotated, NamedTuple, Protocol, TypeAlias
 import jax
 import numpy as np
 
+from rebjax.common.parameter import Role
 from rebjax.engine.problem import Problem
-from rebjax.families.base import LEAST_DISPERSION
+from rebjax.families.parts import LEAST_DISPERSION
 from rebjax.inference.interval import Interval, PerTerm
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
@@ -92,6 +93,11 @@ class Terms:
         """Flag the parameters that are replaced by their reciprocals."""
         flags = np.array([parameter.is_reciprocal for parameter in self.problem.parameters.each])
         return np.pad(flags, (0, len(self.names) - len(flags)))
+
+    @cached_property
+    def infinite(self) -> Annotated[np.ndarray, "terms"]:
+        """Flag the parameters that have no finite estimate in the problem's own data."""
+        return np.pad(self.problem.is_infinite, (0, len(self.names) - len(self.problem.parameters)))
 
     def as_reported(self, interval: Interval) -> Annotated[np.ndarray, "terms 2 B"]:
         """The limits on the terms' own scales. Only the upper limit of a reciprocal can be infinite."""
@@ -185,8 +191,9 @@ class Terms:
 
     @cached_property
     def with_coefficients(self) -> Annotated[np.ndarray, "terms"]:
-        """Flag the terms that depend on any coefficient."""
-        return self.smooth & (self._probes[:, : self.problem.parameters.n_fixed] != 0).any(axis=(1, 2))
+        """Flag the terms that depend on any coefficient, of the mean or of another kind."""
+        is_coefficient = [one.role is Role.COEFFICIENT or one.is_coefficient for one in self.problem.parameters.each]
+        return self.smooth & (self._probes[:, is_coefficient] != 0).any(axis=(1, 2))
 
     @cached_property
     def linear(self) -> Annotated[np.ndarray, "terms"]:

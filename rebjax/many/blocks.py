@@ -20,16 +20,15 @@ import numpy as np
 from rebjax.design import Design
 from rebjax.design.basis import independent_columns
 from rebjax.design.build import on_rows
-from rebjax.engine.planning import prepare
+from rebjax.engine.planning import prepare, prepare_pilot
 from rebjax.engine.problem import Problem
 from rebjax.errors import DataError
-from rebjax.families.links import LINKS
 from rebjax.many.table import Responses
 from rebjax.models import Model
 from rebjax.models.estimates import NOT_CONVERGED, RANK_DEFICIENT
 
 _PILOTS = 20  # that are tried, until one can be fitted
-_PILOT_EFFECT, _PILOT_DISPERSION = 0.5, 0.5  # a standard deviation and a variance, on the link's scale
+_PILOT_EFFECT = 0.5  # a standard deviation, on the link's scale
 _LEVEL_STEP = 1.5  # on a log scale, between the pilots for responses of different sizes
 _ENOUGH_FOR_A_PLAN = 500  # responses with one pattern, which its faster solver then repays
 _ROUNDING = 100 * np.finfo(float).eps
@@ -171,15 +170,15 @@ def pilot(design: Design, reml: bool, level: float = 0.0) -> Problem:
     offset = design.offset if _is_additive(design) else design.offset - np.log(np.mean(np.exp(design.offset)))
     failures = []
     for _ in range(_PILOTS):
-        predictor = level + offset
+        predictor = level + family.typical_level + offset
         for grouping in design.levels:
             columns = grouping.Z / np.sqrt(np.mean(grouping.Z**2, axis=0))
             effects = generator.normal(0, _PILOT_EFFECT, (len(grouping.labels), columns.shape[1]))
             predictor = predictor + (columns * effects[grouping.codes]).sum(axis=1)
         precisions = design.trials if design.roots is None else design.roots**2
-        drawn = family.draw_on_host(generator, np.asarray(family.mean(predictor)), precisions, _PILOT_DISPERSION)
+        drawn = family.draw_on_host(generator, predictor, precisions, family.typical_own)
         try:
-            return _measured_from_zero(prepare(replace(design, y=design.per_count * drawn), reml))
+            return _measured_from_zero(prepare_pilot(replace(design, y=design.per_count * drawn), reml))
         except DataError as error:
             failures.append(error)
     raise failures[0]
@@ -195,7 +194,7 @@ def _measured_from_zero(problem: Problem) -> Problem:
 def _levels(responses: Responses, members: Members) -> Annotated[np.ndarray, "n"]:
     """Under a log link, each response's rounded log mean. No pilot of counts has a mean below 1."""
     family = responses.design.family
-    if LINKS[family.link].bounds != (0, np.inf):
+    if family.bounds != (0, np.inf):
         return np.zeros(len(members))
     log_means = np.log(np.nanmean(responses.values[members], axis=1))
     return np.asarray(_LEVEL_STEP * np.round(log_means / _LEVEL_STEP).clip(min=0 if family.is_discrete else None))
@@ -212,7 +211,7 @@ def _keeps_the_design(whole: Problem, is_present: Annotated[np.ndarray, "N"]) ->
         has_spare_rows = is_present.sum() > n_units * max(len(level.columns), 1) + p
         if n_units < min(len(level.labels), p + 2) or not has_spare_rows:
             return False
-    if design.dispersion and np.linalg.matrix_rank(np.diff(design.D[is_present], axis=0)) < design.D.shape[1]:
+    if any(submodel.lost_columns(is_present) for submodel in design.submodels):
         return False
     return bool(np.linalg.eigvalsh(lost.T @ lost).max(initial=0) < 1 - _LEAST_INFORMATION)
 

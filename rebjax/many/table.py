@@ -14,7 +14,7 @@ from rebjax.design import Design
 from rebjax.design.frames import to_pandas
 from rebjax.design.matching import positions_by_label
 from rebjax.errors import DataError, FormulaError, InputError, listing
-from rebjax.families import Family
+from rebjax.families import Family, Observed
 
 ByResponse = Annotated[np.ndarray, "responses N"]
 
@@ -30,7 +30,7 @@ class Responses:
     def of(
         cls, Y: Any, formula: Any, data: Any, weights: Any, family: Family, design_of: Callable[..., Design]
     ) -> Responses:
-        """`design_of` takes a formula, a frame and any shared `weights`."""
+        """`design_of` takes a formula, a frame any shared `weights` and the `family`."""
         frame = to_pandas(data)
         names, values = _matrix(Y, frame.index, "Y")
         RESPONSES.checked(len(names))
@@ -38,9 +38,12 @@ class Responses:
             raise DataError(f"Y has several responses called {listing(names[names.duplicated()].unique(), 3)}.")
         has_own_weights = len(getattr(weights, "shape", ())) == 2
         name = _unused_name(frame)
-        placeholder = family.draw_on_host(np.random.default_rng(0), *_typical_row(family, len(frame)), 1.0)
-        with_response = _with_response(formula, name), frame.assign(**{name: placeholder})
-        design = design_of(*with_response, weights=None if has_own_weights else weights)
+        finite = values[np.isfinite(values)]
+        family = family.for_response(Observed("Y", finite, None, False, pd.RangeIndex(len(finite)), 1))
+        with_response = _with_response(formula, name), frame.assign(**{name: np.zeros(len(frame))})
+        design = design_of(
+            *with_response, weights=None if has_own_weights else weights, family=family, is_placeholder=True
+        )
 
         used = design.other_columns.used
         values = values[:, used]
@@ -70,11 +73,6 @@ class Responses:
                 f"Y must hold {kind}, but {self.names[response]!r} is {self.values[response, row]:g} at row "
                 f"{self.design.index[row]}. That is so in {is_bad.any(axis=1).sum()} response(s)."
             )
-
-
-def _typical_row(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A mean and a number of trials."""
-    return np.asarray(family.mean(np.zeros(count))), np.ones(count)
 
 
 def _unused_name(frame: pd.DataFrame) -> str:

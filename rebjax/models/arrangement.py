@@ -55,7 +55,7 @@ def lay_out(
         structure=structure,
         of_counts=counted,
         of_series=_series(design, partial(_placed, n_rows, real)) if design.has_series else None,
-        dispersion=placed(design.D / design.dispersion.scales) if design.dispersion else None,
+        of_submodels=placed(design.standard_D) if design.submodels else None,
     )
     if not design.is_crossed:
         return layout, position
@@ -87,7 +87,8 @@ def _structure(design: Design, sizes: np.ndarray, reml: bool, counted: Counted |
         family=design.family,
         correlation=replace(design.correlation, order=None, by=None),
         extras=design.parameters.extras,
-        n_dispersion=design.D.shape[1],
+        own=design.parameters.own,
+        n_dispersion=len(design.parameters.of_dispersion),
         n_by_levels=design.n_by_levels,
         weighted=design.roots is not None,
         crossed=design.is_crossed,

@@ -15,7 +15,7 @@ from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeAlia
 import jax
 import numpy as np
 
-from rebjax.common.arrays import Floats
+from rebjax.common.arrays import Floats, namespace
 from rebjax.common.parameter import Parameter
 from rebjax.design import Design
 from rebjax.design.basis import Basis
@@ -56,11 +56,20 @@ class Studentizing(NamedTuple):
 
     `sandwich` has the outermost clusters' centred ML scores between two inverse informations. Without such clusters it
     is the inverse information. `step` is one step of Fisher's scoring that ignores the boundary, so it is zero inside.
+    Thresholds and the zeros' coefficients move with gamma, by their `regression` on it. `sandwich` has the rest.
     """
 
     vcov: Annotated[Floats, "p p B"]  # of gamma, under the model
     sandwich: Annotated[Floats, "k k B"]
     step: Annotated[Floats, "k B"]
+    regression: Annotated[Floats, "k p B"] | None = None
+
+
+class Runaways(NamedTuple):
+    """The parameters of an observed fit that have no finite estimate, and what to tell the user of them."""
+
+    names: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
 
 class DevianceParts(NamedTuple):
@@ -149,6 +158,10 @@ class Model(ABC, Generic[Plan]):
     @abstractmethod
     def require_maximum(cls, design: Design, status: int) -> None:
         """Refuse data whose likelihood has no maximum, given the status of their fit, and say why."""
+
+    def runaways(self, design: Design, sample: Sample, estimate: Estimate) -> Runaways:
+        """Of the observed response."""
+        return Runaways()
 
     @abstractmethod
     def footprint(self, demand: Demand, by_products: bool) -> int:
@@ -266,6 +279,12 @@ class Model(ABC, Generic[Plan]):
         """The other parameters' covariance under the model."""
         return self._inverse_information(sample, estimate)
 
+    def parameter_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p+k p+k B"]:
+        """That of all the parameters. By default the coefficients are uncorrelated with the others."""
+        of_gamma, of_others = self.coefficient_covariance(sample, estimate), self.inverse_information(sample, estimate)
+        xp, p, k = namespace(of_gamma), len(of_gamma), len(of_others)
+        return xp.pad(of_gamma, [(0, k), (0, k), (0, 0)]) + xp.pad(of_others, [(p, 0), (p, 0), (0, 0)])
+
     def _staged(
         self, method: Callable[..., Any], takes: Callable[[Seconds], float], sample: Sample, *estimates: Estimate
     ) -> Any:
@@ -282,7 +301,7 @@ class Model(ABC, Generic[Plan]):
         return self, sample
 
     @abstractmethod
-    def means(self, gamma: Annotated[Floats, "p B"], effects: Effects) -> Rows:
+    def means(self, estimate: Estimate, effects: Effects) -> Rows:
         """The fitted means, in units of `Standard.mean_scales`."""
 
     @abstractmethod

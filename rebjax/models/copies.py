@@ -33,7 +33,7 @@ def copied_design(layout: Layout, errors: Floats, tree: Tree) -> tuple[Layout, S
         parents=tuple(parents),
         structure=structure,
         of_series=None if layout.of_series is None else layout.series.of_rows(lambda values: take(values, rows)),
-        dispersion=None if layout.dispersion is None else take(layout.dispersion, rows),
+        of_submodels=None if layout.of_submodels is None else take(layout.d, rows),
     )
     return copied, Sample(errors)
 

@@ -136,8 +136,7 @@ class Scaled:
     """R = S C S, where S has each row's standard deviation, exp(D delta / 2), and C is another structure's matrix."""
 
     def __init__(self, layout: Layout, inner: Errors, log_ratios: Floats) -> None:
-        assert layout.dispersion is not None
-        self.layout, self.inner, self.columns = layout, inner, layout.dispersion
+        self.layout, self.inner, self.columns = layout, inner, layout.d
         self.logs = matrix_times(self.columns, log_ratios) * layout.mask[:, None]
         self.inverse_sd = stored(namespace(self.logs).exp(-self.logs / 2))
 

@@ -7,11 +7,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, Integers, namespace
-from rebjax.common.parameter import Role
 from rebjax.models.layout import Structure
 
-STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "separated")  # by code, so -1 is the last
-SEPARATED, OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(-1, 4)  # the codes below NOT_CONVERGED are kept
+STATUS_NAMES = ("ok", "singular", "not_converged", "rank_deficient", "boundary", "separated")  # by code
+BOUNDARY, SEPARATED, OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT = range(-2, 4)
+"""The codes below NOT_CONVERGED are kept. In those below OK some parameter may be infinite.
+
+That is a coefficient of the mean if the fit is SEPARATED. At a BOUNDARY it is one of the family's own: a chance of zero
+or a dispersion has vanished in some rows, or a category is empty.
+"""
 
 
 class Estimate(NamedTuple):
@@ -38,7 +42,7 @@ class Estimate(NamedTuple):
         """All the parameters: coefficients, covariance entries, sigma2 and any extras; NaN where the fit failed."""
         matrices = [self.covariance(level) for level in range(structure.depth)]
         variances = [matrices[level][row, column] for level, row, column in structure.all_entries]
-        variances += [self.sigma2 for parameter in structure.family.parameters if parameter.role is Role.RESIDUAL]
+        variances += [self.sigma2] * structure.own.has_residual
         variances += self.extras
         xp = namespace(self.gamma)
         return self.where_valid(xp.concatenate([self.gamma, *(values[None] for values in variances)]))
@@ -53,3 +57,17 @@ def status_of(converged: Flags, singular: Flags, rank_deficient: Flags | bool = 
     xp = namespace(converged, singular, rank_deficient)
     status = xp.where(converged, xp.where(singular, SINGULAR, OK), NOT_CONVERGED)
     return xp.where(rank_deficient, RANK_DEFICIENT, status).astype(np.int8)
+
+
+def may_be_infinite(status: Integers) -> Flags:
+    return status < OK
+
+
+def possible_statuses(structure: Structure) -> set[int]:
+    """Those that a model of this form can have."""
+    statuses = {OK, SINGULAR, NOT_CONVERGED, RANK_DEFICIENT}
+    if structure.family.can_separate:
+        statuses.add(SEPARATED)
+    if not structure.own.has_residual and len(structure.own) > structure.own.is_root.sum():
+        statuses.add(BOUNDARY)
+    return statuses

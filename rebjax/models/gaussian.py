@@ -127,8 +127,8 @@ class Gaussian(Model[Plan]):
     def whiten(self, errors: Rows, estimate: Estimate) -> Rows:
         return errors_at(self.layout, estimate.extra_values).whiten(errors) if self.extras else errors
 
-    def means(self, gamma: Floats, effects: Effects) -> Rows:
-        return self.layout.x @ gamma + self.layout.random_part(effects)
+    def means(self, estimate: Estimate, effects: Effects) -> Rows:
+        return self.layout.x @ estimate.gamma + self.layout.random_part(effects)
 
     def refit(self, responses: Rows, weights: Floats | None = None) -> Estimate:
         """Each response is standardised anew."""
@@ -261,7 +261,7 @@ class Gaussian(Model[Plan]):
 
     def variance_ratios(self, estimate: Estimate) -> Annotated[Floats, "rows|1 B"]:
         """Each row's variance over sigma^2, by `dispersion=`."""
-        columns = self.layout.dispersion
+        columns = self.layout.of_submodels
         if columns is None:
             return np.ones((1, 1), self.layout.x.dtype)
         return namespace(columns, estimate.sigma2).exp(columns @ estimate.extra_values[: columns.shape[1]])

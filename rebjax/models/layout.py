@@ -84,7 +84,12 @@ class Layout:
     structure: Structure = field(metadata={"static": True})
     of_counts: Counted | None = None  # for any generalised model
     of_series: Series | None = None  # for correlated errors
-    dispersion: Annotated[Floats, "rows r"] | None = None  # the columns of the log variance, if it has any
+    of_submodels: Annotated[Floats, "rows r"] | None = None
+
+    @property
+    def d(self) -> Annotated[Floats, "rows r"]:
+        """The columns of the log dispersion, and then those of the zeros. There may be none."""
+        return self.x[:, :0] if self.of_submodels is None else self.of_submodels
 
     @property
     def counted(self) -> Counted:
@@ -147,8 +152,8 @@ class Layout:
             counted = Counted(padded(counted.offset, n_rows), padded(counted.trials, n_rows), counted.scale)
         if series is not None:
             series = series.of_rows(lambda values: padded(values, n_rows))
-        dispersion = None if self.dispersion is None else padded(self.dispersion, n_rows)
-        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series, dispersion)
+        d = None if self.of_submodels is None else padded(self.d, n_rows)
+        return Layout(x, z, mask, real, self.counts, sizes, slots, parents, structure, counted, series, d)
 
     def of_present(self, is_present: Annotated[Flags, "rows"]) -> Layout:
         """With the other rows as padding. Only `real` still counts them, so no scheme may draw rows from it."""

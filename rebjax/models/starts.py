@@ -67,6 +67,7 @@ class Free(NamedTuple):
     step: np.ndarray | float  # the diagonal of the inverse Hessian there
     n_roots: int  # the last of them are roots of variances
     has_rivals: bool = False  # their likelihood can have several maxima, and replicates should try any that are close
+    inside: Callable[[np.ndarray], np.ndarray] | None = None  # brings an estimate back from infinity, for a start
 
 
 class _FixedStart(NamedTuple):
@@ -116,7 +117,8 @@ def first_fit(
         estimate = estimate._replace(factors=tuple(_with_exact_zeros(layout, estimate.factors)))
 
         embeddings, start = _principal_axes(layout, estimate.factors, np.full(structure.depth, _LEAST_START))
-        start = np.append(start, estimate.extras)
+        inside = None if isinstance(free, int) else free.inside
+        start = np.append(start, inside(np.array(estimate.extras)) if inside else estimate.extras)
         start[k - n_roots :] = np.abs(start[k - n_roots :]).clip(min=_LEAST_FREE_ROOT)
         inverse_hessian = _inverse_hessian(objective, embeddings, start, structure)
     others, other_steps = _with_steps(layout, _fixed_starts(layout, k), free)

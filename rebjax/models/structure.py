@@ -16,6 +16,7 @@ from rebjax.common.arrays import Floats
 from rebjax.common.parameter import Parameter
 from rebjax.design.parameters import covariance_entries
 from rebjax.families import Family
+from rebjax.families.own import OwnParameters
 from rebjax.structures import Correlation
 
 
@@ -31,6 +32,7 @@ class Structure:
     family: Family
     correlation: Correlation  # without the name of its column
     extras: tuple[Parameter, ...]  # the parameters after sigma2, such as a correlation or a shape
+    own: OwnParameters  # the family's
     weighted: bool = False  # each row was multiplied by the root of its weight
     crossed: bool = False  # some level is not nested in the one before it
     has_clusters: bool = True  # the first level contains all the others

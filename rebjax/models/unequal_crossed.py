@@ -119,8 +119,7 @@ class UnequalCrossed(WithExtras[_Plan]):
     @property
     def _columns(self) -> Annotated[Floats, "rows r"]:
         """D."""
-        assert self.layout.dispersion is not None
-        return self.layout.dispersion
+        return self.layout.d
 
     def footprint(self, demand: Demand, by_products: bool) -> int:
         n_rows, p = self.layout.x.shape

@@ -1,4 +1,4 @@
-"""Exact binomial, Poisson and gamma draws, for a batch of streams.
+"""Exact binomial, Poisson, gamma and beta draws, for a batch of streams.
 
 A small mean is drawn by inversion, and a large one by Hörmann's (1993) transformed rejection. Every
 attempt has a stream of its own, so a draw does not depend on how many attempts its neighbours need.
@@ -64,7 +64,7 @@ def poisson(streams: Streams, mean: Floats) -> Floats:
 
 
 def gamma(streams: Streams, count: int, shape: Floats) -> Floats:
-    """(count, B) with a mean of 1, by Marsaglia and Tsang's (2000) method. `shape` is (B or 1,)."""
+    """(count, B) with a mean of 1, by Marsaglia and Tsang's (2000) method. `shape` broadcasts to that."""
     xp = namespace(streams.key, shape)
     d = xp.where(shape < 1, shape + 1, shape) - 1 / 3
 
@@ -78,6 +78,20 @@ def gamma(streams: Streams, count: int, shape: Floats) -> Floats:
     drawn = _until_accepted(streams.fork(0), zeros, (zeros == 0) & xp.isfinite(shape), attempt)
     lowered = xp.exp(log(_uniform(streams.fork(1).words(count), shape.dtype)) / shape)
     return drawn * xp.where(shape < 1, lowered, 1) / shape
+
+
+def beta(streams: Streams, a: Floats, b: Floats) -> Floats:
+    """(rows, B), as the share of one gamma variable in the sum of two."""
+    tiny = np.finfo(a.dtype).tiny
+    first, second = (
+        (shape * gamma(streams.fork(k), len(shape), shape)).clip(min=tiny) for k, shape in enumerate((a, b))
+    )
+    return stored_apart(first / (first + second))
+
+
+def uniform(streams: Streams, count: int, dtype: DTypeLike) -> Floats:
+    """(count, B), strictly between 0 and 1."""
+    return _uniform(streams.words(count), dtype)
 
 
 def _uniform(words: Words, dtype: DTypeLike) -> Floats:

@@ -81,21 +81,13 @@ def stirling_remainder(x: Floats) -> Floats:
     return xp.where(x < _SHIFT, steps, 0) + stirling_error(inverse)[0]
 
 
-def stirling_remainder_slope(x: Floats) -> Floats:
-    """The derivative of `stirling_remainder`, which is digamma(x) - log x + 1 / (2 x)."""
-    xp, small = namespace(x), x.clip(max=_SHIFT)
-    steps = sum(xp.log1p(1 / (small + j)) - (1 / (small + j) + 1 / (small + j + 1)) / 2 for j in range(_SHIFT))
-    inverse = 1 / xp.where(x < _SHIFT, x + _SHIFT, x)
-    return xp.where(x < _SHIFT, steps, 0) - inverse**2 * stirling_error(inverse)[1]
-
-
 def log_rising(y: Floats, alpha: Floats | float) -> tuple[Floats, Floats]:
     """The sum of log(1 + j alpha) over j below y, and its derivative in alpha. It is log y! where alpha is 1.
 
     That is log Gamma(y + k) - log Gamma(k) - y log k for k = 1 / alpha, in a form that holds as alpha vanishes.
     """
     alpha = alpha + 0 * y[:1]
-    if namespace(y, alpha) is np and y.ndim == 2 and _are_small_counts(np.asarray(y)):
+    if namespace(y, alpha) is np and y.ndim == 2 and len(alpha) == 1 and _are_small_counts(np.asarray(y)):
         return _log_rising_by_table(np.asarray(y), np.asarray(alpha))
     stretch = 1 + _SHIFT * alpha
     shifted = alpha / stretch

@@ -190,6 +190,14 @@ def log(values: Floats) -> Floats:
     return rough + error * (1 - error / 2)
 
 
+def log_of_any_size(values: Floats) -> Floats:
+    """`log` needs values within float32's range. Three roots bring any others there."""
+    xp = namespace(values)
+    if xp is np or values.dtype != np.float64:
+        return xp.log(values)
+    return 8 * log(xp.sqrt(xp.sqrt(xp.sqrt(values))))
+
+
 def from_blocks(rows: Sequence[Sequence[Floats]]) -> Floats:
     """One stack from rows of smaller ones."""
     xp = namespace(*(block for row in rows for block in row))

@@ -57,7 +57,7 @@ def residual_covariance(problem: Problem, cluster: Any) -> pd.DataFrame:
 
 def _of_independent_errors(problem: Problem, settings: pd.DataFrame, times: np.ndarray) -> pd.DataFrame:
     if not settings.shape[1]:
-        return pd.DataFrame(problem.dispersion, ["Residual"], ["Residual"])
+        return pd.DataFrame(problem.own[0][0], ["Residual"], ["Residual"])
     distinct = settings.drop_duplicates().sort_values(list(settings))
     if len(distinct) > _MOST_ROWS:
         raise _no_common_matrix(problem.design)
@@ -71,7 +71,7 @@ def _matrix(problem: Problem, rows: Rows, times: np.ndarray) -> Annotated[np.nda
         values = np.asarray(problem.units.to_linear(problem.params))[problem.parameters.of_correlation, None]
         own = by_level(values, design.n_by_levels)[0 if design.by_codes is None else design.by_codes[rows[0]]]
         correlations = np.asarray(design.correlation.matrix(own, times[rows][None]))[0, ..., 0]
-    sd = np.sqrt(problem.row_dispersions[rows])
+    sd = np.sqrt(problem.own[0][rows])
     return np.asarray(correlations * np.outer(sd, sd))
 
 

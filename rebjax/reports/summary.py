@@ -17,6 +17,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import icc, r2_conditional, r2_marginal, scale_of
 from rebjax.errors import InputError
 from rebjax.inference.diagnosis import cautions, dispersion
+from rebjax.inference.intervals.wald import further_coefficient_table
 from rebjax.reports.covariance import residual_covariance
 
 _MOST_EXTRAS_LISTED, _MOST_ROWS_SHOWN = 3, 24
@@ -50,7 +51,7 @@ def describe(fit: Described, problem: Problem) -> str:
         criterion = f" ({family.criterion})" * design.has_effects
         lines = [f"Generalised linear {kind} fit by maximum likelihood{criterion}"]
         lines += [
-            f"Family: {family.name} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
+            f"Family: {family.title} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
         ]
     lines += [f"Formula: {design.formula}"] if design.formula else []
     if fit.reml:
@@ -77,13 +78,16 @@ def describe(fit: Described, problem: Problem) -> str:
 
     fixed = _fixed_effects(fit.coefficients, not family.has_errors)
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
+    lines += _further_coefficients(problem)
 
     faults = "missing values" + " or zero weights" * (design.weights is not None)
     notes = [f"{design.n_dropped} row(s) with {faults} were dropped."] if design.n_dropped else []
     notes += [f"Aliased column(s) dropped: {', '.join(design.aliased)}."] if design.aliased else []
     edge = ", the shape is infinite" if family.shape and family.shape.can_be_infinite else ""
     edge += "".join(f", {extra.name} is zero" for extra in parameters.extras if extra.is_square)
-    notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * fit.singular
+    notes += [f"Boundary (singular) fit: a variance is zero{edge}, or effects are perfectly correlated."] * (
+        fit.singular and not problem.runaways.names
+    )
     if not problem.model.has_dependent_rows:
         notes.append(
             f"These standard errors take the rows of each {design.groups[0]} as independent. confint(), anova() and "
@@ -96,7 +100,8 @@ def describe(fit: Described, problem: Problem) -> str:
 
 def _extras(fit: Described, problem: Problem) -> list[str]:
     """A line for each. Many over a few visits are easier to read as their matrix."""
-    design, extras = problem.design, problem.parameters.extras
+    design = problem.design
+    extras = [extra for extra in problem.parameters.extras if not extra.is_coefficient]
     if design.visits is not None and len(extras) > _MOST_EXTRAS_LISTED:
         with suppress(InputError):
             matrix = residual_covariance(problem, None)
@@ -107,8 +112,18 @@ def _extras(fit: Described, problem: Problem) -> list[str]:
     if design.dispersion:
         pairs = zip(design.dispersion.columns, design.dispersion.reference)
         held = [f"{name} = {number(value)}" for name, value in pairs if value]
-        lines += [f"The residual variance above is at {', '.join(held)}."] * bool(held)
+        what = "shape" if design.family.shape else "residual variance"
+        lines += [f"The {what} above is at {', '.join(held)}."] * bool(held)
     return lines
+
+
+def _further_coefficients(problem: Problem) -> list[str]:
+    """The table of any thresholds, or of the zeros' coefficients."""
+    first = next((extra for extra in problem.parameters.extras if extra.is_coefficient), None)
+    if first is None:
+        return []
+    table = _fixed_effects(further_coefficient_table(problem), is_normal=True)
+    return ["", f"{first.meaning}:", as_text(table.iloc[:, :2] if problem.design.family.has_thresholds else table)]
 
 
 def _time_units(design: Design) -> list[str]:
@@ -157,7 +172,7 @@ def _random_effects(fit: Described, design: Design, parameters: Parameters) -> l
     has_correlations = bool(parameters.roles.covariances)
     rows = [["Groups", "Name", "Variance", "Std.Dev.", "Corr" * has_correlations]]
     for k, level in enumerate(design.levels):
-        covariance = parameters.covariance(fit.params.to_numpy(), k)
+        covariance = parameters.covariance(np.nan_to_num(fit.params.to_numpy(), posinf=0, neginf=0), k)
         sd = np.sqrt(np.diag(covariance))
         for span in level.spans:
             for j in range(span.start, span.stop):

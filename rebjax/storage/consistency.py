@@ -10,12 +10,13 @@ import numpy as np
 from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.design import Design, Level
-from rebjax.design.basis import beyond_a_constant, independent_columns
+from rebjax.design.basis import independent_columns
 from rebjax.design.identification import confounded_groups
 from rebjax.design.series import require_series
 from rebjax.design.weights import require_comparable
 from rebjax.engine.problem import Problem
 from rebjax.errors import warn
+from rebjax.families.ordinal import MOST_CATEGORIES
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.resources import require_memory
@@ -45,7 +46,10 @@ def check_design(design: Design, is_crossed: bool) -> None:
         require(
             "Residual" not in confounded_groups(design), f"{design.groups[-1]!r} has {n_rows} units in {n_rows} rows"
         )
-    require(len(independent_columns(design.X)) == n_fixed, "the columns of 'X' are collinear")
+    require(
+        len(independent_columns(design.X_with_constant)) == design.X_with_constant.shape[1],
+        "the columns of 'X' are collinear",
+    )
     _require_room(design)
 
 
@@ -59,7 +63,19 @@ def _check_errors(design: Design) -> None:
             require(is_numbered and labels.is_unique, f"the codes of its {name} do not number their labels")
     if design.has_series:
         require_series(design)
-    require(len(beyond_a_constant(design.D)) == design.D.shape[1], "the columns of 'D' are collinear")
+    for submodel in design.submodels:
+        require(not submodel.lost_columns(), f"the columns of its {submodel.argument} are collinear")
+
+
+def check_categories(design: Design, learnt: dict[str, tuple[Any, ...]]) -> None:
+    """Those that an ordinal family has learnt are the response's values, with a label for each or for none."""
+    if learnt:
+        values, labels = learnt["values"], learnt["labels"]
+        require(values == tuple(np.unique(design.y)), "its categories are not the values of its response")
+        require(2 <= len(values) <= MOST_CATEGORIES, f"it has {len(values):,} categories")
+        require(
+            len(set(labels)) == len(labels) and len(labels) in (0, len(values)), "its categories lack distinct labels"
+        )
 
 
 def _check_level(level: Level) -> None:
@@ -137,7 +153,8 @@ def check_estimates(problem: Problem, saved: np.ndarray) -> None:
     design, fresh, n_fixed = problem.design, problem.params, problem.parameters.n_fixed
     (old, rounding), (new, _) = _variance_by_source(problem, saved), _variance_by_source(problem, fresh)
     total = max(old.sum(), new.sum(), rounding)
-    shift = np.abs(design.X @ (saved - fresh)[:n_fixed]).mean()
+    is_finite = ~problem.is_infinite[:n_fixed]  # a search stops anywhere on its way to infinity
+    shift = np.abs((design.X - design.centre) @ (is_finite * (saved - fresh)[:n_fixed])).mean()
     shift -= 1e-13 * np.abs(fresh[:n_fixed]) @ np.sqrt(np.einsum("ij,ij->j", design.X, design.X) / len(design.X))
     overall = np.max([shift / np.sqrt(total), (abs(old.sum() - new.sum()) - rounding) / total])
     gaps = np.abs(problem.units.to_linear(saved) - problem.units.to_linear(fresh))
@@ -158,6 +175,11 @@ def _variance_by_source(problem: Problem, params: np.ndarray) -> tuple[np.ndarra
         level.mean_products * problem.parameters.covariance(params, k) for k, level in enumerate(problem.design.levels)
     ]
     position = problem.parameters.roles.residual
-    residual = problem.units.scale**2 if position is None else params[position] / problem.design.mean_weight
-    residual = residual * problem.parameters.variance_ratios(problem.design.D, params).mean()
+    residual = problem.units.scale**2
+    if position is not None:
+        residual = (
+            params[position]
+            / problem.design.mean_weight
+            * problem.parameters.variance_ratios(problem.design.D, params).mean()
+        )
     return np.array([*(term.sum() for term in terms), residual]), 1e-13 * sum(np.abs(term).sum() for term in terms)

@@ -32,12 +32,15 @@ from rebjax.archives.schema import (
 from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.families import FAMILIES, MOST_NODES
-from rebjax.models.estimates import OK, RANK_DEFICIENT, SEPARATED
+from rebjax.models.estimates import BOUNDARY, OK, RANK_DEFICIENT
 from rebjax.structures import STRUCTURES
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
 _MOST_EFFECTS = limits.EFFECTS.most
 _MOST_VARIANCE_PARAMETERS = limits.VARIANCES.most
+
+SUBMODEL_ENTRIES = {"dispersion": "D", "zero_inflation": "zeros", "hurdle": "zeros"}
+"""What the names of each one's entries begin with."""
 
 _NOT_NEGATIVE, _SHARE = (0, np.inf), (0, 1)
 _DATA = (*FLOATS, *INTEGERS)
@@ -82,6 +85,8 @@ _FAMILY = {
     "n_quadrature": whole(1, MOST_NODES),
     "is_pair": Value("true or false", lambda value: isinstance(value, bool)),
     "success": Nullable(TEXT),
+    "values": Omissible([Value("a finite number", _is_finite)]),
+    "labels": Omissible([TEXT]),
 }
 _STUDY_KEYS = ("scenario", "scheme", "interval", "term")
 
@@ -111,7 +116,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
         "correlation": Omissible(_correlation_fields(header.get("correlation"))),
-        "dispersion": Omissible({"columns": [TEXT], "variables": [TEXT]}),
+        **dict.fromkeys(SUBMODEL_ENTRIES, Omissible({"columns": [TEXT], "variables": [TEXT]})),
         "scheme": scheme,
         "scheme_in_doubt": Omissible(Value("true", lambda value: value is True)),
         "revision": Omissible(REVISION),
@@ -138,7 +143,7 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         "weights": Entry(FLOATS, ("rows",), _NOT_NEGATIVE, finite=True, optional=True),
         "observed": Entry(FLOATS, ("columns",)),
         "replicates": Entry(FLOATS, ("replicates", "raw columns")),
-        "status": Entry(INTEGERS, ("replicates",), (SEPARATED if "family" in header else OK, RANK_DEFICIENT)),
+        "status": Entry(INTEGERS, ("replicates",), (BOUNDARY if "family" in header else OK, RANK_DEFICIENT)),
     }
     for k, level in enumerate(header["levels"]):
         entries[f"labels{k}"] = Entry(LABELS, (f"units of level {k}",))
@@ -156,11 +161,15 @@ def _entries_of_errors(header: dict[str, Any]) -> dict[str, Entry]:
         if correlation["by"] is not None:
             entries["by_codes"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
             entries["by_labels"] = Entry(LABELS, ("levels of by",))
-    if (dispersion := header.get("dispersion")) is not None:
-        require(dispersion["columns"], "its dispersion has no columns")
-        entries["D"] = Entry(FLOATS, ("rows", len(dispersion["columns"])), finite=True)
-        entries["D_reference"] = Entry(FLOATS, (len(dispersion["columns"]),), finite=True)
-        entries |= {f"D_variable{k}": Entry(LABELS, ("rows",)) for k in range(len(dispersion["variables"]))}
+    zero_models = header.keys() & {"zero_inflation", "hurdle"}
+    require(len(zero_models) <= ("family" in header), "it has more models of its zeros than its family can take")
+    for argument, prefix in SUBMODEL_ENTRIES.items():
+        if (submodel := header.get(argument)) is not None:
+            n_columns = len(submodel["columns"])
+            require(n_columns, f"its {argument} has no columns")
+            entries[prefix] = Entry(FLOATS, ("rows", n_columns), finite=True)
+            entries[f"{prefix}_reference"] = Entry(FLOATS, (n_columns,), finite=True)
+            entries |= {f"{prefix}_variable{k}": Entry(LABELS, ("rows",)) for k in range(len(submodel["variables"]))}
     if isinstance(header["scheme"], dict) and header["scheme"].get("strata") is not None:
         entries["strata"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
     return entries

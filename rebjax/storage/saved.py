@@ -12,21 +12,23 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.archives.archive import Arrays, write_archive
+from rebjax.archives.npz import require
 from rebjax.design import Design, Level
-from rebjax.design.dispersion import Dispersion
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import in_family
+from rebjax.design.submodels import Submodel
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.families import FAMILIES, GAUSSIAN, Family, family_of
+from rebjax.families import FAMILIES, GAUSSIAN, Family, family_of, with_zeros
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.runtime.settings import Settings
 from rebjax.storage.consistency import (
+    check_categories,
     check_columns,
     check_design,
     check_estimates,
@@ -34,10 +36,12 @@ from rebjax.storage.consistency import (
     check_results,
     check_shapes,
 )
+from rebjax.storage.contents import SUBMODEL_ENTRIES
 from rebjax.storage.migrations import migrated
 from rebjax.structures import STRUCTURES, Correlation
 
 _DESIGN_FIELDS = ("response", "columns", "formula", "n_dropped", "aliased")
+_LEARNT_FIELDS = ("values", "labels")  # of a family
 _JACKKNIFE_LIMIT = 5000  # clusters; its cost grows with their square
 
 
@@ -50,7 +54,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         **({"crossed": True} if design.is_crossed else {}),
         **({} if design.family == GAUSSIAN else {"family": _describe_family(design)}),
         **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
-        **({"dispersion": _describe_dispersion(design.dispersion)} if design.dispersion else {}),
+        **{submodel.argument: _describe_submodel(submodel) for submodel in design.submodels},
         "reml": run.problem.layout.structure.reml,
         "scheme": schemes.to_json(run.choice),
         **({"scheme_in_doubt": True} if replicated.scheme_in_doubt else {}),
@@ -91,8 +95,17 @@ def _plain(labels: pd.Index) -> np.ndarray:
 
 
 def _describe_family(design: Design) -> dict[str, Any]:
-    _require_built_in(design.family, FAMILIES)
-    return {"name": design.family.name, **asdict(design.family), "is_pair": design.is_pair, "success": design.success}
+    family = design.family.plain
+    _require_built_in(family, FAMILIES)
+    learnt = {name: value for name, value in asdict(family).items() if name in _LEARNT_FIELDS}
+    return {
+        "name": family.name,
+        "link": family.link,
+        "n_quadrature": family.n_quadrature,
+        **learnt,
+        "is_pair": design.is_pair,
+        "success": design.success,
+    }
 
 
 def _describe_correlation(correlation: Correlation) -> dict[str, Any]:
@@ -103,23 +116,24 @@ def _describe_correlation(correlation: Correlation) -> dict[str, Any]:
     return {"name": correlation.name, **asdict(correlation), **columns}
 
 
-def _describe_dispersion(dispersion: Dispersion) -> dict[str, Any]:
-    return {"columns": dispersion.columns, "variables": list(map(str, dispersion.settings))}
+def _describe_submodel(submodel: Submodel) -> dict[str, Any]:
+    return {"columns": submodel.columns, "variables": list(map(str, submodel.settings))}
 
 
 def _arrays_of_errors(design: Design) -> Arrays:
     arrays = {} if design.visits is None else {"visits": _plain(design.visits)}
     if design.by_codes is not None and design.by_labels is not None:
         arrays |= {"by_codes": design.by_codes, "by_labels": _plain(design.by_labels)}
-    if design.dispersion:
-        arrays |= {"D": design.D, "D_reference": design.dispersion.reference}
-        settings = enumerate(design.dispersion.settings.items())
-        arrays |= {f"D_variable{k}": _plain(pd.Index(column.to_numpy())) for k, (_, column) in settings}
+    for submodel in design.submodels:
+        prefix = SUBMODEL_ENTRIES[submodel.argument]
+        arrays |= {prefix: submodel.D, f"{prefix}_reference": submodel.reference}
+        settings = enumerate(submodel.settings.items())
+        arrays |= {f"{prefix}_variable{k}": _plain(pd.Index(column.to_numpy())) for k, (_, column) in settings}
     return arrays
 
 
 def _with_errors(design: Design, header: dict[str, Any], arrays: Arrays) -> Design:
-    """Add the errors' correlation and dispersion, and the strata of the run's scheme."""
+    """Add the errors' correlation, the submodels, and the strata of the run's scheme."""
     if (saved := header.get("correlation")) is not None:
         correlation = STRUCTURES[saved["name"]](**{name: value for name, value in saved.items() if name != "name"})
         design = replace(design, correlation=correlation, by_codes=arrays.get("by_codes"))
@@ -127,11 +141,15 @@ def _with_errors(design: Design, header: dict[str, Any], arrays: Arrays) -> Desi
             design = replace(design, visits=pd.Index(arrays["visits"], name=correlation.order))
         if "by_labels" in arrays:
             design = replace(design, by_labels=pd.Index(arrays["by_labels"], name=correlation.by))
-    if (saved := header.get("dispersion")) is not None:
-        settings = pd.DataFrame({name: arrays[f"D_variable{k}"] for k, name in enumerate(saved["variables"])})
-        design = replace(
-            design, dispersion=Dispersion(tuple(saved["columns"]), arrays["D"], arrays["D_reference"], settings)
-        )
+    for argument, prefix in SUBMODEL_ENTRIES.items():
+        if (saved := header.get(argument)) is not None:
+            settings = pd.DataFrame(
+                {name: arrays[f"{prefix}_variable{k}"] for k, name in enumerate(saved["variables"])}
+            )
+            submodel = Submodel(
+                argument, tuple(saved["columns"]), arrays[prefix], arrays[f"{prefix}_reference"], settings
+            )
+            design = replace(design, dispersion=submodel) if submodel.is_relative else replace(design, zeros=submodel)
     if "strata" in arrays:
         design = replace(
             design, other_columns=OtherColumns(pd.DataFrame({header["scheme"]["strata"]: arrays["strata"]}))
@@ -184,6 +202,13 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     if (saved := header.get("family")) is None:
         return design
     family = family_of(saved["name"], saved["link"], saved["n_quadrature"])
+    learnt = {name: tuple(saved[name]) for name in _LEARNT_FIELDS if name in saved}
+    require(
+        learnt.keys() == asdict(family).keys() & set(_LEARNT_FIELDS), "its family lacks categories, or cannot have any"
+    )
+    family = replace(family, **learnt)  # type: ignore[arg-type]
+    check_categories(design, learnt)
+    family = with_zeros(family, design.zeros.argument) if design.zeros else family
     return in_family(replace(design, success=saved["success"]), family, saved["is_pair"])
 
 

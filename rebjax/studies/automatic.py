@@ -19,6 +19,7 @@ from rebjax.inference.intervals.rule import decide
 from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.terms import FitBatch, Function, Terms
 from rebjax.models import Demand
+from rebjax.models.base import Runaways
 from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.runtime.backend import cast
 from rebjax.runtime.device import Job
@@ -80,7 +81,9 @@ def _with_estimates(
     job = Job(simulate_tile, inputs, tile, settings.dtype, feed=scenario.feed(span.stop, seed))
     outputs = jax.tree.map(lambda values: np.moveaxis(values, 0, -1), cast(collect(job, span, settings), float))
     model = replace(problem.model, layout=inputs.plan.model.layout)  # which measures from the truth
-    fits = FitBatch(replace(problem, model=model, units=inputs.units), outputs["response"], outputs["estimate"])
+    fits = FitBatch(
+        replace(problem, model=model, units=inputs.units, runaways=Runaways()), outputs["response"], outputs["estimate"]
+    )
     terms = with_ratio(problem.layout, inputs.units.params(fits.vector))
     return fits, np.vstack([terms, outputs.get("statistic", terms[:0])]).T
 

@@ -23,7 +23,7 @@ from rebjax.inference.formulas.methods import (
     unless_mostly_failed,
 )
 from rebjax.inference.formulas.runaways import limiting_errors, unbounded
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
+from rebjax.models.estimates import NOT_CONVERGED, OK, SEPARATED, Estimate, may_be_infinite, possible_statuses
 from rebjax.models.layout import Layout
 from rebjax.models.samples import Sample
 from rebjax.numerics.loops import for_each_dataset, in_tiles, only_lane
@@ -106,16 +106,16 @@ class Coverage:
         )
         estimate, unadjusted = _terms(study, of_fit)[:, 0], _terms(study, outputs)
         replicates = self._adjusted(study, outputs, of_fit, target)
-        if layout.structure.family.is_discrete:  # only such a response can be separated
-            replicates = unbounded(replicates, outputs["status"] == SEPARATED)
+        if min(possible_statuses(layout.structure)) < OK:
+            replicates = unbounded(replicates, may_be_infinite(outputs["status"]))
         centre = centre_of(self.scheme.adjustment, study.units, unadjusted, estimate)
         evidence = evidence_of(study.units, estimate, study.bounds, replicates)
         evidence = evidence._replace(unadjusted=unadjusted, centre=centre)
         if "se" in needs:
             se, step = _standard_errors(study, of_fit)
             replicate_se, steps = _standard_errors(study, outputs)
-            if layout.structure.family.is_discrete:  # only such a response can be separated
-                replicate_se = limiting_errors(replicate_se, se[:, 0], outputs["status"] == SEPARATED)
+            if min(possible_statuses(layout.structure)) < OK:
+                replicate_se = limiting_errors(replicate_se, se[:, 0], may_be_infinite(outputs["status"]))
             step, steps = self.steps * step[:, 0], self.steps * centred_steps(self.scheme, step[:, 0], steps)
             evidence = evidence._replace(se=se[:, 0], replicate_se=replicate_se, step=step, replicate_step=steps)
         if "jackknife" in needs:
@@ -124,7 +124,9 @@ class Coverage:
                 Inputs(inputs.plan._replace(pools=LeaveOneOut().pools(study.plan.model, fitted)), study.view),
             )
             left_out = in_tiles(jackknife, layout.structure.units[0], self.tile)
-            evidence = evidence._replace(jackknife=unbounded(_terms(study, left_out), left_out["status"] == SEPARATED))
+            evidence = evidence._replace(
+                jackknife=unbounded(_terms(study, left_out), may_be_infinite(left_out["status"]))
+            )
         if "ranks" in needs:
             ranks = in_tiles(partial(self._ranks, study, inputs, centre), self.count, min(self.tile, OUTER_TILE))
             evidence = evidence._replace(ranks=ranks)

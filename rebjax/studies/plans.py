@@ -15,7 +15,7 @@ from rebjax.design import Design, Level
 from rebjax.design.identification import confounded_groups
 from rebjax.design.planned import on_table
 from rebjax.design.resizing import resized
-from rebjax.engine.planning import prepare
+from rebjax.engine.planning import prepare_pilot
 from rebjax.errors import DataError, InputError, among
 from rebjax.studies.laws import Dependent
 from rebjax.studies.scenario import FittedScenario, Scenario
@@ -98,7 +98,9 @@ class Planner:
         generator, reml = np.random.default_rng([self.seed, 3]), self.pilot.problem.layout.structure.reml
         for _ in range(_PILOTS):
             try:
-                return self.pilot.on(prepare(replace(design, y=_pilot_response(self.pilot, design, generator)), reml))
+                return self.pilot.on(
+                    prepare_pilot(replace(design, y=_pilot_response(self.pilot, design, generator)), reml)
+                )
             except DataError as error:
                 failure = error
         raise InputError(f"With {plan} the model cannot be fitted. {failure}") from failure
@@ -132,5 +134,5 @@ def _pilot_response(truth: FittedScenario, design: Design, generator: np.random.
             np.zeros(len(covariance)), covariance, len(level.labels), check_valid="ignore"
         )
         predictor = predictor + (level.Z * effects[level.codes]).sum(axis=1)
-    means, dispersion = np.asarray(design.family.mean(predictor)), float(parameters.dispersion(truth.params))
-    return design.per_count * design.family.draw_on_host(generator, means, design.trials, dispersion)
+    own = parameters.own_by_row(design.D, truth.params)
+    return design.per_count * design.family.draw_on_host(generator, predictor, design.trials, own)

@@ -175,6 +175,8 @@ def _require_valid(parameters: Parameters, values: np.ndarray) -> None:
             raise InputError(
                 f"params must leave {parameter.name} between {parameter.lower} and {parameter.upper}, not at {value}."
             )
+    if parameters.family.has_thresholds and not (np.diff(values[parameters.of_own]) > 0).all():
+        raise InputError("params must leave the thresholds in rising order.")
 
 
 def _require_valid_correlations(problem: Problem, values: np.ndarray) -> None:
@@ -244,8 +246,12 @@ class FittedScenario:
 
     @property
     def true_origin(self) -> np.ndarray:
-        """The true coefficients, from which a study measures, and zeros for the other parameters."""
-        return np.where(np.arange(len(self.params)) < self.problem.parameters.n_fixed, self.params, 0)
+        """As `Units.origin`, for a study, which measures from the true coefficients."""
+        p = self.problem.parameters.n_fixed
+        origin = np.where(np.arange(len(self.params)) < p, self.params, 0)
+        if self.problem.design.family.has_thresholds:
+            origin[self.problem.parameters.of_own] = self.problem.design.centre @ self.params[:p]
+        return origin
 
     def _true_gamma(self, params: np.ndarray) -> np.ndarray:
         problem, p = self.problem, self.problem.parameters.n_fixed
@@ -303,9 +309,8 @@ class FittedScenario:
                 symmetric_root(to_standard @ problem.parameters.covariance(self.params, level) @ to_standard.T)
             )
         of_extras = problem.parameters.positions(Role.EXTRA)
-        extras = (problem.units.to_linear(self.params)[of_extras] / problem.units.transform[of_extras, of_extras])[
-            :, None
-        ]
+        from_origin = (problem.units.to_linear(self.params) - self.true_origin)[of_extras, None]
+        extras = np.linalg.solve(problem.units.transform[np.ix_(of_extras, of_extras)], from_origin)
         residual = problem.parameters.roles.residual
         if residual is None:
             return Scales(tuple(factors), np.ones(()), None, tuple(extras))
@@ -332,6 +337,7 @@ class FittedScenario:
             fitting += f", {design.correlation!r}"
         if not (family := design.family).has_errors:
             fitting += f", Family(name={family.name!r}, link={family.link!r}, n_quadrature={family.n_quadrature})"
+            fitting += f", {design.zeros.argument}" if design.zeros else ""
             arrays.append(design.offset)
         text = f"({self.effects!r}, {self.errors!r}, {[''] * (s.depth + 1)}, Structure({shape}, {fitting}))"
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

@@ -22,7 +22,7 @@ from rebjax.design.language.columns import Column
 from rebjax.design.language.limits import shorten
 from rebjax.design.language.spelling import tokenize
 from rebjax.design.language.translation import Code
-from rebjax.design.language.values import as_table
+from rebjax.design.language.values import as_table, is_factor
 from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
 
@@ -189,17 +189,37 @@ class Expression:
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         return self._numbers(self._value(frame), frame)
 
-    def numbers_or_outcomes(self, frame: pd.DataFrame) -> tuple[np.ndarray, str | None]:
-        """A factor gives 1 for its second level, whose label follows."""
+    def numbers_or_outcomes(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
+        """A factor gives 0 and 1 for its two levels, whose labels follow."""
         value, levels = self._value(frame), self._variable.levels
         if levels is None:
-            return self._numbers(value, frame), None
+            return self._numbers(value, frame), ()
         if len(levels) != 2:
             raise DataError(
                 f"The {self.role} {shorten(self.text)} has the {len(levels)} levels {listing(levels, 5)}, and a "
                 f"binomial needs two. Choose the successes, as in I({self.text} == {levels[-1]!r})."
             )
-        return 1.0 * (np.asarray(unwrapped(value), object) == levels[1]), str(levels[1])
+        return 1.0 * (np.asarray(unwrapped(value), object) == levels[1]), tuple(map(str, levels))
+
+    def numbers_or_ranks(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Ordered labels give their ranks from 1, and follow. Labels that are numbers give those."""
+        value, levels = self._value(frame), self._variable.levels
+        if levels is None:
+            return self._numbers(value, frame), ()
+        labels = np.asarray(unwrapped(value), object)
+        column = frame[self.variables[0]]
+        if is_factor(column) and column.cat.ordered and self._variable.is_column:
+            levels = column.cat.categories[column.cat.categories.notna()]
+        elif not (re.search(r"\blevels\s*=|,\s*(c\(|\[)", self.text) or (is_factor(column) and column.cat.ordered)):
+            numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
+            if np.isfinite(numbers).all():
+                return numbers, ()
+            raise DataError(
+                f"The {self.role} {shorten(self.text)} holds the labels {listing(levels, 5)} in no known order, "
+                f"first at row {frame.index[np.isnan(numbers).argmax()]}. Make it an ordered categorical, or list "
+                f"them from the lowest, as in factor({self.variables[0]}, levels=c('low', 'high'))."
+            )
+        return 1.0 + levels.get_indexer(labels), tuple(map(str, levels))
 
     def _value(self, frame: pd.DataFrame) -> Any:
         value = self._variable.repeat(frame) if self._learnt else self._variable.learn(frame)

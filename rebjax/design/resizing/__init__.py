@@ -9,7 +9,7 @@ import pandas as pd
 
 from rebjax.common import limits
 from rebjax.design.arrays import Design
-from rebjax.design.basis import beyond_a_constant, independent_columns
+from rebjax.design.basis import independent_columns
 from rebjax.design.grouping import arranged
 from rebjax.design.levels import Level
 from rebjax.design.resizing.rows import balanced_rows
@@ -58,13 +58,17 @@ def require_room_for(n_rows: float, n_columns: int) -> None:
 
 
 def require_estimable(design: Design, subject: str) -> None:
-    independent = independent_columns(design.X)
-    if lost := [name for j, name in enumerate(design.columns) if j not in independent]:
+    X = design.X_with_constant
+    independent = independent_columns(X)
+    if lost := [
+        name for j, name in enumerate(design.columns, X.shape[1] - len(design.columns)) if j not in independent
+    ]:
         raise InputError(f"{subject} cannot estimate {listing(lost)}.")
-    if design.dispersion and len(beyond_a_constant(design.D)) < design.D.shape[1]:
-        raise InputError(
-            f"{subject} cannot estimate every one of {listing(design.dispersion.columns)} in the dispersion."
-        )
+    for submodel in design.submodels:
+        if submodel.lost_columns():
+            raise InputError(
+                f"{subject} cannot estimate every one of {listing(submodel.columns)} in the {submodel.argument}."
+            )
 
 
 def _with_units(design: Design, group: Level, count: int) -> Design:

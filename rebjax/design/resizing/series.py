@@ -42,9 +42,9 @@ def _through_the_formula(encoder: Encoder, source: Source, longer: Design, serie
     frame = series.continued(source.rows, encoder.labelled())
     rows = encoder.apply(frame, random=True, named=False)
     levels = tuple(replace(level, Z=Z) for level, (Z, _) in zip(longer.levels, rows.random))
-    dispersion = longer.dispersion and longer.dispersion.on(frame)
+    longer = longer.with_submodels(lambda submodel: submodel.on(frame))
     source = source._replace(rows=frame)
-    return replace(longer, X=rows.X, offset=rows.offset, levels=levels, dispersion=dispersion, source=source)
+    return replace(longer, X=rows.X, offset=rows.offset, levels=levels, source=source)
 
 
 def _column_by_column(design: Design, longer: Design, series: _Series) -> Design:

@@ -39,6 +39,7 @@ from rebjax.runtime.schedule import collect
 
 _DRAWS = 4  # of new effects and errors for each replicate, which cost no further refit
 _FEWEST_KNOWN_UNITS = 32  # they are padded to this or a power of two, so that other rows share the kernel
+_MOST_OWN_ERROR = 4.0  # standard errors, which only a replicate that ran away exceeds
 _LEAST_VARIANCE = 1e-300  # keeps a pivot from dividing by zero
 
 # Limits on memory.
@@ -70,6 +71,7 @@ class PredictionErrors(NamedTuple):
     levels: list[LevelErrors]
     new_row_errors: Annotated[np.ndarray, "B draws"]  # e, for a row of the mean weight and the reference variance
     log_ratios: Annotated[np.ndarray, "r 1+B"]  # of the dispersion
+    true_params: Annotated[np.ndarray, "parameters B*draws"]  # the estimates, less the errors in the family's own
 
     @classmethod
     def of(cls, run: Run, count: int, codes: list[Codes], with_errors: bool = False) -> PredictionErrors:
@@ -96,7 +98,17 @@ class PredictionErrors(NamedTuple):
         donor_sd = np.sqrt(problem.variance_ratios[problem.source[_donors(problem)[-1]]])
         new_row_errors = _from_previous_replicate(outputs["row_errors"] / donor_sd)[is_fitted]
         log_ratios = vectors[list(problem.parameters.of_dispersion)]
-        return cls(run, outputs["status"], gamma, vcov, sigma2, levels, new_row_errors, log_ratios)
+        return cls(
+            run,
+            outputs["status"],
+            gamma,
+            vcov,
+            sigma2,
+            levels,
+            new_row_errors,
+            log_ratios,
+            _true_params(problem, vectors),
+        )
 
     def variance_ratios(self, columns: Annotated[np.ndarray, "rows r"]) -> Annotated[np.ndarray, "rows 1+B"]:
         """Some rows' error variances over the reference one, from their standard columns of the dispersion."""
@@ -137,6 +149,7 @@ class PredictionErrors(NamedTuple):
     def chunks(self, n_rows: int) -> list[slice]:
         """Cut some rows into parts whose `studentized` errors fit in memory."""
         most_effects = max(1, *(level.new_effects.shape[2] for level in self.levels))
+        most_effects = max(most_effects, len(self.run.problem.design.family.categories))
         entries_per_row = max(_DRAWS * len(self.sigma2) * most_effects, self.vcov.shape[1])
         step = max(1, _CHUNK_ENTRIES // entries_per_row)
         return [slice(first, first + step) for first in range(0, n_rows, step)]
@@ -291,6 +304,24 @@ def _level_errors(
         )
         levels.append(level)
     return levels
+
+
+def _true_params(
+    problem: Problem, vectors: Annotated[np.ndarray, "parameters 1+B"]
+) -> Annotated[np.ndarray, "parameters B*draws"]:
+    """Take each replicate's errors in any thresholds and coefficients of the zeros from the estimates.
+
+    A threshold's error is that at the design's centre.
+    """
+    params = np.repeat(problem.params[:, None], _DRAWS * (vectors.shape[1] - 1), axis=1)
+    chosen = np.flatnonzero([parameter.is_coefficient for parameter in problem.parameters.each])
+    if len(chosen):
+        largest = _MOST_OWN_ERROR * np.sqrt(problem.parameter_covariance.diagonal()[chosen, None])
+        errors = (vectors[chosen, 1:] - vectors[chosen, :1]).clip(-largest, largest)
+        params -= (problem.units.transform[:, chosen] @ errors).repeat(_DRAWS, axis=1)
+    if problem.design.family.has_thresholds:
+        params[chosen] = np.sort(params[chosen], axis=0)
+    return params
 
 
 def _coefficient_errors(

@@ -1,12 +1,13 @@
 """Bands for a mean, for a new observation and for each cluster's effects.
 
 A prediction with random effects takes its band from `prediction_errors.py`. One without them is a linear
-combination of the coefficients, and takes the interval of `means/combinations.py`.
+combination of the coefficients, and takes the interval of `means/combinations.py`, or else that of `means/smooth.py`.
 """
 
 from __future__ import annotations
 
 import numbers
+from dataclasses import replace
 from functools import reduce
 from typing import Annotated, Any
 
@@ -16,74 +17,122 @@ import pandas as pd
 from rebjax.common.display import Table
 from rebjax.design import Design
 from rebjax.design.encoder import NewRows
-from rebjax.design.new_rows import as_rows, new_rows
+from rebjax.design.new_rows import as_rows, new_rows, submodel_columns
 from rebjax.design.weights import precisions
+from rebjax.engine.outcomes import AVERAGE, Outcomes, Rows, outcomes_to_predict
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import replicates_fitted
 from rebjax.errors import CoverageWarning, InputError, among, listing, warn
-from rebjax.families.links import mean
 from rebjax.inference.bands.prediction_errors import PredictionErrors
 from rebjax.inference.diagnosis import diagnose
 from rebjax.inference.interval import Interval
-from rebjax.inference.means.combinations import limits_of_combinations, run_for
+from rebjax.inference.means.combinations import limits_of_combinations, report_failed_pivots, run_for, run_for_contrasts
+from rebjax.inference.means.smooth import Smooth, averaged_outcomes
 from rebjax.inference.runs.replicated import Replicated
 
 # Bands for new rows.
 
 
 def predicted(
-    replicated: Replicated, new_data: Any, interval: str, random: bool, level: float, scale: str, weights: Any
+    replicated: Replicated, new_data: Any, interval: str, random: bool | str, level: float, scale: str, weights: Any
 ) -> pd.DataFrame:
     """The table of each row's prediction, with a band for its mean or for a new observation."""
     problem, design = replicated.run.problem, replicated.run.problem.design
     count = len(replicated.raw)
-    link = problem.link_for(scale)
-    _check_request(design, interval, link, weights)
     is_observation = interval == "observation"
-    rows = _rows_to_predict(design, new_data, random, is_observation)
-    row_weights = _row_weights(design, weights, new_data, rows) if is_observation else None
-    row_columns = _dispersion_columns(design, new_data, rows) if is_observation else None
+    outcomes = outcomes_to_predict(design, random, scale)
+    _check_request(design, interval, scale, weights)
+    is_latent = scale == "link" and not outcomes.averaged
+    with_D = outcomes.needs_submodels and not is_latent
+    rows = _rows_to_predict(design, new_data, random is True, is_observation or outcomes.averaged, with_D)
+    if is_observation and rows.D is None:
+        rows = rows._replace(
+            D=submodel_columns(design, as_rows(new_data)[rows.complete]) if design.submodels else rows.X[:, :0]
+        )
+    predictor = problem.predictor(rows)
+    estimates = predictor[None] if is_latent else np.asarray(outcomes(Rows.of_new(rows), problem.params, predictor))
 
-    if rows.random and (design.has_effects or is_observation):
+    if rows.random and (is_observation or (design.has_effects and random is True)):
         errors = PredictionErrors.of(replicated.run, count, [codes for _, codes in rows.random], is_observation)
         run, status = errors.run, errors.status
+        row_weights = _row_weights(design, weights, new_data, rows) if is_observation else None
+        in_a_cluster = None if is_latent else replace(outcomes, averaged=False)
         versions = errors.versions(has_new_units=any((codes < 0).any() for _, codes in rows.random))
-        bands = (_band_in_clusters(version, rows, row_weights, row_columns, level, link) for version in versions)
+        bands = (_band_in_clusters(version, rows, row_weights, level, in_a_cluster) for version in versions)
         limits = reduce(Interval.holding, bands).limits
-    else:
+    elif is_latent or outcomes.follows_predictor or not len(predictor):
         run = run_for(replicated, rows.X)
         _, on_link_scale, status = limits_of_combinations(run, count, rows.X, level)
-        limits = np.asarray(mean(link, on_link_scale + rows.offset[:, None]))
+        limits = on_link_scale + rows.offset[:, None]
+        limits = limits if is_latent else np.sort(outcomes.of_predictor(limits), axis=1)
+    else:
+        each_row = np.arange(len(predictor))
+        smooth = Smooth(
+            problem, averaged_outcomes(outcomes, Rows.of_new(rows), np.ones(len(each_row)), each_row), outcomes.link
+        )
+        run = run_for_contrasts(replicated, smooth.contrasts[smooth.contrasts.any(axis=1)])
+        pivots, status = smooth.by_bootstrap(run, count)
+        report_failed_pivots(status)
+        limits = pivots.limits(level)
+        if scale == "link":
+            estimates = pivots.estimate.reshape(estimates.shape)
+        else:
+            limits = np.asarray(outcomes.link.mean(limits)).clip(*outcomes.bounds)
     if is_observation:
         _caution_on_spread(problem)
+        estimates = _expected_category(design, estimates)
 
-    table = pd.DataFrame(np.nan, rows.labels, ["estimate", "lower", "upper"])
-    table.iloc[rows.complete] = np.column_stack([mean(link, problem.predictor(rows)), limits])
-    table.attrs.update(level=level, scheme=run.choice.name, response=design.response)
+    table = _by_row(rows, estimates, limits, design)
+    response = outcomes.transform.column if outcomes.transform else design.response
+    table.attrs.update(level=level, scheme=run.choice.name, response=response)
     target = _target_in_words(design, rows, random, is_observation)
     title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}"
-    notes = [f"On the scale of {design.response}"] if design.is_transformed else []
+    notes = [f"On the scale of {design.response}"] if design.is_transformed and not outcomes.transform else []
     return Table.of(table, title, *notes, *_note_on_unused(status, count))
 
 
-def _check_request(design: Design, interval: str, link: str, weights: Any) -> None:
+def _by_row(
+    rows: NewRows,
+    estimates: Annotated[np.ndarray, "outcomes rows"],
+    limits: Annotated[np.ndarray, "outcomes*rows 2"],
+    design: Design,
+) -> pd.DataFrame:
+    """A line for each row of the new data, or for each of its categories."""
+    values = np.full((len(rows.labels), len(estimates), 3), np.nan)
+    values[rows.complete] = np.dstack([estimates, limits.reshape(*estimates.shape, 2)]).swapaxes(0, 1)
+    index = rows.labels
+    if len(estimates) > 1:
+        index = pd.MultiIndex.from_product(
+            [index.to_flat_index(), design.family.categories], names=[index.name, "category"]
+        )
+    return pd.DataFrame(values.reshape(-1, 3), index, ["estimate", "lower", "upper"])
+
+
+def _expected_category(
+    design: Design, estimates: Annotated[np.ndarray, "outcomes rows"]
+) -> Annotated[np.ndarray, "1 rows"]:
+    """The mean of the categories' numbers, if these are their chances."""
+    return np.unique(design.y)[None] @ estimates if design.family.categories else estimates
+
+
+def _check_request(design: Design, interval: str, scale: str, weights: Any) -> None:
     """Refuse an unknown kind of band, and a scale or weights that do not go with it."""
     if interval not in ("mean", "observation"):
         raise InputError(
             f"interval must be 'mean' (R's confidence) or 'observation' (R's prediction), not {interval!r}."
         )
     is_observation = interval == "observation"
-    if is_observation and link != design.family.link:
+    if is_observation and scale == "link" and design.family.link != "identity":
         raise InputError("An observation has no value on the link's scale; leave scale at 'response'.")
     if weights is not None and not (is_observation and design.family.weights_are):
         raise InputError("weights go with interval='observation', for a Gaussian or binomial response.")
 
 
-def _rows_to_predict(design: Design, new_data: Any, random: bool, is_observation: bool) -> NewRows:
+def _rows_to_predict(design: Design, new_data: Any, random: bool, needs_effects: bool, with_D: bool) -> NewRows:
     """Encode the new data, and warn of clusters that the fit has not seen."""
-    rows = new_rows(design, new_data, random)
-    if is_observation and not rows.random:  # an observation is always in some cluster, so it gets a new one
-        rows = new_rows(design, new_data, True, named=False)
+    rows = new_rows(design, new_data, random, with_D=with_D)
+    if needs_effects and not rows.random:  # an observation is always in some cluster, so it gets a new one
+        rows = new_rows(design, new_data, True, named=False, with_D=with_D)
     if random:
         for group, (_, codes) in zip(design.groups, rows.random):
             if n_new := (codes < 0).sum():
@@ -111,44 +160,40 @@ def _row_weights(design: Design, weights: Any, new_data: Any, rows: NewRows) -> 
     return values
 
 
-def _dispersion_columns(design: Design, new_data: Any, rows: NewRows) -> Annotated[np.ndarray, "rows r"]:
-    """Those of the complete rows, in standard units."""
-    if design.dispersion is None or not rows.complete.any():
-        return np.zeros((rows.complete.sum(), design.D.shape[1]))
-    return design.dispersion.on(as_rows(new_data)[rows.complete]).D / design.dispersion.scales
-
-
 def _band_in_clusters(
     errors: PredictionErrors,
     rows: NewRows,
     weights: Annotated[np.ndarray, "rows"] | None,
-    dispersion_columns: Annotated[np.ndarray, "rows r"] | None,
     level: float,
-    link: str,
+    outcomes: Outcomes | None,
 ) -> Interval:
     """The quantiles of each row's prediction less its errors. With `weights` the band is for a new observation.
 
     A Gaussian observation's own error is part of its prediction error. Any other is drawn by its family, around each
-    draw of its mean.
+    draw of its mean. Without `outcomes` the band is for the linear predictor. Any categories vary slowest.
     """
-    problem, family = errors.run.problem, errors.run.problem.design.family
-    prediction = problem.predictor(rows)
+    problem = errors.run.problem
+    design, prediction, given = problem.design, problem.predictor(rows), Rows.of_new(rows)
     errors_are_additive = problem.parameters.roles.residual is not None
     generator = np.random.default_rng(errors.run.seed)
-    limits = np.zeros((len(prediction), 2))
+    limits = []
     for part in errors.chunks(len(prediction)):
         random = {k: (Z[part], codes[part]) for k, (Z, codes) in enumerate(rows.random)}
+        own_rows = given.chosen(part)
         variances = None
-        if weights is not None and dispersion_columns is not None and errors_are_additive:
-            variances = errors.variance_ratios(dispersion_columns[part]) / weights[part, None]
-        truths = mean(link, prediction[part, None] - errors.studentized(rows.X[part], random, variances))
+        if weights is not None and errors_are_additive:
+            columns = own_rows.D @ design.dispersion.to_user if design.dispersion else own_rows.D
+            variances = errors.variance_ratios(np.asarray(columns)) / weights[part, None]
+        truths = prediction[part, None] - errors.studentized(rows.X[part] - design.centre, random, variances)
         if weights is None or errors_are_additive:
-            limits[part] = np.quantile(truths, _tails(level), axis=1).T
+            truths = truths[None] if outcomes is None else outcomes(own_rows, errors.true_params, truths)
+            limits.append(np.quantile(truths, _tails(level), axis=2))
         else:
             trials = weights[part, None]  # a binomial's band is for its share of successes
-            drawn = family.draw_on_host(generator, np.nan_to_num(truths), trials, problem.dispersion)
-            limits[part] = np.quantile(drawn / trials, _tails(level), axis=1, method="inverted_cdf").T
-    return Interval.of(limits)
+            own = problem.parameters.own_by_row(np.asarray(own_rows.D), errors.true_params)
+            drawn = design.family.draw_on_host(generator, np.nan_to_num(truths), trials, own)
+            limits.append(np.quantile(drawn[None] / trials, _tails(level), axis=2, method="inverted_cdf"))
+    return Interval.of(np.concatenate(limits, axis=2).reshape(2, -1).T)
 
 
 def _caution_on_spread(problem: Problem) -> None:
@@ -163,9 +208,11 @@ def _caution_on_spread(problem: Problem) -> None:
         )
 
 
-def _target_in_words(design: Design, rows: NewRows, random: bool, is_observation: bool) -> str:
+def _target_in_words(design: Design, rows: NewRows, random: bool | str, is_observation: bool) -> str:
     if is_observation:
         return "a new observation"
+    if random == AVERAGE:
+        return "the population's mean"
     is_in_clusters = rows.random or (random and design.encoder)  # rows that are all incomplete have no `rows.random`
     return "the mean" if is_in_clusters or not design.has_effects else "an average cluster's mean"
 

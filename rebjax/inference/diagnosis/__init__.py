@@ -17,6 +17,7 @@ from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
 from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, effects_follow, spread_follows
 from rebjax.inference.diagnosis.support import Support, VarianceSource
+from rebjax.inference.diagnosis.zeros import cautions as cautions_on_zeros
 from rebjax.inference.terms import FitBatch, Terms
 
 NEAR_ZERO = 2.5  # standard errors
@@ -102,7 +103,14 @@ def diagnose(problem: Problem) -> Diagnosis:
 def cautions(problem: Problem) -> list[str]:
     """What to tell the user of any fit, at once and in its summary."""
     linear = np.asarray(problem.units.linear(FitBatch.of(problem).vector))[:, 0]
-    return [*cautions_on_dispersion(problem), *cautions_on_correlation(problem.design, linear)]
+    of_family = problem.design.family.caution(problem.conditional) if problem.design.family.link != "identity" else None
+    return [
+        *problem.runaways.cautions,
+        *([of_family] if of_family else []),
+        *cautions_on_zeros(problem),
+        *cautions_on_dispersion(problem),
+        *cautions_on_correlation(problem.design, linear),
+    ]
 
 
 def _of_parameters(problem: Problem) -> Diagnosis:

@@ -31,13 +31,13 @@ def pearson_dispersion(problem: Problem) -> tuple[float, float] | None:
     with a dispersion of its own.
     """
     design, model = problem.design, problem.model
-    if design.family.parameters or design.is_binary or problem.parameters.of_rows:
+    if problem.parameters.own.parts or design.is_binary or problem.parameters.of_rows:
         return None
     if _has_single_outcomes(design) and not design.is_pair:
         return None
     leverage = model.linearised(*problem.observed).leverage
     mean = problem.mean(problem.conditional)
-    variance = np.asarray(design.family.variance(mean, design.trials, 0.0)).clip(min=_LEAST_VARIANCE)
+    variance = np.asarray(design.family.variance(problem.conditional, design.trials, ())).clip(min=_LEAST_VARIANCE)
     dof = len(design.y) - design.X.shape[1] - (0 if leverage is None else leverage.sum())
     if dof < _FEWEST_DOF:
         return None
@@ -51,12 +51,19 @@ def _has_single_outcomes(design: Design) -> bool:
     return design.family.has_trials and bool(((design.counts == 0) | (design.counts == design.trials)).all())
 
 
-def _remedy(design: Design) -> str:
+def remedy_for_overdispersion(design: Design) -> str:
     """What to do about overdispersion, in words."""
     if _has_single_outcomes(design):
         return "No row has both a success and a failure. If a row's trials share one outcome, fit that as 0 or 1."
-    start = "Add" if design.family.has_trials else "Use family='negative_binomial', or add"
-    return f"{start} an effect for each row, as (1 | row) with a column that numbers them."
+    if design.family.shape or not design.family.plain.zero_models:
+        return (
+            "Look for a term or a random slope that the model lacks"
+            + ", or give dispersion=" * bool(design.family.shape)
+            + "."
+        )
+    wider = "beta_binomial" if design.family.has_trials else "negative_binomial"
+    row_effects = "an effect for each row, as (1 | row) with a column that numbers them"
+    return f"Use family={wider!r}, or add {row_effects}."
 
 
 def cautions(problem: Problem) -> Iterator[str]:
@@ -74,14 +81,14 @@ def _overdispersion(problem: Problem) -> Iterator[str]:
     if dispersion > max(_NOTABLE_DISPERSION, 1 + _CLEAR_Z * se):
         yield (
             f"The response is overdispersed: its Pearson residuals vary {dispersion:.2f} times as much as a "
-            f"{problem.design.family.name} model allows, so intervals will be too short. {_remedy(problem.design)}"
+            f"{problem.design.family.name} model allows, so intervals will be too short. {remedy_for_overdispersion(problem.design)}"
         )
 
 
 def _laplace_bias(problem: Problem) -> Iterator[str]:
     """Warn of a binomial fit by Laplace's approximation whose clusters say little about their effects."""
     family = problem.design.family
-    if not (family.has_trials and family.n_quadrature == 1):
+    if not ((family.has_trials or len(family.categories) == 2) and family.n_quadrature == 1):
         return
     if cause := _cause_of_bias(problem):
         is_scalar = problem.layout.z.shape[1] == 1

@@ -25,6 +25,8 @@ def delta_method(
     xp = namespace(gradients, studentizing.vcov)
     p = len(studentizing.vcov)
     g, h = gradients[:, :p], gradients[:, p:]
+    if studentizing.regression is not None:  # then the others move with gamma, and the sandwich has what is left
+        g = g + (h[:, :, None] * studentizing.regression).sum(axis=1)
     variance = quadratic_forms(g, studentizing.vcov) + quadratic_forms(h, studentizing.sandwich)
     return xp.sqrt(xp.maximum(variance, 0)), (h * studentizing.step).sum(axis=1)
 

@@ -1,5 +1,7 @@
 """What to make of a separated replicate, whose search stopped somewhere on its way to an infinite coefficient.
 
+One at a boundary of the family's own parameters is treated alike, and counts as separated here.
+
 Such a coefficient has *run away*. Its value says only where the search stopped, so no limit may rest on it.
 Its standard error grows faster than it does, so a ratio of the two tends to zero.
 """

@@ -4,7 +4,8 @@ A hypothesis is L beta = 0, for an L of df independent rows. Its statistic is Wa
 
     F = (L beta)' (L vcov L')^-1 (L beta) / df,
 
-from the full model. For one coefficient that is the square of t.
+from the full model. For one coefficient that is the square of t. Where the data are separated, Wald's statistic of an
+infinite coefficient is zero, so the likelihood ratio takes its place.
 """
 
 from __future__ import annotations
@@ -17,19 +18,17 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.display import Table, replicates_used
-from rebjax.design.hypotheses import null_space, provisos, term_hypotheses
-from rebjax.engine.planning import prepare
+from rebjax.design.hypotheses import provisos, term_hypotheses
 from rebjax.engine.problem import Problem
+from rebjax.engine.restricted import likelihood_ratio, restricted_fit
 from rebjax.engine.run import Run, report_failures
-from rebjax.errors import DataError, InputError, among, warn
+from rebjax.errors import DataError, InputError, among, listing, warn
 from rebjax.inference.formulas.cluster_robust import cluster_robust
 from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
 from rebjax.numerics.padding import padded
-
-_NEGLIGIBLE_WEIGHT = 1e-9  # of a coefficient in a combination of length 1, which is then only rounding
 
 
 class _Hypothesis(NamedTuple):
@@ -58,7 +57,9 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_defa
     identity = np.eye(len(columns))
     table = _tests(run, count, [_Hypothesis.of(full, columns[j], identity[[j]]) for j in chosen], is_default)
     estimate, se = full.params[chosen], full.standard_errors[chosen]
-    table = table.assign(estimate=estimate, se=se, t=estimate / se)
+    is_infinite = full.is_infinite[chosen]
+    t = np.where(is_infinite, np.copysign(np.sqrt(table["F"]), estimate), estimate / se)
+    table = table.assign(estimate=full.reported_params[chosen], se=np.where(is_infinite, np.inf, se), t=t)
     return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests", count)
 
 
@@ -92,7 +93,7 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         caution_on_combinations(full, run.choice)
 
     most_df = max((hypothesis.df for hypothesis in hypotheses), default=0)  # padded to this, they share one kernel
-    rows, statuses = [], []
+    rows, statuses, by_ratio = [], [], []
     for hypothesis in hypotheses:
         name, df = hypothesis.name, hypothesis.df
         if not df:
@@ -102,12 +103,24 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         contrasts, z_scores = _whitened(full, hypothesis)
         caution_on_lone_clusters(full, contrasts, f"The test of {name!r}")
         chi_squared = (z_scores**2).sum()
+        is_by_ratio = _involves_infinity(full, hypothesis)
+        if is_by_ratio and is_around_fit:
+            warn(
+                f"No test of {name!r}: resampled clusters are as separated as the data. Give the model a random effect."
+            )
+            rows.append((np.nan, df, np.nan, 0))
+            continue
+        if is_by_ratio:
+            chi_squared = likelihood_ratio(full, hypothesis.L)
+            by_ratio.append(name)
         try:
             if is_around_fit:
                 outputs = simulate_around_fit(run, count, padded(contrasts, most_df), name)
             else:
-                null = _restricted_fit(full, hypothesis.L)
-                outputs = simulate(replace(run, problem=null), full, count, padded(contrasts, most_df), name)
+                null = restricted_fit(full, hypothesis.L)
+                outputs = simulate(
+                    replace(run, problem=null), full, count, None if is_by_ratio else padded(contrasts, most_df), name
+                )
         except DataError:
             warn(f"No p-value for {name!r}: the model without it is too far from the data to be fitted.")
             null_values = np.zeros(0)
@@ -125,7 +138,17 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     table.attrs.update(scheme=run.choice.name, seed=run.seed)
     if not (full.model.has_dependent_rows or run.choice.draws_effects):
         table.attrs["notes"] = ["p_value allows for the clusters; the other columns take the rows as independent"]
+    if by_ratio:
+        table.attrs["notes"] = [
+            *table.attrs.get("notes", ()),
+            f"By the likelihood ratio, since an estimate is infinite: {listing(by_ratio)}",
+        ]
     return table
+
+
+def _involves_infinity(full: Problem, hypothesis: _Hypothesis) -> bool:
+    weights = np.abs(hypothesis.L)
+    return bool((weights[:, full.is_infinite[: full.parameters.n_fixed]] > 1e-9 * weights.max()).any())
 
 
 def _whitened(full: Problem, hypothesis: _Hypothesis) -> tuple[Annotated[np.ndarray, "df p"], np.ndarray]:
@@ -134,18 +157,3 @@ def _whitened(full: Problem, hypothesis: _Hypothesis) -> tuple[Annotated[np.ndar
     whitening = np.linalg.inv(np.linalg.cholesky(Q.T @ full.vcov @ Q))
     beta = full.params[: full.parameters.n_fixed]
     return whitening @ Q.T, whitening @ np.linalg.solve(R.T, L @ beta)
-
-
-def _restricted_fit(full: Problem, L: Annotated[np.ndarray, "df p"]) -> Problem:
-    """The fit under L beta = 0.
-
-    The columns that L involves give way to the combinations of them that it leaves free. The others stay as they are.
-    """
-    design = full.design
-    lengths = np.linalg.norm(design.X, axis=0)
-    constraints = np.linalg.qr((L / lengths).T)[0].T  # orthonormal, and for columns of length 1
-    is_involved = np.abs(constraints).max(axis=0) > _NEGLIGIBLE_WEIGHT
-    free = (design.X / lengths)[:, is_involved] @ null_space(constraints[:, is_involved])
-    X = np.hstack([design.X[:, ~is_involved], free])
-    names = (*np.array(design.columns, object)[~is_involved], *(f"_free{j}_" for j in range(free.shape[1])))
-    return prepare(replace(design, X=X, columns=names), full.layout.structure.reml)

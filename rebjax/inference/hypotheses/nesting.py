@@ -50,7 +50,7 @@ def _require_same_law(null: Design, full: Design) -> None:
     if links[0] != links[1]:
         raise InputError(f"null and full must have the same family and link; their links are {listing(links)}.")
     if not (full.family.contains(null.family) or null.family.contains(full.family)):
-        raise InputError(f"null and full must have the same family, not {null.family.name} and {full.family.name}.")
+        raise InputError(f"null and full must have the same family, not {null.family.title} and {full.family.title}.")
     if null.family.n_quadrature != full.family.n_quadrature:
         raise InputError("null and full must have the same n_quadrature, or their likelihoods differ by that alone.")
 
@@ -73,9 +73,9 @@ def _require_same_data(null: Design, full: Design) -> None:
 def _obstacle_to_nesting(null: Design, full: Design) -> str | None:
     """The first thing in `null` that `full` cannot reproduce, in words; None if there is none."""
     if not full.family.contains(null.family):
-        return "full lacks its shape"
-    if not spans(full.X, np.column_stack([null.X, null.offset - full.offset])):
-        outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X, column)]
+        return f"full lacks its {null.zeros.argument if null.zeros and not full.zeros else 'shape'}"
+    if not spans(full.X_with_constant, np.column_stack([null.X, null.offset - full.offset])):
+        outside = [name for name, column in zip(null.columns, null.X.T) if not spans(full.X_with_constant, column)]
         return f"full cannot reproduce its {listing(outside) or 'offset'}"
     left_to_errors = []
     for level in null.levels:
@@ -85,8 +85,10 @@ def _obstacle_to_nesting(null: Design, full: Design) -> str | None:
                 if not (full.has_series and level.is_twin_of(full.levels[-1])):
                     return f"full lacks its random effect(s) {listing(level.columns[span])} of {level.name!r}"
                 left_to_errors.append(level.Z[:, span])
-    if not spans(np.column_stack([np.ones(len(full.y)), full.D]), null.D):
-        return "full lacks its dispersion"
+    for submodel in null.submodels:
+        columns = [other.D for other in full.submodels if other.argument == submodel.argument]
+        if not spans(np.column_stack([np.ones((len(full.y), int(submodel.is_relative))), *columns]), submodel.D):
+            return f"full lacks its {submodel.argument}"
     is_plainly_held = not left_to_errors and (not null.has_series or _has_same_series(null, full))
     if is_plainly_held or _errors_reproduce(null, full, left_to_errors):
         return None

@@ -27,7 +27,7 @@ from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.formulas.runaways import RUNAWAY_VARIANCE_RATIO
 from rebjax.models import Model
 from rebjax.models.base import DevianceParts
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate
+from rebjax.models.estimates import NOT_CONVERGED, SEPARATED, Estimate, may_be_infinite
 from rebjax.models.samples import Sample
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
@@ -195,7 +195,7 @@ def _joint_status(null: Annotated[Integers, "B"], full: Annotated[Integers, "B"]
     """The worse of two refits' statuses. The full model's separation is reported unless a refit failed."""
     xp = namespace(full)
     worse = xp.maximum(full, null)
-    return xp.where((full == SEPARATED) & (worse < NOT_CONVERGED), full, worse)
+    return xp.where(may_be_infinite(full) & (worse < NOT_CONVERGED), full, worse)
 
 
 def _deviance_difference(inputs: _Inputs, of_null: DevianceParts, of_full: DevianceParts) -> Annotated[Floats, "B"]:

@@ -1,4 +1,4 @@
-"""A bootstrap likelihood-ratio test of each random effect, and of the errors' correlation and dispersion."""
+"""Bootstrap likelihood-ratio tests of each random effect, of a correlation, a dispersion and a zero inflation."""
 
 from __future__ import annotations
 
@@ -41,6 +41,8 @@ def variance_tests(
     of_effects = {name: partial(_design_without, design, k, row) for name, (k, row, column) in entries if row == column}
     of_errors = {"correlation": partial(_without_correlation, design)} if design.has_series else {}
     of_errors |= {"dispersion": partial(_without_dispersion, design)} if design.dispersion else {}
+    if design.zeros and design.family.contains(design.family.plain):
+        of_errors[design.zeros.argument] = partial(replace, design, zeros=None, family=design.family.plain)
     if not (nulls := of_effects | of_errors):
         raise InputError(
             "The model has no random effect, correlation or dispersion to test. To test whether the clusters differ, "

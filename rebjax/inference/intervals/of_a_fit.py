@@ -29,7 +29,7 @@ from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import FitBatch, Terms
-from rebjax.models.estimates import SEPARATED
+from rebjax.models.estimates import may_be_infinite
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 
@@ -81,7 +81,9 @@ def fit_confint(
     with waiting("finding the limits", settings.progress):
         verdict = decide(method, diagnosis, level, resample)
 
-    estimates = np.concatenate([as_fitted.params, *(function.on_observed(as_fitted) for function in functions)])
+    estimates = np.concatenate(
+        [as_fitted.reported_params, *(function.on_observed(as_fitted) for function in functions)]
+    )
     limits = _transformed_back(verdict.limits[..., 0], rescaled)
     table = pd.DataFrame({"estimate": estimates}, pd.Index(terms.names, name="term"))
     table[_LIMITS] = limits
@@ -95,6 +97,8 @@ def fit_confint(
             table.loc[columns, "method"] = f"{run.choice.name} {'basic' if function.predicts else 'percentile'}"
     smooth = table.loc[terms.smooth]
     table.loc[terms.smooth, _LIMITS] = holding_estimates(smooth[_LIMITS].to_numpy(), smooth["estimate"].to_numpy())
+    if method == "wald":
+        table.loc[terms.infinite, _LIMITS] = terms.bounds.T[terms.infinite]
     table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
 
@@ -146,7 +150,7 @@ def _smooth_limits(
     else:
         raw, status = run.replicates(range(count))
         observed = with_derived(run, terms.functions, run.problem.params[None])[0]
-        replicates = unbounded(with_derived(run, terms.functions, raw).T, status == SEPARATED)
+        replicates = unbounded(with_derived(run, terms.functions, raw).T, may_be_infinite(status))
         evidence = formulas.evidence_of(run.problem.units, observed, terms.bounds, replicates)
     report_failures(
         status, f"The {run.choice.name} bootstrap rests on the others, and is not used if they are under half"

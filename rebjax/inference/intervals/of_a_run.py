@@ -18,7 +18,7 @@ from rebjax.inference.formulas.methods import METHODS, Evidence, Method, interva
 from rebjax.inference.intervals.cautions import caution_on_run
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.models.estimates import SEPARATED
+from rebjax.models.estimates import BOUNDARY, SEPARATED, may_be_infinite
 
 _FEWEST_INNER = 10  # replicates of each replicate, in a double bootstrap
 _N_SUBSAMPLES = 60  # for a Monte Carlo error, which needs only a digit or so
@@ -41,11 +41,21 @@ def confint(
 
     has_replicates = ~np.isnan(evidence.replicates).all(axis=1)
     _explain_gaps(replicated, method, table.index[table[["lower", "upper"]].isna().any(axis=1) & has_replicates])
+    _without_infinite_estimates(replicated, table)
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     caution_on_separation(replicated, evidence, table, level)
     fitted = replicates_fitted(replicated.status)
     title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}"
     return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
+
+
+def _without_infinite_estimates(replicated: Replicated, table: pd.DataFrame) -> None:
+    """Replicates of a fit that is infinite say nothing of how near the truth may be."""
+    problem = replicated.run.problem
+    if infinite := [name for name in table.index if name in problem.runaways.names]:
+        table.loc[infinite, ["lower", "upper", "lower_mcse", "upper_mcse"]] = np.nan
+        table.loc[infinite, "estimate"] *= np.inf
+        warn(f"No bootstrap interval for {listing(infinite)}, whose estimate is infinite. model.confint() gives one.")
 
 
 def interval_table(
@@ -117,13 +127,13 @@ def _prediction_interval(method: Method, evidence: Evidence, level: float) -> Fl
 
 def caution_on_separation(replicated: Replicated, evidence: Evidence, table: pd.DataFrame, level: float) -> None:
     """Warn of the limits that separated replicates set, or would have set."""
-    is_separated = replicated.status == SEPARATED
+    is_separated = may_be_infinite(replicated.status)
     if not is_separated.any():
         return
     tail = (1 - level) / 2
-    cause = f"{is_separated.sum()} of {len(is_separated)} replicates are separated"
+    cause = f"{is_separated.sum()} of {len(is_separated)} replicates are {_infinite_in_words(replicated.status)}"
     predicts = replicated.predicts[replicated.positions(list(table.index))]
-    if replicated.is_always_separated:
+    if replicated.is_always_separated and not replicated.run.problem.runaways.names:
         warn(f"{cause}, so a vast limit stands for an infinite one. model.confint() gives finite ones.")
     is_infinite = np.isinf(table[["lower", "upper"]]).any(axis=1)
     if is_infinite.any():
@@ -148,13 +158,19 @@ def caution_on_separation(replicated: Replicated, evidence: Evidence, table: pd.
         )
 
 
+def _infinite_in_words(status: np.ndarray) -> str:
+    return " or ".join(
+        words for code, words in ((SEPARATED, "separated"), (BOUNDARY, "at a boundary")) if code in status
+    )
+
+
 def _explain_gaps(replicated: Replicated, method: Method, terms: pd.Index) -> None:
     """Warn that these terms have replicates but no interval, and say why."""
     if terms.empty:
         return
     if set(terms) & set(replicated.without_function) and method.needs in ("ranks", "jackknife"):
         reason = "A saved run holds no code: pass the functions again, as load(path, statistic=..., derived=[...])."
-    elif method is METHODS["normal"] and (replicated.status == SEPARATED).any():
+    elif method is METHODS["normal"] and may_be_infinite(replicated.status).any():
         reason = "Separated replicates make the standard deviation infinite; use 'percentile'."
     elif method.needs == "se":
         reason = (

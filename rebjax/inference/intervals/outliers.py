@@ -19,7 +19,6 @@ import numpy as np
 from rebjax.design import Level
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
-from rebjax.families.links import slope
 from rebjax.inference.policy import ENOUGH_CLUSTERS
 from rebjax.inference.terms import FitBatch, Terms
 
@@ -31,6 +30,7 @@ _FAR_WIDER = 5
 _MAJORITY = 0.5
 _WORTH_NAMING = 0.15  # the share of one of the two
 
+_STEP = 1e-6  # in the linear predictor
 _TINY = 1e-300  # keeps a divisor off zero
 
 
@@ -89,10 +89,13 @@ def _influence_by_row(problem: Problem, gradient: Annotated[np.ndarray, "paramet
     p = parameters.n_fixed
     mean = np.asarray(problem.mean(problem.conditional))
     residuals = design.counts - design.family.n_trials(design.trials) * mean
-    variances = design.family.variance(mean, design.trials, problem.row_dispersions)
-    d_mean_d_predictor = slope(design.family.link, problem.conditional) * design.family.n_trials(design.trials)
+    variances = design.family.variance(problem.conditional, design.trials, problem.own)
+    change = np.asarray(problem.mean(problem.conditional + _STEP)) - mean
+    d_mean_d_predictor = (1.0 if design.family.link == "identity" else change / _STEP) * design.family.n_trials(
+        design.trials
+    )
     scores = residuals * d_mean_d_predictor / np.clip(variances, _TINY, None)
-    influence = scores * (design.X @ (problem.units.transform[:p, :p] @ problem.vcov @ gradient[:p]))
+    influence = scores * ((design.X - design.centre) @ (problem.units.transform[:p, :p] @ problem.vcov @ gradient[:p]))
 
     effects = problem.model.predicted_effects(*problem.observed)
     for derivative, (level, row, column) in zip(gradient[p:], parameters.entries):

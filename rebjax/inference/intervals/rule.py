@@ -110,6 +110,7 @@ def _cutoff_without_reml(diagnosis: Diagnosis, level: float, cutoff: PerTerm) ->
     # The trace of X' H X, where H takes the outermost clusters' means. It stands in for an inner level's too.
     cluster_sums, cluster_sizes = layout.unit_sums(layout.x, 0), layout.unit_sums(layout.mask, 0)
     n_cluster_level_columns = float((cluster_sums**2 / cluster_sizes[:, None]).sum())  # X is orthonormal
+    n_cluster_level_columns += layout.structure.family.has_thresholds  # which stand for the intercept
     factor = bartlett_factor(diagnosis.variance_source.n_units, n_cluster_level_columns)
     cutoff = np.where(terms.linear[:, None], cutoff, cutoff * factor)
 
@@ -128,6 +129,7 @@ def _widened_by_bootstraps(
     """The intervals that also hold the policy's bootstraps, and the names of their methods."""
     terms, interval = diagnosis.terms, normal
     can_be_widened = terms.wanted & ~terms.inverted  # a bootstrap has no pivot for a shape, which is often infinite
+    can_be_widened &= ~terms.infinite  # nor for an estimate that is
     for recipe, applies in policy.bootstraps_to_hold(diagnosis):
         applies = applies & can_be_widened[:, None]
         if not applies.any():

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy
 
 from rebjax.engine.problem import Problem
+from rebjax.engine.restricted import likelihood_ratio
 from rebjax.inference.formulas.degrees_of_freedom import cautious_dof, reported_dof, t_quantile, two_sided_p_value
 from rebjax.inference.interval import Interval, PerTerm
 from rebjax.inference.terms import FitBatch, Terms
@@ -17,14 +18,34 @@ from rebjax.numerics.stacks import quadratic_forms
 
 
 def coefficient_table(problem: Problem) -> pd.DataFrame:
-    """t tests as in lmerTest, and in a generalised model z tests."""
+    """t tests as in lmerTest, and in a generalised model z tests. An infinite estimate gets the likelihood ratio's."""
     n_fixed = problem.parameters.n_fixed
     estimate, se = problem.params[:n_fixed], problem.standard_errors
     contrasts = np.asarray(problem.units.transform)[:n_fixed, :n_fixed, None]
     dof = reported_dof(FitBatch.of(problem), contrasts)[1][:, 0] if n_fixed else np.zeros(0)
     t = estimate / se
     columns = {"estimate": estimate, "se": se, "df": dof, "t": t, "p_value": two_sided_p_value(t, dof)}
-    return pd.DataFrame(columns, pd.Index(problem.design.columns, name="term"))
+    table = pd.DataFrame(columns, pd.Index(problem.design.columns, name="term"))
+    for j in np.flatnonzero(problem.is_infinite[:n_fixed]):
+        root = np.copysign(np.sqrt(likelihood_ratio(problem, np.eye(n_fixed)[[j]])), estimate[j])
+        table.iloc[j] = problem.reported_params[j], np.inf, np.inf, root, two_sided_p_value(root, dof[j])
+    return table
+
+
+def further_coefficient_table(problem: Problem) -> pd.DataFrame:
+    """z tests of any thresholds, and of the coefficients of the zeros."""
+    chosen = [parameter.is_coefficient for parameter in problem.parameters.each]
+    variances = problem.units.covariance(problem.parameter_covariance, slice(None)).diagonal()
+    se = np.where(problem.is_infinite, np.nan, np.sqrt(variances.clip(min=0)))[chosen]
+    t, dof = problem.params[chosen] / se, np.full(len(se), np.inf)
+    columns = {
+        "estimate": problem.reported_params[chosen],
+        "se": se,
+        "df": dof,
+        "t": t,
+        "p_value": two_sided_p_value(t, dof),
+    }
+    return pd.DataFrame(columns, pd.Index(problem.parameters.names, name="term")[chosen])
 
 
 def wald_limits(
@@ -60,9 +81,8 @@ def _delta_method(
         of_coefficients, dof = (cautious_dof if cautious else reported_dof)(fits, in_coefficients)
     if not in_others.any():
         return of_coefficients, dof
-    covariance = fits.problem.model.inverse_information(fits.sample, fits.estimate)
-    variance = of_coefficients + quadratic_forms(in_others, covariance)
-    return variance, np.asarray(satterthwaite(variance, 2 * of_coefficients**2 / dof))
+    variance = quadratic_forms(gradients, fits.problem.model.parameter_covariance(fits.sample, fits.estimate))
+    return np.asarray(variance), np.asarray(satterthwaite(variance, 2 * of_coefficients**2 / dof))
 
 
 def _scaled_chi_squared(estimate: PerTerm, variance: PerTerm, level: float) -> Interval:

@@ -32,7 +32,7 @@ from rebjax.inference.intervals.cautions import caution_on_combinations, caution
 from rebjax.inference.policy import is_for_unequal_effects, scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import FitBatch
-from rebjax.models.estimates import SEPARATED
+from rebjax.models.estimates import may_be_infinite
 from rebjax.numerics.padding import padded
 from rebjax.numerics.stacks import quadratic_forms
 from rebjax.runtime.schedule import collect
@@ -42,7 +42,7 @@ _NORMAL_DRAWS = 40_000  # of its numerator
 _NORMAL_CHUNKS = 20  # in which they are taken, to save memory
 _CHI_NODES = 200  # equally likely values of its denominator
 _BISECTIONS = 20  # which leave a millionth of the critical value's bracket
-_MOST_DOF = 1e7  # as good as normal, and the chi-squared's quantiles need a finite number
+MOST_DOF = 1e7  # as good as normal, and the chi-squared's quantiles need a finite number
 
 _RANK_ROUNDING = 1e-9  # so that rounding cannot lift a whole rank to the next
 _LEAST_SE = 1e-300  # keeps a combination of zeros from dividing by zero
@@ -111,7 +111,7 @@ class Pivots(NamedTuple):
         if r == 1:
             return single_critical, single_p_values
         bonferroni_critical = t_quantile(self.dof, 1 - (1 - level) / (2 * r))
-        tail_probability = _tail_of_max_t(self.correlation_root, self.dof.clip(max=_MOST_DOF))
+        tail_probability = _tail_of_max_t(self.correlation_root, self.dof.clip(max=MOST_DOF))
 
         low, high = single_critical, bonferroni_critical
         for _ in range(_BISECTIONS):
@@ -175,11 +175,15 @@ def is_testable(L: Combinations) -> PerCombination:
 
 def run_for(replicated: Replicated, L: Combinations) -> Run:
     """The run itself, or another scheme's if subjects drop out, or the spread follows one of these combinations."""
+    p = L.shape[1]
+    return run_for_contrasts(replicated, L[is_testable(L)] @ replicated.run.problem.units.transform[:p, :p])
+
+
+def run_for_contrasts(replicated: Replicated, contrasts: Annotated[np.ndarray, "r p"]) -> Run:
+    """The same, for contrasts of gamma."""
     run = replace(replicated.run, statistic=None, settings=replicated.run.settings.usable())
-    problem, p = run.problem, L.shape[1]
-    testable = L[is_testable(L)]
-    stride = 1 + len(testable) // _MOST_CHECKED
-    contrasts = testable[::stride] @ problem.units.transform[:p, :p]
+    problem = run.problem
+    contrasts = contrasts[:: 1 + len(contrasts) // _MOST_CHECKED]
     row_weights = np.asarray(problem.layout.x @ contrasts.T) ** 2
     choice = scheme_under_dropout(run.choice, problem)
     run = run.under(scheme_for_combinations(choice, problem, row_weights, is_default=True))
@@ -193,7 +197,7 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     p = L.shape[1]
     contrasts = L @ problem.units.transform[:p, :p]
     _, dof = cautious_dof(FitBatch.of(problem), contrasts[..., None])
-    pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=_MOST_DOF))
+    pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=MOST_DOF))
     replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
     pivots = pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0))
     if not problem.model.has_dependent_rows:
@@ -240,7 +244,7 @@ def _replicates_of_t(
     errors, variances = (outputs[name][:, :r].T.astype(float) for name in ("errors", "variances"))
     if run.scheme.adjustment:  # its replicates do not centre on the estimate
         errors = errors - finite_mean(errors)[:, None]
-    replicate_se = limiting_errors(np.sqrt(variances.clip(min=0)), se, outputs["status"] == SEPARATED)
+    replicate_se = limiting_errors(np.sqrt(variances.clip(min=0)), se, may_be_infinite(outputs["status"]))
     return np.asarray(pivots(errors, replicate_se)), outputs["status"]
 
 

@@ -21,7 +21,9 @@ from rebjax.inference.means.combinations import (
     pivots_of,
     report_failed_pivots,
     run_for,
+    run_for_contrasts,
 )
+from rebjax.inference.means.smooth import Smooth
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.terms import FitBatch
 from rebjax.models.kenward_roger import KenwardRoger
@@ -36,6 +38,8 @@ class Source(Protocol):
 
     def pivots(self, L: Combinations) -> Pivots:
         """Of combinations that are all testable."""
+
+    def smooth_pivots(self, smooth: Smooth) -> Pivots: ...
 
     def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:
         """The column "se" and any after it, and the limits of each combination on its own. A row of NaN gives NaN."""
@@ -60,6 +64,12 @@ class FromRun:
     def pivots(self, L: Combinations) -> Pivots:
         self._run = run_for(self._replicated, L)
         pivots, self._status = pivots_of(self._run, len(self._replicated.raw), L)
+        report_failed_pivots(self._status)
+        return pivots
+
+    def smooth_pivots(self, smooth: Smooth) -> Pivots:
+        self._run = run_for_contrasts(self._replicated, smooth.contrasts[smooth.contrasts.any(axis=1)])
+        pivots, self._status = smooth.by_bootstrap(self._run, len(self._replicated.raw))
         report_failed_pivots(self._status)
         return pivots
 
@@ -99,6 +109,11 @@ class FromFit:
             _, by_fit = reported_dof(FitBatch.of(problem), contrasts[..., None])
             dof = by_fit[:, 0]
         return Pivots.by_normal_theory(L @ problem.params[:p], contrasts, vcov, dof)
+
+    def smooth_pivots(self, smooth: Smooth) -> Pivots:
+        if self._df == "kenward_roger":
+            raise InputError("Kenward and Roger's method is for combinations of the coefficients, which these are not.")
+        return smooth.by_normal_theory(cautious=False)
 
     def each(self, L: Combinations, level: float) -> tuple[dict[str, PerCombination], Limits]:
         is_estimable = np.isfinite(L).all(axis=1)

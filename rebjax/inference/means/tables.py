@@ -1,13 +1,13 @@
 """Marginal means and their pairwise differences, as in emmeans.
 
-Both are linear combinations of the coefficients, so their limits are found on the link's scale. On the response's
-scale the limits are transformed back, and the standard errors follow by the delta method.
+Most are linear combinations of the coefficients, so their limits are found on the link's scale. On the response's
+scale the limits are transformed back, and the standard errors follow by the delta method. The others are averaged over
+the reference grid on the response's scale, and get their limits from `smooth.py`.
 """
 
 from __future__ import annotations
 
 import math
-import re
 from itertools import combinations
 from typing import Annotated, Any, NamedTuple
 
@@ -17,60 +17,160 @@ import pandas as pd
 from rebjax.common.display import Table, shown
 from rebjax.design import Design
 from rebjax.design.grid import Margins, margins
+from rebjax.engine.outcomes import Outcomes, Rows, effects_wanted
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, listing, suggestion, warn
-from rebjax.families.links import mean, slope
-from rebjax.inference.means.combinations import (
-    Combinations,
-    PerCombination,
-    is_testable,
-)
+from rebjax.families.links import LINKS, Link
+from rebjax.inference.means.combinations import PerCombination, Pivots, is_testable
+from rebjax.inference.means.smooth import Smooth, averaged_outcomes
 from rebjax.inference.means.sources import Source
 
 _ADJUSTMENTS = ("max_t", "none")
+_SCALES = ("link", "response", "original")
+_SCALES_OF_PAIRS = (*_SCALES, "difference", "ratio")
 _MOST_PAIRS = 2000  # their pivots are all in memory at once
-_CONTRASTS_BY_LINK = {"identity": "differences", "logit": "odds ratios"}  # any other link gives ratios
-_LOG_OF_A_COLUMN = r"(np\.)?log\(\s*(`[^`]*`|[\w.]+)\s*\)"
+_IDENTITY = LINKS["identity"]
 
 
-def marginal_means(source: Source, factor: Any, by: Any, at: Any, level: float, scale: str) -> pd.DataFrame:
+class _Request(NamedTuple):
+    """What is asked for, apart from the factors."""
+
+    design: Design
+    outcomes: Outcomes
+    scale: str
+
+    @classmethod
+    def of(cls, problem: Problem, scale: Any, random: Any, scales: tuple[str, ...]) -> _Request:
+        if scale not in scales:
+            raise InputError(f"scale must be one of {listing(scales)}, not {scale!r}.")
+        if (random := effects_wanted(random)) is True:
+            raise InputError("A marginal mean is no cluster's own. Leave random at False, or pass random='average'.")
+        return cls(problem.design, Outcomes.of(problem.design, random, None if scale == "link" else scale), scale)
+
+    @property
+    def is_on_link_scale(self) -> bool:
+        return self.scale == "link" or self.outcomes.link is _IDENTITY
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether it is about the linear predictor, whatever else the outcomes depend on."""
+        return self.scale == "link" and not self.outcomes.averaged
+
+
+def marginal_means(
+    source: Source, factor: Any, by: Any, at: Any, level: float, scale: str, random: Any
+) -> pd.DataFrame:
     """The table of the mean at each level of `factor` and of `by`, with an interval for each on its own."""
     problem = source.problem
-    link = _link_to_undo(problem, scale)
-    grid = _reference_grid(problem.design, factor, by, at)
-    errors, limits = source.each(grid.X, level)
-    estimate = grid.X @ problem.params[: grid.X.shape[1]] + grid.offset
-    lower, upper = mean(link, limits.T + grid.offset)
-    errors["se"] = errors["se"] * slope(link, estimate)
-    columns = {"estimate": mean(link, estimate), **errors, "lower": lower, "upper": upper}
-    return _table(source, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals", link)
+    request = _Request.of(problem, scale, random, _SCALES)
+    is_linear = request.outcomes.follows_predictor or (request.is_latent and not problem.design.family.has_thresholds)
+    grid = _reference_grid(problem.design, factor, by, at, is_linear or request.is_latent)
+    if is_linear:
+        errors, limits = source.each(grid.X, level)
+        estimate = grid.X @ problem.params[: grid.X.shape[1]] + grid.offset
+        limits = limits + grid.offset[:, None]
+    else:
+        grid, smooth = _smooth_means(problem, request, grid)
+        pivots = source.smooth_pivots(smooth)
+        estimate, limits = pivots.estimate, pivots.limits(level)
+        errors = {"se": pivots.se, "df": pivots.dof} if source.shows_df else {"se": pivots.se}
+        errors = {name: np.where(np.isnan(estimate), np.nan, values) for name, values in errors.items()}
+    link = _IDENTITY if request.is_on_link_scale else request.outcomes.link
+    lower, upper = np.sort(link.mean(limits), axis=1).T.clip(
+        *(link.bounds if link is _IDENTITY else request.outcomes.bounds)
+    )
+    errors["se"] = errors["se"] * np.abs(link.slope(estimate))
+    columns = {"estimate": link.mean(estimate), **errors, "lower": lower, "upper": upper}
+    return _table(source, request, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals")
 
 
-def pairwise(source: Source, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str) -> pd.DataFrame:
+def pairwise(
+    source: Source, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str, random: Any
+) -> pd.DataFrame:
     """The table of the differences, or the ratios, of every two means that share a level of `by`."""
     if adjust not in _ADJUSTMENTS:
         raise InputError(
             f"Unknown adjust {adjust!r}. {suggestion(str(adjust), _ADJUSTMENTS)} max_t is like Tukey's method."
         )
     problem = source.problem
-    link = _link_to_undo(problem, scale)
-    grid = _reference_grid(problem.design, factor, by, at)
-    if link == "probit":
-        raise InputError("A difference of probits is no ratio; leave scale at 'link'.")
+    request = _Request.of(problem, scale, random, _SCALES_OF_PAIRS)
+    contrast = _Contrast.of(request)
+    grid = _reference_grid(problem.design, factor, by, at, contrast.is_linear)
+    if contrast.is_linear:
+        pairs = _pairs(grid)
+        L = grid.X[pairs.first] - grid.X[pairs.second]
+        testable = np.flatnonzero(is_testable(L))
+        pivots = source.pivots(L[testable]) if len(testable) else None
+        offset = (grid.offset[pairs.first] - grid.offset[pairs.second])[testable]
+        pivots = pivots and pivots._replace(estimate=pivots.estimate + offset)
+    else:
+        grid, of_means = _smooth_means(problem, request, grid)
+        pairs = _pairs(grid)
+        smooth = Smooth(problem, of_means.function, of_means.link, (pairs.first, pairs.second), contrast.link)
+        if contrast.link is LINKS["log"] and (smooth.at_fit <= 0).any():
+            raise InputError("A ratio needs means above zero. Use scale='difference'.")
+        testable = np.flatnonzero(smooth.fit_gradients.any(axis=1))
+        pivots = source.smooth_pivots(smooth).chosen(testable)
 
-    pairs = _pairs(grid)
-    L = grid.X[pairs.first] - grid.X[pairs.second]
-    offset = grid.offset[pairs.first] - grid.offset[pairs.second]
-    families = pairs.by_level if adjust == "max_t" else np.arange(len(L))
-    columns = _tests_by_family(source, L, offset, families, level)
-    if link != "identity":
-        columns = _as_ratios(columns)
+    families = pairs.by_level if adjust == "max_t" else np.arange(len(pairs.first))
+    columns = _tests_by_family(pivots, testable, families, level)
+    columns = {name: column for name, column in columns.items() if name != "df" or source.shows_df}
+    is_ratio = contrast.log_ratio_per_unit is not None
+    if contrast.log_ratio_per_unit is not None:
+        columns = _as_ratios(columns, contrast.log_ratio_per_unit)
 
     intervals = "simultaneous (max-t) intervals" if adjust == "max_t" else "intervals"
-    title = f"Pairwise {_CONTRASTS_BY_LINK.get(link, 'ratios')} with {100 * level:g}% {intervals}"
-    table = _table(source, grid, _pair_labels(grid, pairs, link), columns, title, link)
-    table.attrs["no_difference"] = 0.0 if link == "identity" else 1.0
+    title = f"Pairwise {contrast.in_words} with {100 * level:g}% {intervals}"
+    table = _table(source, request, grid, _pair_labels(grid, pairs, "/" if is_ratio else "-"), columns, title)
+    table.attrs["no_difference"] = float(is_ratio)
     return table
+
+
+class _Contrast(NamedTuple):
+    """How two means are compared: by their difference on the scale of `link`, which may be reported as a ratio."""
+
+    link: Link
+    log_ratio_per_unit: float | None
+    in_words: str
+    is_linear: bool  # in the coefficients
+
+    @classmethod
+    def of(cls, request: _Request) -> _Contrast:
+        outcomes, scale, family = request.outcomes, request.scale, request.design.family
+        is_plain = outcomes.follows_predictor
+        if scale == "ratio":
+            is_logarithm = outcomes.link is LINKS["log"] and is_plain
+            return cls(LINKS["log"], 1.0, "ratios", is_linear=is_logarithm)
+        if request.is_on_link_scale:
+            return cls(outcomes.link, None, "differences", is_linear=not outcomes.averaged)
+        rate = outcomes.transform.log_ratio_per_unit if outcomes.transform else 1.0
+        if scale == "difference" or rate is None:
+            return cls(_IDENTITY, None, "differences", is_linear=False)
+        is_of_odds = outcomes.link is LINKS["logit"] and (family.link == "logit" or outcomes.averaged)
+        if family.link == "probit" and not is_of_odds:
+            raise InputError(
+                "A difference of probits is no ratio; leave scale at 'link', or pass 'difference' or 'ratio'."
+            )
+        is_linear = is_plain or (family.has_thresholds and not outcomes.averaged)
+        return cls(outcomes.link, rate, "odds ratios" if is_of_odds else "ratios", is_linear)
+
+
+def _smooth_means(problem: Problem, request: _Request, grid: Margins) -> tuple[Margins, Smooth]:
+    """The means, and their grid. Any categories become a last column of `by`."""
+    if request.is_latent:  # measured from the mean threshold, as in emmeans
+
+        def latent(params: np.ndarray) -> np.ndarray:
+            predictor = Rows(grid.X, grid.offset, None, ()).predictor(params)
+            return np.asarray(predictor - params[problem.parameters.of_own].mean(axis=0))
+
+        return grid, Smooth(problem, latent, _IDENTITY)
+    cells = grid.cells(problem.design)
+    function = averaged_outcomes(request.outcomes, Rows(*cells), grid.weights, grid.firsts)
+    if categories := request.outcomes.categories:
+        labels = pd.concat([grid.labels] * len(categories), ignore_index=True)
+        labels.insert(len(labels.columns), "category", np.repeat(categories, len(grid.labels)), allow_duplicates=True)
+        grid = grid._replace(labels=labels, by=[*grid.by, "category"])
+    return grid, Smooth(problem, function, request.outcomes.link)
 
 
 class _Pairs(NamedTuple):
@@ -96,55 +196,39 @@ def _pairs(grid: Margins) -> _Pairs:
 
 
 def _tests_by_family(
-    source: Source, L: Combinations, offset: PerCombination, families: PerCombination, level: float
+    pivots: Pivots | None, testable: np.ndarray, families: PerCombination, level: float
 ) -> dict[str, PerCombination]:
-    """The table's columns for L beta + offset, by the max-t method within each family; NaN where there is no test."""
+    """The table's columns, by the max-t method within each family. `pivots` are of the `testable`; the rest get NaN."""
     names = ("estimate", "se", "df", "lower", "upper", "p_value")
-    results = np.full((len(names), len(L)), np.nan)
-    testable = np.flatnonzero(is_testable(L))
-    if len(testable):
-        pivots = source.pivots(L[testable])
-        pivots = pivots._replace(estimate=pivots.estimate + offset[testable])
-        for family in np.unique(families[testable]):
-            is_member = families[testable] == family
-            members = pivots.chosen(is_member)
-            limits, p_values = members.jointly(level)
-            results[:, testable[is_member]] = members.estimate, members.se, members.dof, *limits.T, p_values
-    return {name: column for name, column in zip(names, results) if name != "df" or source.shows_df}
+    results = np.full((len(names), len(families)), np.nan)
+    for family in np.unique(families[testable]):
+        assert pivots is not None
+        is_member = families[testable] == family
+        members = pivots.chosen(is_member)
+        limits, p_values = members.jointly(level)
+        results[:, testable[is_member]] = members.estimate, members.se, members.dof, *limits.T, p_values
+    return dict(zip(names, results))
 
 
-def _as_ratios(columns: dict[str, PerCombination]) -> dict[str, PerCombination]:
+def _as_ratios(columns: dict[str, PerCombination], rate: float) -> dict[str, PerCombination]:
     """Turn differences of logarithms into ratios."""
-    ratios = {name: np.exp(columns[name]) for name in ("estimate", "lower", "upper")}
-    return columns | ratios | {"se": columns["se"] * ratios["estimate"]}
+    with np.errstate(over="ignore"):
+        ratios = {name: np.exp(rate * columns[name]) for name in ("estimate", "lower", "upper")}
+    return columns | ratios | {"se": rate * columns["se"] * ratios["estimate"]}
 
 
-def _pair_labels(grid: Margins, pairs: _Pairs, link: str) -> pd.DataFrame:
+def _pair_labels(grid: Margins, pairs: _Pairs, operator: str) -> pd.DataFrame:
     """A column that names each pair, as "a - b" or "a / b", and then the columns of `by`."""
     names = grid.labels[grid.factors].map(shown).agg(" ".join, axis=1)
-    operator = "-" if link == "identity" else "/"
     contrasts = [f"{names[a]} {operator} {names[b]}" for a, b in zip(pairs.first, pairs.second)]
     labels = grid.labels[grid.by].iloc[pairs.first].reset_index(drop=True)
     labels.insert(0, "contrast", contrasts, allow_duplicates=True)  # `_table` refuses a clash, in better words
     return labels
 
 
-def _link_to_undo(problem: Problem, scale: str) -> str:
-    """The link whose inverse leads to this scale. The logarithm of a Gaussian response counts as one."""
-    link = problem.link_for(scale)
-    if not (problem.design.is_transformed and scale == "response"):
-        return link
-    response = problem.design.response
-    if not re.fullmatch(_LOG_OF_A_COLUMN, response):
-        raise InputError(
-            f"scale='response' can undo log(y), but not {response}. Leave it out, and transform the limits."
-        )
-    return "log"
-
-
-def _reference_grid(design: Design, factor: Any, by: Any, at: Any) -> Margins:
+def _reference_grid(design: Design, factor: Any, by: Any, at: Any, is_of_fixed_part: bool) -> Margins:
     """The means' labels and combinations, with a warning if some are not estimable."""
-    grid = margins(design, factor, by, at)
+    grid = margins(design, factor, by, at, is_of_fixed_part)
     is_lost = np.isnan(grid.X).any(axis=1)
     if is_lost.any():
         warn(
@@ -154,29 +238,40 @@ def _reference_grid(design: Design, factor: Any, by: Any, at: Any) -> Margins:
 
 
 def _table(
-    source: Source, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, link: str
+    source: Source, request: _Request, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str
 ) -> pd.DataFrame:
     """Put the results beside their labels, with notes on how they were made."""
     clashes = [name for name in labels if name in columns or list(labels).count(name) > 1]
     if clashes:
         raise InputError(f"The column {listing(clashes[:1])} has the name of a result; rename it.")
-    design = source.problem.design
-    response = f"exp({design.response})" if design.is_transformed and link != "identity" else design.response
+    transform = request.outcomes.transform
     table = labels.assign(**columns)
+    response = transform.column if transform else request.design.response
     table.attrs.update(source.attrs, factors=grid.factors, by=grid.by, response=response)
-    return Table.of(table, title, *_notes(design, grid, link), f"Method: {source.method}")
+    return Table.of(table, title, *_notes_on_grid(grid), *_notes_on_scale(request), f"Method: {source.method}")
 
 
-def _notes(design: Design, grid: Margins, link: str) -> list[str]:
-    """What the means average over, what they hold fixed, and on which scale they are."""
+def _notes_on_grid(grid: Margins) -> list[str]:
+    """What the means average over, and what they hold fixed."""
     notes = []
     if grid.averaged:
         notes.append(f"Averaged over {', '.join(map(str, grid.averaged))}")
     if grid.held:
         notes.append(f"At {', '.join(f'{name} = {shown(value)}' for name, value in grid.held.items())}")
-    notes += [f"{inner} is nested in {', '.join(outers)}" for inner, outers in grid.nesting.items()]
-    if link == "identity" and design.family.link != "identity":
-        notes.append(f"On the link ({design.family.link}) scale; scale='response' transforms them back")
-    elif design.is_transformed:
-        notes.append(f"On the scale of {design.response}" if link == "identity" else "From geometric means")
+    return notes + [f"{inner} is nested in {', '.join(outers)}" for inner, outers in grid.nesting.items()]
+
+
+def _notes_on_scale(request: _Request) -> list[str]:
+    design, outcomes = request.design, request.outcomes
+    notes = ["Averaged over the random effects, on the response's scale"] * outcomes.averaged
+    if request.scale == "link" and design.family.link != "identity":
+        link = "logit" if outcomes.averaged and outcomes.categories else design.family.link
+        part = (
+            f", apart from the {design.zeros.argument.replace('_', ' ')}" if design.zeros and request.is_latent else ""
+        )
+        notes.append(f"On the link ({link}) scale{part}; scale='response' transforms them back")
+    elif outcomes.transform and not outcomes.averaged:
+        notes.append(f"From {outcomes.transform.centre_in_words}")
+    elif design.is_transformed and not outcomes.transform:
+        notes.append(f"On the scale of {design.response}")
     return notes

@@ -20,7 +20,7 @@ from rebjax.inference.formulas.methods import Evidence, evidence_of
 from rebjax.inference.formulas.runaways import limiting_errors, unbounded
 from rebjax.inference.runs.replicated import Replicated, adjust_columns
 from rebjax.inference.terms import Function
-from rebjax.models.estimates import SEPARATED
+from rebjax.models.estimates import may_be_infinite
 from rebjax.runtime.schedule import collect
 from rebjax.schemes.cluster import LeaveOneOut
 
@@ -97,7 +97,7 @@ def _jackknife(replicated: Replicated) -> Annotated[np.ndarray, "terms clusters"
         run.statistic.caution_if_unweighted(run.problem, "When bca leaves a cluster out,")
     raw, status = run.replicates(range(n_clusters))
     report_failures(status, "These left out one cluster each; the bca acceleration rests on the others")
-    return np.asarray(unbounded(with_derived(run, replicated.derived, raw).T, status == SEPARATED))
+    return np.asarray(unbounded(with_derived(run, replicated.derived, raw).T, may_be_infinite(status)))
 
 
 # Standard errors, for the bootstrap-t.
@@ -187,7 +187,7 @@ def _with_errors(evidence: Evidence, run: Run, fields: Fields, status: Annotated
     replicate_step = np.where(lacks_step, 0, fields["replicate_step"])
     return evidence._replace(
         se=fields["se"],
-        replicate_se=limiting_errors(fields["replicate_se"], fields["se"], status == SEPARATED),
+        replicate_se=limiting_errors(fields["replicate_se"], fields["se"], may_be_infinite(status)),
         step=step,
         replicate_step=centred_steps(run.scheme, step, replicate_step),
         unadjusted=unadjusted,

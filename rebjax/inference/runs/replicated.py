@@ -17,7 +17,7 @@ from rebjax.inference.formulas.ingredients import adjusted
 from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.runaways import unbounded
 from rebjax.inference.runs.replay import draws_again, require_same, require_workers_agree
-from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
+from rebjax.models.estimates import NOT_CONVERGED, may_be_infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +96,19 @@ class Replicated:
     @cached_property
     def with_infinities(self) -> Annotated[np.ndarray, "B columns"]:
         """`values`, with whatever ran away in a separated replicate made infinite."""
-        is_separated = self.status == SEPARATED
-        return np.asarray(unbounded(self.values.T, is_separated)).T if is_separated.any() else self.values
+        is_separated = may_be_infinite(self.status)
+        if not is_separated.any():
+            return self.values
+        values = np.asarray(unbounded(self.values.T, is_separated)).T
+        if self.is_always_separated:  # then they ran away where the fit did
+            columns = np.flatnonzero(self.run.problem.is_infinite)
+            values[np.ix_(is_separated, columns)] *= np.inf
+        return values
 
     @property
     def is_always_separated(self) -> bool:
         """Whether too few replicates are left to tell a value that ran away from one that did not."""
-        is_separated = self.status == SEPARATED
+        is_separated = may_be_infinite(self.status)
         has_estimate = ~is_separated & (self.status < NOT_CONVERGED)
         return bool(is_separated.any() and has_estimate.sum() < 2)
 

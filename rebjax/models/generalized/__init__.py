@@ -1,6 +1,6 @@
 """Generalised linear mixed models, of any family, with any nested or crossed random effects.
 
-    y | u ~ family(mean, dispersion),    link(mean) = offset + X gamma + Z u,    u ~ N(0, Psi).
+    y | u ~ family(mean, own),    link(mean) = offset + X gamma + Z u,    u ~ N(0, Psi).
 
 The fit maximises an approximation to the likelihood, with u integrated out. In the order to read them:
 
@@ -17,6 +17,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -25,10 +26,19 @@ from rebjax.common.arrays import Floats, PyTree, namespace
 from rebjax.design import Design
 from rebjax.design.basis import Basis
 from rebjax.errors import DataError
-from rebjax.families.base import LEAST_DISPERSION
+from rebjax.families.parts import LEAST_DISPERSION, Own
 from rebjax.models import sources
-from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Seconds, Studentizing
-from rebjax.models.estimates import NOT_CONVERGED, OK, RANK_DEFICIENT, SEPARATED, SINGULAR, Estimate
+from rebjax.models.base import Demand, DevianceParts, Linearised, Model, Runaways, Seconds, Studentizing
+from rebjax.models.estimates import (
+    BOUNDARY,
+    NOT_CONVERGED,
+    OK,
+    RANK_DEFICIENT,
+    SEPARATED,
+    SINGULAR,
+    Estimate,
+    may_be_infinite,
+)
 from rebjax.models.generalized.curvature import Curvature, curvature
 from rebjax.models.generalized.incidence import Incidence
 from rebjax.models.generalized.likelihood import (
@@ -36,9 +46,14 @@ from rebjax.models.generalized.likelihood import (
     HOST_TOLERANCE,
     REFIT_ROUGHNESS,
     Likelihood,
-    dispersion_of,
 )
-from rebjax.models.generalized.separation import is_separated, require_mixed_clusters, require_overlap
+from rebjax.models.generalized.separation import (
+    is_separated,
+    require_decisions,
+    require_mixed_clusters,
+    runaways_of,
+    separation_of,
+)
 from rebjax.models.generalized.start import first_guess, prepare_search
 from rebjax.models.generalized.surface import WholeSurface
 from rebjax.models.generalized.working import Working
@@ -61,6 +76,7 @@ _RELIABLE = 0.5  # the share of an effect's variance that its prediction needs, 
 # Roughly how many arrays of each size a replicate keeps alive at once.
 _ROW_ARRAYS = 8  # for the fit, and as many again for its by-products
 _ROW_ARRAYS_PER_NODE = 6  # of quadrature, after the first
+_ROW_ARRAYS_PER_OWN = 3  # for each of a row's own values, after the first
 _CROSSED_ARRAYS = 8  # of the size of a crossed design's largest
 _SEARCH_MATRICES = 4  # of the size of the inverse Hessian
 _ROW_PASSES = 3.5  # how many times as long as a Gaussian model's NumPy takes over each of those, without a shape
@@ -85,6 +101,7 @@ class Generalized(Model[_Plan]):
     @classmethod
     def standardise(cls, design: Design, basis: Basis, reml: bool) -> Standard:
         """The response stays as it is, and the linear predictor gets the units. There is no REML."""
+        require_decisions(design)
         gamma, scale = first_guess(design, basis.Q)
         counted = Counted(design.offset + basis.Q @ gamma, design.trials, np.array(scale))
         ones = np.ones(len(design.y))
@@ -92,8 +109,9 @@ class Generalized(Model[_Plan]):
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
-        if not OK <= status < NOT_CONVERGED:
-            require_overlap(design)
+        separation = None if OK <= status < NOT_CONVERGED else separation_of(design)
+        if separation and (separation.is_complete or status >= NOT_CONVERGED):
+            raise DataError(f"{separation.in_words} Drop the term, merge levels, or leave out those rows.")
         require_mixed_clusters(design)
         if status >= NOT_CONVERGED:
             raise DataError(
@@ -116,8 +134,15 @@ class Generalized(Model[_Plan]):
         search = search._replace(starts=search.starts._replace(theta=theta))
 
         model = cls(layout, _Plan(likelihood.incidence, likelihood.free_to_gamma, search))
+        if estimate.status[0] >= NOT_CONVERGED:
+            return model, estimate
         with np.errstate(all="ignore"):
             return model, model.finished(sample, estimate)
+
+    def runaways(self, design: Design, sample: Sample, estimate: Estimate) -> Runaways:
+        if not may_be_infinite(estimate.status[0]):
+            return Runaways()
+        return runaways_of(design, self.likelihood.rows(sample.errors), np.asarray(estimate.extra_values))
 
     @property
     def likelihood(self) -> Likelihood:
@@ -150,11 +175,15 @@ class Generalized(Model[_Plan]):
         family = structure.family
         trials = self.layout.counted.trials[:, None]
         eta = self.layout.predictor(estimate.gamma, effects)
-        dispersion = dispersion_of(estimate) if self.extras else None
-        return Sample(family.draw(streams, family.mean(eta), trials, dispersion, structure.most_trials), drawn=effects)
+        return Sample(family.draw(streams, eta, trials, self._own(estimate), structure.most_trials), drawn=effects)
 
-    def means(self, gamma: Floats, effects: tuple[Floats, ...]) -> Annotated[Floats, "rows B"]:
-        return self.layout.structure.family.mean(self.layout.predictor(gamma, effects))
+    def means(self, estimate: Estimate, effects: tuple[Floats, ...]) -> Annotated[Floats, "rows B"]:
+        return self.layout.structure.family.expected(
+            self.layout.predictor(estimate.gamma, effects), self._own(estimate)
+        )
+
+    def _own(self, estimate: Estimate) -> Own:
+        return self.layout.structure.own.by_row(estimate.extra_values, self.layout.d)
 
     def refit(self, responses: Annotated[Floats, "rows B"], weights: Floats | None = None) -> Estimate:
         """In single precision the search's own deviance is too rough to report, so it is worked out again."""
@@ -179,9 +208,11 @@ class Generalized(Model[_Plan]):
         n_rows, p = self.layout.x.shape
         n_parameters = len(self.plan.search.starts.theta)
         extra_nodes = likelihood.family.n_quadrature - 1
-        per_row = _ROW_ARRAYS + self.layout.z.shape[1] ** 2 + _ROW_ARRAYS_PER_NODE * extra_nodes
+        n_further = max(sum(part.n_values for part in self.layout.structure.own.parts) - 1, 0)
+        per_row = _ROW_ARRAYS + self.layout.z.shape[1] ** 2 + (_ROW_ARRAYS_PER_NODE + n_further) * extra_nodes
+        per_row += _ROW_ARRAYS_PER_OWN * n_further
         if by_products:
-            per_row += p + _ROW_ARRAYS
+            per_row += p + self.layout.d.shape[1] + _ROW_ARRAYS
         n_floats = n_rows * per_row + _SEARCH_MATRICES * n_parameters**2
         if likelihood.incidence is not None and not likelihood.is_large:
             n_floats += _CROSSED_ARRAYS * likelihood.incidence.n_entries
@@ -190,7 +221,9 @@ class Generalized(Model[_Plan]):
     def surface(self, sample: Sample, with_coefficients: bool) -> Surface:
         """On the host: the deviance of these responses at any parameters."""
         objective = self.likelihood.objective(sample, HOST_TOLERANCE)
-        return WholeSurface(self.layout, objective, Link(()), len(self.extras), with_coefficients, self.likelihood)
+        return WholeSurface(
+            self.layout, objective, Link(()), len(self.extras), with_coefficients, self.likelihood, sample.errors
+        )
 
     def working(self, sample: Sample, estimate: Estimate) -> Working:
         """On the host: the linear model that this one is near to, at its modes."""
@@ -260,7 +293,7 @@ class Generalized(Model[_Plan]):
             # An error in a row's predictor enters by its score, and one in the shape's own term once for every row.
             through_predictor = (1 + xp.abs(conditional.fixed_predictor)) * contributions.d_deviance_d_eta
             row_errors = xp.sqrt((through_predictor**2 + of_rows**2).sum(axis=0))
-            shape_errors = len(self.extras) * self.layout.counts[-1].astype(y.dtype)
+            shape_errors = bool(self.extras) * self.layout.counts[-1].astype(y.dtype)
             magnitude = xp.abs(of_units) + row_errors + shape_errors
             return DevianceParts(of_rows, of_units, logdet=0 * of_units, magnitude=magnitude)
 
@@ -274,7 +307,7 @@ class Generalized(Model[_Plan]):
 
     def seconds(self, demand: Demand) -> Seconds:
         """An evaluation passes over the rows many times, and the Hessian takes one for each parameter."""
-        evaluation, refit, _ = (_ROW_PASSES * (1 + len(self.extras)) * part for part in super().seconds(demand))
+        evaluation, refit, _ = (_ROW_PASSES * (1 + bool(self.extras)) * part for part in super().seconds(demand))
         return Seconds(evaluation, refit, (2 + len(self.search.starts.theta)) * evaluation)
 
     def _in_shared_form(self, sample: Sample) -> tuple[Self, Sample]:
@@ -288,7 +321,9 @@ class Generalized(Model[_Plan]):
 
     def _solve(self, sample: Sample) -> Estimate:
         objective_of = partial(self.likelihood.objective, roughness=REFIT_ROUGHNESS)
-        estimate = refits(self.layout, objective_of, sample, self.plan.search, len(self.extras))
+        estimate = refits(
+            self.layout, objective_of, sample, self.plan.search, int(self.layout.structure.own.is_root.sum())
+        )
         return self.finished(sample, estimate)
 
     def objective(self, sample: Sample) -> Objective:
@@ -298,26 +333,26 @@ class Generalized(Model[_Plan]):
         return self.likelihood.to_free(estimate)
 
     def finished(self, sample: Sample, estimate: Estimate) -> Estimate:
-        """Give a search's estimate, whose extras are all the free parameters, its shape, status and whole deviance."""
+        """Give a search's estimate, whose extras are all the free parameters, its true ones, status and deviance."""
         xp = namespace(estimate.deviance)
-        family = self.likelihood.family
-        y = sample.errors
-        trials = self.layout.counted.trials[:, None]
+        layout, likelihood = self.layout, self.likelihood
+        own = layout.structure.own
+        y, trials = sample.errors, layout.counted.trials[:, None]
+        rows = likelihood.rows(y, sample.weights)
 
+        natural = own.from_free(estimate.extra_values[len(estimate.gamma) :])
+        extras, is_at_boundary = own.settled(own.reported(natural), rows)
         status = estimate.status
-        extras: tuple[Floats, ...] = ()
-        if family.has_shape:
-            shape = 1 / (estimate.extras[-1] ** 2 + LEAST_DISPERSION)
-            status = xp.where((status == OK) & (shape > 0.5 / LEAST_DISPERSION), SINGULAR, status)
-            extras = (shape,)
+        for value, is_root in zip(natural, own.is_root):
+            if is_root:
+                status = xp.where((status == OK) & (value < 2 * LEAST_DISPERSION), SINGULAR, status)
+        status = xp.where(is_at_boundary & (status < NOT_CONVERGED), BOUNDARY, status)
 
-        fixed_predictor = self.layout.predictor(estimate.gamma)
-        separated = is_separated(self.layout, family, fixed_predictor, y, trials, sample.weights)
+        separated = is_separated(layout, layout.predictor(estimate.gamma), own.by_row(extras, layout.d), rows)
         status = xp.where(separated & (status != RANK_DEFICIENT) & xp.isfinite(estimate.deviance), SEPARATED, status)
 
-        constant = self.likelihood.sum_rows(family.left_out(y, trials), sample.weights)
-        deviance = estimate.deviance - 2 * constant
-        return estimate._replace(deviance=deviance, status=status.astype(np.int8), extras=extras)
+        deviance = estimate.deviance - 2 * likelihood.sum_rows(likelihood.family.left_out(y, trials), sample.weights)
+        return estimate._replace(deviance=deviance, status=status.astype(np.int8), extras=tuple(extras))
 
     def _predicted_effects(self, sample: Sample, estimate: Estimate) -> tuple[Annotated[Floats, "units q B"], ...]:
         """Each level's conditional modes."""
@@ -337,6 +372,12 @@ class Generalized(Model[_Plan]):
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "k k B"]:
         p = len(estimate.gamma)
         return self._from_curvature(lambda curvature: curvature.reported[p:, p:], sample, estimate)
+
+    def parameter_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p+k p+k B"]:
+        return self._staged(type(self)._parameter_covariance, attrgetter("studentizing"), sample, estimate)
+
+    def _parameter_covariance(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "p+k p+k B"]:
+        return self._from_curvature(attrgetter("reported"), sample, estimate)
 
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
         return self._from_curvature(Curvature.studentizing, sample, estimate)

@@ -1,10 +1,10 @@
 """The covariance of a generalised model's estimates, from the observed Hessian H of its deviance in all parameters.
 
-The n parameters are gamma, the entries of each Psi, and any dispersion alpha. Their covariance is 2 H^-1, and H
-comes from forward differences of the exact gradient.
+The n parameters are gamma, the entries of each Psi, and the family's own in their natural form. Their covariance is
+2 H^-1, and H comes from forward differences of the exact gradient.
 
 On a boundary the Hessian says little and may be indefinite. There a level has the information of the working
-linear model (`working.py`), and no correlation with the rest. So has a dispersion of zero.
+linear model (`working.py`), and no correlation with the rest. So has a dispersion or a gap of zero.
 """
 
 from __future__ import annotations
@@ -13,17 +13,17 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from rebjax.common.arrays import Flags, Floats, namespace
-from rebjax.families.base import LEAST_DISPERSION
+from rebjax.common.arrays import Flags, Floats, Integers, namespace
+from rebjax.families.parts import LEAST_DISPERSION
 from rebjax.models.base import Studentizing
-from rebjax.models.estimates import SEPARATED, Estimate
+from rebjax.models.estimates import SEPARATED, Estimate, may_be_infinite
 from rebjax.models.generalized.effects import Vector
 from rebjax.models.generalized.laplace import ConditionalModel, Contributions
 from rebjax.models.generalized.likelihood import FREE_STANDARD_ERROR, Likelihood
 from rebjax.models.layout import Layout
 from rebjax.models.search import on_boundary, unit_scales
 from rebjax.models.sources import cluster_sandwich, unit_information
-from rebjax.numerics.loops import in_turn
+from rebjax.numerics.loops import derivatives_at_zero, in_turn
 from rebjax.numerics.matrices import diagonal
 from rebjax.numerics.stacks import product
 from rebjax.numerics.sweep import sweep
@@ -32,6 +32,7 @@ _LEAST_STEP = {"float64": 1e-5, "float32": 2e-2}  # of a difference, in standard
 _MOST_ROOT_ROUNDING = 0.1  # twice the longest step that rounding may ask for, since a difference must stay local
 _RELATIVE_ERROR = 0.3  # a rough standard error of a variance or a dispersion, over its size
 _RIDGE = {"float64": 1e-4, "float32": 0.5}  # which gives a separated coefficient a vast standard error
+_OWN_RIDGE = {"float64": 1e-4, "float32": 0.02}  # and one of the family's own that is infinite
 _LEAST_PIVOT = 1e-12  # over its diagonal entry; a matrix with a smaller one is not positive definite
 
 
@@ -43,25 +44,40 @@ class Curvature(NamedTuple):
     weights: Annotated[Floats, "outermost B"] | None
     covariance: Annotated[Floats, "n n B"]
     scoring_step: Annotated[Floats, "n B"]  # that the levels on a boundary would take if they could cross it
-    d_reported: Annotated[Floats, "n B"]  # of each reported parameter in its own one here: the shape is 1 / alpha
+    d_own: Annotated[Floats, "own own B"]  # of each of the family's own as it is reported, in each natural one
 
     @property
     def reported(self) -> Annotated[Floats, "n n B"]:
         """The covariance of the parameters as they are reported, by the delta method."""
-        return self.covariance * self.d_reported[:, None] * self.d_reported
+        return self._as_reported(self._as_reported(self.covariance).swapaxes(0, 1))
+
+    def _as_reported(self, changes: Annotated[Floats, "n columns B"]) -> Annotated[Floats, "n columns B"]:
+        """Take columns of small changes in the parameters to those in the reported ones."""
+        if not len(self.d_own):
+            return changes
+        first_own = len(changes) - len(self.d_own)
+        of_own = product(self.d_own[None], changes[None, first_own:])[0]
+        return namespace(changes).concatenate([changes[:first_own], of_own])
 
     def studentizing(self) -> Studentizing:
-        """The model's covariance for gamma, and a sandwich for the rest if there are independent clusters."""
+        """The model's covariance for all kinds of coefficient, and a sandwich for the rest if there are clusters."""
         layout = self.likelihood.layout
-        p = layout.x.shape[1]
+        xp, p = namespace(self.covariance), layout.x.shape[1]
         reported = self.reported
+        of_others = reported[p:, p:]
         if layout.structure.has_clusters:
-            scores = self._cluster_scores()
-            bread = (self.d_reported[:, None] * self.covariance)[None, p:]
-            of_others = cluster_sandwich(layout, bread, scores, self.weights)
-        else:
-            of_others = reported[p:, p:]
-        return Studentizing(reported[:p, :p], of_others, self.scoring_step[p:])
+            bread = self._as_reported(self.covariance)[None, p:]
+            of_others = cluster_sandwich(layout, bread, self._cluster_scores(), self.weights)
+        is_coefficient = np.array([extra.is_coefficient for extra in layout.structure.extras], bool)
+        if not is_coefficient.any():
+            return Studentizing(reported[:p, :p], of_others, self.scoring_step[p:])
+
+        is_coefficient = np.pad(is_coefficient, (len(layout.structure.all_entries), 0))[:, None, None]
+        _, regression, left, _, _ = sweep(reported, p)
+        is_either, is_both = is_coefficient | is_coefficient[:, 0], is_coefficient & is_coefficient[:, 0]
+        of_others = xp.where(is_both, left, xp.where(is_either, 0, of_others))
+        regression = xp.where(is_coefficient, regression.swapaxes(0, 1), 0)
+        return Studentizing(reported[:p, :p], of_others, self.scoring_step[p:], regression)
 
     def _cluster_scores(self) -> Annotated[Floats, "outermost n B"]:
         """The gradient of each outermost cluster's log-likelihood."""
@@ -70,9 +86,12 @@ class Curvature(NamedTuple):
         contributions = self.contributions
         by_cluster = likelihood.effects.by_outermost_cluster(contributions.d_deviance_d_psi)
         d_others = [layout.structure.in_entries(level, d_psi) for level, d_psi in enumerate(by_cluster)]
-        if contributions.d_deviance_d_dispersion is not None:
-            d_others.append(layout.top_sums(contributions.d_deviance_d_dispersion)[:, None])
-        d_gamma = layout.top_sums(likelihood.x[:, :, None] * contributions.d_deviance_d_eta[:, None])
+
+        def add_up(by_row: Floats, columns: Floats | None) -> Floats:
+            return layout.top_sums(by_row[:, None] if columns is None else columns[:, :, None] * by_row[:, None])
+
+        d_others += layout.structure.own.gradient(contributions.own, contributions.d_deviance_d_own, layout.d, add_up)
+        d_gamma = add_up(contributions.d_deviance_d_eta, likelihood.x)
         return namespace(self.covariance).concatenate([d_gamma, *d_others], axis=1) / -2
 
 
@@ -90,28 +109,30 @@ def curvature(
 
     conditional = likelihood.at_estimate(y, estimate)
     modes = likelihood.exact_modes(conditional, layout.x.dtype)
-    steps = _difference_steps(likelihood, conditional, estimate)
+    own = layout.structure.own
+    natural = own.natural(estimate.extra_values)
+    steps = _difference_steps(likelihood, conditional, estimate, natural)
     contributions = conditional.contributions(modes)
-    n, batch = steps.shape
+    n = len(steps)
 
-    gradient, hessian = _gradient_and_hessian(likelihood, conditional, modes, weights, steps)
-    hessian = hessian + _ridge(likelihood, n) * (estimate.status == SEPARATED)
-    is_on_boundary = _is_on_boundary(layout, conditional, estimate)
-    working_hessian = _working_hessian(likelihood, conditional, contributions, weights)
-    covariance = _covariance(hessian, working_hessian, is_on_boundary, p)
+    gradient, hessian = _gradient_and_hessian(likelihood, conditional, natural, modes, weights, steps)
+    hessian = hessian + _ridge(likelihood, n, estimate.status)
+    is_on_boundary = _is_on_boundary(layout, conditional, estimate, natural)
+    working_hessian = _working_hessian(likelihood, conditional, natural, contributions, weights)
+    is_like_a_variance = np.concatenate([np.zeros(p), np.ones(n_psi), own.is_root & bool(likelihood.family.shape)]) > 0
+    covariance = _covariance(hessian, working_hessian, is_on_boundary, is_like_a_variance, p)
 
     is_psi = ((np.arange(n) >= p) & (np.arange(n) < p + n_psi))[:, None]
     boundary_score = xp.where(is_on_boundary & is_psi, gradient / -2, 0)
     scoring_step = product(covariance[None], boundary_score[None, :, None])[0, :, 0]
 
-    d_unchanged = xp.ones((p + n_psi, batch), layout.x.dtype)
-    d_shape_d_dispersion = [-xp.ones((1, batch), layout.x.dtype) * shape**2 for shape in estimate.extras]
-    d_reported = xp.concatenate([d_unchanged, *d_shape_d_dispersion])
-    return Curvature(likelihood, contributions, weights, covariance, xp.where(is_psi, scoring_step, 0), d_reported)
+    directions = xp.eye(len(own), dtype=natural.dtype)
+    d_own = derivatives_at_zero(lambda step: own.reported(natural + step[:, None]), directions).swapaxes(0, 1)
+    return Curvature(likelihood, contributions, weights, covariance, xp.where(is_psi, scoring_step, 0), d_own)
 
 
 def _difference_steps(
-    likelihood: Likelihood, conditional: ConditionalModel, estimate: Estimate
+    likelihood: Likelihood, conditional: ConditionalModel, estimate: Estimate, natural: Annotated[Floats, "own B"]
 ) -> Annotated[Floats, "n B"]:
     """How far to move each parameter for a finite difference: a small share of a rough standard error."""
     xp = namespace(estimate.gamma)
@@ -125,9 +146,9 @@ def _difference_steps(
         _RELATIVE_ERROR * (floor + xp.sqrt(variances[level][row] * variances[level][column]))
         for floor, (level, row, column) in zip(floors, entries)
     ]
-    if conditional.dispersion is not None:
-        floor = conditional.family.negligible_dispersion(conditional.y)
-        other_errors.append(_RELATIVE_ERROR * (conditional.dispersion + floor))
+    own_floor = conditional.family.negligible_dispersion(conditional.y, conditional.trials)
+    for value, is_root in zip(natural, layout.structure.own.is_root):
+        other_errors.append(_RELATIVE_ERROR * (value.clip(min=LEAST_DISPERSION) + own_floor if is_root else ones))
     gamma_errors = FREE_STANDARD_ERROR * xp.sqrt((likelihood.free_to_gamma**2).sum(axis=1))[:, None]
 
     # A gradient's rounding grows with the rows' information, and must stay small beside its change.
@@ -139,6 +160,7 @@ def _difference_steps(
 def _gradient_and_hessian(
     likelihood: Likelihood,
     conditional: ConditionalModel,
+    natural: Annotated[Floats, "own B"],
     modes: Vector,
     weights: Annotated[Floats, "outermost B"] | None,
     steps: Annotated[Floats, "n B"],
@@ -149,12 +171,10 @@ def _gradient_and_hessian(
     n = len(steps)
 
     def gradient_along(direction: Annotated[Floats, "n"]) -> Annotated[Floats, "n B"]:
-        moved = _moved(likelihood, conditional, direction[:, None] * steps)
+        moved = _moved(likelihood, conditional, natural, direction[:, None] * steps)
         gradient = likelihood.gradient(moved.contributions(moved.newton_update(modes)), weights)
         d_others = [structure.in_entries(level, d_psi)[0] for level, d_psi in enumerate(gradient.d_psi)]
-        if gradient.d_dispersion is not None:
-            d_others.append(gradient.d_dispersion[None])
-        return xp.concatenate([gradient.d_gamma, *d_others])
+        return xp.concatenate([gradient.d_gamma, *d_others, gradient.d_own])
 
     directions = xp.eye(n + 1, n, dtype=likelihood.layout.x.dtype)  # each parameter's, and last of all no move
     gradients = in_turn(gradient_along, directions, is_small=False)
@@ -162,7 +182,12 @@ def _gradient_and_hessian(
     return gradients[n], (differences + differences.swapaxes(0, 1)) / 2
 
 
-def _moved(likelihood: Likelihood, conditional: ConditionalModel, change: Annotated[Floats, "n B"]) -> ConditionalModel:
+def _moved(
+    likelihood: Likelihood,
+    conditional: ConditionalModel,
+    natural: Annotated[Floats, "own B"],
+    change: Annotated[Floats, "n B"],
+) -> ConditionalModel:
     """The model after a small change in all its parameters."""
     xp = namespace(change)
     layout = likelihood.layout
@@ -172,39 +197,45 @@ def _moved(likelihood: Likelihood, conditional: ConditionalModel, change: Annota
     psi_changes = [
         xp.tensordot(structure.patterns(level, layout.x.dtype), change[of_psi], 1) for level in range(structure.depth)
     ]
-    dispersion = None if conditional.dispersion is None else conditional.dispersion + change[-1]
+    own = structure.own.by_row(structure.own.reported(natural + change[of_psi.stop :]), layout.d)
     fixed_predictor = conditional.fixed_predictor + likelihood.x @ change[:p]
-    return conditional._replace(fixed_predictor=fixed_predictor, dispersion=dispersion, psi_changes=psi_changes)
+    return conditional._replace(fixed_predictor=fixed_predictor, own=own, psi_changes=psi_changes)
 
 
-def _ridge(likelihood: Likelihood, n: int) -> Annotated[Floats, "n n 1"]:
-    """A small multiple of the first fit's information on gamma, to stand in for what separation takes away."""
+def _ridge(likelihood: Likelihood, n: int, status: Annotated[Integers, "B"]) -> Annotated[Floats, "n n B"]:
+    """A little information for the parameters that may be infinite. For gamma it is a share of the first fit's."""
     root = likelihood.free_to_gamma
-    p = len(root)
+    p, dtype = len(root), likelihood.layout.x.dtype
     information = sweep((root @ root.T)[..., None], p).inverse
-    ridge = _RIDGE[likelihood.layout.x.dtype.name] * information
-    return namespace(ridge).pad(ridge, [(0, n - p), (0, n - p), (0, 0)])
+    of_gamma = namespace(root).pad(_RIDGE[dtype.name] * information, [(0, n - p), (0, n - p), (0, 0)])
+    is_own = np.arange(n) >= n - len(likelihood.layout.structure.own)
+    of_own = np.diag(_OWN_RIDGE[dtype.name] * is_own).astype(dtype)[..., None]
+    return of_gamma * (status == SEPARATED) + of_own * may_be_infinite(status)
 
 
-def _is_on_boundary(layout: Layout, conditional: ConditionalModel, estimate: Estimate) -> Annotated[Flags, "n B"]:
-    """Whether each parameter belongs to a singular Psi, or is a dispersion of zero."""
+def _is_on_boundary(
+    layout: Layout, conditional: ConditionalModel, estimate: Estimate, natural: Annotated[Floats, "own B"]
+) -> Annotated[Flags, "n B"]:
+    """Whether each parameter belongs to a singular Psi, or is a dispersion or a gap of zero."""
     xp = namespace(estimate.gamma, conditional.y)
     batch = conditional.fixed_predictor.shape[1]
     is_singular = on_boundary(layout, estimate.factors)
     flags = [xp.zeros(batch, bool)] * layout.x.shape[1]
     flags += [is_singular[level] for level, _, _ in layout.structure.all_entries]
-    if conditional.dispersion is not None:
-        flags.append(conditional.dispersion < 2 * LEAST_DISPERSION)
+    flags += [
+        bool(is_root) & (value < 2 * LEAST_DISPERSION) for value, is_root in zip(natural, layout.structure.own.is_root)
+    ]
     return xp.stack([xp.broadcast_to(flag, (batch,)) for flag in flags])
 
 
 def _working_hessian(
     likelihood: Likelihood,
     conditional: ConditionalModel,
+    natural: Annotated[Floats, "own B"],
     contributions: Contributions,
     weights: Annotated[Floats, "outermost B"] | None,
 ) -> Annotated[Floats, "n n B"]:
-    """Twice the working model's information, with a block for each level and one for alpha, and zeros for gamma."""
+    """Twice the working model's information: zeros for gamma, and a block for each level and own parameter."""
     xp = namespace(conditional.fixed_predictor)
     layout = likelihood.layout
     family = likelihood.family
@@ -212,9 +243,9 @@ def _working_hessian(
         unit_information(layout.structure, level, precision) for level, precision in enumerate(contributions.precisions)
     ]
     blocks = [2 * information[0] for information in likelihood.sum_units(by_unit, weights)]
-    if conditional.dispersion is not None:
-        mean = family.mean(conditional.fixed_predictor + conditional.effects.z_times(contributions.modes))
-        by_row = family.information_on_dispersion(mean, conditional.trials, conditional.dispersion)
+    eta = conditional.fixed_predictor + conditional.effects.z_times(contributions.modes) if len(natural) else None
+    for value in natural:  # it is used only for those that cannot be negative
+        by_row = family.information_on_dispersion(eta, conditional.trials, value.clip(min=LEAST_DISPERSION))
         blocks.append(2 * likelihood.sum_rows(by_row, weights)[None, None])
 
     edges = np.cumsum([layout.x.shape[1], *map(len, blocks)]).tolist()
@@ -230,9 +261,10 @@ def _covariance(
     hessian: Annotated[Floats, "n n B"],
     working_hessian: Annotated[Floats, "n n B"],
     is_on_boundary: Annotated[Flags, "n B"],
+    is_like_a_variance: Annotated[np.ndarray, "n"],
     p: int,
 ) -> Annotated[Floats, "n n B"]:
-    """2 H^-1, with the working model's H on a boundary, or for all but gamma if that is not positive definite."""
+    """2 H^-1, with the working model's H on a boundary, or for all variances if that is not positive definite."""
     xp = namespace(hessian)
     n = len(hessian)
 
@@ -244,6 +276,6 @@ def _covariance(
         return 2 * swept.inverse, swept.deficient
 
     usual, has_failed = invert_replacing(is_on_boundary)
-    fallback, _ = invert_replacing(is_on_boundary | (np.arange(n) >= p)[:, None])
+    fallback, _ = invert_replacing(is_on_boundary | is_like_a_variance[:, None])
     has_all_pivots = (diagonal(fallback)[:p] > 0).all(axis=0)  # a skipped pivot is no variance of zero
     return xp.where(has_failed, xp.where(has_all_pivots, fallback, np.nan), usual)

@@ -1,8 +1,9 @@
 """Laplace's approximation to the deviance of a generalised linear mixed model, and its gradient.
 
 Given effects u ~ N(0, Psi), the rows are independent, with log-densities l(eta, alpha) at the linear predictor
-eta = offset + X gamma + Z u. Alpha is the dispersion, if the family has one. A row's score is s = dl/d eta, and its
-working weight is w = -ds/d eta. With A, K and P as in `effects.py`, the deviance is
+eta = offset + X gamma + Z u. Alpha is any of the row's own values, such as a dispersion.
+Its score is s = dl/d eta, and its working weight is w = -ds/d eta. With A, K and P as in `effects.py`,
+the deviance is
 
     D = -2 sum(l) + u' Psi^-1 u + log |I + Psi A|                                          (1)
 
@@ -28,12 +29,16 @@ and using A d = Z' s - a,
     dD/d eta   = g + w m - 2 s                                                             (6)
     dD/d alpha = sum(h dw/d alpha - m ds/d alpha - 2 dl/d alpha).                          (7)
 
+Where l is not concave, w can be negative. The steps towards the modes then take a weight that is not, and only the
+last step, like (1) itself, takes w.
+
 Adaptive quadrature adds a correction to (1), whose derivatives join those of the log-determinant.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -41,6 +46,7 @@ from jax import lax
 
 from rebjax.common.arrays import Flags, Floats, Integers, differentiating, namespace
 from rebjax.families import Derivatives, Family
+from rebjax.families.parts import Own
 from rebjax.models.generalized.effects import Effects, Factorisation, Solution, Vector
 from rebjax.models.generalized.nesting import NestedFactorisation
 from rebjax.models.generalized.quadrature import Correction, quadrature_correction
@@ -62,7 +68,8 @@ class Contributions(NamedTuple):
     d_deviance_d_psi: list[Annotated[Floats, "units q q B"]]
     precisions: list[Annotated[Floats, "units q q B"]]  # the diagonal blocks of P
     d_deviance_d_eta: Annotated[Floats, "rows B"]
-    d_deviance_d_dispersion: Annotated[Floats, "rows B"] | None
+    own: Own
+    d_deviance_d_own: tuple[Annotated[Floats, "rows B"], ...]
     modes: Vector  # after the last step
 
 
@@ -89,20 +96,25 @@ class ConditionalModel(NamedTuple):
     trials: Annotated[Floats, "rows 1"]  # the family's `n`, as `families/base.py` defines it
     fixed_predictor: Annotated[Floats, "rows B"]  # offset + X gamma
     factors: Sequence[Annotated[Floats, "q q B"]]  # of each level's Psi
-    dispersion: Annotated[Floats, "B"] | None
+    own: Own
     psi_changes: Sequence[Annotated[Floats, "q q B"]] = ()  # added to each Psi; then only gradients are valid
     is_precise: bool = False  # l comes from `Family.log_density`, which costs more and holds the family's constant
 
-    def linearise(self, modes: Vector) -> Linearisation:
-        """Evaluate the rows' scores and working weights at these effects, and factorise A + Psi^-1."""
+    def linearise(self, modes: Vector, safely: bool = False) -> Linearisation:
+        """Evaluate the rows' scores and working weights at these effects, and factorise A + Psi^-1.
+
+        If it is done `safely`, no weight is negative.
+        """
         eta = stored_apart(self.fixed_predictor + self.effects.z_times(modes))
-        derivatives = self.family.derivatives(eta, self.y, self.trials, self.dispersion)
+        derivatives = self.family.derivatives(eta, self.y, self.trials, self.own)
+        if safely:
+            derivatives = derivatives._replace(weight=derivatives.positive_weight)
         factorisation = self.effects.factorise(derivatives.weight, self.factors, self.psi_changes)
         return Linearisation(eta, derivatives, factorisation)
 
-    def newton_update(self, modes: Vector) -> Vector:
+    def newton_update(self, modes: Vector, safely: bool = False) -> Vector:
         """The effects that one full step of Newton's method leads to."""
-        _, derivatives, factorisation = self.linearise(modes)
+        _, derivatives, factorisation = self.linearise(modes, safely)
         z_score = self.effects.z_transposed_times(derivatives.score)
         return _solve_newton(factorisation, z_score, modes).effects
 
@@ -124,7 +136,8 @@ class ConditionalModel(NamedTuple):
             return ~state.is_done.all() & (state.n_steps < _MOST_NEWTON_STEPS)
 
         def advance(state: _NewtonState) -> _NewtonState:
-            step = tuple(stored(new - old) for new, old in zip(self.newton_update(state.modes), state.modes))
+            updated = self.newton_update(state.modes, safely=True)
+            step = tuple(stored(new - old) for new, old in zip(updated, state.modes))
             size = _predictor_change_bound(self.effects.by_level(step), largest_z)
             damping = _damping(size)
             moved = tuple(old + damping * change for old, change in zip(state.modes, step))
@@ -140,7 +153,7 @@ class ConditionalModel(NamedTuple):
 
     def _held(self) -> ConditionalModel:
         """With no derivative in the data or in any parameter."""
-        names = "y", "fixed_predictor", "factors", "dispersion"
+        names = "y", "fixed_predictor", "factors", "own"
         return self._replace(**{name: lax.stop_gradient(getattr(self, name)) for name in names})
 
     def contributions(self, modes: Vector) -> Contributions:
@@ -172,21 +185,21 @@ class ConditionalModel(NamedTuple):
         d_deviance_d_psi[-1] = d_deviance_d_psi[-1] + correction.d_psi
 
         # (7). The family gives apart the term of l that holds alpha but not eta.
-        d_deviance_d_dispersion = None
-        if derivatives.in_dispersion is not None and self.dispersion is not None:
-            dispersion_term, d_term_d_dispersion = self.family.left_out_with_dispersion(self.y, self.dispersion)
-            d_log_density_d_dispersion, d_score_d_dispersion, d_weight_d_dispersion = derivatives.in_dispersion()
-            log_density = log_density + dispersion_term
-            d_deviance_d_dispersion = stored_apart(
-                d_logdet_d_weight * d_weight_d_dispersion
-                - score_multiplier * d_score_d_dispersion
-                - 2 * (d_log_density_d_dispersion + d_term_d_dispersion)
-                + correction.d_dispersion
+        own_term, own_term_slopes = self.family.left_out_with_own(self.y, self.trials, self.own)
+        log_density = log_density + own_term if self.own else log_density
+        d_deviance_d_own = tuple(
+            stored_apart(
+                d_logdet_d_weight * slopes.weight
+                - score_multiplier * slopes.score
+                - 2 * (slopes.value + of_term)
+                + of_nodes
             )
+            for slopes, of_term, of_nodes in zip(derivatives.in_own(), own_term_slopes, correction.d_own or repeat(0.0))
+        )
 
         # (4) and (6): the rows' terms.
         if self.is_precise:
-            row_deviances = -2 * self.family.log_density(eta, self.y, self.trials, self.dispersion)
+            row_deviances = -2 * self.family.log_density(eta, self.y, self.trials, self.own)
         else:
             row_deviances = stored_apart(-2 * log_density)
         d_deviance_d_eta = stored_apart(d_logdet_d_eta + derivatives.weight * score_multiplier - 2 * derivatives.score)
@@ -197,7 +210,8 @@ class ConditionalModel(NamedTuple):
             d_deviance_d_psi=d_deviance_d_psi,
             precisions=precisions,
             d_deviance_d_eta=d_deviance_d_eta,
-            d_deviance_d_dispersion=d_deviance_d_dispersion,
+            own=self.own,
+            d_deviance_d_own=d_deviance_d_own,
             modes=newton.effects,
         )
 
@@ -208,7 +222,7 @@ class ConditionalModel(NamedTuple):
         eta, derivatives, factorisation = at_mode
         assert isinstance(factorisation, NestedFactorisation)
         return quadrature_correction(
-            self.family, factorisation, eta, self.y, self.trials, self.dispersion, derivatives, self.is_precise
+            self.family, factorisation, eta, self.y, self.trials, self.own, derivatives, self.is_precise
         )
 
 

@@ -3,10 +3,10 @@
 `laplace.py` gives the deviance and its derivatives by row and by unit. Here they are added up, under any weights of
 the outermost clusters. Nothing can be profiled out, so besides each Psi a search moves "free" parameters:
 
-    gamma = R free[:p],    alpha = free[p]^2 + LEAST_DISPERSION.
+    gamma = R free[:p],
 
-R makes the coefficients about as uncertain as the other parameters. The dispersion alpha is one over the family's
-shape, if it has one. It is searched for by its root, so that an alpha of zero is an ordinary minimum.
+where R makes the coefficients about as uncertain as the other parameters. After those come the family's own, in the
+free form of `families/own.py`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import numpy as np
 
 from rebjax.common.arrays import Flags, Floats, PyTree, namespace
 from rebjax.families import Family
-from rebjax.families.base import LEAST_DISPERSION
+from rebjax.families.parts import Rows
 from rebjax.models.crossed.blocks import over_blocks
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.crossing import Crossing
@@ -47,6 +47,10 @@ _SEARCH_TOLERANCE = 0.03  # within a search, whose next iteration goes on from t
 REFIT_ROUGHNESS = 1e-5
 _FIT_ROUGHNESS = 1e-7
 
+# A chance is as good as zero if it is below both of these.
+_NEGLIGIBLE_IN_ALL_ROWS = 0.01  # which is shared among them
+_NEGLIGIBLE_IN_ONE_ROW = 1e-4
+
 _TERM_SIZE_PER_VARIANCE_RATIO = 10  # a mean size of the rows' terms that costs as much precision as a ratio of 1
 _MOST_BATCHED_ENTRIES = 2**20  # of one replicate's largest array; beyond that a batch would take too much memory
 
@@ -56,7 +60,7 @@ class Gradient(NamedTuple):
 
     d_gamma: Annotated[Floats, "p B"]
     d_psi: list[Annotated[Floats, "1 q q B"]]  # for each level
-    d_dispersion: Annotated[Floats, "B"] | None
+    d_own: Annotated[Floats, "own B"]  # in their natural form
 
 
 class Likelihood(NamedTuple):
@@ -81,6 +85,12 @@ class Likelihood(NamedTuple):
         return self.layout.x * self.layout.counted.scale
 
     @property
+    def x_with_constant(self) -> Annotated[Floats, "rows columns"]:
+        """The layout's orthonormal columns, with the intercept if thresholds stand for it."""
+        x, mask = self.layout.x, self.layout.mask[:, None]
+        return namespace(x).concatenate([x, mask / mask.sum() ** 0.5], axis=1) if self.family.has_thresholds else x
+
+    @property
     def largest_z(self) -> list[Annotated[Floats, "q 1 1"]]:
         """The greatest absolute value in each of each level's columns of Z, on the scale of the linear predictor."""
         layout = self.layout
@@ -102,20 +112,21 @@ class Likelihood(NamedTuple):
         y: Annotated[Floats, "rows B"],
         gamma: Annotated[Floats, "p B"],
         factors: Sequence[Annotated[Floats, "q q B"]],
-        dispersion: Annotated[Floats, "B"] | None,
+        extras: Annotated[Floats, "own B"],
     ) -> ConditionalModel:
-        """Fix the parameters, for these responses."""
+        """Fix the parameters, for these responses. The family's own are as they are reported."""
         xp = namespace(y, gamma)
         offset, trials, _ = self.layout.counted
         batch = max(y.shape[1], gamma.shape[1], factors[0].shape[-1])
         # The offset is one more column of X, whose coefficient is 1.
         coefficients = xp.pad(xp.broadcast_to(gamma, (len(gamma), batch)), [(0, 1), (0, 0)], constant_values=1)
         fixed_predictor = matrix_times(xp.concatenate([self.x, offset[:, None]], axis=1), coefficients)
-        return ConditionalModel(self.family, self.effects, y, trials[:, None], fixed_predictor, factors, dispersion)
+        own = self.layout.structure.own.by_row(extras, self.layout.d)
+        return ConditionalModel(self.family, self.effects, y, trials[:, None], fixed_predictor, factors, own)
 
     def at_estimate(self, y: Annotated[Floats, "rows B"], estimate: Estimate) -> ConditionalModel:
         """Fix the parameters at their estimates."""
-        return self.at(y, estimate.gamma, estimate.factors, dispersion_of(estimate))
+        return self.at(y, estimate.gamma, estimate.factors, estimate.extra_values)
 
     def exact_modes(self, conditional: ConditionalModel, dtype: np.dtype) -> Vector:
         """Find the conditional modes from zero, as closely as this precision allows."""
@@ -123,19 +134,32 @@ class Likelihood(NamedTuple):
 
     def from_free(
         self, free: Annotated[Floats, "free B"]
-    ) -> tuple[Annotated[Floats, "p B"], Annotated[Floats, "B"] | None]:
-        """The gamma and the dispersion that a search's free parameters stand for."""
-        p = len(self.free_to_gamma)
-        gamma = matrix_times(self.free_to_gamma, free[:p])
-        dispersion = free[p] ** 2 + LEAST_DISPERSION if self.family.has_shape else None
-        return gamma, dispersion
+    ) -> tuple[Annotated[Floats, "p B"], Annotated[Floats, "own B"]]:
+        """The gamma and the family's own parameters that a search's free parameters stand for."""
+        p, own = len(self.free_to_gamma), self.layout.structure.own
+        return matrix_times(self.free_to_gamma, free[:p]), own.reported(own.from_free(free[p:]))
 
     def to_free(self, estimate: Estimate) -> Annotated[Floats, "free B"]:
         """The inverse of `from_free`. R is symmetric."""
-        xp, p = namespace(estimate.gamma), len(self.free_to_gamma)
+        p, own = len(self.free_to_gamma), self.layout.structure.own
         of_gamma = sweep(self.free_to_gamma[..., None], p).inverse[..., 0] @ estimate.gamma
-        of_shape = [xp.sqrt((1 / shape - LEAST_DISPERSION).clip(min=0))[None] for shape in estimate.extras]
-        return xp.concatenate([of_gamma, *of_shape])
+        return namespace(of_gamma).concatenate([of_gamma, own.to_free(own.natural(estimate.extra_values))])
+
+    def rows(self, y: Annotated[Floats, "rows B"], weights: Annotated[Floats, "outermost B"] | None = None) -> Rows:
+        """These responses, as the family's parts judge their boundaries by them."""
+        layout = self.layout
+        is_used = layout.mask[:, None] > 0
+        if weights is not None:
+            is_used = is_used & (layout.to_rows(weights, 0) > 0)
+        chance = (_NEGLIGIBLE_IN_ALL_ROWS / layout.sizes.sum()).clip(max=_NEGLIGIBLE_IN_ONE_ROW)
+        return Rows(layout.d, y, is_used, chance, self.family.negligible_dispersion(y, layout.counted.trials[:, None]))
+
+    def inside(self, free: Annotated[np.ndarray, "own B"], y: Annotated[Floats, "rows B"]) -> np.ndarray:
+        """On the host: the family's own free parameters, with any that are infinite brought back."""
+        own = self.layout.structure.own
+        natural = np.asarray(own.from_free(free))
+        moved = own.inside(natural, self.rows(y))
+        return np.where((moved == natural).all(axis=0), free, own.to_free(moved))
 
     def sum_units(
         self, stacks: Sequence[Annotated[Floats, "units ... B"]], weights: Annotated[Floats, "outermost B"] | None
@@ -154,14 +178,17 @@ class Likelihood(NamedTuple):
 
     def gradient(self, contributions: Contributions, weights: Annotated[Floats, "outermost B"] | None) -> Gradient:
         """Add up the contributions to the deviance's derivatives."""
-        d_eta = contributions.d_deviance_d_eta
-        if weights is not None:
-            d_eta = d_eta * self.layout.to_rows(weights, 0)
-        d_dispersion = None
-        if contributions.d_deviance_d_dispersion is not None:
-            d_dispersion = self.sum_rows(contributions.d_deviance_d_dispersion, weights)
-        d_gamma = matrix_times(self.x.T, d_eta)
-        return Gradient(d_gamma, self.sum_units(contributions.d_deviance_d_psi, weights), d_dispersion)
+        layout = self.layout
+
+        def add_up(by_row: Floats, columns: Floats | None) -> Floats:
+            if columns is None:
+                return self.sum_rows(by_row, weights)[None]
+            return matrix_times(columns.T, by_row if weights is None else by_row * layout.to_rows(weights, 0))
+
+        d_gamma = add_up(contributions.d_deviance_d_eta, self.x)
+        pieces = layout.structure.own.gradient(contributions.own, contributions.d_deviance_d_own, layout.d, add_up)
+        d_own = namespace(d_gamma).concatenate(pieces) if pieces else d_gamma[:0]
+        return Gradient(d_gamma, self.sum_units(contributions.d_deviance_d_psi, weights), d_own)
 
     def objective(
         self, sample: Sample, tolerance: float = _SEARCH_TOLERANCE, roughness: float = _FIT_ROUGHNESS
@@ -196,8 +223,8 @@ class Likelihood(NamedTuple):
         tolerance: float,
     ) -> Evaluation:
         """The deviance and its gradient at one point of a search, which remembers the modes for the next."""
-        gamma, dispersion = self.from_free(free)
-        conditional = self.at(y, gamma, factors, dispersion)
+        gamma, extras = self.from_free(free)
+        conditional = self.at(y, gamma, factors, extras)
         modes = conditional.conditional_modes(last_modes, self.largest_z, tolerance)
         contributions = conditional.contributions(modes)
 
@@ -207,8 +234,7 @@ class Likelihood(NamedTuple):
 
         gradient = self.gradient(contributions, weights)
         d_free = list(matrix_times(self.free_to_gamma.T, gradient.d_gamma))
-        if gradient.d_dispersion is not None:
-            d_free.append(2 * free[-1] * gradient.d_dispersion)
+        d_free += self.layout.structure.own.in_free(free[len(gamma) :], gradient.d_own)
 
         ones = namespace(deviance).ones_like(deviance)  # stands in for what only a Gaussian model profiles out
         profile = Profile(deviance, gamma * ones, sigma2=ones, inverse=ones[None, None], logdet=0 * ones)
@@ -218,8 +244,8 @@ class Likelihood(NamedTuple):
         """Whether the clusters of positive weight leave X short of full rank."""
         if sample.weights is None:
             return namespace(sample.errors).zeros(1, bool)
-        gram = weighted_gram(self.layout, self.layout.x, sample.weights)
-        return sweep(gram, self.layout.x.shape[1], rank_tolerance(sample.weights.dtype)).deficient
+        x = self.x_with_constant
+        return sweep(weighted_gram(self.layout, x, sample.weights), x.shape[1], rank_tolerance(x.dtype)).deficient
 
     def _rounding_amplification(
         self, factors: Sequence[Annotated[Floats, "q q B"]], total_size: Annotated[Floats, "B"]
@@ -231,8 +257,3 @@ class Likelihood(NamedTuple):
         of_terms = total_size / (_TERM_SIZE_PER_VARIANCE_RATIO * n_rows)
         variance_ratios = (n * product(root[None], root[None])[0].trace() for n, root in zip(rows_per_unit, factors))
         return sum(variance_ratios, of_terms)
-
-
-def dispersion_of(estimate: Estimate) -> Annotated[Floats, "B"] | None:
-    """The estimate of alpha, which is reported as its reciprocal, the shape."""
-    return 1 / estimate.extras[0] if estimate.extras else None

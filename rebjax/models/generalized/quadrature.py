@@ -22,6 +22,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.families import Derivatives, Family
+from rebjax.families.parts import Own
 from rebjax.models.generalized.nesting import NestedFactorisation
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
@@ -35,7 +36,7 @@ class Correction(NamedTuple):
     d_psi: Annotated[Floats, "clusters 1 1 B"] | float = 0.0
     d_weight: Annotated[Floats, "rows B"] | float = 0.0
     d_eta: Annotated[Floats, "rows B"] | float = 0.0  # other than through the working weight
-    d_dispersion: Annotated[Floats, "rows B"] | float = 0.0  # likewise
+    d_own: tuple[Annotated[Floats, "rows B"], ...] = ()  # likewise
 
 
 class _Posterior(NamedTuple):
@@ -66,7 +67,7 @@ def quadrature_correction(
     eta: Annotated[Floats, "rows B"],
     y: Annotated[Floats, "rows B"],
     trials: Annotated[Floats, "rows 1"],
-    dispersion: Annotated[Floats, "B"] | None,
+    own: Own,
     at_mode: Derivatives,
     is_precise: bool,
 ) -> Correction:
@@ -80,10 +81,10 @@ def quadrature_correction(
 
     # (1)
     shift = nodes * stored_apart(z * layout.to_rows(sd, -1))  # e
-    at_nodes = family.derivatives(eta + shift, y, trials, dispersion)
+    at_nodes = family.derivatives(eta + shift, y, trials, own)
     if is_precise:
-        log_density_at_nodes = family.log_density(eta + shift, y, trials, dispersion)
-        log_density_at_mode = family.log_density(eta, y, trials, dispersion)
+        log_density_at_nodes = family.log_density(eta + shift, y, trials, own)
+        log_density_at_mode = family.log_density(eta, y, trials, own)
     else:
         log_density_at_nodes = at_nodes.value_and_weight_slope()[0]
         log_density_at_mode = stored_apart(at_mode.value_and_weight_slope()[0])
@@ -104,19 +105,17 @@ def quadrature_correction(
     d_remainder_d_sd = layout.cluster_sums(z * posterior.mean(nodes * d_remainder_d_shift))
     d_variance = -d_remainder_d_sd / xp.where(sd > 0, sd, np.inf)
 
-    d_dispersion: Floats | float = 0.0
-    if at_nodes.in_dispersion is not None and at_mode.in_dispersion is not None:
-        d_log_density_at_mode, d_score_at_mode, _ = at_mode.in_dispersion()
-        d_log_density_at_nodes, _, _ = at_nodes.in_dispersion()
-        mean_change = posterior.mean(d_log_density_at_nodes - d_log_density_at_mode)
-        d_dispersion = 2 * (mean_shift * d_score_at_mode - mean_change)
+    d_own = tuple(
+        2 * (mean_shift * of_mode.score - posterior.mean(of_nodes.value - of_mode.value))
+        for of_mode, of_nodes in zip(at_mode.in_own(), at_nodes.in_own())
+    )
 
     return Correction(
         value=-2 * posterior.log_normaliser,
         d_psi=d_variance[:, None, None] * level.shrinkage**2,
         d_weight=-mean_squared_shift - z**2 * layout.to_rows(d_variance * variance**2, -1),
         d_eta=-2 * (mean_shift * at_mode.weight + posterior.mean(at_nodes.score - at_mode.score)),
-        d_dispersion=d_dispersion,
+        d_own=d_own,
     )
 
 

@@ -7,88 +7,122 @@ The data are separated (Albert and Anderson 1984) if for some direction b
 
 and some row's "margin", sign * x' b, is positive. The likelihood then rises for ever along b, and a search stops
 once the gain is lost in its tolerance. The observed data are checked exactly, and a replicate by where it stopped.
+
+In general a family says which such *decisions* its rows make. An ordinal row makes two, whose columns include the
+thresholds, and a zero under a hurdle makes none.
 """
 
 from __future__ import annotations
 
-from typing import Annotated
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import scipy
 
 from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.design import Design
-from rebjax.design.basis import Basis, orthonormalise
+from rebjax.design.basis import independent_columns, orthonormalise
 from rebjax.errors import DataError, listing
-from rebjax.families import Family
+from rebjax.families.parts import LinearPart, Own, Rows
+from rebjax.models.base import Runaways
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.matrices import Gram, rank_tolerance
 from rebjax.numerics.sweep import sweep
-
-# A row is predicted perfectly if it is expected to lie less far from its bound than both of these allow.
-_NEGLIGIBLE_IN_ALL_ROWS = 0.01  # which is shared among them
-_NEGLIGIBLE_IN_ONE_ROW = 1e-4
 
 _NULL_EIGENVALUE = 1e-10  # of a part of an orthonormal basis's Q' Q; below it only rounding is left
 _LEAST_INVOLVEMENT = 1e-6  # of a coefficient in a separating direction, over its own scale; likewise
 _ATTEMPTS = ("highs", 1e6), ("highs-ipm", 1e5), ("highs", 1e3)  # a solver and a bound on b; a tighter one is easier
 
 
-def is_separated(
-    layout: Layout,
-    family: Family,
-    eta: Annotated[Floats, "rows B"],
-    y: Annotated[Floats, "rows B"],
-    trials: Annotated[Floats, "rows 1"],
-    weights: Annotated[Floats, "outermost B"] | None,
-) -> Annotated[Flags, "B"]:
-    """Whether the rows that the fixed part `eta` does not predict perfectly fail to determine the coefficients."""
-    p = layout.x.shape[1]
-    if p == 0 or not family.is_discrete:
-        return namespace(eta).zeros(eta.shape[1], bool)
-    mean = stored_apart(family.mean(stored_apart(eta)))
-    negligible = (_NEGLIGIBLE_IN_ALL_ROWS / layout.sizes.sum()).clip(max=_NEGLIGIBLE_IN_ONE_ROW)
-    is_least, is_greatest = family.at_the_ends(y, trials)
-    is_surely_least = is_least & (trials * mean < negligible)
-    is_surely_greatest = is_greatest & (trials * (1 - mean) < negligible)
-    is_informative = ~(is_surely_least | is_surely_greatest)
-    if weights is not None:
-        is_informative = is_informative & (layout.to_rows(weights, 0) > 0)
-    gram = Gram(layout.x)(is_informative.astype(eta.dtype))
+def is_separated(layout: Layout, eta: Annotated[Floats, "rows B"], own: Own, rows: Rows) -> Annotated[Flags, "B"]:
+    """Whether the decisions that the fixed part `eta` does not predict perfectly fail to determine the coefficients."""
+    xp, p = namespace(eta), layout.x.shape[1]
+    family = layout.structure.family
+    if p == 0 or not family.can_separate:
+        return xp.zeros(eta.shape[1], bool)
+    by_kind = family.in_doubt(stored_apart(eta), rows.y, layout.counted.trials[:, None], own, rows.negligible_chance)
+    in_doubt = [stored_apart((flags & rows.is_used).astype(eta.dtype)) for flags in by_kind]
+    gram = Gram(layout.x)(sum(in_doubt[1:], in_doubt[0]))
+    if family.has_thresholds:  # each kind of decision has an intercept of its own
+        for weights in in_doubt:
+            sums = layout.x.T @ weights
+            gram = gram - sums[:, None] * sums / weights.sum(axis=0).clip(min=1)
     return sweep(gram, p, rank_tolerance(eta.dtype)).deficient
 
 
-def require_overlap(design: Design) -> None:
-    """Refuse separated data, naming the columns."""
-    y = design.counts
-    n_rows, p = design.X.shape
-    basis = orthonormalise(design.X)
-    is_least, is_greatest = design.family.at_the_ends(y, design.trials)
-    sign = np.asarray(1.0 * is_greatest - is_least)
-    if p == 0 or not sign.any():
-        return
-    if abs(sign.sum()) == n_rows:
-        raise DataError(f"The response {design.response!r} has no {'failure' if y.any() else 'event'} in any row.")
-    rows = _perfectly_predicted_rows(design, basis, sign)
-    if len(rows) == 0:
-        return
+class Separation(NamedTuple):
+    names: list[str]  # of the parameters that have no finite estimate
+    is_complete: bool  # every decision is predicted perfectly
+    in_words: str
 
-    is_complete = len(rows) == n_rows
-    names = _undetermined_columns(design, basis, rows)
+
+def require_decisions(design: Design) -> None:
+    """Refuse a coefficient on which no row that makes a decision bears, and a response with one outcome."""
+    decisions = design.family.decisions(design.counts, design.trials)
+    if design.family.can_separate and design.columns and abs(decisions.sign.sum()) == len(design.y):
+        outcome = "failure" if design.counts.any() else "event"
+        raise DataError(f"The response {design.response!r} has no {outcome} in any row.")
+    rows = np.unique(decisions.rows)
+    if len(rows) < len(design.y) and len(independent_columns(design.X[rows])) < len(design.columns):
+        names = _undetermined(design.X, design.columns, np.setdiff1d(np.arange(len(design.y)), rows))
+        raise DataError(
+            f"Only rows in which {design.response!r} is 0 bear on {listing(names)}, and under a hurdle those say "
+            "nothing of the mean. Merge levels, or keep that term for the hurdle alone."
+        )
+
+
+def separation_of(design: Design) -> Separation | None:
+    """Check the observed data exactly."""
+    y = design.counts
+    rows, sign, own_columns = design.family.decisions(y, design.trials)
+    if not design.columns or not sign.any():
+        return None
+    X = np.hstack([design.X[rows], own_columns])
+    predicted = _perfectly_predicted(X, sign)
+    if len(predicted) == 0:
+        return None
+
+    own_names = design.parameters.names[design.parameters.of_own][: own_columns.shape[1]]
+    names = _undetermined(X, (*design.columns, *own_names), predicted)
+    is_complete = len(predicted) == len(rows)
+    shown = [name for name in names if name in design.columns]
     if is_complete:  # then no coefficient is determined, and the fewest that do it are the ones to name
-        names = _columns_that_separate_alone(design, sign) or names
-    if not y[rows].any():
-        outcome = "are all 0"
-    elif (sign[rows] > 0).all():
+        shown = _columns_that_separate_alone(design.X[rows], design.columns, sign) or shown
+    affected = np.unique(rows[predicted])
+    if design.family.has_trials and (sign[predicted] > 0).all():
         outcome = "are all successes"
     else:
-        outcome = "are predicted exactly"
-    raise DataError(
-        f"The data are {'completely separated' if is_complete else 'separated'} by {listing(names)}: the responses of "
-        f"{len(rows)} row(s), first at row {design.index[rows[0]]}, {outcome}, so the estimate is infinite. "
-        "Drop the term, merge levels, or leave out those rows."
+        outcome = f"are all {y[affected[0]]:g}" if np.ptp(y[affected]) == 0 else "are predicted exactly"
+    in_words = (
+        f"The data are {'completely separated' if is_complete else 'separated'} by {listing(shown)}: the responses of "
+        f"{len(affected)} row(s), first at row {design.index[affected[0]]}, {outcome}, so the estimate is infinite."
     )
+    return Separation(names, is_complete, in_words)
+
+
+def runaways_of(design: Design, rows: Rows, extras: Annotated[np.ndarray, "own 1"]) -> Runaways:
+    """The parameters of the observed fit that are infinite: by separation, or at a boundary of the family's own."""
+    names, cautions = [], []
+    if separation := separation_of(design):
+        names += separation.names
+        cautions.append(
+            f"{separation.in_words} Its test is by the likelihood ratio, and confint() gives its one finite limit."
+        )
+    own = design.parameters.own
+    own_names = design.parameters.names[design.parameters.of_own]
+    for (part, values), (_, part_names) in zip(own.by_part(extras), own.by_part(own_names)):
+        if isinstance(part, LinearPart) and part.settled(values, rows)[1]:
+            (value,) = part.by_row(values, design.standard_D)
+            infinite = np.flatnonzero(~part.is_finite(value, rows))
+            lost = _undetermined(np.asarray(part.matrix(design.D)), part_names, infinite)
+            names += lost
+            cautions.append(
+                f"{part.boundary_in_words} in {len(infinite)} row(s), so {listing(lost)} has no finite estimate. The "
+                f"others hold, and model.confint() gives a finite limit. {part.way_out}"
+            )
+    return Runaways(tuple(names), tuple(cautions))
 
 
 def require_mixed_clusters(design: Design) -> None:
@@ -105,12 +139,14 @@ def require_mixed_clusters(design: Design) -> None:
             )
 
 
-def _perfectly_predicted_rows(design: Design, basis: Basis, sign: Annotated[np.ndarray, "rows"]) -> np.ndarray:
-    """The positions of all the rows that a separating direction can give a positive margin."""
-    x = basis.Q * np.sqrt(len(sign))  # whose entries are of about unit size
+def _perfectly_predicted(
+    X: Annotated[np.ndarray, "decisions columns"], sign: Annotated[np.ndarray, "decisions"]
+) -> np.ndarray:
+    """The positions of all the decisions that a separating direction can give a positive margin."""
+    x = orthonormalise(X).Q * np.sqrt(len(sign))  # whose entries are of about unit size
     at_bound = np.flatnonzero(sign)
     # The program needs only the distinct rows at a bound, and a basis for the span of the others.
-    signed_rows = (sign[:, None] * design.X)[at_bound]
+    signed_rows = (sign[:, None] * X)[at_bound]
     _, distinct, which_distinct = np.unique(signed_rows, axis=0, return_index=True, return_inverse=True)
     interior = np.asarray(np.linalg.qr(x[sign == 0], mode="r"))
     has_margin = _can_have_margin((sign[:, None] * x)[at_bound[distinct]], interior)
@@ -143,21 +179,22 @@ def _can_have_margin(
     raise DataError("The data seem to be separated: the fit predicts some rows perfectly. Simplify the fixed part.")
 
 
-def _undetermined_columns(design: Design, basis: Basis, predicted_rows: np.ndarray) -> list[str]:
+def _undetermined(X: np.ndarray, names: Sequence[str], lost_rows: np.ndarray) -> list[str]:
     """The columns whose coefficients the other rows leave undetermined."""
-    others = np.delete(basis.Q, predicted_rows, axis=0)
+    basis = orthonormalise(X)
+    others = np.delete(basis.Q, lost_rows, axis=0)
     eigenvalues, eigenvectors = np.linalg.eigh(others.T @ others)
     null_directions = basis.transform @ eigenvectors[:, eigenvalues < _NULL_EIGENVALUE]
     involvement = np.abs(null_directions).max(axis=1, initial=0)
     is_undetermined = involvement > _LEAST_INVOLVEMENT * np.abs(basis.transform).max(axis=1)
-    return [name for name, flag in zip(design.columns, is_undetermined) if flag]
+    return [name for name, flag in zip(names, is_undetermined) if flag]
 
 
-def _columns_that_separate_alone(design: Design, sign: Annotated[np.ndarray, "rows"]) -> list[str]:
+def _columns_that_separate_alone(X: np.ndarray, names: Sequence[str], sign: np.ndarray) -> list[str]:
     """The columns in which the successes' values all lie to one side of the failures'."""
-    successes = design.X[sign > 0]
-    failures = design.X[sign < 0]
+    successes = X[sign > 0]
+    failures = X[sign < 0]
     if len(successes) == 0 or len(failures) == 0:
         return []
     separates = (successes.min(axis=0) > failures.max(axis=0)) | (successes.max(axis=0) < failures.min(axis=0))
-    return [name for name, flag in zip(design.columns, separates) if flag]
+    return [name for name, flag in zip(names, separates) if flag]

@@ -16,7 +16,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats
 from rebjax.design import Design
-from rebjax.families.links import LINKS
+from rebjax.families.parts import Values
 from rebjax.models.generalized.incidence import incidence_of
 from rebjax.models.generalized.likelihood import FREE_STANDARD_ERROR, Likelihood
 from rebjax.models.generalized.working import Working
@@ -30,8 +30,8 @@ _LONGEST_FULL_STEP = 0.5  # in the linear predictor; a longer one may overshoot,
 _WEIGHT_RIDGE = 1e-3  # the share of the mean weight that each row gains, which keeps separated data finite
 _LEAST_WEIGHT = 1e-12  # which each row gains too, in case all weights vanish
 _TYPICAL_WEIGHT_RANGE = 1e-4, 1e12  # keeps the units of the linear predictor finite
-_CONTINUITY_CORRECTION = 0.5  # keeps the mean of a discrete response off its bounds
 _TYPICAL_EFFECT = 0.5  # a standard deviation on the link's scale
+_ROWS_PER_INFORMATION = 8  # roughly, on a threshold or a coefficient of a submodel
 _INFORMATION_RIDGE = 1e-4  # times the least diagonal entry, so that nearly separated data leave it invertible
 
 
@@ -42,10 +42,11 @@ def first_guess(design: Design, Q: Annotated[np.ndarray, "rows p"]) -> tuple[Ann
     """
     family = design.family
     y = design.counts
-    gamma = Q.T @ np.full(len(y), _overall_level(design))
+    gamma = Q.T @ np.full(len(y), family.starting_level(y, design.trials, design.offset))
     for _ in range(_MOST_STEPS):
         eta = design.offset + Q @ gamma
-        score, working_weight, *_ = family.starting_derivatives(eta, y, design.trials)
+        derivatives = family.starting_derivatives(eta, y, design.trials)
+        score, working_weight = derivatives.score, derivatives.positive_weight
         ridged_weight = working_weight + _WEIGHT_RIDGE * working_weight.mean() + _LEAST_WEIGHT
         step = np.linalg.solve((Q.T * ridged_weight) @ Q, Q.T @ score)
         size = np.abs(Q @ step).max()
@@ -57,40 +58,33 @@ def first_guess(design: Design, Q: Annotated[np.ndarray, "rows p"]) -> tuple[Ann
     return gamma, float(typical_weight**-0.5)
 
 
-def _overall_level(design: Design) -> float:
-    """Roughly the intercept of a model with nothing else but the offset."""
-    link = LINKS[design.family.link].start
-    if link is None:
-        return 0.0
-    correction = _CONTINUITY_CORRECTION if design.family.is_discrete else 0.0
-    mean = (design.counts.sum() + correction) / (design.trials.sum() + 2 * correction)
-    greatest_offset = design.offset.max()  # taken out, so that no exponential overflows
-    return float(link(mean) - np.log(np.mean(np.exp(design.offset - greatest_offset))) - greatest_offset)
-
-
 def prepare_search(layout: Layout, y: Annotated[Floats, "rows 1"]) -> tuple[Likelihood, Free]:
     """Set up the likelihood and the start of its free parameters. The layout's offset holds `first_guess`."""
     p = layout.x.shape[1]
     offset, trials, _ = map(np.asarray, layout.counted)
     incidence = incidence_of(layout, layout.z * layout.counted.scale) if layout.structure.crossed else None
     unscaled = Likelihood(layout, incidence, free_to_gamma=np.eye(p))
-    family = unscaled.family
+    own = layout.structure.own
+    is_real = np.asarray(layout.mask) > 0
+    guess = unscaled.family.starting_own(offset[is_real], np.asarray(y)[is_real, 0], trials[is_real])
+    natural = own.start(guess, np.asarray(layout.d)[is_real])[:, None]
+    root = _root_of_coefficient_covariance(unscaled, y, own.reported(natural))
 
-    start = np.zeros(p)
-    dispersion = None
-    if family.has_shape:
-        guess = family.starting_dispersion(np.asarray(family.mean(offset)), np.asarray(y)[:, 0], trials)
-        start = np.append(start, guess**0.5)
-        dispersion = np.full(1, guess)
+    # The inverse Hessian is that of a deviance, which is twice a log-likelihood.
+    variances = np.full(p + len(own), FREE_STANDARD_ERROR**2)
+    if len(own) > own.is_root.sum():
+        variances[p:] = min(FREE_STANDARD_ERROR**2, _ROWS_PER_INFORMATION / is_real.sum())
 
-    root = _root_of_coefficient_covariance(unscaled, y, dispersion)
-    inverse_hessian = FREE_STANDARD_ERROR**2 / 2  # of a deviance, which is twice a log-likelihood
-    free = Free(start, inverse_hessian, n_roots=len(start) - p)
+    def inside(free: np.ndarray) -> np.ndarray:
+        return np.vstack([free[:p], unscaled.inside(free[p:], y)])
+
+    start = np.append(np.zeros(p), own.to_free(natural))
+    free = Free(start, variances / 2, n_roots=int(own.is_root.sum()), inside=inside if len(own) else None)
     return unscaled._replace(free_to_gamma=root / FREE_STANDARD_ERROR), free
 
 
 def _root_of_coefficient_covariance(
-    likelihood: Likelihood, y: Annotated[Floats, "rows 1"], dispersion: Annotated[Floats, "1"] | None
+    likelihood: Likelihood, y: Annotated[Floats, "rows 1"], extras: Values
 ) -> Annotated[np.ndarray, "p p"]:
     """The symmetric root of (X' V^-1 X)^-1, in the working model at gamma = 0 with effects of a typical size."""
     layout = likelihood.layout
@@ -100,7 +94,7 @@ def _root_of_coefficient_covariance(
         for block_sizes in layout.structure.blocks
     ]
     with np.errstate(all="ignore"):
-        conditional = likelihood.at(y, np.zeros((p, 1)), factors, dispersion)
+        conditional = likelihood.at(y, np.zeros((p, 1)), factors, extras)
         information = Working.of(likelihood, conditional).information()
     ridge = _INFORMATION_RIDGE * np.eye(p) * information.diagonal().min(initial=1)
     return symmetric_root(np.linalg.inv(information + ridge))

@@ -8,13 +8,14 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.common.arrays import PyTree
+from rebjax.common.arrays import Floats, PyTree
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.likelihood import Likelihood
 from rebjax.models.search import factors_of, in_theta
 from rebjax.models.surface import Height, Surface
+from rebjax.numerics.loops import pulled_back
 
-_TYPICAL_ROOT = 0.3  # of the dispersion; a margin from the boundary is measured in these
+_TYPICAL_ROOT = 0.3  # of a dispersion or a gap; a margin from the boundary is measured in these
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,18 @@ class WholeSurface(Surface):
     """A point holds the entries of each level's root, and then the free parameters of `Likelihood`."""
 
     likelihood: Likelihood
+    y: Annotated[Floats, "rows B"]
     _last_modes: dict[int, PyTree] = field(default_factory=dict)  # by batch size; the next evaluation starts there
 
     @cached_property
     def n_variances(self) -> int:
         """All the coordinates, since the coefficients are treated as the others are."""
-        return len(self.layout.structure.all_entries) + len(self.likelihood.free_to_gamma) + self.n_extras
+        return self._first_own + self.n_extras
+
+    @cached_property
+    def _first_own(self) -> int:
+        """The first coordinate of the family's own parameters."""
+        return len(self.layout.structure.all_entries) + len(self.likelihood.free_to_gamma)
 
     def point(self, estimate: Estimate) -> Annotated[np.ndarray, "coordinates B"]:
         """The coordinates of an estimate."""
@@ -37,12 +44,14 @@ class WholeSurface(Surface):
     def off_boundary(
         self, point: Annotated[np.ndarray, "coordinates B"], margin: float
     ) -> Annotated[np.ndarray, "coordinates B"]:
-        """Move the dispersion's root away from zero too, since a search could not leave that either."""
+        """Bring the family's own parameters in from infinity too, and from any zero that they can reach."""
         point = super().off_boundary(point, margin)
+        own = self.likelihood.inside(point[self._first_own :], self.y)
         shape = self.likelihood.family.shape
-        if shape is not None and shape.can_be_infinite:
-            point[-1] = np.abs(point[-1]).clip(min=margin * _TYPICAL_ROOT)
-        return point
+        if shape is None or shape.can_be_infinite:
+            roots = own[len(own) - self.layout.structure.own.is_root.sum() :]
+            roots[...] = np.abs(roots).clip(min=margin * _TYPICAL_ROOT)
+        return np.vstack([point[: self._first_own], own])
 
     def at(self, point: Annotated[np.ndarray, "coordinates B"]) -> Height:
         """Evaluate the deviance, its gradient and the reported parameters."""
@@ -52,9 +61,10 @@ class WholeSurface(Surface):
         self._last_modes[batch] = tuple(np.where(np.isfinite(fit.deviance), u, 0) for u in modes)
         gradient = np.vstack([*in_theta(self._embeddings, factors, d_psi), *d_free])
 
-        _, dispersion = self.likelihood.from_free(free)
-        extras = () if dispersion is None else (1 / dispersion,)
-        estimate = Estimate(fit.gamma, tuple(factors), fit.sigma2, fit.deviance, np.zeros(batch, np.int8), extras)
+        _, extras = self.likelihood.from_free(free)
+        estimate = Estimate(
+            fit.gamma, tuple(factors), fit.sigma2, fit.deviance, np.zeros(batch, np.int8), tuple(extras)
+        )
         return Height(*map(np.asarray, (fit.deviance, gradient, estimate.vector(self.layout.structure), fit.inverse)))
 
     def pull_back(
@@ -65,9 +75,12 @@ class WholeSurface(Surface):
     ) -> Annotated[np.ndarray, "coordinates B"]:
         """Turn a function's gradient in the reported parameters into that in the coordinates, by the chain rule."""
         p = self.layout.x.shape[1]
+        own = self.layout.structure.own
         factors, _ = factors_of(self._embeddings, point)
         derivatives = [*self._in_roots(factors, gradient[p:]), self.likelihood.free_to_gamma.T @ gradient[:p]]
-        if self.likelihood.family.has_shape:
-            d_shape_d_root = -2 * point[-1] * height.vector[-1] ** 2
-            derivatives.append(d_shape_d_root * gradient[-1])
+        if self.n_extras:
+            of_own = slice(self._first_own, None)
+            derivatives.append(
+                pulled_back(lambda free: own.reported(own.from_free(free)), point[of_own], gradient[of_own])
+            )
         return np.vstack(derivatives)

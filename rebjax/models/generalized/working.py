@@ -40,7 +40,7 @@ class Working(NamedTuple):
         """Linearise a model at its conditional modes."""
         with np.errstate(all="ignore"):
             modes = conditional.conditional_modes(None, likelihood.largest_z, HOST_TOLERANCE)
-            _, derivatives, factorisation = conditional.linearise(modes)
+            _, derivatives, factorisation = conditional.linearise(modes, safely=True)
             predictor_variance, precisions = factorisation.variances()
         return cls(
             likelihood,

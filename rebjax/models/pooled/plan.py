@@ -54,7 +54,7 @@ def occasions_of(design: Design) -> tuple[Sheets, Annotated[np.ndarray, "cluster
     """The sheets, each cluster's occasion at each visit or -1, and each occasion's sheet, visit and columns."""
     timeline = design.standard_timeline
     sheets, sheet, visit = Sheets.of(design.correlation, timeline, design.by_level_in_time, longest=1)
-    standard = design.D[design.in_time] / (design.dispersion.scales if design.dispersion else 1)
+    standard = design.standard_D[design.in_time]
     distinct, occasion = np.unique(np.column_stack([sheet, visit, standard]), axis=0, return_inverse=True)
     by_cluster = np.full((timeline.series[-1] + 1, sheets.times.shape[1]), -1)
     by_cluster[timeline.series, visit] = occasion.ravel()

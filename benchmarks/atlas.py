@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import cases
+import families
 import jax
 import numpy as np
 import pandas as pd
@@ -201,7 +202,8 @@ COUNTS = {
     "rare events, 30 clusters of 16": rare_events,
 }
 PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS
-ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS
+ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS | families.DESIGNS
+STATISTICS = families.STATISTICS
 BEYOND = {
     "CAR(1), Ovary": lambda: fitted(
         "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time) + (1 | Mare)", "nlme", "Ovary", correlation=rj.CAR1("Time")
@@ -223,6 +225,7 @@ BEYOND = {
     "6 clusters of 30, chi2(4)": lambda: rj.Scenario([30] * 6, effects=CHI4, errors=CHI4),
     "40 subjects by 30 items, chi2(4)": lambda: crossed_intercepts(effects=CHI4, errors=CHI4),
     "30 clusters of 2-20, weights 1-50, chi2(4)": lambda: weighted(effects=CHI4, errors=CHI4),
+    **families.BEYOND,
 }
 
 

@@ -22,24 +22,28 @@ def main() -> None:
     parser.add_argument("--datasets", type=int, default=2000)
     parser.add_argument("--resamples", type=int, default=1000)
     parser.add_argument("--checkpoint", help="a folder to resume from")
+    parser.add_argument("--auto-only", action="store_true", help="leave out the profile and Wald intervals")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     for name in atlas.named(arguments.designs, atlas.ATLAS | atlas.BEYOND):
         started = time.perf_counter()
         table = rj.study(
             atlas.scenario(name),
-            ["auto", "profile", "wald"],
+            ["auto"] if arguments.auto_only else ["auto", "profile", "wald"],
+            statistic=atlas.STATISTICS.get(name, lambda: None)(),
             n_datasets=arguments.datasets,
             n_resamples=arguments.resamples,
             seed=arguments.seed,
             checkpoint=arguments.checkpoint and f"{arguments.checkpoint}/{name}",
         ).table.set_index(["scheme", "term"])
-        auto, profile, wald = (table.loc[method] for method in ("auto", "profile", "wald"))
-        shown = auto[["coverage", "too_low", "too_high", "failed"]].assign(
-            width_over_profile=auto["median_width"] / profile["median_width"],
-            profile=profile["coverage"],
-            wald=wald["coverage"],
-        )
+        shown = table.loc["auto", ["coverage", "too_low", "too_high", "failed"]]
+        if not arguments.auto_only:
+            auto, profile, wald = (table.loc[method] for method in ("auto", "profile", "wald"))
+            shown = shown.assign(
+                width_over_profile=auto["median_width"] / profile["median_width"],
+                profile=profile["coverage"],
+                wald=wald["coverage"],
+            )
         with pd.option_context("display.float_format", "{:.4f}".format):
             print(
                 f"== {name} ({time.perf_counter() - started:.0f} s)\n{shown.rename_axis(None).to_string()}", flush=True

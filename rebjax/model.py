@@ -133,7 +133,7 @@ class Fit:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero, a covariance matrix has less than full rank, or the family's own is at a boundary."""
+        """Whether a variance is zero, a covariance matrix lacks full rank, or a shape or a zero's logit is infinite."""
         return bool(self._problem.fitted.estimate.status[0] in (SINGULAR, BOUNDARY))
 
     @property

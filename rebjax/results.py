@@ -97,7 +97,9 @@ class Bootstrap:
     @property
     def observed(self) -> pd.Series:
         """The parameters, statistic and derived columns of the original fit."""
-        return pd.Series(self._replicated.observed, self._replicated.columns, name="observed")
+        observed = pd.Series(self._replicated.observed, self._replicated.columns, name="observed")
+        observed[list(self._replicated.run.problem.runaways.names)] *= np.inf
+        return observed
 
     @property
     def replicates(self) -> pd.DataFrame:

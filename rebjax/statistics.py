@@ -178,7 +178,7 @@ def average_effect(model: Fit, variable: str, scale: str = "difference") -> Call
     >>> rj.average_effect(herds, "period")(herds).round(3).tolist()
     [-0.12, -0.131, -0.158]
     """
-    return average_effect_of(problem_of(model).design, variable, scale)
+    return average_effect_of(problem_of(model), variable, scale)
 
 
 def predicted_means(
@@ -206,6 +206,7 @@ def predicted_means(
     rows = _complete_rows(
         model, new_data, outcomes.averaged, named=False, with_D=bool(wanted and wanted.needs_submodels)
     )
+    wanted = wanted and wanted.suited_to(Rows.of_new(rows), problem_of(model).params)
     return Means(_names_of_means(rows.labels, wanted), wanted, Rows.of_new(rows))
 
 

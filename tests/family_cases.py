@@ -90,7 +90,11 @@ FAMILIES = {
         {"family": "beta_binomial", "zero_inflation": "~ 1"},
         "betabinomial(), ziformula = ~ 1",
     ),
-    "log-binomial": ("event", {"family": "binomial", "link": "log"}, "binomial(link = 'log'), start = list(beta = c(-2.5, 0, 0))"),
+    "log-binomial": (
+        "event",
+        {"family": "binomial", "link": "log"},
+        "binomial(link = 'log'), start = list(beta = c(-2.5, 0, 0))",
+    ),
     **{
         f"ordinal, {link}": ("rating", {"family": "ordinal", "link": link}, f"link = '{link}'")
         for link in ("logit", "probit", "cloglog")

@@ -20,6 +20,7 @@ from rebjax.design.grid import labelled_columns, read_columns
 from rebjax.design.new_rows import encoder_of, new_rows
 from rebjax.design.transforms import transform_of
 from rebjax.engine.outcomes import AVERAGE, Outcomes, Rows
+from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import of_a_fit
 from rebjax.engine.replicate import Replicate
 from rebjax.errors import InputError, listing, suggestion, warn
@@ -48,6 +49,10 @@ class AverageEffect:
             return 0, np.inf
         return (-1, 1) if self.outcomes.bounds == (0, 1) and self.change == 1 else (-np.inf, np.inf)
 
+    @property
+    def cost(self) -> int:
+        return len(self.rows.X) * self.outcomes.cost
+
     def __call__(self, r: Any) -> Any:
         if not isinstance(r, Replicate):
             values = of_a_fit(self, r)
@@ -67,7 +72,8 @@ class AverageEffect:
         return xp.log(means) if self.scale == "ratio" else xp.log(means) - xp.log1p(-means)
 
 
-def average_effect_of(design: Design, variable: Any, scale: Any) -> AverageEffect:
+def average_effect_of(problem: Problem, variable: Any, scale: Any) -> AverageEffect:
+    design = problem.design
     if scale not in _SCALES:
         raise InputError(f"Unknown scale {scale!r}. {suggestion(str(scale), _SCALES)}")
     if encoder_of(design, "for an average effect") is None or design.source is None:
@@ -90,7 +96,9 @@ def average_effect_of(design: Design, variable: Any, scale: Any) -> AverageEffec
     kind = "slope" if change != 1 and scale == "difference" else scale
     categories = [f", {category}" for category in outcomes.categories] or [""]
     names = [f"{kind}[{name}{category}]" for name in names for category in categories]
-    return AverageEffect(tuple(names), scale, outcomes, rows.chosen(distinct), np.array(shares), change)
+    return AverageEffect(
+        tuple(names), scale, outcomes.suited_to(rows, problem.params), rows.chosen(distinct), np.array(shares), change
+    )
 
 
 def _outcomes(design: Design, scale: str) -> Outcomes:

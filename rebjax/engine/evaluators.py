@@ -21,6 +21,7 @@ _CELLS_PER_CHUNK = 2**22  # vectors times data rows times derivatives, which bou
 _SMALL_CHUNK = 256  # a profile asks for a few vectors, thousands of times
 _LARGE_CHUNK = 4096
 _ENOUGH_FOR_LARGE_CHUNKS = 50_000
+_CELLS_IN_PADDING = 2**15  # of a costly function, since a chunk may be mostly padding
 _CHUNK_WITH_CALLBACKS = 8  # JAX may write a callback out once for each vector
 
 # A function on the host is differentiated by steps of _RELATIVE_STEP * (|value| + _STEP_FLOOR * its unit).
@@ -41,6 +42,7 @@ class Traced:
     program: Program  # in float64
     for_kernel: Program  # in the run's precision
     jacobian: Program | None  # only where the function has derivative rules, which `program` has lost
+    cost: int = 0  # roughly the values that it works out for one vector, if the function says
 
     @property
     def can_change(self) -> bool:
@@ -61,6 +63,7 @@ class Traced:
             return
         cells_per_vector = len(blank.y) * (params.shape[1] if gradient else 1)
         size = _chunk_size(len(params), cells_per_vector, program.calls_back)
+        size = min(size, max(_CELLS_IN_PADDING // max(self.cost, 1), 2))
         for start in range(0, len(params), size):
             chunk = params[start : start + size]
             padded = chunk[np.arange(size) % len(chunk)]

@@ -11,7 +11,7 @@ for a standard normal Z (Zeger, Liang and Albert 1988). Under a log link that is
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -26,10 +26,10 @@ from rebjax.families.links import LINKS, Link
 
 AVERAGE = "average"
 
-# The trapezoidal rule for Z. Gauss and Hermite's would need far more nodes for a logit of large variance.
-_NODES = np.linspace(-9, 9, 61)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
-N_NODES = len(_NODES)
+# Z is integrated by the trapezoidal rule. Gauss and Hermite's would need far more nodes for a logit of large variance.
+_REACH = 6.5  # of the nodes to each side, beyond the one at which a mean that grows exponentially peaks
+_WIDEST_SPACING, _CLOSEST_SPACING = 0.75, 0.2
+_SPACING_IN_PREDICTOR = 0.5  # which leaves an error near 1e-8 under the cloglog link, and less under the others
 
 Params = Annotated[Floats, "parameters ..."]
 """In the user's units: one vector, or a batch."""
@@ -80,6 +80,7 @@ class Outcomes:
     parameters: Parameters
     transform: Transform | None = None  # that is undone
     averaged: bool = False
+    largest_sd: float = 2.0  # of the effects in any row, roughly; it sets the nodes
 
     @classmethod
     def of(cls, design: Design, random: bool | str = False, undoing: str | None = None) -> Outcomes:
@@ -91,6 +92,25 @@ class Outcomes:
                 f"If {design.response} is normal, {transform.column} has no mean. Leave random at False, for medians."
             )
         return cls(design.parameters, transform, averaged)
+
+    def suited_to(self, rows: Rows, params: np.ndarray) -> Outcomes:
+        """With no more nodes than these rows need, near these parameters."""
+        if not (self.averaged and len(rows.X)):
+            return self
+        return replace(self, largest_sd=float(np.sqrt(np.max(effect_variances(self.parameters, rows.Z, params)))))
+
+    @property
+    def nodes(self) -> np.ndarray:
+        if not self.averaged:
+            return np.zeros(1)
+        spacing = np.clip(_SPACING_IN_PREDICTOR / max(self.largest_sd, 1e-3), _CLOSEST_SPACING, _WIDEST_SPACING)
+        count = int(np.ceil((_REACH + self.largest_sd * (self.bounds[1] == np.inf)) / spacing))
+        return spacing * np.arange(-count, count + 1)
+
+    @property
+    def cost(self) -> int:
+        """Roughly how many values one row takes."""
+        return len(self.nodes) * max(len(self.categories), 1)
 
     @property
     def categories(self) -> tuple[Any, ...]:
@@ -136,7 +156,8 @@ class Outcomes:
             return self.transform.average(predictor, variance + own[0])[None]
         if family.link == "log" and family.has_plain_mean:
             return xp.exp(predictor + variance / 2).clip(max=family.bounds[1])[None]
-        nodes, weights = _NODES.astype(predictor.dtype), _WEIGHTS.astype(predictor.dtype)
+        nodes = self.nodes.astype(predictor.dtype)
+        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
         sd = xp.sqrt(variance.clip(min=0) + 1e3 * xp.finfo(predictor.dtype).eps)  # so that zero has a derivative too
         at_nodes = family.outcomes(predictor + nodes.reshape(-1, *[1] * sd.ndim) * sd, own)
         return xp.stack([xp.tensordot(weights, values, 1) for values in at_nodes])

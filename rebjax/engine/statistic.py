@@ -131,6 +131,8 @@ def prepare_statistic(
     )
     evaluator, columns, observed = build_as_written(build, call, quiet)
 
+    if isinstance(evaluator, Traced) and isinstance(cost := getattr(function, "cost", None), int):
+        evaluator = replace(evaluator, cost=cost)
     if not quiet:
         warn_if_hosted(evaluator, argument)
     if clashes := [column for column in columns if column in problem.parameters.names]:

@@ -221,6 +221,11 @@ class Family(ABC):
 
     # What helps the search, and has a default that suits counts.
 
+    @property
+    def sharpness(self) -> float:
+        """About how many times e-fold a row's weight can change with each unit of `eta`."""
+        return 1.0
+
     def starting_level(self, y: np.ndarray, n: np.ndarray, offset: np.ndarray) -> float:
         """Roughly the intercept of a model with nothing else but the offset."""
         link = links.LINKS[self.link]

@@ -12,7 +12,7 @@ import scipy
 from rebjax.common.arrays import Flags, Floats, namespace
 from rebjax.errors import DataError
 from rebjax.families.base import Derivatives, Family, Observed
-from rebjax.families.binomial_links import OF_LINKS, risk_under_log_link
+from rebjax.families.binomial_links import OF_LINKS, SHARPNESS, risk_under_log_link
 from rebjax.families.counts import (
     is_count,
     log_poisson,
@@ -105,6 +105,10 @@ class Binomial(Family):
     @property
     def distribution_variance_in_words(self) -> str:
         return LATENT_ERRORS[self.link].variance_in_words if self.link in LATENT_ERRORS else "log(1 / mean)"
+
+    @property
+    def sharpness(self) -> float:
+        return SHARPNESS / 3 if self.link == "log" else 1.0
 
     def caution(self, eta: np.ndarray) -> str | None:
         if self.link != "log" or not (n_high := (eta > np.log(_NEARLY_CERTAIN)).sum()):

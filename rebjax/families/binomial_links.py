@@ -13,9 +13,8 @@ from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.special import log_of_likelier, special_functions
 from rebjax.numerics.stacks import log
 
-SHARPNESS = 200
-"""Under the log link the risk is (1 + exp(-k eta))^(-1 / k), for this k. That is exp(eta) to 2e-7 up to 0.95."""
-_LEAST_CHANCE_OF_FAILURE = 0.02  # in the weight of a Newton step for the modes, under that link
+SHARPNESS = 100
+"""Under the log link the risk is (1 + exp(-k eta))^(-1 / k), for this k. That is exp(eta) to 3e-7 up to 0.9."""
 
 
 class OfLink(NamedTuple):
@@ -112,8 +111,7 @@ def _log(eta: Floats, y: Floats, n: Floats) -> Derivatives:
         value = y * log_risk + (n - y) * _log_chances(eta)[1]
         return value, curvature * (slope + 2 * odds_slope + 3 * bend) - score * twist
 
-    expected = n * odds.clip(max=1 / _LEAST_CHANCE_OF_FAILURE)
-    return Derivatives(score, weight, value_and_weight_slope, safe_weight=xp.maximum(weight, expected / 2))
+    return Derivatives(score, weight, value_and_weight_slope)
 
 
 OF_LINKS = {

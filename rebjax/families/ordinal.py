@@ -155,12 +155,8 @@ class Ordinal(Family):
         return np.asarray(sum(chance * (value <= y) for value, chance in zip(self.values, self.outcomes(eta, own))))
 
     def outcomes(self, eta: Floats, own: Own) -> tuple[Floats, ...]:
-        xp = namespace(eta, *own)
-        curves = [LATENT_ERRORS[self.link].curve(threshold - eta) for threshold in own]
-        between = (
-            -xp.exp(upper.log_below) * xp.expm1(lower.log_below - upper.log_below) for lower, upper in pairwise(curves)
-        )
-        return xp.exp(curves[0].log_below), *between, xp.exp(curves[-1].log_above)
+        at_most = [self.mean(threshold - eta) for threshold in own]
+        return at_most[0], *(upper - lower for lower, upper in pairwise(at_most)), 1 - at_most[-1]
 
     def expected(self, eta: Floats, own: Own) -> Floats:
         steps = (upper - lower for lower, upper in pairwise(self.values))

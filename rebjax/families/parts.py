@@ -208,7 +208,7 @@ class VaryingDispersion(LinearPart):
 class ZeroLogit(LinearPart):
     """The log odds of a zero, which are linear in its columns."""
 
-    boundary_in_words = "The zeros' own chance goes to 0 or 1"
+    boundary_in_words = "The zero model's chance goes to 0 or 1"
     way_out = "Where it is 0, those rows need no model of their zeros."
 
     def by_row(self, reported: Values, D: Columns) -> Own:

@@ -56,6 +56,8 @@ class WithZeros(Family):
     is_discrete = _of_base("is_discrete")
     bounds = _of_base("bounds")
     mean = _of_base("mean")
+    sharpness = _of_base("sharpness")
+    typical_level = _of_base("typical_level")
     caution = _of_base("caution")
     size_of_terms = _of_base("size_of_terms")
     information_on_dispersion = _of_base("information_on_dispersion")

@@ -81,7 +81,7 @@ def _draw_frequencies(ax: Any, frequencies: pd.DataFrame) -> None:
     ax.plot(places, frequencies["expected"], "o-", color=COLOURS[1], markersize=3, linewidth=1, label="expected")
     shown = places[:: -(-len(places) // _MOST_TICKS)]
     labels = [literal(str(label)) for label in frequencies.index[shown]]
-    is_long = sum(map(len, labels)) > 36
+    is_long = sum(map(len, labels)) > 24
     ax.set_xticks(shown, labels, rotation=30 * is_long, ha="right" if is_long else "center")
     ax.legend(frameon=False, fontsize=8)
     _label(ax, str(frequencies.index.name), "rows")

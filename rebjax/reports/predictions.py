@@ -29,6 +29,7 @@ def predictions(problem: Problem, new_data: Any, random: Any, scale: str) -> pd.
                 warn(f"{(codes < 0).sum()} row(s) are in new clusters of {group!r}; their effects are zero.")
         rows, labels, is_complete, predictor = Rows.of_new(new), new.labels, new.complete, problem.predictor(new)
 
+    outcomes = outcomes.suited_to(rows, problem.params)
     values = predictor[None] if is_latent else np.asarray(outcomes(rows, problem.params, predictor))
     if scale == "link" and outcomes.averaged:
         values = outcomes.link.predictor(values)

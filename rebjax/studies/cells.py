@@ -168,4 +168,4 @@ def scored(
         terms, truth = [*terms, *own.columns], np.append(truth, own.truth)
     methods = methods if isinstance(cell, SchemeCell) else (cell.method,)
     outputs = _run_cell(cell, (count, len(methods), len(truth)), store, name, bar)
-    return score(outputs, truth, parameters.n_fixed, terms, methods, null)
+    return score(outputs, truth, scenario.true_origin, terms, methods, null)

@@ -276,4 +276,6 @@ class _Test:
         intervals = (errors[:, None] + margins[:, None] * [-1, 1])[:, None, None]
         outputs = {"estimate": errors[:, None], "intervals": intervals}
         outputs |= {"bootstrap_bias": np.full((study.n_datasets, 1), np.nan), "failed_refits": np.zeros(1)}
-        return score(outputs, scenario.params[[j]], 1, [problem.design.columns[j]], ["t"], self.null).iloc[0]
+        return score(
+            outputs, scenario.params[[j]], scenario.params[[j]], [problem.design.columns[j]], ["t"], self.null
+        ).iloc[0]

@@ -23,10 +23,13 @@ _KEYS = ["scenario", "scheme", "interval", "term"]
 
 
 def score(
-    outputs: Arrays, truth: np.ndarray, n_fixed: int, terms: list[str], methods: Sequence[str], null: float = 0.0
+    outputs: Arrays, truth: np.ndarray, origin: np.ndarray, terms: list[str], methods: Sequence[str], null: float = 0.0
 ) -> pd.DataFrame:
-    """The table's rows for one scenario and scheme, from each data set's estimates and intervals."""
-    origin = np.where(np.arange(len(truth)) < n_fixed, truth, 0)[:, None]
+    """The table's rows for one scenario and scheme, from each data set's estimates and intervals.
+
+    Those are measured from `origin`, which is zero for any terms beyond its end.
+    """
+    origin = np.pad(origin, (0, len(truth) - len(origin)))[:, None]
     target = truth[:, None] - origin
     lower, upper = np.moveaxis(outputs["intervals"], (-1, 0), (0, -1))  # (methods, terms, data sets)
     usable = ~(np.isnan(lower) | np.isnan(upper))

@@ -47,7 +47,9 @@ def main():
     lines = []
     for name, random in product(family_cases.FAMILIES, family_cases.RANDOM):
         formula, options = family_cases.formula(name, random), family_cases.FAMILIES[name][2]
-        fitter, options = ("clmm", options) if "ordinal" in name else ("glmmTMB", f"family = {options}")
+        fitter, options = (
+            ("clmm", f"{options}, useMatrix = TRUE") if "ordinal" in name else ("glmmTMB", f"family = {options}")
+        )
         lines.append(f'try(results[["{name}; {random}"]] <- of_{fitter}({fitter}({formula}, data = data, {options})))')
     with tempfile.TemporaryDirectory() as folder:
         family_cases.data().to_csv(data := Path(folder, "data.csv"), index=False)

@@ -49,7 +49,7 @@ def predicted(
         rows = rows._replace(
             D=submodel_columns(design, as_rows(new_data)[rows.complete]) if design.submodels else rows.X[:, :0]
         )
-    predictor = problem.predictor(rows)
+    predictor, outcomes = problem.predictor(rows), outcomes.suited_to(Rows.of_new(rows), problem.params)
     estimates = predictor[None] if is_latent else np.asarray(outcomes(Rows.of_new(rows), problem.params, predictor))
 
     if rows.random and (is_observation or (design.has_effects and random is True)):

@@ -81,7 +81,8 @@ def _overdispersion(problem: Problem) -> Iterator[str]:
     if dispersion > max(_NOTABLE_DISPERSION, 1 + _CLEAR_Z * se):
         yield (
             f"The response is overdispersed: its Pearson residuals vary {dispersion:.2f} times as much as a "
-            f"{problem.design.family.name} model allows, so intervals will be too short. {remedy_for_overdispersion(problem.design)}"
+            f"{problem.design.family.name} model allows, so intervals will be too short. "
+            f"{remedy_for_overdispersion(problem.design)}"
         )
 
 

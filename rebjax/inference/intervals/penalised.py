@@ -22,7 +22,8 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numpy as np
 
 from rebjax.common.arrays import Floats
-from rebjax.inference.terms import FitBatch, Terms
+from rebjax.inference.terms import FitBatch, Terms, Vectors
+from rebjax.models.estimates import may_be_infinite
 from rebjax.models.samples import Sample
 from rebjax.models.search import unit_scales
 from rebjax.models.surface import Surface
@@ -34,6 +35,11 @@ PENALTY = 10.0  # where the deviance is u^2, the lag is then a tenth of u
 # Margins for `Surface.off_boundary`, since a search cannot leave a variance of zero.
 _FIRST_MARGIN = 0.3
 _RESTART_MARGIN = 0.05
+
+# Where to measure from, if an estimate is infinite.
+_SHARES_OF_THE_WAY = 0.5, 0.3, 0.2, 0.1, 0.05, 0.0
+_NEARLY_LEAST = 0.5  # above the least deviance
+_RAN_AWAY = 3  # standard errors from there to where the fit's search stopped
 
 _LEAST_NOISE = 1e-5  # told to BFGS as P's rounding error, from which it takes its tolerances
 _POLE_OVERSHOOT = 0.1  # how far to look beyond a point for a pole, as a share of its distance from the start
@@ -50,6 +56,7 @@ class Centre(NamedTuple):
     deviance: Annotated[np.ndarray, "B"]
     start: Annotated[np.ndarray, "coordinates B"]
     inverse_hessian: Annotated[np.ndarray, "coordinates coordinates B"]  # of the deviance, at `start`
+    origin: Vectors  # the parameters from which u is measured: the fit's, unless some of those are infinite
 
     @classmethod
     def of(cls, fits: FitBatch, with_coefficients: bool) -> Centre:
@@ -57,7 +64,23 @@ class Centre(NamedTuple):
         fitted = surface.point(fits.estimate)
         start = surface.off_boundary(fitted, _FIRST_MARGIN)
         inverse_hessian = _inverse_hessian(surface, start)
-        return cls(with_coefficients, surface.at(fitted).deviance, start, inverse_hessian)
+        deviance = surface.at(fitted).deviance
+        origin = fits.vector
+        if (is_infinite := may_be_infinite(fits.estimate.status)).any():
+            origin = np.where(is_infinite, _short_of_infinity(surface, fitted, start, deviance), origin)
+        return cls(with_coefficients, deviance, start, inverse_hessian, origin)
+
+
+def _short_of_infinity(
+    surface: Surface, fitted: Coordinates, start: Coordinates, least_deviance: Annotated[np.ndarray, "B"]
+) -> Vectors:
+    """The first parameters on the way from `start` to the fit whose deviance is nearly the least."""
+    origin = surface.at(fitted).vector
+    is_free = np.arange(len(start))[:, None] >= len(surface.layout.structure.all_entries)
+    for share in _SHARES_OF_THE_WAY:
+        height = surface.at(np.where(is_free, start + share * (fitted - start), fitted))
+        origin = np.where(height.deviance < least_deviance + _NEARLY_LEAST, height.vector, origin)
+    return origin
 
 
 def _inverse_hessian(
@@ -104,9 +127,13 @@ class PenalisedDeviance:
         self.term = term
         self.data_set = data_set
         self.point = centre.start[:, data_set]
-        self.estimate = terms.values(fits.vector)[term, data_set]
+        self.estimate = terms.values(centre.origin)[term, data_set]
         self.bound = terms.bounds[is_upper, term]  # the end of the term's range on the lane's side
         self.signed_se = (2 * is_upper - 1) * self._standard_errors()  # so u grows toward either limit
+
+        at_fit = terms.values(fits.vector)[term, data_set]
+        is_infinite = terms.infinite[term] & ~terms.inverted[term] & (at_fit * self.signed_se > 0)
+        self.runs_away = is_infinite | ((at_fit - self.estimate) / self.signed_se > _RAN_AWAY)  # on the lane's side
 
     def _standard_errors(self) -> PerLane:
         """By the delta method. The covariance is twice the inverse Hessian of the deviance."""

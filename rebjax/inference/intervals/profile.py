@@ -47,6 +47,8 @@ _LEAST_LAG = 1e-3  # for that step, which divides by it
 _AIM_TOLERANCE = 1e-3  # the width of a bracket that has closed
 _STUCK_LAG = 1e3  # a lag so large that the term can go no further
 _INFINITE_U = 20  # over 1e8 standard errors
+_FAR_U = 3  # 10 standard errors
+_LEVEL_LAG, _LEAST_PLATEAU = 1e-4, 0.1  # a profile that has risen to this root, and is level that far out, stays so
 _NEAR_BOUND = 0.02  # in u, and as a share of the deviance that is left below the cutoff
 _POLE_U = 2.5  # about 6 standard errors; a profile still inside there is checked for a pole
 _ROUNDS_TO_ZERO = 1e-7  # standard errors
@@ -116,7 +118,7 @@ class _LimitSearch:
         estimate = self.deviance.estimate
         se = self.deviance.signed_se
         cannot_move = (estimate == self.deviance.bound) | (se == 0)
-        limits = np.where(cannot_move, estimate, np.nan)
+        limits = np.select([self.deviance.runs_away, cannot_move], [self.deviance.bound, estimate], np.nan)
         active = np.flatnonzero(np.isnan(limits) & np.isfinite(estimate + se))
         for round_number in range(_MOST_ROUNDS):
             if not len(active):
@@ -128,7 +130,8 @@ class _LimitSearch:
             self._look_for_poles(lanes, point)
             can_go_on = is_finite & ~self.has_pole[active] & (self.retries[active] < _MOST_RETRIES)
             active = active[np.isnan(limits[active]) & can_go_on]
-        return limits
+        was_far_inside = np.isinf(self.outside.aim) & (self.inside.u > _FAR_U)  # and failed only beyond that
+        return np.where(np.isnan(limits) & was_far_inside, self.deviance.bound, limits)
 
     def _profile_points(self, lanes: PerLane) -> tuple[PerLane, _ProfilePoint, PerLane]:
         """Search at the current aims. A lane that reaches no point keeps its aim, and is retried in the next round.
@@ -175,7 +178,8 @@ class _LimitSearch:
         deviance_to_bound = 2 * PENALTY * point.lag * u_to_bound  # along the tangent
         deviance_to_cutoff = critical_root**2 - point.root**2
         is_at_bound = (u_to_bound < _NEAR_BOUND) & (deviance_to_bound < _NEAR_BOUND * deviance_to_cutoff)
-        stays_inside = (point.root < critical_root) & (is_at_bound | (point.u > _INFINITE_U))
+        is_level = (point.u > _FAR_U) & (point.root > _LEAST_PLATEAU) & (np.abs(point.lag) < _LEVEL_LAG)
+        stays_inside = (point.root < critical_root) & (is_at_bound | is_level | (point.u > _INFINITE_U))
         return np.where(stays_inside, bound, limits)
 
     def _look_for_poles(self, lanes: PerLane, point: _ProfilePoint) -> None:

@@ -17,7 +17,7 @@ import numpy as np
 from rebjax.common.arrays import Integers
 from rebjax.engine import core
 from rebjax.engine.kernels import Drawing, Outputs
-from rebjax.engine.outcomes import N_NODES, Outcomes, Rows
+from rebjax.engine.outcomes import Outcomes, Rows
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.families.links import Link
@@ -49,7 +49,7 @@ def averaged_outcomes(
     Any categories vary slowest.
     """
     totals = np.add.reduceat(weights, firsts)[:, None]
-    entries_per_vector = len(weights) * max(len(outcomes.categories), 1) * (N_NODES if outcomes.averaged else 1)
+    entries_per_vector = len(weights) * outcomes.cost
 
     def of_few(params: Vectors) -> Means:
         means = np.add.reduceat(weights[:, None] * outcomes(rows, params), firsts, axis=1) / totals

@@ -164,8 +164,8 @@ def _smooth_means(problem: Problem, request: _Request, grid: Margins) -> tuple[M
             return np.asarray(predictor - params[problem.parameters.of_own].mean(axis=0))
 
         return grid, Smooth(problem, latent, _IDENTITY)
-    cells = grid.cells(problem.design)
-    function = averaged_outcomes(request.outcomes, Rows(*cells), grid.weights, grid.firsts)
+    cells = Rows(*grid.cells(problem.design))
+    function = averaged_outcomes(request.outcomes.suited_to(cells, problem.params), cells, grid.weights, grid.firsts)
     if categories := request.outcomes.categories:
         labels = pd.concat([grid.labels] * len(categories), ignore_index=True)
         labels.insert(len(labels.columns), "category", np.repeat(categories, len(grid.labels)), allow_duplicates=True)

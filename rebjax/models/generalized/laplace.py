@@ -138,7 +138,7 @@ class ConditionalModel(NamedTuple):
         def advance(state: _NewtonState) -> _NewtonState:
             updated = self.newton_update(state.modes, safely=True)
             step = tuple(stored(new - old) for new, old in zip(updated, state.modes))
-            size = _predictor_change_bound(self.effects.by_level(step), largest_z)
+            size = self.family.sharpness * _predictor_change_bound(self.effects.by_level(step), largest_z)
             damping = _damping(size)
             moved = tuple(old + damping * change for old, change in zip(state.modes, step))
             modes = choose(state.is_done, state.modes, moved)

@@ -26,11 +26,13 @@ from rebjax.design.basis import independent_columns, orthonormalise
 from rebjax.errors import DataError, listing
 from rebjax.families.parts import LinearPart, Own, Rows
 from rebjax.models.base import Runaways
+from rebjax.models.generalized.likelihood import Likelihood
 from rebjax.models.layout import Layout
 from rebjax.numerics.loops import stored_apart
 from rebjax.numerics.matrices import Gram, rank_tolerance
 from rebjax.numerics.sweep import sweep
 
+_FURTHEST_INSIDE = 2.0  # on the link's scale, beyond where all the rows together would expect one event
 _NULL_EIGENVALUE = 1e-10  # of a part of an orthonormal basis's Q' Q; below it only rounding is left
 _LEAST_INVOLVEMENT = 1e-6  # of a coefficient in a separating direction, over its own scale; likewise
 _ATTEMPTS = ("highs", 1e6), ("highs-ipm", 1e5), ("highs", 1e3)  # a solver and a bound on b; a tighter one is easier
@@ -50,6 +52,27 @@ def is_separated(layout: Layout, eta: Annotated[Floats, "rows B"], own: Own, row
             sums = layout.x.T @ weights
             gram = gram - sums[:, None] * sums / weights.sum(axis=0).clip(min=1)
     return sweep(gram, p, rank_tolerance(eta.dtype)).deficient
+
+
+def back_from_separation(
+    likelihood: Likelihood, free: Annotated[np.ndarray, "free B"], y: Annotated[Floats, "rows B"]
+) -> Annotated[np.ndarray, "p B"]:
+    """On the host: gamma's free parameters, with any rows that ran away brought back to where a search can move them."""
+    layout, family = likelihood.layout, likelihood.family
+    gamma, extras = likelihood.from_free(free)
+    eta = layout.predictor(gamma)
+    if not family.can_separate or family.has_thresholds or np.abs(eta).max() < _FURTHEST_INSIDE:
+        return free[: len(gamma)]
+    own, rows = layout.structure.own.by_row(extras, layout.d), likelihood.rows(y)
+    (in_doubt,) = family.in_doubt(eta, y, layout.counted.trials[:, None], own, rows.negligible_chance)
+    has_run_away = rows.is_used & ~in_doubt & is_separated(layout, eta, own, rows)
+    edge = _FURTHEST_INSIDE + np.log(layout.counted.trials.sum())
+    excess = np.zeros(has_run_away.shape)
+    for sign in (-1, 1):  # the rows on one side move together, until the nearest of them is at the edge
+        is_there = has_run_away & (sign * eta > edge)
+        nearest = np.where(is_there, sign * eta, np.inf).min(axis=0)
+        excess += np.where(is_there, sign * (nearest - edge), 0)
+    return free[: len(gamma)] - np.linalg.solve(likelihood.free_to_gamma, layout.x.T @ excess / layout.counted.scale)
 
 
 class Separation(NamedTuple):
@@ -119,8 +142,8 @@ def runaways_of(design: Design, rows: Rows, extras: Annotated[np.ndarray, "own 1
             lost = _undetermined(np.asarray(part.matrix(design.D)), part_names, infinite)
             names += lost
             cautions.append(
-                f"{part.boundary_in_words} in {len(infinite)} row(s), so {listing(lost)} has no finite estimate. The "
-                f"others hold, and model.confint() gives a finite limit. {part.way_out}"
+                f"{part.boundary_in_words} in {len(infinite)} row(s), so there is no finite estimate of "
+                f"{listing(lost)}. The other estimates hold, and confint() gives any finite limit. {part.way_out}"
             )
     return Runaways(tuple(names), tuple(cautions))
 

@@ -11,6 +11,7 @@ import numpy as np
 from rebjax.common.arrays import Floats, PyTree
 from rebjax.models.estimates import Estimate
 from rebjax.models.generalized.likelihood import Likelihood
+from rebjax.models.generalized.separation import back_from_separation
 from rebjax.models.search import factors_of, in_theta
 from rebjax.models.surface import Height, Surface
 from rebjax.numerics.loops import pulled_back
@@ -44,14 +45,16 @@ class WholeSurface(Surface):
     def off_boundary(
         self, point: Annotated[np.ndarray, "coordinates B"], margin: float
     ) -> Annotated[np.ndarray, "coordinates B"]:
-        """Bring the family's own parameters in from infinity too, and from any zero that they can reach."""
+        """Bring any parameter in from infinity too, and the family's own from any zero that they can reach."""
         point = super().off_boundary(point, margin)
+        n_entries = len(self.layout.structure.all_entries)
         own = self.likelihood.inside(point[self._first_own :], self.y)
+        of_gamma = back_from_separation(self.likelihood, point[n_entries:], self.y)
         shape = self.likelihood.family.shape
         if shape is None or shape.can_be_infinite:
             roots = own[len(own) - self.layout.structure.own.is_root.sum() :]
             roots[...] = np.abs(roots).clip(min=margin * _TYPICAL_ROOT)
-        return np.vstack([point[: self._first_own], own])
+        return np.vstack([point[:n_entries], of_gamma, own])
 
     def at(self, point: Annotated[np.ndarray, "coordinates B"]) -> Height:
         """Evaluate the deviance, its gradient and the reported parameters."""

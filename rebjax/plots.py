@@ -211,7 +211,7 @@ def plot_lineup(model: Fit, x: Any = None, *, scheme: Any = "parametric", n: int
             "A lineup needs decoy responses as they were drawn; use a scheme such as 'parametric' or 'cgr'."
         )
     run = Run(problem, choose(scheme), seed, Settings.of())
-    decoys = {}
+    decoys: dict[int, tuple[np.ndarray, np.ndarray]] = {}
     for numbers, law, _ in FittedLaw.of_replicates(run, n - 1):
         decoys |= dict(zip(numbers, zip(law.fitted.T, of_one_spread(law)[0].T)))
     views = [decoys[number] for number in range(n - 1)]

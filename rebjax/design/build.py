@@ -100,7 +100,9 @@ def from_formula(
     design = replace(design, source=source)
     require_clusters(design, clusters, rows, are_series=correlation != INDEPENDENT)
     require_few_visits(correlation, rows)
-    design = replace(design, dispersion=dispersion_terms.learn(rows), zeros=zero_terms and zero_terms.learn(rows))
+    design = replace(
+        design, dispersion=dispersion_terms.learn(rows), zeros=zero_terms.learn(rows) if zero_terms else None
+    )
     encoder.warn_of_labels(rows)
     design = with_correlation(design, correlation, rows)
     return _validated(in_family(design, family, response.is_pair, labels), kept)
@@ -111,7 +113,7 @@ def _made_up(family: Family, weights: np.ndarray) -> np.ndarray:
     n = weights.round().clip(min=1) if family.has_trials else np.ones(len(weights))
     generator = np.random.default_rng(0)
     eta = np.full(len(n), family.typical_level + (family.bounds[1] == np.inf))
-    y = 1.0 * family.draw_on_host(generator, eta, n, family.typical_own) / n
+    y = 1.0 * family.draw_on_host(generator, eta, n, tuple(map(np.array, tuple(map(np.array, family.typical_own))))) / n
     y[:1] *= family.plain is family
     return y
 

@@ -18,13 +18,14 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.arrays import Flags, Floats, namespace
-from rebjax.errors import DataError, InputError, listing
+from rebjax.errors import DataError, InputError
 from rebjax.families import links
 from rebjax.families.autodiff import differentiate
 from rebjax.families.parts import Dispersion, Own, Part, VaryingDispersion
 from rebjax.numerics.streams import Streams
 
 TYPICAL_DISPERSION = 0.25
+_MOST_ROWS_NAMED = 4  # in an error, after the first
 _CONTINUITY_CORRECTION = 0.5  # keeps the mean of a discrete response off its bounds
 
 
@@ -59,7 +60,8 @@ class Observed(NamedTuple):
 
 
 def _others(rows: pd.Index) -> str:
-    return f" (then {listing(rows, 4)})" if len(rows) else ""
+    more = ", ..." * (len(rows) > _MOST_ROWS_NAMED)
+    return f" (then {', '.join(map(str, rows[:_MOST_ROWS_NAMED]))}{more})" if len(rows) else ""
 
 
 class Slopes(NamedTuple):

@@ -46,7 +46,8 @@ class BetaBinomial(Binomial):
         return y, trials
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, own: Own) -> Floats:
-        return super().log_density(eta, y, n, ()) + _beyond_binomial(y, n, Chance.at(self.link, eta), own[0])
+        beyond = _beyond_binomial(y, n, Chance.at(self.link, eta), own[0])
+        return super().log_density(eta, y, n, ()) + (n > 0) * beyond
 
     def cumulative(self, eta: np.ndarray, y: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
         """Add up the chances, each from the one before."""

@@ -146,7 +146,8 @@ class Ordinal(Family):
         return (Thresholds(values=self.values, labels=tuple(map(str, self.categories))),)
 
     def is_possible(self, y: Floats, n: Floats) -> Flags:
-        return namespace(y).stack([abs(y - value) <= 1e-3 for value in self.values]).any(axis=0)
+        xp = namespace(y)
+        return xp.stack([xp.abs(y - value) <= 1e-3 for value in self.values]).any(axis=0)
 
     def log_density(self, eta: Floats, y: Floats, n: Floats, own: Own) -> Floats:
         return n * self._cell(eta, y, own).log_chance

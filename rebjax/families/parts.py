@@ -42,7 +42,7 @@ class Rows(NamedTuple):
     D: Columns
     y: Annotated[Floats, "rows B"]
     is_used: Annotated[Flags, "rows B"]
-    negligible_chance: Floats | float
+    negligible_chance: Floats
     negligible_dispersion: Floats | float
 
 
@@ -158,7 +158,7 @@ class LinearPart(Part):
         _, is_infinite = self.settled(self.reported(natural), rows)
         if not is_infinite.any():
             return natural
-        matrix = self.matrix(rows.D)[rows.is_used.any(axis=1)]
+        matrix = np.asarray(self.matrix(rows.D))[rows.is_used.any(axis=1)]
         return np.where(is_infinite, np.linalg.pinv(matrix) @ self.clipped(matrix @ natural, rows), natural)
 
 
@@ -224,7 +224,7 @@ class ZeroLogit(LinearPart):
         return self.of(D)
 
     def is_finite(self, value: Floats, rows: Rows) -> Annotated[Flags, "rows B"]:
-        return links.mean("logit", -abs(value)) > rows.negligible_chance
+        return links.mean("logit", -namespace(value).abs(value)) > rows.negligible_chance
 
     def clipped(self, predictor: np.ndarray, rows: Rows) -> np.ndarray:
         return predictor.clip(-_LOGIT_INSIDE, _LOGIT_INSIDE)

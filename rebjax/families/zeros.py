@@ -220,7 +220,7 @@ class ZeroInflated(WithZeros):
         """The base's, and log(1 - pi)."""
         value, slopes = self.base.left_out_with_own(y, n, own[:-1])
         is_row = n > 0
-        return value + is_row * _logistic(own[-1]).log_above, (*slopes, -(is_row * links.mean("logit", own[-1])))
+        return value + is_row * _logistic(own[-1]).log_above, (*slopes, is_row * -links.mean("logit", own[-1]))
 
     def in_doubt(self, eta: Floats, y: Floats, n: Floats, own: Own, negligible: Floats) -> list[Flags]:
         can_be_of_base = links.mean("logit", -own[-1]) > negligible

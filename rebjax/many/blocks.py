@@ -176,7 +176,9 @@ def pilot(design: Design, reml: bool, level: float = 0.0) -> Problem:
             effects = generator.normal(0, _PILOT_EFFECT, (len(grouping.labels), columns.shape[1]))
             predictor = predictor + (columns * effects[grouping.codes]).sum(axis=1)
         precisions = design.trials if design.roots is None else design.roots**2
-        drawn = family.draw_on_host(generator, predictor, precisions, family.typical_own)
+        drawn = family.draw_on_host(
+            generator, predictor, precisions, tuple(map(np.array, tuple(map(np.array, family.typical_own))))
+        )
         try:
             return _measured_from_zero(prepare_pilot(replace(design, y=design.per_count * drawn), reml))
         except DataError as error:

@@ -6,6 +6,8 @@ Each takes a few terms one by one, and the rest by an asymptotic series in Berno
 from __future__ import annotations
 
 import math
+from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
 from rebjax.common.arrays import Floats, namespace
@@ -33,7 +35,7 @@ def log_gamma(x: Floats) -> LogGamma:
     small = x.clip(max=_SHIFT)
     reciprocals = [stored_apart(1 / (small + j)) for j in range(_SHIFT)]
     log_ratio = stored_apart(log((small + _SHIFT) * reciprocals[0]))
-    log_product = stored_apart(log(math.prod((small + _SHIFT) * reciprocal for reciprocal in reciprocals[1:])))
+    log_product = stored_apart(log(reduce(mul, ((small + _SHIFT) * one for one in reciprocals[1:]))))
 
     def series(order: int) -> Floats:
         """The sum of B_2k (2k + order - 2)! / (2k)! over x^(2k + order - 1)."""

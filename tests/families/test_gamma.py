@@ -38,7 +38,7 @@ def test_a_family_needs_no_derivatives_of_its_own(model, monkeypatch):
     class Plain(Gamma):
         derivatives = Family.derivatives
         left_out = Family.left_out
-        left_out_with_dispersion = Family.left_out_with_dispersion
+        left_out_with_own = Family.left_out_with_own
 
         def log_density(self, eta, y, n, dispersion):
             return Gamma(self.link).log_density(eta, y, n, dispersion)
@@ -86,7 +86,7 @@ def test_the_command_line(model, tmp_path, capsys):
 
 def test_mistakes(model):
     sleep = datasets.data("sleep")
-    with pytest.raises(rj.DataError, match="zero or negative in 18 row"):
+    with pytest.raises(rj.DataError, match="zero in 18 row"):
         rj.fit("Days ~ Reaction + (1 | Subject)", sleep, family="gamma")
     with pytest.raises(rj.DataError, match="Y must hold numbers above 0"):
         rj.refit(model, -model.y)

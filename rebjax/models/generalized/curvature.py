@@ -243,7 +243,7 @@ def _working_hessian(
         unit_information(layout.structure, level, precision) for level, precision in enumerate(contributions.precisions)
     ]
     blocks = [2 * information[0] for information in likelihood.sum_units(by_unit, weights)]
-    eta = conditional.fixed_predictor + conditional.effects.z_times(contributions.modes) if len(natural) else None
+    eta = conditional.fixed_predictor + conditional.effects.z_times(contributions.modes)
     for value in natural:  # it is used only for those that cannot be negative
         by_row = family.information_on_dispersion(eta, conditional.trials, value.clip(min=LEAST_DISPERSION))
         blocks.append(2 * likelihood.sum_rows(by_row, weights)[None, None])

@@ -57,7 +57,7 @@ def is_separated(layout: Layout, eta: Annotated[Floats, "rows B"], own: Own, row
 def back_from_separation(
     likelihood: Likelihood, free: Annotated[np.ndarray, "free B"], y: Annotated[Floats, "rows B"]
 ) -> Annotated[np.ndarray, "p B"]:
-    """On the host: gamma's free parameters, with any rows that ran away brought back to where a search can move them."""
+    """On the host: gamma's free parameters, with rows that ran away brought back to where a search can move."""
     layout, family = likelihood.layout, likelihood.family
     gamma, extras = likelihood.from_free(free)
     eta = layout.predictor(gamma)

@@ -17,8 +17,11 @@ from unittest.mock import patch
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+from functools import partial
+
 import jax
 import numpy as np
+import pandas as pd
 from jax._src import xla_bridge
 
 import rebjax as rj
@@ -77,6 +80,27 @@ def wide_model() -> rj.Fit:
     return rj.fit_arrays(generator.normal(size=2000), generator.normal(size=(2000, 110)), np.arange(2000) % 100)
 
 
+def further_families() -> dict[str, rj.Fit]:
+    generator, g = np.random.default_rng(0), np.arange(400) // 10
+    frame = pd.DataFrame({"g": g, "x": generator.normal(size=400)})
+    eta = frame["x"] / 3 + generator.normal(0, 0.5, 40)[g]
+    frame["count"] = generator.poisson(np.exp(1 + eta) * generator.gamma(4, 1 / 4, 400)) * (generator.random(400) > 0.3)
+    frame["share"] = 1 / (1 + np.exp(-eta - generator.normal(size=400)))
+    frame["k"] = generator.binomial(20, frame["share"])
+
+    def fit(response: str, family: str, **options) -> rj.Fit:
+        return rj.fit(f"{response} ~ x + (1 | g)", frame, family=family, **options)
+
+    return {
+        "zero-inflated": fit("count", "negative_binomial", zero_inflation="~ x"),
+        "hurdle, dispersion": fit("count", "negative_binomial", hurdle="~ x", dispersion="~ x"),
+        "beta": fit("share", "beta"),
+        "beta-binomial": fit("cbind(k, 20 - k)", "beta_binomial"),
+        "ordinal": fit("I(k // 5)", "ordinal"),
+        "log-binomial": fit("I(k > 15)", "binomial", link="log"),
+    }
+
+
 def calls(dtype: str) -> dict:
     """A new kind of kernel gets a line here."""
     models, options = {name: model for name, (model, _) in examples().items()}, {"seed": 0, "dtype": dtype}
@@ -97,6 +121,8 @@ def calls(dtype: str) -> dict:
             np.where(generator.random(Y.shape) < missing, np.nan, Y), "~ x + (1 | g)", design, dtype=dtype
         )
 
+    further = further_families()
+    inflated = rj.bootstrap(further["zero-inflated"], n_resamples=20, **options)
     fits, with_gaps = many(200, "float64"), many(200, "float64", missing=0.1)
     schemes = ("preb1", "parametric", "cgr", "wild", "cluster", "generalized_cluster", "within", "two_stage")
     return {
@@ -115,6 +141,11 @@ def calls(dtype: str) -> dict:
         "crossed, large": run("crossed, large", "cgr"),
         "binomial, parametric": run("binomial", "parametric"),
         "negative binomial, cgr": run("negative binomial", "cgr"),
+        **{name: partial(rj.bootstrap, model, **options) for name, model in further.items()},
+        "ordinal, studentized": lambda: further["ordinal"].confint(**options),
+        "averaged means": lambda: inflated.marginal_means("x", at={"x": [0, 1]}, random="average"),
+        "an average effect": run("binomial", "parametric", statistic=rj.average_effect(models["binomial"], "x0")),
+        "diagnose": lambda: further["zero-inflated"].diagnose(**options),
         "binomial, studentized": lambda: models["binomial"].confint(**options),
         "studentized": lambda: slope.confint(**options),
         "refit": lambda: rj.refit(plain, plain.y, dtype=dtype),

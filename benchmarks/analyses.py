@@ -86,7 +86,7 @@ class Case:
             return generator.binomial(trials.astype(int), special.expit(linear)) / trials
         if family.name == "gamma":
             return generator.gamma(self.params[-1], np.exp(linear) / self.params[-1])
-        if not family.has_shape:
+        if family.name == "poisson":
             return generator.poisson(np.exp(linear))
         return generator.negative_binomial(self.params[-1], self.params[-1] / (self.params[-1] + np.exp(linear)))
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.arrays import Floats
+from rebjax.common.defaults import RESPONSE
 from rebjax.common.display import Table, Text, as_html, as_text
 from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_FIT, no_attribute, spelt
-from rebjax.engine.outcomes import RESPONSE
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
 from rebjax.errors import InputError, confidence_level

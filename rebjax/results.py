@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from rebjax.common.defaults import RESPONSE
 from rebjax.common.display import Table, as_html, as_text
 from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
-from rebjax.engine.outcomes import RESPONSE, effects_wanted
+from rebjax.engine.outcomes import effects_wanted
 from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import status_series
 from rebjax.engine.statistic import scale_notes

@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.arrays import Floats
+from rebjax.common.defaults import RESPONSE
 from rebjax.design.encoder import NewRows
 from rebjax.design.new_rows import new_rows
 from rebjax.engine.average_effects import average_effect_of
-from rebjax.engine.outcomes import RESPONSE, Outcomes, Rows, effects_wanted, outcomes_to_predict
+from rebjax.engine.outcomes import Outcomes, Rows, effects_wanted, outcomes_to_predict
 from rebjax.engine.ready_made import (
     READY_MADE,
     correlations,

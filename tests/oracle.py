@@ -133,7 +133,7 @@ def row_logliks(design, eta, shape=None):
 
 def laplace(design, params):
     """The log-likelihood and each row's predictor at the modes, with the rows' derivatives by differences."""
-    p, shape = design.X.shape[1], params[-1] if design.family.has_shape else None
+    p, shape = design.X.shape[1], params[-1] if design.family.shape else None
     gaussian = replace(design, weights=None)
     values, vectors = np.linalg.eigh(covariance(gaussian, [*params[p : len(params) - (shape is not None)], 0]))
     root, base = (vectors * np.sqrt(values.clip(min=0)))[:, values > 1e-11], design.offset + design.X @ params[:p]
@@ -153,6 +153,6 @@ def integrated(design, params):
     """The log-likelihood of one scalar effect, by the trapezoidal rule on a fine grid."""
     p, (level,), grid = design.X.shape[1], design.levels, np.linspace(-9, 9, 1201)
     eta = design.offset + design.X @ params[:p] + np.outer(grid, np.sqrt(params[p]) * level.Z[:, 0])
-    rows = row_logliks(design, eta, params[-1] if design.family.has_shape else None).clip(min=-1e30)
+    rows = row_logliks(design, eta, params[-1] if design.family.shape else None).clip(min=-1e30)
     by_cluster = rows @ np.equal.outer(level.codes, np.arange(len(level.labels))) + stats.norm.logpdf(grid)[:, None]
     return (special.logsumexp(by_cluster, axis=0) + np.log(grid[1] - grid[0])).sum()

@@ -69,8 +69,8 @@ def _predict(arguments: Namespace) -> Outcome:
     data = read_data(arguments)
     new = read_like(arguments.new, data, arguments)
     boot, facts = _bootstrap(data, arguments)
-    options = {name: getattr(arguments, name) for name in ("interval", "random", "level")}
-    options |= {"weights": arguments.new_weights} | ({"scale": arguments.scale} if arguments.scale else {})
+    options = {name: getattr(arguments, name) for name in ("interval", "random", "level", "scale")}
+    options |= {"weights": arguments.new_weights}
     options |= {"random": "average"} if arguments.average else {}
     bands = boot.predict(new, **options)
     results = bands.reset_index("category") if "category" in bands.index.names else bands

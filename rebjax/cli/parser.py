@@ -6,6 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from rebjax import __version__
+from rebjax.common.defaults import RESPONSE
 
 _SCHEMES = (
     "preb0, preb1, preb2, mreb1, reb0, reb1, reb2, reb1_adj, rebnc0, rebnc1, parametric, cgr, wild, "
@@ -176,7 +177,7 @@ def _predict(parser: Any) -> None:
         help="for an average cluster's mean, or a row of a new cluster",
     )
     group.add_argument("--average", action="store_true", help="over the random effects, for the population's mean")
-    group.add_argument("--scale", choices=["link", "response", "original"], help="default: response")
+    group.add_argument("--scale", choices=["link", "response", "original"], default=RESPONSE, help="default: response")
     group.add_argument("--new-weights", metavar="COLUMN", help="of NEW: the observations' precisions or trials")
     group.add_argument("--x", metavar="COLUMN", help="of NEW: the horizontal axis of --plot")
     _scheme_and_level(_run(parser, 2000))

@@ -113,7 +113,7 @@ def _made_up(family: Family, weights: np.ndarray) -> np.ndarray:
     n = weights.round().clip(min=1) if family.has_trials else np.ones(len(weights))
     generator = np.random.default_rng(0)
     eta = np.full(len(n), family.typical_level + (family.bounds[1] == np.inf))
-    y = 1.0 * family.draw_on_host(generator, eta, n, tuple(map(np.array, tuple(map(np.array, family.typical_own))))) / n
+    y = 1.0 * family.draw_on_host(generator, eta, n, tuple(map(np.array, family.typical_own))) / n
     y[:1] *= family.plain is family
     return y
 

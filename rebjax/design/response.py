@@ -60,7 +60,7 @@ def in_family(design: Design, family: Family, is_pair: bool = False, labels: tup
     if design.dispersion and not (family.has_errors or family.shape):
         others = [name for name, kind in FAMILIES.items() if kind.shape]
         raise InputError(
-            f"The {family.name} family has no dispersion. That goes with a Gaussian one, or {listing(others)}."
+            f"The {family.name} family has no dispersion. That goes with a Gaussian response, or {listing(others)}."
         )
     if family.n_quadrature > 1 and sum(len(level.columns) for level in design.levels) != 1:
         raise InputError(

@@ -17,6 +17,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from rebjax.common.arrays import Floats, namespace
+from rebjax.common.defaults import Unstated
 from rebjax.design import Design
 from rebjax.design.encoder import NewRows
 from rebjax.design.parameters import Parameters
@@ -174,17 +175,10 @@ def effect_variances(
     return total
 
 
-class _Unstated(str):
-    """An argument's default, which can be told from the same value when a user passes it."""
-
-
-RESPONSE = _Unstated("response")
-
-
 def outcomes_to_predict(design: Design, random: bool | str, scale: Any) -> Outcomes:
     """For a prediction. There "response" is the scale of `Fit.y`, and only "original" undoes a transform."""
     if scale not in ("response", "link", "original"):
         raise InputError(f"scale must be 'response' or 'link', or 'original' to undo a transform, not {scale!r}.")
-    if scale == "response" and not isinstance(scale, _Unstated) and (transform := transform_of(design)):
+    if scale == "response" and not isinstance(scale, Unstated) and (transform := transform_of(design)):
         warn(f"These predictions are of {design.response}. For those of {transform.column}, pass scale='original'.")
     return Outcomes.of(design, random, scale if scale == "original" else None)

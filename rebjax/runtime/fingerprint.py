@@ -52,6 +52,8 @@ def _described(value: Any) -> Any:
         return value
     if isinstance(value, bytes):
         return "bytes", hashlib.sha256(value).hexdigest()
+    if isinstance(value, range):
+        return repr(value)
     if isinstance(value, np.dtype):
         return "dtype", repr(value)
     if isinstance(value, np.generic | np.ndarray) and value.dtype != object:

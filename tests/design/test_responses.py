@@ -77,17 +77,27 @@ def test_rows_without_trials_are_reported():
     [
         ("cbind(cases, size - cases) ~ factor(period)", "binomial", r"by 'factor\(period\)\[T.4\]'.* 13 row.*all 0"),
         ("cases ~ factor(period)", "negative_binomial", r"by 'factor\(period\)\[T.4\]':"),
-        ("I(size > 12) ~ size + period", "binomial", "completely separated by 'size':"),
-        ("I(size > 0) ~ 1", "binomial", "has no failure in any row"),
     ],
 )
 def test_separation_is_named(formula, family, message):
-    with pytest.raises(rj.DataError, match=message):
+    with pytest.warns(rj.RebjaxWarning, match=message):
         rj.fit(f"{formula} + (1 | herd)", HERDS.assign(cases=HERDS.incidence * (HERDS.period < 4)), family=family)
 
 
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("I(size > 12) ~ size + period", "completely separated by 'size':"),
+        ("I(size > 0) ~ 1", "has no failure in any row"),
+    ],
+)
+def test_data_with_nothing_left_to_estimate_are_refused(formula, message):
+    with pytest.raises(rj.DataError, match=message):
+        rj.fit(f"{formula} + (1 | herd)", HERDS, family="binomial")
+
+
 def binary(seed, sd=1):
-    frame, generator = datasets.clustered([8] * 30, seed, sd_u=sd, sd_e=0), np.random.default_rng(seed)
+    frame, generator = datasets.clustered([8] * 30, seed, sd_u=sd, sd_e=0), np.random.default_rng([seed, 1])
     return frame.assign(y=generator.logistic(size=240) < frame.y - 2, arm=np.array(list("abc"))[frame.g % 3])
 
 
@@ -95,7 +105,7 @@ def binary(seed, sd=1):
 def test_an_arm_without_events_is_found_beside_covariates(seed):
     frame, arm = binary(seed), "abc"[seed % 3]
     frame.loc[frame.arm == arm, "y"] = seed % 2 == 1
-    with pytest.raises(rj.DataError, match=f"separated by .* 80 row.*first at row {8 * (seed % 3)}"):
+    with pytest.warns(rj.RebjaxWarning, match=f"separated by .* 80 row.*first at row {8 * (seed % 3)}"):
         rj.fit("y ~ arm + x + w + (1 | g)", frame, family="binomial", link=["logit", "probit"][seed // 6])
 
 
@@ -126,6 +136,7 @@ def test_counts_beyond_rounding_are_refused(response, family, level, random):
         rj.fit(f"{response} ~ x + {random}", frame.assign(y=np.exp(level + frame.y).round()), family=family)
 
 
+@pytest.mark.filterwarnings("ignore:The response has 126 zeros")
 def test_overdispersion_is_said_with_its_remedy():
     with pytest.warns(rj.RebjaxWarning, match="overdispersed.*negative_binomial"):
         model = rj.fit("TICKS ~ cHEIGHT + (1 | LOCATION)", datasets.data("ticks"), family="poisson")

@@ -79,8 +79,9 @@ def test_a_logged_response_gives_geometric_means():
         found, logs = getattr(logged, call)("a", scale="response"), getattr(boot("two_way"), call)("a")
         assert_allclose(found[["estimate", "lower", "upper"]], np.exp(logs[["estimate", "lower", "upper"]]))
     assert "On the scale of sqrt(p)" in str(rooted.marginal_means("a"))
-    with pytest.raises(rj.InputError, match=r"but not sqrt\(p\)"):
-        rooted.marginal_means("a", scale="response")
+    cubed = rj.fit("I(p ** 3 + p) ~ a * b + x + (1 | g)", frame)
+    with pytest.raises(rj.InputError, match=r"but not I\(p"):
+        cubed.marginal_means("a", scale="response")
 
 
 def test_the_normal_theory_of_max_t_is_tukeys():

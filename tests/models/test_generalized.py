@@ -18,7 +18,7 @@ from rebjax.engine.planning import prepare
 from rebjax.models.samples import Sample
 from rebjax.numerics.padding import padded
 
-pytestmark = pytest.mark.filterwarnings("ignore:The response is overdispersed")
+pytestmark = pytest.mark.filterwarnings("ignore:The response (is overdispersed|has .* zeros)")
 
 REFERENCE = json.loads((datasets.ROOT / "tests" / "reference" / "counts.json").read_text())["fits"]
 BINOMIAL, POISSON, SHAPED = ({"family": name} for name in ("binomial", "poisson", "negative_binomial"))

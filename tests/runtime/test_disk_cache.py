@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import datasets
+import every_class
+import family_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,6 +150,16 @@ class Mine(Wild):
 @pytest.mark.parametrize("key", [Mine(), lambda: 1, in_a_process, object(), (Wild(), {1: 2})])
 def test_a_users_code_has_no_name(key):
     assert fingerprint.fingerprint(key, CPU) is None
+
+
+@pytest.mark.parametrize(
+    ("cases", "name"),
+    [*((every_class, name) for name in every_class.ALL), *((family_cases, name) for name in family_cases.FAMILIES)],
+)
+@pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
+def test_every_model_of_our_own_has_a_name(cases, name):
+    model = cases.fit(name)._problem.model
+    assert fingerprint.fingerprint(jax.tree.structure(model), CPU) is not None
 
 
 def test_any_damage_costs_a_compilation(run, folder):

@@ -11,6 +11,7 @@ import warnings
 import zipfile
 
 import datasets
+import family_cases
 import numpy as np
 import pytest
 from damage import FIXTURES, changed, declaring, first, flip, mutants, npy, pack, unpack
@@ -319,3 +320,10 @@ def fuzz_load(source, path, count, seed=0):
 @pytest.mark.parametrize("source", [RUN, STUDY])
 def test_fuzzed_files_are_refused_or_can_be_summarised(source, path):
     assert 0 < fuzz_load(source, path, 150) < 75
+
+
+@pytest.mark.parametrize("name", ["ordinal, logit", "hurdle negative binomial"])
+@pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
+def test_mutants_of_a_familys_own_entries_load_or_are_refused(name, path, tmp_path):
+    rj.bootstrap(family_cases.fit(name), "parametric", 8, seed=0).save(tmp_path / "whole.npz")
+    assert fuzz_load(tmp_path / "whole.npz", path, 150) < 75

@@ -28,7 +28,7 @@ from rebjax.many.fitting import CONSTANT, Results, fit_all
 from rebjax.many.table import Responses
 from rebjax.many.testing import joint_test
 from rebjax.model import Fit
-from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, OK, SEPARATED, STATUS_NAMES
+from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, SEPARATED, STATUS_NAMES
 from rebjax.resampling import SchemeLike
 from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.progress import Bar, announced, progress_bar
@@ -266,7 +266,7 @@ class Fits:
 
     def _warn_of_failures(self) -> None:
         codes = self._results.status
-        if (failed := self.status[(codes < OK) | (codes >= NOT_CONVERGED)]).size:
+        if (failed := self.status[(codes == SEPARATED) | (codes >= NOT_CONVERGED)]).size:
             warn(
                 f"{len(failed):,} of {len(self):,} responses have no fit ({_counted(failed)}): "
                 f"{listing(failed.index, 3)}. Their rows are NaN, and fits[name] says why."

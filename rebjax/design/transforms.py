@@ -11,7 +11,7 @@ import numpy as np
 
 from rebjax.common.arrays import Floats, namespace
 from rebjax.design.arrays import Design
-from rebjax.errors import InputError
+from rebjax.errors import InputError, warn
 from rebjax.families.links import Link
 
 _COLUMN = r"(?P<column>`[^`]*`|[A-Za-z_.][\w.]*)"
@@ -50,6 +50,11 @@ def transform_of(design: Design) -> Transform | None:
 def required_transform(design: Design, scale: str) -> Transform | None:
     """The same, for a user who has asked to undo any transform."""
     transform = transform_of(design)
+    if design.family.link != "identity" and _FUNCTION.fullmatch(design.response.replace(" ", "")):
+        message = f"Only a Gaussian response's transform can be undone, so these are means of {design.response}."
+        if scale == "original":
+            raise InputError(f"{message} Leave scale out.")
+        warn(message)
     if design.is_transformed and transform is None:
         raise InputError(
             f"scale={scale!r} can undo {KNOWN}, but not {design.response}. Leave it out, and transform the limits."

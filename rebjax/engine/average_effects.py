@@ -106,7 +106,7 @@ def _outcomes(design: Design, scale: str) -> Outcomes:
     can_undo = transform is not None and transform.average is not None
     if design.is_transformed and not can_undo:
         warn(f"The mean cannot be taken back from {design.response}, so the effect is on that scale.")
-    outcomes = Outcomes.of(design, AVERAGE, "original" if can_undo else None)
+    outcomes = Outcomes.of(design, AVERAGE, "response" if can_undo or not design.is_transformed else None)
     if scale == "odds_ratio" and outcomes.bounds != (0, 1):
         raise InputError(
             f"An odds ratio needs a mean between 0 and 1, which {design.response!r} lacks. Use scale='ratio'."

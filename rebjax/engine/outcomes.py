@@ -82,6 +82,7 @@ class Outcomes:
     transform: Transform | None = None  # that is undone
     averaged: bool = False
     largest_sd: float = 2.0  # of the effects in any row, roughly; it sets the nodes
+    error_share: float = 1.0  # the fitted rows' mean error variance, over that of a row whose weight is 1
 
     @classmethod
     def of(cls, design: Design, random: bool | str = False, undoing: str | None = None) -> Outcomes:
@@ -92,7 +93,7 @@ class Outcomes:
             raise InputError(
                 f"If {design.response} is normal, {transform.column} has no mean. Leave random at False, for medians."
             )
-        return cls(design.parameters, transform, averaged)
+        return cls(design.parameters, transform, averaged, error_share=float(np.mean(1 / design.trials)))
 
     def suited_to(self, rows: Rows, params: np.ndarray) -> Outcomes:
         """With no more nodes than these rows need, near these parameters."""
@@ -154,7 +155,7 @@ class Outcomes:
 
         variance = effect_variances(self.parameters, rows.Z, params) + 0 * predictor
         if self.transform and self.transform.average:
-            return self.transform.average(predictor, variance + own[0])[None]
+            return self.transform.average(predictor, variance + self.error_share * own[0])[None]
         if family.link == "log" and family.has_plain_mean:
             return xp.exp(predictor + variance / 2).clip(max=family.bounds[1])[None]
         nodes = self.nodes.astype(predictor.dtype)

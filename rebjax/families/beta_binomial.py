@@ -55,7 +55,7 @@ class BetaBinomial(Binomial):
         p, q, _, _ = Chance.at(self.link, eta)
         log_chance = self.log_density(eta, 0 * eta, n + 0 * eta, own)
         total = np.zeros(np.broadcast_shapes(y.shape, log_chance.shape))
-        for k in range(int(np.minimum(y, n).max()) + 1):
+        for k in range(int(np.nan_to_num(np.minimum(y, n)).max()) + 1):
             total += np.where((k <= y) & (k <= n), np.exp(log_chance), 0)
             left = np.maximum(n - k, 1)
             log_chance = log_chance + np.log(left * (p + k * alpha) / ((k + 1) * (q + (left - 1) * alpha)))

@@ -79,7 +79,8 @@ def _draw_frequencies(ax: Any, frequencies: pd.DataFrame) -> None:
     places = np.arange(len(frequencies))
     ax.bar(places, frequencies["observed"], color=COLOURS[5], label="observed")
     ax.plot(places, frequencies["expected"], "o-", color=COLOURS[1], markersize=3, linewidth=1, label="expected")
-    shown = places[:: -(-len(places) // _MOST_TICKS)]
+    step = -(-len(places) // _MOST_TICKS)
+    shown = np.append(places[:-step:step], places[-1])  # the last bar pools the tail, and must say so
     labels = [literal(str(label)) for label in frequencies.index[shown]]
     is_long = sum(map(len, labels)) > 24
     ax.set_xticks(shown, labels, rotation=30 * is_long, ha="right" if is_long else "center")

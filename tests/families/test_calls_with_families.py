@@ -157,3 +157,21 @@ def test_extra_zeros_and_a_shape_are_tested_by_the_likelihood_ratio():
 def test_a_residual_that_is_not_defined_is_refused(name, kind):
     with pytest.raises(rj.InputError, match=f"no {kind} residuals.*Use 'quantile'"):
         fit(name).residuals(kind)
+
+
+def test_successes_that_weigh_nothing_under_the_log_link_keep_robust_errors_sane():
+    frame = data().eval("common = 1 - event")
+    log, logit = (
+        rj.fit("common ~ arm", frame, family="binomial", link=link, cluster="plot") for link in ("log", "logit")
+    )
+    by_log, by_logit = (
+        rj.bootstrap(model, "cluster", 39, seed=0).marginal_means("arm", scale="response") for model in (log, logit)
+    )
+    assert_allclose(by_log["se"], by_logit["se"], rtol=0.1)  # the model is saturated, so the link cannot matter
+
+
+def test_a_failed_refit_is_no_obstacle_to_a_distribution_function():
+    family, n = fit("beta-binomial")._design.family, np.full(2, 4.0)
+    with np.errstate(invalid="ignore"):
+        chances = family.cumulative(np.array([np.nan, 0.0]), np.array([np.nan, 4.0]), n, (np.full(2, 0.1),))
+    assert chances[1] == pytest.approx(1)

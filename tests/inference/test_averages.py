@@ -1,5 +1,6 @@
 """Population averages, against direct integration and simulation; and transforms of the response, undone."""
 
+import datasets
 import numpy as np
 import pandas as pd
 import pytest
@@ -164,3 +165,18 @@ def test_a_transform_is_undone_only_when_that_is_asked_for(response):
 def test_a_mistake_is_named(call, message):
     with pytest.raises(rj.InputError, match=message):
         call(fit("zero-inflated poisson"))
+
+
+def test_the_mean_of_a_transformed_response_does_not_depend_on_the_weights_unit():
+    frame = datasets.clustered([6] * 15).eval("p = exp(y)").eval("n = 1 + g % 4")
+    small, large = (rj.fit("log(p) ~ x + (1 | g)", frame, weights=frame.n * unit) for unit in (1, 100))
+    assert_allclose(*(model.predict(random="average", scale="original") for model in (small, large)), rtol=1e-6)
+    assert large.predict(random="average", scale="original").mean() == pytest.approx(frame.p.mean(), rel=0.2)
+
+
+def test_only_a_gaussian_responses_transform_is_undone():
+    model = rj.fit("sqrt(p) ~ x + (1 | g)", datasets.clustered([6] * 15).eval("p = exp(y)"), family="gamma")
+    with pytest.raises(rj.InputError, match=r"these are means of sqrt\(p\)"):
+        model.predict(scale="original")
+    with pytest.warns(rj.RebjaxWarning, match=r"these are means of sqrt\(p\)"):
+        rj.average_effect(model, "x")

@@ -1,6 +1,7 @@
 """An arm without events, a zero inflation that goes to nothing, and a category that a replicate loses."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -102,3 +103,34 @@ def test_a_replicate_that_loses_a_category_is_the_fit_without_it():
         without = rj.fit("rating ~ x + (1 | g)", data().assign(rating=responses[b]), family="ordinal")
         assert_allclose(boot.replicates.iloc[b, :2], without.params[:2], atol=1e-4)
     assert np.isfinite(boot.confint(method="studentized").loc["x"]).all()
+
+
+@pytest.mark.parametrize("random", [False, "average"])
+def test_the_mean_of_an_arm_without_events_is_not_taken_as_known(random):
+    frame = data().assign(arm=np.where(data().treated, "empty", np.array(["a", "b"])[np.arange(120) // 2 % 2]))
+    model = rj.fit("event ~ arm + (1 | g)", frame, family="binomial")
+    others = rj.fit("event ~ arm + (1 | g)", frame.query("treated == 0"), family="binomial")
+    boot = rj.bootstrap(model, "parametric", 39, seed=0)
+    with pytest.warns(rj.RebjaxWarning, match="1 row.*end of its range"):
+        means = boot.marginal_means("arm", scale="response", random=random).set_index("arm")
+    assert_allclose(means.loc["empty", ["lower", "upper"]], [0, 1], atol=1e-12)
+    assert_allclose(boot.predict(frame[1:2], random=random)[["lower", "upper"]], [[0, 1]], atol=1e-12)
+
+    pairs, expected = (fit.pairwise("arm", scale="ratio", random=random) for fit in (model, others))
+    assert pairs["p_value"].isna().tolist() == [False, True, True]
+    assert_allclose(pairs[["lower", "upper"]], [expected[["lower", "upper"]].iloc[0], [0, np.inf], [0, np.inf]], 1e-2)
+
+
+def test_an_empty_arm_in_both_parts_of_a_zero_inflation_is_named():
+    frame = data().eval("count = count * (1 - treated) * (x < 0.5)")
+    with pytest.warns(rj.RebjaxWarning, match="zero_inflation has 'treated' too"):
+        rj.fit("count ~ treated + (1 | g)", frame, family="poisson", zero_inflation="~ treated")
+
+
+def test_many_responses_at_a_boundary_have_fits():
+    Y = pd.DataFrame({"whole": data().rating.clip(1), "short": data().rating.clip(2)})
+    with warnings.catch_warnings(action="error"):
+        fits = rj.fit_many(Y, "~ x + (1 | g)", data(), family="ordinal")
+    assert fits.status["short"] == "boundary"
+    alone = rj.fit("rating ~ x + (1 | g)", data().assign(rating=Y.short), family="ordinal")
+    assert fits.params.loc["short", "x"] == pytest.approx(alone.fixef["x"], abs=1e-3)

@@ -77,7 +77,9 @@ def predicted(
         if scale == "link":
             estimates = pivots.estimate.reshape(estimates.shape)
         else:
-            limits = np.asarray(outcomes.link.mean(limits)).clip(*outcomes.bounds)
+            with np.errstate(over="ignore"):
+                limits = np.asarray(outcomes.link.mean(limits)).clip(*outcomes.bounds)
+            limits[smooth.is_unbounded] = outcomes.bounds
     if is_observation:
         _caution_on_spread(problem)
         estimates = _expected_category(design, estimates)
@@ -88,6 +90,8 @@ def predicted(
     target = _target_in_words(design, rows, random, is_observation)
     title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}"
     notes = [f"On the scale of {design.response}"] if design.is_transformed and not outcomes.transform else []
+    if is_observation and design.family.categories:
+        notes.append("The estimate is the mean of the categories' numbers. Labels are numbered from 1, in their order")
     return Table.of(table, title, *notes, *_note_on_unused(status, count))
 
 

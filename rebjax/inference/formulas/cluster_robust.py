@@ -47,8 +47,10 @@ class ClusterRobust(NamedTuple):
         model, layout = fit.problem.model, fit.problem.layout
         linear = model.linearised(fit.sample, fit.estimate)
         to_basis = np.linalg.cholesky(np.asarray(model.coefficient_covariance(fit.sample, fit.estimate))[..., 0])
-        basis, triangle = np.linalg.qr(np.sqrt(linear.weights) * layout.x @ to_basis)
-        basis = basis * np.sign(triangle.diagonal())
+        columns = np.sqrt(linear.weights) * layout.x @ to_basis
+        triangle = np.linalg.qr(columns, mode="r")
+        # Q is formed row by row. A row of almost no weight has a vast residual, which would magnify any rounding.
+        basis = columns @ np.linalg.inv(triangle) * np.sign(triangle.diagonal())
         return cls(layout, to_basis, basis, *_adjusted_for_leverage(layout, basis), np.asarray(linear.residuals))
 
     @property
@@ -101,14 +103,14 @@ def _of_own_data(problem: Problem) -> ClusterRobust:
 
 
 def _adjusted_for_leverage(layout: Layout, basis: Annotated[np.ndarray, "rows p"]) -> tuple[np.ndarray, np.ndarray]:
-    """A Q, and the lone directions. With Q_g = U S V', the product A_g Q_g is U S (I - S^2)^(-1/2) V'."""
+    """A Q, and the lone directions. With Q_g = U S V', the product A_g Q_g is Q_g V (I - S^2)^(-1/2) V'."""
     adjusted, lone = basis.copy(), [basis[:0]]
     cluster_of_row = layout.to_rows(np.arange(layout.structure.units[0]), 0)
     leverages = layout.top_sums((basis**2).sum(axis=1))
     for cluster in np.flatnonzero(leverages > _NEGLIGIBLE_LEVERAGE):
         rows = cluster_of_row == cluster
-        left, singular, right = np.linalg.svd(basis[rows], full_matrices=False)
+        _, singular, right = np.linalg.svd(basis[rows], full_matrices=False)
         one_minus_leverage = np.where(singular**2 < _FULL_LEVERAGE, 1 - singular**2, np.inf)
-        adjusted[rows] = (left * singular / np.sqrt(one_minus_leverage)) @ right
+        adjusted[rows] = basis[rows] @ (right.T / np.sqrt(one_minus_leverage)) @ right
         lone.append(right[singular**2 >= _FULL_LEVERAGE])
     return adjusted, np.vstack(lone)

@@ -50,7 +50,10 @@ def _require_same_law(null: Design, full: Design) -> None:
     if links[0] != links[1]:
         raise InputError(f"null and full must have the same family and link; their links are {listing(links)}.")
     if not (full.family.contains(null.family) or null.family.contains(full.family)):
-        raise InputError(f"null and full must have the same family, not {null.family.title} and {full.family.title}.")
+        raise InputError(
+            f"null and full must have the same family, not {null.family.title} and {full.family.title}. "
+            "Neither contains the other, so compare their aic."
+        )
     if null.family.n_quadrature != full.family.n_quadrature:
         raise InputError("null and full must have the same n_quadrature, or their likelihoods differ by that alone.")
 

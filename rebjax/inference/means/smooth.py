@@ -36,9 +36,17 @@ _ENTRIES_AT_ONCE = 2**21
 _MOST_COVARIANCE_ENTRIES = 2**25  # over all replicates
 _REPLICATES_ALWAYS_ALLOWED = 1000  # however many parameters there are
 _INSIDE = 1e-15  # keeps a mean off the ends of its range
+_NEAR_THE_TOP = 1e-9  # closer to 1, a difference of chances is lost to rounding
 _LEAST_SE = 1e-300
+_RUNAWAY_SE = 100.0  # on the link's scale
+UNKNOWN_SE = 1e100  # stands for infinity, so that limits fill the whole range
 
 Means = Annotated[np.ndarray, "means B"]
+
+
+def ran_away(problem: Problem, se: np.ndarray) -> np.ndarray:
+    """Flag the standard errors on the link's scale that only an infinite estimate gives."""
+    return (se > _RUNAWAY_SE) & bool(problem.runaways.names)
 
 
 def averaged_outcomes(
@@ -86,8 +94,18 @@ class Smooth:
         """Of each mean on the scale of `link`, at the fit. There it hardly changes, so it serves the replicates too."""
         vector = FitBatch.of(self.problem).vector
         steps = _RELATIVE_STEP * (1 + np.abs(vector[:, 0]))
-        moved = self.link.predictor(self.means(vector + np.diag(steps)))
-        return np.asarray((moved - self.link.predictor(self.at_fit)) / steps)
+        with np.errstate(all="ignore"):
+            moved = self.link.predictor(self.means(vector + np.diag(steps)))
+            return np.asarray((moved - self.link.predictor(self.at_fit)) / steps)
+
+    @cached_property
+    def is_unbounded(self) -> Annotated[np.ndarray, "terms"]:
+        """Flag the terms with a mean at an end of its range, as that of an arm without events is."""
+        gradients, (low, high) = np.nan_to_num(self._link_gradients), self.link.bounds
+        variances = ((gradients @ self.problem.parameter_covariance) * gradients).sum(axis=1)
+        flags = ran_away(self.problem, np.sqrt(variances.clip(min=0)))
+        flags |= (self.at_fit[:, 0] <= low + 2 * _INSIDE) | (self.at_fit[:, 0] >= high - _NEAR_THE_TOP)
+        return flags if self.pairs is None else flags[self.pairs[0]] | flags[self.pairs[1]]
 
     def values(self, means: Means) -> Annotated[np.ndarray, "terms B"]:
         """f."""
@@ -106,8 +124,9 @@ class Smooth:
 
     @cached_property
     def fit_gradients(self) -> Annotated[np.ndarray, "terms parameters"]:
-        """Zero for a term that depends on an empty cell."""
-        return np.nan_to_num(self.gradients(self.at_fit)[..., 0])
+        """Zero for a term that depends on an empty cell, or that `is_unbounded`."""
+        with np.errstate(all="ignore"):
+            return np.where(self.is_unbounded[:, None], 0, np.nan_to_num(self.gradients(self.at_fit)[..., 0]))
 
     @property
     def contrasts(self) -> Annotated[np.ndarray, "terms p"]:
@@ -132,7 +151,10 @@ class Smooth:
         if cautious:
             dof = dof.clip(max=min(problem.layout.structure.units) - 1 if self.pairs is None else MOST_DOF)
         no_replicates = np.full((len(se), 1), np.nan)
-        return Pivots(self.values(self.at_fit)[:, 0], se, dof, root / se.clip(min=_LEAST_SE)[:, None], no_replicates)
+        correlation_root = root / se.clip(min=_LEAST_SE)[:, None]
+        with np.errstate(invalid="ignore"):
+            estimate = self.values(self.at_fit)[:, 0]
+        return Pivots(estimate, np.where(self.is_unbounded, UNKNOWN_SE, se), dof, correlation_root, no_replicates)
 
     def by_bootstrap(self, run: Run, count: int) -> tuple[Pivots, Status]:
         """Draw the run's replicates again, with the covariance of all their parameters."""
@@ -154,9 +176,10 @@ class Smooth:
             errors = errors - finite_mean(errors)[:, None]
         replicate_se = limiting_errors(np.sqrt(variances.clip(min=0)), normal.se, may_be_infinite(outputs["status"]))
         result = normal._replace(replicates=np.where(normal.se[:, None] > 0, pivots(errors, replicate_se), 0))
-        return result if self.problem.model.has_dependent_rows else self._allowing_for_clusters(result), outputs[
-            "status"
-        ]
+        result.replicates[self.is_unbounded] = 0
+        if not self.problem.model.has_dependent_rows:
+            result = self._allowing_for_clusters(result)
+        return result, outputs["status"]
 
     def _allowing_for_clusters(self, result: Pivots) -> Pivots:
         """For a model of independent rows: raise each standard error as the clusters raise its coefficients' part."""

@@ -22,7 +22,7 @@ from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, listing, suggestion, warn
 from rebjax.families.links import LINKS, Link
 from rebjax.inference.means.combinations import PerCombination, Pivots, is_testable
-from rebjax.inference.means.smooth import Smooth, averaged_outcomes
+from rebjax.inference.means.smooth import UNKNOWN_SE, Smooth, averaged_outcomes, ran_away
 from rebjax.inference.means.sources import Source
 
 _ADJUSTMENTS = ("max_t", "none")
@@ -76,11 +76,15 @@ def marginal_means(
         errors = {"se": pivots.se, "df": pivots.dof} if source.shows_df else {"se": pivots.se}
         errors = {name: np.where(np.isnan(estimate), np.nan, values) for name, values in errors.items()}
     link = _IDENTITY if request.is_on_link_scale else request.outcomes.link
-    lower, upper = np.sort(link.mean(limits), axis=1).T.clip(
-        *(link.bounds if link is _IDENTITY else request.outcomes.bounds)
-    )
-    errors["se"] = errors["se"] * np.abs(link.slope(estimate))
-    columns = {"estimate": link.mean(estimate), **errors, "lower": lower, "upper": upper}
+    with np.errstate(all="ignore"):
+        slopes = np.abs(link.slope(estimate))
+        is_unbounded = _is_unbounded(problem, errors["se"]) | (slopes == 0) | np.isinf(link.mean(estimate))
+        limits = np.where(_is_unbounded(problem, errors["se"])[:, None], [-np.inf, np.inf], limits)
+        bounds = link.bounds if link is _IDENTITY else request.outcomes.bounds
+        lower, upper = np.sort(link.mean(limits), axis=1).T.clip(*bounds)
+        errors["se"] = np.where(is_unbounded, np.nan, errors["se"] * slopes)
+        columns = {"estimate": link.mean(estimate), **errors, "lower": lower, "upper": upper}
+    _caution_on_unbounded(problem, is_unbounded)
     return _table(source, request, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals")
 
 
@@ -109,11 +113,16 @@ def pairwise(
         smooth = Smooth(problem, of_means.function, of_means.link, (pairs.first, pairs.second), contrast.link)
         if contrast.link is LINKS["log"] and (smooth.at_fit <= 0).any():
             raise InputError("A ratio needs means above zero. Use scale='difference'.")
-        testable = np.flatnonzero(smooth.fit_gradients.any(axis=1))
+        testable = np.flatnonzero(smooth.fit_gradients.any(axis=1) | smooth.is_unbounded)
         pivots = source.smooth_pivots(smooth).chosen(testable)
 
     families = pairs.by_level if adjust == "max_t" else np.arange(len(pairs.first))
-    columns = _tests_by_family(pivots, testable, families, level)
+    is_unbounded = np.zeros(len(families), bool)
+    is_unbounded[testable] = pivots is not None and _is_unbounded(problem, pivots.se)
+    columns = _tests_by_family(pivots, testable, np.where(is_unbounded, -1 - np.arange(len(families)), families), level)
+    for name, value in {"se": np.nan, "lower": -np.inf, "upper": np.inf, "p_value": np.nan}.items():
+        columns[name][is_unbounded] = value
+    _caution_on_unbounded(problem, is_unbounded)
     columns = {name: column for name, column in columns.items() if name != "df" or source.shows_df}
     is_ratio = contrast.log_ratio_per_unit is not None
     if contrast.log_ratio_per_unit is not None:
@@ -124,6 +133,18 @@ def pairwise(
     table = _table(source, request, grid, _pair_labels(grid, pairs, "/" if is_ratio else "-"), columns, title)
     table.attrs["no_difference"] = float(is_ratio)
     return table
+
+
+def _is_unbounded(problem: Problem, se: PerCombination) -> PerCombination:
+    return (se >= UNKNOWN_SE) | ran_away(problem, se)
+
+
+def _caution_on_unbounded(problem: Problem, is_unbounded: PerCombination) -> None:
+    if not is_unbounded.any():
+        return
+    way_out = "confint() finds the one finite limit, with statistic=average_effect(...) or predicted_means(...)."
+    way_out = way_out if problem.runaways.names else "Choose values nearer to the data with at=."
+    warn(f"{is_unbounded.sum()} row(s) rest on a mean at the end of its range, and have no standard error. {way_out}")
 
 
 class _Contrast(NamedTuple):
@@ -263,7 +284,7 @@ def _notes_on_grid(grid: Margins) -> list[str]:
 
 def _notes_on_scale(request: _Request) -> list[str]:
     design, outcomes = request.design, request.outcomes
-    notes = ["Averaged over the random effects, on the response's scale"] * outcomes.averaged
+    notes = ["Each is a mean over the random effects"] * outcomes.averaged
     if request.scale == "link" and design.family.link != "identity":
         link = "logit" if outcomes.averaged and outcomes.categories else design.family.link
         part = (

@@ -113,6 +113,11 @@ class Generalized(Model[_Plan]):
         if separation and (separation.is_complete or status >= NOT_CONVERGED):
             raise DataError(f"{separation.in_words} Drop the term, merge levels, or leave out those rows.")
         require_mixed_clusters(design)
+        if status >= NOT_CONVERGED and design.zeros:
+            raise DataError(
+                f"No maximum of the likelihood was found. The data may not tell the {design.zeros.argument} from the "
+                "family's own zeros, or a variance may be infinite. Leave it out, or give it fewer terms."
+            )
         if status >= NOT_CONVERGED:
             raise DataError(
                 f"No maximum of the likelihood was found. A variance may be infinite, as when {design.response!r} "

@@ -133,6 +133,11 @@ def runaways_of(design: Design, rows: Rows, extras: Annotated[np.ndarray, "own 1
         cautions.append(
             f"{separation.in_words} Its test is by the likelihood ratio, and confint() gives its one finite limit."
         )
+        if design.zeros and (shared := [name for name in separation.names if name in design.zeros.columns]):
+            cautions.append(
+                f"{design.zeros.argument} has {listing(shared)} too, and could explain the same zeros, so neither "
+                "term can be tested. Leave it out of one of the two."
+            )
     own = design.parameters.own
     own_names = design.parameters.names[design.parameters.of_own]
     for (part, values), (_, part_names) in zip(own.by_part(extras), own.by_part(own_names)):

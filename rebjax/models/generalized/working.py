@@ -22,7 +22,7 @@ from rebjax.models.sources import unit_information
 from rebjax.numerics.special import satterthwaite
 from rebjax.numerics.stacks import total, transposed
 
-_LEAST_WEIGHT = 1e-300  # padding has none
+_LEAST_WEIGHT = 1e-100  # padding has none, and nor has a success under the log link, whose score must still count
 
 
 class Working(NamedTuple):
@@ -42,11 +42,12 @@ class Working(NamedTuple):
             modes = conditional.conditional_modes(None, likelihood.largest_z, HOST_TOLERANCE)
             _, derivatives, factorisation = conditional.linearise(modes, safely=True)
             predictor_variance, precisions = factorisation.variances()
+        layout, weights = likelihood.layout, derivatives.weight.clip(min=_LEAST_WEIGHT)
         return cls(
             likelihood,
             factorisation,
-            weights=derivatives.weight * likelihood.layout.counted.scale**2,
-            residuals=derivatives.score / np.sqrt(derivatives.weight.clip(min=_LEAST_WEIGHT)),
+            weights=weights * layout.mask[:, None] * layout.counted.scale**2,
+            residuals=derivatives.score / np.sqrt(weights),
             leverage=derivatives.weight * predictor_variance,
             precisions=conditional.effects.in_layout_order(precisions),
         )

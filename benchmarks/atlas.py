@@ -6,6 +6,7 @@ from functools import cache
 import cases
 import families
 import jax
+import known_variances
 import numpy as np
 import pandas as pd
 from published import SIZES, tho_scenario
@@ -202,7 +203,7 @@ COUNTS = {
     "rare events, 30 clusters of 16": rare_events,
 }
 PLAIN = GAUSSIAN | TABLE_1 | OTHER_LAWS
-ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS | families.DESIGNS
+ATLAS = PLAIN | CROSSED_OR_WEIGHTED | COUNTS | families.DESIGNS | known_variances.DESIGNS
 STATISTICS = families.STATISTICS
 BEYOND = {
     "CAR(1), Ovary": lambda: fitted(
@@ -225,7 +226,7 @@ BEYOND = {
     "6 clusters of 30, chi2(4)": lambda: rj.Scenario([30] * 6, effects=CHI4, errors=CHI4),
     "40 subjects by 30 items, chi2(4)": lambda: crossed_intercepts(effects=CHI4, errors=CHI4),
     "30 clusters of 2-20, weights 1-50, chi2(4)": lambda: weighted(effects=CHI4, errors=CHI4),
-    **families.BEYOND,
+    **families.BEYOND | known_variances.BEYOND,
 }
 
 

@@ -65,7 +65,7 @@ def alarms(family: str, fault: str, seed: int, n_resamples: int) -> dict[str, bo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--datasets", type=int, default=400, help="without a fault; a quarter as many with one")
-    parser.add_argument("--resamples", type=int, default=199)
+    parser.add_argument("--resamples", type=int, default=499)
     parser.add_argument("--seed", type=int, default=5120)
     arguments = parser.parse_args()
     for family, fault in CASES:

@@ -9,7 +9,7 @@ from rebjax.common.spellings import spelt
 from rebjax.design import Design, from_arrays, from_formula
 from rebjax.engine.planning import prepare
 from rebjax.errors import warn
-from rebjax.families import Family, family_of
+from rebjax.families import Family, family_of, with_known_variances
 from rebjax.inference.diagnosis import cautions
 from rebjax.model import Fit
 from rebjax.runtime.keys import refuse_traced
@@ -30,6 +30,7 @@ def fit(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     weights: Any = None,
+    sampling_variance: Any = None,
     family: str | Family = "gaussian",
     link: str | None = None,
     n_quadrature: int = 1,
@@ -62,6 +63,9 @@ def fit(
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
         a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
         For a binomial proportion they are the numbers of trials.
+    sampling_variance : str or array, optional
+        The known variance of each row's error, for a meta-analysis or an area-level model. There is then no
+        `var(Residual)`, and a cluster may be one row.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "beta", "beta_binomial", "ordinal"}
         A binomial response is 0 and 1, truth values, a factor whose second level is the success,
         `cbind(successes, failures)`, or a proportion with `weights`. An ordinal one is whole numbers or an ordered
@@ -81,8 +85,8 @@ def fit(
     >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
     ['Intercept', 'pmax(Days, start)']
     """
-    refuse_traced(data, weights, context)
-    law = family_of(family, link, n_quadrature)
+    refuse_traced(data, weights, sampling_variance, context)
+    law, weights = with_known_variances(family_of(family, link, n_quadrature), weights, sampling_variance)
     design = from_formula(
         formula, data, correlation, context, weights, law, cluster, dispersion, zero_inflation, hurdle
     )

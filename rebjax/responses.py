@@ -21,7 +21,7 @@ from rebjax.engine.replicate import Replicate
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import prepare_statistic, scale_notes
 from rebjax.errors import DataError, InputError, among, confidence_level, listing, suggestion, warn
-from rebjax.families import Family, family_of
+from rebjax.families import Family, family_of, with_known_variances
 from rebjax.inference.policy import default_for_many_responses
 from rebjax.many.blocks import design_of, pilot
 from rebjax.many.fitting import CONSTANT, Results, fit_all
@@ -53,6 +53,7 @@ def fit_many(
     zero_inflation: str | None = None,
     hurdle: str | None = None,
     weights: Any = None,
+    sampling_variance: Any = None,
     family: str | Family = "gaussian",
     link: str | None = None,
     n_quadrature: int = 1,
@@ -69,7 +70,7 @@ def fit_many(
     formula : str
         Without a response, as in "~ treatment + (1 | donor)".
     data : DataFrame
-    weights : str, array or DataFrame, optional
+    weights, sampling_variance : str, array or DataFrame, optional
         As for `fit`, or with the shape of `Y` to give each response its own.
     reml, cluster, correlation, dispersion, zero_inflation, hurdle, family, link, n_quadrature, context : optional
         As for `fit`.
@@ -82,8 +83,9 @@ def fit_many(
     >>> rj.fit_many(Y, "~ Days + (1 | Subject)", sleep).params["Days"].round(4).to_dict()
     {'ms': 10.4673, 's': 0.0105}
     """
-    refuse_traced(Y, data, weights)
-    options, law = Settings.of(**settings), family_of(family, link, n_quadrature)
+    refuse_traced(Y, data, weights, sampling_variance)
+    options = Settings.of(**settings)
+    law, weights = with_known_variances(family_of(family, link, n_quadrature), weights, sampling_variance)
     design_with = partial(
         from_formula,
         zero_inflation=zero_inflation,

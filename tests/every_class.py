@@ -36,6 +36,9 @@ VARIANTS = {
         {"cluster": "g", "correlation": rj.AR1("visit", gaps=True, by="arm")},
         ["--cluster", "g", "--ar1", "visit", "--gaps", "--correlation-by", "arm"],
     ),
+    "known variances": ("(1 | row)", {"sampling_variance": "v"}, ["--sampling-variance", "v"]),
+    "known variances, nested": ("(1 | site/g)", {"sampling_variance": "v"}, ["--sampling-variance", "v"]),
+    "known variances, crossed": ("(1 | g) + (1 | t)", {"sampling_variance": "v"}, ["--sampling-variance", "v"]),
     "least squares": ("1", {"cluster": "row"}, ["--cluster", "row"]),
     "gamma, no effects": ("1", {"cluster": "row", "family": "gamma"}, ["--cluster", "row", "--family", "gamma"]),
 }
@@ -51,7 +54,7 @@ def data():
     noise += 1.5 * generator.normal(size=36)[g] + 1.5 * generator.normal(size=12)[g // 3] + np.sin(t) / 2
     return pd.DataFrame(
         {"y": 30 + x + 3 * (arm == "c") + noise, "x": x, "arm": arm, "t": t, "visit": visit, "g": g, "site": g // 3}
-    ).assign(row=np.arange(180))
+    ).assign(row=np.arange(180), v=0.7 + np.arange(180) % 7 / 8)
 
 
 def fit(name, fixed="x + arm", frame=None):

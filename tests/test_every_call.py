@@ -41,7 +41,7 @@ def summary(name, model, boot, **_):
     assert f"{model.fixef['x']:.6g}" in str(model.summary())
     assert_allclose(model.fitted + model.residuals(), model.y)
     assert_allclose(model.predict(data()), model.fitted)
-    assert 0.7 < model.residuals("normalized").std() < 1.1
+    assert 0.7 < model.residuals("quantile" if name == "known variances" else "normalized").std() < 1.1
 
 
 @call
@@ -92,7 +92,7 @@ def means_and_bands(name, model, boot, **_):
     means = boot.marginal_means("arm")
     assert_near_normal_theory(means[ENDS], means["estimate"], means["se"])
     assert boot.pairwise("arm")["estimate"][0] == pytest.approx(-model.fixef["arm[T.b]"])
-    of_mean, of_row = (boot.predict(data(), interval=kind) for kind in ("mean", "observation"))
+    of_mean, of_row = boot.predict(data()), boot.predict(data(), interval="observation", weights=model.weights)
     assert_allclose(of_mean["estimate"], model.fitted)
     assert ((of_row["lower"] < of_mean["lower"]) & (of_mean["upper"] < of_row["upper"])).all()
     assert model.y.between(of_row["lower"], of_row["upper"]).mean() > 0.93

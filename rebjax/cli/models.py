@@ -55,7 +55,7 @@ def models_on(data: pd.DataFrame, arguments: Namespace, *formulas: str) -> list[
 
 def model_options_of(arguments: Namespace) -> dict[str, Any]:
     names = ("weights", "family", "link", "n_quadrature", "cluster", "dispersion", "zero_inflation", "hurdle")
-    options = {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in (*names, "sampling_variance")}
     return options | {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
 
 

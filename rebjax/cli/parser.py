@@ -16,7 +16,7 @@ _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_r
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
 _NEWER_FLAGS |= {"correlation", "order", "cluster", "dispersion", "correlation_by", "gaps", "df", "strata"}
-_NEWER_FLAGS |= {"zero_inflation", "hurdle", "average", "effect_of", "effect_scale"}
+_NEWER_FLAGS |= {"zero_inflation", "hurdle", "average", "effect_of", "effect_scale", "sampling_variance"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -258,6 +258,7 @@ def _model(parser: Any, optional: bool = False) -> None:
     group.add_argument(
         "--weights", metavar="COLUMN", help="precisions: a row's error variance is var(Residual) / weight; or trials"
     )
+    group.add_argument("--sampling-variance", metavar="COLUMN", help="the known variance of each row's error")
     group.add_argument(
         "--family",
         default="gaussian",

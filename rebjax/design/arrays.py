@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.display import shown
+from rebjax.design.basis import orthonormalise
 from rebjax.design.encoder import Encoder
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
@@ -104,7 +105,16 @@ class Design:
             of_correlation = tuple(one._replace(name=f"{one.name}[{shown(label)}]") for label, one in pairs)
         is_weighted = self.roots is not None  # then a row is a unit, whose effect can be told from its error
         of_rows = [] if is_weighted else [level.name for level in self.levels if level.is_of_rows]
+        if self.family.knows_variances:
+            parameters = Parameters.of(self.columns, self.levels, self.family, (), (), ())
+            return replace(parameters, typical_variance=self._typical_variance)
         return Parameters.of(self.columns, self.levels, self.family, self.submodels, of_correlation, of_rows)
+
+    @property
+    def _typical_variance(self) -> float:
+        """Higgins and Thompson's (2002), under which the ICC is their I^2. It allows for the coefficients."""
+        leverages = (orthonormalise(self.X, self.roots).Q ** 2).sum(axis=1)
+        return float((1 - leverages).sum() / (self.trials @ (1 - leverages)))
 
     @property
     def D(self) -> np.ndarray:
@@ -130,6 +140,11 @@ class Design:
     def has_effects(self) -> bool:
         """Whether the formula has a random term. If not, its one level is only the clusters."""
         return any(level.columns for level in self.levels)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether a response is its mean plus an error, whose variance a weight divides."""
+        return self.family.has_errors
 
     @property
     def has_plain_errors(self) -> bool:
@@ -198,7 +213,7 @@ class Design:
     @property
     def has_one_ratio(self) -> bool:
         """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
-        is_plain = self.family.has_errors and self.has_plain_errors and self.roots is None
+        is_plain = self.parameters.own.has_residual and self.has_plain_errors and self.roots is None
         return is_plain and self.has_one_intercept and not self.without_effects
 
     @cached_property

@@ -68,7 +68,8 @@ def from_formula(
     refuse_nlme_weights(weights)
     weights_name = weights if isinstance(weights, str) else None
     numbered = frame[columns].assign(**{_PLACE: np.arange(len(frame))})
-    rows, weights = _used_rows(numbered, None if weights is None else precisions(weights, frame))
+    weights = None if weights is None else precisions(weights, frame, family.knows_variances)
+    rows, weights = _used_rows(numbered, weights)
 
     if response.is_pair:
         if weights is not None:
@@ -238,7 +239,7 @@ def _validated(design: Design, kept: list[int]) -> Design:
                     f"The random effects {listing(level.columns[span])} of {level.name!r} are collinear or "
                     "all zero; drop one of them."
                 )
-    if n_rows < len(kept) + 2:
+    if n_rows < len(kept) + 2 - design.family.knows_variances:
         raise DataError(
             f"Too few rows: {n_rows} cannot determine {len(design.columns)} fixed effect(s) and two "
             "variances. Use fewer terms."

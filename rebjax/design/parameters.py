@@ -59,6 +59,7 @@ class Parameters:
     of_rows: tuple[str, ...]  # the groups whose effects are only more noise of each row
     own: OwnParameters  # the family's, with those of the submodels
     of_submodels: dict[str, range] = field(hash=False)  # the positions of each one's coefficients, by its argument
+    typical_variance: float | None = field(default=None, compare=False)  # of the rows' errors, if those are known
 
     @classmethod
     def of(

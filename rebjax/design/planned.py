@@ -35,7 +35,8 @@ def as_table(design: Design) -> pd.DataFrame:
             table = table.assign(**dict.fromkeys(source.only_grouping[level.name], 1 + level.codes))
         table = _with_hidden_units(design, table)
     if design.weights is not None:
-        table[_weights_name(design)] = design.weights.astype(int) if design.family.has_trials else design.weights
+        weights = 1 / design.weights if design.family.knows_variances else design.weights
+        table[_weights_name(design)] = weights.astype(int) if design.family.has_trials else weights
     if design.correlation.measures_time and design.correlation.order not in table:
         table[design.correlation.order] = design.sequence
     if design.has_series:
@@ -115,7 +116,8 @@ def _require_complete(table: pd.DataFrame, names: list[str]) -> None:
 
 
 def _weights_name(design: Design) -> str:
-    return (design.source and design.source.weights) or ("trials" if design.family.has_trials else "weights")
+    unnamed = "sampling_variance" if design.family.knows_variances else "weights"
+    return (design.source and design.source.weights) or ("trials" if design.family.has_trials else unnamed)
 
 
 def _trials_of(pair: Pair, table: pd.DataFrame) -> np.ndarray | None:
@@ -134,7 +136,7 @@ def _weights(pilot: Design, table: pd.DataFrame) -> np.ndarray | None:
         return None
     if name in table:
         _require_complete(table, [name])
-        weights = precisions(name, table).to_numpy()
+        weights = precisions(name, table, pilot.family.knows_variances).to_numpy()
     elif pair and (trials := _trials_of(pair, table)) is not None:
         weights = trials
     elif np.ptp(pilot.trials) == 0:

@@ -52,6 +52,12 @@ class Response:
 
 def in_family(design: Design, family: Family, is_pair: bool = False, labels: tuple[str, ...] = ()) -> Design:
     """The design with its family, once its response is known to be in range."""
+    if family.knows_variances and (design.has_series or design.dispersion):
+        raise InputError(
+            "sampling_variance states the errors' whole covariance, so leave out correlation and dispersion."
+        )
+    if family.knows_variances and not design.has_plain_errors:
+        raise InputError(f"With sampling_variance each grouping factor needs an effect. Add (1 | {design.groups[-1]}).")
     if design.has_series and not family.has_errors:
         raise InputError(
             f"{design.correlation.description} go with a Gaussian response; "

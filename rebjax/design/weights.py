@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,12 @@ from rebjax.errors import DataError, warn
 _WIDEST = 1e12  # the largest weight over the least
 
 
-def precisions(weights: Any, frame: pd.DataFrame) -> pd.Series:
+def precisions(weights: Any, frame: pd.DataFrame, are_variances: bool = False) -> pd.Series:
     """From a column's name or an array, with the frame's index. Missing weights are NaN, and zeros stay."""
-    if isinstance(weights, str):
-        require_columns(frame, [weights])
-        what, given = f"The weights {weights!r}", frame[weights]
-    else:
-        what, given = "The weights", _by_row(weights, frame.index)
-    present = given.notna().to_numpy()
-    numbers = as_numbers(given[present]) if given.dtype.kind not in "mMc" else None
-    if numbers is None and present.any():
-        row = np.flatnonzero(present)[np.argmax([not isinstance(value, Real) for value in given[present]])]
-        raise DataError(f"{what} must be numbers, but row {frame.index[row]} has {given.iloc[row]!r} ({given.dtype}).")
-    values = np.full(len(given), np.nan)
-    values[present] = numbers if present.any() else ()
+    what, values = numbers_by_row(weights, frame, "The sampling variances" if are_variances else "The weights")
+    if are_variances:
+        require_variances(values[:, None], what, frame.index)
+        return pd.Series(1 / values, frame.index)
     for is_bad, fault in ((values < 0, "negative"), (np.isinf(values), "infinite")):
         if is_bad.any():
             raise DataError(
@@ -35,6 +27,33 @@ def precisions(weights: Any, frame: pd.DataFrame) -> pd.Series:
                 "is a precision, with var(error) = var(Residual) / weight. Correct them, or set them to 0 to drop rows."
             )
     return pd.Series(values, frame.index)
+
+
+def numbers_by_row(argument: Any, frame: pd.DataFrame, what: str) -> tuple[str, np.ndarray]:
+    """What to call a column or an array in a message, and its values, with NaN for those that are missing."""
+    if isinstance(argument, str):
+        require_columns(frame, [argument])
+        what, given = f"{what} {argument!r}", frame[argument]
+    else:
+        given = _by_row(argument, frame.index)
+    present = given.notna().to_numpy()
+    numbers = as_numbers(given[present]) if given.dtype.kind not in "mMc" else None
+    if numbers is None and present.any():
+        row = np.flatnonzero(present)[np.argmax([not isinstance(value, Real) for value in given[present]])]
+        raise DataError(f"{what} must be numbers, but row {frame.index[row]} has {given.iloc[row]!r} ({given.dtype}).")
+    values = np.full(len(given), np.nan)
+    values[present] = numbers if present.any() else ()
+    return what, values
+
+
+def require_variances(values: Annotated[np.ndarray, "rows columns"], what: str, index: pd.Index) -> None:
+    is_bad = ((values <= 0) | np.isinf(values)).any(axis=1)
+    if is_bad.any():
+        raise DataError(
+            f"{what} must be finite and above zero, but are not in {is_bad.sum()} row(s), first at row "
+            f"{index[is_bad.argmax()]}. A sample of one, or one without events, gives a variance of zero that is "
+            "not the true one. Smooth the variances, or leave out those rows."
+        )
 
 
 def require_comparable(weights: np.ndarray, index: pd.Index) -> None:

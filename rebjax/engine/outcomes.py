@@ -155,7 +155,8 @@ class Outcomes:
 
         variance = effect_variances(self.parameters, rows.Z, params) + 0 * predictor
         if self.transform and self.transform.average:
-            return self.transform.average(predictor, variance + self.error_share * own[0])[None]
+            of_errors = self.error_share * own[0] if own else 0  # sampling errors are no part of the population
+            return self.transform.average(predictor, variance + of_errors)[None]
         if family.link == "log" and family.has_plain_mean:
             return xp.exp(predictor + variance / 2).clip(max=family.bounds[1])[None]
         nodes = self.nodes.astype(predictor.dtype)

@@ -81,6 +81,8 @@ def _random_variance(r: Replicate) -> Floats:
 def _residual_variance(r: Replicate) -> Floats:
     """var_e. For counts it is on the link's scale (Nakagawa, Johnson and Schielzeth 2017)."""
     parameters = r._parameters
+    if parameters.typical_variance is not None:
+        return _zero(r) + parameters.typical_variance
     by_row = parameters.own_by_row(r._shared.D, r._state.params)
     own = tuple(value if np.ndim(value) == 0 else r.weights @ value / r.weights.sum() for value in by_row)
     observation_level = [group for group in r.Z if group in parameters.of_rows]

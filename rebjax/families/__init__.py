@@ -13,7 +13,7 @@ from rebjax.families.beta import Beta
 from rebjax.families.beta_binomial import BetaBinomial
 from rebjax.families.binomial import Binomial
 from rebjax.families.gamma import Gamma
-from rebjax.families.gaussian import Gaussian
+from rebjax.families.gaussian import Gaussian, KnownVariances
 from rebjax.families.negative_binomial import NegativeBinomial
 from rebjax.families.ordinal import Ordinal
 from rebjax.families.poisson import Poisson
@@ -22,6 +22,7 @@ from rebjax.families.zeros import ZERO_MODELS
 __all__ = [
     "FAMILIES",
     "GAUSSIAN",
+    "KNOWN_VARIANCES",
     "Derivatives",
     "Family",
     "Observed",
@@ -29,12 +30,14 @@ __all__ = [
     "Slopes",
     "family_of",
     "namespace",
+    "with_known_variances",
     "with_zeros",
 ]
 
 _ALL: tuple[type[Family], ...] = (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Beta, BetaBinomial, Ordinal)
 FAMILIES = {kind.name: kind for kind in _ALL}
 GAUSSIAN = Gaussian("identity")
+KNOWN_VARIANCES = KnownVariances("identity")
 MOST_NODES = 100
 _AS_IN_R = r"""(?P<name>\w+)\(\s*(?:(?:link\s*=\s*)?['"]?(?P<link>\w+)['"]?)?\s*\)"""  # such as Gamma(link = "log")
 
@@ -69,3 +72,17 @@ def with_zeros(family: Family, argument: str) -> Family:
         way_out = f" For this one, pass {family.zero_models[0]}=." if family.zero_models else ""
         raise InputError(f"{argument} goes with the families {listing(others)}, and not with {family.name}.{way_out}")
     return ZERO_MODELS[argument].around(family)
+
+
+def with_known_variances(family: Family, weights: Any, sampling_variance: Any) -> tuple[Family, Any]:
+    """The family that these arguments of `fit` ask for, and whichever of the two arguments it takes by row."""
+    if sampling_variance is None:
+        return family, weights
+    if family != GAUSSIAN:
+        raise InputError(
+            f"sampling_variance goes with a Gaussian response, such as log odds ratios. The {family.name} family "
+            "has a variance of its own."
+        )
+    if weights is not None:
+        raise InputError("sampling_variance gives each row's weight already, so leave out weights.")
+    return KNOWN_VARIANCES, sampling_variance

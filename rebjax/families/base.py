@@ -117,6 +117,7 @@ class Family(ABC):
     links: ClassVar[tuple[str, ...]]  # the first is the default
     shape: ClassVar[Shape | None] = None
     has_errors: ClassVar[bool] = False  # the response is its mean plus an error, so the likelihood is exact
+    knows_variances: ClassVar[bool] = False  # those of the errors are one over the weights, and are no parameter
     has_trials: ClassVar[bool] = False  # its weights are numbers of trials
     has_thresholds: ClassVar[bool] = False  # they take the intercept's place, and the response may be labels
     weights_are: ClassVar[str | None] = None  # in words; None if it takes none

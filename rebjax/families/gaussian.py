@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -24,7 +25,7 @@ class Gaussian(Family):
     takes_any_number = True
     possible_values = "finite numbers"
     distribution_variance_in_words = "var(Residual)"
-    typical_own = (0.5,)
+    typical_own: ClassVar[tuple[float, ...]] = (0.5,)
 
     def parts(self, columns: Mapping[str, range]) -> tuple[Part, ...]:
         return (ResidualVariance(columns.get("dispersion", range(0))),)
@@ -59,7 +60,30 @@ class Gaussian(Family):
         return eta + namespace(eta).sqrt(self.variance(eta, n, own)) * streams.normal(len(eta), eta.dtype)
 
     def draw_on_host(self, generator: np.random.Generator, eta: np.ndarray, n: np.ndarray, own: Own) -> np.ndarray:
-        return generator.normal(eta, np.sqrt(own[0] / n))
+        return generator.normal(eta, np.sqrt(self.variance(eta, n, own)))
 
     def distribution_variance(self, mean: Callable[[], Floats], own: Own) -> Floats:
         return own[0]
+
+
+@dataclass(frozen=True)
+class KnownVariances(Gaussian):
+    """Each row is an estimate with its own sampling variance, as in a meta-analysis or Fay and Herriot's model."""
+
+    knows_variances = True
+    distribution_variance_in_words = "a typical sampling variance"
+    weights_are = "precisions (one over the sampling variances)"
+    typical_own = ()
+
+    def parts(self, columns: Mapping[str, range]) -> tuple[Part, ...]:
+        return ()
+
+    def absorbs_row_effects(self, n: np.ndarray) -> bool:
+        return False
+
+    @property
+    def title(self) -> str:
+        return "gaussian with known variances"
+
+    def variance(self, eta: Floats, n: Floats, own: Own) -> Floats:
+        return 1 / n + 0 * eta

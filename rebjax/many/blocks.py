@@ -84,10 +84,10 @@ class Block:
 
         weights = self.responses.weights(self.members)[:, rows].T * layout.mask[:, None]
         weights /= problem.design.trials[problem.source, None]
-        if not _is_additive(problem.design):
+        if not problem.design.is_additive:
             return Data(_rounded(problem.design, y * weights), weights), Removed(gamma, 1.0, 0.0)
         is_present = weights > 0
-        mean_weight = weights.sum(axis=0) / is_present.sum(axis=0)
+        mean_weight = 1.0 if problem.design.family.knows_variances else weights.sum(axis=0) / is_present.sum(axis=0)
         weights /= mean_weight
         # The deviance holds the log of each row's unit. A missing row has none, and a weighted one another.
         log_units = np.log(problem.row_scales[problem.source, None] ** 2)
@@ -97,11 +97,6 @@ class Block:
 
 def _rounded(design: Design, y: np.ndarray) -> np.ndarray:
     return y.round() if design.family.is_discrete else y
-
-
-def _is_additive(design: Design) -> bool:
-    """Whether a response is its mean plus an error, whose variance a weight divides."""
-    return design.parameters.roles.residual is not None
 
 
 class Partition(NamedTuple):
@@ -167,18 +162,17 @@ def design_of(responses: Responses, member: int) -> Design:
 def pilot(design: Design, reml: bool, level: float = 0.0) -> Problem:
     """The fit of a made-up response whose linear predictor is about this level, apart from any offset."""
     family, generator = design.family, np.random.default_rng(0)
-    offset = design.offset if _is_additive(design) else design.offset - np.log(np.mean(np.exp(design.offset)))
+    offset = design.offset if design.is_additive else design.offset - np.log(np.mean(np.exp(design.offset)))
+    unit = design.mean_weight**-0.5 if family.knows_variances else 1.0
     failures = []
     for _ in range(_PILOTS):
         predictor = level + family.typical_level + offset
         for grouping in design.levels:
             columns = grouping.Z / np.sqrt(np.mean(grouping.Z**2, axis=0))
-            effects = generator.normal(0, _PILOT_EFFECT, (len(grouping.labels), columns.shape[1]))
+            effects = generator.normal(0, _PILOT_EFFECT * unit, (len(grouping.labels), columns.shape[1]))
             predictor = predictor + (columns * effects[grouping.codes]).sum(axis=1)
-        precisions = design.trials if design.roots is None else design.roots**2
-        drawn = family.draw_on_host(
-            generator, predictor, precisions, tuple(map(np.array, tuple(map(np.array, family.typical_own))))
-        )
+        precisions = design.trials if design.roots is None else (design.roots / unit) ** 2
+        drawn = family.draw_on_host(generator, predictor, precisions, tuple(map(np.array, family.typical_own)))
         try:
             return _measured_from_zero(prepare_pilot(replace(design, y=design.per_count * drawn), reml))
         except DataError as error:
@@ -188,7 +182,7 @@ def pilot(design: Design, reml: bool, level: float = 0.0) -> Problem:
 
 def _measured_from_zero(problem: Problem) -> Problem:
     """Not from the pilot's X beta, beside which a much smaller response would be lost to rounding."""
-    if not _is_additive(problem.design):
+    if not problem.design.is_additive:
         return problem
     return replace(problem, origin=problem.design.offset, units=problem.units._replace(origin=0 * problem.units.origin))
 
@@ -221,7 +215,10 @@ def _keeps_the_design(whole: Problem, is_present: Annotated[np.ndarray, "N"]) ->
 def _pilot_weights(responses: Responses, members: Members) -> np.ndarray | None:
     """Precisions are made unequal, so that the pilot gets a solver for any weights."""
     design = responses.design
-    if _is_additive(design):
+    if design.family.knows_variances and responses.own_weights is not None:
+        weights = responses.weights(members)
+        return np.median(weights[weights > 0]) * np.linspace(1, 1.1, len(design.y))
+    if design.is_additive:
         return design.trials * np.linspace(1, 1.1, len(design.y))
     if responses.own_weights is None:
         return design.weights

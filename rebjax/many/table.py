@@ -13,6 +13,7 @@ from rebjax.common.limits import RESPONSES
 from rebjax.design import Design
 from rebjax.design.frames import to_pandas
 from rebjax.design.matching import positions_by_label
+from rebjax.design.weights import require_variances
 from rebjax.errors import DataError, FormulaError, InputError, listing
 from rebjax.families import Family, Observed
 
@@ -139,6 +140,9 @@ def _own_weights(given: Any, rows: pd.Index, names: pd.Index, family: Family) ->
         weights = weights[own_names.get_indexer(names)]
     if len(weights) != len(names):
         raise DataError(f"weights has {len(weights)} column(s), and Y has {len(names)}. Each response needs its own.")
+    if family.knows_variances:
+        require_variances(weights.T, "sampling_variance", rows)
+        return 1 / weights
     is_bad = (weights < 0) | np.isinf(weights)
     if family.has_trials:
         is_bad |= np.nan_to_num(weights, posinf=0, neginf=0) % 1 != 0

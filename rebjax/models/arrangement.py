@@ -82,7 +82,7 @@ def _structure(design: Design, sizes: np.ndarray, reml: bool, counted: Counted |
         blocks=tuple(level.blocks for level in design.levels),
         units=tuple(len(level.labels) for level in design.levels),
         largest=int(sizes.max()),
-        intercept_only=design.has_one_intercept and counted is None,
+        intercept_only=design.has_one_intercept and design.parameters.own.has_residual,
         reml=reml,
         family=design.family,
         correlation=replace(design.correlation, order=None, by=None),

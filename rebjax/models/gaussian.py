@@ -2,7 +2,7 @@
 
 The model is y = X gamma + Z u + e, with the covariance sigma^2 V. A class works with each level's covariance Psi
 relative to sigma^2. It gives its scores and information in the *relative* parameters: the entries of each Psi,
-log sigma^2, and any extras.
+log sigma^2, and any extras. Where the errors' variances are known, sigma^2 is 1 and is left out of the results.
 """
 
 from __future__ import annotations
@@ -68,17 +68,23 @@ class Gaussian(Model[Plan]):
         return Link.of(self.layout.structure)
 
     @property
+    def _estimates_sigma2(self) -> bool:
+        return self.layout.structure.own.has_residual
+
+    @property
     def gains_by_compiling(self) -> bool:
         """With many columns the time goes to factoring, and the host's LAPACK is faster than a kernel's sweep."""
         return self.layout.x.shape[1] <= LARGE
 
     @classmethod
     def standardise(cls, design: Design, basis: Basis, reml: bool) -> Standard:
-        """The response becomes its least-squares residuals, with a mean square of 1."""
+        """The response becomes its least-squares residuals, with a mean square of 1, or with errors of variance 1."""
         y = design.y - design.offset
         beta, residuals = least_squares(design.X, basis, y, design.roots)
         scale = float(np.sqrt(np.mean(residuals**2)))
-        if scale <= _EXACT_FIT[0] * y.std() + _EXACT_FIT[1] * np.abs(y).max():
+        if design.family.knows_variances:
+            scale = design.mean_weight**-0.5
+        elif scale <= _EXACT_FIT[0] * y.std() + _EXACT_FIT[1] * np.abs(y).max():
             raise DataError(
                 f"The fixed effects reproduce the response {design.response!r} exactly, so there is no "
                 "variance to estimate. Is the response among the covariates?"
@@ -91,6 +97,11 @@ class Gaussian(Model[Plan]):
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:
+        if status >= NOT_CONVERGED and design.family.knows_variances:
+            raise DataError(
+                f"No maximum of the likelihood was found: {design.response!r} varies by more than rounding can resolve "
+                "beside its sampling variances. Are they in the response's units, squared?"
+            )
         if status >= NOT_CONVERGED and design.visits is not None:
             in_a_level = f" in some level of {design.correlation.by!r}" * (design.by_labels is not None)
             raise DataError(
@@ -131,11 +142,14 @@ class Gaussian(Model[Plan]):
         return self.layout.x @ estimate.gamma + self.layout.random_part(effects)
 
     def refit(self, responses: Rows, weights: Floats | None = None) -> Estimate:
-        """Each response is standardised anew."""
+        """Each response is standardised anew, unless its variances are known."""
         layout, xp = self.layout, namespace(responses)
         n_rows = layout.counts[-1].astype(responses.dtype)
         least_squares = layout.x.T @ responses
         residuals = responses - layout.x @ least_squares
+        if not self._estimates_sigma2:
+            estimate = self.solve(Sample(residuals, weights=weights))
+            return estimate._replace(gamma=least_squares + estimate.gamma)
         scale, size = (xp.sqrt((values**2).sum(axis=0) / n_rows) for values in (residuals, responses))
         varies = scale > _CONSTANT * xp.finfo(scale.dtype).eps * size
         estimate = self.solve(Sample(residuals / xp.where(varies, scale, 1), weights=weights))
@@ -183,6 +197,8 @@ class Gaussian(Model[Plan]):
 
     def deviance_change(self, change: Floats, parts: DevianceParts) -> Floats:
         """With sigma^2 profiled out, the deviance holds dof * log(r' V^-1 r)."""
+        if not self._estimates_sigma2:
+            return change
         dof = self.layout.residual_dof(self.layout.counts[-1].astype(change.dtype))
         return dof * namespace(change).log1p(change / (parts.rows.sum(axis=0) + parts.units))
 
@@ -205,7 +221,7 @@ class Gaussian(Model[Plan]):
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
         xp, structure = namespace(estimate.sigma2), self.layout.structure
         restricted = structure.reml and not structure.has_clusters
-        bread = self._to_absolute(estimate, _inverse(self._information(sample, estimate, restricted)))
+        bread = self._to_absolute(estimate, self._inverse_of(self._information(sample, estimate, restricted)))
         if structure.has_clusters:
             scores = self._scores(sample._replace(weights=None), estimate)
             sandwich = cluster_sandwich(self.layout, bread, scores, sample.weights)
@@ -221,8 +237,15 @@ class Gaussian(Model[Plan]):
         return Studentizing(self._coefficient_covariance(sample, estimate), sandwich, steps)
 
     def _inverse_information(self, sample: Sample, estimate: Estimate) -> Floats:
-        relative = _inverse(self._information(sample, estimate, self.layout.structure.reml))
+        relative = self._inverse_of(self._information(sample, estimate, self.layout.structure.reml))
         return self._to_absolute(estimate, transposed(self._to_absolute(estimate, relative)))[0]
+
+    def _inverse_of(self, information: Annotated[Floats, "1 k k B"]) -> Annotated[Floats, "1 k k B"]:
+        """A sigma^2 that is known comes last, and gets zeros."""
+        n_free = information.shape[1] - (not self._estimates_sigma2)
+        free = information[0, :n_free, :n_free]
+        inverse = sweep(free, n_free, rank_tolerance(free.dtype) * diagonal(free)).inverse[None]
+        return inverse if self._estimates_sigma2 else namespace(free).pad(inverse, [(0, 0), (0, 1), (0, 1), (0, 0)])
 
     def _to_absolute(self, estimate: Estimate, changes: Annotated[Floats, "1 k n B"]) -> Annotated[Floats, "1 k n B"]:
         """Take changes in the relative parameters to those in `Estimate.vector`.
@@ -231,6 +254,8 @@ class Gaussian(Model[Plan]):
         """
         xp, structure = namespace(changes), self.layout.structure
         n_entries, p = len(structure.all_entries), len(estimate.gamma)
+        if not self._estimates_sigma2:
+            return changes[:, :n_entries]
         d_psi, d_log_variance, d_extras = xp.split(changes, [n_entries, n_entries + 1], axis=1)
         variances = estimate.vector(structure)[None, p : p + n_entries + 1, None]
         d_variances = xp.concatenate([estimate.sigma2 * d_psi, 0 * d_log_variance], axis=1) + variances * d_log_variance
@@ -288,7 +313,7 @@ class Gaussian(Model[Plan]):
         has_others = in_others.any(axis=(1, 2))
         if has_others.any():
             information = self._information(sample, estimate, restricted=False, by_cluster=True)
-            inverse = self._to_absolute(estimate, _inverse(total(information)))
+            inverse = self._to_absolute(estimate, self._inverse_of(total(information)))
             directions = product(in_others[None, has_others], inverse)
             parts[has_others] += (product(directions, information) * directions).sum(axis=2).swapaxes(0, 1)
         return parts
@@ -364,8 +389,3 @@ def information_from(
         order = np.array([*range(n_entries), n_entries + n_further, *range(n_entries, n_entries + n_further)], np.int32)
         traces = traces[:, order][:, :, order]
     return traces / 2
-
-
-def _inverse(information: Floats) -> Floats:
-    floor = rank_tolerance(information.dtype) * diagonal(information[0])
-    return sweep(information[0], information.shape[1], floor).inverse[None]

@@ -96,6 +96,8 @@ class _Covariance:
     def slope_times(self, direction: Annotated[np.ndarray, "k"], columns: Columns) -> Columns:
         """V_r v, for a direction in the entries of each G, in sigma^2 and in the extras."""
         layout, structure = self.layout, self.layout.structure
+        if structure.family.knows_variances:
+            direction = np.append(direction, 0)
         d_entries, d_sigma2, d_extras = np.split(direction, len(structure.all_entries) + np.arange(2))
         effects = []
         for level in range(structure.depth):

@@ -103,7 +103,14 @@ def profile(products: Products, logdet: Floats, dof: Floats, reml: bool, held: H
         gamma = held.gamma
     deviance = logdet + dof * xp.log(2 * np.pi * held.sigma2) + scaled_rss
     d_log_sigma2 = dof - scaled_rss
-    return Profile(deviance, gamma, held.sigma2, swept.inverse, [d_log_sigma2, *d_gamma])
+    return Profile(
+        deviance, gamma, xp.broadcast_to(held.sigma2, deviance.shape), swept.inverse, [d_log_sigma2, *d_gamma], logdet
+    )
+
+
+def held_by_design(layout: Layout) -> Held | None:
+    """Known variances are 1 in standard units."""
+    return Held(np.ones(1, layout.x.dtype)) if layout.structure.family.knows_variances else None
 
 
 def is_deficient(
@@ -111,7 +118,7 @@ def is_deficient(
 ) -> Annotated[Flags, "B"]:
     """Whether a resample, whose plain X'X is `xx`, lost a column or all its clusters of several rows."""
     lost_a_column = sweep(xx[0], xx.shape[1], rank_tolerance(xx.dtype), inverts=False).deficient
-    if layout.structure.has_row_effects:
+    if layout.structure.has_row_effects or layout.structure.family.knows_variances:
         return lost_a_column
     within_dof = (layout.sizes - 1).clip(min=0)
     drawn_dof = within_dof.sum() if weights is None else layout.to_top(within_dof, layout.structure.depth - 1) @ weights

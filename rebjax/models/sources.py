@@ -37,7 +37,8 @@ def of_units(
     """For a Gaussian model: the parts of the next two functions together. Its extras are left out."""
     p, n_variances = len(estimate.gamma), len(layout.structure.all_entries) + 1
     directions = np.asarray(product(gradients[None, :, :p], (vcov / estimate.sigma2)[None])[0])
-    through_variances = of_variances(layout, estimate.sigma2, precisions, gradients[:, p : p + n_variances])
+    in_variances = np.pad(gradients, [(0, 0), (0, 1), (0, 0)])[:, p : p + n_variances]  # a known sigma^2 gets zero
+    through_variances = of_variances(layout, estimate.sigma2, precisions, in_variances)
     return of_coefficients(layout, estimate, directions, scores, weights) + through_variances
 
 

@@ -143,7 +143,9 @@ def search_near(
     embeddings, start = _principal_axes(layout, factors, np.minimum(_LEAST_START, root_of_standard_error))
     factors, _ = factors_of(embeddings, start[:, None])
     full = information(factors)
-    profiled = full[:-1, :-1] - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
+    profiled = full[:-1, :-1]
+    if not structure.family.knows_variances:
+        profiled = profiled - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
 
     patterns = [structure.patterns(level, np.dtype(float)) for level in range(structure.depth)]
     d_entries_d_psi = [(pattern / pattern.sum(axis=(0, 1)).clip(min=1))[None] for pattern in patterns]

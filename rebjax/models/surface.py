@@ -1,7 +1,7 @@
 """The deviance as a function of every parameter, in coordinates that have no bounds. It is NumPy, for the host.
 
-A point holds the entries of each level's symmetric root, the free forms of any extras, log sigma2
-and, if they are not profiled out, the coefficients. Under REML the criterion gains the weighted
+A point holds the entries of each level's symmetric root, the free forms of any extras, log sigma2 unless it is
+known and, if they are not profiled out, the coefficients. Under REML the criterion gains the weighted
 squares of the coefficients' distance from their best values, so that its minimum over them is REML's.
 """
 
@@ -49,7 +49,12 @@ class Surface:
     @cached_property
     def n_variances(self) -> int:
         """The coordinates that come before the coefficients."""
-        return len(self.layout.structure.all_entries) + self.n_extras + 1
+        return len(self.layout.structure.all_entries) + self.n_extras + self._has_sigma2
+
+    @property
+    def _has_sigma2(self) -> bool:
+        """Whether its logarithm is a coordinate."""
+        return self.layout.structure.own.has_residual
 
     @cached_property
     def _embeddings(self) -> tuple[np.ndarray, ...]:
@@ -58,7 +63,7 @@ class Surface:
     def point(self, estimate: Estimate) -> Coordinates:
         """The coordinates of an estimate."""
         roots = [estimate.factors[level][row, column] for level, row, column in self.layout.structure.all_entries]
-        coordinates = [*roots, self.link.to_free(estimate.extra_values), np.log(estimate.sigma2)]
+        coordinates = [*roots, self.link.to_free(estimate.extra_values), *[np.log(estimate.sigma2)] * self._has_sigma2]
         if self.with_coefficients:
             coordinates.append(estimate.gamma)
         return np.vstack(coordinates)
@@ -89,7 +94,7 @@ class Surface:
         factors, free, held = self._split(point)
         fit, d_psi, d_free, _ = self.objective.evaluate(factors, free, held)
         d_roots = in_theta(self._embeddings, factors, d_psi, self.objective.times_factors)
-        gradient = np.vstack([*d_roots, *d_free, *fit.held_slopes])
+        gradient = np.vstack([*d_roots, *d_free, *fit.held_slopes[not self._has_sigma2 :]])
 
         status = np.full(point.shape[1], OK, np.int8)
         extras = tuple(self.link.to_extras(free))
@@ -103,10 +108,10 @@ class Surface:
         """Turn a function's gradient in the reported parameters into that in the coordinates, by the chain rule."""
         factors, free, held = self._split(point)
         p = self.layout.x.shape[1]
-        first_extra = p + len(self.layout.structure.all_entries) + 1
+        first_extra = p + len(self.layout.structure.all_entries) + self._has_sigma2
         d_roots = self._in_roots(factors, held.sigma2 * gradient[p:])
         d_log_sigma2 = (gradient * height.vector)[p:first_extra].sum(axis=0)  # each covariance is sigma2 times a Psi
-        derivatives = [*d_roots, self.link.pull_back(free, gradient[first_extra:]), d_log_sigma2]
+        derivatives = [*d_roots, self.link.pull_back(free, gradient[first_extra:]), *[d_log_sigma2] * self._has_sigma2]
         if self.with_coefficients:
             derivatives.append(gradient[:p])
         return np.vstack(derivatives)
@@ -125,7 +130,8 @@ class Surface:
         """Central differences of a function of the height, in each of the first `n_variances` coordinates."""
         scales = unit_scales(self.layout, self.n_variances)
         widths = _RELATIVE_WIDTH * np.maximum(np.abs(point[: len(scales)]), np.where(scales > 0, scales, 1))
-        widths[-1] = _RELATIVE_WIDTH  # a step in log sigma2 is relative already
+        if self._has_sigma2:
+            widths[-1] = _RELATIVE_WIDTH  # a step in log sigma2 is relative already
         steps = np.eye(len(point), len(widths)).T[..., None] * widths[:, None]
         points = np.concatenate([point + steps, point - steps])
         n_at_once = int(np.clip(_ROWS_AT_ONCE // len(self.layout.mask), 1, _MOST_AT_ONCE))
@@ -141,5 +147,6 @@ class Surface:
         """Unpack a point into the factors, the extras' free forms, and what a search would profile out."""
         factors, rest = factors_of(self._embeddings, point)
         n = self.n_extras
-        gamma = rest[n + 1 :] if self.with_coefficients else None
-        return factors, rest[:n], Held(np.exp(rest[n]), gamma)
+        sigma2 = np.exp(rest[n]) if self._has_sigma2 else np.ones(point.shape[1])
+        gamma = rest[n + self._has_sigma2 :] if self.with_coefficients else None
+        return factors, rest[:n], Held(sigma2, gamma)

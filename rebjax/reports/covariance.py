@@ -21,7 +21,9 @@ Rows = Annotated[np.ndarray, "n"]
 
 def residual_covariance(problem: Problem, cluster: Any) -> pd.DataFrame:
     design = problem.design
-    if problem.parameters.roles.residual is None:
+    if design.family.knows_variances:
+        raise InputError("The errors' variances were given, and are 1 / model.weights. None was fitted.")
+    if not design.is_additive:
         raise InputError(f"A {design.family.name} model has no errors of its own, and so no residual covariance.")
     times = np.zeros(len(design.y))
     times[design.in_time] = design.standard_timeline.times

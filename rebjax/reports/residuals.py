@@ -53,7 +53,7 @@ def _lacking(problem: Problem, kind: str, reason: str) -> str:
 def of_one_spread(law: FittedLaw) -> tuple[np.ndarray, str]:
     """Residuals that should vary alike in all rows, and their name. Errors stay in the response's units."""
     design = law.problem.design
-    if design.parameters.roles.residual is None or design.dispersion:
+    if not design.is_additive or design.dispersion:
         return law.pearson_residuals, "Pearson"
     return weighted(
         law.y - law.predictor, design.roots

@@ -72,6 +72,9 @@ def describe(fit: Described, problem: Problem) -> str:
     lines += [f"Number of obs: {len(design.y)}, groups: {groups}", *_grouping(design)]
     if not family.has_errors and design.has_effects:
         lines += _of_counts(problem)
+    elif family.knows_variances:
+        ends = " to ".join(f"{variance:.4g}" for variance in np.sort(1 / design.trials)[[0, -1]])
+        lines.append(f"Known sampling variances: {ends}. I2 is {icc(observed_replicate(problem)):.3f}.")
     elif family.has_errors and design.weights is not None:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")

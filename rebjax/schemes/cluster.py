@@ -129,6 +129,8 @@ def _cautions_on_too_few(model: Model) -> list[str]:
 
 def _chance_of_only_singletons(layout: Layout) -> float:
     """The chance that a resample misses every cluster in which two rows share an innermost unit."""
+    if layout.structure.family.knows_variances:
+        return 0.0
     n_clusters = layout.structure.units[0]
     n_spare_rows = layout.to_top((layout.sizes - 1).clip(min=0), layout.structure.depth - 1)
     n_with_spare_rows = np.count_nonzero(n_spare_rows)

@@ -28,7 +28,10 @@ _SAME_OPTIMUM, _NEGLIGIBLE, _ANOTHER_OPTIMUM = 1e-3, 0.02, 0.6
 def check_design(design: Design, is_crossed: bool) -> None:
     """Require what `fit` guarantees, and the solvers therefore take on trust."""
     n_rows, n_fixed = design.X.shape
-    require(n_rows >= n_fixed + 2, f"its {n_rows} rows are too few for {n_fixed} fixed effects")
+    require(
+        n_rows >= n_fixed + 2 - design.family.knows_variances,
+        f"its {n_rows} rows are too few for {n_fixed} fixed effects",
+    )
     require(len(set(design.columns)) == n_fixed, "two fixed effects have the same name")
     require(len(set(design.groups)) == len(design.groups), "two grouping factors have the same name")
     for level in design.levels:
@@ -38,6 +41,7 @@ def check_design(design: Design, is_crossed: bool) -> None:
         parents = inner.parents_in(outer)
         is_nested = parents is not None and (np.diff(parents) >= 0).all()
         require(is_nested, f"the units of {inner.name!r} are not nested, in order, in those of {outer.name!r}")
+    require(design.weights is not None or not design.family.knows_variances, "its known variances have no 'weights'")
     if design.weights is not None:
         require(design.weights.all(), "a row has a weight of zero")
         require_comparable(design.weights, design.index)

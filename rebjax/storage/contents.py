@@ -115,6 +115,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "reml": Value("true or false", lambda value: isinstance(value, bool)),
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
+        "known_variances": Omissible(Value("true", lambda value: value is True)),
         "correlation": Omissible(_correlation_fields(header.get("correlation"))),
         **dict.fromkeys(SUBMODEL_ENTRIES, Omissible({"columns": [TEXT], "variables": [TEXT]})),
         "scheme": scheme,

@@ -23,7 +23,7 @@ from rebjax.engine.ready_made import READY_MADE
 from rebjax.engine.run import Run
 from rebjax.engine.statistic import Statistic
 from rebjax.errors import InputError, warn
-from rebjax.families import FAMILIES, GAUSSIAN, Family, family_of, with_zeros
+from rebjax.families import FAMILIES, GAUSSIAN, KNOWN_VARIANCES, Family, family_of, with_zeros
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.runtime.settings import Settings
@@ -52,7 +52,8 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     header = {name: getattr(design, name) for name in _DESIGN_FIELDS} | {
         "levels": [{"name": level.name, "columns": level.columns, "blocks": level.blocks} for level in design.levels],
         **({"crossed": True} if design.is_crossed else {}),
-        **({} if design.family == GAUSSIAN else {"family": _describe_family(design)}),
+        **({} if design.family == GAUSSIAN or design.family.knows_variances else {"family": _describe_family(design)}),
+        **({"known_variances": True} if design.family == KNOWN_VARIANCES else {}),
         **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
         **{submodel.argument: _describe_submodel(submodel) for submodel in design.submodels},
         "reml": run.problem.layout.structure.reml,
@@ -199,6 +200,9 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
     fields |= {name: floats(name) for name in ("y", "offset", "X", "sequence", "weights") if name in arrays}
     design = Design(levels=levels, index=pd.Index(arrays["index"]), **fields)
     design = _with_errors(design, header, arrays)
+    if "known_variances" in header:
+        require("family" not in header, "it has both known variances and a family")
+        return in_family(design, KNOWN_VARIANCES)
     if (saved := header.get("family")) is None:
         return design
     family = family_of(saved["name"], saved["link"], saved["n_quadrature"])

@@ -68,7 +68,7 @@ class Generator:
             raise InputError("To simulate another design, the generator must take its rows, as generate(key, data).")
         if "params" in asked:
             return Generator.of(self.function, problem, params)
-        if problem.parameters.roles.residual is None and not np.array_equal(params, self.params):
+        if not problem.design.is_additive and not np.array_equal(params, self.params):
             raise InputError("To simulate another effect, the generator must take it, as generate(key, params).")
         stated = np.concatenate([self.params[: problem.parameters.n_fixed], params[problem.parameters.n_fixed :]])
         return (

@@ -127,7 +127,7 @@ class Scenario:
         _require_valid_correlations(problem, values)
         if generate is not None and not all(isinstance(law, str) and law == "normal" for law in (effects, errors)):
             raise InputError("generate makes the whole response, so leave out effects and errors.")
-        if problem.parameters.roles.residual is None and not (isinstance(errors, str) and errors == "normal"):
+        if not problem.design.family.has_errors and not (isinstance(errors, str) and errors == "normal"):
             raise InputError(
                 f"A {problem.design.family.name} response is drawn from its family, and takes no law of errors."
             )
@@ -277,12 +277,12 @@ class FittedScenario:
         A random-intercept model fitted to dependent errors has no true values. Its targets are those
         that best match the covariance: var_u gains the mean off-diagonal, and var_e keeps the rest.
         """
-        truth, structure = self.params.copy(), self.problem.layout.structure
+        truth = self.params.copy()
         if not isinstance(self.errors, Dependent):
             return truth
         if _fits_autoregression(self.problem) and isinstance(self.errors, Autoregressive):
             truth[-1] = self.errors.rho
-        elif structure.intercept_only and not structure.weighted and self.problem.design.has_plain_errors:
+        elif self.problem.design.has_one_ratio:
             shared = max(truth[-1] * self.errors.within_correlation(_sizes(self.problem)), -truth[-2])
             truth[-2:] += shared, -shared
         else:
@@ -312,10 +312,10 @@ class FittedScenario:
         from_origin = (problem.units.to_linear(self.params) - self.true_origin)[of_extras, None]
         extras = np.linalg.solve(problem.units.transform[np.ix_(of_extras, of_extras)], from_origin)
         residual = problem.parameters.roles.residual
-        if residual is None:
+        if not design.family.has_errors:
             return Scales(tuple(factors), np.ones(()), None, tuple(extras))
         source = np.argsort(design.in_time)[problem.source]
-        sigma = np.sqrt(self.params[residual] / design.mean_weight) / problem.units.scale
+        sigma = np.sqrt((1 if residual is None else self.params[residual]) / design.mean_weight) / problem.units.scale
         return Scales(
             tuple(factors), np.array(sigma), source, () if isinstance(self.errors, Dependent) else tuple(extras)
         )
@@ -339,5 +339,6 @@ class FittedScenario:
             fitting += f", Family(name={family.name!r}, link={family.link!r}, n_quadrature={family.n_quadrature})"
             fitting += f", {design.zeros.argument}" if design.zeros else ""
             arrays.append(design.offset)
+        fitting += ", known variances" * design.family.knows_variances
         text = f"({self.effects!r}, {self.errors!r}, {[''] * (s.depth + 1)}, Structure({shape}, {fitting}))"
         return hashlib.sha256(b"".join([text.encode(), *(np.asarray(a, float).tobytes() for a in arrays)])).hexdigest()

@@ -171,7 +171,7 @@ def test_successes_that_weigh_nothing_under_the_log_link_keep_robust_errors_sane
 
 
 def test_a_failed_refit_is_no_obstacle_to_a_distribution_function():
-    family, n = fit("beta-binomial")._design.family, np.full(2, 4.0)
+    family, n = fit("beta-binomial")._design.family, np.full((1, 1), 4.0)
     with np.errstate(invalid="ignore"):
-        chances = family.cumulative(np.array([np.nan, 0.0]), np.array([np.nan, 4.0]), n, (np.full(2, 0.1),))
-    assert chances[1] == pytest.approx(1)
+        chances = family.cumulative(np.array([[np.nan, 0]]), np.array([[np.nan, 4]]), n, (np.full((1, 2), 0.1),))
+    assert chances[0, 1] == pytest.approx(1)

@@ -178,7 +178,7 @@ def _band_in_clusters(
     """
     problem = errors.run.problem
     design, prediction, given = problem.design, problem.predictor(rows), Rows.of_new(rows)
-    errors_are_additive = problem.parameters.roles.residual is not None
+    errors_are_additive = design.is_additive
     generator = np.random.default_rng(errors.run.seed)
     limits = []
     for part in errors.chunks(len(prediction)):

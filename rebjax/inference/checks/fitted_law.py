@@ -89,9 +89,18 @@ class FittedLaw:
         has_atoms = family.is_discrete or self.problem.design.zeros
         return family.chance_below(self.predictor, self.y, *self._given) if has_atoms else at_most, at_most
 
+    @property
+    def _share_of_sampling_error(self) -> ByRow | float:
+        """Where each row has its own effect beside a known variance, its residual keeps this share of its variance."""
+        design = self.problem.design
+        if not (design.family.knows_variances and design.levels[-1].is_of_rows):
+            return 1.0
+        Z, covariance = design.levels[-1].Z, design.parameters.covariance(self.state.params, len(design.levels) - 1)
+        return np.asarray(1 / (1 + design.trials[:, None] * np.einsum("Nq,qrB,Nr->NB", Z, covariance, Z)))
+
     def quantile_residuals(self, uniform: ByRow | float) -> ByRow:
         """The normal score of a point between those two chances (Dunn and Smyth 1996). `uniform` says where."""
-        if self.problem.parameters.roles.residual is not None:
-            return self.pearson_residuals
+        if self.problem.design.is_additive:
+            return self.pearson_residuals / np.sqrt(self._share_of_sampling_error)
         below, at_most = self.chances
         return np.asarray(scipy.special.ndtri((below + uniform * (at_most - below)).clip(_LEAST_TAIL, 1 - _LEAST_TAIL)))

@@ -94,14 +94,14 @@ def _advice(checks: list[_Check], table: pd.DataFrame) -> list[str]:
 
 def _suitable_checks(problem: Problem) -> Iterator[_Check]:
     design = problem.design
-    is_gaussian = problem.parameters.roles.residual is not None
+    is_gaussian = design.is_additive
     if has_free_zeros(design):
         too_few = "there are fewer zeros than the model allows. A hurdle gives them a chance of their own."
         yield _Check(
             "zeros", _zeros, f"there are more zeros than the model allows. {remedy_for_zeros(design)}", too_few
         )
     if not design.is_binary:
-        if not is_gaussian:
+        if not design.parameters.own.has_residual and not (is_gaussian and design.levels[-1].is_of_rows):
             too_little = "the rows vary less than the model allows, so its intervals may be too long."
             yield _Check(
                 "dispersion", _dispersion, f"the rows vary too much. {remedy_for_overdispersion(design)}", too_little
@@ -111,7 +111,7 @@ def _suitable_checks(problem: Problem) -> Iterator[_Check]:
         yield _Check("outliers", _largest_residual, "some row is far out. Find it in model.residuals('quantile').")
     if is_gaussian:
         skewed = "the errors are skewed. model.confint() allows for that; a transform may remove it."
-        yield _Check("skewness(Residual)", lambda law: _moment(law.pearson_residuals, 1.0, 3), skewed, skewed)
+        yield _Check("skewness(Residual)", lambda law: _moment(law.quantile_residuals(0.5), 1.0, 3), skewed, skewed)
     for k, level in enumerate(design.levels):
         for j, column in enumerate(level.columns if len(level.labels) >= _FEWEST_UNITS else ()):
             way_out = f"Look in model.ranef[{level.name!r}] for an odd cluster, or for a term that the model lacks."
@@ -121,7 +121,9 @@ def _suitable_checks(problem: Problem) -> Iterator[_Check]:
 
 
 def _remedy_for_spread(design: Design) -> str:
-    if design.parameters.roles.residual is not None:
+    if design.family.knows_variances:
+        return "Transform the estimates to a scale on which their variances do not follow them."
+    if design.is_additive:
         return "Transform the response, or give dispersion=."
     return "Give dispersion= the terms of the mean." if design.family.shape else "Try another family or link."
 

@@ -31,7 +31,7 @@ def pearson_dispersion(problem: Problem) -> tuple[float, float] | None:
     with a dispersion of its own.
     """
     design, model = problem.design, problem.model
-    if problem.parameters.own.parts or design.is_binary or problem.parameters.of_rows:
+    if design.is_additive or problem.parameters.own.parts or design.is_binary or problem.parameters.of_rows:
         return None
     if _has_single_outcomes(design) and not design.is_pair:
         return None
@@ -55,6 +55,8 @@ def remedy_for_overdispersion(design: Design) -> str:
     """What to do about overdispersion, in words."""
     if _has_single_outcomes(design):
         return "No row has both a success and a failure. If a row's trials share one outcome, fit that as 0 or 1."
+    if design.family.knows_variances:
+        return "Add an effect for each row, as (1 | row) with a column that numbers them."
     if design.family.shape or not design.family.plain.zero_models:
         return (
             "Look for a term or a random slope that the model lacks"

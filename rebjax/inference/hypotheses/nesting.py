@@ -68,6 +68,8 @@ def _require_same_data(null: Design, full: Design) -> None:
         )
     null_roots, full_roots = (1.0 if design.roots is None else design.roots for design in (null, full))
     has_same_precisions = np.allclose(null_roots, full_roots, rtol=_SAME_WEIGHTS, atol=0)
+    if null.family.knows_variances:
+        has_same_precisions = np.allclose(null.trials, full.trials, rtol=_SAME_WEIGHTS, atol=0)
     has_same_trials = np.all(null.family.n_trials(null.trials) == full.family.n_trials(full.trials))
     if not (has_same_precisions and has_same_trials):
         raise InputError("null and full must be fitted with the same weights.")

@@ -35,7 +35,7 @@ from rebjax.models.crossed.shortcut import SMALLEST_BLOCK, Shortcut, shortcut_ne
 from rebjax.models.estimates import Estimate
 from rebjax.models.gaussian import Gaussian, information_from
 from rebjax.models.layout import Layout
-from rebjax.models.objective import Evaluation, Held, Objective, is_deficient
+from rebjax.models.objective import Evaluation, Held, Objective, held_by_design, is_deficient
 from rebjax.models.products import row_count
 from rebjax.models.samples import Sample
 from rebjax.models.search import Search, refits
@@ -79,7 +79,7 @@ class Crossed(Gaussian[_Plan]):
             return np.asarray(stack)[0, ..., 0]
 
         shortcut = None
-        if columns.shape.size >= SMALLEST_BLOCK:
+        if columns.shape.size >= SMALLEST_BLOCK and not held_by_design(layout):  # it profiles sigma2 out
             search, shortcut = shortcut_near(layout, columns, factors, information, search)
         return type(self)(layout, _Plan(columns, search, shortcut))
 
@@ -142,7 +142,7 @@ class Crossed(Gaussian[_Plan]):
 
         def either(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
             if approximate is None:
-                return self._within_memory(exact, factors, data, weights, dof, held)
+                return self._within_memory(exact, factors, data, weights, dof, held or held_by_design(layout))
             evaluation, holds = approximate(factors, memory)
             redone = redo_lanes(exact, ~holds, evaluation._replace(memory=None), factors, data, None, dof)
             return redone._replace(memory=evaluation.memory)

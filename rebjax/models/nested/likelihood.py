@@ -30,7 +30,7 @@ from rebjax.models.elimination import (
 )
 from rebjax.models.layout import Layout
 from rebjax.models.nested.coordinates import Coordinates, Pools, Reduced, reduce
-from rebjax.models.objective import Evaluation, Held, Objective, is_deficient, profile
+from rebjax.models.objective import Evaluation, Held, Objective, held_by_design, is_deficient, profile
 from rebjax.models.products import row_count
 from rebjax.models.samples import Sample
 from rebjax.numerics.stacks import summed_product, total
@@ -77,7 +77,7 @@ def objective_of(layout: Layout, design: Coordinates, sample: Sample) -> Objecti
 
     def evaluate(factors: Sequence[Floats], free: Floats, held: Held | None, memory: PyTree = None) -> Evaluation:
         marginal = marginalise(layout, design, pools, responses, factors)
-        fit = profile(marginal.products, marginal.logdet, dof, reml, held)
+        fit = profile(marginal.products, marginal.logdet, dof, reml, held or held_by_design(layout))
         levels = descend(marginal.stages, fit.gamma, fit.inverse if reml else None, fit.sigma2)
         return Evaluation(fit, [total(level.gradient) for level in levels])
 

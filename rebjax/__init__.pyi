@@ -42,6 +42,7 @@ from .significance import anova as anova
 from .significance import coef_test as coef_test
 from .significance import compare as compare
 from .significance import variance_test as variance_test
+from .small_areas import small_area as small_area
 from .statistics import average_effect as average_effect
 from .statistics import cluster_means as cluster_means
 from .statistics import contrast as contrast

@@ -197,6 +197,10 @@ class Encoder:
         effects = [(f.effects(rows)[0], f.units_of(rows, named)) for f in factors]
         return NewRows(frame.index, complete, X[:, self._given], self.offset(rows), effects)
 
+    def units_of(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        """For each level, each row's unit; -1 if it is new."""
+        return [factor.units_of(frame, named=True) for factor in self._factors]
+
     def random_columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each level's Z."""
         return [factor.effects(frame)[0] for factor in self._factors]

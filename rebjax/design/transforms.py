@@ -31,6 +31,7 @@ class Transform(NamedTuple):
     )  # the mean of y from its transform's mean and variance, if finite
     log_ratio_per_unit: float | None  # if a difference on its scale is the logarithm of a ratio of y's
     centre_in_words: str  # what its mean becomes, once it is undone
+    log_rate: float | None = None  # of a logarithm, that of its base
 
 
 def transform_of(design: Design) -> Transform | None:
@@ -71,7 +72,7 @@ def _logarithm(column: str, shift: float, base: float) -> Transform:
     link = Link(undo, lambda x: rate * np.exp(rate * x), lambda y: np.log(y + shift) / rate, (-shift, np.inf), False)
     centre = "medians" if shift else "geometric means"
     return Transform(
-        column, link, lambda mean, variance: undo(mean + rate * variance / 2), None if shift else rate, centre
+        column, link, lambda mean, variance: undo(mean + rate * variance / 2), None if shift else rate, centre, rate
     )
 
 

@@ -255,3 +255,8 @@ def scheme_for_bands(run: Run, with_errors: bool) -> Choice:
         default = default_scheme(problem.model, takes_cases=False)
         return default if default.draws_effects else scheme_of_residuals(problem.model)
     return run.choice
+
+
+def default_for_areas(problem: Problem) -> Choice:
+    """That of `small_area`."""
+    return _RESIDUAL if diagnose(problem).normality.doubted[0] and not _has_few_clusters(problem.model) else _PARAMETRIC

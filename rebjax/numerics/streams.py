@@ -200,6 +200,8 @@ class Streams(NamedTuple):
 
         `where` holds the starts and sizes, (slots, B or 1), perhaps packed by `ranges`. No size exceeds `bound`.
         """
+        if n_lacking := -len(mask) % SLOT:  # a layout of singletons has no slots, and all its rows share one range
+            return self.resample_rows(pool, where, bound, namespace(mask).pad(mask, (0, n_lacking)))[: len(mask)]
         n_slots, twice = len(mask) // SLOT, bound <= TWO_PER_WORD
         pairs = self.word_pairs(n_slots, per_slot=1) if twice else self.word_pairs(2 * n_slots)
         start, size = where if len(where) == 2 else (where[0] >> _SIZE_BITS, where[0] & (2**_SIZE_BITS - 1))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Annotated, ClassVar, Literal, NamedTuple
 
+import numpy as np
+
 from rebjax.common.arrays import Floats, PyTree
 from rebjax.models import Demand, Model
 from rebjax.models.estimates import Estimate
@@ -30,6 +32,25 @@ class Fitted(NamedTuple):
     tree: Tree | None = None
 
 
+class ErrorPool(NamedTuple):
+    """The law from which a scheme draws a row's error, taken over all clusters."""
+
+    values: Annotated[np.ndarray, "N"]  # in rising order
+    chances: Annotated[np.ndarray, "N"]
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats) -> ErrorPool:
+        """Those without weight are padding."""
+        values, weights = np.asarray(values)[weights > 0], np.asarray(weights)[weights > 0]
+        order = np.argsort(values)
+        return cls(values[order], weights[order] / weights.sum())
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        if self.chances.min() == self.chances.max():
+            return np.asarray(self.values[(probabilities * len(self.values)).astype(np.intp)])
+        return np.asarray(self.values[np.searchsorted(self.chances.cumsum()[:-1], probabilities)])
+
+
 class Scheme(ABC):
     """A way to draw bootstrap data sets. Subclass it to write a scheme, and pass an instance for a scheme's name.
 
@@ -53,6 +74,9 @@ class Scheme(ABC):
         Several models of the same clusters can then share its draws.
     reuses_data : bool, default as `draws_by_cluster` or `resamples_cases`
         Its random numbers only pick from the data's own values, so that responses which share them stay correlated.
+
+    draws_populations : bool, default False
+        It also gives `new_effects` and `error_pool`, for units beyond the sample. `small_area` needs those.
 
     Notes
     -----
@@ -98,6 +122,11 @@ class Scheme(ABC):
     def reuses_data(self) -> bool:
         """Whether its random numbers only pick from the data's own values."""
         return self.draws_by_cluster or self.resamples_cases
+
+    @property
+    def draws_populations(self) -> bool:
+        """Whether it can draw units beyond the sample."""
+        return False
 
     @property
     def adjustment(self) -> str | None:
@@ -151,3 +180,11 @@ class Scheme(ABC):
     @abstractmethod
     def draw(self, model: Model, pools: PyTree, streams: Streams) -> Sample:
         """A batch of data sets, one for each replicate's stream of random numbers."""
+
+    def new_effects(self, pools: PyTree, streams: Streams, count: int) -> Annotated[Floats, "count q B"]:
+        """On the host: the effects of further outermost clusters."""
+        raise NotImplementedError
+
+    def error_pool(self, model: Model, pools: PyTree) -> ErrorPool | None:
+        """On the host. It is None where the errors follow the model's own law."""
+        return None

@@ -38,7 +38,7 @@ from rebjax.numerics.rows import kept_first, running_total, take
 from rebjax.numerics.streams import Streams, ranges, scale_down
 from rebjax.numerics.sweep import sweep
 from rebjax.schemes import needs
-from rebjax.schemes.base import Assumption, Fitted, Scheme
+from rebjax.schemes.base import Assumption, ErrorPool, Fitted, Scheme
 
 _RANK_TOLERANCE = 1e-12  # an eigenvalue of Z_i'Z_i below this share of the largest counts as zero
 _SPANNED_SHARE = 1 - 1e-3  # Z_i spans an intercept if it explains this much of the squares of a column of ones
@@ -219,6 +219,19 @@ class Block(Scheme):
             return stretch.of(row_streams).resample_rows(pools.errors, donor_of_slot, self._largest_donor(layout), mask)
 
         return model.sample_of(errors_in, (effects.swapaxes(1, 2),), pools.estimate)
+
+    @property
+    def draws_populations(self) -> bool:
+        return self.postscaling is None
+
+    def new_effects(self, pools: _Pools, streams: Streams, count: int) -> Floats:
+        return take(pools.effects, streams.integers(count, int(pools.n_effects))).swapaxes(1, 2)
+
+    def error_pool(self, model: Model, pools: _Pools) -> ErrorPool:
+        """One donor's few errors would be a poor law for a whole population, so it takes those of all the donors."""
+        layout = model.layout
+        per_row = 1 / layout.to_rows(layout.sizes.clip(min=1), 0) if self.donor == "uniform" else 1
+        return ErrorPool.of(pools.errors[1 : 1 + len(layout.mask)], layout.mask * per_row)
 
 
 def _is_bare(layout: Layout) -> ClusterFlags:

@@ -24,7 +24,7 @@ from rebjax.models.samples import Sample, Stretch
 from rebjax.numerics.matrices import recolour
 from rebjax.numerics.rows import kept_first, take
 from rebjax.numerics.streams import Streams
-from rebjax.schemes.base import Assumption, Fitted, Scheme
+from rebjax.schemes.base import Assumption, ErrorPool, Fitted, Scheme
 
 
 class _EffectPool(NamedTuple):
@@ -123,6 +123,20 @@ class Residual(Scheme):
             return stretch.of(row_streams).resample_rows(error_source, whole_pool, len(layout.real), mask)
 
         return model.sample_of(errors_in, effects, estimate)
+
+    @property
+    def draws_populations(self) -> bool:
+        return not self.wild_errors
+
+    def new_effects(self, pools: _Pools, streams: Streams, count: int) -> Floats:
+        blocks = enumerate(pools[0][0])
+        drawn = [take(pool.effects, streams.fork(k).integers(count, int(pool.size))) for k, pool in blocks]
+        return np.concatenate(drawn, axis=2).swapaxes(1, 2)
+
+    def error_pool(self, model: Model, pools: _Pools) -> ErrorPool | None:
+        if (errors := pools[1]) is None:
+            return None
+        return ErrorPool.of(errors[1:], 1.0 * (np.arange(len(errors) - 1) < model.layout.counts[-1]))
 
 
 def _is_partial(layout: Layout, level: int) -> bool:

@@ -7,7 +7,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from rebjax.common.arrays import namespace
+import numpy as np
+
+from rebjax.common.arrays import Floats, namespace
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
@@ -47,3 +49,11 @@ class Parametric(Scheme):
             white = streams.fork(1 + level).normal(n_units * q, layout.x.dtype).reshape(n_units, q, len(streams.number))
             effects.append(sum(sigma * factor[:, k] * white[:, k, None] for k in range(q)) if q else white)
         return model.respond(tuple(map(xp.asarray, effects)), pools, streams.fork(0))
+
+    @property
+    def draws_populations(self) -> bool:
+        return True
+
+    def new_effects(self, pools: Estimate, streams: Streams, count: int) -> Floats:
+        root = np.sqrt(pools.sigma2) * pools.factors[0][..., 0]
+        return root @ streams.normal(count * len(root), float).reshape(count, len(root), -1)

@@ -71,7 +71,7 @@ def test_units_and_row_order_do_not_matter(power, seed, name):
 @pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
 @pytest.mark.parametrize("scheme", ["parametric", "cgr", "wild", "cluster", "preb1", "two_stage"])
 def test_a_scheme_gives_about_the_models_standard_error(scheme):
-    model = fit("studies" if scheme in ("preb1", "two_stage") else "rows")
+    model = fit("studies" if scheme in ("preb1", "two_stage") else "rows", data()[:-1])
     ratio = rj.bootstrap(model, SCHEMES[scheme], 200, seed=0).replicates["Intercept"].std() / model.se["Intercept"]
     assert 0.8 < ratio < 1.3
 

@@ -1,4 +1,5 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
+from .design.survey import Survey as Survey
 from .engine.pure import Solution as Solution
 from .engine.replicate import Replicate as Replicate
 from .errors import CoverageWarning as CoverageWarning
@@ -18,6 +19,7 @@ from .inference.hypotheses.comparison import Comparison as Comparison
 from .joint_results import JointBootstrap as JointBootstrap
 from .loading import load as load
 from .model import Fit as Fit
+from .plots import plot_areas as plot_areas
 from .plots import plot_bands as plot_bands
 from .plots import plot_coverage as plot_coverage
 from .plots import plot_densities as plot_densities

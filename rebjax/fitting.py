@@ -7,6 +7,7 @@ from typing import Any
 
 from rebjax.common.spellings import spelt
 from rebjax.design import Design, from_arrays, from_formula
+from rebjax.design.survey import Survey, survey_of
 from rebjax.engine.planning import prepare
 from rebjax.errors import warn
 from rebjax.families import Family, family_of, with_known_variances
@@ -31,6 +32,7 @@ def fit(
     hurdle: str | None = None,
     weights: Any = None,
     sampling_variance: Any = None,
+    survey: Survey | None = None,
     family: str | Family = "gaussian",
     link: str | None = None,
     n_quadrature: int = 1,
@@ -61,11 +63,14 @@ def fit(
         The same for the chance of any zero. The family then describes the other rows, as counts, amounts or shares.
     weights : str or array, optional
         Precisions, as in lme4: a row's error has the variance `var(Residual)` / weight. A column's name, or
-        a number for each row of `data`. Rows with a missing or zero weight are dropped. These are no survey weights.
+        a number for each row of `data`. Rows with a missing or zero weight are dropped. Survey weights go in `survey`.
         For a binomial proportion they are the numbers of trials.
     sampling_variance : str or array, optional
         The known variance of each row's error, for a meta-analysis or an area-level model. There is then no
         `var(Residual)`, and a cluster may be one row.
+    survey : Survey, optional
+        The weights and the design of a survey, for a Gaussian or binomial model with nested effects. The fit is then
+        by pseudo-likelihood, with no REML, and its standard errors follow the design.
     family : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma", "beta", "beta_binomial", "ordinal"}
         A binomial response is 0 and 1, truth values, a factor whose second level is the success,
         `cbind(successes, failures)`, or a proportion with `weights`. An ordinal one is whole numbers or an ordered
@@ -88,7 +93,17 @@ def fit(
     refuse_traced(data, weights, sampling_variance, context)
     law, weights = with_known_variances(family_of(family, link, n_quadrature), weights, sampling_variance)
     design = from_formula(
-        formula, data, correlation, context, weights, law, cluster, dispersion, zero_inflation, hurdle
+        formula,
+        data,
+        correlation,
+        context,
+        weights,
+        law,
+        cluster,
+        dispersion,
+        zero_inflation,
+        hurdle,
+        survey_of(survey),
     )
     return _fit(design, reml)
 

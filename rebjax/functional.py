@@ -15,6 +15,7 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.pure import Sampling, Solution, Solving, solve_on_host
 from rebjax.errors import InputError, warn
 from rebjax.inference.policy import default_scheme
+from rebjax.inference.surveys import require_likelihood
 from rebjax.model import Fit, problem_of
 from rebjax.models.estimates import STATUS_NAMES
 from rebjax.resampling import SchemeLike
@@ -107,6 +108,7 @@ def solver(model: Fit) -> Solver:
     >>> round(float(influence @ sleep["Days"].to_numpy()), 3)
     1.0
     """
+    require_likelihood(problem_of(model), "solver", "refit takes other responses.")
     return Solver(problem_of(model))
 
 

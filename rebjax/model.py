@@ -22,6 +22,7 @@ from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
 from rebjax.inference.means import tables as means
 from rebjax.inference.means.sources import FromFit
+from rebjax.inference.surveys import require_likelihood
 from rebjax.models.estimates import BOUNDARY, SINGULAR
 from rebjax.reports.covariance import residual_covariance
 from rebjax.reports.diagnostics import plot_fit
@@ -85,6 +86,8 @@ class Fit:
         [22.8, 161.0]
         """
         tests = "t tests with Satterthwaite's degrees of freedom" if self._problem.model.has_reml else "z tests"
+        if not self._problem.model.has_likelihood:
+            tests = "t tests with the survey design's standard errors and degrees of freedom"
         return Table.of(self._coefficients.copy(), f"Coefficients: {tests}")
 
     @cached_property
@@ -103,17 +106,19 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, restricted under REML, with lme4's constants."""
+        """The log-likelihood, restricted under REML, with lme4's constants. A survey fit's is a pseudo-likelihood."""
         return float(self._problem.loglik(np.asarray(self._problem.fitted.estimate.deviance))[0])
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, as in lme4."""
+        require_likelihood(self._problem, "aic")
         return -2 * self.loglik + 2 * len(self._problem.params)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, as in lme4."""
+        require_likelihood(self._problem, "bic")
         return float(-2 * self.loglik + np.log(self.nobs) * len(self._problem.params))
 
     @property
@@ -386,6 +391,7 @@ class Fit:
         >>> list(herds.diagnose(99, seed=0).index[:4])
         ['zeros', 'dispersion', 'spread', 'outliers']
         """
+        require_likelihood(self._problem, "diagnose", "Look at model.plot().")
         run = Run(self._problem, SCHEMES["parametric"], choose_seed(seed), Settings.of(**settings))
         return checks_of(run, RESAMPLES.checked(n_resamples, 19))
 
@@ -411,7 +417,7 @@ class Fit:
         return as_html(self._title(), self.params.to_frame(), most=40)
 
     def _title(self) -> str:
-        criterion = self._design.family.label(self.reml)
+        criterion = self._design.family.label(self.reml) + ", survey weights" * (self._design.survey is not None)
         return f"Fit: {self.formula or 'arrays'} ({criterion}, {self.nobs:,} rows{', singular' * self.singular})"
 
     def _by_row(self, values: Floats, name: str) -> pd.Series:

@@ -15,6 +15,7 @@ from rebjax.design.frames import require_columns, to_pandas
 from rebjax.design.matching import positions_by_label
 from rebjax.engine.run import Run
 from rebjax.errors import InputError, SchemeError, among
+from rebjax.figures.areas import draw_areas
 from rebjax.figures.caterpillars import draw_effects
 from rebjax.figures.coverage import draw_coverage
 from rebjax.figures.curves import draw_bands, draw_means, draw_responses
@@ -103,6 +104,21 @@ def plot_means(table: pd.DataFrame) -> Figure:
     if is_pairs:
         figure.axes[0].axhline(facts["no_difference"], color="grey", linestyle=":", linewidth=1)
     return figure
+
+
+def plot_areas(table: pd.DataFrame) -> Figure:
+    """Draw a table from `small_area` against the areas' direct estimates, and with its intervals.
+
+    Examples
+    --------
+    >>> days = pd.DataFrame({"Subject": sleep["Subject"].unique(), "Days": 9.5, "n_days": 20})
+    >>> len(rj.plot_areas(rj.small_area(model, days, count="n_days", seed=0)).axes)
+    2
+    """
+    facts = getattr(table, "attrs", {})
+    if "indicator" not in facts or not {"n", "estimate", "lower", "upper", "direct"} <= set(table.columns):
+        raise InputError("plot_areas takes the table that rebjax.small_area(...) gives.")
+    return draw_areas(table, f"{facts['indicator']} of {facts['response']}", facts["title"].rpartition(":")[0])
 
 
 def plot_bands(boot: Bootstrap, new_data: Any, x: str, *, by: Any = None, **options: Any) -> Figure:

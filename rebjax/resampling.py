@@ -21,6 +21,7 @@ from rebjax.errors import InputError
 from rebjax.inference.intervals.cautions import caution_on_combinations
 from rebjax.inference.policy import default_scheme
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import replicate_scales
 from rebjax.joint_results import JointBootstrap
 from rebjax.model import Fit, problem_of
 from rebjax.models import Model
@@ -65,7 +66,9 @@ def bootstrap(
         clusters, "cgr" from 10, and "parametric" below that. For a generalised model it is "parametric".
         Without a random term it is "cluster" if visits are missing or the clusters are many, and otherwise wild.
         A default whose refits would often fail, as among many singletons, gives way to the next of these.
+        A survey fit takes "rao_wu", or its own "replicate_weights".
     n_resamples : int
+        Replicate weights have their own number.
     seed : int or numpy.random.Generator, optional
         Replicate b depends on the seed and b alone. Without one, a seed is drawn and recorded.
     statistic : callable, optional
@@ -97,6 +100,8 @@ def bootstrap(
     if isinstance(model, list | tuple | Mapping):
         return _jointly(model, "cluster" if scheme is None else scheme, count, choose_seed(seed), settings, statistic)
     run = run_of(model, scheme, seed, settings, default_scheme)
+    if (scales := replicate_scales(run.problem)) is not None:
+        count = len(scales)
     run.caution()
     caution_on_combinations(run.problem, run.choice)
     return Bootstrap(Replicated.of(run if statistic is None else run.computing(statistic), count))
@@ -153,6 +158,8 @@ def refit(model: Fit, Y: Any, *, statistic: Callable[[Replicate], Any] | None = 
     """
     problem, options = problem_of(model), Settings.of(**settings)
     refuse_traced(Y)
+    if replicate_scales(problem) is not None:
+        raise InputError("With replicate weights, a response's errors take refits of their own. Call fit for each.")
     Y, names = by_used_rows(Y, problem.design)
     function = None
     if statistic is not None:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from rebjax.common.defaults import RESPONSE
+from rebjax.common.defaults import PERCENTILE, RESPONSE
 from rebjax.common.display import Table, as_html, as_text
 from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
@@ -25,6 +25,7 @@ from rebjax.inference.intervals.of_a_run import confint
 from rebjax.inference.means import tables as means
 from rebjax.inference.means.sources import FromRun
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import replicate_errors, replicate_scales, require_method_of_run
 from rebjax.model import Fit
 from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, OK, SEPARATED, SINGULAR, STATUS_NAMES, possible_statuses
 from rebjax.runtime.progress import announced
@@ -162,6 +163,9 @@ class Bootstrap:
         table = summary_of(replicates, self.observed, left_out=ran_away | is_unknown)
         if min(possible_statuses(replicated.run.problem.layout.structure)) < OK:
             table["infinite"] = ran_away.sum(axis=0)
+        if (scales := replicate_scales(replicated.run.problem)) is not None:
+            table["se"] = replicate_errors(scales, replicated.values, replicated.observed)
+            table["bias"] = np.nan  # their mean estimates none
         notes = list(scale_notes(replicated.run.problem, replicated.functions))
         if is_unknown:
             notes.append("Nearly every replicate is separated, so a mean would show only where the searches stopped")
@@ -170,7 +174,7 @@ class Bootstrap:
     @spelt(type="method=")
     @announced("finding the limits", _progress_of_run)
     def confint(
-        self, level: float = 0.95, method: str = "percentile", *, n_inner: int = 200, terms: Sequence[str] | None = None
+        self, level: float = 0.95, method: str = PERCENTILE, *, n_inner: int = 200, terms: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """Confidence intervals for every column.
 
@@ -179,7 +183,8 @@ class Bootstrap:
         level : float
         method : str
             "percentile", "basic", "normal", "shortest", "bca", "studentized", "studentized_root",
-            "studentized_log", "expanded" or "double". From "bca" on, the first call makes further refits.
+            "studentized_log", "expanded" or "double". From "bca" on, the first call makes further refits. A survey's
+            own replicate weights take no method, and give t intervals.
         n_inner : int
             For "double": the size of the inner bootstrap of each replicate.
         terms : str or sequence of str, optional
@@ -205,6 +210,7 @@ class Bootstrap:
         With alternative="less" it is the share at or above, and with "two-sided" twice the smaller of the two.
         `coef_test` imposes the null instead.
         """
+        require_method_of_run(self._replicated.run.problem, "p_value")
         return share_beyond(self.replicates, null, alternative)
 
     @spelt(specs="factor=", type="scale=")
@@ -375,12 +381,13 @@ class Bootstrap:
         count = RESAMPLES.checked(n, 0, "n")
         if count == 0:
             return self
+        require_method_of_run(self._replicated.run.problem, "further replicates")
         longer = (self._replicated if statistic is None else self._replicated.refreshed(statistic)).extend(count)
         if (longer.status[self.n_resamples :] >= NOT_CONVERGED).any():
             longer.run.report(longer.status)
         return Bootstrap(longer)
 
-    def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = "percentile") -> Figure:
+    def plot(self, terms: Sequence[str] | None = None, level: float = 0.95, method: str = PERCENTILE) -> Figure:
         """The bootstrap density of each term, with its estimate and interval.
 
         Unless you name the terms, a long series such as the `cluster_means` shares one caterpillar plot.

@@ -16,6 +16,7 @@ from rebjax.inference.hypotheses.fixed_effects import coefficient_tests, term_te
 from rebjax.inference.hypotheses.nesting import differences
 from rebjax.inference.hypotheses.random_effects import variance_tests
 from rebjax.inference.policy import default_for_tests
+from rebjax.inference.surveys import require_likelihood
 from rebjax.model import Fit, problem_of
 from rebjax.resampling import SchemeLike, run_of
 from rebjax.runtime.progress import announced
@@ -138,6 +139,7 @@ def variance_test(
     """
     count, choice = limits.RESAMPLES.checked(n_resamples), schemes.choose("parametric" if scheme is None else scheme)
     problem, options = problem_of(model), Settings.of(**settings)
+    require_likelihood(problem, "variance_test", "model.confint() gives each variance's interval.")
     return variance_tests(problem, choice, count, choose_seed(seed), options, terms, scheme is None)
 
 
@@ -170,5 +172,7 @@ def compare(
         raise InputError("compare takes two models, null and full. Test a longer series pair by pair.")
     count, choice = limits.RESAMPLES.checked(n_resamples), schemes.choose(scheme)
     problems = problem_of(null, "null"), problem_of(full, "full")
+    for problem in problems:
+        require_likelihood(problem, "compare", "anova and coef_test make Wald tests by the design.")
     differ = differences(problems[0].design, problems[1].design)
     return compared(*problems, differ, choice, count, choose_seed(seed), Settings.of(**settings), scheme is _PARAMETRIC)

@@ -12,6 +12,7 @@ from own_parts import Amounts, Widening
 import rebjax as rj
 from rebjax.cli import main
 from rebjax.models import MODELS
+from rebjax.models.surveyed import Surveyed  # surveys/test_calls.py crosses that one with the calls
 
 pytestmark = pytest.mark.filterwarnings("ignore::rebjax.errors.CoverageWarning")
 
@@ -163,7 +164,7 @@ def test_call_gives_the_same_compiled_or_not(name, check, monkeypatch):
 
 
 def test_every_model_class_is_crossed_with_the_calls():
-    assert {type(fit(name)._problem.model) for name in CLASSES} == set(MODELS)
+    assert {type(fit(name)._problem.model) for name in CLASSES} == set(MODELS) - {Surveyed}
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,9 @@ and the mean squared error is the mean of d*^2.
 An interval is a bootstrap-t, as in `inference/bands/prediction_errors.py`: with v the rough variance of an error, its
 pivots are d* / sqrt(v*). Simultaneous intervals take the quantile of their largest size over the domains (Reluga,
 Lombardia and Sperlich 2023).
+
+That largest error is often an unsampled area's effect, which may lie beyond any in a pool. So under a scheme that
+draws from pools, the quantile is at least the one that effects of a skewness of `UNSEEN_SKEWNESS` would give.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
+import scipy
 
 from rebjax.areas.estimators import Estimator, PerDomain, Sensitivity
 from rebjax.areas.fits import AreaFits, AreaReplicates
@@ -28,6 +32,9 @@ from rebjax.runtime.progress import progress_bar
 from rebjax.runtime.resources import require_memory
 from rebjax.runtime.schedule import chunks
 
+UNSEEN_SKEWNESS = 2.0  # an exponential law's. It was chosen by simulation, in benchmarks/areas.py
+
+_LEAST_SKEWNESS, _LARGEST_CRITICAL = 1e-2, 50
 _FLOATS_AT_ONCE = 2**21
 _BYTES_PER_ERROR = 48  # with its pivot, and the copies that quantiles make
 _LEAST_VARIANCE = 1e-300  # a domain that was sampled whole has no error
@@ -40,6 +47,7 @@ class Errors(NamedTuple):
     errors: Annotated[np.ndarray, "domains B"]  # d*
     studentized: Annotated[np.ndarray, "domains B"]  # sqrt(v) d* / sqrt(v*)
     status: np.ndarray  # of all that were drawn
+    unseen_skewness: PerDomain | None  # of each error; None if the scheme has a law of its own
 
     @property
     def rmse(self) -> PerDomain:
@@ -52,7 +60,21 @@ class Errors(NamedTuple):
             return interval
         sd = np.sqrt((self.studentized**2).mean(axis=1) + _LEAST_VARIANCE)
         critical = np.quantile(np.abs(self.studentized / sd[:, None]).max(axis=0), level, method="weibull")
+        if self.unseen_skewness is not None:
+            critical = max(critical, _bonferroni_critical(self.unseen_skewness, level))
         return interval.holding(Interval(estimate - critical * sd, estimate + critical * sd))
+
+
+def _bonferroni_critical(skewness: PerDomain, level: float) -> float:
+    """For standardised gamma variables."""
+    shape = 4 / skewness.clip(min=_LEAST_SKEWNESS) ** 2
+
+    def excess(critical: float) -> float:
+        above = scipy.special.gammaincc(shape, shape + critical * np.sqrt(shape))
+        below = scipy.special.gammainc(shape, (shape - critical * np.sqrt(shape)).clip(min=0))
+        return float((above + below).sum() - (1 - level))
+
+    return float(scipy.optimize.brentq(excess, 0, _LARGEST_CRITICAL))
 
 
 def bootstrap_errors(run: Run, estimator: Estimator, count: int) -> Errors:
@@ -85,7 +107,12 @@ def bootstrap_errors(run: Run, estimator: Estimator, count: int) -> Errors:
     if not is_fitted.any():
         raise DataError("Every refit failed, so there are no errors. Try dtype='float64', or scheme='parametric'.")
     report_failures(status, "The errors rest on the others", run.settings.dtype)
-    return Errors(errors[:, is_fitted], studentized[:, is_fitted], status)
+    skewness = None
+    if "normal" not in run.scheme.assumptions:
+        of_effects = fit.variances_from_own_effects(estimator.sensitivity.slopes, estimator.means).clip(min=0)
+        shares = of_effects / variance[fit.samples.population.domain]
+        skewness = UNSEEN_SKEWNESS * fit.samples.population.by_domain(shares**1.5)[:, 0]
+    return Errors(errors[:, is_fitted], studentized[:, is_fitted], status, skewness)
 
 
 def _true_effects(run: Run, plan: core.Plan, fits: AreaFits, streams: Streams) -> Annotated[np.ndarray, "areas q B"]:

@@ -177,6 +177,12 @@ class AreaFits:
         from_coefficients = np.einsum("Bdp,Bdp->dB", directions @ self.outputs["vcov"], directions)
         return np.asarray(population.by_domain(from_effects) + from_coefficients)
 
+    def variances_from_own_effects(self, slopes: Annotated[np.ndarray, "areas B"], means: Cells) -> np.ndarray:
+        """By area, the part of g1 that its true effects bring. The rest is from its sample's errors."""
+        covariances = self.conditional_covariances(is_floored=True)
+        own = covariances - covariances @ (self.samples.zz / self.sigma2[:, None, None, None]) @ covariances
+        return np.asarray(slopes**2 * np.einsum("aq,Baqr,ar->aB", means.z, own, means.z))
+
 
 def predictors_given(cells: Cells, effects: Annotated[np.ndarray, "areas q B"]) -> Annotated[np.ndarray, "cells B"]:
     """At the fit's coefficients, which are the replicates' true ones."""

@@ -22,7 +22,7 @@ from rebjax.areas.population import Cells
 from rebjax.areas.unit_laws import ByCell, UnitLaw
 from rebjax.numerics.streams import Streams
 
-_EXTRA_NODES = 8  # of Gauss and Hermite's rule, for the fit's own estimate
+_NODES_OF_THE_FIT = 25  # of Gauss and Hermite's rule
 _NODES_PER_VARIANCE, _MOST_NODES = 6, 41  # the variance is that of z'd, in the law's `scale`
 _LEAST_SPREAD = 1e-3  # of z'd, in standard units, so that the nodes can show a slope
 _ARRAYS = 12  # of a float for each cell
@@ -104,7 +104,7 @@ class SumEstimator(Estimator):
         eta, spread = self.fit.predictors(cells), _spread(self.fit, cells)
         means = self._law.closed_form(self.fit, eta, spread)
         if means is None:
-            means = self._integrated(self.fit, eta, np.sqrt(spread), self._n_nodes(cells) + _EXTRA_NODES)[0]
+            means = self._integrated(self.fit, eta, np.sqrt(spread), _NODES_OF_THE_FIT)[0]
         return np.bincount(cells.area, cells.count * means[:, 0], self._n_areas)
 
     def _observed_totals(self) -> Annotated[np.ndarray, "areas"]:

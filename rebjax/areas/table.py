@@ -22,10 +22,12 @@ from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted
 from rebjax.errors import InputError, SchemeError, listing, warn
 from rebjax.inference.interval import holding_estimates
+from rebjax.inference.surveys import require_likelihood
 
 
 def require_model_of_areas(problem: Problem) -> None:
     design = problem.design
+    require_likelihood(problem, "small_area", "Fit the model without survey, and with the design's variables as terms.")
     if len(design.levels) > 1 or not design.has_effects:
         found = f"this one has effects of {listing(design.groups)}" if design.has_effects else "this one has none"
         raise InputError(

@@ -13,6 +13,7 @@ import pandas as pd
 
 import rebjax as rj
 from rebjax.cli import analyses
+from rebjax.cli.areas import areas
 from rebjax.cli.check import check
 from rebjax.cli.many import many
 from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, scheme_of, settings_of
@@ -27,6 +28,7 @@ from rebjax.statistics import BY_NAME
 _INPUTS = {
     "file": "the data file",
     "new": "the new data",
+    "population": "the population",
     "design": "the design",
     "responses": "the responses",
     "response_weights": "the responses' weights",
@@ -37,7 +39,7 @@ def run(arguments: Namespace) -> int:
     """The exit status."""
     _check_destinations(arguments)
     commands = {"fit": _fit, "bootstrap": _bootstrap, "test": _test, "study": _study, "check": _check, "many": many}
-    commands |= analyses.COMMANDS
+    commands |= analyses.COMMANDS | {"areas": areas}
     report, result, draw = commands[arguments.command](arguments)
     if arguments.save:
         result.save(arguments.save)
@@ -104,13 +106,15 @@ def _bootstrap(arguments: Namespace) -> Outcome:
     for function in functions:
         boot = boot.derive(function)
     summary = boot.summary()
-    table, notes = boot.confint(level, method).join(summary[["se", "bias"]]), summary.attrs.get("notes", [])
+    intervals = boot.confint(level, method)
+    used = "t" if intervals.attrs["method"] == "t" else method
+    table, notes = intervals.join(summary[["se", "bias"]]), summary.attrs.get("notes", [])
     shown = table[["estimate", "se", "bias", "lower", "upper"]].join(
         table[["lower_mcse", "upper_mcse"]].map("{:.2g}".format)
     )
-    titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {method} intervals"]
+    titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {used} intervals"]
     facts = {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "failed": boot.n_failed}
-    facts |= {"level": level, "method": method} | ({"notes": notes} if notes else {})
+    facts |= {"level": level, "method": used} | ({"notes": notes} if notes else {})
     report = Report("\n".join([*titles, "", as_text(shown), *notes]), table.reset_index(), facts_of(model) | facts)
     return report, boot, lambda: boot.plot(level=level, method=method)
 
@@ -135,6 +139,8 @@ def _study(arguments: Namespace) -> Outcome:
         scenario = rj.Scenario.from_fit(model, **laws)
         default: Any = default_scheme(model._problem.model)
     elif arguments.sizes and not arguments.file:
+        if arguments.sampling_variance:
+            raise InputError("--sampling-variance names a column, so it goes with FILE and FORMULA.")
         if arguments.weights or arguments.family != "gaussian" or arguments.link or arguments.n_quadrature != 1:
             raise InputError(
                 "--weights and --family describe a fit, so they go with FILE and FORMULA, and not with --sizes."

@@ -16,7 +16,18 @@ from rebjax.reading.options import Options
 from rebjax.reading.tables import read_with
 
 _READING = ("sheet", "sep", "decimal", "encoding", "header", "text", "missing", "dayfirst", "rows")
-_NAMING_COLUMNS = ("formula", "null", "weights", "ar1", "order", "new_weights", "x")
+_NAMING_COLUMNS: tuple[str, ...] = (
+    "formula",
+    "null",
+    "weights",
+    "ar1",
+    "order",
+    "new_weights",
+    "x",
+    "sampling_variance",
+    "count",
+)
+_NAMING_COLUMNS += ("survey_weights", "cluster_weights", "replicates")
 
 
 def read_data(arguments: Namespace) -> pd.DataFrame:

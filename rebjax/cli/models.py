@@ -17,6 +17,7 @@ from rebjax.errors import InputError, suggestion
 from rebjax.structures import STRUCTURES
 
 _SHORT_NAMES = {"us": "unstructured", "toep": "toeplitz", "ad": "antedependence", "cs": "compound_symmetry"}  # mmrm's
+_SURVEY_FLAGS = {"weights": "survey_weights", "strata": "survey_strata", "scale": "replicate_scale"}
 
 Outcome = tuple[Report, Any, Callable[[], Any] | None]
 """The report, the result to save, and how to draw its figure."""
@@ -44,6 +45,16 @@ def correlation_of(arguments: Namespace) -> rj.Correlation | None:
     return correlation
 
 
+def survey_of(arguments: Namespace) -> rj.Survey | None:
+    flags = {field.name: _SURVEY_FLAGS.get(field.name, field.name) for field in fields(rj.Survey)}
+    given = {name: value for name, flag in flags.items() if (value := getattr(arguments, flag, None)) is not None}
+    if given.get("scaling") == "none":
+        given["scaling"] = None
+    if "," in given.get("replicates", ""):
+        given["replicates"] = given["replicates"].split(",")
+    return rj.Survey(**given) if given else None
+
+
 def models_of(arguments: Namespace, *formulas: str) -> list[rj.Fit]:
     return models_on(read_data(arguments), arguments, *formulas)
 
@@ -56,6 +67,7 @@ def models_on(data: pd.DataFrame, arguments: Namespace, *formulas: str) -> list[
 def model_options_of(arguments: Namespace) -> dict[str, Any]:
     names = ("weights", "family", "link", "n_quadrature", "cluster", "dispersion", "zero_inflation", "hurdle")
     options = {name: getattr(arguments, name) for name in (*names, "sampling_variance")}
+    options |= {"survey": survey} if (survey := survey_of(arguments)) else {}
     return options | {"reml": not arguments.ml, "correlation": correlation_of(arguments)}
 
 

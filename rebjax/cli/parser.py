@@ -6,17 +6,19 @@ import argparse
 from typing import Any, NoReturn
 
 from rebjax import __version__
-from rebjax.common.defaults import RESPONSE
+from rebjax.common.defaults import PERCENTILE, RESPONSE
 
 _SCHEMES = (
     "preb0, preb1, preb2, mreb1, reb0, reb1, reb2, reb1_adj, rebnc0, rebnc1, parametric, cgr, wild, "
-    "cluster, generalized_cluster, within, two_stage"
+    "cluster, generalized_cluster, within, two_stage, rao_wu"
 )
 _METHODS = "percentile, basic, normal, shortest, bca, studentized, studentized_root, studentized_log, expanded, double"
 _FOR_TESTS = "default: by the design and the data, usually preb1, cgr or parametric"
 _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature", "trials", "design", "show_design"}
 _NEWER_FLAGS |= {"correlation", "order", "cluster", "dispersion", "correlation_by", "gaps", "df", "strata"}
 _NEWER_FLAGS |= {"zero_inflation", "hurdle", "average", "effect_of", "effect_scale", "sampling_variance"}
+_NEWER_FLAGS |= {"survey_weights", "cluster_weights", "scaling", "survey_strata", "psu", "single_unit", "replicates"}
+_NEWER_FLAGS |= {"replicate_type", "fay", "replicate_scale"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,7 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--seed", type=int, help="for the lineup's decoys")
 
     diagnose = command("diagnose", "Check a fit against data that are simulated from it.", f"{data} --family poisson")
-    _model(diagnose)
+    _model(diagnose, takes_survey=False)
     _run(diagnose, 500)
     _output(diagnose, plot="the residuals and the effects")
 
@@ -55,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--method",
         "--interval",
-        default="percentile",
+        default=PERCENTILE,
         help=f"auto, which picks for each term and is recommended; profile; wald; or for one scheme: "
         f"{_METHODS} (default: percentile)",
     )
@@ -93,6 +95,8 @@ def build_parser() -> argparse.ArgumentParser:
     _power(
         command("power", "Simulate the power of a coefficient's test.", f"{data} x --effect 0.3 --clusters 20 40 80")
     )
+    poverty = 'survey.csv "log(income) ~ age + (1 | area)" census.csv --indicator headcount --line 6000'
+    _areas(command("areas", "Estimate an indicator for each small area, with its error.", poverty))
     genes = 'samples.csv "~ arm + (1 | donor)" --responses genes.csv --id sample --test arm'
     _many(command("many", "Fit one model to each of many responses, and test them together.", genes))
 
@@ -101,7 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
         "Measure the coverage of intervals by simulation.",
         "--sizes 7x100 --errors chi2 --schemes preb1,cluster",
     )
-    _model(study, optional=True)
+    _model(study, optional=True, takes_survey=False)
     group = study.add_argument_group("scenario (or FILE and FORMULA, to take that fit as the truth)")
     group.add_argument(
         "--sizes",
@@ -185,7 +189,7 @@ def _predict(parser: Any) -> None:
 
 
 def _power(parser: Any) -> None:
-    _model(parser)
+    _model(parser, takes_survey=False)
     parser.add_argument("term", metavar="TERM", help="a coefficient, as `rebjax fit` names it")
     group = parser.add_argument_group("plans (each is the fit's by default, and all their combinations are tried)")
     group.add_argument("--effect", type=float, nargs="+", help="the coefficient's true value")
@@ -203,8 +207,46 @@ def _power(parser: Any) -> None:
     _output(parser, plot="the power curves")
 
 
+def _areas(parser: Any) -> None:
+    _model(parser, takes_survey=False)
+    parser.add_argument("population", nargs="?", metavar="POPULATION", help="a file of the units' areas and covariates")
+    group = parser.add_argument_group("areas")
+    group.add_argument(
+        "--indicator", default="mean", help="total, headcount, gap, gini, median, or a probability (default: mean)"
+    )
+    group.add_argument("--line", type=float, help="the poverty line, in the response's own units")
+    group.add_argument("--count", metavar="COLUMN", help="of POPULATION: how many units each row stands for")
+    group.add_argument(
+        "--without-sample", dest="includes_sample", action="store_false", help="POPULATION lacks the sampled units"
+    )
+    group.add_argument("--regions", metavar="COLUMN", help="of POPULATION: add the areas up to these")
+    group = _run(parser, 2000)
+    group.add_argument("--scheme", help="parametric, cgr or a block scheme (default: by the data)")
+    group.add_argument("--level", type=float, default=0.95, help="confidence level (default: 0.95)")
+    group.add_argument("--simultaneous", action="store_true", help="intervals that hold for all the areas at once")
+    _output(parser, plot="the estimates against the direct ones")
+
+
+def _survey(parser: Any) -> None:
+    group = parser.add_argument_group("survey (any of these asks for a fit by pseudo-likelihood)")
+    group.add_argument("--survey-weights", metavar="COLUMN", help="each row's, given its cluster")
+    group.add_argument("--cluster-weights", metavar="COLUMN", help="each outermost cluster's")
+    group.add_argument("--scaling", choices=["size", "effective", "none"], help="of the rows' weights (default: size)")
+    group.add_argument("--survey-strata", metavar="COLUMN")
+    group.add_argument("--psu", metavar="COLUMN", help="the primary sampling units (default: the outermost clusters)")
+    group.add_argument("--single-unit", choices=["error", "certainty"], help="of a stratum (default: error)")
+    group.add_argument(
+        "--replicates", metavar="NAMES", help="replicate weights: A,B,C or the text before their numbers"
+    )
+    group.add_argument("--replicate-type", choices=["bootstrap", "brr", "fay", "jackknife"])
+    group.add_argument("--fay", type=float, metavar="K", help="Fay's coefficient")
+    group.add_argument(
+        "--replicate-scale", type=float, help="of a squared deviation, if it is not the type's usual one"
+    )
+
+
 def _many(parser: Any) -> None:
-    _model(parser)
+    _model(parser, takes_survey=False)
     group = parser.add_argument_group("responses")
     source = group.add_mutually_exclusive_group(required=True)
     source.add_argument("--responses", metavar="PATH", help="a file with a column for each response")
@@ -231,7 +273,7 @@ def _list(text: str) -> list[str]:
     return [part.strip() for part in text.split(",")]
 
 
-def _model(parser: Any, optional: bool = False) -> None:
+def _model(parser: Any, optional: bool = False, takes_survey: bool = True) -> None:
     count = "?" if optional else None
     parser.add_argument("file", nargs=count, metavar="FILE", help="CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R")
     parser.add_argument("formula", nargs=count, metavar="FORMULA", help="an lme4 formula; it is run as code")
@@ -268,6 +310,8 @@ def _model(parser: Any, optional: bool = False) -> None:
     group.add_argument(
         "--n-quadrature", type=int, default=1, metavar="N", help="quadrature nodes (default: 1, Laplace)"
     )
+    if takes_survey:
+        _survey(parser)
     group = parser.add_argument_group("reading the file (each is detected where it can be)")
     group.add_argument("--sheet", help="Excel sheet or R data frame")
     group.add_argument("--sep", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text), help="cell separator")

@@ -6,3 +6,4 @@ class Unstated(str):
 
 
 RESPONSE = Unstated("response")
+PERCENTILE = Unstated("percentile")

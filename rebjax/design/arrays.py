@@ -20,6 +20,7 @@ from rebjax.design.levels import Level
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.parameters import Parameters
 from rebjax.design.submodels import Submodel
+from rebjax.design.survey import Sampling
 from rebjax.families import GAUSSIAN, Family
 from rebjax.structures import INDEPENDENT, Correlation, Timeline
 
@@ -69,6 +70,7 @@ class Design:
     is_pair: bool = False  # `y` counts a binomial's successes, and is not their share
     success: str | None = None  # the label that a factor's 1 stands for
     without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
+    survey: Sampling | None = None
     source: Source | None = None  # after a formula
     other_columns: OtherColumns = field(default_factory=lambda: OtherColumns(pd.DataFrame()))
 
@@ -214,7 +216,7 @@ class Design:
     def has_one_ratio(self) -> bool:
         """Whether the likelihood is Gaussian, and a function of the ratio of a lone intercept's variance."""
         is_plain = self.parameters.own.has_residual and self.has_plain_errors and self.roots is None
-        return is_plain and self.has_one_intercept and not self.without_effects
+        return is_plain and self.has_one_intercept and not self.without_effects and self.survey is None
 
     @cached_property
     def is_crossed(self) -> bool:
@@ -245,19 +247,28 @@ class Design:
         return np.round(self.y / self.per_count) if self.family.is_discrete else self.y
 
     @property
+    def _precisions(self) -> np.ndarray | None:
+        """(N,) by which the solvers weight a Gaussian model's rows."""
+        if self.family.has_trials:
+            return None
+        return self.weights if self.survey is None else self.survey.row_weights
+
+    @property
     def mean_weight(self) -> float:
         """Of the precisions."""
-        return (
-            1.0
-            if self.weights is None or self.family.has_trials
-            else float(self.weights.max() * np.mean(self.weights / self.weights.max()))
-        )
+        precisions = self._precisions
+        return 1.0 if precisions is None else float(precisions.max() * np.mean(precisions / precisions.max()))
 
     @property
     def roots(self) -> np.ndarray | None:
         """(N,) what makes the errors' variances equal, with a mean square of 1; None if they are equal already."""
-        return (
-            None
-            if self.weights is None or self.family.has_trials or np.ptp(self.weights) == 0
-            else np.sqrt(self.weights / self.mean_weight)
-        )
+        precisions = self._precisions
+        return None if precisions is None or np.ptp(precisions) == 0 else np.sqrt(precisions / self.mean_weight)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """(N,) how much each row counts in a mean over the rows, with a mean of 1. Only a survey's differ."""
+        if self.survey is None:
+            return np.ones(len(self.y))
+        weights = self.survey.row_weights * self.survey.cluster_weights[self.levels[0].codes]
+        return np.asarray(weights / weights.mean())

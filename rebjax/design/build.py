@@ -26,6 +26,7 @@ from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import Response, in_family
 from rebjax.design.series import correlation_from, require_few_visits, require_series, with_correlation
 from rebjax.design.submodels import ZeroTerms, zero_model_of
+from rebjax.design.survey import Survey
 from rebjax.design.weights import precisions, require_comparable
 from rebjax.errors import DataError, InputError, listing, warn
 from rebjax.families import GAUSSIAN, Family, with_zeros
@@ -45,6 +46,7 @@ def from_formula(
     dispersion: Any = None,
     zero_inflation: Any = None,
     hurdle: Any = None,
+    survey: Survey | None = None,
     is_placeholder: bool = False,
 ) -> Design:
     """If the response `is_placeholder` for others, it is replaced by one that the family can have."""
@@ -69,7 +71,9 @@ def from_formula(
     weights_name = weights if isinstance(weights, str) else None
     numbered = frame[columns].assign(**{_PLACE: np.arange(len(frame))})
     weights = None if weights is None else precisions(weights, frame, family.knows_variances)
-    rows, weights = _used_rows(numbered, weights)
+    rows, weights = (
+        _used_rows(numbered, weights) if survey is None else _surveyed_rows(numbered, weights, survey, frame)
+    )
 
     if response.is_pair:
         if weights is not None:
@@ -106,7 +110,35 @@ def from_formula(
     )
     encoder.warn_of_labels(rows)
     design = with_correlation(design, correlation, rows)
-    return _validated(in_family(design, family, response.is_pair, labels), kept)
+    design = in_family(design, family, response.is_pair, labels)
+    if survey is not None:
+        require_model_for_survey(design)
+        design = replace(design, survey=survey.on(frame.iloc[rows[_PLACE].to_numpy()], design.levels))
+    return _validated(design, kept)
+
+
+def _surveyed_rows(
+    numbered: pd.DataFrame, trials: pd.Series | None, survey: Survey, frame: pd.DataFrame
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """As `_used_rows`, where a row also needs its survey weights."""
+    weights = survey.row_weights(frame)
+    rows, _ = _used_rows(numbered, weights if trials is None else weights * np.sign(trials.to_numpy()))
+    return rows, None if trials is None else trials.to_numpy()[rows[_PLACE].to_numpy()]
+
+
+def require_model_for_survey(design: Design) -> None:
+    family = design.family
+    if not (design.parameters.own.has_residual or (family.has_trials and not design.parameters.own.parts)):
+        raise InputError(f"survey goes with a Gaussian or a binomial response, and not with {family.title}.")
+    if design.is_crossed or not design.has_plain_errors:
+        raise InputError(
+            "survey weights the likelihoods of independent clusters and of independent rows within them. So it needs "
+            "nested random terms, as in (1 | school), and no cluster, correlation or dispersion."
+        )
+    if design.weights is not None and design.is_additive:
+        raise InputError("weights are precisions, and do not go with survey. Put survey weights in Survey(weights=).")
+    if design.levels[-1].is_of_rows and design.is_additive:
+        raise DataError(f"Every cluster of {design.groups[-1]!r} is a singleton (one row). Use a coarser grouping.")
 
 
 def _made_up(family: Family, weights: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def average_effect_of(problem: Problem, variable: Any, scale: Any) -> AverageEff
     assert rows.D is not None
     columns = np.column_stack([rows.X, rows.offset, rows.D, *rows.Z])
     _, distinct, which = np.unique(columns, axis=0, return_index=True, return_inverse=True)
-    sizes = design.family.n_trials(design.trials) * np.ones(len(frame))  # each trial counts as a row
+    sizes = design.family.n_trials(design.trials) * design.shares  # each trial counts as a row
     shares = [np.bincount(own, sizes / sizes.sum(), len(distinct)) for own in which.reshape(len(settings), -1)]
 
     kind = "slope" if change != 1 and scale == "difference" else scale

@@ -136,7 +136,7 @@ def observed_state(problem: Problem) -> State:
     """The original fit as a replicate. Nothing was drawn for it, so its predicted effects stand in."""
     return State(
         params=problem.params,
-        weights=np.ones(len(problem.design.y)),
+        weights=problem.design.shares,
         y=problem.design.y,
         fitted=problem.mean(problem.conditional),
         ranef=problem.ranef,
@@ -152,7 +152,7 @@ def blank_state(problem: Problem) -> State:
     """The observed parameters, with NaN for whatever depends on the response."""
     rows = np.full(len(problem.design.y), np.nan)
     effects = tuple(np.full((len(level.labels), level.Z.shape[1]), np.nan) for level in problem.design.levels)
-    return State(problem.params, weights=np.ones(len(rows)), y=rows, fitted=rows, ranef=effects, effects=effects)
+    return State(problem.params, weights=problem.design.shares, y=rows, fitted=rows, ranef=effects, effects=effects)
 
 
 def in_params(function: Callable[[Shared, State], Floats], shared: Shared, state: State) -> Callable[[Floats], Floats]:

@@ -40,6 +40,7 @@ class View(NamedTuple):
     origin: Annotated[Floats, "N"]  # this and the scales are as in `Problem`
     row_scales: Annotated[Floats, "N"]
     mean_scales: Annotated[Floats, "N"]
+    shares: Annotated[Floats, "N"]  # as in `Design`
     statistic: Program | None  # without one, the replicate goes to the host as it is
 
 
@@ -52,6 +53,7 @@ def view_of(problem: Problem, statistic: Program | None) -> View:
         origin=problem.origin,
         row_scales=problem.row_scales,
         mean_scales=problem.mean_scales,
+        shares=problem.design.shares,
         statistic=statistic,
     )
 
@@ -139,7 +141,8 @@ def _state(
     weights = row_weights(layout, sample)
     return State(
         params=view.units.params(vector),
-        weights=xp.ones(shape, vector.dtype) if weights is None else take(weights, view.position),
+        weights=view.shares[:, None]
+        * (xp.ones(shape, vector.dtype) if weights is None else take(weights, view.position)),
         y=as_response(sample.response(layout), view.row_scales),
         fitted=as_response(model.means(estimate, predicted), view.mean_scales),
         ranef=as_effects(predicted),

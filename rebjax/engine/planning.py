@@ -62,6 +62,7 @@ def prepare(design: Design, reml: bool) -> Problem:
         row_scales=standard.row_scales,
         mean_scales=standard.mean_scales,
         deviance_shift=standard.deviance_shift,
+        deviance_scale=standard.deviance_scale,
         runaways=runaways,
     )
 

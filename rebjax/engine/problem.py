@@ -56,6 +56,7 @@ class Problem:
     mean_scales: PerDataRow  # and of its fitted mean
     deviance_shift: float  # from standard units to the user's
     runaways: Runaways
+    deviance_scale: float = 1.0  # which comes before the shift
     _known_pools: dict[Scheme, object] = field(default_factory=dict, init=False, repr=False)
     _known_models: dict[object, Model] = field(default_factory=dict, init=False, repr=False)
     _remembered: dict[Callable[[Problem], Any], Any] = field(default_factory=dict, init=False, repr=False)
@@ -220,4 +221,4 @@ class Problem:
 
     def loglik(self, deviance: np.ndarray) -> np.ndarray:
         """The log-likelihood in the user's units, from a deviance in standard units."""
-        return -(deviance + self.deviance_shift) / 2
+        return -(self.deviance_scale * deviance + self.deviance_shift) / 2

@@ -54,7 +54,9 @@ class Binomial(Family):
                 f"({y[outside.argmax()]:.6g}). Give 0 and 1, cbind(successes, failures), or a proportion with weights=."
             )
         trials = np.ones(len(y)) if response.weights is None else response.weights
-        require_counts(trials, "The weight", index, "A binomial's weights are its numbers of trials.")
+        require_counts(
+            trials, "The weight", index, "A binomial's weights are its numbers of trials; survey weights go in survey=."
+        )
         trials = np.round(trials)
         successes = y if response.is_pair else _successes(y, trials, what, index)
         if (successes > trials).any():

@@ -49,7 +49,8 @@ def draw_densities(named: Mapping[str, Drawn], terms: Sequence[str] | None, leve
         ax.set(yticks=[], ylim=(-top * room / (1 - room), top))
         ax.spines["left"].set_visible(False)
     _draw_series(axes[len(terms) :], series, tables)
-    return finish(figure, axes[0], f"Bootstrap densities with {100 * level:g}% {method} intervals")
+    used = next(iter(tables.values())).attrs["method"]
+    return finish(figure, axes[0], f"Bootstrap densities with {100 * level:g}% {used} intervals")
 
 
 def draw_intervals(named: Mapping[str, Drawn], terms: Sequence[str] | None, level: float, method: str) -> Figure:

@@ -16,7 +16,7 @@ from rebjax.errors import CoverageWarning, SchemeError, listing, warn
 from rebjax.inference.diagnosis import Diagnosis, diagnose
 from rebjax.inference.diagnosis.spread import LARGE_EXCESS, NOTABLE_EXCESS
 from rebjax.models import Model
-from rebjax.schemes import FOR_UNEQUAL_SPREAD, SCHEMES, Choice, Scheme, Wild
+from rebjax.schemes import FOR_UNEQUAL_SPREAD, SCHEMES, Choice, Scheme, Wild, of_survey
 
 ENOUGH_CLUSTERS = 10  # for their effects to stand for a law
 _MANY_CLUSTERS = 20  # for whole clusters to be the default's cases
@@ -32,6 +32,8 @@ _SIGNS = Wild(weights="rademacher")
 def default_scheme(model: Model, takes_cases: bool = True) -> Choice:
     """The scheme of a call that names none. A call that imposes a null hypothesis or gives responses takes no cases."""
     structure = model.layout.structure
+    if not model.has_likelihood:
+        return of_survey(model)
     if has_named_clusters(model):
         return _default_for_named_clusters(model, takes_cases)
     if not has_exact_likelihood(model):
@@ -89,7 +91,8 @@ def scheme_of_residuals(model: Model) -> Choice:
 
 def scheme_for_statistics(model: Model) -> Choice:
     """For a term of `Fit.confint` that depends on more than the parameters."""
-    return scheme_of_residuals(model) if model.layout.structure.has_effects else default_scheme(model)
+    has_residuals = model.layout.structure.has_effects and model.has_likelihood
+    return scheme_of_residuals(model) if has_residuals else default_scheme(model)
 
 
 def _nearly_always_fits(choice: Choice, model: Model) -> bool:
@@ -129,6 +132,10 @@ def has_exact_likelihood(model: Model) -> bool:
 def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated[np.ndarray, "terms B"]]]:
     """Each bootstrap interval that `Fit.confint` makes, with the terms and data sets whose intervals must hold it."""
     terms, model = diagnosis.terms, diagnosis.fits.problem.model
+    if not model.has_likelihood:
+        if model.layout.survey.factors is None:  # replicate weights are in the standard errors already
+            yield Recipe(of_survey(model), "percentile"), np.ones((len(terms.names), 1), bool)
+        return
     has_coefficient = terms.with_coefficients[:, None]
     is_doubted = diagnosis.normality.doubted
     has_enough_clusters = diagnosis.support.clusters >= ENOUGH_CLUSTERS

@@ -11,11 +11,13 @@ from rebjax.models.generalized import Generalized
 from rebjax.models.intercept import Intercept
 from rebjax.models.nested import Nested
 from rebjax.models.pooled import Pooled
+from rebjax.models.surveyed import Surveyed
 from rebjax.models.unequal_crossed import UnequalCrossed
 
 __all__ = ["MODELS", "Demand", "Model", "class_for"]
 
 MODELS: tuple[type[Model], ...] = (
+    Surveyed,
     Generalized,
     Autoregressive,
     Intercept,

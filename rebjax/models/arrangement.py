@@ -13,7 +13,8 @@ import numpy as np
 from rebjax.common.arrays import Floats
 from rebjax.design import Design
 from rebjax.design.basis import weighted
-from rebjax.models.layout import Counted, CrossedLayout, Layout, Patterns, Series, Structure
+from rebjax.design.survey import Sampling
+from rebjax.models.layout import Counted, CrossedLayout, Layout, OfSurvey, Patterns, Series, Structure
 from rebjax.numerics.counts import FEW_TRIALS
 from rebjax.numerics.groups import Groups
 from rebjax.numerics.padding import places
@@ -56,6 +57,7 @@ def lay_out(
         of_counts=counted,
         of_series=_series(design, partial(_placed, n_rows, real)) if design.has_series else None,
         of_submodels=placed(design.standard_D) if design.submodels else None,
+        of_survey=design.survey and _survey(design.survey, placed),
     )
     if not design.is_crossed:
         return layout, position
@@ -114,6 +116,20 @@ def _placed(n_rows: int, places: Annotated[np.ndarray, "N"], values: Floats, fil
     result = np.full((n_rows, *values.shape[1:]), fill, np.int32 if values.dtype == np.int32 else float)
     result[places] = values
     return result
+
+
+def _survey(sampling: Sampling, placed: Callable[..., np.ndarray]) -> OfSurvey:
+    sizes = np.bincount(sampling.stratum).astype(np.int32)
+    return OfSurvey(
+        row_weights=placed(sampling.row_weights),
+        cluster_weights=sampling.cluster_weights / sampling.cluster_weights.mean(),
+        psus=Groups.of(sampling.psu.astype(np.int32), len(sampling.stratum)),
+        strata=Groups.of(sampling.stratum.astype(np.int32), len(sizes)),
+        stratum_sizes=sizes,
+        dof=np.array(sampling.dof, np.int32),
+        factors=sampling.factors,
+        scales=sampling.scales,
+    )
 
 
 def _series(design: Design, placed: Callable[..., np.ndarray]) -> Series:

@@ -105,6 +105,7 @@ class Model(ABC, Generic[Plan]):
     plan: Plan
 
     has_reml: ClassVar[bool]  # its likelihood is exact, so it has REML, and its coefficients have Student's t
+    has_likelihood: ClassVar[bool] = True  # what it maximises is the law of the data, from which more can be drawn
     deviance_tolerance: ClassVar[float]  # how far short of the least deviance a search may stop, in float64
 
     def __init_subclass__(cls) -> None:
@@ -284,6 +285,10 @@ class Model(ABC, Generic[Plan]):
         of_gamma, of_others = self.coefficient_covariance(sample, estimate), self.inverse_information(sample, estimate)
         xp, p, k = namespace(of_gamma), len(of_gamma), len(of_others)
         return xp.pad(of_gamma, [(0, k), (0, k), (0, 0)]) + xp.pad(of_others, [(p, 0), (p, 0), (0, 0)])
+
+    def influences(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "outermost p+k B"]:
+        """How far one more copy of each cluster would move an ML estimate. A class needs them to take survey data."""
+        raise NotImplementedError
 
     def _staged(
         self, method: Callable[..., Any], takes: Callable[[Seconds], float], sample: Sample, *estimates: Estimate

@@ -240,6 +240,16 @@ class Gaussian(Model[Plan]):
         relative = self._inverse_of(self._information(sample, estimate, self.layout.structure.reml))
         return self._to_absolute(estimate, transposed(self._to_absolute(estimate, relative)))[0]
 
+    def influences(self, sample: Sample, estimate: Estimate) -> Floats:
+        """The coefficients' score is X' V^-1 r, which is X' times the predicted errors if those are independent."""
+        assert not self.extras
+        one_copy = sample._replace(weights=None)
+        of_gamma = self.layout.top_sums(self.layout.x[..., None] * self.innovations(one_copy, estimate)[:, None])
+        vcov = self._coefficient_covariance(sample, estimate) / estimate.sigma2
+        bread = self._to_absolute(estimate, self._inverse_of(self._information(sample, estimate, restricted=False)))
+        parts = product(vcov[None], of_gamma[:, :, None]), product(bread, self._scores(one_copy, estimate)[:, :, None])
+        return namespace(vcov).concatenate(parts, axis=1)[:, :, 0]
+
     def _inverse_of(self, information: Annotated[Floats, "1 k k B"]) -> Annotated[Floats, "1 k k B"]:
         """A sigma^2 that is known comes last, and gets zeros."""
         n_free = information.shape[1] - (not self._estimates_sigma2)
@@ -335,7 +345,7 @@ class Gaussian(Model[Plan]):
         for terms in term_batches(layout, directions):
             gamma = (scales[terms, None] * directions[terms]).swapaxes(0, 1).reshape(p, -1)
             scores = self._scores(Sample(0 * sample.errors), estimate._replace(gamma=gamma))
-            squares = 2 * scores[:, len(layout.structure.all_entries)] + layout.top_sizes[:, None]
+            squares = 2 * scores[:, len(layout.structure.all_entries)] + layout.top_counts[:, None]
             parts[terms] = squares.reshape(len(squares), len(terms), -1).swapaxes(0, 1) / scales[terms, None] ** 2
         return parts
 

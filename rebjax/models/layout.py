@@ -42,6 +42,19 @@ class Counted(NamedTuple):
     scale: Floats  # one number
 
 
+class OfSurvey(NamedTuple):
+    """What a model of survey data needs besides. `design/survey.py` defines the terms."""
+
+    row_weights: Annotated[Floats, "rows"]
+    cluster_weights: Annotated[Floats, "outermost"]  # with a mean of 1
+    psus: Groups  # the outermost clusters into the sampling units
+    strata: Groups  # and those into the strata
+    stratum_sizes: Annotated[Integers, "strata"]
+    dof: Integers  # one number
+    factors: Annotated[Floats, "outermost R"] | None
+    scales: Annotated[Floats, "R"] | None
+
+
 class Patterns(NamedTuple):
     """Series with the same times and level of `by` share a *pattern*, and so a matrix, which they take from a sheet."""
 
@@ -85,6 +98,7 @@ class Layout:
     of_counts: Counted | None = None  # for any generalised model
     of_series: Series | None = None  # for correlated errors
     of_submodels: Annotated[Floats, "rows r"] | None = None
+    of_survey: OfSurvey | None = None
 
     @property
     def d(self) -> Annotated[Floats, "rows r"]:
@@ -100,6 +114,11 @@ class Layout:
     def series(self) -> Series:
         assert self.of_series is not None
         return self.of_series
+
+    @property
+    def survey(self) -> OfSurvey:
+        assert self.of_survey is not None
+        return self.of_survey
 
     @property
     def n_lags(self) -> int:
@@ -126,6 +145,11 @@ class Layout:
     def top_sizes(self) -> Annotated[Floats, "outermost"]:
         """The real rows in each outermost cluster."""
         return self.to_top(self.sizes, self.structure.depth - 1)
+
+    @property
+    def top_counts(self) -> Annotated[Floats, "outermost"]:
+        """For how many rows each outermost cluster counts in its likelihood."""
+        return self.top_sizes if self.of_survey is None else self.top_sums(self.survey.row_weights)
 
     def padded(self) -> Layout:
         """On the host: with zero rows and empty units after the others, up to shapes that similar designs share."""

@@ -110,7 +110,7 @@ def residual_squares(
 
 def row_count(layout: Layout, weights: Annotated[Floats, "outermost B"] | None) -> Annotated[Floats, "B"]:
     """The number of rows in each data set."""
-    return layout.sizes.sum(keepdims=True) if weights is None else layout.top_sizes @ weights
+    return layout.sizes.sum(keepdims=True) if weights is None else layout.top_counts @ weights
 
 
 def _by_cluster(

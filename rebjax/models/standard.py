@@ -20,3 +20,4 @@ class Standard(NamedTuple):
     reml: bool
     deviance_shift: float  # from standard units to the user's
     counted: Counted | None = None
+    deviance_scale: float = 1.0  # which comes before the shift

@@ -54,7 +54,10 @@ def describe(fit: Described, problem: Problem) -> str:
             f"Family: {family.title} ({family.link})" + f", for the chance of {design.success!r}" * bool(design.success)
         ]
     lines += [f"Formula: {design.formula}"] if design.formula else []
-    if fit.reml:
+    if design.survey is not None:
+        lines[0] = lines[0].replace("maximum likelihood", "pseudo-likelihood")
+        lines += ["", f"Log pseudo-likelihood: {fit.loglik:.3f}"]
+    elif fit.reml:
         lines += ["", f"REML criterion at convergence: {-2 * fit.loglik:.3f}"]
     else:
         lines += [
@@ -79,7 +82,9 @@ def describe(fit: Described, problem: Problem) -> str:
         ends = " to ".join(f"{weight:.4g}" for weight in (design.weights.min(), design.weights.max()))
         lines.append(f"Weights: {ends}. A row's residual variance is the one above over its weight.")
 
-    fixed = _fixed_effects(fit.coefficients, not family.has_errors)
+    lines += _sampling(design)
+
+    fixed = _fixed_effects(fit.coefficients, not family.has_errors and design.survey is None)
     lines += ["", "Fixed effects:", as_text(fixed) if len(fixed) else "none"]
     lines += _further_coefficients(problem)
 
@@ -99,6 +104,15 @@ def describe(fit: Described, problem: Problem) -> str:
     notes += _time_units(design)
     notes += cautions(problem)
     return "\n".join(lines + [""] * bool(notes) + notes)
+
+
+def _sampling(design: Design) -> list[str]:
+    if (survey := design.survey) is None:
+        return []
+    n_strata = survey.stratum.max() + 1
+    source = f"{len(survey.stratum)} sampling units" + f" in {n_strata} strata" * bool(n_strata > 1)
+    source = source if survey.scales is None else f"{len(survey.scales)} replicate weights"
+    return [f"Survey: the standard errors are from {source}."]
 
 
 def _extras(fit: Described, problem: Problem) -> list[str]:

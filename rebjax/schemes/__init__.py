@@ -20,6 +20,7 @@ from rebjax.schemes.cases import Cases
 from rebjax.schemes.cgr import Residual
 from rebjax.schemes.cluster import Cluster, GeneralizedCluster
 from rebjax.schemes.parametric import Parametric
+from rebjax.schemes.survey import BySurveyDesign, RaoWu, ReplicateWeights
 from rebjax.schemes.wild import Wild
 
 __all__ = [
@@ -59,10 +60,11 @@ _ALL: list[Choice] = [
     GeneralizedCluster(),
     Cases(("row",)),
     Cases((0, "row")),
+    RaoWu(),
 ]
 SCHEMES = {scheme.name: scheme for scheme in _ALL}
 FOR_UNEQUAL_SPREAD = Residual(wild_errors=True)  # a variant that tests fall back on, which can be named too
-BY_NAME = SCHEMES | {FOR_UNEQUAL_SPREAD.name: FOR_UNEQUAL_SPREAD}
+BY_NAME = SCHEMES | {scheme.name: scheme for scheme in (FOR_UNEQUAL_SPREAD, ReplicateWeights())}
 _SYNONYMS = {
     "residual": "cgr",
     "par": "parametric",
@@ -108,6 +110,11 @@ def bind(
 
     `strata_by` gives the number of each layout row's label in a column of the data.
     """
+    if not model.has_likelihood and not (isinstance(choice, BySurveyDesign) and choice.applies(model)):
+        raise SchemeError(
+            f"The scheme {choice.name!r} does not follow this survey's design: its replicates would not be sampled as "
+            f"the data were. Use {of_survey(model).name!r}, which is the default."
+        )
     if not choice.applies(model):
         others = listing((name for name, other in SCHEMES.items() if other.applies(model)), len(SCHEMES))
         obstacle = choice.obstacle(model) or "this design"
@@ -115,6 +122,11 @@ def bind(
     if strata_by and isinstance(choice, Cases) and choice.strata is not None:
         return choice.bind(model, groups, generations, strata_by(choice.strata))
     return choice.bind(model, groups, generations)
+
+
+def of_survey(model: Model) -> Scheme:
+    """The one that follows a survey's design."""
+    return RaoWu() if model.layout.survey.factors is None else ReplicateWeights()
 
 
 def require_responses(choice: Choice, way_out: str) -> None:

@@ -11,6 +11,7 @@ from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.design import Design, Level
 from rebjax.design.basis import independent_columns
+from rebjax.design.build import require_model_for_survey
 from rebjax.design.identification import confounded_groups
 from rebjax.design.series import require_series
 from rebjax.design.weights import require_comparable
@@ -55,6 +56,21 @@ def check_design(design: Design, is_crossed: bool) -> None:
         "the columns of 'X' are collinear",
     )
     _require_room(design)
+
+
+def check_survey(design: Design) -> None:
+    if (survey := design.survey) is None:
+        return
+    require_model_for_survey(design)
+    for weights in (survey.row_weights, survey.cluster_weights[design.levels[0].codes]):
+        require(weights.all(), "a survey weight is zero")
+        require_comparable(weights, design.index)
+    require(
+        np.array_equal(np.unique(survey.psu), np.arange(len(survey.stratum))), "its sampling units are not numbered"
+    )
+    is_in_order = survey.stratum[0] == 0 and np.isin(np.diff(survey.stratum), (0, 1)).all()
+    require(is_in_order and survey.dof > 0, "its strata are not in order, or none has two sampling units")
+    require((survey.factors is None) == (survey.scales is None), "its replicate weights lack factors or scales")
 
 
 def _check_errors(design: Design) -> None:

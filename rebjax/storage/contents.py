@@ -88,6 +88,14 @@ _FAMILY = {
     "values": Omissible([Value("a finite number", _is_finite)]),
     "labels": Omissible([TEXT]),
 }
+_SURVEY = {
+    "survey_row_weights": Entry(FLOATS, ("rows",), _NOT_NEGATIVE, finite=True),
+    "survey_cluster_weights": Entry(FLOATS, ("units of level 0",), _NOT_NEGATIVE, finite=True),
+    "survey_psu": Entry(INTEGERS, ("units of level 0",), _NOT_NEGATIVE),
+    "survey_stratum": Entry(INTEGERS, ("sampling units",), _NOT_NEGATIVE),
+    "survey_factors": Entry(FLOATS, ("units of level 0", "replicates"), _NOT_NEGATIVE, finite=True, optional=True),
+    "survey_scales": Entry(FLOATS, ("replicates",), _NOT_NEGATIVE, finite=True, optional=True),
+}
 _STUDY_KEYS = ("scenario", "scheme", "interval", "term")
 
 
@@ -115,6 +123,7 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "reml": Value("true or false", lambda value: isinstance(value, bool)),
         "crossed": Omissible(Value("true", lambda value: value is True)),
         "family": Omissible(_FAMILY),
+        "survey": Omissible(Value("true", lambda value: value is True)),
         "known_variances": Omissible(Value("true", lambda value: value is True)),
         "correlation": Omissible(_correlation_fields(header.get("correlation"))),
         **dict.fromkeys(SUBMODEL_ENTRIES, Omissible({"columns": [TEXT], "variables": [TEXT]})),
@@ -152,7 +161,9 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         entries[f"Z{k}"] = Entry(_DATA, ("rows", len(level["columns"])), finite=True)
     for k, function in enumerate(header["derived"]):
         entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
-    return archive.read(entries | _entries_of_errors(header) | _evidence_entries(archive))
+    return archive.read(
+        entries | (_SURVEY if "survey" in header else {}) | _entries_of_errors(header) | _evidence_entries(archive)
+    )
 
 
 def _entries_of_errors(header: dict[str, Any]) -> dict[str, Entry]:

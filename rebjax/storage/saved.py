@@ -17,6 +17,7 @@ from rebjax.design import Design, Level
 from rebjax.design.other_columns import OtherColumns
 from rebjax.design.response import in_family
 from rebjax.design.submodels import Submodel
+from rebjax.design.survey import Sampling
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import READY_MADE
@@ -35,6 +36,7 @@ from rebjax.storage.consistency import (
     check_evidence,
     check_results,
     check_shapes,
+    check_survey,
 )
 from rebjax.storage.contents import SUBMODEL_ENTRIES
 from rebjax.storage.migrations import migrated
@@ -54,6 +56,7 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
         **({"crossed": True} if design.is_crossed else {}),
         **({} if design.family == GAUSSIAN or design.family.knows_variances else {"family": _describe_family(design)}),
         **({"known_variances": True} if design.family == KNOWN_VARIANCES else {}),
+        **({} if design.survey is None else {"survey": True}),
         **({"correlation": _describe_correlation(design.correlation)} if design.has_series else {}),
         **{submodel.argument: _describe_submodel(submodel) for submodel in design.submodels},
         "reml": run.problem.layout.structure.reml,
@@ -69,6 +72,8 @@ def save_bootstrap(replicated: Replicated, path: str | os.PathLike[str]) -> None
     arrays = {"y": design.y, "offset": design.offset, "X": design.X, "index": _plain(design.index)}
     arrays |= {name: values for name in ("sequence", "weights") if (values := getattr(design, name)) is not None}
     arrays |= _arrays_of_errors(design)
+    if design.survey is not None:
+        arrays |= {f"survey_{name}": values for name, values in design.survey._asdict().items() if values is not None}
     if (strata := schemes.strata_of(run.choice)) is not None:
         arrays["strata"] = design.other_columns.codes(strata)
     for k, level in enumerate(design.levels):
@@ -219,8 +224,11 @@ def _read_design(header: dict[str, Any], arrays: Arrays) -> Design:
 def read_bootstrap(header: dict[str, Any], arrays: Arrays, version: int) -> Replicated:
     header = migrated(header, arrays, version)
     design, choice = _read_design(header, arrays), schemes.from_json(header["scheme"])
+    if "survey" in header:
+        design = replace(design, survey=Sampling._make(arrays.get(f"survey_{name}") for name in Sampling._fields))
     cache = {name.removeprefix("evidence_"): values for name, values in arrays.items() if name.startswith("evidence_")}
     check_design(design, header.get("crossed", False))
+    check_survey(design)
     check_shapes(design, header, arrays)
     check_results(design, arrays)
     check_evidence(cache, choice.adjustment is not None)

@@ -19,6 +19,7 @@ from rebjax.engine.core import Plan
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, flag, suggestion, warn
+from rebjax.inference.surveys import require_likelihood
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.streams import root_key
 from rebjax.runtime.device import Feed
@@ -115,6 +116,7 @@ class Scenario:
         problem = getattr(model, "_problem", None)
         if not isinstance(problem, Problem):
             raise InputError(f"The model must be a Fit, from rebjax.fit, not {type(model).__name__}.")
+        require_likelihood(problem, "Simulating from a fit", "Fit the model without survey, or to a population.")
         if not (params is None or hasattr(params, "items")):
             raise InputError(f"params must map names to values, as a dict or a Series, not {type(params).__name__}.")
         names, values = problem.parameters.names, problem.params.copy()

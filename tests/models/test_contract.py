@@ -14,6 +14,7 @@ from own_parts import Widening
 import rebjax as rj
 from rebjax.models import MODELS, Autoregressive, Demand
 from rebjax.models.samples import Sample
+from rebjax.models.surveyed import Surveyed
 from rebjax.numerics.padding import padded
 from rebjax.runtime.backend import host_function
 
@@ -75,7 +76,7 @@ def test_the_cases_cover_the_registry_and_pooling(name):
     of_counts = {
         type(datasets.model(case)._problem.model) for case in ("cbpp", "ticks_shape")
     }  # see test_generalized.py
-    assert {type(problem(case).model) for case in CASES} | of_counts == set(MODELS)
+    assert {type(problem(case).model) for case in CASES} | of_counts | {Surveyed} == set(MODELS)  # see surveys/
     model = problem(name).model
     assert "pooled" not in name or model.coordinates.pooled.members is not None
     assert 0 < model.footprint(Demand(), False) < model.footprint(Demand(), True)

@@ -10,6 +10,7 @@ import pytest
 
 import rebjax as rj
 from rebjax.models import MODELS
+from rebjax.models.surveyed import Surveyed  # surveys/test_calls.py checks its optimised kernels
 
 SCRIPT = """
 import sys, datasets, rebjax as rj
@@ -31,7 +32,7 @@ CASES = [
 
 
 def test_every_model_class_has_a_case():
-    assert {type(datasets.model(name)._problem.model) for name, _, _ in CASES} == set(MODELS)
+    assert {type(datasets.model(name)._problem.model) for name, _, _ in CASES} == set(MODELS) - {Surveyed}
 
 
 @pytest.mark.parametrize(("name", "scheme", "dtype"), CASES)

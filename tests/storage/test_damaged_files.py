@@ -12,8 +12,10 @@ import zipfile
 
 import datasets
 import family_cases
+import meta_cases
 import numpy as np
 import pytest
+import survey_cases
 from damage import FIXTURES, changed, declaring, first, flip, mutants, npy, pack, unpack
 
 import rebjax as rj
@@ -326,4 +328,11 @@ def test_fuzzed_files_are_refused_or_can_be_summarised(source, path):
 @pytest.mark.filterwarnings("ignore::rebjax.errors.RebjaxWarning")
 def test_mutants_of_a_familys_own_entries_load_or_are_refused(name, path, tmp_path):
     rj.bootstrap(family_cases.fit(name), "parametric", 8, seed=0).save(tmp_path / "whole.npz")
+    assert fuzz_load(tmp_path / "whole.npz", path, 150) < 75
+
+
+@pytest.mark.parametrize("design", ["strata", "replicates", None])
+def test_mutants_of_surveys_and_known_variances_load_or_are_refused(design, path, tmp_path):
+    model = survey_cases.fit(**survey_cases.DESIGNS[design]) if design else meta_cases.fit("nested")
+    rj.bootstrap(model, n_resamples=8, seed=0).save(tmp_path / "whole.npz")
     assert fuzz_load(tmp_path / "whole.npz", path, 150) < 75

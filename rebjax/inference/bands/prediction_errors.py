@@ -31,6 +31,7 @@ from rebjax.errors import DataError
 from rebjax.inference.bands.levels import Codes, Columns, LevelErrors, between_unit_dof, floored, unit_information
 from rebjax.inference.formulas.runaways import without_runaways
 from rebjax.inference.policy import scheme_for_bands
+from rebjax.inference.surveys import require_likelihood
 from rebjax.models.estimates import NOT_CONVERGED, SEPARATED
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.padding import padded
@@ -80,6 +81,7 @@ class PredictionErrors(NamedTuple):
         `codes` are each level's units that will be asked about. `with_errors` is for a new observation.
         """
         problem = run.problem
+        require_likelihood(problem, "A band with a cluster's effects or a row's error", "Use predict(random=False).")
         choice = scheme_for_bands(run, with_errors)
         run = replace(run, statistic=None, settings=run.settings.usable()).under(choice)
         # Unit 0 is always among them, so that a new unit has a place to look up.

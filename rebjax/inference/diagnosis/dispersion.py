@@ -33,7 +33,7 @@ def pearson_dispersion(problem: Problem) -> tuple[float, float] | None:
     design, model = problem.design, problem.model
     if design.is_additive or problem.parameters.own.parts or design.is_binary or problem.parameters.of_rows:
         return None
-    if _has_single_outcomes(design) and not design.is_pair:
+    if not model.has_likelihood or (_has_single_outcomes(design) and not design.is_pair):
         return None
     leverage = model.linearised(*problem.observed).leverage
     mean = problem.mean(problem.conditional)

@@ -28,6 +28,7 @@ from rebjax.inference.formulas.pivots import count_of
 from rebjax.inference.hypotheses.null import p_value, simulate, simulate_around_fit
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import has_named_clusters, require_null, scheme_for_combinations
+from rebjax.inference.surveys import replicate_scales, wald_p_value
 from rebjax.numerics.padding import padded
 
 
@@ -60,7 +61,7 @@ def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_defa
     is_infinite = full.is_infinite[chosen]
     t = np.where(is_infinite, np.copysign(np.sqrt(table["F"]), estimate), estimate / se)
     table = table.assign(estimate=full.reported_params[chosen], se=np.where(is_infinite, np.inf, se), t=t)
-    return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests", count)
+    return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests")
 
 
 def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
@@ -71,12 +72,12 @@ def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bo
         raise InputError("The model has no fixed term but the intercept. coef_test tests that.")
     names = among(terms, tuple(L_by_term), "terms", "fixed term")
     hypotheses = [_Hypothesis.of(full, name, L_by_term[name]) for name in names]
-    return _titled(_tests(run, count, hypotheses, is_default), "Type III tests", count, *provisos(full.design))
+    return _titled(_tests(run, count, hypotheses, is_default), "Type III tests", *provisos(full.design))
 
 
-def _titled(table: pd.DataFrame, title: str, count: int, *notes: str) -> pd.DataFrame:
+def _titled(table: pd.DataFrame, title: str, *notes: str) -> pd.DataFrame:
     all_notes = [*notes, *table.attrs.get("notes", ())]
-    used = replicates_used(table["n_used"][table["p_value"].notna()], count)
+    used = replicates_used(table["n_used"][table["p_value"].notna()], table.attrs["n_resamples"])
     return Table.of(table, f"{title}: {table.attrs['scheme']}, {used}, seed {table.attrs['seed']}", *all_notes)
 
 
@@ -84,6 +85,9 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     """Test each hypothesis by one scheme, which is chosen for them all."""
     full = run.problem
     is_around_fit = run.choice.resamples_cases and has_named_clusters(full.model)
+    if not full.model.has_likelihood:
+        is_around_fit = run.scheme.resamples_cases  # binding refuses any scheme but the survey's own
+    scales = replicate_scales(full)
     if not is_around_fit:
         require_null(run.choice, full)
     leverages = np.array([((full.layout.x @ hypothesis.Q) ** 2).sum(axis=1) for hypothesis in hypotheses]).T
@@ -103,6 +107,9 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         contrasts, z_scores = _whitened(full, hypothesis)
         caution_on_lone_clusters(full, contrasts, f"The test of {name!r}")
         chi_squared = (z_scores**2).sum()
+        if scales is not None:  # the replicates are in the standard errors, and have no tails to count
+            rows.append((chi_squared / df, df, wald_p_value(full, chi_squared, df), len(scales)))
+            continue
         is_by_ratio = _involves_infinity(full, hypothesis)
         if is_by_ratio and is_around_fit:
             warn(
@@ -130,12 +137,14 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         p = p_value(null_values, chi_squared)
         if is_around_fit and not full.model.has_dependent_rows:  # its statistic is then no pivot
             p = np.maximum(p, cluster_robust(full).p_value(contrasts, z_scores))
+        if not full.model.has_likelihood:  # nor is it then
+            p = np.maximum(p, wald_p_value(full, chi_squared, df))
         rows.append((chi_squared / df, df, p, int(count_of(null_values))))
     report_failures(np.array(statuses, np.int8), "Each p-value rests on its n_used others")
 
     index = pd.Index([hypothesis.name for hypothesis in hypotheses], name="term")
     table = pd.DataFrame(rows, index, ["F", "df", "p_value", "n_used"])
-    table.attrs.update(scheme=run.choice.name, seed=run.seed)
+    table.attrs.update(scheme=run.choice.name, seed=run.seed, n_resamples=count if scales is None else len(scales))
     if not (full.model.has_dependent_rows or run.choice.draws_effects):
         table.attrs["notes"] = ["p_value allows for the clusters; the other columns take the rows as independent"]
     if by_ratio:

@@ -41,6 +41,9 @@ class Reason(NamedTuple):
 
 def reasons(diagnosis: Diagnosis, scheme: schemes.Scheme | None, method: str) -> Iterator[Reason]:
     """Why a method's intervals fail, with the gravest reason first. Without a scheme it is "profile" or "wald"."""
+    if not diagnosis.fits.problem.model.has_likelihood:
+        yield from _limits_of_design(diagnosis, scheme)
+        return
     if why := _fault_of_all(diagnosis, scheme):
         yield Reason(np.ones((len(diagnosis.fits.vector), 1), bool), why)
     yield from _broken_assumptions(diagnosis, scheme, method)
@@ -48,6 +51,13 @@ def reasons(diagnosis: Diagnosis, scheme: schemes.Scheme | None, method: str) ->
         yield Reason(diagnosis.near_zero & (method == "wald"), _IMPRECISE)
     else:
         yield from _limits_of_bootstrap(diagnosis, scheme, method)
+
+
+def _limits_of_design(diagnosis: Diagnosis, scheme: schemes.Scheme | None) -> Iterator[Reason]:
+    """For a survey. Only a t interval allows for few degrees of freedom."""
+    if scheme is not None:
+        is_few = np.minimum(diagnosis.support.clusters, diagnosis.fits.problem.layout.survey.dof) < _MODERATE
+        yield Reason(is_few, "there are too few sampling units, or their weights are too unequal")
 
 
 def _fault_of_all(diagnosis: Diagnosis, scheme: schemes.Choice | None) -> str | None:

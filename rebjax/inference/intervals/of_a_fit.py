@@ -28,6 +28,7 @@ from rebjax.inference.intervals.scales import Rescaled, range_of, ratios_in
 from rebjax.inference.policy import Recipe, scheme_for_statistics
 from rebjax.inference.runs.evidence import gather, studentized_evidence, with_derived
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import replicate_scales, require_likelihood
 from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models.estimates import may_be_infinite
 from rebjax.runtime.progress import waiting
@@ -63,12 +64,16 @@ def fit_confint(
     level = confidence_level(level)
     method = method_of_fit(method)
     count = RESAMPLES.checked(n_resamples, _FEWEST_RESAMPLES)
+    if method == "profile":
+        require_likelihood(as_fitted, "A profile interval", "Use the method 'auto' or 'wald'.")
     problem = by_reml(as_fitted) if method == "auto" else as_fitted
     functions = _prepared(statistic, problem, settings)
     rescaled = tuple(Rescaled(f, range_of(f, problem), ratios_in(f, problem), method == "auto") for f in functions)
     asked = among(term_names, Terms(problem, rescaled).names, "terms", "term")
     terms = Terms(problem, rescaled, asked=tuple(asked))
     rough = _rough_terms(terms, asked, method)
+    if rough and replicate_scales(problem) is not None:
+        raise InputError(f"For {listing(rough)}, use bootstrap(model, statistic=...).confint(), which has t intervals.")
     run = Run(problem, scheme_for_statistics(problem.model), choose_seed(seed), settings)
     statuses = []  # of each bootstrap that is drawn
 
@@ -104,7 +109,8 @@ def fit_confint(
 
     _explain_gaps(table)
     caution_on_fit(diagnosis, method, table)
-    caution_on_outliers(terms, limits, _transformed_back(verdict.normal_limits[..., 0], rescaled))
+    if problem.model.has_likelihood:
+        caution_on_outliers(terms, limits, _transformed_back(verdict.normal_limits[..., 0], rescaled))
     drawn = f", {replicates_fitted(np.stack(statuses))} where needed, seed {run.seed}" if statuses else ""
     return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
 

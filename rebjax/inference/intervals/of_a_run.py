@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.common.arrays import Floats
+from rebjax.common.defaults import Unstated
 from rebjax.common.display import Table
 from rebjax.common.limits import INNER_RESAMPLES
 from rebjax.engine.run import replicates_fitted
@@ -18,6 +19,7 @@ from rebjax.inference.formulas.methods import METHODS, Evidence, Method, interva
 from rebjax.inference.intervals.cautions import caution_on_run
 from rebjax.inference.runs.evidence import gather
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import replicate_errors, replicate_scales, require_method_of_run, t_limits
 from rebjax.models.estimates import BOUNDARY, SEPARATED, may_be_infinite
 
 _FEWEST_INNER = 10  # replicates of each replicate, in a double bootstrap
@@ -31,7 +33,10 @@ def confint(
 ) -> pd.DataFrame:
     """The table of a run's intervals by the method of this `name`, with any warnings about them."""
     level = confidence_level(level)
+    if replicate_scales(replicated.run.problem) is not None and isinstance(name, Unstated):
+        return _by_replicate_weights(replicated, level, terms)
     method = method_named(name)
+    require_method_of_run(replicated.run.problem, f"{name.lower()} interval")
     wanted = among(terms, replicated.columns, "terms", "term")
     rows = replicated.positions(wanted)
     evidence = gather(replicated, method.needs, INNER_RESAMPLES.checked(n_inner, _FEWEST_INNER)).of_terms(rows)
@@ -47,6 +52,20 @@ def confint(
     fitted = replicates_fitted(replicated.status)
     title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}"
     return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
+
+
+def _by_replicate_weights(replicated: Replicated, level: float, terms: Sequence[str] | None) -> pd.DataFrame:
+    """t intervals, which have no Monte Carlo error."""
+    problem, estimate = replicated.run.problem, replicated.observed
+    se = replicate_errors(np.asarray(problem.layout.survey.scales), replicated.values, estimate)
+    lower, upper = t_limits(problem, estimate, se, level).T.clip(*replicated.bounds)
+    columns = {"estimate": estimate, "lower": lower, "upper": upper, "lower_mcse": 0.0, "upper_mcse": 0.0}
+    table = pd.DataFrame(columns | {"n_used": len(replicated.raw)}, pd.Index(replicated.columns, name="term"))
+    table = table.loc[among(terms, replicated.columns, "terms", "term")]
+    table.attrs.update(level=level, method="t")
+    dof, count = problem.layout.survey.dof, len(replicated.raw)
+    title = f"{100 * level:g}% t intervals on {dof} degrees of freedom: {count} replicate weights"
+    return Table.of(table, title, *scale_notes(problem, replicated.functions))
 
 
 def _without_infinite_estimates(replicated: Replicated, table: pd.DataFrame) -> None:

@@ -31,6 +31,7 @@ from rebjax.inference.interval import Interval
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
 from rebjax.inference.policy import is_for_unequal_effects, scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import replicate_scales
 from rebjax.inference.terms import FitBatch
 from rebjax.models.estimates import may_be_infinite
 from rebjax.numerics.padding import padded
@@ -198,6 +199,8 @@ def pivots_of(run: Run, count: int, L: Combinations) -> tuple[Pivots, Status]:
     contrasts = L @ problem.units.transform[:p, :p]
     _, dof = cautious_dof(FitBatch.of(problem), contrasts[..., None])
     pivots = Pivots.by_normal_theory(L @ problem.params[:p], contrasts, problem.vcov, dof[:, 0].clip(max=MOST_DOF))
+    if replicate_scales(problem) is not None:  # they are in the standard errors, and have no percentiles
+        return pivots, np.zeros(count, np.int8)
     replicates, status = _replicates_of_t(run, count, contrasts, pivots.se)
     pivots = pivots._replace(replicates=np.where(pivots.se[:, None] > 0, replicates, 0))
     if not problem.model.has_dependent_rows:

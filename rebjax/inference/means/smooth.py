@@ -27,6 +27,7 @@ from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.means.combinations import MOST_DOF, Pivots, Status
+from rebjax.inference.surveys import replicate_scales
 from rebjax.inference.terms import FitBatch, Vectors
 from rebjax.models.estimates import may_be_infinite
 from rebjax.runtime.schedule import collect
@@ -159,6 +160,8 @@ class Smooth:
     def by_bootstrap(self, run: Run, count: int) -> tuple[Pivots, Status]:
         """Draw the run's replicates again, with the covariance of all their parameters."""
         normal = self.by_normal_theory(cautious=True)
+        if replicate_scales(self.problem) is not None:  # they are in the standard errors, and have no percentiles
+            return normal, np.zeros(count, np.int8)
         n_parameters = len(self.problem.parameters)
         count = min(count, max(_REPLICATES_ALWAYS_ALLOWED, _MOST_COVARIANCE_ENTRIES // n_parameters**2))
         job = run.settings.job(_WholeFits(run.scheme), run.plan(), run.footprint(True), count)

@@ -25,6 +25,7 @@ from rebjax.inference.means.combinations import (
 )
 from rebjax.inference.means.smooth import Smooth
 from rebjax.inference.runs.replicated import Replicated
+from rebjax.inference.surveys import require_likelihood
 from rebjax.inference.terms import FitBatch
 from rebjax.models.kenward_roger import KenwardRoger
 
@@ -94,6 +95,8 @@ class FromFit:
         self.problem, self._df = problem, str(df).lower().replace("-", "_")
         if self._df not in _DF_METHODS:
             raise InputError(f"Unknown df {df!r}. {suggestion(str(df), _DF_METHODS)}")
+        if self._df == "kenward_roger":
+            require_likelihood(problem, "Kenward and Roger's method", "Leave df out, for those of the design.")
         if self._df == "kenward_roger" and not problem.layout.structure.reml:
             way_out = "Fit it with reml=True" if problem.model.has_reml else "Leave df out, for z tests"
             raise InputError(f"Kenward and Roger's method needs a Gaussian model that was fitted by REML. {way_out}.")
@@ -125,6 +128,8 @@ class FromFit:
 
     @property
     def method(self) -> str:
+        if not self.problem.model.has_likelihood:
+            return "t, with the survey design's standard errors and degrees of freedom"
         return f"t, with {_DF_METHODS[self._df]} degrees of freedom" if self.problem.model.has_reml else "z"
 
     @property

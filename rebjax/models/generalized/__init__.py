@@ -387,6 +387,9 @@ class Generalized(Model[_Plan]):
     def _studentizing(self, sample: Sample, estimate: Estimate) -> Studentizing:
         return self._from_curvature(Curvature.studentizing, sample, estimate)
 
+    def influences(self, sample: Sample, estimate: Estimate) -> Floats:
+        return self._from_curvature(Curvature.influences, sample, estimate)
+
     def _from_curvature(self, read: Callable[[Curvature], PyTree], sample: Sample, estimate: Estimate) -> PyTree:
         """Work out each replicate's `Curvature`, and keep only what `read` takes from it."""
 

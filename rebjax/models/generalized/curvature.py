@@ -79,6 +79,9 @@ class Curvature(NamedTuple):
         regression = xp.where(is_coefficient, regression.swapaxes(0, 1), 0)
         return Studentizing(reported[:p, :p], of_others, self.scoring_step[p:], regression)
 
+    def influences(self) -> Annotated[Floats, "outermost n B"]:
+        return product(self._as_reported(self.covariance)[None], self._cluster_scores()[:, :, None])[:, :, 0]
+
     def _cluster_scores(self) -> Annotated[Floats, "outermost n B"]:
         """The gradient of each outermost cluster's log-likelihood."""
         likelihood = self.likelihood

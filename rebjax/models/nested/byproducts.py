@@ -74,7 +74,7 @@ class WithCoordinates(TakesCopies[Plan]):
             both = self._to_top(stages, level, xp.concatenate([in_psi, stage_squares[:, None]], axis=1))
             scores.append(-both[:, :-1] / 2)
             squares = squares + both[:, -1]
-        in_log_variance = (squares / estimate.sigma2 - layout.top_sizes[:, None]) / 2
+        in_log_variance = (squares / estimate.sigma2 - layout.top_counts[:, None]) / 2
         return xp.concatenate([*scores, in_log_variance[:, None]], axis=1)
 
     def _information(self, sample: Sample, estimate: Estimate, restricted: bool, by_cluster: bool = False) -> Floats:
@@ -90,7 +90,7 @@ class WithCoordinates(TakesCopies[Plan]):
                 for level, posterior in enumerate(descend(marginal.stages, estimate.gamma, gamma_covariance))
             ]
 
-        dof = layout.top_sizes[:, None] if by_cluster else row_count(layout, sample.weights) - p * restricted
+        dof = layout.top_counts[:, None] if by_cluster else row_count(layout, sample.weights) - p * restricted
         return information_from(layout, logdet_slopes, dof)
 
     @property

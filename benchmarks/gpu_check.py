@@ -13,11 +13,11 @@ import os
 import re
 import warnings
 from collections import Counter
+from functools import partial
 from unittest.mock import patch
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
-from functools import partial
 
 import jax
 import numpy as np
@@ -101,6 +101,35 @@ def further_families() -> dict[str, rj.Fit]:
     }
 
 
+def areas_and_surveys(options: dict) -> dict:
+    generator, g = np.random.default_rng(0), np.arange(800) // 10
+    frame = pd.DataFrame({"g": g, "x": generator.normal(size=800), "w": generator.uniform(1, 3, 800), "h": g // 2})
+    frame["y"] = np.exp(generator.normal(frame["x"] / 3 + generator.normal(0, 0.5, 80)[g]))
+    replicates = {f"r{k}": generator.choice([0.5, 1.5], 80)[g] for k in range(80)}
+    frame = pd.concat([frame, pd.DataFrame(replicates)], axis=1)
+
+    def fit(response: str, **others) -> rj.Fit:
+        return rj.fit(f"{response} ~ x + (1 | g)", frame, **others)
+
+    def areas(model: rj.Fit, **others):
+        return lambda: rj.small_area(model, frame.assign(count=50), count="count", **others, **options)
+
+    units, known, by_strata = fit("log(y)"), fit("y", sampling_variance="w"), rj.Survey("w", strata="h")
+    surveys = {
+        "survey, rao_wu": fit("y", survey=by_strata),
+        "survey, binomial": fit("I(y > 1)", family="binomial", survey=by_strata),
+        "survey, replicates": fit("y", survey=rj.Survey("w", replicates="r", fay=0.5)),
+    }
+    return {
+        "known variances": lambda: rj.bootstrap(known, **options),
+        "areas, known variances": areas(known),
+        "areas, headcount": areas(units, indicator="headcount", line=1, scheme="cgr"),
+        "areas, gini": areas(units, indicator="gini", scheme="preb1"),
+        "areas, binomial": areas(fit("I(y > 1)", family="binomial")),
+        **{name: partial(rj.bootstrap, model, **options) for name, model in surveys.items()},
+    }
+
+
 def calls(dtype: str) -> dict:
     """A new kind of kernel gets a line here."""
     models, options = {name: model for name, (model, _) in examples().items()}, {"seed": 0, "dtype": dtype}
@@ -146,6 +175,7 @@ def calls(dtype: str) -> dict:
         "averaged means": lambda: inflated.marginal_means("x", at={"x": [0, 1]}, random="average"),
         "an average effect": run("binomial", "parametric", statistic=rj.average_effect(models["binomial"], "x0")),
         "diagnose": lambda: further["zero-inflated"].diagnose(**options),
+        **areas_and_surveys(options),
         "binomial, studentized": lambda: models["binomial"].confint(**options),
         "studentized": lambda: slope.confint(**options),
         "refit": lambda: rj.refit(plain, plain.y, dtype=dtype),

@@ -73,7 +73,7 @@ def timed(frame: pd.DataFrame, formula: str, options: dict, package: str, fit: s
 
     def microseconds() -> float:
         started = time.perf_counter()
-        rj.bootstrap(model, "parametric", count, seed=0, progress=False)
+        rj.bootstrap(model, "rao_wu" if "survey" in options else "parametric", count, seed=0, progress=False)
         return 1e6 * (time.perf_counter() - started) / count
 
     first, ours, theirs = microseconds(), [], []

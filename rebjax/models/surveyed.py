@@ -149,9 +149,21 @@ class Surveyed(Model[_Plan]):
     def contrast_variances(
         self, sample: Sample, estimate: Estimate, contrasts: np.ndarray, cautious: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The degrees of freedom are the design's."""
+        """The degrees of freedom are the design's.
+
+        If they are to be `cautious`, they fall as the sampling units' shares in the variance grow unequal: those
+        units are worth (sum of the shares)^2 / (sum of their squares) equal ones.
+        """
+        survey = self.layout.survey
         variance = np.asarray(quadratic_forms(contrasts, self._coefficient_covariance(sample, estimate)))
-        return variance, np.full(variance.shape, float(self.layout.survey.dof))
+        dof = np.full(variance.shape, float(survey.dof))
+        if not cautious:
+            return variance, dof
+        gradients = np.pad(contrasts, [(0, 0), (0, len(self.plan.covariance) - contrasts.shape[1]), (0, 0)])
+        shares = np.asarray(survey.psus.sums(self.variance_by_cluster(sample, estimate, gradients).swapaxes(0, 1)))
+        n_effective = shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0).clip(min=np.finfo(float).tiny)
+        per_unit = survey.dof / (len(shares) - 1)
+        return variance, np.minimum(dof, per_unit * (n_effective - 1)).clip(min=1)
 
     def variance_by_cluster(self, sample: Sample, estimate: Estimate, gradients: np.ndarray) -> np.ndarray:
         """By the weights and the model, since the clusters' own influences are too noisy to tell which matter."""

@@ -70,7 +70,7 @@ def _by_normal_theory(diagnosis: Diagnosis, level: float) -> tuple[Interval, Per
     fits, terms = diagnosis.fits, diagnosis.terms
     cutoff = _chi_squared_cutoff(diagnosis, level)
     if not fits.problem.model.has_likelihood:
-        return wald_limits(fits, terms, level, terms.wanted), np.full(cutoff.shape, "wald", object)
+        return wald_limits(fits, terms, level, terms.wanted, cautious=True), np.full(cutoff.shape, "wald", object)
     if not policy.has_exact_likelihood(fits.problem.model):
         cutoff = _cutoff_without_reml(diagnosis, level, cutoff)
         return profile_limits(fits, terms, cutoff), np.full(cutoff.shape, "profile", object)

@@ -81,7 +81,7 @@ class Surveyed(Model[_Plan]):
         estimate = model._with_constants(sample, estimate)
         is_replicated = layout.survey.factors is not None
         covariance = model._by_replicates(sample, estimate) if is_replicated else model._sandwich(sample, estimate)
-        return replace(model, plan=model.plan._replace(covariance=covariance)), estimate
+        return cls(layout, model.plan._replace(covariance=covariance)), estimate
 
     @classmethod
     def require_maximum(cls, design: Design, status: int) -> None:

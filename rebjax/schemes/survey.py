@@ -60,8 +60,8 @@ class RaoWu(BySurveyDesign):
     def pools(self, model: Model, fitted: Fitted) -> tuple[Floats, _Units]:
         survey, n_clusters = model.layout.of_survey, model.layout.structure.units[0]
         if survey is None:
-            first = np.zeros((n_clusters, 1), np.int32)
-            return fitted.residuals, _Units(first, first + n_clusters, np.arange(n_clusters, dtype=np.int32))
+            zeros = np.zeros((n_clusters, 1), np.int32)
+            return fitted.residuals, _Units(zeros, zeros + n_clusters, np.arange(n_clusters, dtype=np.int32))
         sizes = survey.stratum_sizes
         first, n = (survey.strata.spread(values)[:, None] for values in (running_total(sizes) - sizes, sizes))
         return fitted.residuals, _Units(first, n, survey.psus.index)

@@ -48,7 +48,7 @@ class ClusterRobust(NamedTuple):
         linear = model.linearised(fit.sample, fit.estimate)
         to_basis = np.linalg.cholesky(np.asarray(model.coefficient_covariance(fit.sample, fit.estimate))[..., 0])
         columns = np.sqrt(linear.weights) * layout.x @ to_basis
-        triangle = np.linalg.qr(columns, mode="r")
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
         # Q is formed row by row. A row of almost no weight has a vast residual, which would magnify any rounding.
         basis = columns @ np.linalg.inv(triangle) * np.sign(triangle.diagonal())
         return cls(layout, to_basis, basis, *_adjusted_for_leverage(layout, basis), np.asarray(linear.residuals))

@@ -85,7 +85,8 @@ def bootstrap_errors(run: Run, estimator: Estimator, count: int) -> Errors:
     variance = _variances(fit, estimator, estimator.sensitivity)
     added_by_floor = (variance - _variances(fit, estimator, estimator.sensitivity, is_floored=False)).clip(min=0)
 
-    job = run.settings.job(AreaReplicates(run.scheme), (plan, estimator.wanted), run.footprint(True), count)
+    wanted = estimator.wanted.padded(len(plan.model.layout.mask))
+    job = run.settings.job(AreaReplicates(run.scheme), (plan, wanted), run.footprint(True), count)
     step = max(_FLOATS_AT_ONCE // estimator.size, 1)
     with progress_bar(run.settings.progress, count, "areas") as bar, chunks(job, [range(count)], run.settings) as parts:
         for first, outputs in parts:

@@ -23,6 +23,7 @@ from rebjax.inference.bands.levels import between_unit_dof, floored
 from rebjax.models import Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample
+from rebjax.numerics.padding import padded
 from rebjax.numerics.rows import take, tally
 
 Covariances = Annotated[np.ndarray, "B areas q q"]
@@ -48,6 +49,10 @@ class Wanted(NamedTuple):
     value_bins: Bins | None = None  # turn a response into the value that is summed
     position: Annotated[Integers, "N"] | None = None  # for each row's "response" and "residual"
 
+    def padded(self, n_rows: int) -> Wanted:
+        """For a layout of so many rows."""
+        return self if self.origin is None else self._replace(origin=padded(self.origin, n_rows))
+
 
 @dataclass(frozen=True)
 class AreaReplicates(Drawing):
@@ -72,7 +77,7 @@ def _outputs(model: Model, wanted: Wanted, sample: Sample, estimate: Estimate) -
         numbers = bins.numbers(_reflated_residuals(model, sample, estimate))
         outputs["histogram"] = tally(numbers, layout.mask[:, None] > 0, len(bins.values))
     if wanted.origin is not None:
-        values = wanted.origin[: len(layout.mask), None] + sample.response(layout)
+        values = wanted.origin[:, None] + sample.response(layout)
         if (bins := wanted.value_bins) is not None:
             values = take(bins.values, bins.numbers(values))
         outputs["sums"] = layout.cluster_sums(values * layout.mask[:, None])

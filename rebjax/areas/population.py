@@ -19,7 +19,7 @@ from rebjax.design.grouping import units
 from rebjax.design.new_rows import encoder_of
 from rebjax.design.weights import numbers_by_row
 from rebjax.engine.problem import Problem
-from rebjax.errors import DataError, InputError, listing
+from rebjax.errors import DataError, InputError, listing, warn
 from rebjax.numerics.rows import sum_by
 
 _ENTRIES_AT_ONCE = 2**21  # of X
@@ -153,6 +153,17 @@ class Population:
 
     def by_domain(self, values: Annotated[np.ndarray, "areas ..."]) -> Annotated[np.ndarray, "domains ..."]:
         return np.asarray(sum_by(values, self.domain, len(self.domain_labels))) if self.are_regions else values
+
+    def caution_if_of_means(self) -> None:
+        """For an indicator that is not linear: warn of a table that has one row for each area, whose units differ."""
+        design = self.problem.design
+        level = design.levels[0]
+        varies_within = (design.X[level.first_rows[level.codes]] != design.X).any()
+        if self.has_units and varies_within and len(self.codes) == len(self.labels):
+            warn(
+                "The population has one row for each area, so all of an area's units are taken to have the same "
+                "covariates. If those are its means, this indicator is biased: it needs the units' own."
+            )
 
     def _require_room_for_sample(self) -> None:
         is_short = (self.n > self.sizes * (1 + 1e-9)) & self.has_units

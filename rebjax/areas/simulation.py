@@ -57,6 +57,7 @@ class SimulationEstimator(Estimator):
         if (population.counts % 1 != 0).any():
             raise DataError(f"The {indicator.name} is simulated unit by unit, so the counts must be whole numbers.")
         require_memory(_BYTES_PER_UNIT * population.sizes.sum(), "Simulating every unit", "Take a few areas at a time.")
+        population.caution_if_of_means()
         self.wanted = Wanted(position=problem.position)
         self.fit = fit = AreaFits(samples, of_the_data(problem, self.wanted))
         self._sd = float(problem.units.scale * np.sqrt(fit.sigma2[0]))

@@ -42,6 +42,8 @@ class SumEstimator(Estimator):
             totals += self._exact_totals(part)
             merged.append(part.merged(law.cell_width, effect_sd(fit)))
         listed = Cells.joined(merged).merged(law.cell_width, effect_sd(fit))
+        if law.scale < np.inf:
+            population.caution_if_of_means()
         self._unsampled = listed
         if holds_sample:
             sampled = population.sample.merged(law.cell_width, effect_sd(fit))
@@ -62,7 +64,7 @@ class SumEstimator(Estimator):
     ) -> tuple[Annotated[np.ndarray, "domains B"], Sensitivity]:
         """Where the estimate and the truth both hold the sample's own sum, it cancels."""
         eta = predictors_given(self._unsampled, true_effects)
-        mean, variance = self._law.true(self.fit, eta.min(initial=0), eta.max(initial=0))
+        mean, variance = self._law.true(self.fit, eta)
         sd = np.sqrt(self._unsampled.totals(variance(eta), self._n_areas).clip(min=0))
         truths = self._unsampled.totals(mean(eta), self._n_areas) + sd * streams.normal(self._n_areas, float)
         if self._predicts_sample:
@@ -90,8 +92,7 @@ class SumEstimator(Estimator):
     def _integrated(self, fits: AreaFits, eta: ByCell, sd: ByCell, n_nodes: int) -> tuple[ByCell, ByCell, ByCell]:
         """A unit's mean over normal eta, its slope by Stein's identity, and the variance at eta itself."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(n_nodes)
-        low, high = (eta + nodes[0] * sd).min(initial=0), (eta + nodes[-1] * sd).max(initial=0)
-        mean, variance = self._law.fitted(fits, low, high)
+        mean, variance = self._law.fitted(fits, eta, margin=nodes[-1] * sd.max(initial=0))
         means, slopes = np.zeros((2, *eta.shape))
         for node, weight in zip(nodes, weights / weights.sum()):
             part = weight * mean(eta + node * sd)

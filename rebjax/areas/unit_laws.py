@@ -18,11 +18,12 @@ import scipy
 from rebjax.areas.fits import AreaFits, Bins, Wanted
 from rebjax.areas.indicators import Sum
 from rebjax.engine.problem import Problem
-from rebjax.numerics.padding import padded
+from rebjax.errors import DataError
 from rebjax.schemes.base import ErrorPool
 
 _BINS_PER_SD = 16
 _MOST_BINS = 2048  # over the range of the responses
+_MOST_POINTS = 10 * _MOST_BINS  # of eta
 _NORMAL_REACH = 8  # standard deviations
 _POOL_REACH = 1.5  # times its extremes, which a refit's residuals can exceed
 _SHARED_LENGTH = 64  # tables are padded to a multiple of this, so that other data share the kernel
@@ -49,15 +50,15 @@ class UnitLaw(ABC):
         return _CELL_WIDTH * self.scale
 
     def wanted(self, with_sums: bool) -> Wanted:
-        return Wanted(origin=np.zeros(2 * len(self.problem.layout.mask)) if with_sums else None)
+        return Wanted(origin=np.zeros(len(self.problem.source)) if with_sums else None)
 
     @abstractmethod
-    def fitted(self, fits: AreaFits, low: float, high: float) -> Moments:
-        """As each of these fits has it, for eta between `low` and `high`."""
+    def fitted(self, fits: AreaFits, around: ByCell, margin: float = 0.0) -> Moments:
+        """As each of these fits has it, for eta within `margin` of those `around`."""
 
-    def true(self, fit: AreaFits, low: float, high: float) -> Moments:
+    def true(self, fit: AreaFits, around: ByCell) -> Moments:
         """As it is in the bootstrap's populations."""
-        return self.fitted(fit, low, high)
+        return self.fitted(fit, around)
 
     def closed_form(self, fit: AreaFits, eta: ByCell, variance: ByCell) -> ByCell | None:
         """The fitted mean where eta is itself normal, if that has one."""
@@ -73,7 +74,7 @@ class Direct(UnitLaw):
             return np.inf
         return 1 / transform.log_rate if transform.log_rate else float(np.abs(self.problem.design.y).mean())
 
-    def fitted(self, fits: AreaFits, low: float, high: float) -> Moments:
+    def fitted(self, fits: AreaFits, around: ByCell, margin: float = 0.0) -> Moments:
         variance = self.problem.units.scale**2 * fits.sigma2 * self.problem.parameters.own.has_residual
         return self.indicator.value, lambda eta: np.broadcast_to(variance, eta.shape)
 
@@ -84,7 +85,7 @@ class Direct(UnitLaw):
 class OfFamily(UnitLaw):
     """For a generalised model. A binomial's unit is one trial."""
 
-    def fitted(self, fits: AreaFits, low: float, high: float) -> Moments:
+    def fitted(self, fits: AreaFits, around: ByCell, margin: float = 0.0) -> Moments:
         problem, family = self.problem, self.problem.design.family
         own = problem.parameters.own_by_row(np.zeros((1, 0)), problem.units.params(fits.vector))
         return (
@@ -127,8 +128,7 @@ class Tabulated(UnitLaw):
         margin = np.ptp(problem.design.y) + _NORMAL_REACH * self.scale
         edges = self._edges(problem.design.y.min() - margin, problem.design.y.max() + margin)
         bins = Bins(np.array(edges[0] / unit), self.bins.width, self.indicator.value(edges + self._step / 2))
-        origin = padded(problem.origin[problem.source] / unit, 2 * len(problem.source))
-        return wanted._replace(origin=origin, value_bins=bins)
+        return wanted._replace(origin=problem.origin[problem.source] / unit, value_bins=bins)
 
     def _edges(self, low: float, high: float) -> np.ndarray:
         """Those of bins of the response. One lies on the value's kink, so that no bin straddles it."""
@@ -137,24 +137,32 @@ class Tabulated(UnitLaw):
             self.indicator.kink + self._step * (first + np.arange(_shared_length((high - low) / self._step)))
         )
 
-    def fitted(self, fits: AreaFits, low: float, high: float) -> Moments:
+    def fitted(self, fits: AreaFits, around: ByCell, margin: float = 0.0) -> Moments:
         if self.pool is not None:
-            return self._moments(fits.outputs["histogram"].T, low, high)
-        return self._moments(np.exp(-(self.bins.values[:, None] ** 2) / (2 * fits.sigma2)), low, high)
+            return self._moments(fits.outputs["histogram"].T, around, margin)
+        return self._moments(np.exp(-(self.bins.values[:, None] ** 2) / (2 * fits.sigma2)), around, margin)
 
-    def true(self, fit: AreaFits, low: float, high: float) -> Moments:
+    def true(self, fit: AreaFits, around: ByCell) -> Moments:
         if self.pool is None:
-            return self.fitted(fit, low, high)
+            return self.fitted(fit, around)
         chances = np.bincount(self.bins.numbers(self.pool.values), self.pool.chances, len(self.bins.values))
-        return self._moments(chances[:, None], low, high)
+        return self._moments(chances[:, None], around, 0.0)
 
     def closed_form(self, fit: AreaFits, eta: ByCell, variance: ByCell) -> ByCell | None:
         if self.pool is not None:
             return None
         return self.indicator.normal_mean(eta, variance + self.problem.units.scale**2 * fit.sigma2)
 
-    def _moments(self, weights: Annotated[np.ndarray, "bins B"], low: float, high: float) -> Moments:
+    def _moments(self, weights: Annotated[np.ndarray, "bins B"], around: ByCell, margin: float) -> Moments:
         """Eta's point j and the errors' bin k give the response's bin j + k."""
+        low, high = (around.min() - margin, around.max() + margin) if around.size else (0.0, 0.0)
+        if not high - low < _MOST_POINTS * self._step:
+            y = self.problem.design.y
+            raise DataError(
+                f"The population's predictions of {self.problem.design.response} run from {low:.3g} to {high:.3g}, and "
+                f"the sample's values from {y.min():.3g} to {y.max():.3g}. Look for a covariate in other units, or for "
+                "a code that stands for a missing value."
+            )
         chances, n_bins = weights / weights.sum(axis=0), len(weights)
         least_error = float(self.problem.units.scale * self.bins.start)
         edges = self._edges(low + least_error, high + least_error + (n_bins + 2) * self._step)

@@ -163,6 +163,18 @@ def test_a_linear_mean_is_the_same_from_units_or_means_with_or_without_the_sampl
     assert (first["rmse"] / first["rmse_analytic"]).between(0.85, 1.08).all()
 
 
+def test_areas_means_warn_where_the_indicator_is_not_linear():
+    means = census().groupby("area", as_index=False).agg(x=("x", "mean"), N=("x", "size"))
+    with pytest.warns(rj.RebjaxWarning, match="If those are its means, this indicator is biased"):
+        areas(fit(), means, count="N")
+
+
+def test_a_response_far_from_zero_has_the_same_headcount():
+    moved = rj.fit("y ~ x + (1 | area)", sample().eval("y = y + 1e7"))
+    expected = areas(fit("y"), indicator="headcount", line=LINE, scheme="cgr")
+    assert_allclose(areas(moved, indicator="headcount", line=LINE + 1e7, scheme="cgr"), expected, atol=2e-3)
+
+
 def test_a_census_predicts_every_unit_and_a_whole_sample_has_no_error():
     model = fit()
     _, _, var_u, var_e = model.params
@@ -287,6 +299,7 @@ def test_the_result_is_the_same_however_it_is_computed(name, monkeypatch):
         (lambda d: d, {"indicator": np.sort}, "must give one number"),
         (lambda d: d, {"scheme": "wild"}, "no true value for an area.*'cgr'"),
         (lambda d: d, {"scheme": "reb2"}, "corrects only its replicates' parameters"),
+        (lambda d: d.assign(x=d.x.mask(d.index == 5, 99999)), INDICATORS["gap"][0], "covariate in other units"),
         (lambda d: None, {}, "needs a population"),
     ],
 )

@@ -103,7 +103,8 @@ class SumEstimator(Estimator):
     def _exact_totals(self, cells: Cells) -> Annotated[np.ndarray, "areas"]:
         """The fit's own, by a closed form if there is one."""
         eta, spread = self.fit.predictors(cells), _spread(self.fit, cells)
-        means = self._law.closed_form(self.fit, eta, spread)
+        with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is named later
+            means = self._law.closed_form(self.fit, eta, spread)
         if means is None:
             means = self._integrated(self.fit, eta, np.sqrt(spread), _NODES_OF_THE_FIT)[0]
         return np.bincount(cells.area, cells.count * means[:, 0], self._n_areas)

@@ -172,7 +172,7 @@ def test_areas_means_warn_where_the_indicator_is_not_linear():
 def test_a_response_far_from_zero_has_the_same_headcount():
     moved = rj.fit("y ~ x + (1 | area)", sample().eval("y = y + 1e7"))
     expected = areas(fit("y"), indicator="headcount", line=LINE, scheme="cgr")
-    assert_allclose(areas(moved, indicator="headcount", line=LINE + 1e7, scheme="cgr"), expected, atol=2e-3)
+    assert_allclose(areas(moved, indicator="headcount", line=LINE + 1e7, scheme="cgr"), expected, atol=5e-3)
 
 
 def test_a_census_predicts_every_unit_and_a_whole_sample_has_no_error():

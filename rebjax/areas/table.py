@@ -68,6 +68,11 @@ def area_table(
     run: Run, population: Population, indicator: Indicator, count: int, level: float, simultaneous: bool
 ) -> pd.DataFrame:
     run.caution()
+    if population.are_regions and len(left_out := population.left_out):
+        warn(
+            f"The population lacks the sampled area(s) {listing(left_out, 4)}, so no region holds them. To keep an "
+            "area that was sampled whole, give it a row with a count of 0."
+        )
     estimator = estimator_for(run, population, indicator)
     errors = bootstrap_errors(run, estimator, count)
     limits = errors.limits(estimator.estimate, level, simultaneous).limits.clip(*indicator.bounds)
@@ -112,6 +117,18 @@ def _notes(run: Run, population: Population, indicator: Indicator) -> list[str]:
     if len(left_out := population.left_out):
         notes.append(
             f"{len(left_out)} sampled area(s) are not in the population, and are left out: {listing(left_out, 4)}"
+        )
+    if population.has_units and not population.includes_sample and len(left_out):
+        notes.append("To keep an area that was sampled whole, give it a row with a count of 0")
+    is_linear = isinstance(indicator, Sum) and indicator.is_linear and run.problem.design.is_additive
+    if (
+        population.has_units
+        and population.includes_sample
+        and not is_linear
+        and (population.n > population.sizes / 2).any()
+    ):
+        notes.append(
+            "Every unit is predicted, though most of some area's are known. includes_sample=False would use them"
         )
     if run.problem.fitted.estimate.covariance(0).diagonal().min() == 0:
         notes.append("A variance of the areas is estimated at zero. The intervals allow for a small one; rmse does not")

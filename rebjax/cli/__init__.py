@@ -62,6 +62,7 @@ def _say(kind: str, message: Any) -> None:
     text = " ".join(str(message).split())
     text = text.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
     text = text.replace("with reml=True", "without --ml").replace("fits[name] says", "`rebjax fit` on one says")
+    text = text.replace("needs one too: pass weights=", "needs one too: pass --new-weights")
     option = r"\b(sheet|sep|decimal|encoding|header|text|missing|rows|dayfirst)=(?:\[([^]]*)\]|('[^']*'|\d+))?"
 
     def as_flags(found: re.Match[str]) -> str:

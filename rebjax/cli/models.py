@@ -74,6 +74,8 @@ def model_options_of(arguments: Namespace) -> dict[str, Any]:
 def scheme_of(arguments: Namespace) -> Any:
     if arguments.strata is None:
         return arguments.scheme
+    if survey_of(arguments):
+        raise InputError("--strata draws clusters without their weights. A survey's strata go in --survey-strata.")
     if arguments.scheme not in (None, "cluster"):
         raise InputError("--strata draws whole clusters, so leave out --scheme.")
     return rj.Cases((0,), strata=arguments.strata)

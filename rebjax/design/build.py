@@ -72,7 +72,9 @@ def from_formula(
     numbered = frame[columns].assign(**{_PLACE: np.arange(len(frame))})
     weights = None if weights is None else precisions(weights, frame, family.knows_variances)
     rows, weights = (
-        _used_rows(numbered, weights) if survey is None else _surveyed_rows(numbered, weights, survey, frame)
+        _used_rows(numbered, weights, family.knows_variances)
+        if survey is None
+        else _surveyed_rows(numbered, weights, survey, frame)
     )
 
     if response.is_pair:
@@ -113,7 +115,7 @@ def from_formula(
     design = in_family(design, family, response.is_pair, labels)
     if survey is not None:
         require_model_for_survey(design)
-        design = replace(design, survey=survey.on(frame.iloc[rows[_PLACE].to_numpy()], design.levels))
+        design = replace(design, survey=survey.on(frame.iloc[rows[_PLACE].to_numpy()], design.levels, design.trials))
     return _validated(design, kept)
 
 
@@ -228,10 +230,13 @@ def _floats(values: Any, argument: str) -> np.ndarray:
         raise DataError(f"{argument} must hold real numbers: {error}.") from error
 
 
-def _used_rows(frame: pd.DataFrame, weights: pd.Series | None) -> tuple[pd.DataFrame, np.ndarray | None]:
+def _used_rows(
+    frame: pd.DataFrame, weights: pd.Series | None, are_variances: bool = False
+) -> tuple[pd.DataFrame, np.ndarray | None]:
     """Those without a missing value or a weight of zero, and their weights."""
     missing, values = frame.isna(), np.ones(len(frame)) if weights is None else weights.to_numpy()
-    counts = [*((repr(name), count) for name, count in missing.sum().items()), ("the weights", np.isnan(values).sum())]
+    what = "the sampling variances" if are_variances else "the weights"
+    counts = [*((repr(name), count) for name, count in missing.sum().items()), (what, np.isnan(values).sum())]
     causes = [f"{name} in {count}" for name, count in counts if count]
     n_zeros, used = (values == 0).sum(), ~missing.any(axis=1).to_numpy() & (values > 0)
     faults = " or ".join(["a missing value"] * bool(causes) + ["a weight of zero"] * bool(n_zeros))

@@ -21,7 +21,8 @@ SCALINGS = ("size", "effective", None)
 REPLICATE_TYPES = ("bootstrap", "brr", "fay", "jackknife")
 _SINGLE_UNITS = ("error", "certainty")
 _SAME_WEIGHT = 1e-6  # relative, so that a file's rounding passes
-_FAR_FROM_ONE = 0.3  # the log of a typical row's mean factor, beyond which a column is not the replicates' base
+_FAR_FROM_ONE = 0.3  # the rows' mean distance from it in logs, beyond which a column is not the replicates' base
+_WRONG_SCALE = 1.8  # a ratio of variances
 _NOTABLE_SPLIT, _MOST_SPLIT = 0.01, 0.5  # shares of the factors' variance that lie within clusters
 
 
@@ -106,8 +107,8 @@ class Survey:
         own, of_cluster = (_weights_in(frame, name) for name in (self.weights, self.cluster_weights))
         return pd.Series(own * np.sign(of_cluster), frame.index)
 
-    def on(self, rows: pd.DataFrame, levels: Sequence[Level]) -> Sampling:
-        """For the used rows, with all the data's columns."""
+    def on(self, rows: pd.DataFrame, levels: Sequence[Level], trials: np.ndarray) -> Sampling:
+        """For the used rows, with all the data's columns. A row counts once for each of its `trials`."""
         outermost, innermost = levels[0], levels[-1]
         own, of_cluster = (_weights_in(rows, name) for name in (self.weights, self.cluster_weights))
         cluster_weights = of_cluster[outermost.first_rows]
@@ -118,11 +119,15 @@ class Survey:
                 "row to row go in weights=, with any of an inner level multiplied in."
             )
         require_comparable(of_cluster, rows.index)
-        sampling = Sampling(_scaled(own, innermost.codes, self.scaling), cluster_weights, *self._units(rows, outermost))
+        sampling = Sampling(
+            _scaled(own, trials, innermost.codes, self.scaling), cluster_weights, *self._units(rows, outermost)
+        )
         if self.replicates is None:
             return sampling
         factors = _factors(self._replicate_weights(rows), own, of_cluster, outermost)
-        return sampling._replace(factors=factors, scales=self._scales(factors.shape[1]))
+        scales = self._scales(factors.shape[1])
+        _caution_on_scale((factors - 1) ** 2 @ scales)
+        return sampling._replace(factors=factors, scales=scales)
 
     def _units(self, rows: pd.DataFrame, clusters: Level) -> tuple[np.ndarray, np.ndarray]:
         """Each cluster's sampling unit, and each of those's stratum. Their labels may restart in each stratum."""
@@ -130,10 +135,12 @@ class Survey:
         psu = _of_clusters(rows, self.psu, clusters, "psu")[0] if self.psu else np.arange(len(stratum))
         pairs, psu = np.unique(np.column_stack([stratum, psu]), axis=0, return_inverse=True)
         is_single = np.bincount(pairs[:, 0]) == 1
-        if is_single.all() or (is_single.any() and self.single_unit == "error"):
-            where = f" of {listing(strata[is_single], 6)} in {self.strata!r}" if self.strata else ""
+        if is_single.all():
+            raise DataError("No stratum has two sampling units in the used rows, so no variance can be estimated.")
+        if is_single.any() and self.single_unit == "error":
+            where = f"of {listing(strata[is_single], 6)} in {self.strata!r}"
             raise DataError(
-                f"The used rows{where} have one sampling unit, from which no variance can be estimated. Merge each "
+                f"The used rows {where} have one sampling unit, from which no variance can be estimated. Merge each "
                 "such stratum with a similar one. If its unit was sure to be sampled, pass single_unit='certainty'."
             )
         return psu.ravel(), pairs[:, 0]
@@ -203,12 +210,12 @@ def _weights_in(frame: pd.DataFrame, name: str | None) -> np.ndarray:
     return values
 
 
-def _scaled(weights: np.ndarray, codes: np.ndarray, scaling: str | None) -> np.ndarray:
+def _scaled(weights: np.ndarray, trials: np.ndarray, codes: np.ndarray, scaling: str | None) -> np.ndarray:
     """Methods 2 and 1 of Pfeffermann and others (1998)."""
     if scaling is None:
         return weights
-    totals = np.bincount(codes, weights)
-    target = np.bincount(codes) if scaling == "size" else totals**2 / np.bincount(codes, weights**2)
+    totals = np.bincount(codes, trials * weights)
+    target = np.bincount(codes, trials) if scaling == "size" else totals**2 / np.bincount(codes, trials * weights**2)
     return np.asarray(weights * (target / totals)[codes])
 
 
@@ -232,13 +239,23 @@ def _of_clusters(rows: pd.DataFrame, name: str | None, clusters: Level, argument
     return by_cluster, labels
 
 
+def _caution_on_scale(variances: Annotated[np.ndarray, "clusters"]) -> None:
+    """Under any method's own scale, a cluster's factor has a variance of about 1."""
+    typical = np.median(variances[variances > _SAME_WEIGHT]) if (variances > _SAME_WEIGHT).any() else 0
+    if not 1 / _WRONG_SCALE < typical < _WRONG_SCALE:
+        warn(
+            f"Under this scale the replicate weights give variances about {typical:.2g} times the usual ones. Check "
+            "replicate_type, fay and scale against the survey's manual, unless that corrects for a finite population."
+        )
+
+
 def _factors(
     replicates: Annotated[np.ndarray, "N R"], own: np.ndarray, of_cluster: np.ndarray, clusters: Level
 ) -> Annotated[np.ndarray, "clusters R"]:
     """Files differ in which weight their replicates vary. It is the one that they average to."""
     bases = np.array([of_cluster, own, own * of_cluster, np.ones(len(own))])
     with np.errstate(divide="ignore"):
-        distances = np.median(np.abs(np.log(replicates.mean(axis=1) / bases)), axis=1)
+        distances = np.abs(np.log(replicates.mean(axis=1) / bases)).clip(max=1).mean(axis=1)
     if not distances.min() < _FAR_FROM_ONE:
         raise DataError(
             "The replicate weights average neither to weights, nor to cluster_weights, nor to their product, nor to 1. "

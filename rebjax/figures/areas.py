@@ -17,9 +17,11 @@ _SMALLEST_MARKER, _LARGEST_MARKER = 6, 70
 
 
 def draw_areas(table: pd.DataFrame, quantity: str, title: str) -> Figure:
-    figure, (against, in_order) = panels(["Each sampled area; a larger point has a larger sample"], 8, 3.4, wide=[""])
     sampled = table[table["n"] > 0]
-    largest = _LARGEST_MARKER if sampled["n"].nunique() > 1 else 3 * _SMALLEST_MARKER
+    are_unequal = sampled["n"].nunique() > 1
+    heading = "Each sampled area" + "; a larger point has a larger sample" * are_unequal
+    figure, (against, in_order) = panels([heading], 8, 3.4, wide=[""])
+    largest = _LARGEST_MARKER if are_unequal else 3 * _SMALLEST_MARKER
     sizes = _SMALLEST_MARKER + (largest - _SMALLEST_MARKER) * sampled["n"] / sampled["n"].max()
     against.scatter(sampled["direct"], sampled["estimate"], s=sizes, color=COLOURS[0], alpha=0.6, linewidths=0)
     centre = sampled["estimate"].mean()

@@ -21,16 +21,19 @@ _MOST_TICKS = 8
 
 def draw_diagnostics(
     title: str,
-    fitted: np.ndarray,
+    across: pd.Series,
     residuals: np.ndarray,
     effects: Mapping[str, np.ndarray],
     frequencies: pd.DataFrame | None,
 ) -> Figure:
-    """`residuals` are on the normal scale. `frequencies` has a discrete response's `observed` and `expected` counts."""
-    titles = ["Residuals by fitted value", "Residuals against the normal law"]
+    """`residuals` are on the normal scale, and are drawn against `across`.
+
+    `frequencies` has a discrete response's `observed` and `expected` counts.
+    """
+    titles = [f"Residuals by {across.name}", "Residuals against the normal law"]
     titles += ["Frequencies"] * (frequencies is not None) + [f"Effects: {name}" for name in effects]
     figure, axes = panels(titles, 3.4, 2.7, n_columns=2 if len(titles) == 4 else 0)
-    _draw_cloud(axes[0], fitted, residuals)
+    _draw_cloud(axes[0], across.to_numpy(), residuals, str(across.name))
     _draw_normal_plot(axes[1], residuals, "quantile residual", sd=1.0)
     if frequencies is not None:
         _draw_frequencies(axes[2], frequencies)
@@ -48,17 +51,17 @@ def _label(ax: Any, horizontal: str, vertical: str) -> None:
     ax.set_ylabel(literal(vertical), fontsize=8)
 
 
-def _draw_cloud(ax: Any, fitted: np.ndarray, residuals: np.ndarray) -> None:
-    """With the residuals' quartiles along the fitted values, which should keep to the dotted lines."""
-    ax.scatter(fitted, residuals, s=_marker_size(len(fitted)), color=COLOURS[0], alpha=0.5, linewidths=0)
+def _draw_cloud(ax: Any, across: np.ndarray, residuals: np.ndarray, name: str) -> None:
+    """With the residuals' quartiles along the axis, which should keep to the dotted lines."""
+    ax.scatter(across, residuals, s=_marker_size(len(across)), color=COLOURS[0], alpha=0.5, linewidths=0)
     for quartile in scipy.special.ndtri(_QUARTILES):
         ax.axhline(quartile, color="black", linestyle=":", linewidth=0.8)
-    n_bins = int(np.clip(len(fitted) // _ROWS_PER_BIN, 1, _MOST_BINS))
-    bins = np.searchsorted(np.quantile(fitted, np.arange(1, n_bins) / n_bins), fitted)
-    by_bin = pd.DataFrame({"fitted": fitted, "residual": residuals}).groupby(bins)
+    n_bins = int(np.clip(len(across) // _ROWS_PER_BIN, 1, _MOST_BINS))
+    bins = np.searchsorted(np.quantile(across, np.arange(1, n_bins) / n_bins), across)
+    by_bin = pd.DataFrame({"across": across, "residual": residuals}).groupby(bins)
     for quartile in _QUARTILES:
-        ax.plot(by_bin["fitted"].median(), by_bin["residual"].quantile(quartile), color=COLOURS[1], linewidth=1.3)
-    _label(ax, "fitted value", "quantile residual, with quartiles")
+        ax.plot(by_bin["across"].median(), by_bin["residual"].quantile(quartile), color=COLOURS[1], linewidth=1.3)
+    _label(ax, name, "quantile residual, with quartiles")
 
 
 def _draw_normal_plot(ax: Any, values: np.ndarray, name: str, sd: float) -> None:

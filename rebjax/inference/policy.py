@@ -129,6 +129,14 @@ def has_exact_likelihood(model: Model) -> bool:
     return model.has_reml
 
 
+def has_steady_errors(model: Model) -> bool:
+    """Whether a coefficient's standard error hardly moves when a variance is estimated at zero.
+
+    With known variances it then falls to that of the most precise row, which may be a hundredth of the truth.
+    """
+    return not model.layout.structure.family.knows_variances
+
+
 def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated[np.ndarray, "terms B"]]]:
     """Each bootstrap interval that `Fit.confint` makes, with the terms and data sets whose intervals must hold it."""
     terms, model = diagnosis.terms, diagnosis.fits.problem.model
@@ -141,7 +149,10 @@ def bootstraps_to_hold(diagnosis: Diagnosis) -> Iterator[tuple[Recipe, Annotated
     has_enough_clusters = diagnosis.support.clusters >= ENOUGH_CLUSTERS
     of_residuals = scheme_of_residuals(model)
 
-    if model.layout.structure.has_clusters:
+    if model.layout.structure.has_clusters and not has_steady_errors(model):
+        yield Recipe(_CLUSTER, "percentile"), has_enough_clusters & has_coefficient
+        yield Recipe(_CLUSTER, "studentized"), has_enough_clusters & is_doubted & ~has_coefficient
+    elif model.layout.structure.has_clusters:
         # Whole clusters assume no law and no spread. A coefficient's error can be wrong even if all looks normal,
         # as when a random slope was left out.
         is_hopeless = model.fewest_clusters and _chance_of_failure(_CLUSTER, model) > _MOST_FAILURES_IF_NEEDED

@@ -56,7 +56,7 @@ def t_limits(problem: Problem, estimate: np.ndarray, se: np.ndarray, level: floa
 
 
 def wald_p_value(problem: Problem, chi_squared: float, df: int) -> float:
-    """By the adjusted Wald test of Korn and Graubard (1990). It is NaN if the design has too few degrees of freedom."""
+    """By the adjusted Wald test of Korn and Graubard (1990)."""
     dof = int(problem.layout.survey.dof)
     left = dof - df + 1
-    return float(scipy.special.fdtrc(df, left, chi_squared * left / (dof * df))) if left > 0 else np.nan
+    return float(scipy.special.fdtrc(df, left, chi_squared * left / (dof * df)))

@@ -28,9 +28,11 @@ def plot_fit(problem: Problem, title: str, seed: Seed) -> Figure:
         for level, by_unit in zip(design.levels, problem.ranef)
         for column, values in zip(level.columns, by_unit.T)
     }
-    fitted = np.asarray(problem.mean(problem.conditional))
+    across = pd.Series(np.asarray(problem.mean(problem.conditional)), name="fitted value")
+    if design.family.knows_variances:  # a row's own effect would tie its fitted value to its residual
+        across = pd.Series(design.trials**-0.5, name="standard error")
     frequencies = _frequencies(problem) if design.family.is_discrete and not design.is_binary else None
-    return draw_diagnostics(title, fitted, residuals(problem, "quantile", seed), effects, frequencies)
+    return draw_diagnostics(title, across, residuals(problem, "quantile", seed), effects, frequencies)
 
 
 def _frequencies(problem: Problem) -> pd.DataFrame:

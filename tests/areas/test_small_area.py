@@ -243,6 +243,16 @@ def test_regions_add_up_their_areas(name):
     assert_allclose(mapped, by_region)
 
 
+def test_an_area_that_was_sampled_whole_stays_in_its_region_with_a_count_of_zero():
+    frame = others().assign(N=1 * (others().area != 13))
+    options = {"indicator": "total", "count": "N", "includes_sample": False}
+    with pytest.warns(rj.RebjaxWarning, match="lacks the sampled area.*'13'.*count of 0"):
+        without = areas(fit(), frame.query("N > 0"), regions="region", **options)
+    kept = areas(fit(), frame, regions="region", **options)
+    assert (kept - without)["estimate"]["S"] == pytest.approx(sample().query("area == 13").y.sum())
+    assert areas(fit(), frame, **options)["rmse"][13] == 0
+
+
 def test_simultaneous_intervals_are_finite_and_wider_where_the_variance_is_zero():
     flat = sample().assign(y=sample().y - sample().groupby("area").y.transform("mean") + 3)
     for model in (fit("y"), rj.fit("y ~ 1 + (1 | area)", flat)):

@@ -76,6 +76,14 @@ def test_a_scheme_gives_about_the_models_standard_error(scheme):
     assert 0.8 < ratio < 1.3
 
 
+def test_a_giant_study_leaves_the_interval_as_it_is():
+    large, giant = (fit("rows", data()[:20].assign(v=np.append(v, 0.3 * np.ones(19)))) for v in (1e-3, 1e-9))
+    assert_allclose(
+        *(model.confint(n_resamples=200, seed=0)[["lower", "upper"]][:2] for model in (large, giant)), atol=0.05
+    )
+    assert giant.plot().axes[0].get_xlabel() == "standard error"
+
+
 def test_single_precision_and_responses_far_from_the_fit():
     model = fit("nested")
     Y = data().y.to_numpy() * np.array([[0], [0.1], [1], [8]])

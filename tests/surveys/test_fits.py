@@ -64,10 +64,11 @@ def test_whole_weights_are_copies_of_rows_and_clusters(name):
     assert weighted.loglik == pytest.approx(copied.loglik, abs=1e-6)
 
 
-def test_successes_among_trials_are_their_single_trials():
+@pytest.mark.parametrize("scaling", ["size", "effective", None])
+def test_successes_among_trials_are_their_single_trials(scaling):
     frame = data().assign(w=1.5 + (data().arm == "b"))
     cells = frame.groupby(["school", "arm", "w", "W"], as_index=False)["passed"].agg(k="sum", n="size")
-    options = {"family": "binomial", "survey": rj.Survey("w", "W", None)}
+    options = {"family": "binomial", "survey": rj.Survey("w", "W", scaling)}
     single = rj.fit("passed ~ arm + (1 | school)", frame, **options)
     for grouped in (
         rj.fit("cbind(k, n - k) ~ arm + (1 | school)", cells, **options),
@@ -86,6 +87,7 @@ def test_the_weights_unit_the_labels_and_the_order_do_not_matter(power, seed, na
     assert_allclose([*changed.params, *changed.se], [*model.params, *model.se], rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Under this scale")
 @pytest.mark.parametrize("name", ["intercept", "binomial"])
 @pytest.mark.parametrize(("kind", "scale"), [("brr", 1 / 16), ("bootstrap", 1 / 16), ("jackknife", 15 / 16)])
 def test_replicate_weights_give_the_spread_of_their_own_fits(name, kind, scale):
@@ -95,10 +97,14 @@ def test_replicate_weights_give_the_spread_of_their_own_fits(name, kind, scale):
     assert_allclose(model.se, np.sqrt(scale * ((alone - model.fixef.to_numpy()) ** 2).sum(axis=0)), rtol=1e-3)
 
 
-def test_a_jackknife_of_the_clusters_is_near_the_sandwich():
-    left_out = {f"jk{school}": data().w * (data().school != school) * 48 / 47 for school in range(48)}
-    model = fit(frame=data().assign(**left_out), replicates="jk", replicate_type="jackknife")
-    assert_allclose(model.se, fit().se, rtol=0.12)
+@pytest.mark.parametrize("n_taken_whole", [0, 36])
+def test_a_jackknife_of_the_clusters_is_near_the_sandwich(n_taken_whole):
+    frame = data().assign(w=data().W * data().w.where(data().school >= n_taken_whole, 1))  # the overall weights
+    frame = frame.assign(**{f"jk{school}": frame.w * (frame.school != school) * 48 / 47 for school in range(48)})
+    model = fit(frame=frame, replicates="jk", replicate_type="jackknife")
+    assert_allclose(model.se, fit(frame=frame).se, rtol=0.12)
+    with pytest.warns(rj.RebjaxWarning, match="variances about 0.021 times the usual"):
+        fit(frame=frame, replicates="jk", replicate_type="brr")
     assert model.coefficients["df"].eq(47).all()
 
 
@@ -112,6 +118,13 @@ def test_a_stratum_of_one_unit_is_named_or_adds_no_variance():
     )
     assert np.ptp(boot.replicates.iloc[:, -1]) < 1e-9
     assert model.coefficients["df"].eq(11).all()
+
+
+def test_a_dominant_cluster_and_a_term_beyond_the_designs_freedom_are_named():
+    with pytest.warns(rj.RebjaxWarning, match="48 are worth 1.2 equal ones.*'5'"):
+        fit(frame=data().assign(W=data().W.mask(data().school == 5, 1e4)))
+    with pytest.warns(rj.RebjaxWarning, match="No test of 'arm': it has 2 degrees of freedom, and the survey only 1"):
+        assert np.isnan(rj.anova(fit(psu="district"), n_resamples=20, seed=0, terms="arm")["F"].item())
 
 
 def test_rows_without_a_weight_are_dropped_with_a_warning():

@@ -15,9 +15,9 @@ from rebjax.inference.diagnosis.dispersion import cautions as cautions_on_disper
 from rebjax.inference.diagnosis.dropout import leaving_follows_last_value
 from rebjax.inference.diagnosis.errors import RowErrors
 from rebjax.inference.diagnosis.normality import Normality
-from rebjax.inference.diagnosis.precisions import cautions as cautions_on_precisions
 from rebjax.inference.diagnosis.spread import HARMFUL_EXCESS, coefficient_weights, effects_follow, spread_follows
 from rebjax.inference.diagnosis.support import Support, VarianceSource
+from rebjax.inference.diagnosis.weights import cautions as cautions_on_weights
 from rebjax.inference.diagnosis.zeros import cautions as cautions_on_zeros
 from rebjax.inference.terms import FitBatch, Terms
 
@@ -110,7 +110,7 @@ def cautions(problem: Problem) -> list[str]:
         *([of_family] if of_family else []),
         *(cautions_on_zeros(problem) if problem.model.has_likelihood else ()),
         *cautions_on_dispersion(problem),
-        *cautions_on_precisions(problem),
+        *cautions_on_weights(problem),
         *cautions_on_correlation(problem.design, linear),
     ]
 

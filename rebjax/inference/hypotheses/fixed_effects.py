@@ -107,6 +107,10 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         contrasts, z_scores = _whitened(full, hypothesis)
         caution_on_lone_clusters(full, contrasts, f"The test of {name!r}")
         chi_squared = (z_scores**2).sum()
+        if not full.model.has_likelihood and df > full.layout.survey.dof:
+            warn(f"No test of {name!r}: it has {df} degrees of freedom, and the survey only {full.layout.survey.dof}.")
+            rows.append((np.nan, df, np.nan, 0))
+            continue
         if scales is not None:  # the replicates are in the standard errors, and have no tails to count
             rows.append((chi_squared / df, df, wald_p_value(full, chi_squared, df), len(scales)))
             continue

@@ -72,7 +72,7 @@ def _require_same_data(null: Design, full: Design) -> None:
         has_same_precisions = np.allclose(null.trials, full.trials, rtol=_SAME_WEIGHTS, atol=0)
     has_same_trials = np.all(null.family.n_trials(null.trials) == full.family.n_trials(full.trials))
     if not (has_same_precisions and has_same_trials):
-        raise InputError("null and full must be fitted with the same weights.")
+        raise InputError("null and full must be fitted with the same weights or sampling variances.")
 
 
 def _obstacle_to_nesting(null: Design, full: Design) -> str | None:

@@ -77,12 +77,15 @@ def _by_normal_theory(diagnosis: Diagnosis, level: float) -> tuple[Interval, Per
 
     takes_t = terms.linear & terms.wanted
     cutoff = cutoff * bartlett_factor(diagnosis.variance_source.n_units - 1, n_columns=0)
-    cutoff[takes_t] = np.nan
+    keeps_profile = not policy.has_steady_errors(fits.problem.model)
+    if not keeps_profile:
+        cutoff[takes_t] = np.nan
     interval = profile_limits(fits, terms, cutoff)
     methods = np.full(cutoff.shape, "profile", object)
     if takes_t.any():
-        interval = interval.replaced(takes_t[:, None], wald_limits(fits, terms, level, takes_t, cautious=True))
-        methods[takes_t] = "wald"
+        by_t = wald_limits(fits, terms, level, takes_t, cautious=True)
+        interval = interval.replaced(takes_t[:, None], by_t.holding(interval) if keeps_profile else by_t)
+        methods[takes_t] = "wald + profile" if keeps_profile else "wald"
     return interval, methods
 
 

@@ -1,5 +1,6 @@
-"""Whether the residuals contradict the weights, as they do when survey weights are passed as precisions.
+"""What to tell the user of the weights: that a few clusters hold them, or that the residuals contradict them.
 
+The second happens when survey weights are passed as precisions.
 Let s be a row's squared residual times its weight w, over the mean of those. Its slope on log w is 0 if the weights are
 precisions, and about 1 if the errors' variance has nothing to do with them.
 """
@@ -11,14 +12,35 @@ from collections.abc import Iterator
 import numpy as np
 
 from rebjax.engine.problem import Problem
+from rebjax.errors import listing
 from rebjax.inference.diagnosis.errors import FEWEST_VALUES, RowErrors
 from rebjax.inference.terms import FitBatch
 
 _LEAST_SLOPE = 0.5
 _CLEAR_Z = 3.5
+_FEW_CLUSTERS = 10
 
 
 def cautions(problem: Problem) -> Iterator[str]:
+    yield from _dominance(problem)
+    yield from _contradiction(problem)
+
+
+def _dominance(problem: Problem) -> Iterator[str]:
+    design = problem.design
+    if design.survey is None:
+        return
+    weights = design.survey.cluster_weights
+    n_effective = weights.sum() ** 2 / (weights**2).sum()
+    if n_effective < min(_FEW_CLUSTERS, len(weights) / 3):
+        yield (
+            f"The clusters' weights are so unequal that the {len(weights)} are worth {n_effective:.1f} equal ones. The "
+            f"largest is that of {listing(design.levels[0].labels[[weights.argmax()]])}. The standard errors are too "
+            "small; model.confint() allows for that. Check the weights, or trim them."
+        )
+
+
+def _contradiction(problem: Problem) -> Iterator[str]:
     design = problem.design
     if not design.parameters.own.has_residual or design.weights is None or design.roots is None:
         return

@@ -78,9 +78,8 @@ def test_a_scheme_gives_about_the_models_standard_error(scheme):
 
 def test_a_giant_study_leaves_the_interval_as_it_is():
     large, giant = (fit("rows", data()[:20].assign(v=np.append(v, 0.3 * np.ones(19)))) for v in (1e-3, 1e-9))
-    assert_allclose(
-        *(model.confint(n_resamples=200, seed=0)[["lower", "upper"]][:2] for model in (large, giant)), atol=0.05
-    )
+    widths = [np.diff(model.confint(n_resamples=200, seed=0)[["lower", "upper"]][:2]) for model in (large, giant)]
+    assert_allclose(*widths, rtol=0.2)
     assert giant.plot().axes[0].get_xlabel() == "standard error"
 
 

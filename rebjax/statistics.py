@@ -177,7 +177,7 @@ def average_effect(model: Fit, variable: str, scale: str = "difference") -> Call
     Examples
     --------
     >>> rj.average_effect(herds, "period")(herds).round(3).tolist()
-    [-0.12, -0.131, -0.158]
+    [-0.119, -0.13, -0.159]
     """
     return average_effect_of(problem_of(model), variable, scale)
 

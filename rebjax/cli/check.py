@@ -21,7 +21,7 @@ from rebjax.runtime.resources import cores
 from rebjax.runtime.threads import Threads, result_of
 
 _ALLOWED = {"float64": 1e-3, "float32": 0.05}  # standard errors
-_DEAR = ("crossed", "crossed, large", "binomial", "negative binomial", "CAR(1), nested", "crossed, unequal")
+_DEAR = ("crossed", "crossed, large", "binomial", "negative binomial", "CAR(1), nested", "crossed, unequal", "survey")
 _SHARE_IF_DEAR, _FEWEST = 0.05, 20  # of the replicates
 
 
@@ -45,6 +45,8 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
     frame["count"] = generator.poisson(np.exp(1 + frame["y"] / 2))
     frame["time"] = generator.integers(1, 4, len(g)).cumsum()
     trial = frame.assign(visit=frame.groupby("g").cumcount()).query("visit < 5")
+    sample = frame.assign(weight=1 + np.arange(len(g)) % 3, cluster_weight=1 + g % 4)
+    survey = rj.Survey(weights="weight", cluster_weights="cluster_weight")
     return {
         "random intercept": (rj.fit("y ~ x0 + (1 | g)", frame), "preb1"),
         "15 columns": (rj.fit(f"y ~ {' + '.join(frame.columns[:14])} + (1 | g)", frame), "cluster"),
@@ -58,6 +60,7 @@ def examples() -> dict[str, tuple[rj.Fit, str]]:
         "CAR(1), nested": (rj.fit("y ~ x0 + (1 | top/g)", frame, correlation=rj.CAR1("time")), "parametric"),
         "unstructured": (rj.fit("y ~ x0", trial, cluster="g", correlation=rj.Unstructured("visit")), "cluster"),
         "crossed, unequal": (rj.fit("y ~ x0 + (1 | g) + (1 | rater)", frame, dispersion="~ x0"), "parametric"),
+        "survey": (rj.fit("y ~ x0 + (1 | g)", sample, survey=survey), "rao_wu"),
     }
 
 

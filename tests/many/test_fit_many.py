@@ -40,9 +40,19 @@ def assert_same_fit(fits, name, model):
 @pytest.mark.parametrize("kind", ALL)
 def test_every_model_class(kind):
     Y, (random, options, _) = responses(), ALL[kind]
+    if "sampling_variance" in options:  # which fixes the response's units
+        Y["no_site"] /= 1e4
     fits = rj.fit_many(Y, f"~ x + arm + {random}", data(), **options)
     for name in Y:
         assert_same_fit(fits, name, fit(kind, frame=data().assign(y=Y[name])))
+
+
+def test_a_response_in_other_units_than_its_sampling_variances_has_no_fit():
+    Y, (random, options, _) = responses(), ALL["known variances, nested"]
+    with pytest.warns(rj.RebjaxWarning, match="1 of 5 responses have no fit.*'no_site'"):
+        rj.fit_many(Y, f"~ x + arm + {random}", data(), **options)
+    with pytest.raises(rj.DataError, match="Are they in the response's units"):
+        fit("known variances, nested", frame=data().assign(y=Y["no_site"]))
 
 
 @pytest.mark.parametrize("way", ["never", "always"])

@@ -1,5 +1,6 @@
 """The solvers for unequal and correlated errors against dense matrices, and against each other."""
 
+import dataclasses
 import functools
 
 import jax
@@ -40,9 +41,7 @@ def fitted(name):
 def dense_covariance(model, params):
     """V at any parameters. The errors' part is from the report of a cluster's matrix, which is held to mmrm's."""
     design = model._design
-    at_params = type(model._problem)(
-        **{name: getattr(model._problem, name) for name in list(vars(model._problem))[:10]}
-    )
+    at_params = dataclasses.replace(model._problem)
     vars(at_params)["params"] = params
     errors = np.zeros((model.nobs, model.nobs))
     for code, label in enumerate(design.levels[-1].labels):

@@ -77,7 +77,7 @@ def test_docstrings(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")
-@pytest.mark.filterwarnings("ignore:The response has 83 zeros")  # the fault that zeros.md sets out to mend
+@pytest.mark.filterwarnings("ignore:The response (has 83 zeros|is overdispersed.* 2.95 times)")  # as zeros.md says
 @pytest.mark.filterwarnings("ignore:.* new clusters of '(trial|outcome)'")  # meta-analysis.md predicts a new trial
 @pytest.mark.parametrize("page", pages.PAGES, ids=lambda page: page.name)
 def test_pages(page, tmp_path, monkeypatch, request):

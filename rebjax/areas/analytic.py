@@ -28,7 +28,8 @@ def analytic_rmse(fit: AreaFits, means: Cells, is_total: bool) -> PerArea:
     """`means` are those of the table's rows."""
     population = fit.samples.population
     problem, layout = population.problem, population.problem.layout
-    psi, sigma2, vcov = fit.psi.item(), fit.sigma2.item(), problem.vcov
+    psi, sigma2 = fit.psi.item(), fit.sigma2.item()
+    vcov = problem.vcov
     weight = np.asarray(layout.cluster_sums(layout.z[:, 0] ** 2))
     sample_x = np.asarray(layout.cluster_sums(layout.z * layout.x)) / weight[:, None]
     v = psi + sigma2 / weight

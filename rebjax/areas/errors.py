@@ -80,7 +80,8 @@ def _bonferroni_critical(skewness: PerDomain, level: float) -> float:
 def bootstrap_errors(run: Run, estimator: Estimator, count: int) -> Errors:
     fit, n_domains = estimator.fit, len(estimator.estimate)
     require_memory(_BYTES_PER_ERROR * n_domains * count, f"{count:,} errors of each area", "Lower n_resamples.")
-    plan, status = run.plan(), np.zeros(count, np.int8)
+    plan = run.plan()
+    status = np.zeros(count, np.int8)
     errors, studentized = np.zeros((2, n_domains, count))
     variance = _variances(fit, estimator, estimator.sensitivity)
     added_by_floor = (variance - _variances(fit, estimator, estimator.sensitivity, is_floored=False)).clip(min=0)
@@ -118,7 +119,8 @@ def bootstrap_errors(run: Run, estimator: Estimator, count: int) -> Errors:
 
 def _true_effects(run: Run, plan: core.Plan, fits: AreaFits, streams: Streams) -> Annotated[np.ndarray, "areas q B"]:
     """A sampled area has those behind its sample. Any other draws its own, from the same law."""
-    effects, is_new = fits.by_area("true_effects"), fits.samples.population.unit < 0
+    effects = fits.by_area("true_effects")
+    is_new = fits.samples.population.unit < 0
     if is_new.any():
         effects[is_new] = run.scheme.new_effects(plan.pools, streams, int(is_new.sum()))
     return effects

@@ -89,7 +89,8 @@ def _outputs(model: Model, wanted: Wanted, sample: Sample, estimate: Estimate) -
 
 def _reflated_residuals(model: Model, sample: Sample, estimate: Estimate) -> Annotated[Floats, "rows B"]:
     """The conditional residuals, centred and scaled to the fitted variance."""
-    residuals, mask = model.innovations(sample, estimate), model.layout.mask[:, None]
+    mask = model.layout.mask[:, None]
+    residuals = model.innovations(sample, estimate)
     assert residuals is not None
     centred = (residuals - (residuals * mask).sum(axis=0) / mask.sum()) * mask
     return centred * namespace(centred).sqrt(estimate.sigma2 * mask.sum() / (centred**2).sum(axis=0))

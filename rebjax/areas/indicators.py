@@ -98,7 +98,8 @@ class Gap(Headcount):
         return np.where(self._is_below(transformed), 1 - self.undo(transformed) / self.line, 0)
 
     def normal_mean(self, mean: np.ndarray, variance: np.ndarray) -> np.ndarray | None:
-        sd, ndtr = np.sqrt(variance), scipy.special.ndtr
+        ndtr = scipy.special.ndtr
+        sd = np.sqrt(variance)
         h = (self.kink - mean) / sd
         if self.transform is None:
             return np.asarray(sd * (h * ndtr(h) + np.exp(-(h**2) / 2) / math.sqrt(2 * math.pi)) / self.line)

@@ -59,7 +59,8 @@ class Cells(NamedTuple):
         cells = self.chosen(self.count > 0)
         bins = np.floor(np.column_stack([cells.predictor, cells.z * effect_sd]) / width)
         order = np.lexsort([*bins.T, cells.area])
-        cells, keys = cells.chosen(order), np.column_stack([bins, cells.area])[order]
+        keys = np.column_stack([bins, cells.area])[order]
+        cells = cells.chosen(order)
         firsts = np.flatnonzero(np.diff(keys, axis=0, prepend=np.inf).any(axis=1))
         if len(firsts) == len(order):
             return cells

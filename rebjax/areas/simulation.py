@@ -68,7 +68,8 @@ class SimulationEstimator(Estimator):
         domain_of_row = np.append(population.domain, -1)[population.area_of_row]
         self._domains, direct = [], []
         for number in range(len(population.domain_labels)):
-            own, rows = cells.chosen(population.domain[cells.area] == number), np.flatnonzero(domain_of_row == number)
+            own = cells.chosen(population.domain[cells.area] == number)
+            rows = np.flatnonzero(domain_of_row == number)
             cell_of_unit = np.repeat(np.arange(len(own.area), dtype=np.int32), own.count.round().astype(int))
             areas = np.flatnonzero(population.domain == number)
             self._domains.append(_Domain(own, areas, cell_of_unit, rows[:0] if population.includes_sample else rows))
@@ -83,10 +84,12 @@ class SimulationEstimator(Estimator):
     def errors(
         self, fits: AreaFits, true_effects: Annotated[np.ndarray, "areas q B"], streams: Streams
     ) -> tuple[Annotated[np.ndarray, "domains B"], Sensitivity]:
-        truths, responses = np.empty((len(self._domains), len(streams.number))), self._responses(fits)
+        truths = np.empty((len(self._domains), len(streams.number)))
+        responses = self._responses(fits)
         generators = [np.random.default_rng([self._seed, _OF_TRUTH, number]) for number in streams.number]
         for d, domain in enumerate(self._domains):
-            eta, n_units = predictors_given(domain.cells, true_effects).T, len(domain.cell_of_unit)
+            eta = predictors_given(domain.cells, true_effects).T
+            n_units = len(domain.cell_of_unit)
             step = max(_UNITS_AT_ONCE // max(n_units, 1), 1)
             for part in (slice(first, first + step) for first in range(0, len(generators), step)):
                 errors = np.array([self._true_errors(generator, n_units) for generator in generators[part]])
@@ -144,10 +147,14 @@ class SimulationEstimator(Estimator):
 
     def _at_the_fit(self, fit: AreaFits) -> tuple[np.ndarray, Sensitivity]:
         """The estimates. A line through the populations' indicators and their mean shifts gives the sensitivity."""
-        given, means = self._given(fit), self.means
-        estimates, noise, slopes = np.zeros(len(self._domains)), np.zeros(len(self._domains)), np.zeros(len(means.area))
+        given = self._given(fit)
+        means = self.means
+        estimates = np.zeros(len(self._domains))
+        noise = np.zeros(len(self._domains))
+        slopes = np.zeros(len(means.area))
         for number, domain in enumerate(self._domains):
-            generator, n_units = np.random.default_rng([self._seed, _OF_ESTIMATE, number]), len(domain.cell_of_unit)
+            generator = np.random.default_rng([self._seed, _OF_ESTIMATE, number])
+            n_units = len(domain.cell_of_unit)
             count = int(np.clip(_UNITS_FOR_ESTIMATE // max(n_units, 1), _FEWEST_POPULATIONS, _MOST_POPULATIONS))
             effects = _balanced_normals(generator, count, len(domain.areas), means.z.shape[1])
             values = []
@@ -159,7 +166,8 @@ class SimulationEstimator(Estimator):
             shifts = np.einsum("a,aq,aqr,Lar->L", shares, means.z[domain.areas], given.roots[0, domain.areas], effects)
             estimates[number] = np.mean(values)
             slope = shifts @ (values - estimates[number]) / max(shifts @ shifts, np.finfo(float).tiny)
-            slopes[domain.areas], noise[number] = slope * shares, np.var(values - slope * shifts)
+            slopes[domain.areas] = slope * shares
+            noise[number] = np.var(values - slope * shifts)
         return estimates, Sensitivity(slopes[:, None], noise[:, None])
 
 

@@ -95,7 +95,7 @@ def judged(model: rj.Fit, name: str, asked: dict, truth: np.ndarray, scheme: str
     indicator = indicator_of(name, LINE if name in ("headcount", "gap") else None, problem.design)
     run = Run(problem, rj.SCHEMES[scheme], seed, Settings.of(progress=False))
     estimator = estimator_for(run, Population.of(problem, count=None, regions=None, **asked), indicator)
-    errors = bootstrap_errors(run, estimator, count)
+    errors = bootstrap_errors(run, estimator, count, indicator.bounds)
     intervals = (errors.limits(estimator.estimate, 0.95, simultaneous) for simultaneous in (False, True))
     covers = [(interval.lower <= truth) & (truth <= interval.upper) for interval in intervals]
     return np.array([(estimator.estimate - truth) ** 2, errors.rmse**2, *covers])
@@ -104,7 +104,7 @@ def judged(model: rj.Fit, name: str, asked: dict, truth: np.ndarray, scheme: str
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=5120, help="the default and the intervals were chosen on seed 11")
+    parser.add_argument("--seed", type=int, default=6271)
     parser.add_argument("--datasets", type=int, default=1000)
     parser.add_argument("--resamples", type=int, default=399)
     parser.add_argument("--schemes", nargs="+", default=["default", "parametric", "cgr", "preb1"])

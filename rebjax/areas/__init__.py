@@ -11,6 +11,7 @@ region of several. In the order to read them:
     sums           the estimate and the truth of an indicator that is a sum over the units
     simulation     the same for any other indicator
     analytic       the mean squared errors that have a formula
-    errors         the bootstrap of the errors, and the intervals
+    intervals      what follows from the bootstrap's errors
+    errors         that bootstrap
     table          all of those, put together
 """

@@ -22,6 +22,14 @@ class Sensitivity(NamedTuple):
     noise: Annotated[np.ndarray, "domains B"]  # the variance that the unsampled units' own errors add
 
 
+class Predictions(NamedTuple):
+    """What a batch of replicates makes of each domain."""
+
+    estimates: Annotated[np.ndarray, "domains B"]
+    errors: Annotated[np.ndarray, "domains B"]  # the estimates, less the truth in each replicate's population
+    sensitivity: Sensitivity
+
+
 class Estimator(ABC):
     """The empirical best predictor: an indicator's mean given the sample, under the fitted model."""
 
@@ -34,10 +42,10 @@ class Estimator(ABC):
     size: int  # roughly how many floats one replicate takes on the host
 
     @abstractmethod
-    def errors(
+    def predictions(
         self, fits: AreaFits, true_effects: Annotated[np.ndarray, "areas q B"], streams: Streams
-    ) -> tuple[Annotated[np.ndarray, "domains B"], Sensitivity]:
-        """Each replicate's estimates, less the truth in a population that has its effects."""
+    ) -> Predictions:
+        """Each replicate's estimates, and their errors in a population that has its effects."""
 
 
 def effect_sd(fit: AreaFits) -> Annotated[np.ndarray, "q"]:

@@ -15,7 +15,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 import scipy
 
-from rebjax.areas.estimators import Estimator, Sensitivity, area_means, effect_sd
+from rebjax.areas.estimators import Estimator, PerDomain, Predictions, Sensitivity, area_means, effect_sd
 from rebjax.areas.fits import AreaFits, Samples, Wanted, of_the_data, predictors_given
 from rebjax.areas.indicators import Summary
 from rebjax.areas.population import Cells
@@ -28,6 +28,9 @@ _CELL_WIDTH = 0.05  # standard deviations of the errors
 _UNITS_FOR_ESTIMATE = 2 * 10**6  # over all of one domain's populations, within the next two limits
 _FEWEST_POPULATIONS, _MOST_POPULATIONS = 64, 2000
 _SHARED_POPULATIONS, _SHARED_UNITS = 8, 500  # the small set
+_SHIFTED_POPULATIONS = 2  # of those, which show a slope
+_SHIFT = 0.25  # by which they are moved, in standard deviations of the errors
+_LEAST_NOISE = 1e-300
 _UNITS_AT_ONCE = 2**20
 _ERROR_QUANTILES = 4096  # equally likely values that stand for a fit's law of errors
 _BYTES_PER_UNIT = 64
@@ -76,14 +79,30 @@ class SimulationEstimator(Estimator):
             direct.append(indicator(problem.design.y[None, rows])[0] if len(rows) else np.nan)
         self.direct = np.array(direct)
 
-        self.estimate, self.sensitivity = self._at_the_fit(fit)
         self._shared = [self._shared_draws(number) for number in range(len(self._domains))]
-        self._offsets = self._by_shared_draws(fit) - self.estimate[:, None]
+        self._shares = self.means.count / population.by_domain(self.means.count).clip(min=1)[population.domain]
+        self._rough = self._by_shared_draws(fit)
+        self.estimate, self._noise = self._at_the_fit(fit, self._rough.slopes[:, 0])
+        self.sensitivity = self._sensitivity(self._rough)
         self.size = 4 * (len(problem.position) + _ERROR_QUANTILES) + max(d.errors.size for d in self._shared)
 
-    def errors(
+    def predictions(
         self, fits: AreaFits, true_effects: Annotated[np.ndarray, "areas q B"], streams: Streams
-    ) -> tuple[Annotated[np.ndarray, "domains B"], Sensitivity]:
+    ) -> Predictions:
+        rough = self._by_shared_draws(fits)
+        estimates = self.estimate[:, None] + rough.estimates - self._rough.estimates
+        return Predictions(estimates, estimates - self._truths(fits, true_effects, streams), self._sensitivity(rough))
+
+    def _sensitivity(self, rough: _Rough) -> Sensitivity:
+        """So few populations cannot show each domain's noise. They show by what factor all differ from the fit's."""
+        slopes = rough.slopes[self.fit.samples.population.domain] * self._shares[:, None]
+        weights = np.where(self._noise > _LEAST_NOISE, 1 / self._noise.clip(min=_LEAST_NOISE), 0)
+        factors = (weights @ rough.noise + _LEAST_NOISE) / (weights @ self._rough.noise + _LEAST_NOISE)
+        return Sensitivity(slopes, self._noise[:, None] * factors)
+
+    def _truths(
+        self, fits: AreaFits, true_effects: Annotated[np.ndarray, "areas q B"], streams: Streams
+    ) -> Annotated[np.ndarray, "domains B"]:
         truths = np.empty((len(self._domains), len(streams.number)))
         responses = self._responses(fits)
         generators = [np.random.default_rng([self._seed, _OF_TRUTH, number]) for number in streams.number]
@@ -95,7 +114,7 @@ class SimulationEstimator(Estimator):
                 errors = np.array([self._true_errors(generator, n_units) for generator in generators[part]])
                 units = eta[part][:, domain.cell_of_unit] + errors
                 truths[d, part] = self._indicator(np.hstack([units, responses[part][:, domain.rows]]))
-        return self._by_shared_draws(fits) - self._offsets - truths, self.sensitivity
+        return truths
 
     def _true_errors(self, generator: np.random.Generator, count: int) -> np.ndarray:
         if self._pool is None:
@@ -114,12 +133,14 @@ class SimulationEstimator(Estimator):
             standard = ordered[:, (chances * ordered.shape[1]).astype(int)]
         return np.asarray(self._problem.units.scale * standard)
 
-    def _simulated(self, given: _Given, domain: _Domain, draws: _Draws) -> Annotated[np.ndarray, "B populations"]:
-        """The indicator in each population, under each fit."""
+    def _simulated(
+        self, given: _Given, domain: _Domain, draws: _Draws, shift: float = 0.0
+    ) -> Annotated[np.ndarray, "B populations"]:
+        """The indicator in each population, under each fit, with `shift` added to the linear predictors."""
         cells = domain.cells
         departures = np.einsum("Baqr,Lar->BLaq", given.roots[:, domain.areas], draws.effects)
-        shifts = np.einsum("cq,BLcq->BLc", cells.z, departures[:, :, np.searchsorted(domain.areas, cells.area)])
-        eta = (cells.x @ given.gamma + predictors_given(cells, given.effects)).T[:, None] + shifts
+        from_effects = np.einsum("cq,BLcq->BLc", cells.z, departures[:, :, np.searchsorted(domain.areas, cells.area)])
+        eta = (cells.x @ given.gamma + predictors_given(cells, given.effects)).T[:, None] + from_effects + shift
         units = eta[:, :, draws.cell_of_unit] + given.error_quantiles[:, draws.errors]
         sampled = np.broadcast_to(given.responses[:, None, draws.rows], (*units.shape[:2], len(draws.rows)))
         units = np.concatenate([units, sampled], axis=2)
@@ -130,9 +151,26 @@ class SimulationEstimator(Estimator):
         roots = (vectors * np.sqrt(values.clip(min=0))[:, :, None]) @ vectors.swapaxes(2, 3)
         return _Given(fits.gamma, fits.effects, roots, self._error_quantiles(fits), self._responses(fits))
 
-    def _by_shared_draws(self, fits: AreaFits) -> Annotated[np.ndarray, "domains B"]:
+    def _mean_shifts(self, given: _Given, domain: _Domain, draws: _Draws) -> Annotated[np.ndarray, "B populations"]:
+        """How far the drawn effects move the domain's mean linear predictor."""
+        mean_z = self._shares[domain.areas, None] * self.means.z[domain.areas]
+        directions = np.einsum("aq,Baqr->Bar", mean_z, given.roots[:, domain.areas])
+        return np.asarray(np.einsum("Bar,Lar->BL", directions, draws.effects))
+
+    def _by_shared_draws(self, fits: AreaFits) -> _Rough:
         given = self._given(fits)
-        return np.array([self._simulated(given, *pair).mean(axis=1) for pair in zip(self._domains, self._shared)])
+        shift = _SHIFT * self._sd
+        rough = _Rough(*np.empty((3, len(self._domains), len(given.roots))))
+        for d, (domain, draws) in enumerate(zip(self._domains, self._shared)):
+            values = self._simulated(given, domain, draws)
+            few = draws._replace(
+                effects=draws.effects[:_SHIFTED_POPULATIONS], errors=draws.errors[:_SHIFTED_POPULATIONS]
+            )
+            rises = self._simulated(given, domain, few, shift) - values[:, :_SHIFTED_POPULATIONS]
+            rough.estimates[d] = values.mean(axis=1)
+            rough.slopes[d] = rises.mean(axis=1) / shift
+            rough.noise[d] = np.var(values - rough.slopes[d, :, None] * self._mean_shifts(given, domain, draws), axis=1)
+        return rough
 
     def _shared_draws(self, number: int) -> _Draws:
         """A summary of the shape takes evenly spaced units of a large domain, and the same share of its sample."""
@@ -145,30 +183,32 @@ class SimulationEstimator(Estimator):
         errors = errors.reshape(_SHARED_POPULATIONS, len(cell_of_unit))
         return _Draws(effects, errors, cell_of_unit, domain.rows[step // 2 :: step])
 
-    def _at_the_fit(self, fit: AreaFits) -> tuple[np.ndarray, Sensitivity]:
-        """The estimates. A line through the populations' indicators and their mean shifts gives the sensitivity."""
+    def _at_the_fit(self, fit: AreaFits, slopes: PerDomain) -> tuple[PerDomain, PerDomain]:
+        """The estimates and the noise, from many populations."""
         given = self._given(fit)
-        means = self.means
-        estimates = np.zeros(len(self._domains))
-        noise = np.zeros(len(self._domains))
-        slopes = np.zeros(len(means.area))
+        estimates, noise = np.zeros((2, len(self._domains)))
         for number, domain in enumerate(self._domains):
             generator = np.random.default_rng([self._seed, _OF_ESTIMATE, number])
             n_units = len(domain.cell_of_unit)
             count = int(np.clip(_UNITS_FOR_ESTIMATE // max(n_units, 1), _FEWEST_POPULATIONS, _MOST_POPULATIONS))
-            effects = _balanced_normals(generator, count, len(domain.areas), means.z.shape[1])
-            values = []
+            effects = _balanced_normals(generator, count, len(domain.areas), self.means.z.shape[1])
+            values, shifts = [], []
             for part in np.array_split(effects, min(1 + len(effects) * n_units // _UNITS_AT_ONCE, len(effects))):
                 errors = generator.integers(_ERROR_QUANTILES, size=(len(part), n_units), dtype=np.int16)
-                values += list(self._simulated(given, domain, _Draws(part, errors, *domain[2:]))[0])
+                draws = _Draws(part, errors, domain.cell_of_unit, domain.rows)
+                values.append(self._simulated(given, domain, draws)[0])
+                shifts.append(self._mean_shifts(given, domain, draws)[0])
+            estimates[number] = np.hstack(values).mean()
+            noise[number] = np.var(np.hstack(values) - slopes[number] * np.hstack(shifts))
+        return estimates, noise
 
-            shares = means.count[domain.areas] / max(n_units, 1)
-            shifts = np.einsum("a,aq,aqr,Lar->L", shares, means.z[domain.areas], given.roots[0, domain.areas], effects)
-            estimates[number] = np.mean(values)
-            slope = shifts @ (values - estimates[number]) / max(shifts @ shifts, np.finfo(float).tiny)
-            slopes[domain.areas] = slope * shares
-            noise[number] = np.var(values - slope * shifts)
-        return estimates, Sensitivity(slopes[:, None], noise[:, None])
+
+class _Rough(NamedTuple):
+    """What the small set of random numbers gives."""
+
+    estimates: Annotated[np.ndarray, "domains B"]
+    slopes: Annotated[np.ndarray, "domains B"]  # in a shift of all the domain's linear predictors
+    noise: Annotated[np.ndarray, "domains B"]  # the variance that the shifts of its effects leave
 
 
 class _Given(NamedTuple):

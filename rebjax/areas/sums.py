@@ -16,7 +16,7 @@ from typing import Annotated
 
 import numpy as np
 
-from rebjax.areas.estimators import Estimator, PerDomain, Sensitivity, area_means, effect_sd
+from rebjax.areas.estimators import Estimator, PerDomain, Predictions, Sensitivity, area_means, effect_sd
 from rebjax.areas.fits import AreaFits, Samples, of_the_data, predictors_given
 from rebjax.areas.population import Cells
 from rebjax.areas.unit_laws import ByCell, UnitLaw
@@ -30,14 +30,16 @@ _ARRAYS = 12  # of a float for each cell
 
 class SumEstimator(Estimator):
     def __init__(self, samples: Samples, law: UnitLaw) -> None:
-        population, self._law = samples.population, law
-        self._population, self._n_areas = population, len(population.labels)
+        self._population = population = samples.population
+        self._law = law
+        self._n_areas = len(population.labels)
         holds_sample = population.has_units and population.includes_sample
         self._predicts_sample = holds_sample and law.scale < np.inf
         self.wanted = law.wanted(with_sums=self._predicts_sample)
         self.fit = fit = AreaFits(samples, of_the_data(population.problem, self.wanted))
 
-        totals, merged = np.zeros(self._n_areas), []
+        totals = np.zeros(self._n_areas)
+        merged = []
         for part in population.parts():
             totals += self._exact_totals(part)
             merged.append(part.merged(law.cell_width, effect_sd(fit)))
@@ -56,13 +58,14 @@ class SumEstimator(Estimator):
         self.estimate = self._of_domains(totals[:, None])[:, 0]
         self.direct = self._direct()
         self.means = area_means(listed, self._n_areas)
-        self.sensitivity = self._predict(fit)[1]
+        predicted, self.sensitivity = self._predict(fit)
+        self._known_part = self.estimate[:, None] - self._of_domains(predicted)
         self.size = _ARRAYS * len(self._unsampled.area)
 
-    def errors(
+    def predictions(
         self, fits: AreaFits, true_effects: Annotated[np.ndarray, "areas q B"], streams: Streams
-    ) -> tuple[Annotated[np.ndarray, "domains B"], Sensitivity]:
-        """Where the estimate and the truth both hold the sample's own sum, it cancels."""
+    ) -> Predictions:
+        """Where the estimate and the truth both hold the sample's own sum, it cancels, and the data's stands for it."""
         eta = predictors_given(self._unsampled, true_effects)
         mean, variance = self._law.true(self.fit, eta)
         sd = np.sqrt(self._unsampled.totals(variance(eta), self._n_areas).clip(min=0))
@@ -70,7 +73,8 @@ class SumEstimator(Estimator):
         if self._predicts_sample:
             truths += fits.by_area("sums")
         predicted, sensitivity = self._predict(fits)
-        return self._of_domains(predicted - truths), sensitivity
+        estimates = self._known_part + self._of_domains(predicted)
+        return Predictions(estimates, self._of_domains(predicted - truths), sensitivity)
 
     def _of_domains(self, totals: Annotated[np.ndarray, "areas B"]) -> Annotated[np.ndarray, "domains B"]:
         return np.asarray(self._population.by_domain(totals) / self._divisors)

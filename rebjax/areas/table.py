@@ -74,7 +74,7 @@ def area_table(
             "area that was sampled whole, give it a row with a count of 0."
         )
     estimator = estimator_for(run, population, indicator)
-    errors = bootstrap_errors(run, estimator, count)
+    errors = bootstrap_errors(run, estimator, count, indicator.bounds)
     limits = errors.limits(estimator.estimate, level, simultaneous).limits.clip(*indicator.bounds)
     lower, upper = holding_estimates(limits, estimator.estimate).T
     columns: dict[str, Any] = {
@@ -94,11 +94,11 @@ def area_table(
     design = run.problem.design
     response = indicator.transform.column if indicator.transform else design.response
     table.attrs.update(indicator=indicator.name, response=response, level=level, simultaneous=simultaneous)
-    table.attrs.update(scheme=run.choice.name, seed=run.seed, n_resamples=count)
+    table.attrs.update(analysis="small areas", scheme=run.choice.name, seed=run.seed, n_resamples=count)
     intervals = f"{100 * level:g}% {'simultaneous ' * simultaneous}intervals"
     method = f"{run.choice.name}, {replicates_fitted(errors.status)}, seed {run.seed}"
     title = f"{indicator.name.capitalize()} of {response}, with {intervals}: {method}"
-    return Table.of(table, title, *_notes(run, population, indicator))
+    return Table.of(table, title, *_notes(run, population, indicator), *_notes_on_law(run) * simultaneous)
 
 
 def estimator_for(run: Run, population: Population, indicator: Indicator) -> Estimator:
@@ -108,6 +108,11 @@ def estimator_for(run: Run, population: Population, indicator: Indicator) -> Est
         return SimulationEstimator(samples, indicator, pool, run.seed)
     assert isinstance(indicator, Sum)
     return SumEstimator(samples, unit_law(problem, indicator, pool))
+
+
+def _notes_on_law(run: Run) -> list[str]:
+    note = "The intervals hold at once if the effects are about normal. scheme='cgr' allows for more skewed ones"
+    return [note] * ("normal" in run.scheme.assumptions and run.problem.design.is_additive)
 
 
 def _notes(run: Run, population: Population, indicator: Indicator) -> list[str]:

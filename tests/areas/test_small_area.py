@@ -341,3 +341,26 @@ def test_the_command_line_and_the_plot(tmp_path, capsys):
     found, table = pd.DataFrame(json.loads(capsys.readouterr().out)["table"]), areas(fit(), **INDICATORS["gap"][0])
     assert_allclose(found[["area", "estimate", "rmse"]], table.reset_index()[["area", "estimate", "rmse"]], rtol=1e-6)
     assert_allclose(rj.plot_areas(table).axes[0].collections[0].get_offsets(), table[["direct", "estimate"]][:14])
+
+
+def lognormal_areas(sd, seed):
+    generator, area = np.random.default_rng(seed), np.repeat(np.arange(20), 100)
+    errors = generator.normal(size=(20, 100))
+    errors[:, :6] -= errors[:, :6].mean(axis=1, keepdims=True) * (sd == 0)
+    frame = pd.DataFrame({"area": area, "y": np.exp(generator.normal(0, sd, 20)[area] + 0.5 * errors.ravel())})
+    return rj.fit("log(y) ~ 1 + (1 | area)", frame[np.arange(2000) % 100 < 6]), frame
+
+
+def test_a_median_allows_for_a_variance_that_is_estimated_at_zero():
+    """Its interval is then about as wide as the mean's, and not just that of the units' noise."""
+    model, frame = lognormal_areas(0, seed=1)
+    assert model.singular
+    tables = (rj.small_area(model, frame, indicator=name, n_resamples=200, seed=0) for name in ("median", "mean"))
+    median, mean = (np.log(table["upper"] / table["lower"]).mean() for table in tables)
+    assert median / mean == pytest.approx(1.05, abs=0.15)
+
+
+def test_simultaneous_limits_of_a_median_are_symmetric_on_the_log_scale():
+    model, frame = lognormal_areas(0.6, seed=2)
+    table = rj.small_area(model, frame, indicator="median", simultaneous=True, n_resamples=200, seed=0)
+    assert_allclose(np.log(table["upper"] / table["estimate"]), np.log(table["estimate"] / table["lower"]), rtol=0.1)

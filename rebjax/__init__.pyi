@@ -29,6 +29,8 @@ from .plots import plot_lineup as plot_lineup
 from .plots import plot_means as plot_means
 from .plots import plot_responses as plot_responses
 from .reading.tables import read_table as read_table
+from .reporting import methods as methods
+from .reporting import table as table
 from .resampling import bootstrap as bootstrap
 from .resampling import refit as refit
 from .resampling import resample as resample
@@ -48,6 +50,7 @@ from .small_areas import small_area as small_area
 from .statistics import average_effect as average_effect
 from .statistics import cluster_means as cluster_means
 from .statistics import contrast as contrast
+from .statistics import contrast_of_means as contrast_of_means
 from .statistics import correlations as correlations
 from .statistics import icc as icc
 from .statistics import icc_by_level as icc_by_level

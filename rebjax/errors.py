@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import importlib
 import inspect
+import math
 import numbers
 import re
 import warnings
@@ -133,3 +134,9 @@ def optional_module(name: str, extra: str) -> ModuleType:
         raise ImportError(
             f"This needs {name.split('.')[0]}: install it, or install rebjax with its [{extra}] extra."
         ) from error
+
+
+def finite_number(value: object, argument: str) -> float:
+    if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+        raise InputError(f"{argument} must be a number, not {value!r}.")
+    return float(value)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from rebjax.common.spellings import spelt
 from rebjax.design import Design, from_arrays, from_formula
+from rebjax.design.calls import Call
 from rebjax.design.survey import Survey, survey_of
 from rebjax.engine.planning import prepare
 from rebjax.errors import warn
@@ -90,7 +94,10 @@ def fit(
     >>> list(rj.fit("Reaction ~ pmax(Days, start) + (1 | Subject)", sleep, context={"start": 2}).fixef.index)
     ['Intercept', 'pmax(Days, start)']
     """
+    arguments = dict(locals())
     refuse_traced(data, weights, sampling_variance, context)
+    if isinstance(data, pd.DataFrame):
+        arguments["data"] = data.copy(deep=False)
     law, weights = with_known_variances(family_of(family, link, n_quadrature), weights, sampling_variance)
     design = from_formula(
         formula,
@@ -105,7 +112,7 @@ def fit(
         hurdle,
         survey_of(survey),
     )
-    return _fit(design, reml)
+    return _fit(replace(design, call=Call(fit, arguments)), reml)
 
 
 @announced("fitting the model")
@@ -145,8 +152,10 @@ def fit_arrays(
     >>> list(rj.fit_arrays(sleep["Reaction"], X, sleep["Subject"]).params.index)
     ['Intercept', 'x1', 'var(Intercept | cluster)', 'var(Residual)']
     """
+    arguments = dict(locals())
     refuse_traced(y, X, groups, weights)
-    return _fit(from_arrays(y, X, groups, names, group_name, weights, family_of(family, link, n_quadrature)), reml)
+    design = from_arrays(y, X, groups, names, group_name, weights, family_of(family, link, n_quadrature))
+    return _fit(replace(design, call=Call(fit_arrays, arguments)), reml)
 
 
 def _fit(design: Design, reml: bool) -> Fit:

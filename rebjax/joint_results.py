@@ -26,7 +26,7 @@ from rebjax.inference.intervals.of_a_run import interval_table
 from rebjax.inference.runs.evidence import require_jackknife
 from rebjax.model import Fit
 from rebjax.models.estimates import NOT_CONVERGED, may_be_infinite
-from rebjax.results import share_beyond, summary_of
+from rebjax.results import share_beyond, summary_of, with_run
 from rebjax.schemes.cluster import LeaveOneOut
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ class JointBootstrap:
         """By term: `observed`, `mean`, `se`, `bias`, `n_used` and `failed`."""
         replicates = self.replicates
         table = summary_of(replicates, self.observed, left_out=np.isinf(self._limiting_replicates.to_numpy()))
-        return Table.of(table, self._title())
+        return with_run(Table.of(table, self._title()), "bootstrap", self)
 
     def confint(
         self, level: float = 0.95, method: str = "percentile", *, terms: Sequence[str] | None = None
@@ -161,7 +161,7 @@ class JointBootstrap:
             own.index = own.index.str.removeprefix(f"{label}: ")
             caution_on_run(run.problem, run.scheme, method.lower(), own)
         title = f"{100 * level:g}% {method.lower()} intervals: {self.scheme}, {replicates_fitted(self._status)}"
-        return Table.of(table, title)
+        return with_run(Table.of(table, f"{title}, seed {self.seed}"), "intervals of a run", self)
 
     @cached_property
     def _jackknife(self) -> Annotated[np.ndarray, "columns clusters"]:

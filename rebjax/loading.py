@@ -1,9 +1,9 @@
-"""Open a saved bootstrap or study."""
+"""Open a saved fit, bootstrap or study."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,9 +13,12 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.archives.archive import open_archive
 from rebjax.archives.npz import Damage
+from rebjax.design.language.context import checked_context
 from rebjax.errors import warn
+from rebjax.model import Fit
 from rebjax.results import Bootstrap
-from rebjax.storage.contents import bootstrap_arrays, study_arrays
+from rebjax.storage.contents import arrays_of_fit, bootstrap_arrays, study_arrays
+from rebjax.storage.models import read_fit
 from rebjax.storage.saved import read_bootstrap
 from rebjax.studies.result import Study
 
@@ -26,8 +29,9 @@ def load(
     statistic: Callable[..., Any] | None = None,
     derived: Sequence[Callable[..., Any]] = (),
     scheme: Any = None,
+    context: Mapping[str, Any] | None = None,
 ) -> Any:
-    """Read a saved `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
+    """Read a saved `Fit`, `Bootstrap` or `Study`. The file holds no code, and its formula is never evaluated.
 
     Parameters
     ----------
@@ -37,6 +41,8 @@ def load(
         "double" intervals for their columns, need them again.
     scheme : Scheme, optional
         A scheme of your own that drew the run. Only `extend`, and studentized and "double" intervals, need it again.
+    context : mapping, optional
+        Your own functions that the formula calls. Predictions for new rows and means need them again.
 
     Raises
     ------
@@ -49,10 +55,13 @@ def load(
     >>> rj.load("run.npz").replicates.equals(boot.replicates)
     True
     """
-    with open_archive(path, "bootstrap", "study") as archive, _blaming_the_file():
+    context = checked_context(context)
+    with open_archive(path, "bootstrap", "study", "fit") as archive, _blaming_the_file():
+        if archive.header["kind"] == "fit":
+            return Fit(read_fit(archive.header, arrays_of_fit(archive), context))
         if archive.header["kind"] == "study":
             return Study(pd.DataFrame(study_arrays(archive)), **archive.header["settings"])
-        replicated = read_bootstrap(archive.header, bootstrap_arrays(archive), archive.version)
+        replicated = read_bootstrap(archive.header, bootstrap_arrays(archive), archive.version, context)
     if scheme is not None:
         replicated = replicated.under(schemes.choose(scheme))
     if replicated.run.outdated:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -14,16 +15,17 @@ from rebjax.common.defaults import RESPONSE
 from rebjax.common.display import Table, Text, as_html, as_text
 from rebjax.common.limits import RESAMPLES
 from rebjax.common.spellings import OF_A_FIT, no_attribute, spelt
+from rebjax.design.calls import updated_formula
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run
-from rebjax.errors import InputError, confidence_level
+from rebjax.errors import InputError
 from rebjax.inference.checks.simulated import checks_of
 from rebjax.inference.intervals.of_a_fit import fit_confint
 from rebjax.inference.intervals.wald import coefficient_table
-from rebjax.inference.means import tables as means
-from rebjax.inference.means.sources import FromFit
+from rebjax.inference.means.sources import law_of_t
 from rebjax.inference.surveys import require_likelihood
 from rebjax.models.estimates import BOUNDARY, SINGULAR
+from rebjax.questions import QuestionsOfAFit
 from rebjax.reports.covariance import residual_covariance
 from rebjax.reports.diagnostics import plot_fit
 from rebjax.reports.predictions import predictions
@@ -32,12 +34,13 @@ from rebjax.reports.summary import describe
 from rebjax.runtime.progress import announced
 from rebjax.runtime.settings import Seed, Settings, choose_seed
 from rebjax.schemes import SCHEMES
+from rebjax.storage.models import save_fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(QuestionsOfAFit):
     """A fitted model, from `fit` or `fit_arrays`. Row-wise results cover the used rows, with the data's index."""
 
     def __init__(self, problem: Problem) -> None:
@@ -88,7 +91,9 @@ class Fit:
         tests = "t tests with Satterthwaite's degrees of freedom" if self._problem.model.has_reml else "z tests"
         if not self._problem.model.has_likelihood:
             tests = "t tests with the survey design's standard errors and degrees of freedom"
-        return Table.of(self._coefficients.copy(), f"Coefficients: {tests}")
+        table = self._coefficients.copy()
+        table.attrs.update(analysis="Wald tests", subject="coefficients", law=law_of_t(self._problem))
+        return Table.of(table, f"Coefficients: {tests}")
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
@@ -275,78 +280,6 @@ class Fit:
         """
         return fit_confint(self._problem, level, method, n_resamples, seed, statistic, terms, Settings.of(**settings))
 
-    @spelt(specs="factor=", type="scale=")
-    @announced("finding the means")
-    def marginal_means(
-        self,
-        factor: Any,
-        *,
-        by: Any = None,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        scale: str = "link",
-        random: bool | str = False,
-        df: str = "satterthwaite",
-    ) -> pd.DataFrame:
-        """The mean at each level of a factor, as in emmeans, with intervals by normal theory. It needs no bootstrap.
-
-        Parameters
-        ----------
-        factor, by, at, level, scale, random
-            As for `Bootstrap.marginal_means`.
-        df : {"satterthwaite", "kenward_roger"}
-            Kenward and Roger's method also widens the standard errors, and needs a fit by REML.
-            A generalised model has infinite degrees of freedom.
-
-        Returns
-        -------
-        DataFrame
-            A row for each mean: the factors' columns, `estimate`, `se`, `df`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> model.marginal_means("Days", at={"Days": [0, 5]})["df"].round(1).tolist()
-        [22.8, 17.1]
-        """
-        return means.marginal_means(FromFit(self._problem, df), factor, by, at, confidence_level(level), scale, random)
-
-    @spelt(specs="factor=", type="scale=")
-    @announced("comparing the means")
-    def pairwise(
-        self,
-        factor: Any,
-        *,
-        by: Any = None,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        adjust: str = "max_t",
-        scale: str = "link",
-        random: bool | str = False,
-        df: str = "satterthwaite",
-    ) -> pd.DataFrame:
-        """The difference between each pair of `marginal_means`: the earlier level minus the later.
-
-        Parameters
-        ----------
-        factor, by, at, level, adjust, scale, random
-            As for `Bootstrap.pairwise`.
-        df : {"satterthwaite", "kenward_roger"}
-            As for `marginal_means`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each pair: `contrast`, any columns of `by`, `estimate`, `se`, `df`, `lower`, `upper`, `p_value`.
-
-        Examples
-        --------
-        >>> model.pairwise("Days", at={"Days": [5, 0]}, df="kenward_roger")["df"].round(1).tolist()
-        [161.0]
-        """
-        return means.pairwise(
-            FromFit(self._problem, df), factor, by, at, confidence_level(level), adjust, scale, random
-        )
-
     def residual_covariance(self, cluster: Any = None) -> pd.DataFrame:
         """The errors' fitted covariance matrix, labelled by visit. It is for rows of weight 1, and without any effects.
 
@@ -365,7 +298,7 @@ class Fit:
         >>> model.residual_covariance().round().to_numpy().tolist()
         [[1032.0, 791.0], [791.0, 1118.0]]
         """
-        return residual_covariance(self._problem, cluster)
+        return Table.of(residual_covariance(self._problem, cluster), "Covariance of the errors")
 
     @spelt(n="n_resamples=")
     def diagnose(self, n_resamples: int = 500, *, seed: Seed = None, **settings: Any) -> pd.DataFrame:
@@ -404,6 +337,46 @@ class Fit:
         3
         """
         return plot_fit(self._problem, f"{self.formula or 'Fit'} ({self._design.family.label(self.reml)})", seed)
+
+    def update(self, formula: str | None = None, data: Any = None, **changes: Any) -> Fit:
+        """Fit the model again with something changed.
+
+        Parameters
+        ----------
+        formula : str, optional
+            As in R, a dot stands for that side of the old formula: ". ~ . + age - (1 | class)", or "log(.) ~ .".
+        data : DataFrame, optional
+        **changes
+            Any other arguments of `fit`. None takes one away, such as a `correlation`.
+
+        Examples
+        --------
+        >>> model.update(". ~ . - (1 | Subject) + (Days | Subject)", reml=False).formula
+        'Reaction ~ Days + (Days | Subject)'
+        """
+        call = self._design.call
+        if call.function is None or call.arguments is None:
+            raise InputError(
+                "This fit does not hold the call that made it: it was loaded, unpickled or taken from fit_many. "
+                "Call rebjax.fit."
+            )
+        if self.formula is None and not (formula is None and data is None):
+            raise InputError("A fit from fit_arrays has no formula or data. Pass y=, X= or groups=.")
+        changes |= {} if formula is None else {"formula": updated_formula(str(self.formula), formula)}
+        changes |= {} if data is None else {"data": data}
+        refitted: Fit = call.function(**call.arguments | changes)
+        return refitted
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, which `rebjax.load` reads. It contains the data that the model uses.
+
+        Examples
+        --------
+        >>> model.save("fit.npz")
+        >>> rj.load("fit.npz").predict({"Days": 5}, random=False).round(1).tolist()
+        [303.7]
+        """
+        save_fit(self._problem, path)
 
     @announced("summarising the fit")
     def summary(self) -> Text:

@@ -14,6 +14,7 @@ from rebjax.common import limits
 from rebjax.common.display import Table, as_html, as_text
 from rebjax.common.spellings import spelt
 from rebjax.design import from_formula
+from rebjax.engine.contrasts import Contrasts
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
 from rebjax.engine.ready_made import variance_shares
@@ -33,7 +34,6 @@ from rebjax.resampling import SchemeLike
 from rebjax.runtime.keys import refuse_traced
 from rebjax.runtime.progress import Bar, announced, progress_bar
 from rebjax.runtime.settings import Seed, Settings, choose_seed
-from rebjax.statistics import Contrasts
 from rebjax.structures import Correlation
 
 _STATUS_NAMES = {code: STATUS_NAMES[code] for code in (*range(CONSTANT), BOUNDARY, SEPARATED)} | {CONSTANT: "constant"}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -13,6 +13,7 @@ import pandas as pd
 from rebjax.common.defaults import PERCENTILE, RESPONSE
 from rebjax.common.display import Table, as_html, as_text
 from rebjax.common.limits import RESAMPLES
+from rebjax.common.p_values import Shares
 from rebjax.common.spellings import OF_A_BOOTSTRAP, no_attribute, spelt
 from rebjax.engine.outcomes import effects_wanted
 from rebjax.engine.replicate import Replicate
@@ -22,12 +23,11 @@ from rebjax.errors import InputError, confidence_level
 from rebjax.figures.runs import draw_densities
 from rebjax.inference.bands import tables as bands
 from rebjax.inference.intervals.of_a_run import confint
-from rebjax.inference.means import tables as means
-from rebjax.inference.means.sources import FromRun
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.surveys import replicate_errors, replicate_scales, require_method_of_run
 from rebjax.model import Fit
 from rebjax.models.estimates import BOUNDARY, NOT_CONVERGED, OK, SEPARATED, SINGULAR, STATUS_NAMES, possible_statuses
+from rebjax.questions import QuestionsOfARun, progress_of_run
 from rebjax.runtime.progress import announced
 from rebjax.storage.saved import save_bootstrap
 
@@ -77,20 +77,28 @@ def summary_of(replicates: pd.DataFrame, observed: pd.Series, left_out: np.ndarr
     return pd.DataFrame(columns | {"n_used": used.count(), "failed": failed}).rename_axis("term")
 
 
+def with_run(table: pd.DataFrame, analysis: str, boot: Any) -> pd.DataFrame:
+    """Record on a table how it was made, for `rebjax.methods`. A scheme that it names already is kept."""
+    table.attrs = {
+        "analysis": analysis,
+        "scheme": boot.scheme,
+        "seed": boot.seed,
+        "n_resamples": len(boot),
+    } | table.attrs
+    return table
+
+
 def share_beyond(replicates: pd.DataFrame, null: float, alternative: str) -> pd.Series:
     """A run's `p_value`."""
     if alternative not in ("greater", "less", "two-sided", "two.sided"):
         raise InputError(f"alternative must be 'greater', 'less' or 'two-sided', not {alternative!r}.")
     below, above = ((side.sum() / replicates.count()) for side in (replicates <= null, replicates >= null))
     two_sided = (2 * below.clip(upper=above)).clip(upper=1)
-    return {"greater": below, "less": above}.get(alternative, two_sided).rename("p_value")
+    shares = {"greater": below, "less": above}.get(alternative, two_sided)
+    return Shares.of(shares.rename("p_value"), (2 if shares is two_sided else 1) / replicates.count())
 
 
-def _progress_of_run(boot: Bootstrap, /, *arguments: Any, **options: Any) -> bool | None:
-    return boot._replicated.run.settings.progress
-
-
-class Bootstrap:
+class Bootstrap(QuestionsOfARun):
     """The replicates of a bootstrap. It never changes: `derive` and `extend` return a new one."""
 
     def __init__(self, replicated: Replicated) -> None:
@@ -169,10 +177,10 @@ class Bootstrap:
         notes = list(scale_notes(replicated.run.problem, replicated.functions))
         if is_unknown:
             notes.append("Nearly every replicate is separated, so a mean would show only where the searches stopped")
-        return Table.of(table, self._title(), *notes)
+        return with_run(Table.of(table, self._title(), *notes), "bootstrap", self)
 
     @spelt(type="method=")
-    @announced("finding the limits", _progress_of_run)
+    @announced("finding the limits", progress_of_run)
     def confint(
         self, level: float = 0.95, method: str = PERCENTILE, *, n_inner: int = 200, terms: Sequence[str] | None = None
     ) -> pd.DataFrame:
@@ -202,7 +210,7 @@ class Bootstrap:
         >>> bool(interval["lower"] < 10.47 < interval["upper"])
         True
         """
-        return confint(self._replicated, level, method, n_inner, terms)
+        return with_run(confint(self._replicated, level, method, n_inner, terms), "intervals of a run", self)
 
     def p_value(self, null: float = 0.0, alternative: str = "greater") -> pd.Series:
         """The papers' one-sided p-value: the share of replicates at or below `null`.
@@ -213,92 +221,8 @@ class Bootstrap:
         require_method_of_run(self._replicated.run.problem, "p_value")
         return share_beyond(self.replicates, null, alternative)
 
-    @spelt(specs="factor=", type="scale=")
-    @announced("finding the means", _progress_of_run)
-    def marginal_means(
-        self,
-        factor: Any,
-        *,
-        by: Any = None,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        scale: str = "link",
-        random: bool | str = False,
-    ) -> pd.DataFrame:
-        """The mean at each level of a factor, averaged with equal weights over the other factors, as in emmeans.
-
-        Covariates stand at their means, and random effects at zero. Each interval is Student's t, widened
-        to hold the bootstrap-t of this run.
-
-        Parameters
-        ----------
-        factor : str or list of str
-            Columns of the data. Several give each combination of their levels.
-        by : str or list of str, optional
-            Give the means at each level of these, in place of averaging over them.
-        at : mapping, optional
-            Values for covariates, or the levels of a factor to use: `{"dose": [1, 2]}`.
-        level : float
-        scale : {"link", "response"}
-            In a generalised model the means are taken on the link's scale, and "response" transforms them back.
-            That also allows for any zeros, gives the chance of each ordinal category, and undoes a response such as
-            `log(y + 1)`, `sqrt(y)` or `1 / y`.
-        random : {False, "average"}
-            "average" integrates the random effects out, for the mean of the whole population.
-
-        Returns
-        -------
-        DataFrame
-            A row for each mean: the factors' columns, `estimate`, `se`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> boot.marginal_means("Days", at={"Days": [0, 5]})["estimate"].round(1).tolist()
-        [251.4, 303.7]
-        """
-        return means.marginal_means(FromRun(self._replicated), factor, by, at, confidence_level(level), scale, random)
-
-    @spelt(specs="factor=", type="scale=")
-    @announced("comparing the means", _progress_of_run)
-    def pairwise(
-        self,
-        factor: Any,
-        *,
-        by: Any = None,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        adjust: str = "max_t",
-        scale: str = "link",
-        random: bool | str = False,
-    ) -> pd.DataFrame:
-        """The difference between each pair of `marginal_means`: the earlier level minus the later.
-
-        Parameters
-        ----------
-        factor, by, at, level, random
-            As for `marginal_means`.
-        adjust : {"max_t", "none"}
-            "max_t" makes the intervals and p-values hold for all pairs at once, within each level of `by`.
-            It takes the law of the largest t from normal theory (Tukey's method) and from this run,
-            and uses the more cautious of the two.
-        scale : {"link", "response", "difference", "ratio"}
-            In a generalised model "response" gives odds ratios or rate ratios. "difference" and "ratio" compare the
-            means on the response's scale, as for a risk difference or a risk ratio.
-
-        Returns
-        -------
-        DataFrame
-            A row for each pair: `contrast`, any columns of `by`, `estimate`, `se`, `lower`, `upper` and `p_value`.
-
-        Examples
-        --------
-        >>> boot.pairwise("Days", at={"Days": [5, 0]})["estimate"].round(1).tolist()
-        [52.3]
-        """
-        return means.pairwise(FromRun(self._replicated), factor, by, at, confidence_level(level), adjust, scale, random)
-
     @spelt(type="scale=")
-    @announced("finding the bands", _progress_of_run)
+    @announced("finding the bands", progress_of_run)
     def predict(
         self,
         new_data: Any,
@@ -341,9 +265,11 @@ class Bootstrap:
         True
         """
         random = effects_wanted(random)
-        return bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
+        table = bands.predicted(self._replicated, new_data, interval, random, confidence_level(level), scale, weights)
+        table.attrs["subject"] = "predicted means" if interval == "mean" else "new observations"
+        return with_run(table, "bands", self)
 
-    @announced("finding the limits", _progress_of_run)
+    @announced("finding the limits", progress_of_run)
     def ranef_intervals(self, group: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Each cluster's predicted effects, with intervals for its true ones. They are formed as in `predict`.
 
@@ -357,9 +283,11 @@ class Bootstrap:
         >>> boot.ranef_intervals().loc[0, ["cluster", "estimate"]].astype(float).round(1).tolist()
         [308.0, 40.8]
         """
-        return bands.of_effects(self._replicated, group, confidence_level(level))
+        table = bands.of_effects(self._replicated, group, confidence_level(level))
+        table.attrs.update(level=level, subject="clusters' effects")
+        return with_run(table, "bands", self)
 
-    @announced("deriving", _progress_of_run)
+    @announced("deriving", progress_of_run)
     def derive(self, function: Callable[[Replicate], Any]) -> Bootstrap:
         """Add columns that depend on the parameters alone, without refitting.
 

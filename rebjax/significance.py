@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from rebjax import schemes
 from rebjax.common import limits
 from rebjax.common.spellings import spelt
+from rebjax.engine.contrasts import Contrasts
 from rebjax.errors import InputError
 from rebjax.inference.hypotheses.comparison import Comparison, compared
 from rebjax.inference.hypotheses.fixed_effects import coefficient_tests, term_tests
@@ -28,6 +29,7 @@ class _Unchosen(str):
 
 
 _PARAMETRIC = _Unchosen("parametric")
+_TYPES = {"2": 2, "II": 2, "3": 3, "III": 3}
 
 
 @spelt(type="scheme=")
@@ -38,10 +40,11 @@ def coef_test(
     n_resamples: int = 2000,
     *,
     seed: Seed = None,
-    terms: Sequence[str] | None = None,
+    terms: Any = None,
+    contrast: Any = None,
     **settings: Any,
 ) -> pd.DataFrame:
-    """Two-sided bootstrap t tests, each simulated from the model without that coefficient's column.
+    """Two-sided bootstrap t tests, each simulated from the fit in which that coefficient or contrast is zero.
 
     Parameters
     ----------
@@ -53,7 +56,9 @@ def coef_test(
     seed : int or numpy.random.Generator, optional
         Recorded in the result's `attrs`.
     terms : sequence of str, optional
-        The coefficients to test; by default all.
+        The coefficients to test; by default all. Contrasts may stand among them.
+    contrast : optional
+        Contrasts to test in their place, as for `Fit.test`.
     **settings
         `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
@@ -68,12 +73,15 @@ def coef_test(
     [0.001]
     """
     count = limits.RESAMPLES.checked(n_resamples)
-    return coefficient_tests(
-        run_of(model, scheme, seed, Settings.of(**settings), default_for_tests), count, terms, scheme is None
-    )
+    if isinstance(scheme, Contrasts | Mapping) and contrast is None:
+        scheme, contrast = None, scheme
+    if terms is not None and contrast is not None:
+        raise InputError("Pass terms or contrast, not both. A list of terms may hold contrasts too.")
+    run = run_of(model, scheme, seed, Settings.of(**settings), default_for_tests)
+    return coefficient_tests(run, count, terms if contrast is None else contrast, scheme is None)
 
 
-@spelt(type="scheme= for the bootstrap; the hypotheses are always of type III", typ="no type: it is always III")
+@spelt(typ="type=")
 @announced("testing")
 def anova(
     model: Fit,
@@ -82,13 +90,14 @@ def anova(
     *,
     seed: Seed = None,
     terms: Sequence[str] | None = None,
+    type: int | str = 3,
     **settings: Any,
 ) -> pd.DataFrame:
     """A bootstrap F test of each fixed term, simulated from the fit under that term's null hypothesis.
 
-    The hypotheses are of type III, as in lmerTest, however the factors are coded: a main effect is averaged
-    with equal weights over the factors that it interacts with. The arguments are those of `coef_test`,
-    with `terms` named as in the table, such as "a:b".
+    The hypotheses are lmerTest's, however the factors are coded. With `type=3`, a main effect is averaged with equal
+    weights over the factors that it interacts with. With `type=2`, it is what the term adds to all those that do not
+    contain it. The other arguments are those of `coef_test`, with `terms` named as in the table, such as "a:b".
 
     Returns
     -------
@@ -106,9 +115,10 @@ def anova(
             "anova tests the terms of one model. To test two against each other, use rebjax.compare(null, full)."
         )
     count = limits.RESAMPLES.checked(n_resamples)
-    return term_tests(
-        run_of(model, scheme, seed, Settings.of(**settings), default_for_tests), count, terms, scheme is None
-    )
+    if (kind := _TYPES.get(str(type).upper())) is None:
+        raise InputError(f"type must be 2 or 3, not {type!r}. For the kind of bootstrap, use scheme=.")
+    run = run_of(model, scheme, seed, Settings.of(**settings), default_for_tests)
+    return term_tests(run, count, terms, kind, scheme is None)
 
 
 @spelt(type="scheme=")

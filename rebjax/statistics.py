@@ -13,8 +13,10 @@ import pandas as pd
 from rebjax.common.arrays import Floats
 from rebjax.common.defaults import RESPONSE
 from rebjax.design.encoder import NewRows
+from rebjax.design.grid import Selection
 from rebjax.design.new_rows import new_rows
 from rebjax.engine.average_effects import average_effect_of
+from rebjax.engine.contrasts import Contrasts
 from rebjax.engine.outcomes import Outcomes, Rows, effects_wanted, outcomes_to_predict
 from rebjax.engine.ready_made import (
     READY_MADE,
@@ -32,6 +34,8 @@ from rebjax.engine.ready_made import (
 )
 from rebjax.engine.replicate import Replicate
 from rebjax.errors import DataError, InputError, listing, suggestion
+from rebjax.inference.means.comparisons import Comparing
+from rebjax.inference.means.tables import as_contrasts
 from rebjax.model import Fit, problem_of
 
 __all__ = [
@@ -39,6 +43,7 @@ __all__ = [
     "average_effect",
     "cluster_means",
     "contrast",
+    "contrast_of_means",
     "correlations",
     "icc",
     "icc_by_level",
@@ -55,31 +60,8 @@ __all__ = [
 BY_NAME = READY_MADE
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Contrasts:
-    """Linear combinations of the parameters, by name."""
-
-    weights: dict[str, Any]
-
-    def __repr__(self) -> str:
-        return f"contrast({listing(self.weights, 3)})"
-
-    def __call__(self, r: Any) -> Any:
-        if not isinstance(r, Replicate):
-            return of_a_fit(self, r)
-        return {name: self._one(r, weights) for name, weights in self.weights.items()}
-
-    @staticmethod
-    def _one(r: Replicate, weights: Any) -> Any:
-        if isinstance(weights, dict):
-            return sum(weight * r[term] for term, weight in weights.items())
-        if weights.shape[-1:] != r.beta.shape:
-            raise InputError(f"contrast needs {len(r.beta)} weights, one per coefficient, not shape {weights.shape}.")
-        return weights @ r.beta
-
-
 def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]:
-    """Linear combinations of the parameters.
+    """Linear combinations of the parameters: a statistic, and a hypothesis for `Fit.test`, `coef_test` and `power`.
 
     Parameters
     ----------
@@ -95,16 +77,32 @@ def contrast(weights: Any, name: str = "contrast") -> Callable[[Replicate], Any]
     >>> round(float(week.observed["day 7"]), 1)
     324.7
     """
-    if isinstance(weights, pd.DataFrame):
-        weights = weights.fillna(0).to_dict("index")
-    elif isinstance(weights, pd.Series):
-        weights = weights.to_dict()
-    by_term = Mapping | pd.Series
-    several = isinstance(weights, Mapping) and all(np.ndim(w) or isinstance(w, Mapping) for w in weights.values())
-    named = weights if several else {name: weights}
-    if not named:
-        raise InputError("contrast needs at least one weight.")
-    return Contrasts({str(key): dict(w) if isinstance(w, by_term) else np.array(w, float) for key, w in named.items()})
+    return Contrasts.of(weights, name)
+
+
+def contrast_of_means(
+    model: Fit,
+    factor: Any,
+    contrasts: Any = "pairs",
+    *,
+    by: Any = None,
+    at: Mapping[str, Any] | None = None,
+    reverse: bool = False,
+    control: Any = None,
+    weights: str = "equal",
+) -> Callable[[Replicate], Any]:
+    """The differences that `Fit.pairwise` gives on the link's scale, as a `contrast` for `power`, a test or a study.
+
+    The arguments are those of `Bootstrap.pairwise`.
+
+    Examples
+    --------
+    >>> week = rj.contrast_of_means(model, "Days", at={"Days": [7, 0]})
+    >>> model.test(week)["estimate"].round(1).to_dict()
+    {'7 - 0': 73.3}
+    """
+    selection = Selection(factor, by, at, weights)
+    return as_contrasts(problem_of(model).design, selection, Comparing(contrasts, reverse, control))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,6 +21,7 @@ FORMAT_VERSION = 3
 _HEADER_BYTES = 4 * 2**20  # and more for a file with enough values to need that many names
 
 Arrays = dict[str, np.ndarray]
+_TABLES = {"study": "result.table", "fit": "model.coefficients"}
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".json", ".parquet", ".feather", ".rds", ".dta", ".sav")
 
 
@@ -30,7 +31,7 @@ def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any
     if path.suffix.lower() in _TABLE_ENDINGS:
         warn(
             f"save writes a binary archive for rebjax.load, so {path.name!r} will be no {path.suffix} file. End its "
-            f"name in .npz; for a table, write {'result.table' if kind == 'study' else 'boot.confint()'}.to_csv(path)."
+            f"name in .npz; for a table, write {_TABLES.get(kind, 'boot.confint()')}.to_csv(path)."
         )
     text = json.dumps({"kind": kind, **header}).encode()
     contents: dict[str, Any] = {

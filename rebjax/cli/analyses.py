@@ -18,7 +18,9 @@ from rebjax.errors import InputError
 
 def _tests(test: Any, arguments: Namespace) -> Outcome:
     (model,) = models_of(arguments, arguments.formula)
-    table = test(model, arguments.scheme, **settings_of(arguments))
+    table = test(
+        model, arguments.scheme, **settings_of(arguments), **{"type": arguments.type} if "type" in arguments else {}
+    )
     return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
 
 
@@ -36,11 +38,9 @@ def _bootstrap(data: pd.DataFrame, arguments: Namespace) -> tuple[rj.Bootstrap, 
 
 def _means(arguments: Namespace) -> Outcome:
     options = {
-        "by": arguments.by,
         "at": dict(map(_values, arguments.at)),
         "level": arguments.level,
-        "scale": arguments.scale,
-        "random": "average" if arguments.average else False,
+        "weights": arguments.mean_weights,
     }
     source: rj.Bootstrap | rj.Fit
     if arguments.df is None:
@@ -51,8 +51,17 @@ def _means(arguments: Namespace) -> Outcome:
     else:
         source = model = models_of(arguments, arguments.formula)[0]
         options["df"], facts = arguments.df, {"level": arguments.level}
-    call = partial(source.pairwise, adjust=arguments.pairs) if arguments.pairs else source.marginal_means
-    table = call(arguments.factor, **options)
+    is_compared = arguments.pairs or arguments.contrasts or arguments.control or arguments.reverse
+    if is_compared:
+        options |= {"adjust": arguments.pairs or "max_t", "contrasts": arguments.contrasts or "pairs"}
+        options |= {"control": arguments.control, "reverse": arguments.reverse}
+    if arguments.slope is None:
+        options |= {"by": arguments.by, "scale": arguments.scale, "random": "average" if arguments.average else False}
+        table = (source.pairwise if is_compared else source.marginal_means)(arguments.factor, **options)
+    elif arguments.average or arguments.scale != "link":
+        raise InputError("--slope is on the link's scale, so leave out --scale and --average.")
+    else:
+        table = source.slopes(arguments.slope, by=arguments.factor, within=arguments.by, **options)
     return report_of(model, table, facts), None, partial(rj.plot_means, table)
 
 

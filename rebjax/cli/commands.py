@@ -17,7 +17,7 @@ from rebjax.cli.areas import areas
 from rebjax.cli.check import check
 from rebjax.cli.many import many
 from rebjax.cli.models import Outcome, correlation_of, facts_of, models_of, report_of, scheme_of, settings_of
-from rebjax.cli.output import Report, write
+from rebjax.cli.output import Report, style_of, write
 from rebjax.common import limits
 from rebjax.common.display import as_text
 from rebjax.errors import FileError, InputError, confidence_level, optional_module, suggestion
@@ -53,6 +53,7 @@ def run(arguments: Namespace) -> int:
 
 def _check_destinations(arguments: Namespace) -> None:
     """Refuse a bad path before the run, not after it."""
+    style_of(arguments.format, arguments.output)
     used = {Path(path).resolve(): role for name, role in _INPUTS.items() if (path := getattr(arguments, name, None))}
     for flag in ("output", "plot", "save"):
         if getattr(arguments, flag) is not None:
@@ -77,7 +78,7 @@ def _fit(arguments: Namespace) -> Outcome:
         print(f"rebjax: the observed residuals are in panel {figure.observed_panel} of the lineup", file=sys.stderr)
         return figure
 
-    return Report(model.summary(), table.reset_index(names="term"), facts_of(model)), None, draw
+    return Report(model.summary(), table.reset_index(names="term"), facts_of(model)), model, draw
 
 
 def _bootstrap(arguments: Namespace) -> Outcome:
@@ -115,6 +116,7 @@ def _bootstrap(arguments: Namespace) -> Outcome:
     titles = [repr(model).splitlines()[0], repr(boot).splitlines()[0], f"{100 * level:g}% {used} intervals"]
     facts = {"scheme": boot.scheme, "n_resamples": len(boot), "seed": boot.seed, "failed": boot.n_failed}
     facts |= {"level": level, "method": used} | ({"notes": notes} if notes else {})
+    table.attrs = intervals.attrs
     report = Report("\n".join([*titles, "", as_text(shown), *notes]), table.reset_index(), facts_of(model) | facts)
     return report, boot, lambda: boot.plot(level=level, method=method)
 

@@ -1,4 +1,4 @@
-"""Write a command's result as a table, CSV or JSON."""
+"""Write a command's result as a table, as CSV or JSON, or for a paper."""
 
 from __future__ import annotations
 
@@ -10,6 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from rebjax.common.display import Table
+from rebjax.errors import InputError
+
+_BY_ENDING = {".csv": "csv", ".json": "json", ".tex": "latex", ".md": "markdown", ".html": "html", ".docx": "docx"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -19,9 +23,26 @@ class Report(NamedTuple):
     facts: dict[str, Any]  # what JSON gives beside the rows
 
 
+def style_of(style: str | None, path: str | None) -> str:
+    if style == "docx" and path is None:
+        raise InputError("--format docx needs a file: add --output.")
+    return style or _BY_ENDING.get(Path(path or "").suffix.lower(), "table")
+
+
+def _for_a_paper(report: Report) -> Table:
+    """A result without a title of its own takes the first line of its text."""
+    table = Table(report.table)
+    table.attrs = {"title": report.text.partition("\n")[0]} | report.table.attrs
+    return table
+
+
 def write(report: Report, style: str | None, path: str | None) -> None:
-    style = style or {".csv": "csv", ".json": "json"}.get(Path(path or "").suffix.lower(), "table")
-    if style == "json":
+    style = style_of(style, path)
+    if style == "docx":
+        return _for_a_paper(report).to_docx(path)
+    if style in ("latex", "markdown", "html"):
+        text = getattr(_for_a_paper(report), f"to_{style}")()
+    elif style == "json":
         table = report.table.replace([np.inf, -np.inf], np.nan)
         rows = table.astype(object).where(table.notna(), None).to_dict("records")
         text = json.dumps(report.facts | {"table": rows}, indent=2, allow_nan=False, default=_as_json) + "\n"

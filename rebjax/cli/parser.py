@@ -18,7 +18,8 @@ _NEWER_FLAGS = {"dayfirst", "rows", "weights", "family", "link", "n_quadrature",
 _NEWER_FLAGS |= {"correlation", "order", "cluster", "dispersion", "correlation_by", "gaps", "df", "strata"}
 _NEWER_FLAGS |= {"zero_inflation", "hurdle", "average", "effect_of", "effect_scale", "sampling_variance"}
 _NEWER_FLAGS |= {"survey_weights", "cluster_weights", "scaling", "survey_strata", "psu", "single_unit", "replicates"}
-_NEWER_FLAGS |= {"replicate_type", "fay", "replicate_scale"}
+_NEWER_FLAGS |= {"replicate_type", "fay", "replicate_scale", "type", "contrasts", "reverse", "control", "mean_weights"}
+_NEWER_FLAGS |= {"slope"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     data = 'data.csv "y ~ x + (1 | school)"'
     fit = command("fit", "Fit a model and print its summary.", data)
     _model(fit)
-    _output(fit, plot="a residual lineup")
+    _output(fit, plot="a residual lineup", save=True)
     fit.add_argument("--seed", type=int, help="for the lineup's decoys")
 
     diagnose = command("diagnose", "Check a fit against data that are simulated from it.", f"{data} --family poisson")
@@ -83,10 +84,12 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--scheme", help=_FOR_TESTS)
     _output(test)
 
-    for name, purpose in (("anova", "Test each fixed term (type III)."), ("variance-test", "Test each random effect.")):
+    for name, purpose in (("anova", "Test each fixed term."), ("variance-test", "Test each random effect.")):
         tests = command(name, purpose, data)
         _model(tests)
         _run(tests, 2000).add_argument("--scheme", help=_FOR_TESTS)
+        if name == "anova":
+            tests.add_argument("--type", type=int, choices=[2, 3], default=3, help="of the hypotheses (default: 3)")
         _output(tests)
     _means(command("means", "Give a factor's marginal means, or their differences.", f"{data} diet --pairs"))
     _predict(
@@ -154,8 +157,18 @@ def _means(parser: Any) -> None:
         "--pairs",
         nargs="?",
         const="max_t",
-        choices=["max_t", "none"],
+        choices=["max_t", "holm", "bonferroni", "none"],
         help="compare each pair, with this adjustment (default: max_t)",
+    )
+    group.add_argument("--contrasts", choices=["control", "consecutive", "polynomial"], help="in place of all pairs")
+    group.add_argument("--control", metavar="LEVEL", help="compare each other level with this one")
+    group.add_argument("--reverse", action="store_true", help="take each difference the other way round")
+    group.add_argument("--slope", metavar="COLUMN", help="give this covariate's slopes in place of the means")
+    group.add_argument(
+        "--mean-weights",
+        choices=["equal", "proportional", "cells"],
+        default="equal",
+        help="of the other factors' levels",
     )
     group.add_argument(
         "--scale",
@@ -190,7 +203,7 @@ def _predict(parser: Any) -> None:
 
 def _power(parser: Any) -> None:
     _model(parser, takes_survey=False)
-    parser.add_argument("term", metavar="TERM", help="a coefficient, as `rebjax fit` names it")
+    parser.add_argument("term", metavar="TERM", help="a coefficient, as `rebjax fit` names it, or a whole term")
     group = parser.add_argument_group("plans (each is the fit's by default, and all their combinations are tried)")
     group.add_argument("--effect", type=float, nargs="+", help="the coefficient's true value")
     group.add_argument("--clusters", type=int, nargs="+", help="the number of clusters, in all arms together")
@@ -346,11 +359,13 @@ def _run(parser: Any, n_resamples: int | None, seed: int | None = None) -> Any:
 def _output(parser: Any, plot: str | None = None, save: bool = False) -> None:
     group = parser.add_argument_group("output")
     group.add_argument(
-        "--format", choices=["table", "csv", "json"], help="default: table, or by the ending of --output"
+        "--format",
+        choices=["table", "csv", "json", "latex", "markdown", "html", "docx"],
+        help="default: table, or by the ending of --output",
     )
     group.add_argument("-o", "--output", metavar="PATH", help="write the result here instead of to stdout")
     parser.set_defaults(plot=None, save=None)
     if plot:
         group.add_argument("--plot", metavar="PATH", help=f"draw {plot} (.png, .pdf or .svg)")
     if save:
-        group.add_argument("--save", metavar="PATH", help="save the run for rebjax.load (.npz)")
+        group.add_argument("--save", metavar="PATH", help="save the result for rebjax.load (.npz)")

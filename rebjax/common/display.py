@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import html
 from collections import Counter
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from rebjax.common import exports
+from rebjax.common.exports import DIGITS, Sheet
+from rebjax.common.p_values import with_p_as_text
+
 _WIDTH, _MOST_ROWS = 80, 200
 # The columns that give way in a table that is too wide, in that order.
 _SECONDARY = ("rmse_se", "bias_se", "coverage_se", "n_used", "upper_mcse", "lower_mcse", "failed")
-_ROUGH = ("lower_mcse", "upper_mcse", "p_value", "p_max_t", "p_fdr", "power_se", "coverage_se", "bias_se", "rmse_se")
+_ROUGH = ("lower_mcse", "upper_mcse", "power_se", "coverage_se", "bias_se", "rmse_se")
 
 
 class Text(str):
@@ -53,11 +58,13 @@ def replicates_used(n_used: ArrayLike, n_drawn: int) -> str:
 
 def as_text(table: pd.DataFrame, most: int | None = None, index: bool = True) -> str:
     rough = {name: "{:.3g}".format for name, kind in table.dtypes.items() if name in _ROUGH and kind == "float64"}
+    table = with_p_as_text(table)
     return str(table.to_string(float_format=number, formatters=rough, max_rows=most, index=index, index_names=False))
 
 
 def as_html(title: str, table: pd.DataFrame, most: int | None = None) -> str:
-    return f"<p>{html.escape(title)}</p>\n{table.to_html(float_format=number, max_rows=most, escape=True)}"
+    body = with_p_as_text(table).to_html(float_format=number, max_rows=most, escape=True)
+    return f"<p>{html.escape(title)}</p>\n{body}"
 
 
 class _LikeAnyFrame(type):
@@ -67,7 +74,12 @@ class _LikeAnyFrame(type):
 
 
 class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
-    """A DataFrame that prints with a title, and never hides its answer to fit the screen."""
+    """A DataFrame that prints with a title, and never hides its answer to fit the screen.
+
+    `to_latex`, `to_markdown`, `to_html` and `to_docx` give it for a paper, with its title, method and seed. They take
+    the significant `digits`, whether to show the `index`, and another `caption`. With any other option of pandas, the
+    first three are pandas's own.
+    """
 
     @classmethod
     def of(cls, table: pd.DataFrame, title: str, *notes: str) -> Table:
@@ -79,8 +91,58 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     def _constructor(self) -> type[Table]:
         return Table
 
+    def to_latex(
+        self,
+        buf: Any = None,
+        *,
+        digits: int = DIGITS,
+        index: bool | None = None,
+        caption: str | None = None,
+        label: str | None = None,
+        **options: Any,
+    ) -> str | None:
+        """The text of a float, or None once it is written to the path `buf`. It needs booktabs and graphicx."""
+        if options or isinstance(caption, tuple):
+            return pd.DataFrame(self).to_latex(buf, index=index is not False, caption=caption, label=label, **options)
+        return exports.delivered(exports.as_latex(Sheet.of(self, digits, index, caption), label), buf)
+
+    def to_markdown(
+        self,
+        buf: Any = None,
+        *,
+        digits: int = DIGITS,
+        index: bool | None = None,
+        caption: str | None = None,
+        **options: Any,
+    ) -> str | None:
+        """The same, as a pipe table."""
+        if options:
+            return pd.DataFrame(self).to_markdown(buf, index=index is not False, **options)
+        return exports.delivered(exports.as_markdown(Sheet.of(self, digits, index, caption)), buf)
+
+    def to_html(
+        self,
+        buf: Any = None,
+        *,
+        digits: int = DIGITS,
+        index: bool | None = None,
+        caption: str | None = None,
+        **options: Any,
+    ) -> str | None:
+        """The same, in HTML."""
+        if options:
+            return pd.DataFrame(self).to_html(buf, index=index is not False, **options)
+        return exports.delivered(exports.as_html(Sheet.of(self, digits, index, caption)), buf)
+
+    def to_docx(
+        self, path: Any, *, digits: int = DIGITS, index: bool | None = None, caption: str | None = None
+    ) -> None:
+        """Write a Word file. Given a python-docx `Document` for the path, it adds the table to that."""
+        exports.write_docx(Sheet.of(self, digits, index, caption), path)
+
     def __repr__(self) -> str:
-        kept, width = pd.DataFrame(self), pd.get_option("display.width") or _WIDTH
+        kept = with_p_as_text(self)
+        width = pd.get_option("display.width") or _WIDTH
         spare = [name for name in _SECONDARY if name in kept.columns and name != kept.columns[0]]
         if "failed" in spare and kept["failed"].to_numpy().any():
             spare.remove("failed")

@@ -14,6 +14,7 @@ import pandas as pd
 
 from rebjax.common.display import shown
 from rebjax.design.basis import orthonormalise
+from rebjax.design.calls import Call
 from rebjax.design.encoder import Encoder
 from rebjax.design.grouping import are_nested
 from rebjax.design.levels import Level
@@ -72,6 +73,7 @@ class Design:
     without_effects: bool = False  # the innermost level's one variance is held at zero, as the null of a test
     survey: Sampling | None = None
     source: Source | None = None  # after a formula
+    call: Call = field(default_factory=Call)
     other_columns: OtherColumns = field(default_factory=lambda: OtherColumns(pd.DataFrame()))
 
     def of_rows(self, rows: np.ndarray) -> Design:

@@ -54,7 +54,7 @@ def from_formula(
     parsed, frame, context = parse(formula, cluster is None), to_pandas(data), checked_context(context)
     response = Response(parsed.response, frame, context, family)
     clusters = cluster_columns(cluster, frame)
-    encoder = Encoder(parsed, frame, context, clusters)
+    encoder = Encoder.of(parsed, frame, context, clusters)
     of_errors = [name for name in (correlation.order, correlation.by) if name is not None]
     require_columns(frame, of_errors)
     dispersion_terms = DispersionTerms(dispersion, correlation, frame, context)
@@ -216,7 +216,17 @@ def on_rows(design: Design, rows: np.ndarray) -> Design:
         require_series(part)
     if part.parameters.names != design.parameters.names or (part.zeros and part.zeros.lost_columns()):
         raise DataError(f"The rows of {design.response!r} cannot determine every parameter of the errors.")
-    return replace(_validated(part, list(range(len(design.columns)))), aliased=design.aliased)
+    return replace(_with_terms_on(_validated(part, list(range(len(design.columns)))), rows), aliased=design.aliased)
+
+
+def _with_terms_on(part: Design, rows: np.ndarray) -> Design:
+    """Tell the terms of a design that it has only these of the rows on which they were learnt."""
+    if part.encoder is None or part.source is None:
+        return part
+    frame = part.source.rows
+    part = part.with_submodels(lambda one: replace(one, terms=one.terms and one.terms.of_rows(rows, one.settings)))
+    assert part.encoder is not None
+    return replace(part, encoder=part.encoder.of_rows(rows, frame, part.levels))
 
 
 def _floats(values: Any, argument: str) -> np.ndarray:

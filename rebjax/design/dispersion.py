@@ -55,9 +55,7 @@ class DispersionTerms:
         """None if all rows have one variance."""
         if self._all is None:
             return None
-        rows = rows.assign(
-            **{name: in_order_of_numbers(rows[name]) for name in self.variables if isinstance(name, str)}
-        )
+        rows = with_visits_in_order(rows, self.variables)
         if self._own is not None:
             without_aliases(*self._own.evaluate(rows), "dispersion")
         matrix, names = self._all.evaluate(rows)
@@ -67,6 +65,10 @@ class DispersionTerms:
         reference = np.clip(0, D.min(axis=0), D.max(axis=0))
         columns = tuple(names[j] for j in kept)
         return Submodel("dispersion", columns, D - reference, reference, rows[self.variables], self._all)
+
+
+def with_visits_in_order(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    return rows.assign(**{name: in_order_of_numbers(rows[name]) for name in names if isinstance(name, str)})
 
 
 def refuse_nlme_weights(weights: Any) -> None:

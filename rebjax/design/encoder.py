@@ -31,16 +31,13 @@ class NewRows(NamedTuple):
     D: np.ndarray | None = None  # the columns of the submodels, if they were asked for
 
 
-class _Factor:
+class Factor:
     """All the random terms on one grouping factor. That of `cluster=` has none."""
 
-    def __init__(
-        self, group: tuple[str, ...], terms: list[RandomTerm], frame: pd.DataFrame, context: Mapping[str, Any]
-    ) -> None:
-        self.group = group
+    def __init__(self, group: tuple[str, ...], terms: list[tuple[Terms, bool]]) -> None:
+        """Each term comes with whether its effects are correlated."""
+        self.group, self.terms = group, terms
         self.name = ":".join(self.group)
-        require_columns(frame, self.group)
-        self.terms = [(Terms(term.effects, frame, context, random=True), term.correlated) for term in terms]
         self.variables = [*self.group, *(name for part, _ in self.terms for name in part.variables)]
         self.keys: pd.Index = pd.Index([])
 
@@ -79,56 +76,86 @@ class _Factor:
         return pd.MultiIndex.from_frame(frame[list(self.group)].astype(object))
 
 
+class Independence(NamedTuple):
+    """Which of the fixed terms' columns a model has."""
+
+    kept: list[int]  # those that no earlier ones span
+    given: list[int]  # those of them that the model has
+    aliases: np.ndarray  # every column as a combination of the kept ones; empty if all are kept
+
+
 class Encoder:
-    def __init__(
-        self, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], cluster: tuple[str, ...] = ()
-    ) -> None:
+    def __init__(self, fixed: Terms, offsets: list[Expression], factors: list[Factor]) -> None:
+        self.fixed, self.offsets, self.factors = fixed, offsets, factors
+        self.rows = pd.DataFrame()  # the fit's, in the columns that the fixed part reads
+        self.independence = Independence([], [], np.zeros((0, 0)))
+
+    @classmethod
+    def of(cls, formula: Formula, frame: pd.DataFrame, context: Mapping[str, Any], cluster: tuple[str, ...]) -> Encoder:
+        def factor(group: tuple[str, ...], terms: list[RandomTerm]) -> Factor:
+            require_columns(frame, group)
+            return Factor(
+                group, [(Terms(term.effects, frame, context, random=True), term.correlated) for term in terms]
+            )
+
         by_group: dict[frozenset[str], list[RandomTerm]] = {}
         for term in formula.random:
             by_group.setdefault(frozenset(term.group), []).append(term)
-        self._fixed = Terms(formula.fixed, frame, context)
-        self._offsets = [Expression(text, frame, context, "offset") for text in formula.offsets]
-        self._factors = [_Factor(terms[0].group, terms, frame, context) for terms in by_group.values()]
-        self._factors += [_Factor(cluster, [], frame, context)] if cluster else []
-        self.rows = pd.DataFrame()  # the fit's, in the columns that the fixed part reads
-        self._kept: list[int] = []
-        self._given: list[int] = []  # those of them that the model has
-        self._aliases = np.zeros((0, 0))  # every fixed column as a combination of the kept ones
+        fixed = Terms(formula.fixed, frame, context)
+        offsets = [Expression(text, frame, context, "offset") for text in formula.offsets]
+        factors = [factor(terms[0].group, terms) for terms in by_group.values()]
+        return cls(fixed, offsets, [*factors, factor(cluster, [])] if cluster else factors)
+
+    def restored(self, frame: pd.DataFrame, independence: Independence, levels: Sequence[Level]) -> Encoder:
+        """Take these for the rows and the levels of the fit, in place of learning them."""
+        self.rows, self.independence = frame[self.variables(random=False)], independence
+        self._learn_keys(frame, levels)
+        return self
+
+    def of_rows(self, rows: np.ndarray, frame: pd.DataFrame, levels: Sequence[Level]) -> Encoder:
+        """For a fit of some of the rows, which `frame` holds. Its columns keep their meanings."""
+        offsets = [Expression.restored(offset.variable.of_rows(rows), "offset") for offset in self.offsets]
+        factors = [
+            Factor(factor.group, [(part.of_rows(rows, frame), correlated) for part, correlated in factor.terms])
+            for factor in self.factors
+        ]
+        return Encoder(self.fixed.of_rows(rows, frame), offsets, factors).restored(frame, self.independence, levels)
 
     def variables(self, random: bool = True) -> list[str]:
-        parts: list[Any] = [self._fixed, *self._offsets, *(self._factors if random else [])]
+        parts: list[Any] = [self.fixed, *self.offsets, *(self.factors if random else [])]
         return list(dict.fromkeys(name for part in parts for name in part.variables))
 
     def offset(self, frame: pd.DataFrame) -> np.ndarray:
-        return sum((offset.values(frame) for offset in self._offsets), np.zeros(len(frame)))
+        return sum((offset.values(frame) for offset in self.offsets), np.zeros(len(frame)))
 
     def learn_fixed(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str], list[int]]:
         """All the fixed-effect columns, their names, and which of them are independent."""
-        X, names = self._fixed.evaluate(frame)
-        self.rows, self._kept = frame[self.variables(random=False)].copy(), independent_columns(X)
-        self._given = self._kept
-        if len(self._kept) < len(names):
-            basis = orthonormalise(X[:, self._kept])
-            self._aliases = basis.transform @ (basis.Q.T @ X)
-        return X, names, self._kept
+        X, names = self.fixed.evaluate(frame)
+        self.rows = frame[self.variables(random=False)].copy()
+        kept, aliases = independent_columns(X), np.zeros((0, 0))
+        if len(kept) < len(names):
+            basis = orthonormalise(X[:, kept])
+            aliases = basis.transform @ (basis.Q.T @ X)
+        self.independence = Independence(kept, kept, aliases)
+        return X, names, kept
 
     def give_only(self, positions: np.ndarray) -> None:
         """From now on, encode rows in these of the independent columns alone."""
-        self._given = [self._kept[j] for j in positions]
+        self.independence = self.independence._replace(given=[self.independence.kept[j] for j in positions])
 
     def full_terms(self) -> list[FullTerm]:
-        return self._fixed.in_full(self.rows)
+        return self.fixed.in_full(self.rows)
 
     def columns_by_term(self) -> list[frozenset[str]]:
-        return self._fixed.columns_by_term()
+        return self.fixed.columns_by_term()
 
     def labelled(self) -> set[str]:
         """The columns that the fixed part reads as labels."""
-        return {column.name for column, _ in self._fixed.label_columns()}
+        return {column.name for column, _ in self.fixed.label_columns()}
 
     def grouping(self) -> dict[str, tuple[str, ...]]:
         """Each grouping factor's columns."""
-        return {factor.name: factor.group for factor in self._factors}
+        return {factor.name: factor.group for factor in self.factors}
 
     def only_grouping(self) -> dict[str, list[str]]:
         """Those of them that no term reads."""
@@ -137,7 +164,7 @@ class Encoder:
 
     def all_terms(self) -> list[Terms]:
         """The fixed part's, and those of each random term."""
-        return [self._fixed, *(part for factor in self._factors for part, _ in factor.terms)]
+        return [self.fixed, *(part for factor in self.factors for part, _ in factor.terms)]
 
     def times(self) -> dict[str, bool]:
         """The columns that some term reads as seconds, and whether each holds dates or else durations."""
@@ -151,7 +178,7 @@ class Encoder:
     def learn_levels(self, frame: pd.DataFrame) -> tuple[Level, ...]:
         """The clusters of `cluster=` are a level of their own, unless some random term has the same."""
         factors, found = {}, list[Level]()
-        for factor in self._factors:
+        for factor in self.factors:
             codes, labels = units(frame, factor.group)
             level = Level(factor.name, labels, codes, *factor.effects(frame))
             if factor.terms or not any(map(level.is_twin_of, found)):
@@ -161,15 +188,18 @@ class Encoder:
         limits.EFFECTS.check(sum(sizes), "The model")
         limits.VARIANCES.check(sum(size * (size + 1) // 2 for size in sizes), "The model")
         levels = arranged(found)
-        self._factors = [factors[level.name] for level in levels]
-        for factor, level in zip(self._factors, levels):
-            factor.keys = factor.row_keys(frame.iloc[level.first_rows])
+        self.factors = [factors[level.name] for level in levels]
+        self._learn_keys(frame, levels)
         return levels
+
+    def _learn_keys(self, frame: pd.DataFrame, levels: Sequence[Level]) -> None:
+        for factor, level in zip(self.factors, levels):
+            factor.keys = factor.row_keys(frame.iloc[level.first_rows])
 
     def warn_of_labels(self, frame: pd.DataFrame) -> None:
         """Point out labels that look mistyped, and dates or amounts that became a factor, once for each column."""
         columns = [pair for part in self.all_terms() for pair in part.label_columns()]
-        groups = [name for factor in self._factors for name in factor.group]
+        groups = [name for factor in self.factors for name in factor.group]
         for name in dict.fromkeys([*(column.name for column, _ in columns), *groups]):
             warn_of_near_duplicates(frame[name], name)
         texts = {column.name: column.levels for column, is_term in columns if is_term and column.is_text}
@@ -178,7 +208,7 @@ class Encoder:
 
     def apply(self, data: Any, random: bool, named: bool = True, also: Sequence[str] = ()) -> NewRows:
         """Unless the rows' clusters are `named`, all are new. A complete row has the columns in `also` too."""
-        frame, factors = to_pandas(data), self._factors if random else []
+        frame, factors = to_pandas(data), self.factors if random else []
         needed = [name for f in factors if f.terms for name in (f.variables if named else f.variables[len(f.group) :])]
         require_columns(frame, [*self.variables(random=False), *also])
         if absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]:
@@ -187,39 +217,45 @@ class Encoder:
         complete = frame[[*self.variables(random=False), *needed, *also]].notna().all(axis=1).to_numpy()
         rows = frame[complete]
         if not len(rows):
-            return NewRows(frame.index, complete, np.zeros((0, len(self._given))), np.zeros(0), [])
-        X = self._fixed.evaluate(rows)[0]
+            return NewRows(frame.index, complete, np.zeros((0, len(self.independence.given))), np.zeros(0), [])
+        X = self.fixed.evaluate(rows)[0]
         if (unsupported := self._unsupported(X)).any():
             warn(
                 f"{unsupported.sum()} new row(s) depend on an aliased column, such as an empty "
                 "interaction cell. They are predicted as if its coefficient were zero."
             )
         effects = [(f.effects(rows)[0], f.units_of(rows, named)) for f in factors]
-        return NewRows(frame.index, complete, X[:, self._given], self.offset(rows), effects)
+        return NewRows(frame.index, complete, X[:, self.independence.given], self.offset(rows), effects)
 
     def units_of(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """For each level, each row's unit; -1 if it is new."""
-        return [factor.units_of(frame, named=True) for factor in self._factors]
+        return [factor.units_of(frame, named=True) for factor in self.factors]
 
     def random_columns(self, frame: pd.DataFrame) -> list[np.ndarray]:
         """Each level's Z."""
-        return [factor.effects(frame)[0] for factor in self._factors]
+        return [factor.effects(frame)[0] for factor in self.factors]
 
     def slope_variables(self) -> list[str]:
         """The columns that the random effects' own terms read."""
-        return [name for factor in self._factors for part, _ in factor.terms for name in part.variables]
+        return [name for factor in self.factors for part, _ in factor.terms for name in part.variables]
 
-    def averaged(self, grid: pd.DataFrame, weights: np.ndarray, firsts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """X and the offset, averaged over the runs of rows that begin at `firsts`. X is NaN where it cannot be told."""
+    def averaged(
+        self, grid: pd.DataFrame, weights: np.ndarray, firsts: np.ndarray, factors: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """X and the offset, times any factors, averaged over the runs of rows that begin at `firsts`.
+
+        X is NaN where it cannot be told.
+        """
         totals = np.add.reduceat(weights, firsts)
-        X = np.add.reduceat(weights[:, None] * self._fixed.evaluate(grid)[0], firsts) / totals[:, None]
-        offset = np.add.reduceat(weights * self.offset(grid), firsts) / totals
-        return np.where(self._unsupported(X)[:, None], np.nan, X[:, self._given]), offset
+        X = np.add.reduceat((weights * factors)[:, None] * self.fixed.evaluate(grid)[0], firsts) / totals[:, None]
+        offset = np.add.reduceat(weights * factors * self.offset(grid), firsts) / totals
+        return np.where(self._unsupported(X)[:, None], np.nan, X[:, self.independence.given]), offset
 
     def _unsupported(self, X: np.ndarray) -> np.ndarray:
         """Which rows of all the fixed columns depend on an aliased one."""
-        if not self._aliases.size:
+        positions, _, aliases = self.independence
+        if not aliases.size:
             return np.zeros(len(X), bool)
-        kept = X[:, self._kept]
-        size = np.abs(kept) @ np.abs(self._aliases) + np.abs(X)
-        return (np.abs(kept @ self._aliases - X) > 1e-6 * (size + 1)).any(axis=1)
+        kept = X[:, positions]
+        size = np.abs(kept) @ np.abs(aliases) + np.abs(X)
+        return (np.abs(kept @ aliases - X) > 1e-6 * (size + 1)).any(axis=1)

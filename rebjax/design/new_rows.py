@@ -17,7 +17,7 @@ from rebjax.errors import InputError
 def encoder_of(design: Design, purpose: str) -> Encoder | None:
     """None after `fit_arrays`."""
     if design.encoder is None and design.formula is not None:
-        raise InputError(f"A loaded model never evaluates its formula; fit it again {purpose}.")
+        raise InputError(f"This model was saved by an earlier release, without its terms. Fit it again {purpose}.")
     return design.encoder
 
 

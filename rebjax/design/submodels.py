@@ -30,7 +30,7 @@ class Submodel:
     D: Annotated[np.ndarray, "N r"]
     reference: Annotated[np.ndarray, "r"]  # what was taken from each column
     settings: pd.DataFrame  # each row's values of the data's columns behind D
-    terms: Terms | None = None  # None in a loaded model
+    terms: Terms | None = None  # None if it was saved without them
 
     @property
     def is_relative(self) -> bool:
@@ -64,9 +64,7 @@ class Submodel:
     def on(self, frame: pd.DataFrame) -> Submodel:
         """The same columns for other rows."""
         if self.terms is None:
-            raise InputError(
-                f"A loaded model never evaluates its {self.argument} terms; fit it again to use other rows."
-            )
+            raise InputError(f"This model was saved without its {self.argument} terms. Fit it again to use other rows.")
         settings = frame[frame.columns.intersection(self.terms.variables)]
         if lacking := [name for name in self.terms.variables if name not in frame or frame[name].isna().any()]:
             raise DataError(f"The {self.argument} depends on {listing(lacking)}, so each new row needs a value.")

@@ -96,6 +96,7 @@ def joint_test(
     columns |= {"p_max_t": p_max_t, "p_fdr": p_fdr, "lower": estimate - margin, "upper": estimate + margin}
     table = pd.DataFrame(columns | {"n_used": n_used}, names)
     table.attrs.update(scheme=run.choice.name, seed=run.seed, level=level, n_resamples=count)
+    table.attrs.update(analysis="many responses", p_floors={"p_max_t": 1})
     return _titled(table, run, count, level)
 
 

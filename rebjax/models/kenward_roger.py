@@ -27,6 +27,8 @@ from rebjax.numerics.loops import derivatives_at_zero
 from rebjax.numerics.matrices import symmetric_root
 from rebjax.numerics.special import satterthwaite
 
+_NEAR_TWO = 0.01  # degrees of freedom, where the scale of F is 0 / 0 in a balanced design
+
 Columns = Annotated[np.ndarray, "rows p"]
 
 
@@ -57,18 +59,43 @@ class KenwardRoger(NamedTuple):
         """The work grows with the columns of A, so it takes only those that the contrasts span."""
         basis, triangle = np.linalg.qr(contrasts.T)
         contrasts = triangle.T
+        plain, adjusted, slopes = self._covariances(basis)
+        variance = ((contrasts @ plain) * contrasts).sum(axis=1)
+        variance_of_variance = np.sum([((contrasts @ slope) * contrasts).sum(axis=1) ** 2 for slope in slopes], axis=0)
+        return Adjusted(contrasts, adjusted, np.asarray(satterthwaite(variance, variance_of_variance)))
+
+    def f_test(self, contrasts: Annotated[np.ndarray, "df p"], departures: np.ndarray) -> tuple[float, float]:
+        """The scaled F of independent contrasts that lie so far from their null, and its denominator's dof.
+
+        Its mean and variance are matched to those of an F law. The letters are those of the paper's section 4.
+        """
+        df = len(contrasts)
+        plain, adjusted, slopes = self._covariances(contrasts.T)
+        relative = np.linalg.solve(plain, slopes)
+        a1 = (np.trace(relative, axis1=1, axis2=2) ** 2).sum()
+        a2 = np.einsum("rij,rji->", relative, relative)
+        b = (a1 + 6 * a2) / (2 * df)
+        g = ((df + 1) * a1 - (df + 4) * a2) / ((df + 2) * a2)
+        c1, c2, c3 = np.array([g, df - g, df + 2 - g]) / (3 * df + 2 * (1 - g))
+        inverse_mean = 1 - a2 / df
+        rho = (1 + c1 * b) * (inverse_mean / (1 - c2 * b)) ** 2 / (df * (1 - c3 * b))
+        dof = 4 + (df + 2) / (df * rho - 1)
+        scale = 1.0 if abs(dof - 2) < _NEAR_TWO else dof * inverse_mean / (dof - 2)
+        return float(scale * departures @ np.linalg.solve(adjusted, departures) / df), float(dof)
+
+    def _covariances(self, basis: Annotated[np.ndarray, "p k"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For these k combinations: Phi, Phi + 2 Lambda, and each A' V_r A."""
         covariance, phi, x = self.covariance, self.phi, np.asarray(self.covariance.layout.x)
         a = covariance.solve(x @ phi @ basis)
         plain = basis.T @ phi @ basis
         added = np.zeros_like(plain)
-        variance_of_variance = np.zeros(len(contrasts))
+        slopes = []
         for direction in self.directions:
             changed = covariance.slope_times(direction, a)
             solved = covariance.solve(changed)
             added += changed.T @ solved - (solved.T @ x) @ phi @ (x.T @ solved)
-            variance_of_variance += ((contrasts @ (a.T @ changed)) * contrasts).sum(axis=1) ** 2
-        variance = ((contrasts @ plain) * contrasts).sum(axis=1)
-        return Adjusted(contrasts, plain + added + added.T, np.asarray(satterthwaite(variance, variance_of_variance)))
+            slopes.append(a.T @ changed)
+        return plain, plain + added + added.T, np.array(slopes)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

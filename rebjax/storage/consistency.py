@@ -129,12 +129,17 @@ def check_shapes(design: Design, header: dict[str, Any], arrays: Arrays) -> None
         require(is_right, f"{name!r} has the shape {values.shape}, for {n_columns} columns")
 
 
+def check_observed(design: Design, observed: np.ndarray) -> None:
+    lower, upper = design.parameters.bounds
+    is_valid = np.isfinite(observed).all() and ((lower <= observed) & (observed <= upper)).all()
+    require(is_valid, "'observed' has an impossible estimate")
+
+
 def check_results(design: Design, arrays: Arrays) -> None:
     """Parameters are in their ranges, and exactly the failed replicates are NaN."""
     lower, upper = design.parameters.bounds
-    observed, replicates = arrays["observed"][: len(lower)], arrays["replicates"][:, : len(lower)]
-    is_valid = np.isfinite(observed).all() and ((lower <= observed) & (observed <= upper)).all()
-    require(is_valid, "'observed' has an impossible estimate")
+    check_observed(design, arrays["observed"][: len(lower)])
+    replicates = arrays["replicates"][:, : len(lower)]
     require(not ((replicates < lower).any() or (replicates > upper).any()), "'replicates' has an impossible value")
     failed = arrays["status"] >= NOT_CONVERGED
     require((np.isfinite(replicates).all(axis=1) | failed).all(), "a replicate is not finite, though its refit worked")

@@ -1,4 +1,4 @@
-"""What a saved bootstrap and a saved study hold: their header fields and entries. docs/saved.md has the same."""
+"""What a saved fit, bootstrap and study hold: their header fields and entries. docs/saved.md has the same."""
 
 from __future__ import annotations
 
@@ -33,6 +33,7 @@ from rebjax.design.language import limits
 from rebjax.engine.ready_made import READY_MADE
 from rebjax.families import FAMILIES, MOST_NODES
 from rebjax.models.estimates import BOUNDARY, OK, RANK_DEFICIENT
+from rebjax.storage.terms.encoders import TERMS_FIELD, terms_entries
 from rebjax.structures import STRUCTURES
 
 # A fit's memory grows with the cube of these, and its compiling faster than their square.
@@ -106,12 +107,8 @@ def _correlation_fields(saved: Any) -> dict[str, Any]:
     return options | {"name": one_of(*STRUCTURES), "order": Nullable(TEXT), "by": Nullable(TEXT)}
 
 
-def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
+def _model_header(header: dict[str, Any]) -> dict[str, Any]:
     name = NAME if header.get("formula") is None else TEXT  # fit_arrays takes names of any type
-    scheme: Any = TEXT
-    if isinstance(header.get("scheme"), dict):
-        check_field(header["scheme"].get("kind"), one_of(*_SCHEMES), "header.scheme.kind")
-        scheme = _SCHEMES[header["scheme"]["kind"]]
     return {
         "kind": TEXT,
         "response": TEXT,
@@ -127,6 +124,16 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
         "known_variances": Omissible(Value("true", lambda value: value is True)),
         "correlation": Omissible(_correlation_fields(header.get("correlation"))),
         **dict.fromkeys(SUBMODEL_ENTRIES, Omissible({"columns": [TEXT], "variables": [TEXT]})),
+        "terms": Omissible(TERMS_FIELD),
+    }
+
+
+def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
+    scheme: Any = TEXT
+    if isinstance(header.get("scheme"), dict):
+        check_field(header["scheme"].get("kind"), one_of(*_SCHEMES), "header.scheme.kind")
+        scheme = _SCHEMES[header["scheme"]["kind"]]
+    return _model_header(header) | {
         "scheme": scheme,
         "scheme_in_doubt": Omissible(Value("true", lambda value: value is True)),
         "revision": Omissible(REVISION),
@@ -138,10 +145,29 @@ def _bootstrap_header(header: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def bootstrap_arrays(archive: Archive) -> Arrays:
+def arrays_of_fit(archive: Archive) -> Arrays:
     """Check the header, and each entry on its own."""
+    check_field(archive.header, _model_header(archive.header))
+    return archive.read(_model_entries(archive))
+
+
+def bootstrap_arrays(archive: Archive) -> Arrays:
+    """The same, for a run."""
     header = archive.header
     check_field(header, _bootstrap_header(header))
+    entries = _model_entries(archive) | {
+        "replicates": Entry(FLOATS, ("replicates", "raw columns")),
+        "status": Entry(INTEGERS, ("replicates",), (BOUNDARY if "family" in header else OK, RANK_DEFICIENT)),
+    }
+    for k, function in enumerate(header["derived"]):
+        entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
+    if isinstance(header["scheme"], dict) and header["scheme"].get("strata") is not None:
+        entries["strata"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
+    return archive.read(entries | _evidence_entries(archive))
+
+
+def _model_entries(archive: Archive) -> dict[str, Entry]:
+    header = archive.header
     _check_levels(header["levels"])
     require("correlation" not in header or "sequence" in archive.stored, "its correlated errors have no 'sequence'")
     entries = {
@@ -152,18 +178,14 @@ def bootstrap_arrays(archive: Archive) -> Arrays:
         "sequence": Entry(_DATA, ("rows",), finite=True, optional=True),
         "weights": Entry(FLOATS, ("rows",), _NOT_NEGATIVE, finite=True, optional=True),
         "observed": Entry(FLOATS, ("columns",)),
-        "replicates": Entry(FLOATS, ("replicates", "raw columns")),
-        "status": Entry(INTEGERS, ("replicates",), (BOUNDARY if "family" in header else OK, RANK_DEFICIENT)),
     }
     for k, level in enumerate(header["levels"]):
         entries[f"labels{k}"] = Entry(LABELS, (f"units of level {k}",))
         entries[f"codes{k}"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
         entries[f"Z{k}"] = Entry(_DATA, ("rows", len(level["columns"])), finite=True)
-    for k, function in enumerate(header["derived"]):
-        entries[f"derived{k}"] = Entry(FLOATS, ("replicates", len(function["columns"])))
-    return archive.read(
-        entries | (_SURVEY if "survey" in header else {}) | _entries_of_errors(header) | _evidence_entries(archive)
-    )
+    entries |= _SURVEY if "survey" in header else {}
+    entries |= terms_entries(header["terms"]) if "terms" in header else {}
+    return entries | _entries_of_errors(header)
 
 
 def _entries_of_errors(header: dict[str, Any]) -> dict[str, Entry]:
@@ -182,8 +204,6 @@ def _entries_of_errors(header: dict[str, Any]) -> dict[str, Entry]:
             entries[prefix] = Entry(FLOATS, ("rows", n_columns), finite=True)
             entries[f"{prefix}_reference"] = Entry(FLOATS, (n_columns,), finite=True)
             entries |= {f"{prefix}_variable{k}": Entry(LABELS, ("rows",)) for k in range(len(submodel["variables"]))}
-    if isinstance(header["scheme"], dict) and header["scheme"].get("strata") is not None:
-        entries["strata"] = Entry(INTEGERS, ("rows",), _NOT_NEGATIVE)
     return entries
 
 

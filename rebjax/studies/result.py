@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.archives.archive import Arrays, write_archive
-from rebjax.common.display import as_html
+from rebjax.common.display import Table, as_html
 from rebjax.errors import InputError, suggestion
 from rebjax.figures.coverage import draw_coverage
 from rebjax.inference.formulas.methods import finite_mean
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _KEYS = ["scenario", "scheme", "interval", "term"]
+_SETTINGS = ("n_datasets", "n_resamples", "level", "seed")
 
 
 def score(
@@ -92,13 +93,22 @@ class Study:
     level: float
     seed: int
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", self._titled(self.table, self._title()))
+
     def summary(self, value: str = "coverage") -> pd.DataFrame:
         """One column of the table in the papers' layout: schemes down, terms across."""
         values = self.table.columns.drop(_KEYS)
         if value not in values:
             raise InputError(f"The study has no value {value!r}. {suggestion(value, values)}")
         wide = self.table.pivot(index=_KEYS[:3], columns="term", values=value)
-        return wide.loc[pd.MultiIndex.from_frame(self.table[_KEYS[:3]]).unique(), self.table["term"].unique()]
+        wide = wide.loc[pd.MultiIndex.from_frame(self.table[_KEYS[:3]]).unique(), self.table["term"].unique()]
+        return self._titled(wide, self._title().replace("Coverage", value.capitalize(), 1))
+
+    def _titled(self, table: pd.DataFrame, title: str) -> Table:
+        titled = Table.of(table, title)
+        titled.attrs.update(analysis="study", **{name: getattr(self, name) for name in _SETTINGS})
+        return titled
 
     def plot(self, terms: Sequence[str] | None = None) -> Figure:
         """Each scheme's coverage, with its Monte Carlo error, against the nominal level."""
@@ -106,7 +116,7 @@ class Study:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `rebjax.load` reads."""
-        header = {name: getattr(self, name) for name in ("n_datasets", "n_resamples", "level", "seed")}
+        header = {name: getattr(self, name) for name in _SETTINGS}
         arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
         write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
 

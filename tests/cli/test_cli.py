@@ -261,3 +261,21 @@ def test_power_shows_and_takes_a_design(run):
     options = "x", "-R", "50", "--seed", "0", "--format", "csv"
     assert run("power", *MODEL, *options, "--clusters", "20", "--show-design", "-o", "plan.csv")[0] == 0
     assert run("power", *MODEL, *options, "--design", "plan.csv") == run("power", *MODEL, *options, "--clusters", "20")
+
+
+def test_questions_and_papers_on_the_command_line(tmp_path, capsys):
+    frame, formula = datasets.factorial(), "y ~ b * x + (1 | g)"
+    frame.to_csv(path := str(tmp_path / "data.csv"), index=False)
+    model = rj.fit(formula, frame)
+    expected = {
+        ("--control", "q", "--reverse"): model.pairwise("b", control="q", reverse=True),
+        ("--slope", "x", "--contrasts", "consecutive"): model.slopes("x", by="b", contrasts="consecutive"),
+    }
+    for flags, table in expected.items():
+        assert main(["means", path, formula, "b", "--df", "satterthwaite", *flags, "--format", "markdown"]) == 0
+        assert capsys.readouterr().out == table.to_markdown()
+    assert main(["anova", path, formula, "--type", "2", "-B", "19", "--seed", "1", "-o", str(tmp_path / "a.tex")]) == 0
+    assert (tmp_path / "a.tex").read_text() == rj.anova(model, n_resamples=19, seed=1, type=2).to_latex()
+    assert main(["fit", path, formula, "--save", str(tmp_path / "fit.npz"), "-o", str(tmp_path / "fit.docx")]) == 0
+    assert rj.load(tmp_path / "fit.npz").loglik == pytest.approx(model.loglik)
+    assert (tmp_path / "fit.docx").read_bytes().startswith(b"PK")

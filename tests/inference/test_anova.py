@@ -145,9 +145,6 @@ def test_mistakes(tmp_path):
         rj.anova(model, "cluster")
     with pytest.raises(rj.SchemeError, match="about the random effects"):
         rj.variance_test(model, "wild")
-    rj.bootstrap(model, n_resamples=20, seed=0).save(tmp_path / "run.npz")
-    with pytest.raises(rj.InputError, match="never evaluates its formula"):
-        rj.anova(rj.load(tmp_path / "run.npz").model)
 
 
 def test_terms_choose_what_is_tested():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rebjax as rj
-from rebjax.design.grid import margins
+from rebjax.design.grid import Selection, margins
 from rebjax.inference.means.combinations import Pivots
 
 REFERENCE = json.loads((datasets.ROOT / "tests" / "reference" / "analyses.json").read_text())["fits"]
@@ -31,7 +31,7 @@ def agrees(table, expected):
 @pytest.mark.parametrize(("name", "k"), ASKED)
 def test_the_grid_is_that_of_emmeans(name, k):
     model, asked = datasets.analysis(name), datasets.ANALYSES[name][3][k]
-    X = margins(model._problem.design, asked["factor"], asked.get("by"), asked.get("at")).X
+    X = margins(model._problem.design, Selection(**asked)).X
     found = {"estimate": X @ model.fixef.to_numpy(), "se": np.sqrt(((X @ model.vcov.to_numpy()) * X).sum(axis=1))}
     agrees(found, REFERENCE[name]["means"][k]["means"])
 
@@ -67,7 +67,7 @@ def test_other_spellings_of_the_factors_and_their_values():
     assert "At x = 1" in str(expected)
     frame = datasets.factorial().eval("flag = c == 'yes'").assign(day=lambda d: pd.to_datetime(d.item, unit="D"))
     design = rj.fit("y ~ flag + day + (1 | g)", frame)._problem.design
-    assert margins(design, "day", None, {"day": "1970-01-03", "flag": "TRUE"}).X.tolist() == [[1, 1, 2 * 86400]]
+    assert margins(design, Selection("day", at={"day": "1970-01-03", "flag": "TRUE"})).X.tolist() == [[1, 1, 2 * 86400]]
 
 
 def test_a_logged_response_gives_geometric_means():

@@ -103,7 +103,7 @@ def test_version_1_files_open_whole():
 def test_loading_evaluates_nothing(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rewrite(FIXTURES / "bootstrap_v1.npz", "run.npz", {"formula": "y ~ I(open('marker', 'w')) + (1 | g)"})
-    with pytest.raises(rj.InputError, match="never evaluates"):
+    with pytest.raises(rj.InputError, match="without its terms"):
         rj.load("run.npz").model.predict(datasets.small_data())
     assert not Path("marker").exists()
     rewrite(FIXTURES / "bootstrap_v1.npz", "run.npz", y=np.array([{}], dtype=object))

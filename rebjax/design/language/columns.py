@@ -20,13 +20,16 @@ Reading = Literal["plain", "labels", "stored"]
 class Column:
     """One way in which a term reads a column."""
 
-    def __init__(self, column: pd.Series, name: str, reading: Reading) -> None:
-        self.name, self.levels = name, None
+    def __init__(self, column: pd.Series, name: str, reading: Reading, levels: pd.Index | None = None) -> None:
+        """Unless its `levels` are given, they are learnt."""
+        self.name, self.reading, self.levels = name, reading, levels
         self._logical, self._ordered = is_logical(column), is_factor(column) and bool(column.cat.ordered)
         holds_labels = reading == "labels" or as_numbers(column) is None
         self.is_text = holds_labels and reading != "labels" and not is_factor(column)
         self.clock = None if holds_labels else clock_of(column)
         self._dtype = column.dtype
+        if levels is not None:
+            return
         if reading == "stored" and holds_labels:
             self.levels = column.cat.categories if is_factor(column) else None
         elif holds_labels:

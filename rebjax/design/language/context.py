@@ -66,3 +66,16 @@ class Captured:
             with contextlib.suppress(Exception):
                 self.value = importlib.import_module(stored) if isinstance(stored, str) else pickle.loads(stored)
                 self._lost = False
+
+
+class Missing(Captured):
+    """Stands for what a loaded term lacks: the user's own object of this name, or without a name its whole code."""
+
+    def __init__(self, name: Any, reason: str) -> None:
+        self.name, self.value, self.reason = name, None, reason
+
+    def require(self) -> None:
+        raise InputError(self.reason)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Missing, (self.name, self.reason)

@@ -35,19 +35,19 @@ def parse(formula: str, needs_random_term: bool = True) -> Formula:
     if not isinstance(formula, str):
         raise FormulaError(f"formula must be a string {_EXAMPLE}, not {type(formula).__name__}.")
     limits.LENGTH.check(len(formula))
-    sides = [part for _, part in _split(" ".join(formula.splitlines()), "~")]
+    sides = [part for _, part in split(" ".join(formula.splitlines()), "~")]
     if len(sides) != 2 or not all(sides):
         tokenize(formula.replace("||", "|"))  # a look-alike of '~' is named
         raise FormulaError(f"The formula needs one '~' between a response and its terms, {_EXAMPLE}.")
 
     fixed, offsets, random = [], [], []
-    for position, (sign, term) in enumerate(_split(sides[1], "+-")):
+    for position, (sign, term) in enumerate(split(sides[1], "+-")):
         if not term and position == 0:
             continue
         if not term and sign != "+":
             raise FormulaError(f"The formula {shorten(formula)} has a '{sign}' with no term after it.")
         inside, offset = _inside(term, ""), _inside(term, "offset")
-        is_random = inside is not None and len(_split(inside, "|")) > 1
+        is_random = inside is not None and len(split(inside, "|")) > 1
         if sign == "-" and (is_random or offset is not None):
             raise FormulaError(f"The term {shorten(term)} cannot be subtracted; add it with '+' or leave it out.")
         if inside is not None and is_random:
@@ -75,6 +75,16 @@ def parse(formula: str, needs_random_term: bool = True) -> Formula:
     return Formula(sides[0], " ".join(["1", *fixed]), tuple(offsets), _without_repeats(random))
 
 
+def signed_terms(side: str) -> list[tuple[str, str]]:
+    """The top-level terms of a right-hand side, each with "+" or "-"."""
+    return [(sign or "+", term) for sign, term in split(side, "+-") if term]
+
+
+def is_fixed(term: str) -> bool:
+    """Whether it is neither a random term nor an offset."""
+    return len(split(_inside(term, "") or "", "|")) == 1 and _inside(term, "offset") is None
+
+
 def _without_repeats(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
     """Two nestings within one factor, such as block/row and block/column, imply its term only once."""
     kept: list[RandomTerm] = []
@@ -87,7 +97,7 @@ def _without_repeats(terms: list[RandomTerm]) -> tuple[RandomTerm, ...]:
 
 def _refuse_covariance_structure(term: str) -> None:
     name = term.partition("(")[0].strip()
-    if name in (*STRUCTURES, *OF_A_STRUCTURE) and len(_split(_inside(term, name) or "", "|")) > 1:
+    if name in (*STRUCTURES, *OF_A_STRUCTURE) and len(split(_inside(term, name) or "", "|")) > 1:
         errors = f" For the errors, pass cluster= and correlation={OF_A_STRUCTURE.get(name)}."
         raise FormulaError(
             f"The covariance structure {name}() in {shorten(term)} is not supported in a formula. Write (x | group) "
@@ -97,7 +107,7 @@ def _refuse_covariance_structure(term: str) -> None:
 
 def _random_terms(text: str) -> list[RandomTerm]:
     """Read 'effects | a/b', which stands for one term on a and one on a:b."""
-    parts = [part for _, part in _split(text, "|")]
+    parts = [part for _, part in split(text, "|")]
     correlated = len(parts) == 2
     if not (parts[0] and parts[-1] and (correlated or parts[1:-1] == [""])):
         raise FormulaError(f"Cannot read the random term ({text}); write (effects | group).")
@@ -105,10 +115,10 @@ def _random_terms(text: str) -> list[RandomTerm]:
     group: tuple[str, ...] = ()
     if "::" in re.sub(QUOTED, "", parts[-1]):
         tokenize(parts[-1])
-    stages = _split(parts[-1], "/")
+    stages = split(parts[-1], "/")
     for depth, (_, stage) in enumerate(stages, 1):
         stage = re.sub(rf"({QUOTED})|%in%", lambda match: match[1] or ":", stage)
-        group += tuple(_group_column(name, text) for _, name in _split(_inside(stage, "") or stage, ":"))
+        group += tuple(_group_column(name, text) for _, name in split(_inside(stage, "") or stage, ":"))
         terms.append(RandomTerm(parts[0], tuple(dict.fromkeys(group)), correlated, depth < len(stages)))
         limits.RANDOM_TERMS.check(len(terms))
     return terms
@@ -144,7 +154,7 @@ def _mask(text: str) -> str:
     return "".join(shown)
 
 
-def _split(text: str, separators: str) -> list[tuple[str, str]]:
+def split(text: str, separators: str) -> list[tuple[str, str]]:
     """(separator before it, part) for each top-level part."""
     cuts = [i for i, character in enumerate(_mask(text)) if character in separators]
     return [
@@ -170,7 +180,7 @@ def pair_in(response: str) -> list[str] | None:
     """The two arguments, if the response is a call of cbind."""
     if (inside := _inside(response, "cbind")) is None:
         return None
-    parts = [re.sub(r"^[\w.]+\s*=(?!=)", "", part).strip() for _, part in _split(inside, ",")]
+    parts = [re.sub(r"^[\w.]+\s*=(?!=)", "", part).strip() for _, part in split(inside, ",")]
     if len(parts) != 2 or not all(parts):
         raise FormulaError(f"The response {shorten(response)} must be cbind(successes, failures).")
     return parts

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +28,8 @@ from rebjax.design.language.values import as_table, is_factor
 from rebjax.design.language.variable import Variable
 from rebjax.errors import DataError, FormulaError, InputError, listing
 
+_CHECK_TOLERANCE = 1e-10
+
 
 class FullTerm(NamedTuple):
     """A term with a column for every combination of its levels, whatever their coding."""
@@ -36,6 +40,15 @@ class FullTerm(NamedTuple):
     columns: np.ndarray
     far: frozenset[str]  # the numbers whose range leaves out zero
     is_reference: np.ndarray  # for each column: whether some factor stands at its first level
+
+
+class Coding(NamedTuple):
+    """How some terms make their columns."""
+
+    terms: list[tuple[str, ...]]  # each is a product of variables, by their keys
+    names: list[str]  # of the columns
+    as_factors: list[str]  # the truth values that are coded as factors
+    checks: list[float]  # see `_checks`
 
 
 class Terms:
@@ -53,19 +66,47 @@ class Terms:
             return key
 
         self._terms = expand(text, key_of)
-        self._variables = {key: found[key] for term in self._terms for key in term if key in found}
+        self.by_key = {key: found[key] for term in self._terms for key in term if key in found}
         self.variables = list(dict.fromkeys(name for part in found.values() for name in part.code.columns.values()))
         require_columns(frame, self.variables)
         self._spec: Any = None
         self._names: list[str] = []
-        self._as_factors: list[str] = []  # the truth values that are coded as factors
+        self._as_factors: list[str] = []
+        self._checks: list[float] = []
+        self._saved_rows: pd.DataFrame | None = None  # of a loaded model, until it is first evaluated
+
+    @classmethod
+    def restored(
+        cls, text: str, by_key: dict[str, Variable], reads: list[str], coding: Coding, rows: pd.DataFrame
+    ) -> Terms:
+        """Those of a loaded model, which were learnt on these rows."""
+        terms = cls("1", rows, {})
+        terms.text, terms.by_key, terms.variables = text, by_key, reads
+        terms._terms, terms._names, terms._as_factors, terms._checks = coding
+        terms._saved_rows = rows
+        terms._check_size()
+        return terms
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(list(self._terms), self._names, self._as_factors, self._checks)
+
+    def of_rows(self, rows: np.ndarray, frame: pd.DataFrame) -> Terms:
+        """For a fit of some of the rows, which `frame` holds."""
+        part = copy.copy(self)
+        part.by_key = {key: variable.of_rows(rows) for key, variable in self.by_key.items()}
+        with suppress(InputError):  # terms that cannot be repeated are never checked
+            part._checks = _checks(part.evaluate(frame)[0]).tolist()
+        return part
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
         """The matrix and its column names, for a frame without missing values."""
+        if self._saved_rows is not None:
+            self._code_as_saved(self._saved_rows)
         if self._spec is None:
             matrix = self._learn(frame)
         else:
-            values = {key: variable.repeat(frame) for key, variable in self._variables.items()}
+            values = {key: variable.repeat(frame) for key, variable in self.by_key.items()}
             matrix = self._multiply(self._spec, values, self._as_factors, frame)[0]
         return matrix, self._names
 
@@ -73,45 +114,45 @@ class Terms:
         """The columns read as labels, and whether each makes its term a factor."""
         return [
             (column, variable.levels is not None and variable.levels.equals(column.levels))
-            for variable in self._variables.values()
+            for variable in self.by_key.values()
             for column in variable.columns.values()
             if column.levels is not None
         ]
 
     def number_columns(self) -> list[Column]:
         """The columns behind the terms that are numbers."""
-        numbers = [variable for variable in self._variables.values() if not variable.is_labels]
+        numbers = [variable for variable in self.by_key.values() if not variable.is_labels]
         return [column for variable in numbers for column in variable.columns.values()]
 
     def columns_by_term(self) -> list[frozenset[str]]:
         """The data's columns that each term reads."""
-        variables = ([self._variables[key] for key in term if key in self._variables] for term in self._terms)
+        variables = ([self.by_key[key] for key in term if key in self.by_key] for term in self._terms)
         return [frozenset(name for part in parts for name in part.code.columns.values()) for parts in variables]
 
     def in_full(self, frame: pd.DataFrame) -> list[FullTerm]:
         """`frame` holds the rows of the fit."""
-        tables, found = {key: variable.all_columns(frame) for key, variable in self._variables.items()}, []
+        tables, found = {key: variable.all_columns(frame) for key, variable in self.by_key.items()}, []
         for term in self._terms:
             keys = [key for key in term if key in tables]
             columns, is_reference = np.ones((len(frame), 1)), np.zeros(1, bool)
             for key in keys:  # the first varies fastest, as in R
-                is_first = (np.arange(tables[key].shape[1]) == 0) & self._variables[key].is_labels
+                is_first = (np.arange(tables[key].shape[1]) == 0) & self.by_key[key].is_labels
                 columns = (tables[key][:, :, None] * columns[:, None]).reshape(len(frame), -1)
                 is_reference = (is_first[:, None] | is_reference).ravel()
-            names = {key: self._variables[key].name for key in keys}
-            factors = frozenset(names[key] for key in keys if self._variables[key].is_labels)
+            names = {key: self.by_key[key].name for key in keys}
+            factors = frozenset(names[key] for key in keys if self.by_key[key].is_labels)
             far = frozenset(names[key] for key in keys if not tables[key].min() <= 0 <= tables[key].max())
             numbers = frozenset(names.values()) - factors
             found.append(FullTerm(":".join(names.values()), factors, numbers, columns, far, is_reference))
         return found
 
     def _learn(self, frame: pd.DataFrame) -> np.ndarray:
-        values = {key: variable.learn(frame) for key, variable in self._variables.items()}
+        values = {key: variable.learn(frame) for key, variable in self.by_key.items()}
         self._check_size()
-        formula = SimpleFormula([Term([_factor(key) for key in term or ("1",)]) for term in self._terms])
+        formula = self._formula()
         matrix, names, self._spec = self._multiply(formula, values, [], frame)
         # R codes a truth value as a factor. Where that spans no more, 0 and 1 are the same model, in plainer columns.
-        logical = [key for key, variable in self._variables.items() if variable.is_logical]
+        logical = [key for key, variable in self.by_key.items() if variable.is_logical]
         if logical:
             wider, wider_names, spec = self._multiply(formula, values, logical, frame)
             if wider_names != names and len(independent_columns(wider)) > len(independent_columns(matrix)):
@@ -122,14 +163,29 @@ class Terms:
                 names[position] = "`Intercept`"
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise FormulaError(f"Two terms give a column named {listing(repeated)}; rename the data's column.")
-        self._names = names
+        self._names, self._checks = names, _checks(matrix).tolist()
         return matrix
+
+    def _formula(self) -> SimpleFormula:
+        return SimpleFormula([Term([_factor(key) for key in term or ("1",)]) for term in self._terms])
+
+    def _code_as_saved(self, rows: pd.DataFrame) -> None:
+        """Have formulaic code the saved rows again, and see that it gives the columns of the fit."""
+        values = {key: variable.repeat(rows) for key, variable in self.by_key.items()}
+        matrix, _, spec = self._multiply(self._formula(), values, self._as_factors, rows)
+        slack = _CHECK_TOLERANCE * np.abs(matrix).mean(axis=0)
+        if matrix.shape[1] != len(self._checks) or (np.abs(_checks(matrix) - self._checks) > slack).any():
+            raise FormulaError(
+                f"The loaded terms {shorten(self.text.removeprefix('1 + '))} no longer give the columns that were "
+                "saved. Fit the model again."
+            )
+        self._spec, self._saved_rows = spec, None
 
     def _check_size(self) -> None:
         """Refuse a matrix that is too wide before it is built."""
         total = 0
         for term in self._terms:
-            variables = [self._variables[key] for key in term if key in self._variables]
+            variables = [self.by_key[key] for key in term if key in self.by_key]
             subject = f"The term {shorten(':'.join(variable.name for variable in variables))}"
             limits.FACTORS.check(sum(part.is_labels for part in variables), subject)
             limits.COLUMNS.check(math.prod(part.width + part.is_logical for part in variables), subject)
@@ -158,16 +214,21 @@ class Terms:
 
     def _two_levels(self, key: str, values: Any) -> pd.Series:
         if not np.isin(values, (0, 1)).all():
-            raise DataError(f"{self._variables[key].name!r} held truth values in the fit, but other numbers here.")
+            raise DataError(f"{self.by_key[key].name!r} held truth values in the fit, but other numbers here.")
         return pd.Series(pd.Categorical.from_codes(np.asarray(values, dtype=int), [False, True]))
 
     def _restore(self, text: str, as_factors: list[str]) -> str:
         def shown(match: re.Match[str]) -> str:
-            if match[1] not in self._variables:
+            if match[1] not in self.by_key:
                 return match[0]
-            return self._variables[match[1]].name + ("" if match[1] in as_factors else match[2] or "")
+            return self.by_key[match[1]].name + ("" if match[1] in as_factors else match[2] or "")
 
         return re.sub(r"(_rj\d+_)(\[T\.True\])?", shown, text)
+
+
+def _checks(matrix: np.ndarray) -> np.ndarray:
+    """A number for each column that changes with any of its entries, or with their order."""
+    return np.asarray(np.cos(np.arange(len(matrix))) / len(matrix) @ matrix)
 
 
 def _factor(key: str) -> Factor:
@@ -181,17 +242,25 @@ class Expression:
         self.text, self.role = text, role
         if not (tokens := tokenize(text)):
             raise FormulaError(f"The {role} is empty; name a column.")
-        self._variable = Variable(Code(tokens, frame, context))
-        self.variables = list(dict.fromkeys(self._variable.code.columns.values()))
+        self.variable = Variable(Code(tokens, frame, context))
+        self.variables = list(dict.fromkeys(self.variable.code.columns.values()))
         require_columns(frame, self.variables)
         self._learnt = False
+
+    @classmethod
+    def restored(cls, variable: Variable, role: str) -> Expression:
+        """That of a variable that has been learnt already."""
+        expression = cls("0", pd.DataFrame(), {}, role)
+        expression.text, expression.variable, expression._learnt = variable.name, variable, True
+        expression.variables = list(dict.fromkeys(variable.code.columns.values()))
+        return expression
 
     def values(self, frame: pd.DataFrame) -> np.ndarray:
         return self._numbers(self._value(frame), frame)
 
     def numbers_or_outcomes(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
         """A factor gives 0 and 1 for its two levels, whose labels follow."""
-        value, levels = self._value(frame), self._variable.levels
+        value, levels = self._value(frame), self.variable.levels
         if levels is None:
             return self._numbers(value, frame), ()
         if len(levels) != 2:
@@ -203,12 +272,12 @@ class Expression:
 
     def numbers_or_ranks(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
         """Ordered labels give their ranks from 1, and follow. Labels that are numbers give those."""
-        value, levels = self._value(frame), self._variable.levels
+        value, levels = self._value(frame), self.variable.levels
         if levels is None:
             return self._numbers(value, frame), ()
         labels = np.asarray(unwrapped(value), object)
         column = frame[self.variables[0]]
-        if is_factor(column) and column.cat.ordered and self._variable.is_column:
+        if is_factor(column) and column.cat.ordered and self.variable.is_column:
             levels = column.cat.categories[column.cat.categories.notna()]
         elif not (re.search(r"\blevels\s*=|,\s*(c\(|\[)", self.text) or (is_factor(column) and column.cat.ordered)):
             numbers = pd.to_numeric(pd.Series(labels), errors="coerce").to_numpy(float)
@@ -222,12 +291,12 @@ class Expression:
         return 1.0 + levels.get_indexer(labels), tuple(map(str, levels))
 
     def _value(self, frame: pd.DataFrame) -> Any:
-        value = self._variable.repeat(frame) if self._learnt else self._variable.learn(frame)
+        value = self.variable.repeat(frame) if self._learnt else self.variable.learn(frame)
         self._learnt = True
         return value
 
     def _numbers(self, value: Any, frame: pd.DataFrame) -> np.ndarray:
-        variable, table = self._variable, as_table(value)
+        variable, table = self.variable, as_table(value)
         if table.shape[1] != 1 or variable.levels is not None:
             factors = [column.name for column in variable.columns.values() if column.levels is not None]
             cause = f"; {listing(factors)} holds labels or text" if factors else ""

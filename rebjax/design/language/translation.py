@@ -104,6 +104,25 @@ class Code:
         return output
 
 
+class BuiltCode(Code):
+    """Code that was never text: a loaded term's."""
+
+    def __init__(
+        self,
+        name: str,
+        tree: ast.expr,
+        columns: dict[str, str],
+        captured: dict[str, Captured],
+        built_in: dict[str, str],
+    ) -> None:
+        self.name, self.tree = name, tree
+        self.columns, self.captured, self.built_in = columns, captured, built_in
+        self.shown = dict(columns)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+
 def _unquote(tokens: Sequence[str]) -> list[tuple[str, str]]:
     """(token, how it is shown), with Q('a b') as one backticked name and without the braces of {code}."""
     tokens = tokens[1:-1] if len(tokens) > 2 and (tokens[0], tokens[-1]) == ("{", "}") else tokens
@@ -162,6 +181,10 @@ def membership(node: ast.AST) -> tuple[ast.expr, ast.expr] | None:
     if isinstance(node, ast.BinOp) and isinstance(node.left, ast.BinOp) and getattr(node.left.right, "id", "") == _IN:
         return node.left.left, node.right
     return None
+
+
+def membership_node(left: ast.expr, right: ast.expr) -> ast.expr:
+    return ast.BinOp(ast.BinOp(left, ast.MatMult(), ast.Name(_IN, ast.Load())), ast.MatMult(), right)
 
 
 def _bind_membership(node: Any) -> None:

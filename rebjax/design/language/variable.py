@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import ast
+import copy
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,16 @@ _READINGS: dict[str, Reading] = {
 }
 
 
+class Learnt(NamedTuple):
+    """What a variable takes from the rows of the fit."""
+
+    columns: dict[str, Column]
+    levels: pd.Index | None
+    is_logical: bool
+    memory: Memory
+    numbered_values: np.ndarray
+
+
 class Variable:
     def __init__(self, code: Code) -> None:
         self.code, self.name = code, code.name
@@ -34,9 +45,10 @@ class Variable:
         self.columns: dict[str, Column] = {}  # by alias
         self.levels: pd.Index | None = None  # if its value is a factor
         self.is_logical, self.width = False, 1
-        self._memory = Memory()
+        self.memory = Memory()
         self._inputs, self._values = pd.DataFrame(), np.zeros((0, 0))  # of the fit, to try the term on later
         self._is_rowwise: bool | None = None
+        self._is_restored = False
 
     def learn(self, frame: pd.DataFrame) -> Any:
         """Its value on the rows of the fit: numbers, truth values or a factor, as formulaic takes them."""
@@ -53,6 +65,36 @@ class Variable:
             self._inputs, self._values = inputs, as_table(value)
             self.width *= self._values.shape[1]
         return value
+
+    def restored(self, learnt: Learnt, frame: pd.DataFrame) -> Variable:
+        """Take over what was learnt on this frame, in place of `learn`."""
+        self.columns, self.levels, self.is_logical, self.memory, values = learnt
+        self.width = 1 if self.levels is None else len(self.levels)
+        self._is_restored = True
+        if not self.is_column:
+            self._inputs = self._read(frame)
+            self._values = values if self.levels is None else self.levels.to_numpy(object)[values.astype(int)]
+            self.width *= values.shape[1]
+        return self
+
+    @property
+    def numbered_values(self) -> np.ndarray:
+        """Those on the rows of the fit, with each label as its level's position. A plain column keeps none."""
+        if self.levels is None or self.is_column:
+            return self._values
+        return self.levels.get_indexer(self._values[:, 0]).astype(float)[:, None]
+
+    def of_rows(self, rows: np.ndarray) -> Variable:
+        """For a fit of some of the rows, with what was learnt on all."""
+        part = copy.copy(self)
+        if not self.is_column:
+            part._inputs, part._values = self._inputs.iloc[rows].reset_index(drop=True), self._values[rows]
+        return part
+
+    def require_repeatable(self) -> None:
+        """Refuse, with the reason, unless it can be evaluated on new rows."""
+        if not self.is_column:
+            self._check_fitted_rows(Probe(self._table, self._values))
 
     def repeat(self, frame: pd.DataFrame) -> Any:
         """Its value on new rows, provided that it means there what it meant in the fit."""
@@ -90,6 +132,10 @@ class Variable:
                 f"Cannot predict for new data: the term {shorten(self.name)} no longer gives the values that it "
                 f"gave in the fit, so something in context ({names}) has changed or is random. Fit the model again."
             )
+        if self._is_rowwise is None and self._is_restored and not probe.gives(self._inputs, self._values):
+            raise FormulaError(
+                f"The loaded term {shorten(self.name)} no longer gives the values that were saved. Fit the model again."
+            )
         if self._is_rowwise is None:
             self._is_rowwise = probe.is_rowwise(self._inputs, self._values) or self._follows_row_count(probe)
         if not self._is_rowwise:
@@ -97,9 +143,9 @@ class Variable:
 
     def _follows_row_count(self, probe: Probe) -> bool:
         """In np.ones(len(x)) the number of rows is a size and not a summary, so it is taken afresh."""
-        n_rows, kept = len(self._inputs), self._memory.summaries
+        n_rows, kept = len(self._inputs), self.memory.summaries
         sizes = [key for key, value in kept.items() if type(value) in (int, tuple) and str(n_rows) in str(value)]
-        self._memory.summaries = {key: value for key, value in kept.items() if key not in sizes}
+        self.memory.summaries = {key: value for key, value in kept.items() if key not in sizes}
         return bool(sizes) and probe.is_rowwise(self._inputs, self._values)
 
     def _depends_on_other_rows(self) -> FormulaError:
@@ -121,7 +167,7 @@ class Variable:
     def _evaluate(self, inputs: pd.DataFrame, learning: bool = False) -> Any:
         try:
             with np.errstate(all="ignore"):
-                value = Evaluation(self.code, self.columns, inputs, self._memory, learning).value(self.code.tree)
+                value = Evaluation(self.code, self.columns, inputs, self.memory, learning).value(self.code.tree)
                 return self._by_row(
                     value if isinstance(value, FactorValues) else in_seconds(value), len(inputs), learning
                 )

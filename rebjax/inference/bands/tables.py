@@ -88,7 +88,7 @@ def predicted(
     response = outcomes.transform.column if outcomes.transform else design.response
     table.attrs.update(level=level, scheme=run.choice.name, response=response)
     target = _target_in_words(design, rows, random, is_observation)
-    title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}"
+    title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}, seed {run.seed}"
     notes = [f"On the scale of {design.response}"] if design.is_transformed and not outcomes.transform else []
     if is_observation and design.family.categories:
         notes.append("The estimate is the mean of the categories' numbers. Labels are numbered from 1, in their order")
@@ -244,7 +244,8 @@ def of_effects(replicated: Replicated, group: str | None, level: float) -> pd.Da
             band = reduce(Interval.holding, (_band_of_effect(version, k, j, level) for version in versions))
             columns = {"group": factor.name, "effect": effect, "cluster": factor.labels, "estimate": estimate}
             parts.append(pd.DataFrame(columns | {"lower": band.lower, "upper": band.upper}))
-    title = f"{100 * level:g}% intervals for the effects: {errors.run.choice.name}, {replicates_fitted(errors.status)}"
+    drawn = f"{errors.run.choice.name}, {replicates_fitted(errors.status)}, seed {errors.run.seed}"
+    title = f"{100 * level:g}% intervals for the effects: {drawn}"
     return Table.of(pd.concat(parts, ignore_index=True), title, *_note_on_unused(errors.status, count))
 
 

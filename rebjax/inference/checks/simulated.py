@@ -63,7 +63,8 @@ def checks_of(run: Run, count: int) -> pd.DataFrame:
     table["p_value"] = p_values[:, 0]
     table["p_adjusted"] = np.where(table["p_value"].isna(), np.nan, adjusted)
     table["n_used"] = simulated.count().to_numpy()
-    table.attrs.update(seed=run.seed)
+    table.attrs.update(analysis="checks", scheme=run.choice.name, seed=run.seed, n_resamples=count)
+    table.attrs["p_floors"] = {"p_value": 2, "p_adjusted": 1}  # a two-sided p-value is doubled
     title = f"Checks against simulated and refitted data: {replicates_fitted(status)}, seed {run.seed}"
     return Table.of(table, title, *_advice(checks, table))
 

@@ -32,6 +32,14 @@ def cautious_dof(fits: FitBatch, contrasts: Contrasts) -> tuple[PerTerm, PerTerm
     return fits.problem.model.contrast_variances(fits.sample, fits.estimate, contrasts, cautious=True)
 
 
+def dof_of_f(dof: PerTerm) -> Annotated[np.ndarray, "B"]:
+    """Those of the denominator of F, the mean of the uncorrelated t^2 that have these. Under 2, one has no mean."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        matched = 2 + 1 / (1 / (dof - 2)).mean(axis=0)
+    are_equal = np.isclose(dof, dof[0]).all(axis=0)
+    return np.where(are_equal, dof[0], np.where((dof > 2).all(axis=0), matched, 2.0))
+
+
 def t_quantile(dof: np.ndarray, probability: np.ndarray | float) -> np.ndarray:
     return scipy.special.stdtrit(dof.clip(max=_AS_GOOD_AS_NORMAL), probability)
 

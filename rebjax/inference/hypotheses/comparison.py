@@ -14,7 +14,7 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.common.arrays import Floats
-from rebjax.common.display import as_html, as_text, replicates_used
+from rebjax.common.display import Table, as_html, as_text, replicates_used
 from rebjax.engine.kernels import Outputs
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
@@ -71,7 +71,12 @@ class Comparison:
     def summary(self) -> pd.DataFrame:
         """The test as a table of one row."""
         row = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value, "n_used": self.n_used}
-        return pd.DataFrame(row, index=pd.Index([f"{'REML' if self.reml else 'ML'} likelihood ratio"], name="test"))
+        criterion = "REML" if self.reml else "ML"
+        table = pd.DataFrame(row, index=pd.Index([f"{criterion} likelihood ratio"], name="test"))
+        table.attrs.update(scheme=self.scheme, seed=self.seed, n_resamples=len(self.null_distribution))
+        table.attrs.update(analysis="bootstrap tests", p_floors={"p_value": 1})
+        table.attrs.update(subject="nested models", statistic=f"their {criterion} likelihood ratio")
+        return Table.of(table, self._title())
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.summary())}"

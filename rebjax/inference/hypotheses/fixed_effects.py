@@ -12,13 +12,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rebjax.common.display import Table, replicates_used
 from rebjax.design.hypotheses import provisos, term_hypotheses
+from rebjax.engine.contrasts import named_rows
 from rebjax.engine.problem import Problem
 from rebjax.engine.restricted import likelihood_ratio, restricted_fit
 from rebjax.engine.run import Run, report_failures
@@ -51,28 +52,35 @@ class _Hypothesis(NamedTuple):
         return len(self.L)
 
 
-def coefficient_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
-    """The table that tests whether each coefficient, or each one of `terms`, is zero."""
-    full, columns = run.problem, run.problem.design.columns
-    chosen = [columns.index(name) for name in among(terms, columns, "terms", "coefficient")]
-    identity = np.eye(len(columns))
-    table = _tests(run, count, [_Hypothesis.of(full, columns[j], identity[[j]]) for j in chosen], is_default)
-    estimate, se = full.params[chosen], full.standard_errors[chosen]
-    is_infinite = full.is_infinite[chosen]
+def coefficient_tests(run: Run, count: int, terms: Any, is_default: bool) -> pd.DataFrame:
+    """The table that tests whether each coefficient is zero, or each of the coefficients and contrasts in `terms`."""
+    full, p = run.problem, run.problem.parameters.n_fixed
+    rows = named_rows(terms, full.design, "terms")
+    table = _tests(run, count, [_Hypothesis.of(full, name, row[None]) for name, row in rows.items()], is_default)
+    L = np.reshape(list(rows.values()), (len(rows), p))
+    contrasts = L @ np.asarray(full.units.transform)[:p, :p]
+    estimate = L @ full.params[:p]
+    se = np.sqrt(((contrasts @ full.vcov) * contrasts).sum(axis=1))
+    is_infinite = np.array([involves_infinity(full, row[None]) for row in L], bool)
     t = np.where(is_infinite, np.copysign(np.sqrt(table["F"]), estimate), estimate / se)
-    table = table.assign(estimate=full.reported_params[chosen], se=np.where(is_infinite, np.inf, se), t=t)
+    with np.errstate(invalid="ignore"):  # the difference of two infinite coefficients has no estimate
+        limiting = np.where(L != 0, L * full.reported_params[:p], 0).sum(axis=1)
+    table = table.assign(estimate=np.where(is_infinite, limiting, estimate), se=np.where(is_infinite, np.inf, se), t=t)
+    table.attrs.update(subject="coefficients" if terms is None else "coefficients or contrasts", statistic="t")
     return _titled(table[["estimate", "se", "t", "p_value", "n_used"]], "Coefficient tests")
 
 
-def term_tests(run: Run, count: int, terms: Sequence[str] | None, is_default: bool) -> pd.DataFrame:
-    """The table that tests the type III hypothesis of each fixed term, or of each one of `terms`."""
+def term_tests(run: Run, count: int, terms: Sequence[str] | None, kind: int, is_default: bool) -> pd.DataFrame:
+    """The table that tests the hypothesis of type II or III of each fixed term, or of each one of `terms`."""
     full = run.problem
-    L_by_term = term_hypotheses(full.design)
+    L_by_term = term_hypotheses(full.design, kind)
     if not L_by_term:
         raise InputError("The model has no fixed term but the intercept. coef_test tests that.")
     names = among(terms, tuple(L_by_term), "terms", "fixed term")
     hypotheses = [_Hypothesis.of(full, name, L_by_term[name]) for name in names]
-    return _titled(_tests(run, count, hypotheses, is_default), "Type III tests", *provisos(full.design))
+    table = _tests(run, count, hypotheses, is_default)
+    table.attrs.update(subject=f"type {'I' * kind} hypotheses of the fixed terms", statistic="Wald's F")
+    return _titled(table, f"Type {'I' * kind} tests", *provisos(full.design, kind))
 
 
 def _titled(table: pd.DataFrame, title: str, *notes: str) -> pd.DataFrame:
@@ -114,7 +122,7 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
         if scales is not None:  # the replicates are in the standard errors, and have no tails to count
             rows.append((chi_squared / df, df, wald_p_value(full, chi_squared, df), len(scales)))
             continue
-        is_by_ratio = _involves_infinity(full, hypothesis)
+        is_by_ratio = involves_infinity(full, hypothesis.L)
         if is_by_ratio and is_around_fit:
             warn(
                 f"No test of {name!r}: resampled clusters are as separated as the data. Give the model a random effect."
@@ -149,6 +157,8 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     index = pd.Index([hypothesis.name for hypothesis in hypotheses], name="term")
     table = pd.DataFrame(rows, index, ["F", "df", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed, n_resamples=count if scales is None else len(scales))
+    table.attrs.update(analysis="bootstrap tests", is_around_fit=bool(is_around_fit))
+    table.attrs["p_floors"] = {"p_value": 1} if scales is None else {}
     if not (full.model.has_dependent_rows or run.choice.draws_effects):
         table.attrs["notes"] = ["p_value allows for the clusters; the other columns take the rows as independent"]
     if by_ratio:
@@ -159,8 +169,8 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     return table
 
 
-def _involves_infinity(full: Problem, hypothesis: _Hypothesis) -> bool:
-    weights = np.abs(hypothesis.L)
+def involves_infinity(full: Problem, L: Annotated[np.ndarray, "df p"]) -> bool:
+    weights = np.abs(L)
     return bool((weights[:, full.is_infinite[: full.parameters.n_fixed]] > 1e-9 * weights.max()).any())
 
 

@@ -57,7 +57,10 @@ def variance_tests(
         test = compared(null, full, Differences(fixed=False, random=True), choice, count, seed, settings, is_default)
         rows[name] = test.statistic, test.p_value, test.scheme, test.n_used
     table = pd.DataFrame(rows.values(), pd.Index(rows, name="term"), ["statistic", "p_value", "scheme", "n_used"])
-    table.attrs.update(seed=seed)
+    table.attrs.update(
+        seed=seed, n_resamples=count, scheme=list(dict.fromkeys(table["scheme"])), p_floors={"p_value": 1}
+    )
+    table.attrs.update(analysis="bootstrap tests", subject="variance parameters", statistic="the likelihood ratio")
     criterion = "REML" if reml else "ML"
     title = f"{criterion} likelihood-ratio tests: {replicates_used(table['n_used'], count)}, seed {seed}"
     return Table.of(table, title)

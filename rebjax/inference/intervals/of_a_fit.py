@@ -33,6 +33,7 @@ from rebjax.inference.terms import FitBatch, Terms
 from rebjax.models.estimates import may_be_infinite
 from rebjax.runtime.progress import waiting
 from rebjax.runtime.settings import Seed, Settings, choose_seed
+from rebjax.schemes import BY_NAME
 
 _FEWEST_RESAMPLES = 20
 _LIMITS = ["lower", "upper"]
@@ -106,6 +107,8 @@ def fit_confint(
         table.loc[terms.infinite, _LIMITS] = terms.bounds.T[terms.infinite]
     table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
+    used = {word for label in table["method"] for word in str(label).split()}
+    table.attrs.update(analysis="intervals of a fit", scheme=[name for name in BY_NAME if name in used])
 
     _explain_gaps(table)
     caution_on_fit(diagnosis, method, table)

@@ -50,7 +50,9 @@ def confint(
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     caution_on_separation(replicated, evidence, table, level)
     fitted = replicates_fitted(replicated.status)
-    title = f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}"
+    title = (
+        f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}, seed {replicated.run.seed}"
+    )
     return Table.of(table, title, *scale_notes(replicated.run.problem, replicated.functions))
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -73,12 +73,12 @@ def averaged_outcomes(
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    """Some means on the scale of `link`, or the differences of some pairs of them on that of `compared_on`."""
+    """Some means on the scale of `link`, or some comparisons of them on that of `compared_on`."""
 
     problem: Problem
     function: Callable[[Vectors], Means]  # of the parameters in the user's units
     link: Link
-    pairs: tuple[np.ndarray, np.ndarray] | None = None
+    weights: Annotated[Any, "terms means"] = None  # of the comparisons, as a sparse matrix
     compared_on: Link | None = None
 
     def means(self, vectors: Vectors) -> Means:
@@ -106,22 +106,21 @@ class Smooth:
         variances = ((gradients @ self.problem.parameter_covariance) * gradients).sum(axis=1)
         flags = ran_away(self.problem, np.sqrt(variances.clip(min=0)))
         flags |= (self.at_fit[:, 0] <= low + 2 * _INSIDE) | (self.at_fit[:, 0] >= high - _NEAR_THE_TOP)
-        return flags if self.pairs is None else flags[self.pairs[0]] | flags[self.pairs[1]]
+        return flags if self.weights is None else abs(self.weights) @ flags > 0
 
     def values(self, means: Means) -> Annotated[np.ndarray, "terms B"]:
         """f."""
-        if self.pairs is None or self.compared_on is None:
+        if self.compared_on is None:
             return self.link.predictor(means)
-        first, second = (self.compared_on.predictor(means[which]) for which in self.pairs)
-        return np.asarray(first - second)
+        return np.asarray(self.weights @ self.compared_on.predictor(means))
 
     def gradients(self, means: Means) -> Annotated[np.ndarray, "terms parameters B|1"]:
         """Of f in standard units, where the means have these values."""
-        if self.pairs is None or self.compared_on is None:
+        if self.compared_on is None:
             return self._link_gradients[..., None]
         slopes = self.link.slope(self.link.predictor(means)) / self.compared_on.slope(self.compared_on.predictor(means))
-        first, second = (self._link_gradients[which, :, None] * slopes[which, None] for which in self.pairs)
-        return np.asarray(first - second)
+        of_means = self._link_gradients[..., None] * slopes[:, None]
+        return np.asarray(self.weights @ of_means.reshape(len(means), -1)).reshape(-1, *of_means.shape[1:])
 
     @cached_property
     def fit_gradients(self) -> Annotated[np.ndarray, "terms parameters"]:
@@ -150,7 +149,7 @@ class Smooth:
             )
             dof[has_part] = of_fit[:, 0]
         if cautious:
-            dof = dof.clip(max=min(problem.layout.structure.units) - 1 if self.pairs is None else MOST_DOF)
+            dof = dof.clip(max=min(problem.layout.structure.units) - 1 if self.weights is None else MOST_DOF)
         no_replicates = np.full((len(se), 1), np.nan)
         correlation_root = root / se.clip(min=_LEAST_SE)[:, None]
         with np.errstate(invalid="ignore"):
@@ -168,7 +167,7 @@ class Smooth:
         outputs = collect(job, range(count), run.settings, "standard errors")
 
         errors, variances = np.empty((2, len(normal.se), count))
-        step = max(1, _ENTRIES_AT_ONCE // self.fit_gradients.size)
+        step = max(1, _ENTRIES_AT_ONCE // max(self.fit_gradients.size, self._link_gradients.size))
         with np.errstate(all="ignore"):
             for part in (slice(first, first + step) for first in range(0, count, step)):
                 means = self.means(outputs["vector"][part].T.astype(float))

@@ -25,8 +25,9 @@ from rebjax.inference.means.combinations import (
 )
 from rebjax.inference.means.smooth import Smooth
 from rebjax.inference.runs.replicated import Replicated
-from rebjax.inference.surveys import require_likelihood
+from rebjax.inference.surveys import replicate_scales, require_likelihood
 from rebjax.inference.terms import FitBatch
+from rebjax.models.estimates import NOT_CONVERGED
 from rebjax.models.kenward_roger import KenwardRoger
 
 _DF_METHODS = {"satterthwaite": "Satterthwaite's", "kenward_roger": "Kenward and Roger's standard errors and"}
@@ -85,7 +86,11 @@ class FromRun:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {"scheme": self._run.choice.name}
+        n_used = int((self._status < NOT_CONVERGED).sum())
+        drawn = {"scheme": self._run.choice.name, "seed": self._run.seed, "n_resamples": len(self._replicated.raw)}
+        return drawn | (
+            {} if replicate_scales(self.problem) is not None else {"n_used": n_used, "p_floors": {"p_value": 1}}
+        )
 
 
 class FromFit:
@@ -102,11 +107,16 @@ class FromFit:
             raise InputError(f"Kenward and Roger's method needs a Gaussian model that was fitted by REML. {way_out}.")
         caution_on_combinations(problem, None)
 
+    @property
+    def kenward_roger(self) -> KenwardRoger | None:
+        """None under any other method."""
+        return self.problem.remembered(_kenward_roger) if self._df == "kenward_roger" else None
+
     def pivots(self, L: Combinations) -> Pivots:
         problem, p = self.problem, L.shape[1]
         contrasts = L @ problem.units.transform[:p, :p]
-        if self._df == "kenward_roger":
-            contrasts, vcov, dof = problem.remembered(_kenward_roger).adjusted(contrasts)
+        if self.kenward_roger:
+            contrasts, vcov, dof = self.kenward_roger.adjusted(contrasts)
         else:
             vcov = problem.vcov
             _, by_fit = reported_dof(FitBatch.of(problem), contrasts[..., None])
@@ -134,7 +144,14 @@ class FromFit:
 
     @property
     def attrs(self) -> dict[str, Any]:
-        return {"df": self._df}
+        return {"df": self._df, "law": law_of_t(self.problem, self._df)}
+
+
+def law_of_t(problem: Problem, df: str = "satterthwaite") -> str:
+    """What a t statistic is referred to: a method of degrees of freedom, the survey's "design", or the "normal" law."""
+    if not problem.model.has_likelihood:
+        return "design"
+    return df if problem.model.has_reml else "normal"
 
 
 def _kenward_roger(problem: Problem) -> KenwardRoger:

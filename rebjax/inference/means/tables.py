@@ -7,29 +7,30 @@ the reference grid on the response's scale, and get their limits from `smooth.py
 
 from __future__ import annotations
 
-import math
-from itertools import combinations
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from rebjax.common.display import Table, shown
 from rebjax.design import Design
-from rebjax.design.grid import Margins, margins
+from rebjax.design.grid import Margins, Selection, margins
+from rebjax.engine.contrasts import Contrasts
 from rebjax.engine.outcomes import Outcomes, Rows, effects_wanted
 from rebjax.engine.problem import Problem
-from rebjax.errors import InputError, listing, suggestion, warn
+from rebjax.errors import InputError, listing, warn
 from rebjax.families.links import LINKS, Link
-from rebjax.inference.means.combinations import PerCombination, Pivots, is_testable
+from rebjax.inference.means.adjustments import Adjustment, adjustment_named, tests_by_family
+from rebjax.inference.means.combinations import Combinations, PerCombination, Pivots, is_testable
+from rebjax.inference.means.comparisons import Compared, Comparing
 from rebjax.inference.means.smooth import UNKNOWN_SE, Smooth, averaged_outcomes, ran_away
 from rebjax.inference.means.sources import Source
 
-_ADJUSTMENTS = ("max_t", "none")
 _SCALES = ("link", "response", "original")
 _SCALES_OF_PAIRS = (*_SCALES, "difference", "ratio")
-_MOST_PAIRS = 2000  # their pivots are all in memory at once
 _IDENTITY = LINKS["identity"]
+_ROUNDING = 1e-14
+_SUBJECTS = {"polynomial": "Polynomial contrasts, as {},", "own": "Contrasts, as {},"}
 
 
 class _Request(NamedTuple):
@@ -48,6 +49,11 @@ class _Request(NamedTuple):
         return cls(problem.design, Outcomes.of(problem.design, random, None if scale == "link" else scale), scale)
 
     @property
+    def response(self) -> str:
+        transform = self.outcomes.transform
+        return transform.column if transform else self.design.response
+
+    @property
     def is_on_link_scale(self) -> bool:
         return self.scale == "link" or self.outcomes.link is _IDENTITY
 
@@ -57,14 +63,13 @@ class _Request(NamedTuple):
         return self.scale == "link" and not self.outcomes.averaged
 
 
-def marginal_means(
-    source: Source, factor: Any, by: Any, at: Any, level: float, scale: str, random: Any
-) -> pd.DataFrame:
+def marginal_means(source: Source, selection: Selection, level: float, scale: str, random: Any) -> pd.DataFrame:
     """The table of the mean at each level of `factor` and of `by`, with an interval for each on its own."""
     problem = source.problem
     request = _Request.of(problem, scale, random, _SCALES)
     is_linear = request.outcomes.follows_predictor or (request.is_latent and not problem.design.family.has_thresholds)
-    grid = _reference_grid(problem.design, factor, by, at, is_linear or request.is_latent)
+    grid = margins(problem.design, selection, is_linear or request.is_latent)
+    warn_of_empty_cells(grid)
     if is_linear:
         errors, limits = source.each(grid.X, level)
         estimate = grid.X @ problem.params[: grid.X.shape[1]] + grid.offset
@@ -85,54 +90,106 @@ def marginal_means(
         errors["se"] = np.where(is_unbounded, np.nan, errors["se"] * slopes)
         columns = {"estimate": link.mean(estimate), **errors, "lower": lower, "upper": upper}
     _caution_on_unbounded(problem, is_unbounded)
-    return _table(source, request, grid, grid.labels, columns, f"Marginal means with {100 * level:g}% intervals")
+    title = f"Marginal means with {100 * level:g}% intervals"
+    table = labelled_table(source, grid, grid.labels, columns, title, _notes_on_scale(request))
+    table.attrs.update(response=request.response, level=level, analysis="means", subject="marginal means")
+    return table
 
 
 def pairwise(
-    source: Source, factor: Any, by: Any, at: Any, level: float, adjust: str, scale: str, random: Any
+    source: Source, selection: Selection, comparing: Comparing, level: float, adjust: str, scale: str, random: Any
 ) -> pd.DataFrame:
-    """The table of the differences, or the ratios, of every two means that share a level of `by`."""
-    if adjust not in _ADJUSTMENTS:
-        raise InputError(
-            f"Unknown adjust {adjust!r}. {suggestion(str(adjust), _ADJUSTMENTS)} max_t is like Tukey's method."
-        )
+    """The table of the differences, or the ratios, of means that share a level of `by`."""
+    adjustment = adjustment_named(adjust)
     problem = source.problem
     request = _Request.of(problem, scale, random, _SCALES_OF_PAIRS)
     contrast = _Contrast.of(request)
-    grid = _reference_grid(problem.design, factor, by, at, contrast.is_linear)
+    is_ratio = contrast.log_ratio_per_unit is not None
+    grid = margins(problem.design, selection, contrast.is_linear)
+    warn_of_empty_cells(grid)
     if contrast.is_linear:
-        pairs = _pairs(grid)
-        L = grid.X[pairs.first] - grid.X[pairs.second]
-        testable = np.flatnonzero(is_testable(L))
-        pivots = source.pivots(L[testable]) if len(testable) else None
-        offset = (grid.offset[pairs.first] - grid.offset[pairs.second])[testable]
-        pivots = pivots and pivots._replace(estimate=pivots.estimate + offset)
+        compared = comparing.on(grid, "/" if is_ratio else "-")
+        if problem.design.family.has_thresholds:
+            _require_differences(compared)
+        pivots, testable = linear_pivots(source, grid, compared)
     else:
         grid, of_means = _smooth_means(problem, request, grid)
-        pairs = _pairs(grid)
-        smooth = Smooth(problem, of_means.function, of_means.link, (pairs.first, pairs.second), contrast.link)
+        compared = comparing.on(grid, "/" if is_ratio else "-")
+        smooth = Smooth(problem, of_means.function, of_means.link, compared.weights, contrast.link)
         if contrast.link is LINKS["log"] and (smooth.at_fit <= 0).any():
             raise InputError("A ratio needs means above zero. Use scale='difference'.")
         testable = np.flatnonzero(smooth.fit_gradients.any(axis=1) | smooth.is_unbounded)
         pivots = source.smooth_pivots(smooth).chosen(testable)
 
-    families = pairs.by_level if adjust == "max_t" else np.arange(len(pairs.first))
-    is_unbounded = np.zeros(len(families), bool)
-    is_unbounded[testable] = pivots is not None and _is_unbounded(problem, pivots.se)
-    columns = _tests_by_family(pivots, testable, np.where(is_unbounded, -1 - np.arange(len(families)), families), level)
-    for name, value in {"se": np.nan, "lower": -np.inf, "upper": np.inf, "p_value": np.nan}.items():
-        columns[name][is_unbounded] = value
-    _caution_on_unbounded(problem, is_unbounded)
-    columns = {name: column for name, column in columns.items() if name != "df" or source.shows_df}
-    is_ratio = contrast.log_ratio_per_unit is not None
+    columns = tested_columns(source, pivots, testable, compared.family, adjustment, level)
     if contrast.log_ratio_per_unit is not None:
         columns = _as_ratios(columns, contrast.log_ratio_per_unit)
-
-    intervals = "simultaneous (max-t) intervals" if adjust == "max_t" else "intervals"
-    title = f"Pairwise {contrast.in_words} with {100 * level:g}% {intervals}"
-    table = _table(source, request, grid, _pair_labels(grid, pairs, "/" if is_ratio else "-"), columns, title)
-    table.attrs["no_difference"] = float(is_ratio)
+    subject = _SUBJECTS.get(comparing.kind, "Pairwise {}").format(contrast.in_words)
+    title = f"{subject} with {100 * level:g}% {adjustment.intervals}"
+    table = labelled_table(source, grid, compared.labels, columns, title, [*comparing.notes, *_notes_on_scale(request)])
+    table.attrs.update(response=request.response, no_difference=float(is_ratio), level=level, adjust=adjust)
+    table.attrs.update(analysis="comparisons", subject=f"{contrast.in_words} of marginal means")
     return table
+
+
+def as_contrasts(design: Design, selection: Selection, comparing: Comparing) -> Contrasts:
+    """The comparisons, as weights on the coefficients. Each is named with its level of `by`."""
+    grid = margins(design, selection)
+    compared = comparing.on(grid)
+    if design.family.has_thresholds:
+        _require_differences(compared)
+    names = compared.labels.map(shown).agg(", ".join, axis=1)
+    L = _combinations_of(grid, compared)
+    if (is_lost := ~is_testable(L)).any():
+        raise InputError(f"{listing(names[is_lost])} depends on an empty cell, or is always 0. Choose levels with at=.")
+    if not np.allclose(compared.weights @ grid.offset, 0):
+        raise InputError("These means differ in their offset, so their difference is no contrast of the coefficients.")
+    return Contrasts.of({name: dict(zip(design.columns, row)) for name, row in zip(names, L)})
+
+
+def _require_differences(compared: Compared) -> None:
+    if not compared.are_differences:
+        raise InputError("An ordinal model's latent scale has no origin, so each contrast's weights must add up to 0.")
+
+
+def linear_pivots(source: Source, grid: Margins, compared: Compared) -> tuple[Pivots | None, np.ndarray]:
+    """The pivots of the comparisons that can be tested, and the positions of those."""
+    L = _combinations_of(grid, compared)
+    testable = np.flatnonzero(is_testable(L))
+    if not len(testable):
+        return None, testable
+    pivots = source.pivots(L[testable])
+    return pivots._replace(estimate=pivots.estimate + (compared.weights @ grid.offset)[testable]), testable
+
+
+def _combinations_of(grid: Margins, compared: Compared) -> Combinations:
+    """The comparisons' weights on the coefficients. What cancels but for rounding is made zero."""
+    L = compared.weights @ grid.X
+    return np.where(np.abs(L) < _ROUNDING * (abs(compared.weights) @ np.abs(grid.X)), 0, L)
+
+
+def tested_columns(
+    source: Source,
+    pivots: Pivots | None,
+    testable: np.ndarray,
+    families: PerCombination,
+    adjustment: Adjustment,
+    level: float,
+) -> dict[str, PerCombination]:
+    """A comparison without a standard error is a family of its own, so that it spoils no other."""
+    is_unbounded = np.zeros(len(families), bool)
+    is_unbounded[testable] = pivots is not None and _is_unbounded(source.problem, pivots.se)
+    families = np.where(is_unbounded, -1 - np.arange(len(families)), families)
+    columns = bounded_columns(source.problem, tests_by_family(pivots, testable, families, adjustment, level))
+    return {name: column for name, column in columns.items() if name != "df" or source.shows_df}
+
+
+def bounded_columns(problem: Problem, columns: dict[str, PerCombination]) -> dict[str, PerCombination]:
+    """Blank what the rows that rest on an infinite estimate cannot have, and warn of them."""
+    is_unbounded = _is_unbounded(problem, columns["se"])
+    _caution_on_unbounded(problem, is_unbounded)
+    blanks = {"se": np.nan, "lower": -np.inf, "upper": np.inf, "p_value": np.nan}
+    return {name: np.where(is_unbounded, blanks.get(name, values), values) for name, values in columns.items()}
 
 
 def _is_unbounded(problem: Problem, se: PerCombination) -> PerCombination:
@@ -194,43 +251,6 @@ def _smooth_means(problem: Problem, request: _Request, grid: Margins) -> tuple[M
     return grid, Smooth(problem, function, request.outcomes.link)
 
 
-class _Pairs(NamedTuple):
-    """The positions of each pair's two means in the grid, and the number of the level of `by` that they share."""
-
-    first: Annotated[np.ndarray, "pairs"]
-    second: Annotated[np.ndarray, "pairs"]
-    by_level: Annotated[np.ndarray, "pairs"]
-
-
-def _pairs(grid: Margins) -> _Pairs:
-    """Every two means within a level of `by`. The means of one level are consecutive."""
-    starts = np.flatnonzero(~grid.labels.duplicated(grid.by)) if grid.by else np.zeros(1, int)
-    spans = [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(grid.labels)])]
-    count = sum(math.comb(len(span), 2) for span in spans)
-    if not count:
-        cause = "each level of by has" if grid.by and grid.nesting else "at= leaves"
-        raise InputError(f"pairwise needs two levels of {listing(grid.factors)} or more, and {cause} one.")
-    if count > _MOST_PAIRS:
-        raise InputError(f"pairwise takes up to {_MOST_PAIRS:,} pairs, not {count:,}; choose levels with at=.")
-    rows = [(*pair, by_level) for by_level, span in enumerate(spans) for pair in combinations(span, 2)]
-    return _Pairs(*np.array(rows).T)
-
-
-def _tests_by_family(
-    pivots: Pivots | None, testable: np.ndarray, families: PerCombination, level: float
-) -> dict[str, PerCombination]:
-    """The table's columns, by the max-t method within each family. `pivots` are of the `testable`; the rest get NaN."""
-    names = ("estimate", "se", "df", "lower", "upper", "p_value")
-    results = np.full((len(names), len(families)), np.nan)
-    for family in np.unique(families[testable]):
-        assert pivots is not None
-        is_member = families[testable] == family
-        members = pivots.chosen(is_member)
-        limits, p_values = members.jointly(level)
-        results[:, testable[is_member]] = members.estimate, members.se, members.dof, *limits.T, p_values
-    return dict(zip(names, results))
-
-
 def _as_ratios(columns: dict[str, PerCombination], rate: float) -> dict[str, PerCombination]:
     """Turn differences of logarithms into ratios."""
     with np.errstate(over="ignore"):
@@ -238,45 +258,29 @@ def _as_ratios(columns: dict[str, PerCombination], rate: float) -> dict[str, Per
     return columns | ratios | {"se": rate * columns["se"] * ratios["estimate"]}
 
 
-def _pair_labels(grid: Margins, pairs: _Pairs, operator: str) -> pd.DataFrame:
-    """A column that names each pair, as "a - b" or "a / b", and then the columns of `by`."""
-    names = grid.labels[grid.factors].map(shown).agg(" ".join, axis=1)
-    contrasts = [f"{names[a]} {operator} {names[b]}" for a, b in zip(pairs.first, pairs.second)]
-    labels = grid.labels[grid.by].iloc[pairs.first].reset_index(drop=True)
-    labels.insert(0, "contrast", contrasts, allow_duplicates=True)  # `_table` refuses a clash, in better words
-    return labels
-
-
-def _reference_grid(design: Design, factor: Any, by: Any, at: Any, is_of_fixed_part: bool) -> Margins:
-    """The means' labels and combinations, with a warning if some are not estimable."""
-    grid = margins(design, factor, by, at, is_of_fixed_part)
+def warn_of_empty_cells(grid: Margins, what: str = "means") -> None:
     is_lost = np.isnan(grid.X).any(axis=1)
     if is_lost.any():
-        warn(
-            f"{is_lost.sum()} of {len(is_lost)} means depend on an empty cell, and are NaN. Choose the levels with at=."
-        )
-    return grid
+        warn(f"{is_lost.sum()} of {len(is_lost)} {what} depend on an empty cell, and are NaN. Choose levels with at=.")
 
 
-def _table(
-    source: Source, request: _Request, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str
+def labelled_table(
+    source: Source, grid: Margins, labels: pd.DataFrame, columns: dict[str, Any], title: str, notes: list[str]
 ) -> pd.DataFrame:
     """Put the results beside their labels, with notes on how they were made."""
     clashes = [name for name in labels if name in columns or list(labels).count(name) > 1]
     if clashes:
         raise InputError(f"The column {listing(clashes[:1])} has the name of a result; rename it.")
-    transform = request.outcomes.transform
     table = labels.assign(**columns)
-    response = transform.column if transform else request.design.response
-    table.attrs.update(source.attrs, factors=grid.factors, by=grid.by, response=response)
-    return Table.of(table, title, *_notes_on_grid(grid), *_notes_on_scale(request), f"Method: {source.method}")
+    table.attrs.update(source.attrs, factors=grid.factors, by=grid.by)
+    return Table.of(table, title, *_notes_on_grid(grid), *notes, f"Method: {source.method}")
 
 
 def _notes_on_grid(grid: Margins) -> list[str]:
     """What the means average over, and what they hold fixed."""
     notes = []
     if grid.averaged:
-        notes.append(f"Averaged over {', '.join(map(str, grid.averaged))}")
+        notes.append(f"Averaged over {', '.join(map(str, grid.averaged))}{grid.weighting}")
     if grid.held:
         notes.append(f"At {', '.join(f'{name} = {shown(value)}' for name, value in grid.held.items())}")
     return notes + [f"{inner} is nested in {', '.join(outers)}" for inner, outers in grid.nesting.items()]

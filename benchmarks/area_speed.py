@@ -39,7 +39,7 @@ else:
     sample, cells = pl.read_csv(folder + "/incomedata.csv.gz"), pl.read_csv(folder + "/income_census_cells.csv")
     x, cells = cells.columns[1:10], cells.rename(dict(domain="prov"))
     census = cells.select(pl.exclude("count").repeat_by("count").explode())
-    few, many = 20, 120
+    few, many = 2, 12
     def call(count):
         svy_sae.UnitLevel(sample).ebp(
             "income", x=x, area="prov", pop_data=census, transformation="log", transform_shift={SHIFT},

@@ -44,4 +44,5 @@ def _have_same_fixed_part(a: Design, b: Design) -> bool:
 
 
 def _have_same_rows(first: np.ndarray, second: np.ndarray) -> bool:
-    return bool(np.allclose(*(rows[np.lexsort(rows.T[::-1])] for rows in (first, second)), rtol=1e-10, atol=0))
+    first, second = (rows[np.lexsort(rows.T[::-1])] for rows in (first, second))
+    return bool(np.allclose(first, second, rtol=1e-10, atol=0))

@@ -32,7 +32,7 @@ def of_a_fit(problem: Problem) -> str:
         if family.has_errors
         else f"{family.plain.title.replace('_', ' ')} {kind} with the {family.link} link"
     )
-    parts = [design.correlation.description] if design.has_series else []
+    parts = [str(design.correlation.description)] if design.has_series else []
     parts += [
         f"a {one.argument.replace('_', ' ')} model{_depending_on(list(one.settings))}" for one in design.submodels
     ]

@@ -1,4 +1,4 @@
-"""How often the tests of terms and variances, the marginal means and the bands are right: docs/coverage.md.
+"""How often the tests of terms and variances, the marginal means and the bands are right.
 
 python benchmarks/analyses.py [--seed N] [--datasets N] [--parts tests,means,bands,shares] [part of a design's name ...]
 

@@ -1,4 +1,4 @@
-"""How well `small_area` knows its own errors: the tables of docs/areas.md.
+"""How well `small_area` knows its own errors.
 
 python benchmarks/areas.py [--seed N] [--datasets N] [--schemes NAME ...] [part of a design's name ...]
 

@@ -1,4 +1,4 @@
-"""The false alarms and the power of `Fit.diagnose`, and of the warning about zeros: the table of docs/coverage.md.
+"""The false alarms and the power of `Fit.diagnose`, and of the warning about zeros.
 
 Each data set has 25 clusters of 8 rows. A cell is the share of data sets in which that check's p-value is at most 0.05.
 """

@@ -1,4 +1,4 @@
-"""The coverage of `Fit.confint` on the atlas: the table of docs/coverage.md.
+"""The coverage of `Fit.confint` on the atlas.
 
 python benchmarks/coverage.py [--seed N] [--datasets N] [--checkpoint FOLDER] [part of a design's name ...]
 """
@@ -8,11 +8,17 @@ import time
 import warnings
 
 import atlas
+import families
+import known_variances
 import pandas as pd
 
 import rebjax as rj
 
 FRESH_SEED = 5120  # the rule was chosen on seeds 11 and 12
+ALL = atlas.ATLAS | atlas.BEYOND
+OWN_GROUPS = {"families": families.DESIGNS | families.BEYOND, "meta": known_variances.DESIGNS | known_variances.BEYOND}
+_GROUPED = {name for group in OWN_GROUPS.values() for name in group}
+GROUPS = OWN_GROUPS | {"others": {name: design for name, design in ALL.items() if name not in _GROUPED}}
 
 
 def main() -> None:
@@ -23,9 +29,10 @@ def main() -> None:
     parser.add_argument("--resamples", type=int, default=1000)
     parser.add_argument("--checkpoint", help="a folder to resume from")
     parser.add_argument("--auto-only", action="store_true", help="leave out the profile and Wald intervals")
+    parser.add_argument("--group", choices=GROUPS, help="only these designs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, atlas.ATLAS | atlas.BEYOND):
+    for name in atlas.named(arguments.designs, GROUPS.get(arguments.group, ALL)):
         started = time.perf_counter()
         table = rj.study(
             atlas.scenario(name),

@@ -1,4 +1,4 @@
-"""The coverage of weighted and unweighted intervals under informative sampling: the table of docs/surveys.md.
+"""The coverage of weighted and unweighted intervals under informative sampling.
 
 python benchmarks/surveys.py [--seed N] [--datasets N] [part of a design's name ...]
 

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 import sys
@@ -99,7 +100,9 @@ def test_the_reference_holds_the_whole_interface_with_its_docstrings():
     assert [name for name in rj.__all__ if not re.search(rf"(:: |`){name}\b", text)] == []
     named = {name: getattr(rj, name) for name in rj.__all__}
     named |= {
-        name: value for kind in (rj.Fit, rj.Bootstrap, rj.Replicate, rj.Study) for name, value in vars(kind).items()
+        name: value
+        for kind in (rj.Fit, rj.Bootstrap, rj.Replicate, rj.Study)
+        for name, value in inspect.getmembers(kind)
     }
     assert [name for name, value in named.items() if name[0] != "_" and not value.__doc__] == []
 

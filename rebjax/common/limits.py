@@ -1,4 +1,4 @@
-"""The stated limit of each argument that counts something. docs/scaling.md lists the same.
+"""The stated limit of each argument that counts something.
 
 A value beyond its limit is refused before any work is done. Within it, a call still checks the memory that it needs.
 """

@@ -1,4 +1,4 @@
-"""What a saved fit, bootstrap and study hold: their header fields and entries. docs/saved.md has the same."""
+"""What a saved fit, bootstrap and study hold: their header fields and entries. FORMAT.md has the same."""
 
 from __future__ import annotations
 

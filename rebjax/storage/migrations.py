@@ -1,6 +1,6 @@
 """Bring a saved run of an earlier format to today's, so that the rest of loading knows only one.
 
-docs/saved.md lists the versions. Each step gets a header that is already known to be well formed.
+FORMAT.md lists the versions. Each step gets a header that is already known to be well formed.
 """
 
 from __future__ import annotations

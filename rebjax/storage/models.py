@@ -1,4 +1,4 @@
-"""Save and load a model with its data: a fit of its own, or that of a run. docs/saved.md describes the format."""
+"""Save and load a model with its data: a fit of its own, or that of a run. FORMAT.md describes the format."""
 
 from __future__ import annotations
 

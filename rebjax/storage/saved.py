@@ -1,4 +1,4 @@
-"""Save and load a bootstrap. docs/saved.md describes the format."""
+"""Save and load a bootstrap. FORMAT.md describes the format."""
 
 from __future__ import annotations
 

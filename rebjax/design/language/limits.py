@@ -1,4 +1,4 @@
-"""How large a formula, and what it expands to, may be. docs/models.md states the same numbers."""
+"""How large a formula, and what it expands to, may be."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ they are many, whatever the laws. So each term takes three steps:
 2. `policy.bootstraps_to_hold` says which bootstrap, if any, can tell it more.
 3. It is widened to hold that bootstrap's interval. A bootstrap-t is first corrected for the tails that a sample lacks.
 
-`benchmarks/rule.py` measures the coverage without each correction, and docs/coverage.md has the results.
+`benchmarks/rule.py` measures the coverage without each correction, and benchmarks/results has the results.
 """
 
 from __future__ import annotations

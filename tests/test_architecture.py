@@ -24,7 +24,7 @@ def test_few_modules_ask_whether_a_model_is_gaussian():
         "design/response.py",  # and the next: refusals
         "schemes/needs.py",
         "reports/summary.py",
-        "storage/saved.py",  # and the next: formats that earlier releases fixed
+        "storage/models.py",  # and the next: formats that earlier releases fixed
         "studies/scenario.py",
     }
 

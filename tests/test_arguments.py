@@ -134,7 +134,7 @@ def test_a_scenario_takes_a_series_of_values(model):
     ("call", "advice"),
     [
         (lambda model: rj.fit("factor(g) ~ x + (1 | g)", ROWS, family="binomial"), r"I\(factor\(g\) == 11\)"),
-        (lambda model: rj.power(model, {"x": 9}), "the name of one coefficient"),
+        (lambda model: rj.power(model, {"z": 9}), "names no coefficient"),
         (lambda model: rj.bootstrap(model, rj.contrast({"x": 9})), r"not contrast\('contrast'\)"),
         (lambda model: rj.bootstrap(model, n_resamples=np.float64(2.5)), "not 2.5"),
         (lambda model: rj.compare(model, model, model), "compare takes two models"),

@@ -20,7 +20,7 @@ def boot():
 def test_a_printed_table_shows_its_answer_in_80_columns(boot):
     table = boot.confint()
     title, header, *rows = str(table).splitlines()
-    assert title == "95% percentile intervals: preb1, 200 replicates"
+    assert title == "95% percentile intervals: preb1, 200 replicates, seed 0"
     assert header.split()[:3] == ["estimate", "lower", "upper"] and max(map(len, rows)) <= 80
     assert isinstance(table, pd.DataFrame)
     assert list(table.columns) == ["estimate", "lower", "upper", "lower_mcse", "upper_mcse", "n_used"]
@@ -78,7 +78,7 @@ def test_a_float_count_and_a_generator(boot):
         (lambda boot: rj.fit("y ~ x", datasets.small_data(), groups="g"), rj.InputError, r"\(1 \| school\)"),
         (lambda boot: rj.bootstrap(boot.model, type="parametric"), rj.InputError, "scheme="),
         (lambda boot: boot.confint(type="bca"), rj.InputError, "method="),
-        (lambda boot: rj.anova(boot.model, type=3), rj.InputError, "always of type III"),
+        (lambda boot: rj.anova(boot.model, typ=3), TypeError, "Use type="),
     ],
 )
 def test_another_packages_spelling_is_answered_with_ours(boot, call, error, ours):

@@ -242,7 +242,7 @@ class ResidualVariance(Part):
         return (reported[0] * namespace(reported, D).exp(self.of(D) @ reported[1:]),)
 
     def gradient(self, own: Own, d_own: Own, D: Columns, add_up: AddUp) -> list[Floats]:
-        raise NotImplementedError
+        raise NotImplementedError("Only the Gaussian solvers estimate a residual variance, and they do not ask.")
 
     def start(self, guess: tuple[float, ...], D: np.ndarray) -> np.ndarray:
         return np.append(guess, np.zeros(len(self.columns)))

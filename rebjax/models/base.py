@@ -288,7 +288,7 @@ class Model(ABC, Generic[Plan]):
 
     def influences(self, sample: Sample, estimate: Estimate) -> Annotated[Floats, "outermost p+k B"]:
         """How far one more copy of each cluster would move an ML estimate. A class needs them to take survey data."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} gives no influences, so it cannot take survey data.")
 
     def _staged(
         self, method: Callable[..., Any], takes: Callable[[Seconds], float], sample: Sample, *estimates: Estimate

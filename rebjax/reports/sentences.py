@@ -29,7 +29,7 @@ def of_a_fit(problem: Problem) -> str:
     kind = "mixed model" if design.has_effects else "model"
     model = (
         f"linear {kind}"
-        if family.has_errors
+        if design.is_additive
         else f"{family.plain.title.replace('_', ' ')} {kind} with the {family.link} link"
     )
     parts = [str(design.correlation.description)] if design.has_series else []
@@ -64,7 +64,7 @@ def _criterion(problem: Problem) -> str:
         criterion = (
             "restricted maximum likelihood (Harville 1977)" if problem.layout.structure.reml else "maximum likelihood"
         )
-    if design.family.has_errors or not design.has_effects:
+    if design.is_additive or not design.has_effects:
         return criterion
     if design.family.n_quadrature > 1:
         return f"{criterion} with adaptive Gauss-Hermite quadrature on {design.family.n_quadrature} nodes"

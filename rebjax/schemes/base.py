@@ -8,6 +8,7 @@ from typing import Annotated, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from rebjax.common.arrays import Floats, PyTree
+from rebjax.errors import SchemeError
 from rebjax.models import Demand, Model
 from rebjax.models.estimates import Estimate
 from rebjax.models.samples import Sample, Tree
@@ -183,7 +184,7 @@ class Scheme(ABC):
 
     def new_effects(self, pools: PyTree, streams: Streams, count: int) -> Annotated[Floats, "count q B"]:
         """On the host: the effects of further outermost clusters."""
-        raise NotImplementedError
+        raise SchemeError(f"The scheme {self.name!r} sets draws_populations, so it must define new_effects.")
 
     def error_pool(self, model: Model, pools: PyTree) -> ErrorPool | None:
         """On the host. It is None where the errors follow the model's own law."""

@@ -31,7 +31,8 @@ def test_bands_say_how_many_replicates_they_took(monkeypatch):
     monkeypatch.setattr(prediction_errors, "_MOST_REPLICATES", 100)
     boot = rj.bootstrap(datasets.small_model(), n_resamples=300, seed=0)
     for table in (boot.predict(datasets.small_data()[:1]), boot.ranef_intervals()):
-        assert table.attrs["title"].endswith(" 100 replicates") and "of the run's 300" in repr(table)
+        assert table.attrs["title"].endswith(" 100 replicates, seed 0") and "of the run's 300" in repr(table)
+        assert "on 100 replicates" in rj.methods(table)
 
 
 @pytest.mark.filterwarnings("error::rebjax.errors.CoverageWarning")

@@ -86,7 +86,7 @@ def predicted(
 
     table = _by_row(rows, estimates, limits, design)
     response = outcomes.transform.column if outcomes.transform else design.response
-    table.attrs.update(level=level, scheme=run.choice.name, response=response)
+    table.attrs.update(level=level, scheme=run.choice.name, response=response, n_resamples=len(status) or count)
     target = _target_in_words(design, rows, random, is_observation)
     title = f"{100 * level:g}% bands for {target}: {run.choice.name}, {replicates_fitted(status)}, seed {run.seed}"
     notes = [f"On the scale of {design.response}"] if design.is_transformed and not outcomes.transform else []
@@ -246,7 +246,9 @@ def of_effects(replicated: Replicated, group: str | None, level: float) -> pd.Da
             parts.append(pd.DataFrame(columns | {"lower": band.lower, "upper": band.upper}))
     drawn = f"{errors.run.choice.name}, {replicates_fitted(errors.status)}, seed {errors.run.seed}"
     title = f"{100 * level:g}% intervals for the effects: {drawn}"
-    return Table.of(pd.concat(parts, ignore_index=True), title, *_note_on_unused(errors.status, count))
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs.update(scheme=errors.run.choice.name, n_resamples=len(errors.status))
+    return Table.of(table, title, *_note_on_unused(errors.status, count))
 
 
 def _band_of_effect(errors: PredictionErrors, k: int, column: int, level: float) -> Interval:

@@ -304,7 +304,8 @@ class QuestionsOfAFit:
         ----------
         contrast
             A `rebjax.contrast` or its weights, a `contrast_of_means`, a coefficient's name, or a list of those.
-            The name of a whole term gives the F test of its type III hypothesis.
+            The name of a whole term gives the F test of its type III hypothesis. Where a coefficient has the same name,
+            as a covariate's does, that needs `joint`.
         null : float
             The value to test against.
         joint : bool

@@ -9,13 +9,15 @@ import pandas as pd
 
 from rebjax import __version__
 from rebjax.common.defaults import PERCENTILE
-from rebjax.common.display import Table, Text, numbered
+from rebjax.common.display import Table, Text, WithOneTable, numbered
 from rebjax.common.exports import DIGITS, figure
 from rebjax.errors import InputError, confidence_level, warn, whole_number
+from rebjax.joint_results import JointBootstrap
 from rebjax.model import Fit
 from rebjax.reports import sentences
 from rebjax.reports.citations import cited_in
 from rebjax.reports.likelihoods import why_incomparable
+from rebjax.responses import Fits
 from rebjax.results import Bootstrap
 from rebjax.runtime.settings import Seed, choose_seed
 
@@ -80,10 +82,15 @@ def table(
         column.name: _estimates(column, digits) | _sizes(column.model) | _criteria(column.model) for column in columns
     }
     result = pd.DataFrame(cells, _rows(columns)).fillna("").rename_axis("term")
-    said = (sentence for column in columns for sentence in (_sentence(column.model), _sentence(column.intervals)))
-    result.attrs.update(analysis="models", level=level, sentences=list(dict.fromkeys(said)))
+    said = [sentence for column in columns for sentence in _sentences_of(column, is_alone=len(columns) == 1)]
+    result.attrs.update(analysis="models", level=level, sentences=said)
     notes = [*map(_note_on_method, columns), *_notes_on_likelihoods(columns)]
     return Table.of(result, f"Estimates with {100 * level:g}% intervals", *notes)
+
+
+def _sentences_of(column: _Column, is_alone: bool) -> list[str]:
+    said = [_sentence(column.model), _sentence(column.intervals)]
+    return said if is_alone else [f"For {column.name}, {sentence[0].lower()}{sentence[1:]}" for sentence in said]
 
 
 def _named(models: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Any]:
@@ -161,7 +168,7 @@ def methods(*results: Any) -> Text:
     Parameters
     ----------
     *results
-        Fits, bootstraps, comparisons, powers, studies, or any of their tables.
+        Fits of one response or of many, bootstraps, comparisons, powers, studies, or any of their tables.
 
     Examples
     --------
@@ -170,7 +177,8 @@ def methods(*results: Any) -> Text:
     """
     if not results:
         raise InputError("methods needs a result, such as a fit or a table of intervals.")
-    text = f"{'. '.join(dict.fromkeys(map(_sentence, results)))}, using rebjax {__version__}."
+    said = (getattr(result, "attrs", {}).get("sentences") or [_sentence(result)] for result in results)
+    text = f"{'. '.join(dict.fromkeys(sentence for part in said for sentence in part))}, using rebjax {__version__}."
     return Text("\n\n".join([text, *cited_in(text)]))
 
 
@@ -180,9 +188,10 @@ def _sentence(result: Any) -> str:
     if isinstance(result, Bootstrap):
         facts = result.summary().attrs
         return f"{_sentence(result.model)}, and refitted it to {sentences.drawn(facts)}"
-    described = result
-    if not isinstance(result, pd.DataFrame):
-        described = result.summary() if hasattr(result, "summary") else getattr(result, "table", None)
+    if isinstance(result, Fits):
+        return sentences.of_many(result._whole, result._formula, len(result))
+    described = result._main_table() if isinstance(result, WithOneTable) else result
+    described = result.summary() if isinstance(result, JointBootstrap) else described
     facts = getattr(described, "attrs", {})
     if facts.get("analysis") not in sentences.BY_ANALYSIS:
         raise InputError(

@@ -92,6 +92,8 @@ def share_beyond(replicates: pd.DataFrame, null: float, alternative: str) -> pd.
     """A run's `p_value`."""
     if alternative not in ("greater", "less", "two-sided", "two.sided"):
         raise InputError(f"alternative must be 'greater', 'less' or 'two-sided', not {alternative!r}.")
+    if isinstance(null, str):
+        raise InputError(f"null is the value to test against. For one term, take p_value()[{null!r}].")
     below, above = ((side.sum() / replicates.count()) for side in (replicates <= null, replicates >= null))
     two_sided = (2 * below.clip(upper=above)).clip(upper=1)
     shares = {"greater": below, "less": above}.get(alternative, two_sided)

@@ -58,7 +58,7 @@ def coef_test(
     terms : sequence of str, optional
         The coefficients to test; by default all. Contrasts may stand among them.
     contrast : optional
-        Contrasts to test in their place, as for `Fit.test`.
+        Contrasts to test in their place, as `rebjax.contrast` gives them, or their weights.
     **settings
         `dtype`, `batch_size`, `devices`, `executor` and `progress`, as for `bootstrap`.
 
@@ -97,7 +97,8 @@ def anova(
 
     The hypotheses are lmerTest's, however the factors are coded. With `type=3`, a main effect is averaged with equal
     weights over the factors that it interacts with. With `type=2`, it is what the term adds to all those that do not
-    contain it. The other arguments are those of `coef_test`, with `terms` named as in the table, such as "a:b".
+    contain it. Resampled clusters cannot impose a null, and their F is measured from the fit.
+    The other arguments are those of `coef_test`, with `terms` named as in the table, such as "a:b".
 
     Returns
     -------

@@ -25,6 +25,8 @@ LEAST_VARIANCE = 1e-300  # a domain that was sampled whole has no error
 
 _LEAST_SKEWNESS = 1e-2
 _LARGEST_CRITICAL = 50
+# A replicate that all but lacks a rare event has v* near 0. Without this limit, one such would set a domain's scale.
+_LARGEST_SD_RATIO = 5
 
 ByReplicate = Annotated[np.ndarray, "domains B"]
 
@@ -85,7 +87,8 @@ class Errors(NamedTuple):
     def _simultaneous(self, estimate: Annotated[np.ndarray, "domains 1"], level: float) -> Interval:
         scale = self.scale
         working_errors = scale.of(self.estimates) - scale.of(self.estimates - self.errors)
-        studentized = working_errors / scale.slope(self.estimates) * self.sd_ratios + self.undrawn
+        sd_ratios = self.sd_ratios.clip(max=_LARGEST_SD_RATIO)
+        studentized = working_errors / scale.slope(self.estimates) * sd_ratios + self.undrawn
         sd = np.sqrt((studentized**2).mean(axis=1, keepdims=True) + LEAST_VARIANCE)
         critical = np.quantile(np.abs(studentized / sd).max(axis=0), level, method="weibull")
         critical = max(critical, _bonferroni_critical(self.skewness, level))

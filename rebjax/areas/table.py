@@ -133,7 +133,8 @@ def _notes(run: Run, population: Population, indicator: Indicator) -> list[str]:
         and (population.n > population.sizes / 2).any()
     ):
         notes.append(
-            "Every unit is predicted, though most of some area's are known. includes_sample=False would use them"
+            "Over half of some area was sampled. To use those values, take the sampled units out of the population, "
+            "and pass includes_sample=False"
         )
     if run.problem.fitted.estimate.covariance(0).diagonal().min() == 0:
         notes.append("A variance of the areas is estimated at zero. The intervals allow for a small one; rmse does not")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from abc import ABC, abstractmethod
 from collections import Counter
 from typing import Any
 
@@ -155,3 +156,26 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     def _repr_html_(self) -> str:
         notes = "".join(f"\n<p>{html.escape(note)}</p>" for note in self.attrs.get("notes", ()))
         return as_html(self.attrs.get("title", ""), self, _MOST_ROWS) + notes
+
+
+class WithOneTable(ABC):
+    """A result that prints as one table, and goes to a paper as that table does."""
+
+    @abstractmethod
+    def _main_table(self) -> Table: ...
+
+    def to_latex(self, buf: Any = None, **options: Any) -> str | None:
+        """As for any table of results."""
+        return self._main_table().to_latex(buf, **options)
+
+    def to_markdown(self, buf: Any = None, **options: Any) -> str | None:
+        """As for any table of results."""
+        return self._main_table().to_markdown(buf, **options)
+
+    def to_html(self, buf: Any = None, **options: Any) -> str | None:
+        """As for any table of results."""
+        return self._main_table().to_html(buf, **options)
+
+    def to_docx(self, path: Any, **options: Any) -> None:
+        """As for any table of results."""
+        self._main_table().to_docx(path, **options)

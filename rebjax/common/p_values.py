@@ -35,11 +35,15 @@ def with_p_as_text(table: pd.DataFrame) -> pd.DataFrame:
     shown = pd.DataFrame(table).copy()
     if not table.columns.is_unique:
         return shown
-    n_used = table["n_used"] if "n_used" in table.columns else table.attrs.get("n_used", np.inf)
+    n_used = table["n_used"] if "n_used" in table.columns else _recorded_count(table)
     for name in (name for name, kind in table.dtypes.items() if name in COLUMNS and kind == "float64"):
         floors = table.attrs.get("p_floors", {}).get(name, 0) / (1 + np.zeros(len(table)) + np.asarray(n_used, float))
         shown[name] = np.array([p_text(p, floor) for p, floor in zip(table[name], floors)], object)
     return shown
+
+
+def _recorded_count(table: pd.DataFrame) -> float:
+    return float(table.attrs.get("n_used", table.attrs.get("n_resamples", np.inf)))
 
 
 class _LikeAnySeries(type):

@@ -119,7 +119,9 @@ def _margins(design: Design, selection: Selection, is_of_fixed_part: bool) -> Ma
     factors, by = _names(factor, rows.columns), _names(by, rows.columns)
     for name in (*factors, *by, *at):
         if name not in rows.columns:
-            raise InputError(f"The fixed part has no column {name!r}. {suggestion(str(name), rows.columns)}")
+            is_elsewhere = any(name in submodel.settings for submodel in design.submodels if not submodel.is_relative)
+            way_out = "It is in the model of the zeros; pass scale='response'." if is_elsewhere else ""
+            raise InputError(f"The fixed part has no column {name!r}. {way_out or suggestion(str(name), rows.columns)}")
     if len({*factors, *by}) < len(factors) + len(by):
         raise InputError("factor must name one column or several, and by must name others.")
 

@@ -12,7 +12,7 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.engine.ready_made import of_a_fit
 from rebjax.engine.replicate import Replicate
-from rebjax.errors import InputError, among, listing
+from rebjax.errors import InputError, among, listing, suggestion
 
 _EXAMPLE = "as in {'dose[T.high]': 1, 'dose[T.low]': -1}"
 
@@ -86,7 +86,12 @@ def named_rows(given: Any, design: Design, argument: str) -> dict[str, Annotated
     rows: dict[str, np.ndarray] = {}
     for part in _parts(given, design):
         if _is_name(part, design):
-            (name,) = among([part], design.columns, argument, "coefficient")
+            if part not in design.columns:
+                way_out = "A whole term is tested on its own, by model.test or by anova."
+                raise InputError(
+                    f"{argument} names no coefficient {part!r}. {suggestion(str(part), design.columns)} {way_out}"
+                )
+            name = part
             rows[name] = identity[design.columns.index(name)]
             continue
         for name, row in Contrasts.of(part).rows(design).items():

@@ -28,6 +28,8 @@ REFERENCES = {
     "related problems. Journal of the American Statistical Association 72, 320-338.",
     "Holm 1979": "Holm, S. (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal of "
     "Statistics 6, 65-70.",
+    "Hothorn et al. 2008": "Hothorn, T., Bretz, F. and Westfall, P. (2008). Simultaneous inference in general "
+    "parametric models. Biometrical Journal 50, 346-363.",
     "Kenward and Roger 1997": "Kenward, M. G. and Roger, J. H. (1997). Small sample inference for fixed effects from "
     "restricted maximum likelihood. Biometrics 53, 983-997.",
     "Modugno and Giannerini 2015": "Modugno, L. and Giannerini, S. (2015). The wild bootstrap for multilevel models. "

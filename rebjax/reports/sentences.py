@@ -17,14 +17,19 @@ _DEGREES_OF_FREEDOM = {
     "normal": "the normal approximation",
 }
 _ADJUSTMENTS = {
-    "max_t": ", and were adjusted for their number by the max-t method (Westfall and Young 1993)",
+    "max_t": ", and were adjusted for their number by the max-t method (Hothorn et al. 2008)",
     "holm": ", and were adjusted for their number by Bonferroni's method, with step-down p-values (Holm 1979)",
     "bonferroni": ", and were adjusted for their number by Bonferroni's method",
     "none": ", without adjustment for their number",
 }
 
 
-def of_a_fit(problem: Problem) -> str:
+def of_many(problem: Problem, formula: str, n_responses: int) -> str:
+    """`problem` is that of their shared design."""
+    return of_a_fit(problem, formula, f"each of {n_responses:,} responses, on up to ")
+
+
+def of_a_fit(problem: Problem, written: str | None = None, to_what: str = "") -> str:
     design, family = problem.design, problem.design.family
     kind = "mixed model" if design.has_effects else "model"
     model = (
@@ -38,13 +43,16 @@ def of_a_fit(problem: Problem) -> str:
     ]
     parts += ["known sampling variances"] * family.knows_variances
     parts += ["precision weights"] * (design.weights is not None and not (family.has_trials or family.knows_variances))
-    formula = f" {' '.join(design.formula.split())}" if design.formula else ""
+    written = written or design.formula
+    formula = f" {' '.join(written.split())}" if written else ""
     features = f", with {_listed(parts)}," if parts else ""
     units = [f"{len(level.labels):,} levels of {level.name}" for level in design.levels]
-    dropped = f", after dropping {design.n_dropped:,} incomplete or unweighted rows" * bool(design.n_dropped)
+    is_weighted = design.weights is not None or design.survey is not None
+    incomplete = "rows with missing values" + " or no weight" * is_weighted
+    dropped = f", after dropping {design.n_dropped:,} {incomplete}" * bool(design.n_dropped)
     return (
         f"We fitted the {model.replace(' link', ' link,') if formula else model}{formula}{features} to "
-        f"{len(design.y):,} observations in {_listed(units)}{dropped}, by {_criterion(problem)}"
+        f"{to_what}{len(design.y):,} observations in {_listed(units)}{dropped}, by {_criterion(problem)}"
     )
 
 
@@ -91,6 +99,8 @@ def _intervals_of_a_fit(facts: Facts) -> str:
             f", and for some functions of the fit rest on {drawn(facts)}" if facts["scheme"] else ""
         )
     theory = f"{start} those of normal theory, by Student's t or the profile likelihood"
+    if facts["is_by_design"]:
+        theory = f"{start} Wald intervals with the survey design's standard errors"
     return theory + (f", widened where needed to hold the intervals from {drawn(facts)}" if facts["scheme"] else "")
 
 
@@ -107,22 +117,32 @@ def _by_t(facts: Facts) -> str:
     return f"Student's t, {held} from {drawn(facts)}"
 
 
+def _wald_tests(facts: Facts) -> str:
+    law = _by_t(facts)
+    if facts.get("is_joint"):
+        law = law.replace("Student's t", "the F law").replace("the normal", "the chi-squared")
+    return f"The {facts['subject']} were tested by Wald tests that rest on {law}"
+
+
+def _subject(facts: Facts) -> str:
+    return facts["subject"] + (f", averaged {facts['averaged']}," if facts["averaged"] else "")
+
+
 def _means(facts: Facts) -> str:
-    return f"The {_percent(facts)} intervals of the {facts['subject']} rest on {_by_t(facts)}"
+    return f"The {_percent(facts)} intervals of the {_subject(facts)} rest on {_by_t(facts)}"
 
 
 def _comparisons(facts: Facts) -> str:
-    return (
-        f"The tests and {_percent(facts)} intervals of the {facts['subject']} rest on {_by_t(facts)}"
-        + _ADJUSTMENTS[facts["adjust"]]
-    )
+    adjustment = "" if facts["is_alone"] else _ADJUSTMENTS[facts["adjust"]]
+    return f"The tests and {_percent(facts)} intervals of the {_subject(facts)} rest on {_by_t(facts)}{adjustment}"
 
 
 def _tests(facts: Facts) -> str:
     if facts["scheme"] == "replicate_weights":
         return f"The {facts['subject']} were tested by adjusted Wald tests, with standard errors from {drawn(facts)}"
     how = "centred on the fit" if facts.get("is_around_fit") else "simulated under the null hypothesis"
-    return f"The {facts['subject']} were tested by referring {facts['statistic']} to {drawn(facts)}, {how}"
+    held = f", or by {facts['rival']} where that gave the larger p-value" if facts.get("rival") else ""
+    return f"The {facts['subject']} were tested by referring {facts['statistic']} to {drawn(facts)}, {how}{held}"
 
 
 def _small_areas(facts: Facts) -> str:
@@ -148,9 +168,11 @@ def _power(facts: Facts) -> str:
 
 
 def _study(facts: Facts) -> str:
+    compared = f"{_listed(facts['schemes'])} ({', '.join(facts['intervals'])})"
     return (
-        f"We measured the coverage of {_percent(facts)} intervals in {facts['n_datasets']:,} simulated data sets, with "
-        f"{facts['n_resamples']:,} replicates for each bootstrap and the seed {facts['seed']}"
+        f"We measured the coverage of {_percent(facts)} intervals by {compared} in {facts['n_datasets']:,} simulated "
+        f"data sets from each of {len(facts['scenarios'])} scenario(s), with {facts['n_resamples']:,} replicates for "
+        f"each bootstrap and the seed {facts['seed']}"
     )
 
 
@@ -158,7 +180,7 @@ BY_ANALYSIS: dict[str, Callable[[Facts], str]] = {
     "bootstrap": lambda facts: f"Standard errors and biases are from {drawn(facts)}",
     "intervals of a fit": _intervals_of_a_fit,
     "intervals of a run": _intervals_of_a_run,
-    "Wald tests": lambda facts: f"The {facts['subject']} were tested by Wald tests that rest on {_by_t(facts)}",
+    "Wald tests": _wald_tests,
     "bootstrap tests": _tests,
     "means": _means,
     "comparisons": _comparisons,
@@ -168,5 +190,4 @@ BY_ANALYSIS: dict[str, Callable[[Facts], str]] = {
     "many responses": _many_responses,
     "power": _power,
     "study": _study,
-    "models": lambda facts: ". ".join(facts["sentences"]),
 }

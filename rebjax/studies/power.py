@@ -12,7 +12,7 @@ import pandas as pd
 import scipy
 
 from rebjax.common import limits
-from rebjax.common.display import Table
+from rebjax.common.display import Table, WithOneTable
 from rebjax.common.spellings import spelt
 from rebjax.design import Design
 from rebjax.design.planned import as_table
@@ -44,7 +44,7 @@ _FROM_A_STUDY = ("failed", "coverage", "coverage_se", "bias", "bias_se", "rmse",
 
 
 @dataclass(frozen=True, eq=False)
-class Power:
+class Power(WithOneTable):
     """The result of `power`.
 
     Attributes
@@ -80,6 +80,9 @@ class Power:
     def plot(self) -> Figure:
         """Power against whichever of the clusters, size and effect takes most values, with a curve for the others."""
         return draw_power(self.table, self._varied, self.term, self.alpha)
+
+    def _main_table(self) -> Table:
+        return self.table
 
     def __repr__(self) -> str:
         return repr(self.table)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rebjax.archives.archive import Arrays, write_archive
-from rebjax.common.display import Table, as_html
+from rebjax.common.display import Table, WithOneTable, as_html
 from rebjax.errors import InputError, suggestion
 from rebjax.figures.coverage import draw_coverage
 from rebjax.inference.formulas.methods import finite_mean
@@ -73,7 +73,7 @@ def _error_of_mean(values: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class Study(WithOneTable):
     """The result of `study`.
 
     Attributes
@@ -108,6 +108,7 @@ class Study:
     def _titled(self, table: pd.DataFrame, title: str) -> Table:
         titled = Table.of(table, title)
         titled.attrs.update(analysis="study", **{name: getattr(self, name) for name in _SETTINGS})
+        titled.attrs.update({f"{key}s": list(map(str, self.table[key].unique())) for key in _KEYS[:3]})
         return titled
 
     def plot(self, terms: Sequence[str] | None = None) -> Figure:
@@ -119,6 +120,9 @@ class Study:
         header = {name: getattr(self, name) for name in _SETTINGS}
         arrays = {name: np.array(c.tolist(), str) if name in _KEYS else c.to_numpy() for name, c in self.table.items()}
         write_archive(path, "study", {"settings": header, "columns": list(arrays)}, arrays)
+
+    def _main_table(self) -> Table:
+        return self.summary()
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{self.summary().to_string(float_format='{:.3f}'.format, na_rep='')}"

@@ -12,7 +12,7 @@ from rebjax.design.basis import independent_columns
 from rebjax.engine.contrasts import named_rows
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError
-from rebjax.inference.hypotheses.wald import hypothesis_of_term
+from rebjax.inference.hypotheses.wald import hypothesis_of_term, names_coefficient
 
 
 class Target(NamedTuple):
@@ -23,7 +23,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, term: Any) -> Target:
-        if (L := hypothesis_of_term(problem, term)) is not None:
+        if not names_coefficient(problem, term) and (L := hypothesis_of_term(problem, term)) is not None:
             return cls(term, L)
         rows = named_rows(term, problem.design, "term")
         if not rows:

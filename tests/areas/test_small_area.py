@@ -364,3 +364,11 @@ def test_simultaneous_limits_of_a_median_are_symmetric_on_the_log_scale():
     model, frame = lognormal_areas(0.6, seed=2)
     table = rj.small_area(model, frame, indicator="median", simultaneous=True, n_resamples=200, seed=0)
     assert_allclose(np.log(table["upper"] / table["estimate"]), np.log(table["estimate"] / table["lower"]), rtol=0.1)
+
+
+def test_a_few_replicates_without_events_do_not_set_the_simultaneous_limits():
+    generator, area = np.random.default_rng(3), np.repeat(np.arange(20), 100)
+    frame = pd.DataFrame({"area": area, "x": generator.normal(size=2000), "y": np.arange(2000) % 300 == 0})
+    model = rj.fit("y ~ x + (1 | area)", frame[np.arange(2000) % 100 < 12], family="binomial")
+    table = rj.small_area(model, frame, simultaneous=True, n_resamples=1000, seed=0)
+    assert table["upper"].between(0.1, 0.7).all()

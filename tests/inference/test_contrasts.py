@@ -173,3 +173,13 @@ def test_an_ordinal_contrast_must_be_a_difference():
     model = family_cases.fit("ordinal, logit")
     with pytest.raises(rj.InputError, match="add up to 0"):
         model.pairwise("x", at={"x": [0, 1]}, contrasts={"sum": [1, 1]})
+
+
+def test_a_covariates_name_is_its_coefficient_unless_the_test_is_joint():
+    model = datasets.analysis("slopes")
+    alone, averaged = model.test("x"), model.test("x", joint=True)
+    assert alone["t"].item() == pytest.approx(model.coefficients["t"]["x"])
+    assert "that coefficient alone" in repr(alone)
+    assert averaged["F"].item() == pytest.approx(rj.anova(model, n_resamples=2, seed=0, terms="x")["F"].item())
+    assert model.test("x:b")["F"].item() == model.test("b:x")["F"].item()
+    assert "the F law" in rj.methods(averaged)

@@ -107,6 +107,8 @@ def test_update_keeps_the_other_arguments(tmp_path):
     expected = rj.fit("y ~ I(x / 2) + c + (1 | g)", FRAME, weights="w", reml=False)
     assert rj.bootstrap(model, n_resamples=2, seed=0).model.update("+ c").loglik == pytest.approx(expected.loglik)
     assert model.update(weights=None).weights is None
+    with pytest.raises(rj.InputError, match="an array for the old data's rows"):
+        model.update(weights=FRAME["w"].to_numpy()).update(data=FRAME[::-1])
     with pytest.raises(rj.FormulaError, match=r"no term \(1 \| item\) to take away"):
         model.update("- (1 | item)")
     expected.save(tmp_path / "fit.npz")
@@ -125,6 +127,8 @@ def test_a_p_value_at_the_floor_prints_as_a_bound():
     others = rj.anova(model, seed=0), rj.variance_test(model, seed=0), rj.compare(model.update("- Days"), model, seed=0)
     for text in (*map(repr, (tests, pairs, boot.p_value(), *others)), tests.to_markdown(), repr(tests.round(9))):
         assert "< 0.0005" in text
+    assert "< 0.0005" in repr(tests[["p_value"]])
+    assert "< 0.0015" in repr(boot.pairwise("Days", at={"Days": [0, 5, 9]}, adjust="holm"))
     assert "&lt; 0.0005" in tests._repr_html_()
     assert "$<$ 0.0005" in tests.to_latex()
     assert re.search(r"Intercept .* < 1e-300", repr(model.test("Intercept", null=-1e300)))
@@ -186,7 +190,7 @@ def test_every_result_says_what_it_did_and_goes_to_a_paper(model, boot):
             n_resamples=99, seed=7
         ),
         "Kenward and Roger 1997), and were adjusted": model.pairwise("b", df="kenward_roger"),
-        "slopes of x rest on Student's t, widened": boot.slopes("x"),
+        "slopes of x, averaged over b, rest on Student's t, widened": boot.slopes("x"),
         "coefficients were tested by Wald tests": model.coefficients,
         "type II hypotheses": rj.anova(model, type=2, **few),
         "variance parameters were tested": rj.variance_test(model, **few),
@@ -197,7 +201,9 @@ def test_every_result_says_what_it_did_and_goes_to_a_paper(model, boot):
         "tested x in all responses": many.test("x", n_resamples=39, seed=7),
         "empirical best predictor": rj.small_area(model, FRAME, **few),
         "power of the t test of x": rj.power(model, "x", n_datasets=20, seed=7).table,
-        "coverage of 95% intervals in 20 simulated": rj.study(model, "wald", n_datasets=20, seed=7).summary(),
+        "coverage of 95% intervals by wald (wald) in 20 simulated": rj.study(
+            model, "wald", n_datasets=20, seed=7
+        ).summary(),
         "We fitted the linear mixed model y ~ b + x + (1 | g) to": rj.table(boot),
     }
     for words, table in tables.items():
@@ -205,6 +211,10 @@ def test_every_result_says_what_it_did_and_goes_to_a_paper(model, boot):
         assert words in sentence
         assert len(references) == len(set(re.findall(r"\(([^()]* \d{4})\)", sentence)))
         assert ("seed 7" in sentence) == ("seed 7" in table.to_html()) == ("seed 7" in table.to_latex())
+    assert "each of 2 responses" in rj.methods(many)
+    assert rj.methods(model, rj.table(model, method="wald")).count("We fitted") == 1
+    comparison = rj.compare(model.update("- x"), model, **few)
+    assert comparison.to_markdown(digits=3) == comparison.summary().to_markdown(digits=3)
     with pytest.raises(rj.InputError, match="cannot tell how this DataFrame"):
         rj.methods(FRAME)
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from rebjax import schemes
 from rebjax.common.arrays import Floats
-from rebjax.common.display import Table, as_html, as_text, replicates_used
+from rebjax.common.display import Table, WithOneTable, as_html, as_text, replicates_used
 from rebjax.engine.kernels import Outputs
 from rebjax.engine.planning import prepare
 from rebjax.engine.problem import Problem
@@ -36,7 +36,7 @@ _LEAST_ADDED_SPREAD = 1e-6  # in standard units; a column with less is constant 
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Comparison(WithOneTable):
     """A bootstrap likelihood-ratio test.
 
     Attributes
@@ -77,6 +77,9 @@ class Comparison:
         table.attrs.update(analysis="bootstrap tests", p_floors={"p_value": 1})
         table.attrs.update(subject="nested models", statistic=f"their {criterion} likelihood ratio")
         return Table.of(table, self._title())
+
+    def _main_table(self) -> Table:
+        return self.summary()
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{as_text(self.summary())}"

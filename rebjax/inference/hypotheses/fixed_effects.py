@@ -158,6 +158,10 @@ def _tests(run: Run, count: int, hypotheses: list[_Hypothesis], is_default: bool
     table = pd.DataFrame(rows, index, ["F", "df", "p_value", "n_used"])
     table.attrs.update(scheme=run.choice.name, seed=run.seed, n_resamples=count if scales is None else len(scales))
     table.attrs.update(analysis="bootstrap tests", is_around_fit=bool(is_around_fit))
+    if not full.model.has_likelihood:
+        table.attrs["rival"] = "the design's adjusted Wald test"
+    elif is_around_fit and not full.model.has_dependent_rows:
+        table.attrs["rival"] = "a cluster-robust test"
     table.attrs["p_floors"] = {"p_value": 1} if scales is None else {}
     if not (full.model.has_dependent_rows or run.choice.draws_effects):
         table.attrs["notes"] = ["p_value allows for the clusters; the other columns take the rows as independent"]

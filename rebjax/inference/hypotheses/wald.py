@@ -26,11 +26,12 @@ from rebjax.inference.terms import FitBatch
 
 
 def hypothesis_of_term(problem: Problem, given: Any) -> Combinations | None:
-    """The type III hypothesis, if this is the name of a fixed term and not that of a coefficient."""
-    if not isinstance(given, str) or given in problem.design.columns:
+    """The type III hypothesis, if this is the name of a fixed term. An interaction's parts may be in any order."""
+    design = problem.design
+    if not isinstance(given, str) or (design.encoder is None and given in design.columns):
         return None
-    L = term_hypotheses(problem.design).get(given)
-    if L is None:
+    by_parts = {frozenset(str(name).split(":")): L for name, L in term_hypotheses(design).items()}
+    if (L := by_parts.get(frozenset(given.split(":")))) is None:
         return None
     if not len(L):
         raise InputError(f"There is no test of {given!r}: the other terms already hold all that it could add.")
@@ -38,22 +39,44 @@ def hypothesis_of_term(problem: Problem, given: Any) -> Combinations | None:
     return np.linalg.solve(L[:, own], L).round(12)  # each row then has a weight of 1 on one of the term's coefficients
 
 
+def names_coefficient(problem: Problem, given: Any) -> bool:
+    return isinstance(given, str) and given in problem.design.columns
+
+
+def notes_on_coefficient(problem: Problem, given: Any, way_out: str) -> list[str]:
+    """A covariate's name is that of its coefficient and of its term, which differ if it interacts with a factor."""
+    if not names_coefficient(problem, given) or problem.design.encoder is None:
+        return []
+    terms = problem.design.encoder.full_terms()
+    own = next((term for term in terms if term.name == given), None)
+    if own is None or not any(term.numbers == own.numbers and term.factors > own.factors for term in terms):
+        return []
+    return [
+        f"{given} is that coefficient alone, and not its average over the factors that it interacts with. {way_out}"
+    ]
+
+
 def wald_tests(source: FromFit, given: Any, null: Any, joint: bool, level: float) -> pd.DataFrame:
     problem = source.problem
-    if (L := hypothesis_of_term(problem, given)) is not None:
-        if finite_number(null, "null"):
+    null = finite_number(null, "null")
+    may_be_term = joint or not names_coefficient(problem, given)
+    if may_be_term and (L := hypothesis_of_term(problem, given)) is not None:
+        if null and len(L) > 1:
             raise InputError("A whole term is tested against zero, so leave out null.")
-        return _f_test(source, given, L, 0.0, provisos(problem.design))
+        return _f_test(source, given, L, null, provisos(problem.design))
     rows = named_rows(given, problem.design, "contrast")
     if not rows:
         raise InputError("test needs a contrast, a coefficient or a term.")
     L = np.array(list(rows.values()))
     if joint:
-        return _f_test(source, ", ".join(map(str, rows)), L, finite_number(null, "null"), [])
-    return _t_tests(source, list(rows), L, finite_number(null, "null"), level)
+        return _f_test(source, ", ".join(map(str, rows)), L, null, [])
+    notes = notes_on_coefficient(problem, given, "joint=True tests that")
+    return _t_tests(source, list(rows), L, null, level, notes)
 
 
-def _t_tests(source: FromFit, names: list[str], L: Combinations, null: float, level: float) -> pd.DataFrame:
+def _t_tests(
+    source: FromFit, names: list[str], L: Combinations, null: float, level: float, notes: list[str]
+) -> pd.DataFrame:
     pivots = source.pivots(L)
     t = (pivots.estimate - null) / pivots.se
     lower, upper = pivots.limits(level).T
@@ -63,7 +86,7 @@ def _t_tests(source: FromFit, names: list[str], L: Combinations, null: float, le
     table.loc[_flag_infinite(source.problem, names, L[:, None])] = np.nan
     table.attrs.update(source.attrs, level=level, analysis="Wald tests", subject="contrasts")
     title = f"Tests against {null:g}, with {100 * level:g}% intervals"
-    notes = ["Each is on its own, with no adjustment for their number"] * (len(names) > 1)
+    notes = notes + ["Each is on its own, with no adjustment for their number"] * (len(names) > 1)
     return Table.of(table, title, *notes, f"Method: {source.method}")
 
 
@@ -91,7 +114,7 @@ def _f_test(source: FromFit, name: str, L: Combinations, null: float, notes: lis
     table = pd.DataFrame([(F, df, denominator, p_value)], pd.Index([name], name="contrast"))
     table.columns = ["F", "df", "df_denominator", "p_value"]
     table.loc[_flag_infinite(problem, [name], L[None]), ["F", "p_value"]] = np.nan
-    table.attrs.update(source.attrs, analysis="Wald tests", subject="joint hypotheses")
+    table.attrs.update(source.attrs, analysis="Wald tests", subject="joint hypotheses", is_joint=True)
     method = "Wald's chi-squared, over df" if np.isinf(denominator) else source.method.replace("t,", "F,", 1)
     return Table.of(table, f"Joint test against {null:g}", *notes, f"Method: {method}")
 

@@ -108,6 +108,7 @@ def fit_confint(
     table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
     used = {word for label in table["method"] for word in str(label).split()}
+    table.attrs["is_by_design"] = not problem.model.has_likelihood
     table.attrs.update(analysis="intervals of a fit", scheme=[name for name in BY_NAME if name in used])
 
     _explain_gaps(table)

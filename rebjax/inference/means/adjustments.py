@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rebjax.errors import InputError, suggestion
 from rebjax.inference.means.combinations import Limits, PerCombination, Pivots
@@ -14,6 +15,7 @@ from rebjax.inference.means.combinations import Limits, PerCombination, Pivots
 class Adjustment(NamedTuple):
     of_family: Callable[[Pivots, float], tuple[Limits, PerCombination]]  # the limits at a level, and the p-values
     intervals: str  # what a title calls them
+    multiplies: bool = False  # each p-value, by up to the size of its family
 
 
 def _singly(family: Pivots, level: float) -> tuple[Limits, PerCombination]:
@@ -38,8 +40,8 @@ def _holm(family: Pivots, level: float) -> tuple[Limits, PerCombination]:
 
 _ADJUSTMENTS = {
     "max_t": Adjustment(Pivots.jointly, "simultaneous (max-t) intervals"),
-    "bonferroni": Adjustment(_bonferroni, "simultaneous (Bonferroni) intervals"),
-    "holm": Adjustment(_holm, "simultaneous (Bonferroni) intervals and Holm's p-values"),
+    "bonferroni": Adjustment(_bonferroni, "simultaneous (Bonferroni) intervals", multiplies=True),
+    "holm": Adjustment(_holm, "simultaneous (Bonferroni) intervals and Holm's p-values", multiplies=True),
     "none": Adjustment(_singly, "intervals"),
 }
 
@@ -51,6 +53,13 @@ def adjustment_named(name: Any) -> Adjustment:
             "a control like Dunnett's."
         )
     return _ADJUSTMENTS[name]
+
+
+def record_adjustment(table: pd.DataFrame, name: str, families: PerCombination) -> None:
+    """For `rebjax.methods`, and so that a p-value at the bootstrap's floor is shown as one."""
+    table.attrs.update(adjust=name, is_alone=len(np.unique(families)) == len(families))
+    if _ADJUSTMENTS[name].multiplies and "p_floors" in table.attrs:
+        table.attrs["p_floors"] = {"p_value": int(np.unique(families, return_counts=True)[1].min())}
 
 
 def tests_by_family(

@@ -74,6 +74,17 @@ class Comparing(NamedTuple):
         notes = ["The levels are taken as equally spaced"] * (self.kind == "polynomial")
         return notes + ["The weights' signs are reversed"] * (self.reverse and self.kind in ("polynomial", "own"))
 
+    def in_words(self, measures: str) -> str:
+        """To stand before "means" or "slopes". The `measures` are differences or ratios."""
+        control = "the first level" if self.control is None else shown(self.control)
+        return {
+            "pairs": f"pairwise {measures} of the",
+            "control": f"{measures} with {control} as the control, of the",
+            "consecutive": f"{measures} of consecutive",
+            "polynomial": "polynomial contrasts of the",
+            "own": "contrasts of the",
+        }[self.kind]
+
     def on(self, grid: Margins, operator: str = "-") -> Compared:
         """The means of one level of `by` are consecutive in the grid."""
         if not isinstance(self.reverse, bool | np.bool_):

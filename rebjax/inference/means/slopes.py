@@ -10,7 +10,7 @@ import pandas as pd
 from rebjax.design import Design
 from rebjax.design.grid import Margins, Selection, slopes_of
 from rebjax.errors import InputError
-from rebjax.inference.means.adjustments import adjustment_named
+from rebjax.inference.means.adjustments import adjustment_named, record_adjustment
 from rebjax.inference.means.comparisons import Comparing
 from rebjax.inference.means.sources import Source
 from rebjax.inference.means.tables import (
@@ -45,8 +45,9 @@ def slopes(
         title = f"Differences of the slopes of {variable} with {100 * level:g}% {adjustment.intervals}"
         notes = [*comparing.notes, *_notes_on_scale(design)]
         table = labelled_table(source, grid, compared.labels, columns, title, notes)
-        table.attrs.update(no_difference=0.0, adjust=adjust)
-        table.attrs.update(analysis="comparisons", subject=f"differences of the slopes of {variable}")
+        table.attrs.update(no_difference=0.0)
+        record_adjustment(table, adjust, compared.family)
+        table.attrs.update(analysis="comparisons", subject=f"{comparing.in_words('differences')} slopes of {variable}")
     table.attrs.update(response=f"slope of {variable}", level=level)
     return table
 

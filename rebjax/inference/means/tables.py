@@ -20,7 +20,7 @@ from rebjax.engine.outcomes import Outcomes, Rows, effects_wanted
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, listing, warn
 from rebjax.families.links import LINKS, Link
-from rebjax.inference.means.adjustments import Adjustment, adjustment_named, tests_by_family
+from rebjax.inference.means.adjustments import Adjustment, adjustment_named, record_adjustment, tests_by_family
 from rebjax.inference.means.combinations import Combinations, PerCombination, Pivots, is_testable
 from rebjax.inference.means.comparisons import Compared, Comparing
 from rebjax.inference.means.smooth import UNKNOWN_SE, Smooth, averaged_outcomes, ran_away
@@ -127,8 +127,9 @@ def pairwise(
     subject = _SUBJECTS.get(comparing.kind, "Pairwise {}").format(contrast.in_words)
     title = f"{subject} with {100 * level:g}% {adjustment.intervals}"
     table = labelled_table(source, grid, compared.labels, columns, title, [*comparing.notes, *_notes_on_scale(request)])
-    table.attrs.update(response=request.response, no_difference=float(is_ratio), level=level, adjust=adjust)
-    table.attrs.update(analysis="comparisons", subject=f"{contrast.in_words} of marginal means")
+    table.attrs.update(response=request.response, no_difference=float(is_ratio), level=level)
+    record_adjustment(table, adjust, compared.family)
+    table.attrs.update(analysis="comparisons", subject=f"{comparing.in_words(contrast.in_words)} marginal means")
     return table
 
 
@@ -273,14 +274,19 @@ def labelled_table(
         raise InputError(f"The column {listing(clashes[:1])} has the name of a result; rename it.")
     table = labels.assign(**columns)
     table.attrs.update(source.attrs, factors=grid.factors, by=grid.by)
+    table.attrs["averaged"] = _averaged_in_words(grid)
     return Table.of(table, title, *_notes_on_grid(grid), *notes, f"Method: {source.method}")
+
+
+def _averaged_in_words(grid: Margins) -> str:
+    return f"over {', '.join(map(str, grid.averaged))}{grid.weighting}" if grid.averaged else ""
 
 
 def _notes_on_grid(grid: Margins) -> list[str]:
     """What the means average over, and what they hold fixed."""
     notes = []
     if grid.averaged:
-        notes.append(f"Averaged over {', '.join(map(str, grid.averaged))}{grid.weighting}")
+        notes.append(f"Averaged {_averaged_in_words(grid)}")
     if grid.held:
         notes.append(f"At {', '.join(f'{name} = {shown(value)}' for name, value in grid.held.items())}")
     return notes + [f"{inner} is nested in {', '.join(outers)}" for inner, outers in grid.nesting.items()]

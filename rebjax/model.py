@@ -365,7 +365,7 @@ class Fit(QuestionsOfAFit):
         changes |= {} if formula is None else {"formula": updated_formula(str(self.formula), formula)}
         changes |= {} if data is None else {"data": data}
         for name in ("weights", "sampling_variance"):
-            given = call.arguments.get(name)
+            given: Any = call.arguments.get(name)
             if data is not None and name not in changes and np.ndim(given) and not isinstance(given, pd.Series):
                 raise InputError(f"{name} was an array for the old data's rows. Pass it again, or name a column.")
         refitted: Fit = call.function(**call.arguments | changes)

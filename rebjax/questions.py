@@ -323,6 +323,6 @@ class QuestionsOfAFit:
         Examples
         --------
         >>> model.test({"Intercept": 1, "Days": 7}, null=300).iloc[0, :5].round(3).to_dict()
-        {'estimate': 324.676, 'se': 9.271, 'df': 18.748, 't': 2.662, 'p_value': 0.016}
+        {'estimate': 324.676, 'se': 9.271, 'df': 18.715, 't': 2.662, 'p_value': 0.016}
         """
         return wald_tests(FromFit(self._problem, df), contrast, null, joint, confidence_level(level))

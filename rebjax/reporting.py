@@ -69,7 +69,9 @@ def table(
     >>> rj.table(model, slopes, method="wald").loc["Days"].tolist()
     ['10.47 [8.879, 12.06]', '10.47 [7.206, 13.73]']
     """
-    level, digits, seed = confidence_level(level), whole_number(digits, "digits", 1), choose_seed(seed)
+    level = confidence_level(level)
+    digits = whole_number(digits, "digits", 1)
+    seed = choose_seed(seed)
     columns = []
     for name, given in _named(models, names).items():
         if isinstance(given, Bootstrap):

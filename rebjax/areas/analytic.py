@@ -27,8 +27,10 @@ def has_formula(population: Population, indicator: Indicator) -> bool:
 def analytic_rmse(fit: AreaFits, means: Cells, is_total: bool) -> PerArea:
     """`means` are those of the table's rows."""
     population = fit.samples.population
-    problem, layout = population.problem, population.problem.layout
-    psi, sigma2 = fit.psi.item(), fit.sigma2.item()
+    problem = population.problem
+    layout = population.problem.layout
+    psi = fit.psi.item()
+    sigma2 = fit.sigma2.item()
     vcov = problem.vcov
     weight = np.asarray(layout.cluster_sums(layout.z[:, 0] ** 2))
     sample_x = np.asarray(layout.cluster_sums(layout.z * layout.x)) / weight[:, None]
@@ -53,8 +55,10 @@ def analytic_rmse(fit: AreaFits, means: Cells, is_total: bool) -> PerArea:
         population.unit >= 0, by_area(population, psi * shrinkage + 2 * g3 - bias @ d_g1), psi - bias[0]
     )
 
-    scale, n = problem.units.scale, population.n * population.has_units
-    n_unsampled, sample_x = population.sizes - n, scale * by_area(population, sample_x)
+    scale = problem.units.scale
+    n = population.n * population.has_units
+    n_unsampled = population.sizes - n
+    sample_x = scale * by_area(population, sample_x)
     unsampled_x = means.count[:, None] * means.x - (population.includes_sample * n)[:, None] * sample_x
     d = unsampled_x - (n_unsampled * by_area(population, 1 - shrinkage))[:, None] * sample_x
     of_units = population.has_units * n_unsampled * sigma2

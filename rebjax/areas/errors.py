@@ -79,7 +79,8 @@ def _skewness(run: Run, estimator: Estimator, variance: Annotated[np.ndarray, "d
     A pool lacks the tail of its law, so its effects and its units get `UNSEEN_SKEWNESS`. Under a normal law the effects
     get the skewness that their predictions show.
     """
-    fit, sensitivity = estimator.fit, estimator.sensitivity
+    fit = estimator.fit
+    sensitivity = estimator.sensitivity
     population = fit.samples.population
     from_effects = fit.variances_from_own_effects(sensitivity.slopes, estimator.means).clip(min=0)
     of_effects = population.by_domain((from_effects / variance[population.domain]) ** 1.5)[:, 0]

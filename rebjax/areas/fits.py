@@ -112,7 +112,8 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, population: Population) -> Samples:
-        problem, layout = population.problem, population.problem.layout
+        problem = population.problem
+        layout = population.problem.layout
         weighted = layout.z * problem.model.linearised(*problem.observed).weights
         zz, zx = (by_area(population, layout.cluster_products(weighted, columns)) for columns in (layout.z, layout.x))
         return cls(population, zz, zx, between_unit_dof(problem.design, 0))
@@ -160,7 +161,8 @@ class AreaFits:
     def conditional_covariances(self, is_floored: bool = False) -> Covariances:
         """C. A Psi that `is_floored` cannot claim that the effects are known, as one of zero would."""
         psi = floored(self._problem, 0, self.psi, self.sigma2, self.samples.dof) if is_floored else self.psi
-        psi, information = psi[:, None], self.samples.zz / self.sigma2[:, None, None, None]
+        psi = psi[:, None]
+        information = self.samples.zz / self.sigma2[:, None, None, None]
         if psi.shape[-1] == 1:
             return np.asarray(psi / (1 + psi * information))
         return np.linalg.solve(np.eye(psi.shape[-1]) + psi @ information, psi)

@@ -105,7 +105,8 @@ class Gap(Headcount):
             return np.asarray(sd * (h * ndtr(h) + np.exp(-(h**2) / 2) / math.sqrt(2 * math.pi)) / self.line)
         if (rate := self.transform.log_rate) is None:
             return None
-        shift, shifted_mean = -self.transform.link.bounds[0], np.exp(rate * mean + rate**2 * variance / 2)
+        shift = -self.transform.link.bounds[0]
+        shifted_mean = np.exp(rate * mean + rate**2 * variance / 2)
         return np.asarray(((self.line + shift) * ndtr(h) - shifted_mean * ndtr(h - rate * sd)) / self.line)
 
 

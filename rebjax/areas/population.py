@@ -40,7 +40,8 @@ class Cells(NamedTuple):
     def of(
         cls, problem: Problem, area: np.ndarray, count: np.ndarray, X: np.ndarray, offset: np.ndarray, Z: np.ndarray
     ) -> Cells:
-        p, units = X.shape[1], problem.units
+        p = X.shape[1]
+        units = problem.units
         return cls(area, count, X @ problem.params[:p] + offset, X @ units.transform[:p, :p], Z @ units.effects[0])
 
     @classmethod
@@ -90,7 +91,10 @@ class Population:
         level = problem.design.levels[0]
         if table is None:
             _require_no_need_of_a_table(problem, count)
-            frame, codes, labels, unit = None, level.codes, level.labels, np.arange(len(level.labels))
+            frame = None
+            codes = level.codes
+            labels = level.labels
+            unit = np.arange(len(level.labels))
             counts = 1 / np.bincount(codes)[codes]
         else:
             frame = to_pandas(table)

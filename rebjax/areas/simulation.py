@@ -26,7 +26,8 @@ from rebjax.schemes.base import ErrorPool
 
 _CELL_WIDTH = 0.05  # standard deviations of the errors
 _UNITS_FOR_ESTIMATE = 2 * 10**6  # over all of one domain's populations, within the next two limits
-_FEWEST_POPULATIONS, _MOST_POPULATIONS = 64, 2000
+_FEWEST_POPULATIONS = 64
+_MOST_POPULATIONS = 2000
 _SHARED_POPULATIONS, _SHARED_UNITS = 8, 500  # the small set
 _SHIFTED_POPULATIONS = 2  # of those, which show a slope
 _SHIFT = 0.25  # by which they are moved, in standard deviations of the errors
@@ -55,8 +56,12 @@ class _Draws(NamedTuple):
 
 class SimulationEstimator(Estimator):
     def __init__(self, samples: Samples, indicator: Summary, pool: ErrorPool | None, seed: int) -> None:
-        population, problem = samples.population, samples.population.problem
-        self._problem, self._indicator, self._pool, self._seed = problem, indicator, pool, seed
+        population = samples.population
+        problem = samples.population.problem
+        self._problem = problem
+        self._indicator = indicator
+        self._pool = pool
+        self._seed = seed
         if (population.counts % 1 != 0).any():
             raise DataError(f"The {indicator.name} is simulated unit by unit, so the counts must be whole numbers.")
         require_memory(_BYTES_PER_UNIT * population.sizes.sum(), "Simulating every unit", "Take a few areas at a time.")
@@ -174,7 +179,8 @@ class SimulationEstimator(Estimator):
 
     def _shared_draws(self, number: int) -> _Draws:
         """A summary of the shape takes evenly spaced units of a large domain, and the same share of its sample."""
-        domain, generator = self._domains[number], np.random.default_rng([self._seed, _OF_SHARED, number])
+        domain = self._domains[number]
+        generator = np.random.default_rng([self._seed, _OF_SHARED, number])
         step = max(len(domain.cell_of_unit) // _SHARED_UNITS, 1) if self._indicator.is_of_shape else 1
         cell_of_unit = domain.cell_of_unit[step // 2 :: step]
         count = _SHARED_POPULATIONS * len(cell_of_unit)

@@ -81,7 +81,8 @@ class SumEstimator(Estimator):
 
     def _predict(self, fits: AreaFits) -> tuple[Annotated[np.ndarray, "areas B"], Sensitivity]:
         """The sum of the predicted units in each area."""
-        cells, population = self._predicted, self._population
+        cells = self._predicted
+        population = self._population
         sd = np.sqrt(_spread(fits, cells) + (_LEAST_SPREAD * population.problem.units.scale) ** 2)
         by_cell = self._integrated(fits, fits.predictors(cells), sd, self._n_nodes(cells))
         totals, slopes, noise = (cells.totals(values, self._n_areas) for values in by_cell)
@@ -106,7 +107,8 @@ class SumEstimator(Estimator):
 
     def _exact_totals(self, cells: Cells) -> Annotated[np.ndarray, "areas"]:
         """The fit's own, by a closed form if there is one."""
-        eta, spread = self.fit.predictors(cells), _spread(self.fit, cells)
+        eta = self.fit.predictors(cells)
+        spread = _spread(self.fit, cells)
         with np.errstate(over="ignore", invalid="ignore"):  # what is not finite is named later
             means = self._law.closed_form(self.fit, eta, spread)
         if means is None:
@@ -120,7 +122,8 @@ class SumEstimator(Estimator):
 
     def _direct(self) -> PerDomain:
         """A region's weighs its sampled areas by their sizes. Several estimates of one area go by their precisions."""
-        population, design = self._population, self._population.problem.design
+        population = self._population
+        design = self._population.problem.design
         is_sampled = population.n > 0
         if population.has_units:
             means = self._observed_totals() / np.where(is_sampled, population.n, 1)

@@ -102,7 +102,8 @@ def area_table(
 
 
 def estimator_for(run: Run, population: Population, indicator: Indicator) -> Estimator:
-    problem, samples = run.problem, Samples.of(population)
+    problem = run.problem
+    samples = Samples.of(population)
     pool = run.scheme.error_pool(problem.model_for(run.scheme), problem.pools(run.scheme))
     if isinstance(indicator, Summary):
         return SimulationEstimator(samples, indicator, pool, run.seed)

@@ -86,7 +86,8 @@ class OfFamily(UnitLaw):
     """For a generalised model. A binomial's unit is one trial."""
 
     def fitted(self, fits: AreaFits, around: ByCell, margin: float = 0.0) -> Moments:
-        problem, family = self.problem, self.problem.design.family
+        problem = self.problem
+        family = self.problem.design.family
         own = problem.parameters.own_by_row(np.zeros((1, 0)), problem.units.params(fits.vector))
         return (
             lambda eta: np.asarray(family.expected(eta, own)),
@@ -124,7 +125,8 @@ class Tabulated(UnitLaw):
         wanted = Wanted(residual_bins=None if self.pool is None else self.bins)
         if not with_sums:
             return wanted
-        problem, unit = self.problem, float(self.problem.units.scale)
+        problem = self.problem
+        unit = float(self.problem.units.scale)
         margin = np.ptp(problem.design.y) + _NORMAL_REACH * self.scale
         edges = self._edges(problem.design.y.min() - margin, problem.design.y.max() + margin)
         bins = Bins(np.array(edges[0] / unit), self.bins.width, self.indicator.value(edges + self._step / 2))
@@ -163,7 +165,8 @@ class Tabulated(UnitLaw):
                 f"the sample's values from {y.min():.3g} to {y.max():.3g}. Look for a covariate in other units, or for "
                 "a code that stands for a missing value."
             )
-        chances, n_bins = weights / weights.sum(axis=0), len(weights)
+        chances = weights / weights.sum(axis=0)
+        n_bins = len(weights)
         least_error = float(self.problem.units.scale * self.bins.start)
         edges = self._edges(low + least_error, high + least_error + (n_bins + 2) * self._step)
         values = self.indicator.value(edges + self._step / 2)
@@ -176,7 +179,8 @@ class Tabulated(UnitLaw):
 
     def _interpolating(self, table: Annotated[np.ndarray, "points B"], start: float) -> Callable[[ByCell], ByCell]:
         batch = table.shape[1]
-        levels, rises = table[:-1].ravel(), np.diff(table, axis=0).ravel()
+        levels = table[:-1].ravel()
+        rises = np.diff(table, axis=0).ravel()
 
         def at(eta: ByCell) -> ByCell:
             place = (eta - start) / self._step

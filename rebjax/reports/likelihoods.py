@@ -10,7 +10,8 @@ from rebjax.engine.problem import Problem
 
 def why_incomparable(first: Problem, second: Problem) -> str | None:
     """None if they can be. The order of the rows does not matter."""
-    a, b = first.design, second.design
+    a = first.design
+    b = second.design
     if not (first.model.has_likelihood and second.model.has_likelihood):
         return "a survey fit has only a pseudo-likelihood"
     if len(a.y) != len(b.y):

@@ -30,7 +30,8 @@ def of_many(problem: Problem, formula: str, n_responses: int) -> str:
 
 
 def of_a_fit(problem: Problem, written: str | None = None, to_what: str = "") -> str:
-    design, family = problem.design, problem.design.family
+    design = problem.design
+    family = problem.design.family
     kind = "mixed model" if design.has_effects else "model"
     model = (
         f"linear {kind}"

@@ -96,7 +96,8 @@ def _f_test(source: FromFit, name: str, L: Combinations, null: float, notes: lis
     if null and len(kept) < len(L):
         raise InputError("These contrasts depend on each other, so they cannot all equal the same null. Drop some.")
     L = L[kept]
-    p, df = L.shape[1], len(L)
+    p = L.shape[1]
+    df = len(L)
     contrasts = L @ problem.units.transform[:p, :p]
     departures = L @ problem.params[:p] - null
     if source.kenward_roger:

@@ -178,7 +178,9 @@ def with_terms(design: Design, header: Header, arrays: Arrays, context: Mapping[
 
 class _TermsReader:
     def __init__(self, header: Header, arrays: Arrays, context: Mapping[str, Any]) -> None:
-        self._header, self._arrays, self._context = header, arrays, context
+        self._header = header
+        self._arrays = arrays
+        self._context = context
 
     def added_to(self, design: Design) -> Design:
         header = self._header
@@ -197,6 +199,7 @@ class _TermsReader:
             effects = [name for part, _ in factor.terms for name in part.coding.names]
             require(sorted(effects) == sorted(level.columns), f"the terms of {level.name!r} are not its effects")
         encoder = Encoder(fixed, offsets, factors).restored(rows, independence, design.levels)
+        require(all(factor.keys.is_unique for factor in factors), "two of its units have the same labels in its data")
         for factor, level, codes in zip(factors, design.levels, encoder.units_of(rows)):
             require(not factor.terms or (codes == level.codes).all(), f"its data have other units of {level.name!r}")
 

@@ -10,6 +10,7 @@ import pandas as pd
 from rebjax.archives.archive import Arrays
 from rebjax.archives.npz import require
 from rebjax.archives.schema import FLAG, FLOATS, INTEGERS, NAME, Entry, Omissible, Value, one_of
+from rebjax.common.display import numbered
 from rebjax.storage.terms.values import Unsavable, is_zone, read, written, zone_of
 
 COLUMN = {
@@ -34,7 +35,8 @@ def frame_entries(columns: list[dict[str, Any]]) -> dict[str, Entry]:
 
 
 def written_frame(frame: pd.DataFrame) -> tuple[list[dict[str, Any]], Arrays]:
-    columns, arrays = [], {}
+    columns = []
+    arrays = {}
     for k, (name, column) in enumerate(frame.items()):
         fields, values, labels = _written_column(column)
         columns.append({"name": name if isinstance(name, str | int) else str(name), **fields})
@@ -42,7 +44,7 @@ def written_frame(frame: pd.DataFrame) -> tuple[list[dict[str, Any]], Arrays]:
         if labels is not None and all(isinstance(label, str) for label in labels):
             arrays[f"column{k}_labels"] = np.array(list(labels), str)
         elif labels is not None:
-            columns[-1]["labels"] = [_written_label(label) for label in labels]
+            columns[-1]["labels"] = list(map(_written_label, labels, numbered(list(map(str, labels)))))
     return columns, arrays
 
 
@@ -60,11 +62,12 @@ def _written_column(column: pd.Series) -> tuple[dict[str, Any], np.ndarray, pd.I
     return {"kind": "labels"}, codes, labels
 
 
-def _written_label(label: Any) -> Any:
+def _written_label(label: Any, as_text: str) -> Any:
+    """One of an unknown type becomes text, which must differ from that of any other."""
     try:
         return written(label)
     except Unsavable:
-        return str(label)
+        return as_text
 
 
 def read_frame(columns: list[dict[str, Any]], arrays: Arrays, index: pd.Index) -> pd.DataFrame:

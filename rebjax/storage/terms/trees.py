@@ -58,7 +58,8 @@ class Writer:
     """It notes the user's `own` objects as it meets them."""
 
     def __init__(self, code: Code, memory: Memory) -> None:
-        self._code, self._memory = code, memory
+        self._code = code
+        self._memory = memory
         self._positions = {id(node): position for position, node in enumerate(ast.walk(code.tree))}
         self.own: dict[str, Any] = {}
 
@@ -142,7 +143,8 @@ class Writer:
             with suppress(Unsavable):
                 value = written(captured.value)
                 return None if path else {"value": value, "name": captured.name}
-        name, value = ".".join([captured.name, *path]), captured.value
+        name = ".".join([captured.name, *path])
+        value = captured.value
         for attribute in path:
             value = getattr(value, attribute, None)
         self.own[name] = value

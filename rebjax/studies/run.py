@@ -50,7 +50,7 @@ def study(
     ----------
     scenarios : Scenario or Fit, a list of them, or a dict of them by name
         A `Fit` stands for `Scenario.from_fit` with normal laws.
-    schemes : scheme or list of schemes
+    schemes : Scheme or list of schemes
         All see the same data sets, and any may be your own `Scheme`. "auto", "profile" and "wald" stand for those
         methods of `Fit.confint`, and give rows with that name as their `scheme` and `interval`.
     n_datasets, n_resamples : int

@@ -97,7 +97,9 @@ def _sentences_of(column: _Column, is_alone: bool) -> list[str]:
 
 def _named(models: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, Any]:
     if len(models) == 1 and isinstance(models[0], Mapping):
-        names, models = names or list(models[0]), tuple(models[0].values())
+        (by_name,) = models
+        names = names or list(by_name)
+        models = tuple(by_name.values())
     elif len(models) == 1 and isinstance(models[0], list | tuple):
         models = tuple(models[0])
     if not models:

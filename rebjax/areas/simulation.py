@@ -18,6 +18,7 @@ import scipy
 from rebjax.areas.estimators import Estimator, PerDomain, Predictions, Sensitivity, area_means, effect_sd
 from rebjax.areas.fits import AreaFits, Samples, Wanted, of_the_data, predictors_given
 from rebjax.areas.indicators import Summary
+from rebjax.areas.intervals import LEAST_VARIANCE
 from rebjax.areas.population import Cells
 from rebjax.errors import DataError
 from rebjax.numerics.streams import Streams
@@ -31,7 +32,6 @@ _MOST_POPULATIONS = 2000
 _SHARED_POPULATIONS, _SHARED_UNITS = 8, 500  # the small set
 _SHIFTED_POPULATIONS = 2  # of those, which show a slope
 _SHIFT = 0.25  # by which they are moved, in standard deviations of the errors
-_LEAST_NOISE = 1e-300
 _UNITS_AT_ONCE = 2**20
 _ERROR_QUANTILES = 4096  # equally likely values that stand for a fit's law of errors
 _BYTES_PER_UNIT = 64
@@ -101,8 +101,8 @@ class SimulationEstimator(Estimator):
     def _sensitivity(self, rough: _Rough) -> Sensitivity:
         """So few populations cannot show each domain's noise. They show by what factor all differ from the fit's."""
         slopes = rough.slopes[self.fit.samples.population.domain] * self._shares[:, None]
-        weights = np.where(self._noise > _LEAST_NOISE, 1 / self._noise.clip(min=_LEAST_NOISE), 0)
-        factors = (weights @ rough.noise + _LEAST_NOISE) / (weights @ self._rough.noise + _LEAST_NOISE)
+        weights = np.where(self._noise > LEAST_VARIANCE, 1 / self._noise.clip(min=LEAST_VARIANCE), 0)
+        factors = (weights @ rough.noise + LEAST_VARIANCE) / (weights @ self._rough.noise + LEAST_VARIANCE)
         return Sensitivity(slopes, self._noise[:, None] * factors)
 
     def _truths(

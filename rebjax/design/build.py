@@ -224,7 +224,7 @@ def _with_terms_on(part: Design, rows: np.ndarray) -> Design:
     if part.encoder is None or part.source is None:
         return part
     frame = part.source.rows
-    part = part.with_submodels(lambda one: replace(one, terms=one.terms and one.terms.of_rows(rows, one.settings)))
+    part = part.with_submodels(lambda one: replace(one, terms=one.terms and one.terms.of_rows(rows)))
     assert part.encoder is not None
     return replace(part, encoder=part.encoder.of_rows(rows, frame, part.levels))
 

@@ -108,7 +108,8 @@ class Encoder:
 
     def restored(self, frame: pd.DataFrame, independence: Independence, levels: Sequence[Level]) -> Encoder:
         """Take these for the rows and the levels of the fit, in place of learning them."""
-        self.rows, self.independence = frame[self.variables(random=False)], independence
+        self.rows = frame[self.variables(random=False)]
+        self.independence = independence
         self._learn_keys(frame, levels)
         return self
 
@@ -116,10 +117,10 @@ class Encoder:
         """For a fit of some of the rows, which `frame` holds. Its columns keep their meanings."""
         offsets = [Expression.restored(offset.variable.of_rows(rows), "offset") for offset in self.offsets]
         factors = [
-            Factor(factor.group, [(part.of_rows(rows, frame), correlated) for part, correlated in factor.terms])
+            Factor(factor.group, [(part.of_rows(rows), correlated) for part, correlated in factor.terms])
             for factor in self.factors
         ]
-        return Encoder(self.fixed.of_rows(rows, frame), offsets, factors).restored(frame, self.independence, levels)
+        return Encoder(self.fixed.of_rows(rows), offsets, factors).restored(frame, self.independence, levels)
 
     def variables(self, random: bool = True) -> list[str]:
         parts: list[Any] = [self.fixed, *self.offsets, *(self.factors if random else [])]
@@ -132,7 +133,8 @@ class Encoder:
         """All the fixed-effect columns, their names, and which of them are independent."""
         X, names = self.fixed.evaluate(frame)
         self.rows = frame[self.variables(random=False)].copy()
-        kept, aliases = independent_columns(X), np.zeros((0, 0))
+        kept = independent_columns(X)
+        aliases = np.zeros((0, 0))
         if len(kept) < len(names):
             basis = orthonormalise(X[:, kept])
             aliases = basis.transform @ (basis.Q.T @ X)
@@ -208,7 +210,8 @@ class Encoder:
 
     def apply(self, data: Any, random: bool, named: bool = True, also: Sequence[str] = ()) -> NewRows:
         """Unless the rows' clusters are `named`, all are new. A complete row has the columns in `also` too."""
-        frame, factors = to_pandas(data), self.factors if random else []
+        frame = to_pandas(data)
+        factors = self.factors if random else []
         needed = [name for f in factors if f.terms for name in (f.variables if named else f.variables[len(f.group) :])]
         require_columns(frame, [*self.variables(random=False), *also])
         if absent := [name for name in dict.fromkeys(needed) if name not in frame.columns]:

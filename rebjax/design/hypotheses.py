@@ -33,9 +33,7 @@ def term_hypotheses(design: Design, kind: int = 3) -> dict[str, np.ndarray]:
     terms, basis = encoder.full_terms(), orthonormalise(X)
     _require_finite_squares(terms)
     sizes = np.linalg.norm(X, axis=0)
-    # How each full column is made from X, with both of unit length.
     lengths = [np.linalg.norm(term.columns, axis=0).clip(min=1e-300) for term in terms]
-    made = [sizes[:, None] * (basis.transform @ (basis.Q.T @ t.columns)) / n for t, n in zip(terms, lengths)]
 
     if kind == 2:
         in_basis = [basis.Q.T @ term.columns / length for term, length in zip(terms, lengths)]
@@ -44,6 +42,8 @@ def term_hypotheses(design: Design, kind: int = 3) -> dict[str, np.ndarray]:
             name: (axes.T @ basis.Q.T @ X)[:, len(sizes) - len(design.columns) :] for name, axes in adjusted.items()
         }
 
+    # How each full column is made from X, with both of unit length.
+    made = [sizes[:, None] * (basis.transform @ (basis.Q.T @ t.columns)) / n for t, n in zip(terms, lengths)]
     own = _own_columns(terms, made) if design.aliased else made
     weights = np.hstack([columns * length for columns, length in zip(made, lengths)])
 
@@ -52,7 +52,7 @@ def term_hypotheses(design: Design, kind: int = 3) -> dict[str, np.ndarray]:
 
     found = {}
     for term in (term for term in terms if term.name):
-        above = [_contains(other, term) for other in terms]
+        above = [contains(other, term) for other in terms]
         with_it = [is_above or other is term for is_above, other in zip(above, terms)]
         wide, narrow = only_of(with_it), only_of(above)
         involved = weights[:, np.abs(wide.T @ np.hstack(made)).max(axis=0, initial=0) > _ZERO]
@@ -71,13 +71,13 @@ def _require_finite_squares(terms: list[FullTerm]) -> None:
             raise DataError(f"The values of the term {term.name!r} are too large to test it. Rescale them.")
 
 
-def _contains(larger: FullTerm, term: FullTerm) -> bool:
+def contains(larger: FullTerm, term: FullTerm) -> bool:
     return term.numbers == larger.numbers and term.factors < larger.factors
 
 
 def _beyond_the_others(term: FullTerm, terms: list[FullTerm], in_basis: list[np.ndarray]) -> np.ndarray:
     """An orthonormal basis of what a term's columns add to those of the terms that do not contain it."""
-    others = [columns for other, columns in zip(terms, in_basis) if other is not term and not _contains(other, term)]
+    others = [columns for other, columns in zip(terms, in_basis) if other is not term and not contains(other, term)]
     (own,) = (columns for other, columns in zip(terms, in_basis) if other is term)
     left = null_space(np.hstack([own[:, :0], *others]).T)
     axes, lengths, _ = np.linalg.svd(left.T @ own, full_matrices=False)

@@ -91,8 +91,7 @@ def named_rows(given: Any, design: Design, argument: str) -> dict[str, Annotated
                 raise InputError(
                     f"{argument} names no coefficient {part!r}. {suggestion(str(part), design.columns)} {way_out}"
                 )
-            name = part
-            rows[name] = identity[design.columns.index(name)]
+            rows[part] = identity[design.columns.index(part)]
             continue
         for name, row in Contrasts.of(part).rows(design).items():
             rows[f"{name} ({len(rows) + 1})" if name in rows else name] = row

@@ -55,8 +55,13 @@ def t_limits(problem: Problem, estimate: np.ndarray, se: np.ndarray, level: floa
     return np.column_stack([estimate - margin, estimate + margin])
 
 
-def wald_p_value(problem: Problem, chi_squared: float, df: int) -> float:
-    """By the adjusted Wald test of Korn and Graubard (1990)."""
+def adjusted_wald(problem: Problem, chi_squared: float, df: int) -> tuple[float, int]:
+    """Korn and Graubard's (1990) F, and the degrees of freedom of its denominator."""
     dof = int(problem.layout.survey.dof)
     left = dof - df + 1
-    return float(scipy.special.fdtrc(df, left, chi_squared * left / (dof * df)))
+    return chi_squared * left / (dof * df), left
+
+
+def wald_p_value(problem: Problem, chi_squared: float, df: int) -> float:
+    F, denominator = adjusted_wald(problem, chi_squared, df)
+    return float(scipy.special.fdtrc(df, denominator, F))

@@ -13,9 +13,6 @@ REFERENCES = {
     "assessing the relationship between class size and achievement. Applied Statistics 52, 431-443.",
     "Chambers and Chandra 2013": "Chambers, R. and Chandra, H. (2013). A random effect block bootstrap for clustered "
     "data. Journal of Computational and Graphical Statistics 22, 452-470.",
-    "Chatterjee et al. 2008": "Chatterjee, S., Lahiri, P. and Li, H. (2008). Parametric bootstrap approximation to the "
-    "distribution of EBLUP and related prediction intervals in linear mixed models. Annals of Statistics 36, "
-    "1221-1245.",
     "Davison and Hinkley 1997": "Davison, A. C. and Hinkley, D. V. (1997). Bootstrap Methods and Their Application. "
     "Cambridge University Press.",
     "Efron 1987": "Efron, B. (1987). Better bootstrap confidence intervals. Journal of the American Statistical "

@@ -274,8 +274,9 @@ class _Test:
         (contrast,) = _in_standard_units(target, scenario)
         errors, margins = np.full((2, count), np.nan)
         for places, fits in self._fits(scenario, bar):
+            for_each_fit = contrast[None, :, None].repeat(len(places), axis=2)
             with np.errstate(divide="ignore", invalid="ignore"):  # a fit on a boundary can lack any information
-                (variance,), (dof,) = cautious_dof(fits, contrast[None, :, None].repeat(len(places), axis=2))
+                (variance,), (dof,) = cautious_dof(fits, for_each_fit)
             errors[places] = contrast @ fits.estimate.gamma
             margins[places] = np.sqrt(variance) * t_quantile(dof, (1 + self.study.level) / 2)
         intervals = (errors[:, None] + margins[:, None] * [-1, 1])[:, None, None]

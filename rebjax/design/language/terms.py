@@ -72,7 +72,7 @@ class Terms:
         self._spec: Any = None
         self._names: list[str] = []
         self._as_factors: list[str] = []
-        self._checks: list[float] = []
+        self._saved_checks: list[float] = []
         self._saved_rows: pd.DataFrame | None = None  # of a loaded model, until it is first evaluated
 
     @classmethod
@@ -82,21 +82,27 @@ class Terms:
         """Those of a loaded model, which were learnt on these rows."""
         terms = cls("1", rows, {})
         terms.text, terms.by_key, terms.variables = text, by_key, reads
-        terms._terms, terms._names, terms._as_factors, terms._checks = coding
+        terms._terms, terms._names, terms._as_factors, terms._saved_checks = coding
         terms._saved_rows = rows
         terms._check_size()
         return terms
 
     @property
-    def coding(self) -> Coding:
-        return Coding(list(self._terms), self._names, self._as_factors, self._checks)
+    def names(self) -> list[str]:
+        """Of the columns."""
+        return self._names
 
-    def of_rows(self, rows: np.ndarray, frame: pd.DataFrame) -> Terms:
-        """For a fit of some of the rows, which `frame` holds."""
+    def coding(self, frame: pd.DataFrame) -> Coding:
+        """What a file needs of them. `frame` holds the rows of the fit."""
+        checks = self._saved_checks or [0.0] * len(self._names)
+        with suppress(InputError):  # terms that cannot be evaluated keep the checks that they were loaded with, if any
+            checks = _checks(self.evaluate(frame)[0]).tolist()
+        return Coding(list(self._terms), self._names, self._as_factors, checks)
+
+    def of_rows(self, rows: np.ndarray) -> Terms:
+        """For a fit of some of the rows."""
         part = copy.copy(self)
         part.by_key = {key: variable.of_rows(rows) for key, variable in self.by_key.items()}
-        with suppress(InputError):  # terms that cannot be repeated are never checked
-            part._checks = _checks(part.evaluate(frame)[0]).tolist()
         return part
 
     def evaluate(self, frame: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
@@ -163,7 +169,7 @@ class Terms:
                 names[position] = "`Intercept`"
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise FormulaError(f"Two terms give a column named {listing(repeated)}; rename the data's column.")
-        self._names, self._checks = names, _checks(matrix).tolist()
+        self._names = names
         return matrix
 
     def _formula(self) -> SimpleFormula:
@@ -174,7 +180,7 @@ class Terms:
         values = {key: variable.repeat(rows) for key, variable in self.by_key.items()}
         matrix, _, spec = self._multiply(self._formula(), values, self._as_factors, rows)
         slack = _CHECK_TOLERANCE * np.abs(matrix).mean(axis=0)
-        if matrix.shape[1] != len(self._checks) or (np.abs(_checks(matrix) - self._checks) > slack).any():
+        if matrix.shape[1] != len(self._saved_checks) or (np.abs(_checks(matrix) - self._saved_checks) > slack).any():
             raise FormulaError(
                 f"The loaded terms {shorten(self.text.removeprefix('1 + '))} no longer give the columns that were "
                 "saved. Fit the model again."
@@ -260,7 +266,8 @@ class Expression:
 
     def numbers_or_outcomes(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
         """A factor gives 0 and 1 for its two levels, whose labels follow."""
-        value, levels = self._value(frame), self.variable.levels
+        value = self._value(frame)
+        levels = self.variable.levels
         if levels is None:
             return self._numbers(value, frame), ()
         if len(levels) != 2:
@@ -272,7 +279,8 @@ class Expression:
 
     def numbers_or_ranks(self, frame: pd.DataFrame) -> tuple[np.ndarray, tuple[str, ...]]:
         """Ordered labels give their ranks from 1, and follow. Labels that are numbers give those."""
-        value, levels = self._value(frame), self.variable.levels
+        value = self._value(frame)
+        levels = self.variable.levels
         if levels is None:
             return self._numbers(value, frame), ()
         labels = np.asarray(unwrapped(value), object)
@@ -296,7 +304,8 @@ class Expression:
         return value
 
     def _numbers(self, value: Any, frame: pd.DataFrame) -> np.ndarray:
-        variable, table = self.variable, as_table(value)
+        variable = self.variable
+        table = as_table(value)
         if table.shape[1] != 1 or variable.levels is not None:
             factors = [column.name for column in variable.columns.values() if column.levels is not None]
             cause = f"; {listing(factors)} holds labels or text" if factors else ""

@@ -143,7 +143,8 @@ class Variable:
 
     def _follows_row_count(self, probe: Probe) -> bool:
         """In np.ones(len(x)) the number of rows is a size and not a summary, so it is taken afresh."""
-        n_rows, kept = len(self._inputs), self.memory.summaries
+        n_rows = len(self._inputs)
+        kept = self.memory.summaries
         sizes = [key for key, value in kept.items() if type(value) in (int, tuple) and str(n_rows) in str(value)]
         self.memory.summaries = {key: value for key, value in kept.items() if key not in sizes}
         return bool(sizes) and probe.is_rowwise(self._inputs, self._values)

@@ -14,7 +14,7 @@ import scipy
 
 from rebjax.common.display import Table
 from rebjax.design.basis import independent_columns
-from rebjax.design.hypotheses import provisos, term_hypotheses
+from rebjax.design.hypotheses import contains, provisos, term_hypotheses
 from rebjax.engine.contrasts import named_rows
 from rebjax.engine.problem import Problem
 from rebjax.errors import InputError, finite_number, listing, warn
@@ -22,6 +22,7 @@ from rebjax.inference.formulas.degrees_of_freedom import dof_of_f, reported_dof,
 from rebjax.inference.hypotheses.fixed_effects import involves_infinity
 from rebjax.inference.means.combinations import MOST_DOF, Combinations
 from rebjax.inference.means.sources import FromFit
+from rebjax.inference.surveys import adjusted_wald
 from rebjax.inference.terms import FitBatch
 
 
@@ -43,16 +44,17 @@ def names_coefficient(problem: Problem, given: Any) -> bool:
     return isinstance(given, str) and given in problem.design.columns
 
 
-def notes_on_coefficient(problem: Problem, given: Any, way_out: str) -> list[str]:
+def _notes_on_coefficient(problem: Problem, given: Any) -> list[str]:
     """A covariate's name is that of its coefficient and of its term, which differ if it interacts with a factor."""
     if not names_coefficient(problem, given) or problem.design.encoder is None:
         return []
     terms = problem.design.encoder.full_terms()
     own = next((term for term in terms if term.name == given), None)
-    if own is None or not any(term.numbers == own.numbers and term.factors > own.factors for term in terms):
+    if own is None or not any(contains(term, own) for term in terms):
         return []
     return [
-        f"{given} is that coefficient alone, and not its average over the factors that it interacts with. {way_out}"
+        f"{given} is that coefficient alone, and not its average over the factors that it interacts with. "
+        "joint=True tests that"
     ]
 
 
@@ -70,7 +72,7 @@ def wald_tests(source: FromFit, given: Any, null: Any, joint: bool, level: float
     L = np.array(list(rows.values()))
     if joint:
         return _f_test(source, ", ".join(map(str, rows)), L, null, [])
-    notes = notes_on_coefficient(problem, given, "joint=True tests that")
+    notes = _notes_on_coefficient(problem, given)
     return _t_tests(source, list(rows), L, null, level, notes)
 
 
@@ -106,13 +108,12 @@ def _f_test(source: FromFit, name: str, L: Combinations, null: float, notes: lis
         variances, axes = np.linalg.eigh(contrasts @ problem.vcov @ contrasts.T)
         F = np.mean((axes.T @ departures) ** 2 / variances)
         denominator = dof_of_f(reported_dof(FitBatch.of(problem), (axes.T @ contrasts)[..., None])[1])[0]
-    if not problem.model.has_likelihood:  # Korn and Graubard's adjusted Wald test
+    if not problem.model.has_likelihood:
         if df > (dof := int(problem.layout.survey.dof)):
             raise InputError(f"The test has {df} degrees of freedom, and the survey only {dof}. Test fewer at once.")
-        denominator = float(dof - df + 1)
-        F *= denominator / dof
+        F, denominator = adjusted_wald(problem, F * df, df)
     p_value = scipy.special.fdtrc(df, min(denominator, MOST_DOF), F)
-    table = pd.DataFrame([(F, df, denominator, p_value)], pd.Index([name], name="contrast"))
+    table = pd.DataFrame([(F, df, float(denominator), p_value)], pd.Index([name], name="contrast"))
     table.columns = ["F", "df", "df_denominator", "p_value"]
     table.loc[_flag_infinite(problem, [name], L[None]), ["F", "p_value"]] = np.nan
     table.attrs.update(source.attrs, analysis="Wald tests", subject="joint hypotheses", is_joint=True)

@@ -109,8 +109,7 @@ def pairwise(
     warn_of_empty_cells(grid)
     if contrast.is_linear:
         compared = comparing.on(grid, "/" if is_ratio else "-")
-        if problem.design.family.has_thresholds:
-            _require_differences(compared)
+        _require_origin(problem.design, compared)
         pivots, testable = linear_pivots(source, grid, compared)
     else:
         grid, of_means = _smooth_means(problem, request, grid)
@@ -137,8 +136,7 @@ def as_contrasts(design: Design, selection: Selection, comparing: Comparing) -> 
     """The comparisons, as weights on the coefficients. Each is named with its level of `by`."""
     grid = margins(design, selection)
     compared = comparing.on(grid)
-    if design.family.has_thresholds:
-        _require_differences(compared)
+    _require_origin(design, compared)
     names = compared.labels.map(shown).agg(", ".join, axis=1)
     L = _combinations_of(grid, compared)
     if (is_lost := ~is_testable(L)).any():
@@ -148,8 +146,8 @@ def as_contrasts(design: Design, selection: Selection, comparing: Comparing) -> 
     return Contrasts.of({name: dict(zip(design.columns, row)) for name, row in zip(names, L)})
 
 
-def _require_differences(compared: Compared) -> None:
-    if not compared.are_differences:
+def _require_origin(design: Design, compared: Compared) -> None:
+    if design.family.has_thresholds and not compared.are_differences:
         raise InputError("An ordinal model's latent scale has no origin, so each contrast's weights must add up to 0.")
 
 

@@ -81,6 +81,7 @@ class TermsWriter:
     def __init__(self, design: Design) -> None:
         assert design.encoder is not None and design.source is not None
         self._variables: list[Header] = []
+        self._rows_as_fitted = design.source.rows
         columns, self.arrays = written_frame(design.source.rows)
         rows = read_frame(columns, self.arrays, design.index)  # as they will be loaded
         encoder = design.encoder
@@ -103,7 +104,9 @@ class TermsWriter:
         return {"group": factor.group, "terms": terms, "correlated": [flag for _, flag in factor.terms]}
 
     def _terms(self, terms: Terms, rows: pd.DataFrame) -> Header:
-        return terms.coding._asdict() | {
+        with warnings.catch_warnings(action="ignore"):  # any were given when the model was fitted
+            coding = terms.coding(self._rows_as_fitted)
+        return coding._asdict() | {
             "text": terms.text,
             "keys": list(terms.by_key),
             "variables": [self._variable(variable, rows) for variable in terms.by_key.values()],
@@ -187,7 +190,7 @@ class _TermsReader:
         rows = read_frame(header["columns"], self._arrays, design.index)
         fixed = self._terms(header["fixed"], rows)
         independence = Independence(header["kept"], header["given"], self._arrays.get("aliases", np.zeros((0, 0))))
-        names = fixed.coding.names
+        names = fixed.names
         has_columns = tuple(names[j] for j in header["given"]) == design.columns
         require(
             has_columns and {*header["given"]} <= {*header["kept"]} <= {*range(len(names))}, "its terms are not X's"
@@ -196,7 +199,7 @@ class _TermsReader:
         factors = [self._factor(saved, rows) for saved in header["factors"]]
         require(tuple(factor.name for factor in factors) == design.groups, "its random terms are of other factors")
         for factor, level in zip(factors, design.levels):
-            effects = [name for part, _ in factor.terms for name in part.coding.names]
+            effects = [name for part, _ in factor.terms for name in part.names]
             require(sorted(effects) == sorted(level.columns), f"the terms of {level.name!r} are not its effects")
         encoder = Encoder(fixed, offsets, factors).restored(rows, independence, design.levels)
         require(all(factor.keys.is_unique for factor in factors), "two of its units have the same labels in its data")
@@ -208,7 +211,7 @@ class _TermsReader:
         def with_own_terms(submodel: Submodel) -> Submodel:
             own_rows = _rows_for(submodel, rows)
             terms = self._terms(of_submodels[submodel.argument], own_rows)
-            require({*submodel.columns} <= {*terms.coding.names}, f"the terms of its {submodel.argument} are others")
+            require({*submodel.columns} <= {*terms.names}, f"the terms of its {submodel.argument} are others")
             return replace(submodel, terms=terms, settings=own_rows[terms.variables])
 
         source = Source(rows, encoder.grouping(), encoder.only_grouping(), header["weights"], None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ import pandas as pd
 
 from rebjax import __version__
 from rebjax.common.defaults import PERCENTILE
-from rebjax.common.display import Table, Text, WithOneTable, numbered
-from rebjax.common.exports import DIGITS, figure
+from rebjax.common.display import Table, Text, WithOneTable, numbered, shown
+from rebjax.common.exports import DIGITS, digits_for, figure
 from rebjax.errors import InputError, confidence_level, warn, whole_number
 from rebjax.joint_results import JointBootstrap
 from rebjax.model import Fit
@@ -53,7 +54,7 @@ def table(
     method : str, optional
         As for each one's `confint`, whose default it is: "auto" for a fit, and "percentile" for a bootstrap.
     digits : int
-        Significant digits.
+        Significant digits. A narrow interval gets more.
     n_resamples, seed, statistic, **settings
         As for `Fit.confint`. A bootstrap has its own.
 
@@ -86,7 +87,7 @@ def table(
     result = pd.DataFrame(cells, _rows(columns)).fillna("").rename_axis("term")
     said = [sentence for column in columns for sentence in _sentences_of(column, is_alone=len(columns) == 1)]
     result.attrs.update(analysis="models", level=level, sentences=said)
-    notes = [*map(_note_on_method, columns), *_notes_on_likelihoods(columns)]
+    notes = [*map(_note_on_method, columns), *_notes_on_references(columns), *_notes_on_likelihoods(columns)]
     return Table.of(result, f"Estimates with {100 * level:g}% intervals", *notes)
 
 
@@ -117,7 +118,8 @@ def _named(models: tuple[Any, ...], names: Sequence[str] | None) -> dict[str, An
 def _estimates(column: _Column, digits: int) -> dict[str, str]:
     cells = {}
     for term, row in column.intervals.iterrows():
-        estimate, lower, upper = (figure(row[name], digits) for name in ("estimate", "lower", "upper"))
+        needed = digits_for(row["lower"], row["upper"], digits)
+        estimate, lower, upper = (figure(row[name], needed) for name in ("estimate", "lower", "upper"))
         cells[str(term)] = f"{estimate} [{lower}, {upper}]" if lower and upper else f"{estimate} [no interval]"
     return cells
 
@@ -149,7 +151,29 @@ def _rows(columns: list[_Column]) -> list[str]:
 
 
 def _note_on_method(column: _Column) -> str:
-    return f"{column.name}: {column.model._title().removeprefix('Fit: ')}. {column.intervals.attrs['title']}"
+    model = column.model._title().removeprefix("Fit: ")
+    if features := sentences.features(column.model._design):
+        model += f", with {features}"
+    intervals = column.intervals.attrs
+    return ". ".join([f"{column.name}: {model}", intervals["title"], *intervals.get("notes", ())])
+
+
+def _notes_on_references(columns: list[_Column]) -> list[str]:
+    """A coefficient's name gives its level, but not the one that it is measured from."""
+    references: dict[str, dict[str, str]] = defaultdict(dict)  # by factor, and then by model
+    for column in columns:
+        encoder = column.model._design.encoder
+        for variable in encoder.fixed.by_key.values() if encoder else ():
+            if variable.levels is not None:
+                references[variable.name][column.name] = shown(variable.levels[0])
+    notes = [
+        f"The first level of {factor} differs: {', '.join(f'{level} in {name}' for name, level in levels.items())}"
+        for factor, levels in references.items()
+        if len(set(levels.values())) > 1
+    ]
+    if notes:
+        warn(f"{'. '.join(notes)}. So one row of the table may hold different contrasts.")
+    return notes
 
 
 def _notes_on_likelihoods(columns: list[_Column]) -> list[str]:

@@ -216,30 +216,18 @@ class Fits:
     def _contrast(self, term: Any) -> tuple[str, Annotated[np.ndarray, "p"]]:
         """Its name, and its weights on the coefficients. A factor of two levels stands for its one coefficient."""
         columns = self._whole.design.columns
-        weights: Any
         if isinstance(term, str):
             of_factor = [name for name in columns if name.startswith(f"{term}[") and "]:" not in name]
             if len(of_factor) > 1:
                 raise InputError(
                     f"{term!r} has the coefficients {listing(of_factor)}. Test one, or a contrast of them."
                 )
-            name, weights = (of_factor[0], {of_factor[0]: 1}) if of_factor else (term, {term: 1})
-        elif isinstance(term, Contrasts):
-            if len(term.weights) > 1:
-                raise InputError(f"test takes one contrast, not {listing(term.weights)}. Test them in turn.")
-            ((name, weights),) = term.weights.items()
-        else:
-            name, weights = "contrast", term.to_dict() if isinstance(term, pd.Series) else term
-        if isinstance(weights, Mapping):
-            among(weights, columns, "term", "coefficient")
-            weights = [weights.get(column, 0) for column in columns]
-        vector = np.ravel(weights)
-        is_vector = vector.shape == (len(columns),) and vector.dtype.kind in "iuf"
-        if not (is_vector and np.isfinite(vector).all() and vector.any()):
-            raise InputError(
-                f"term must be a coefficient's name, or weights on {listing(columns)} that are not all 0, not {term!r}."
-            )
-        return name, vector.astype(float)
+            (name,) = among(of_factor or [term], columns, "term", "coefficient")
+            term = Contrasts({name: {name: 1}})
+        rows = Contrasts.of(term).rows(self._whole.design)
+        if len(rows) > 1:
+            raise InputError(f"test takes one contrast, not {listing(rows)}. Test them in turn.")
+        return next(iter(rows.items()))
 
     def __getitem__(self, name: Hashable) -> Fit:
         names = self._responses.names

@@ -188,7 +188,7 @@ def predicted_means(
     In a generalised model that is a cluster whose effects are zero, and `scale="link"` gives the linear predictor.
     With `random="average"` it is the population's mean. An ordinal model gives the chance of each category.
     Called on a `Replicate` inside your own statistic, it gives an array with an entry for each row.
-    Pick one as `means(r)[..., 1]`: a statistic that is only `means(r)[1]` gives all, as in 0.1.0, and warns.
+    Pick one as `means(r)[..., 1]`: a statistic that is only `means(r)[1]` gives all, and warns.
 
     Examples
     --------

@@ -95,6 +95,8 @@ def area_table(
     response = indicator.transform.column if indicator.transform else design.response
     table.attrs.update(indicator=indicator.name, response=response, level=level, simultaneous=simultaneous)
     table.attrs.update(analysis="small areas", scheme=run.choice.name, seed=run.seed, n_resamples=count)
+    if isinstance(indicator, Headcount):
+        table.attrs["line"] = indicator.line
     intervals = f"{100 * level:g}% {'simultaneous ' * simultaneous}intervals"
     method = f"{run.choice.name}, {replicates_fitted(errors.status)}, seed {run.seed}"
     title = f"{indicator.name.capitalize()} of {response}, with {intervals}: {method}"

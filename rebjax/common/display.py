@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from rebjax.common import exports
 from rebjax.common.exports import DIGITS, Sheet
 from rebjax.common.p_values import with_p_as_text
+from rebjax.errors import listing, warn
 
 _WIDTH, _MOST_ROWS = 80, 200
 # The columns that give way in a table that is too wide, in that order.
@@ -79,7 +81,7 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
 
     `to_latex`, `to_markdown`, `to_html` and `to_docx` give it for a paper, with its title, method and seed. They take
     the significant `digits`, whether to show the `index`, and another `caption`. With any other option of pandas, the
-    first three are pandas's own.
+    first three are pandas's own, and warn.
     """
 
     @classmethod
@@ -104,7 +106,8 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     ) -> str | None:
         """The text of a float, or None once it is written to the path `buf`. It needs booktabs and graphicx."""
         if options or isinstance(caption, tuple):
-            return pd.DataFrame(self).to_latex(buf, index=index is not False, caption=caption, label=label, **options)
+            plain = self._plain(options or ["caption"])
+            return plain.to_latex(buf, index=index is not False, caption=caption, label=label, **options)
         return exports.delivered(exports.as_latex(Sheet.of(self, digits, index, caption), label), buf)
 
     def to_markdown(
@@ -118,7 +121,7 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     ) -> str | None:
         """The same, as a pipe table."""
         if options:
-            return pd.DataFrame(self).to_markdown(buf, index=index is not False, **options)
+            return self._plain(options).to_markdown(buf, index=index is not False, **options)
         return exports.delivered(exports.as_markdown(Sheet.of(self, digits, index, caption)), buf)
 
     def to_html(
@@ -132,7 +135,7 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     ) -> str | None:
         """The same, in HTML."""
         if options:
-            return pd.DataFrame(self).to_html(buf, index=index is not False, **options)
+            return self._plain(options).to_html(buf, index=index is not False, **options)
         return exports.delivered(exports.as_html(Sheet.of(self, digits, index, caption)), buf)
 
     def to_docx(
@@ -140,6 +143,14 @@ class Table(pd.DataFrame, metaclass=_LikeAnyFrame):
     ) -> None:
         """Write a Word file. Given a python-docx `Document` for the path, it adds the table to that."""
         exports.write_docx(Sheet.of(self, digits, index, caption), path)
+
+    def _plain(self, options: Iterable[str]) -> pd.DataFrame:
+        """For an export with these options of pandas."""
+        warn(
+            f"With {listing(options)}, this is the output of pandas. It lacks the title and the method, a p-value "
+            "may show as 0, and names may not be escaped. Round with digits=, or export pd.DataFrame(table)."
+        )
+        return pd.DataFrame(self)
 
     def __repr__(self) -> str:
         kept = with_p_as_text(self)

@@ -30,6 +30,8 @@ _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 _LIKE_LATIN = {"ALPHA": "A", "BETA": "B", "EPSILON": "E", "ZETA": "Z", "ETA": "H", "IOTA": "I", "KAPPA": "K"}
 _LIKE_LATIN |= {"MU": "M", "NU": "N", "OMICRON": "O", "RHO": "P", "TAU": "T", "CHI": "X"}  # as capitals
 _SPECIAL_IN_MARKDOWN = re.compile(r"[\\`*|\[\]~$&]|<(?! )|(?<![^\W_])_|_(?![^\W_])|^[#>+]")
+_MOST_DIGITS_FOR_WIDTH = 10  # a narrower interval is a point, but for rounding
+_OF_AN_INTERVAL = ("estimate", "lower", "upper")
 _WORD_FONT_SIZE = 9  # points
 
 
@@ -41,6 +43,15 @@ def figure(value: float, digits: int = DIGITS) -> str:
         return f"{value:.{digits}g}"
     leading = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
     return f"{value:.{max(digits - 1 - leading, 0)}f}"
+
+
+def digits_for(lower: float, upper: float, digits: int) -> int:
+    """These, or as many more as it takes to show two digits of a narrow interval's width."""
+    if not 0 < upper - lower < math.inf:
+        return digits
+    size = max(abs(lower), abs(upper))
+    needed = math.floor(math.log10(size)) - math.floor(math.log10(upper - lower)) + 2
+    return max(digits, min(needed, _MOST_DIGITS_FOR_WIDTH))
 
 
 class Sheet(NamedTuple):
@@ -64,7 +75,10 @@ class Sheet(NamedTuple):
         ]
         labelling = {*table.attrs.get("factors", ()), *table.attrs.get("by", ())}
         columns += [(name, values, name not in labelling) for name, values in with_p_as_text(table).items()]
-        texts = [_column_text(values, digits if is_result else None) for _, values, is_result in columns]
+        texts = [
+            _column_text(values, _digits_by_row(table, name, digits) if is_result else None)
+            for name, values, is_result in columns
+        ]
         return cls(
             _one_line(table.attrs.get("title", "") if title is None else title),
             [_one_line(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name, _, _ in columns],
@@ -82,13 +96,20 @@ class Sheet(NamedTuple):
         return pd.DataFrame(self.rows, columns=self.header, dtype=object)
 
 
-def _column_text(values: pd.Series, digits: int | None) -> list[str]:
+def _digits_by_row(table: pd.DataFrame, column: Any, digits: int) -> list[int]:
+    limits = table.select_dtypes("float").filter(["lower", "upper"]) if table.columns.is_unique else table.iloc[:, :0]
+    if column not in _OF_AN_INTERVAL or limits.shape[1] < 2:
+        return [digits] * len(table)
+    return [digits_for(lower, upper, digits) for lower, upper in limits.to_numpy().tolist()]
+
+
+def _column_text(values: pd.Series, digits: list[int] | None) -> list[str]:
     """A label keeps its own digits, and so does a column of whole numbers."""
     if values.dtype.kind == "f":
         finite = values[np.isfinite(values)]
         if digits is None or (finite % 1 == 0).all():
             return ["" if pd.isna(value) else f"{value:.10g}" for value in values]
-        return [figure(value, digits) for value in values]
+        return list(map(figure, values, digits))
     return [
         "" if value in (None, "NaN") else _one_line(value)
         for value in values.astype(object).where(values.notna(), None)

@@ -20,8 +20,6 @@ from rebjax.design.new_rows import encoder_of, submodel_columns
 from rebjax.errors import InputError, TooLargeError, among, listing, suggestion
 
 _MOST_ENTRIES = 5 * 10**7
-
-
 _STEP = 1e-5  # of a central difference, as a share of the covariate's range
 _WEIGHTINGS = {
     "equal": "",
@@ -209,7 +207,7 @@ def _values(column: pd.Series, is_labelled: bool, chosen: Any) -> list[Any]:
     levels = factorize(column)[1]
     if chosen is None:
         has_levels = is_labelled or len(levels) <= 2 or as_numbers(column) is None
-        return list(levels) if has_levels else [column.infer_objects().mean()]
+        return list(levels) if has_levels else [_mean_of(column)]
     limits.VALUES.check_length(chosen, f"at[{column.name!r}]")
     values = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     if not values or pd.isna(values).any():
@@ -217,6 +215,12 @@ def _values(column: pd.Series, is_labelled: bool, chosen: Any) -> list[Any]:
     return list(
         dict.fromkeys(_read(value, levels, column.name) if isinstance(value, str) else value for value in values)
     )
+
+
+def _mean_of(column: pd.Series) -> Any:
+    """Python's own dates have no mean until pandas holds them."""
+    is_of_dates = pd.api.types.infer_dtype(column) == "date"
+    return (pd.to_datetime(column) if is_of_dates else column.infer_objects()).mean()
 
 
 def _read(text: str, levels: pd.Index, name: object) -> Any:

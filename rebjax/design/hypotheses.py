@@ -99,11 +99,16 @@ def _own_columns(terms: list[FullTerm], made: list[np.ndarray]) -> list[np.ndarr
     return own
 
 
-def provisos(design: Design, kind: int = 3) -> list[str]:
-    """What a reader of the tests should know: where a covariate is held, and whether a cell is empty."""
+def provisos(design: Design, kind: int = 3, only: str | None = None) -> list[str]:
+    """What a reader of the tests should know: where a covariate is held, and whether a cell is empty.
+
+    They are about all the terms, or `only` one.
+    """
     terms = design.encoder.full_terms() if design.encoder else []
     found = []
     for term in (term for term in terms if term.name):
+        if only is not None and set(term.name.split(":")) != set(only.split(":")):
+            continue
         above = [other for other in terms if term.factors <= other.factors and term.numbers < other.numbers]
         if held := sorted({name for other in above for name in other.numbers - term.numbers}):
             is_far = any(other.far & set(held) for other in above)

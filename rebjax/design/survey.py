@@ -39,6 +39,7 @@ class Survey:
         The column of each outermost cluster's weight.
     scaling : {"size", "effective", None}
         Make the weights of each innermost cluster's rows add up to their number, or to their effective number.
+        With None they stay as they are, so a whole number is a count of repeated rows.
     strata : str, optional
     psu : str, optional
         The primary sampling units, each of which holds whole clusters. By default they are the outermost clusters.

@@ -76,7 +76,7 @@ def _in_order(correlation: Correlation, column: pd.Series, subject: str) -> tupl
     if as_numbers(column) is not None:
         return codes, labels
     if isinstance(column.dtype, pd.CategoricalDtype):
-        if _has_numbers_out_of_order(labels) and correlation.is_directed and not column.cat.ordered:
+        if has_numbers_out_of_order(labels) and correlation.is_directed and not column.cat.ordered:
             warn(
                 f"{subject} has its categories in the order {listing(labels)}, which is not that of their numbers. "
                 "They are taken as they stand. Pass the text itself, or an ordered categorical."
@@ -92,7 +92,7 @@ def _in_order(correlation: Correlation, column: pd.Series, subject: str) -> tupl
     return codes, labels
 
 
-def _has_numbers_out_of_order(labels: pd.Index) -> bool:
+def has_numbers_out_of_order(labels: pd.Index) -> bool:
     """Among labels of one form, such as "week 2" and "week 12". Others, such as "baseline", may stand anywhere."""
     by_form: dict[tuple[str, str], list[float]] = {}
     for match in filter(None, (_NUMBERED.fullmatch(str(label)) for label in labels)):

@@ -44,6 +44,11 @@ class AverageEffect:
         return f"average_effect({listing(self.names, 3)})"
 
     @property
+    def meaning(self) -> str:
+        measure = "slope" if self.change != 1 and self.scale == "difference" else self.scale.replace("_", " ")
+        return f"the population-averaged {measure}, standardised over the observed rows"
+
+    @property
     def bounds(self) -> tuple[float, float]:
         if self.scale != "difference":
             return 0, np.inf

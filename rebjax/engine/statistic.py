@@ -36,6 +36,7 @@ class Statistic:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     predicts: bool = False  # replicates are estimate + prediction error
     ready_made: str | None = None  # its name in `READY_MADE`
+    meaning: str | None = None  # in words, for a methods sentence
 
     @property
     def can_change(self) -> bool:
@@ -143,6 +144,7 @@ def prepare_statistic(
         evaluator,
         argument,
         columns=distinct(columns, taken),
+        meaning=meaning if isinstance(meaning := getattr(function, "meaning", None), str) else None,
         observed=np.full(len(columns), np.nan),
         bounds=(lower, upper),
         predicts=getattr(function, "predicts", False),
@@ -193,6 +195,12 @@ def default_name(function: Any, argument: str) -> str:
 def _ready_made_name(function: Any) -> str | None:
     name = getattr(function, "__name__", "")
     return name if READY_MADE.get(name) is function else None
+
+
+def meanings_of(functions: Sequence[Statistic], terms: Sequence[str]) -> list[str]:
+    """What the functions behind these terms estimate, where they say."""
+    meanings = (function.meaning for function in functions if set(function.columns) & set(terms))
+    return list(dict.fromkeys(filter(None, meanings)))
 
 
 def scale_notes(problem: Problem, functions: Sequence[Statistic]) -> list[str]:

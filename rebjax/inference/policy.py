@@ -1,6 +1,6 @@
 """Which scheme each question gets, given the model and the diagnosis of its fit.
 
-No other module chooses a scheme. docs/choosing.md states these choices, and docs/coverage.md measures them.
+No other module chooses a scheme. docs/choosing.md and docs/schemes.md state these choices.
 """
 
 from __future__ import annotations

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 
 REFERENCES = {
+    "Bell and McCaffrey 2002": "Bell, R. M. and McCaffrey, D. F. (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28, 169-181.",
     "Benjamini and Hochberg 1995": "Benjamini, Y. and Hochberg, Y. (1995). Controlling the false discovery rate. "
     "Journal of the Royal Statistical Society B 57, 289-300.",
     "Breslow and Clayton 1993": "Breslow, N. E. and Clayton, D. G. (1993). Approximate inference in generalized linear "

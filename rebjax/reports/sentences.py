@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from rebjax.design import Design
+from rebjax.design.survey import Sampling
 from rebjax.engine.problem import Problem
 from rebjax.reports.citations import scheme_in_words
 
@@ -17,9 +19,9 @@ _DEGREES_OF_FREEDOM = {
     "normal": "the normal approximation",
 }
 _ADJUSTMENTS = {
-    "max_t": ", and were adjusted for their number by the max-t method (Hothorn et al. 2008)",
-    "holm": ", and were adjusted for their number by Bonferroni's method, with step-down p-values (Holm 1979)",
-    "bonferroni": ", and were adjusted for their number by Bonferroni's method",
+    "max_t": ", and were adjusted for their number{} by the max-t method (Hothorn et al. 2008)",
+    "holm": ", and were adjusted for their number{} by Bonferroni's method, with step-down p-values (Holm 1979)",
+    "bonferroni": ", and were adjusted for their number{} by Bonferroni's method",
     "none": ", without adjustment for their number",
 }
 
@@ -38,23 +40,47 @@ def of_a_fit(problem: Problem, written: str | None = None, to_what: str = "") ->
         if design.is_additive
         else f"{family.plain.title.replace('_', ' ')} {kind} with the {family.link} link"
     )
-    parts = [str(design.correlation.description)] if design.has_series else []
-    parts += [
-        f"a {one.argument.replace('_', ' ')} model{_depending_on(list(one.settings))}" for one in design.submodels
-    ]
-    parts += ["known sampling variances"] * family.knows_variances
-    parts += ["precision weights"] * (design.weights is not None and not (family.has_trials or family.knows_variances))
     written = written or design.formula
     formula = f" {' '.join(written.split())}" if written else ""
-    features = f", with {_listed(parts)}," if parts else ""
+    further = f", with {features(design)}," if features(design) else ""
     units = [f"{len(level.labels):,} levels of {level.name}" for level in design.levels]
     is_weighted = design.weights is not None or design.survey is not None
     incomplete = "rows with missing values" + " or no weight" * is_weighted
     dropped = f", after dropping {design.n_dropped:,} {incomplete}" * bool(design.n_dropped)
     return (
-        f"We fitted the {model.replace(' link', ' link,') if formula else model}{formula}{features} to "
+        f"We fitted the {model.replace(' link', ' link,') if formula else model}{formula}{further} to "
         f"{to_what}{len(design.y):,} observations in {_listed(units)}{dropped}, by {_criterion(problem)}"
     )
+
+
+def features(design: Design) -> str:
+    """What the formula does not say, to follow "a model with". It may be empty."""
+    family = design.family
+    correlation = design.correlation
+    parts = []
+    if design.has_series:
+        order = "" if correlation.order is None else f" over {correlation.order}"
+        groups = "" if correlation.by is None else f" for each {correlation.by}"
+        parts.append(f"{correlation.description}{order}{groups}")
+    of_structure = {correlation.by, correlation.order if correlation.has_variances else None}
+    for submodel in design.submodels:
+        variables = list(submodel.settings)
+        if not (submodel.is_relative and set(variables) <= of_structure):
+            parts.append(f"a {submodel.argument.replace('_', ' ')} model{_depending_on(variables)}")
+        elif correlation.has_variances:
+            parts.append(f"a variance for each {correlation.order}")
+    parts += ["known sampling variances"] * family.knows_variances
+    parts += ["precision weights"] * (design.weights is not None and not (family.has_trials or family.knows_variances))
+    if design.survey is not None:
+        parts.append(_sampling(design.survey))
+    return _listed(parts) if parts else ""
+
+
+def _sampling(sampling: Sampling) -> str:
+    if sampling.factors is not None:
+        return f"a survey design of {sampling.factors.shape[1]:,} replicate weights"
+    n_strata = int(sampling.stratum.max()) + 1
+    return f"a survey design of {len(sampling.stratum):,} sampling units" + f" in {n_strata:,} strata" * (n_strata > 1)
 
 
 def _depending_on(variables: list[Any]) -> str:
@@ -93,7 +119,7 @@ def _percent(facts: Facts) -> str:
 
 
 def _intervals_of_a_fit(facts: Facts) -> str:
-    start = f"The {_percent(facts)} confidence intervals are"
+    start = f"The {_percent(facts)} confidence intervals{_of_statistics(facts)} are"
     if facts["method"] != "auto":
         kind = "Wald intervals" if facts["method"] == "wald" else "profile-likelihood intervals"
         return f"{start} {kind}" + (
@@ -102,20 +128,28 @@ def _intervals_of_a_fit(facts: Facts) -> str:
     theory = f"{start} those of normal theory, by Student's t or the profile likelihood"
     if facts["is_by_design"]:
         theory = f"{start} Wald intervals with the survey design's standard errors"
-    return theory + (f", widened where needed to hold the intervals from {drawn(facts)}" if facts["scheme"] else "")
+    theory += ", from a refit by REML" * facts["is_refitted"]
+    others = [f"the intervals from {drawn(facts)}"] if facts["scheme"] else []
+    others += ["the cluster-robust t intervals (Bell and McCaffrey 2002)"] * facts["has_robust_t"]
+    return theory + (f", widened where needed to contain {_listed(others)}" if others else "")
+
+
+def _of_statistics(facts: Facts) -> str:
+    return f", including those of {_listed(facts['statistics'])}," if facts.get("statistics") else ""
 
 
 def _intervals_of_a_run(facts: Facts) -> str:
     method = {"bca": "BCa intervals (Efron 1987)", "t": "t intervals"}.get(facts["method"])
     method = method or f"{facts['method'].replace('_', ' ')} intervals"
-    return f"The {_percent(facts)} confidence intervals are {method} from {drawn(facts)}"
+    return f"The {_percent(facts)} confidence intervals{_of_statistics(facts)} are {method} from {drawn(facts)}"
 
 
 def _by_t(facts: Facts) -> str:
     if "scheme" not in facts:
         return _DEGREES_OF_FREEDOM[facts["law"]]
-    held = "with standard errors" if facts["scheme"] == "replicate_weights" else "widened to hold the bootstrap-t"
-    return f"Student's t, {held} from {drawn(facts)}"
+    held = "with standard errors" if facts["scheme"] == "replicate_weights" else "widened to contain the bootstrap-t"
+    law = "the cluster-robust t (Bell and McCaffrey 2002)" if facts["has_robust_t"] else "Student's t"
+    return f"{law}, {held} from {drawn(facts)}"
 
 
 def _wald_tests(facts: Facts) -> str:
@@ -126,7 +160,8 @@ def _wald_tests(facts: Facts) -> str:
 
 
 def _subject(facts: Facts) -> str:
-    return facts["subject"] + (f", averaged {facts['averaged']}," if facts["averaged"] else "")
+    within = f" within each {_listed(list(map(str, facts['by'])))}" if facts["by"] else ""
+    return facts["subject"] + within + (f", averaged {facts['averaged']}," if facts["averaged"] else "")
 
 
 def _means(facts: Facts) -> str:
@@ -134,7 +169,9 @@ def _means(facts: Facts) -> str:
 
 
 def _comparisons(facts: Facts) -> str:
-    adjustment = "" if facts["is_alone"] else _ADJUSTMENTS[facts["adjust"]]
+    adjustment = (
+        "" if facts["is_alone"] else _ADJUSTMENTS[facts["adjust"]].format(" in each of those" * bool(facts["by"]))
+    )
     return f"The tests and {_percent(facts)} intervals of the {_subject(facts)} rest on {_by_t(facts)}{adjustment}"
 
 
@@ -148,8 +185,9 @@ def _tests(facts: Facts) -> str:
 
 def _small_areas(facts: Facts) -> str:
     intervals = f"{_percent(facts)} {'simultaneous ' * facts['simultaneous']}bootstrap-t intervals"
+    line = f" below {facts['line']:.8g}" if "line" in facts else ""
     return (
-        f"Each area's {facts['indicator']} of {facts['response']} is the empirical best predictor "
+        f"Each area's {facts['indicator']} of {facts['response']}{line} is the empirical best predictor "
         f"(Molina and Rao 2010), with root mean squared errors and {intervals} from {drawn(facts)}"
     )
 

@@ -183,3 +183,39 @@ def test_a_covariates_name_is_its_coefficient_unless_the_test_is_joint():
     assert averaged["F"].item() == pytest.approx(rj.anova(model, n_resamples=2, seed=0, terms="x")["F"].item())
     assert model.test("x:b")["F"].item() == model.test("b:x")["F"].item()
     assert "the F law" in rj.methods(averaged)
+
+
+@pytest.mark.parametrize(("n_levels", "n_blocks"), [(3, 6), (8, 3), (8, 20)])
+def test_small_p_values_of_balanced_pairs_are_tukeys(n_levels, n_blocks):
+    generator = np.random.default_rng(0)
+    block, level = np.divmod(np.arange(n_levels * n_blocks), n_levels)
+    trend = np.linspace(0, 11 / n_blocks**0.5, n_levels)
+    y = trend[level] + 3 * generator.normal(size=n_blocks)[block] + generator.normal(size=len(block))
+    table = rj.fit("y ~ factor(a) + (1 | g)", {"y": y, "a": level, "g": block}).pairwise("a")
+    tukey = stats.studentized_range.sf((table["estimate"] / table["se"]).abs() * 2**0.5, n_levels, table["df"])
+    assert tukey.min() < 1e-3
+    assert_allclose(table["p_value"], tukey, rtol=0.04)
+
+
+def test_comparisons_in_order_say_which_order_and_warn_of_sorted_text():
+    frame = datasets.factorial().assign(week=lambda d: (d["item"] % 3).map({0: "wk 2", 1: "wk 4", 2: "wk 12"}))
+    model = rj.fit("y ~ week + (1 | g)", frame)
+    for kind in ("polynomial", "consecutive"):
+        with pytest.warns(rj.RebjaxWarning, match="in the order 'wk 12', 'wk 2', 'wk 4'"):
+            model.pairwise("week", contrasts=kind)
+    trends = model.pairwise("week", contrasts="polynomial", at={"week": ["wk 2", "wk 4", "wk 12"]})
+    assert "in the order wk 2, wk 4, wk 12" in repr(trends)
+    assert trends["estimate"][0] == pytest.approx(-model.fixef["week[T.wk 2]"])
+
+
+def test_pythons_own_dates_stand_at_their_mean():
+    frame = datasets.factorial().assign(day=lambda d: pd.Timestamp("2020-01-01") + pd.to_timedelta(d["item"], "D"))
+    expected = rj.fit("y ~ day + b + (1 | g)", frame).marginal_means("b")
+    model = rj.fit("y ~ day + b + (1 | g)", frame.assign(day=frame["day"].dt.date))
+    assert_allclose(model.marginal_means("b")["estimate"], expected["estimate"])
+
+
+def test_a_terms_test_says_where_that_term_is_tested():
+    model = rj.fit("y ~ a * x + (1 | g)", datasets.factorial())
+    assert "a is tested at x = 0" in repr(model.test("a"))
+    assert "is tested at" not in repr(model.test("x:a"))

@@ -136,8 +136,8 @@ def test_a_contrast_in_any_form():
     [
         (["doze"], "Did you mean 'dose'"),
         (["var(Residual)"], "no coefficient"),
-        ([[0, 0, 0]], "not all 0"),
-        ([rj.icc], "a coefficient's name"),
+        ([[0, 0, 0]], "some are not zero"),
+        ([rj.icc], "weights must be numbers"),
         (["dose", "preb2"], "adjusts"),
     ],
 )

@@ -167,8 +167,10 @@ def test_html_and_word_hold_the_names_as_text(with_nasty_names):
 
 def test_the_options_of_pandas_still_give_its_own_output(boot, tmp_path):
     table = boot.confint()
-    assert table.to_html(border=3) == pd.DataFrame(table).to_html(border=3)
-    assert table.to_markdown(floatfmt=".1f") == pd.DataFrame(table).to_markdown(floatfmt=".1f")
+    with pytest.warns(rj.RebjaxWarning, match="With 'border', this is the output of pandas"):
+        assert table.to_html(border=3) == pd.DataFrame(table).to_html(border=3)
+    with pytest.warns(rj.RebjaxWarning, match="Round with digits="):
+        assert table.to_markdown(floatfmt=".1f") == pd.DataFrame(table).to_markdown(floatfmt=".1f")
     assert table.to_latex(tmp_path / "table.tex") is None
     assert (tmp_path / "table.tex").read_text() == table.to_latex()
 
@@ -186,7 +188,7 @@ def test_every_result_says_what_it_did_and_goes_to_a_paper(model, boot):
     tables = {
         "percentile intervals from 200 replicates of the bootstrap of reflated": boot.confint(),
         "Standard errors and biases": boot.summary(),
-        "widened where needed to hold the intervals from 99 replicates of the bootstrap of whole": model.confint(
+        "widened where needed to contain the intervals from 99 replicates of the bootstrap of whole": model.confint(
             n_resamples=99, seed=7
         ),
         "Kenward and Roger 1997), and were adjusted": model.pairwise("b", df="kenward_roger"),
@@ -221,3 +223,46 @@ def test_every_result_says_what_it_did_and_goes_to_a_paper(model, boot):
 
 def test_every_scheme_has_words_and_a_source():
     assert all(scheme_in_words(name)[1] in REFERENCES for name in rj.SCHEMES)
+
+
+def test_a_narrow_interval_gets_the_digits_that_show_it():
+    model = rj.fit("y ~ b + (1 | g)", FRAME.assign(y=1000 + FRAME["y"] / 20))
+    means = model.marginal_means("b")
+    first_row = means.to_markdown().split("\n\n")[1].splitlines()[2].split("|")
+    assert_allclose(np.array(first_row[-3:-1], float), means.loc[0, ["lower", "upper"]].astype(float), 0, 1e-3)
+    assert len(set(re.findall(r"[\d.]+", rj.table(model, method="wald").iloc[0, 0]))) == 3
+
+
+def test_models_with_other_reference_levels_bring_a_warning(model):
+    by_ml = model.update(reml=False)
+    reordered = by_ml.update(data=FRAME.assign(b=pd.Categorical(FRAME["b"], sorted(set(FRAME["b"]))[::-1])))
+    with pytest.warns(rj.RebjaxWarning, match="The first level of b differs: p in Model 1"):
+        assert "The first level of b" in repr(rj.table(by_ml, reordered, method="wald"))
+
+
+def test_a_sentence_names_what_was_estimated_and_how(model):
+    few = {"n_resamples": 39, "seed": 7}
+    binary = rj.fit("I(y > 0) ~ b + (1 | g)", FRAME, family="binomial")
+    visits = FRAME.assign(visit=FRAME.groupby("g").cumcount()).query("visit < 3")
+    mmrm = rj.fit("y ~ x", visits, cluster="g", correlation=rj.Unstructured("visit"))
+    least_squares = rj.fit("y ~ b", FRAME, cluster="g")
+    survey = rj.Survey("w", strata="stratum")
+    in_strata = FRAME.assign(stratum=pd.factorize(FRAME["g"])[0] // 6)
+    results = {
+        "differences of the population-averaged marginal means on the response scale": binary.pairwise(
+            "b", scale="difference", random="average"
+        ),
+        "including those of the population-averaged ratio": binary.confint(
+            method="wald", statistic=rj.average_effect(binary, "b", scale="ratio")
+        ),
+        "and the cluster-robust t intervals (Bell and McCaffrey 2002)": least_squares.confint(**few),
+        "rest on the cluster-robust t": rj.bootstrap(least_squares, **few).marginal_means("b"),
+        "from a refit by REML": model.update(reml=False).confint(**few),
+        "with unstructured errors over visit and a variance for each visit, to": mmrm,
+        "within each b rest on": model.update(". ~ . - x + a").pairwise("a", by="b"),
+        "18 sampling units in 3 strata": rj.fit("y ~ x + (1 | g)", in_strata, survey=survey),
+        "headcount of y below 0.5": rj.small_area(model, FRAME, indicator="headcount", line=0.5, **few),
+    }
+    for words, result in results.items():
+        assert words in rj.methods(result)
+    assert "with unstructured errors" in repr(rj.table(mmrm, method="wald"))

@@ -65,7 +65,7 @@ def wald_tests(source: FromFit, given: Any, null: Any, joint: bool, level: float
     if may_be_term and (L := hypothesis_of_term(problem, given)) is not None:
         if null and len(L) > 1:
             raise InputError("A whole term is tested against zero, so leave out null.")
-        return _f_test(source, given, L, null, provisos(problem.design))
+        return _f_test(source, given, L, null, provisos(problem.design, only=given))
     rows = named_rows(given, problem.design, "contrast")
     if not rows:
         raise InputError("test needs a contrast, a coefficient or a term.")

@@ -14,7 +14,7 @@ from rebjax.common.limits import RESAMPLES
 from rebjax.engine.planning import by_reml
 from rebjax.engine.problem import Problem
 from rebjax.engine.run import Run, replicates_fitted, report_failures
-from rebjax.engine.statistic import Statistic, prepare_statistic, scale_notes
+from rebjax.engine.statistic import Statistic, meanings_of, prepare_statistic, scale_notes
 from rebjax.errors import InputError, among, confidence_level, listing, suggestion, warn
 from rebjax.inference.diagnosis import Diagnosis
 from rebjax.inference.formulas import methods as formulas
@@ -108,7 +108,9 @@ def fit_confint(
     table = table.loc[asked]
     table.attrs.update(level=level, method=method, seed=run.seed, n_resamples=count)
     used = {word for label in table["method"] for word in str(label).split()}
-    table.attrs["is_by_design"] = not problem.model.has_likelihood
+    is_refitted = problem.layout.structure.reml != as_fitted.layout.structure.reml
+    table.attrs.update(is_by_design=not problem.model.has_likelihood, has_robust_t="robust" in used)
+    table.attrs.update(is_refitted=is_refitted, statistics=meanings_of(functions, asked))
     table.attrs.update(analysis="intervals of a fit", scheme=[name for name in BY_NAME if name in used])
 
     _explain_gaps(table)
@@ -116,7 +118,8 @@ def fit_confint(
     if problem.model.has_likelihood:
         caution_on_outliers(terms, limits, _transformed_back(verdict.normal_limits[..., 0], rescaled))
     drawn = f", {replicates_fitted(np.stack(statuses))} where needed, seed {run.seed}" if statuses else ""
-    return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *scale_notes(problem, functions))
+    notes = ["The limits are from a refit by REML"] * is_refitted + scale_notes(problem, functions)
+    return Table.of(table, f"{100 * level:g}% {method} intervals{drawn}", *notes)
 
 
 def _prepared(statistic: Any, problem: Problem, settings: Settings) -> tuple[Statistic, ...]:

@@ -13,7 +13,7 @@ from rebjax.common.defaults import Unstated
 from rebjax.common.display import Table
 from rebjax.common.limits import INNER_RESAMPLES
 from rebjax.engine.run import replicates_fitted
-from rebjax.engine.statistic import scale_notes
+from rebjax.engine.statistic import meanings_of, scale_notes
 from rebjax.errors import CoverageWarning, among, confidence_level, listing, warn
 from rebjax.inference.formulas.methods import METHODS, Evidence, Method, interval, method_named
 from rebjax.inference.intervals.cautions import caution_on_run
@@ -49,6 +49,7 @@ def confint(
     _without_infinite_estimates(replicated, table)
     caution_on_run(replicated.run.problem, replicated.run.scheme, name.lower(), table)
     caution_on_separation(replicated, evidence, table, level)
+    table.attrs["statistics"] = meanings_of(replicated.functions, wanted)
     fitted = replicates_fitted(replicated.status)
     title = (
         f"{100 * level:g}% {name.lower()} intervals: {replicated.run.choice.name}, {fitted}, seed {replicated.run.seed}"

@@ -10,12 +10,10 @@ this largest |t*| reaches its own |t|. Normal theory and the bootstrap each give
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy
 
 from rebjax.common.arrays import Floats, Integers, rounded_up
 from rebjax.engine import core
@@ -29,6 +27,7 @@ from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
 from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
+from rebjax.inference.means.max_t import MaxT
 from rebjax.inference.policy import is_for_unequal_effects, scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
 from rebjax.inference.surveys import replicate_scales
@@ -38,10 +37,6 @@ from rebjax.numerics.padding import padded
 from rebjax.numerics.stacks import quadratic_forms
 from rebjax.runtime.schedule import collect
 
-# The normal theory of the largest |t|.
-_NORMAL_DRAWS = 40_000  # of its numerator
-_NORMAL_CHUNKS = 20  # in which they are taken, to save memory
-_CHI_NODES = 200  # equally likely values of its denominator
 _BISECTIONS = 20  # which leave a millionth of the critical value's bracket
 MOST_DOF = 1e7  # as good as normal, and the chi-squared's quantiles need a finite number
 
@@ -112,7 +107,7 @@ class Pivots(NamedTuple):
         if r == 1:
             return single_critical, single_p_values
         bonferroni_critical = t_quantile(self.dof, 1 - (1 - level) / (2 * r))
-        tail_probability = _tail_of_max_t(self.correlation_root, self.dof.clip(max=MOST_DOF))
+        tail_probability = MaxT(self.correlation_root, self.dof.clip(max=MOST_DOF)).tail_probability
 
         low, high = single_critical, bonferroni_critical
         for _ in range(_BISECTIONS):
@@ -121,26 +116,6 @@ class Pivots(NamedTuple):
             low = np.where(is_too_low, middle, low)
             high = np.where(is_too_low, high, middle)
         return high, tail_probability(abs_t).clip(single_p_values, r * single_p_values)
-
-
-def _tail_of_max_t(
-    correlation_root: Annotated[np.ndarray, "r p"], dof: PerCombination
-) -> Callable[[PerCombination], PerCombination]:
-    """The function c -> P(max |Z| > c S), in which each combination takes its own degrees of freedom.
-
-    Z is normal with the estimates' correlations, and is simulated. S^2 is a chi-squared over its degrees of freedom,
-    and is averaged over a grid of its quantiles.
-    """
-    draws = np.random.default_rng(0).normal(size=(correlation_root.shape[1], _NORMAL_DRAWS))
-    maxima = [np.abs(correlation_root @ chunk).max(axis=0) for chunk in np.hsplit(draws, _NORMAL_CHUNKS)]
-    max_z = np.sort(np.hstack(maxima))
-    probabilities = (np.arange(_CHI_NODES) + 0.5) / _CHI_NODES
-    denominators = np.sqrt(scipy.special.chdtri(dof[:, None], probabilities) / dof[:, None])
-
-    def tail_probability(critical: PerCombination) -> PerCombination:
-        return 1 - np.searchsorted(max_z, critical[:, None] * denominators).mean(axis=1) / _NORMAL_DRAWS
-
-    return tail_probability
 
 
 def _max_t_by_bootstrap(

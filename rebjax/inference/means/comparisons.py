@@ -14,12 +14,14 @@ import scipy
 
 from rebjax.common.display import shown
 from rebjax.design.grid import Margins
-from rebjax.errors import InputError, listing, suggestion
+from rebjax.design.visits import has_numbers_out_of_order
+from rebjax.errors import InputError, listing, suggestion, warn
 
 _MOST_COMPARISONS = 2000  # their pivots are all in memory at once
 _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 _R_NAMES = {"pairwise": "pairs", "trt.vs.ctrl": "control", "dunnett": "control", "consec": "consecutive"}
 _R_NAMES |= {"poly": "polynomial"}
+_IN_ORDER = ("consecutive", "polynomial")  # the kinds that depend on the order of the levels
 _ROUNDING = 1e-9
 
 
@@ -69,9 +71,10 @@ class Comparing(NamedTuple):
             )
         return "control" if name == "pairs" and self.control is not None else name
 
-    @property
-    def notes(self) -> list[str]:
-        notes = ["The levels are taken as equally spaced"] * (self.kind == "polynomial")
+    def notes(self, grid: Margins) -> list[str]:
+        """What the names of the comparisons do not show."""
+        order = ", ".join(dict.fromkeys(_names_of_means(grid)))
+        notes = [f"The levels are taken as equally spaced, in the order {order}"] * (self.kind == "polynomial")
         return notes + ["The weights' signs are reversed"] * (self.reverse and self.kind in ("polynomial", "own"))
 
     def in_words(self, measures: str) -> str:
@@ -89,7 +92,9 @@ class Comparing(NamedTuple):
         """The means of one level of `by` are consecutive in the grid."""
         if not isinstance(self.reverse, bool | np.bool_):
             raise InputError(f"reverse must be True or False, not {self.reverse!r}.")
-        names = grid.labels[grid.factors].map(shown).agg(" ".join, axis=1).tolist()
+        names = _names_of_means(grid)
+        if self.kind in _IN_ORDER:
+            _caution_on_order(grid)
         starts = np.flatnonzero(~grid.labels.duplicated(grid.by)) if grid.by else np.zeros(1, int)
         entries: list[tuple[int, int, float]] = []
         families: list[int] = []
@@ -124,6 +129,22 @@ class Comparing(NamedTuple):
         if self.control is not None:
             return _against_control(len(levels), _position(self.control, levels, "control"))
         return _KINDS[self.kind](len(levels))
+
+
+def _names_of_means(grid: Margins) -> list[str]:
+    return list(grid.labels[grid.factors].map(shown).agg(" ".join, axis=1))
+
+
+def _caution_on_order(grid: Margins) -> None:
+    """Text is sorted by the alphabet, which puts "week 12" before "week 2"."""
+    for factor in grid.factors:
+        levels = list(grid.labels[factor].unique())
+        is_alphabetical = all(isinstance(level, str) for level in levels) and levels == sorted(levels)
+        if is_alphabetical and has_numbers_out_of_order(pd.Index(levels)):
+            warn(
+                f"The levels of {factor!r} are compared in the order {listing(levels)}, which is not that of their "
+                f"numbers. Give their order with at={{{factor!r}: [...]}}, or make the column a categorical."
+            )
 
 
 def _difference(first: int, second: int) -> Comparison:

@@ -43,7 +43,7 @@ def slopes(
         pivots, testable = linear_pivots(source, grid, compared)
         columns = tested_columns(source, pivots, testable, compared.family, adjustment, level)
         title = f"Differences of the slopes of {variable} with {100 * level:g}% {adjustment.intervals}"
-        notes = [*comparing.notes, *_notes_on_scale(design)]
+        notes = [*comparing.notes(grid), *_notes_on_scale(design)]
         table = labelled_table(source, grid, compared.labels, columns, title, notes)
         table.attrs.update(no_difference=0.0)
         record_adjustment(table, adjust, compared.family)

@@ -88,6 +88,7 @@ class FromRun:
     def attrs(self) -> dict[str, Any]:
         n_used = int((self._status < NOT_CONVERGED).sum())
         drawn = {"scheme": self._run.choice.name, "seed": self._run.seed, "n_resamples": len(self._replicated.raw)}
+        drawn["has_robust_t"] = not self.problem.model.has_dependent_rows
         return drawn | (
             {} if replicate_scales(self.problem) is not None else {"n_used": n_used, "p_floors": {"p_value": 1}}
         )

@@ -54,6 +54,14 @@ class _Request(NamedTuple):
         return transform.column if transform else self.design.response
 
     @property
+    def in_words(self) -> str:
+        """What the means are, for `rebjax.methods`."""
+        means = "population-averaged " * self.outcomes.averaged + "marginal means"
+        if self.scale == "link" and self.design.family.link != "identity":
+            return f"{means} on the link scale"
+        return means if self.is_on_link_scale else f"{means} on the response scale"
+
+    @property
     def is_on_link_scale(self) -> bool:
         return self.scale == "link" or self.outcomes.link is _IDENTITY
 
@@ -92,7 +100,7 @@ def marginal_means(source: Source, selection: Selection, level: float, scale: st
     _caution_on_unbounded(problem, is_unbounded)
     title = f"Marginal means with {100 * level:g}% intervals"
     table = labelled_table(source, grid, grid.labels, columns, title, _notes_on_scale(request))
-    table.attrs.update(response=request.response, level=level, analysis="means", subject="marginal means")
+    table.attrs.update(response=request.response, level=level, analysis="means", subject=request.in_words)
     return table
 
 
@@ -124,11 +132,12 @@ def pairwise(
     if contrast.log_ratio_per_unit is not None:
         columns = _as_ratios(columns, contrast.log_ratio_per_unit)
     subject = _SUBJECTS.get(comparing.kind, "Pairwise {}").format(contrast.in_words)
+    notes = [*comparing.notes(grid), *_notes_on_scale(request)]
     title = f"{subject} with {100 * level:g}% {adjustment.intervals}"
-    table = labelled_table(source, grid, compared.labels, columns, title, [*comparing.notes, *_notes_on_scale(request)])
+    table = labelled_table(source, grid, compared.labels, columns, title, notes)
     table.attrs.update(response=request.response, no_difference=float(is_ratio), level=level)
     record_adjustment(table, adjust, compared.family)
-    table.attrs.update(analysis="comparisons", subject=f"{comparing.in_words(contrast.in_words)} marginal means")
+    table.attrs.update(analysis="comparisons", subject=f"{comparing.in_words(contrast.in_words)} {request.in_words}")
     return table
 
 

@@ -1,12 +1,15 @@
-"""How often the tests of terms and variances, the marginal means and the bands are right.
+"""How often the tests of terms and variances, the means, their comparisons, the slopes and the bands are right.
 
-python benchmarks/analyses.py [--seed N] [--datasets N] [--parts tests,means,bands,shares] [part of a design's name ...]
+python benchmarks/analyses.py [--seed N] [--datasets N] [--parts NAME ...] [part of a design's name ...]
 
 The designs are the atlas's, with a factor `arm` of three levels between the clusters and a factor `b` of three
 within them. Neither has an effect. Every data set is put together with NumPy, and goes through the public calls.
+
+A test's figure is how often it rejects at 5%, with 39 replicates. The others are the coverage of 95% intervals, with
+399. "All" says that a family of comparisons is covered at once. The slopes are those of the design's last covariate, in
+a model that gives each arm its own. A new row's band should be missed 0.025 of the time on each side.
 """
 
-import argparse
 import time
 import warnings
 from collections import defaultdict
@@ -17,11 +20,14 @@ import atlas
 import jax
 import numpy as np
 import pandas as pd
+import simulations
 from scipy import special
 
 import rebjax as rj
 
-FRESH_SEED, COUNT, PICKS, COPIES = 7411, 399, 20, 20
+COUNT = 399  # replicates
+PICKS = 20  # rows that get a band
+COPIES = 20  # new observations of each row
 Scores = Iterator[tuple[str, float]]
 
 
@@ -34,7 +40,12 @@ def spread_by_level():
     return rj.Scenario([8] * 50, var_u=0.25, var_e=1.6, errors=errors)
 
 
-DESIGNS = atlas.ATLAS | {"50 clusters of 8, spread differs by level": spread_by_level}
+DESIGNS = (
+    atlas.PLAIN
+    | atlas.CROSSED_OR_WEIGHTED
+    | atlas.COUNTS
+    | {"50 clusters of 8, spread differs by level": spread_by_level}
+)
 
 
 class Case:
@@ -45,6 +56,7 @@ class Case:
         self.design, self.params = design, scenario.params
         self.fixed = design.X @ scenario.params[: len(design.columns)]
         centre = [np.unique(x).mean() if len(np.unique(x)) == 2 else x.mean() for x in design.X.T]  # as emmeans does
+        self.centre = {f"x{j}": value for j, value in enumerate(centre) if j}
         self.marginal_mean = centre @ scenario.params[: len(design.columns)]
         self.covariances = [problem.parameters.covariance(self.params, k) for k in range(len(design.levels))]
         self.error_variance = self.params[problem.parameters.roles.residual] if design.family.has_errors else 0
@@ -133,6 +145,28 @@ def means(data: Dataset, generator) -> Scores:
         yield f"all pairs of {factor}", holds(data.boot.pairwise(factor, scale="link"), 0).all()
 
 
+def comparisons(data: Dataset, generator) -> Scores:
+    options = {"scale": "link"}
+    yield "all arms against a control", holds(data.boot.pairwise("arm", contrasts="control", **options), 0).all()
+    trends = data.boot.pairwise("b", contrasts="polynomial", adjust="bonferroni", **options)
+    yield "all trends of b, Bonferroni", holds(trends, 0).all()
+    weighted = data.boot.marginal_means("arm", weights="proportional", at=data.case.centre, **options)
+    yield "weighted mean of arm", holds(weighted, data.case.marginal_mean).mean()
+
+
+def slopes(data: Dataset, generator) -> Scores:
+    """Of a design whose last column takes more than two values."""
+    design = data.case.design
+    if len(np.unique(design.X[:, -1])) <= 2:
+        return
+    last = len(design.columns) - 1
+    covariate = f"x{last}"
+    truth = data.case.params[last]
+    boot = rj.bootstrap(data.model.update(f". ~ . + arm:{covariate}"), n_resamples=COUNT, seed=generator)
+    yield "slope in an arm", holds(boot.slopes(covariate, by="arm"), truth).mean()
+    yield "all pairs of slopes", holds(boot.slopes(covariate, by="arm", contrasts="pairs"), 0).all()
+
+
 def bands(data: Dataset, generator) -> Scores:
     case, model, boot, design = data.case, data.model, data.boot, data.case.design
     picks = generator.integers(len(case.frame), size=PICKS)
@@ -172,27 +206,28 @@ def shares(data: Dataset, generator) -> Scores:
     yield from holds(table, pd.Series(truth)).items()
 
 
-def scored(case: Case, seed: list[int], parts: str) -> Scores:
+PARTS = {part.__name__: part for part in (tests, means, bands, shares, comparisons, slopes)}
+
+
+def scored(case: Case, seed: list[int], parts: list[str]) -> Scores:
     """A data set that `fit` refuses, as it does a separated one, is counted and has no other score."""
     try:
         data, found = Dataset(case, seed), []
-        for k, part in enumerate((tests, means, bands, shares), 1):
-            if part.__name__ in parts:
+        for k, (name, part) in enumerate(PARTS.items(), 1):
+            if name in parts:
                 found += part(data, np.random.default_rng([*seed, k]))
     except rj.DataError:
-        found = []
-    yield from [*found, ("refused", not found)]
+        yield "refused", True
+    else:
+        yield from [*found, ("refused", False)]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument("--datasets", type=int, default=500)
-    parser.add_argument("--parts", default="tests,means,bands")
+    parser = simulations.parser(__doc__, datasets=500)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=[name for name in PARTS if name != "shares"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, DESIGNS):
+    for name in simulations.named(arguments.designs, DESIGNS):
         case, scores, started = Case(DESIGNS[name]().realise(arguments.seed)), defaultdict(list), time.perf_counter()
         for number in range(arguments.datasets):
             for label, score in scored(case, [arguments.seed, number], arguments.parts):

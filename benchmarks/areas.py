@@ -7,12 +7,12 @@ the true one, averaged over the areas. `each` is the coverage of one area's inte
 simultaneous intervals cover every area. `rmse` is the true one, over that of the first scheme.
 """
 
-import argparse
 import warnings
 from itertools import product
 
 import numpy as np
 import pandas as pd
+import simulations
 from scipy import special
 
 import rebjax as rj
@@ -102,15 +102,11 @@ def judged(model: rj.Fit, name: str, asked: dict, truth: np.ndarray, scheme: str
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=6271)
-    parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--resamples", type=int, default=399)
+    parser = simulations.parser(__doc__, datasets=1000, resamples=399)
     parser.add_argument("--schemes", nargs="+", default=["default", "parametric", "cgr", "preb1"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in (name for name in DESIGNS if any(part in name for part in arguments.designs or [""])):
+    for name in simulations.named(arguments.designs, DESIGNS):
         results = {scheme: [] for scheme in arguments.schemes}
         for number in range(arguments.datasets):
             case, done = DESIGNS[name](np.random.default_rng([arguments.seed, number])), {}

@@ -233,8 +233,3 @@ BEYOND = {
 @cache
 def scenario(name: str):
     return (ATLAS | BEYOND)[name]()
-
-
-def named(parts: list[str], designs: dict) -> list[str]:
-    """The designs whose names contain any of `parts`; without any, all."""
-    return [name for name in designs if not parts or any(part in name for part in parts)]

@@ -1,6 +1,9 @@
 """Which bootstrap calls cover under 0.85 on the atlas's plain designs, and how often each of those warns.
 
 python benchmarks/calls.py [--checkpoint FOLDER] [part of a design's name ...]
+
+A call is one scheme with one interval on one design, and its coverage is that of its worst parameter.
+`rebjax/inference/intervals/cautions.py` has the conditions for a warning. They were drawn from these same designs.
 """
 
 import argparse
@@ -8,6 +11,7 @@ import warnings
 
 import atlas
 import pandas as pd
+import simulations
 
 import rebjax as rj
 from rebjax.inference.diagnosis import Diagnosis
@@ -22,22 +26,22 @@ MAIN = ["preb1", "parametric", "cgr", "wild", "cluster"]
 OTHERS = ["preb0", "preb2", "mreb1", "reb1", "reb1_adj", "rebnc1", "generalized_cluster", "within", "two_stage"]
 WITH_OTHERS = ["Table 1, unbalanced, normal", "Table 1, balanced, chi2", "Dyestuff", "30 clusters of 5, ratio 0.05"]
 INTERVALS = [name for name in METHODS if name != "double"]
-SEED = 13
 
 
-def coverage(name: str, checkpoint: str | None) -> pd.DataFrame:
+def coverage(name: str, arguments: argparse.Namespace) -> pd.DataFrame:
     scenario = atlas.scenario(name)
-    model = scenario.realise(SEED).problem.model
+    model = scenario.realise(arguments.seed).problem.model
     schemes = [one for one in MAIN + OTHERS * (name in WITH_OTHERS) if rj.SCHEMES[one].applies(model)]
-    options = {"n_datasets": 400, "n_resamples": 250, "seed": SEED, "checkpoint": checkpoint and f"{checkpoint}/{name}"}
+    options = {"n_datasets": arguments.datasets, "n_resamples": arguments.resamples, "seed": arguments.seed}
+    options["checkpoint"] = arguments.checkpoint and f"{arguments.checkpoint}/{name}"
     return rj.study({name: scenario}, [*schemes, "profile", "wald"], intervals=INTERVALS, **options).table
 
 
-def warning_rates(name: str, table: pd.DataFrame) -> pd.DataFrame:
+def warning_rates(name: str, table: pd.DataFrame, seed: int) -> pd.DataFrame:
     """The calls whose worst parameter covers under 0.85, and those that hold, with the share of data sets that warn."""
-    scenario = atlas.scenario(name).realise(SEED)
+    scenario = atlas.scenario(name).realise(seed)
     problem, rows = scenario.problem, []
-    fits = simulated(scenario, SEED, range(200), Settings.of())
+    fits = simulated(scenario, seed, range(200), Settings.of())
     diagnosis = Diagnosis(fits, Terms(fits.problem))
     for (label, method), cell in table.groupby(["scheme", "interval"], sort=False):
         scheme = None if label == method else bind(rj.SCHEMES[label], problem.model, problem.design.groups)
@@ -49,13 +53,12 @@ def warning_rates(name: str, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
+    parser = simulations.parser(__doc__, datasets=400, resamples=250)
     parser.add_argument("--checkpoint", help="a folder to resume from")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    names = atlas.named(arguments.designs, atlas.PLAIN)
-    calls = pd.concat(warning_rates(name, coverage(name, arguments.checkpoint)) for name in names)
+    names = simulations.named(arguments.designs, atlas.PLAIN)
+    calls = pd.concat(warning_rates(name, coverage(name, arguments), arguments.seed) for name in names)
     failing, holding = calls[calls["coverage"] < 0.85], calls[calls["coverage"] >= 0.92]
     quiet = failing[failing["warns"] < 0.5]
     print(f"{len(failing)} of {len(calls)} calls cover under 0.85, and warn on {failing['warns'].mean():.0%}.")

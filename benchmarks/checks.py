@@ -1,13 +1,14 @@
 """The false alarms and the power of `Fit.diagnose`, and of the warning about zeros.
 
 Each data set has 25 clusters of 8 rows. A cell is the share of data sets in which that check's p-value is at most 0.05.
+A design with a fault gets a quarter of the data sets.
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
+import simulations
 from scipy import special
 
 import rebjax as rj
@@ -63,15 +64,14 @@ def alarms(family: str, fault: str, seed: int, n_resamples: int) -> dict[str, bo
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--datasets", type=int, default=400, help="without a fault; a quarter as many with one")
-    parser.add_argument("--resamples", type=int, default=499)
-    parser.add_argument("--seed", type=int, default=5120)
+    parser = simulations.parser(__doc__, datasets=400, resamples=499)
     arguments = parser.parse_args()
-    for family, fault in CASES:
+    cases = {f"{family}, {fault}": (family, fault) for family, fault in CASES}
+    for case in simulations.named(arguments.designs, cases):
+        family, fault = cases[case]
         seeds = arguments.seed + np.arange(arguments.datasets // (1 if fault == "none" else 4))
         shares = pd.DataFrame([alarms(family, fault, int(seed), arguments.resamples) for seed in seeds]).mean()
-        print(f"{family}, {fault}: " + ", ".join(f"{name} {share:.3f}" for name, share in shares.items()), flush=True)
+        print(f"{case}: " + ", ".join(f"{name} {share:.3f}" for name, share in shares.items()), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,17 @@
-"""The coverage of `Fit.confint` on the atlas.
+"""The coverage of the 95% intervals of `Fit.confint` on the atlas.
 
 python benchmarks/coverage.py [--seed N] [--datasets N] [--checkpoint FOLDER] [part of a design's name ...]
+
+`atlas.py`, `families.py` and `known_variances.py` define the designs. A named data set stands for its fit as the truth.
+Effects and errors are normal unless a law is named: chi2 is the chi-squared on 1 degree of freedom, chi2(4) has 4, and
+t(5) is Student's t on 5. Table 1 is that of Tho, Chambers and Welsh, and `ratio` is the variance between clusters over
+that within.
+
+`too_low` and `too_high` are the shares of intervals that lie below and above the truth. `failed` counts the data sets
+that gave no interval, as a separated one does; they are not scored. The further columns, where there are any, give the
+ratio of the median width to that of `profile`, and the coverage of `profile` and `wald`.
 """
 
-import argparse
 import time
 import warnings
 
@@ -11,10 +19,10 @@ import atlas
 import families
 import known_variances
 import pandas as pd
+import simulations
 
 import rebjax as rj
 
-FRESH_SEED = 5120  # the rule was chosen on seeds 11 and 12
 ALL = atlas.ATLAS | atlas.BEYOND
 OWN_GROUPS = {"families": families.DESIGNS | families.BEYOND, "meta": known_variances.DESIGNS | known_variances.BEYOND}
 _GROUPED = {name for group in OWN_GROUPS.values() for name in group}
@@ -22,17 +30,13 @@ GROUPS = OWN_GROUPS | {"others": {name: design for name, design in ALL.items() i
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*", help="default: the atlas, and the designs beyond it")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument("--datasets", type=int, default=2000)
-    parser.add_argument("--resamples", type=int, default=1000)
+    parser = simulations.parser(__doc__, datasets=2000, resamples=1000)
     parser.add_argument("--checkpoint", help="a folder to resume from")
     parser.add_argument("--auto-only", action="store_true", help="leave out the profile and Wald intervals")
     parser.add_argument("--group", choices=GROUPS, help="only these designs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, GROUPS.get(arguments.group, ALL)):
+    for name in simulations.named(arguments.designs, GROUPS.get(arguments.group, ALL)):
         started = time.perf_counter()
         table = rj.study(
             atlas.scenario(name),

@@ -19,11 +19,11 @@ from typing import NamedTuple
 import atlas
 import numpy as np
 import pandas as pd
+import simulations
 
 import rebjax as rj
 from rebjax.runtime.resources import cores
 
-FRESH_SEED = 2861  # no default was chosen on it
 CORRELATION, N_GROUPS, LOG_SD = 0.7, 5, 0.75  # the last gives a skewness of 3.3
 TERMS = ("between", "within")
 EFFECT_IN_ERRORS = 4.5
@@ -100,16 +100,12 @@ def of_one(name: str, arguments: argparse.Namespace, number: int) -> dict[str, f
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--resamples", type=int, default=199)
+    parser = simulations.parser(__doc__, datasets=1000, resamples=199)
     parser.add_argument("--scheme")
     arguments = parser.parse_args()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
-        for name in atlas.named(arguments.designs, DESIGNS):
+        for name in simulations.named(arguments.designs, DESIGNS):
             started = time.perf_counter()
             rows = pool.map(partial(of_one, name, arguments), range(arguments.datasets), chunksize=12)
             shares = pd.DataFrame(rows).astype(float).mean()

@@ -10,25 +10,26 @@ import ast
 import shlex
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import cases
 
 HERE = Path(__file__).resolve().parent
 SEED = 6271
-_QUICK = "coverage.py --auto-only --resamples 199"
-_AREAS = "areas.py --resamples 299"
+_QUICK = "coverage.py {seed} --auto-only --resamples 199"
+_AREAS = "areas.py {seed} --resamples 299"
 RECORDS = {
-    "coverage": ["coverage.py --group others"],
+    "coverage": ["coverage.py {seed} --datasets 1000 --resamples 199 --group others"],
     "families": [f"{_QUICK} --datasets 500 --group families"],
     "meta_analysis": [f"{_QUICK} --datasets 1000 --group meta"],
-    "rule": ["rule.py"],
-    "sizes": ["sizes.py"],
-    "analyses": ["analyses.py --datasets 200"],
-    "trials": ["trials.py --datasets 300"],
-    "many_errors": ["many_errors.py"],
-    "checks": ["checks.py"],
-    "surveys": ["surveys.py --datasets 300"],
+    "rule": ["rule.py {seed}"],
+    "sizes": ["sizes.py {seed}"],
+    "analyses": ["analyses.py {seed} --datasets 200"],
+    "trials": ["trials.py {seed} --datasets 300"],
+    "many_errors": ["many_errors.py {seed}"],
+    "checks": ["checks.py {seed}"],
+    "surveys": ["surveys.py {seed} --datasets 300"],
     "areas": [
         f"{_AREAS} --datasets 600 --schemes default parametric -- mean, 'area level'",
         f"{_AREAS} --datasets 600 --schemes cgr -- 'area level'",
@@ -44,13 +45,27 @@ def method_of(script: str) -> str:
     return "\n\n".join(" ".join(part.split()) for part in paragraphs if not part.startswith("python "))
 
 
+def output_of(script: str, arguments: list[str]) -> str:
+    """What the script prints. Each line is also shown as it comes, since a script may run for an hour."""
+    lines = []
+    with subprocess.Popen([sys.executable, HERE / script, *arguments], stdout=subprocess.PIPE, text=True) as process:
+        for line in process.stdout:
+            print(line, end="", flush=True)
+            lines.append(line.rstrip())
+    if process.returncode:
+        sys.exit(f"{script} failed, so its record stays as it was.")
+    return "\n".join(lines)
+
+
 def record(name: str) -> None:
-    parts = [f"# {name.replace('_', ' ').capitalize()}", method_of(RECORDS[name][0].split()[0]), cases.machine()]
+    runs = defaultdict(list)
     for command in RECORDS[name]:
-        script, *arguments = shlex.split(command)
-        arguments = ["--seed", str(SEED), *arguments]
-        output = subprocess.run([sys.executable, HERE / script, *arguments], check=True, stdout=-1, text=True).stdout
-        parts += [f"`python benchmarks/{script} {shlex.join(arguments)}`", f"```text\n{output.rstrip()}\n```"]
+        script, *arguments = shlex.split(command.format(seed=f"--seed {SEED}"))
+        output = output_of(script, arguments)
+        runs[script] += [f"`{shlex.join(['python', f'benchmarks/{script}', *arguments])}`", f"```text\n{output}\n```"]
+    parts = [f"# {name.replace('_', ' ').capitalize()}", cases.machine()]
+    for script, tables in runs.items():
+        parts += [method_of(script), *tables]
     (HERE / "results" / f"{name}.md").write_text("\n\n".join(parts) + "\n")
 
 

@@ -5,7 +5,6 @@ python benchmarks/rule.py [--seed N] [--datasets N] [--table FILE] [part of a de
 All variants see the same data sets and bootstraps, so their differences are far more precise than their levels.
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from unittest.mock import patch
 import atlas
 import numpy as np
 import pandas as pd
+import simulations
 
 import rebjax as rj
 from rebjax.engine.planning import by_reml
@@ -31,7 +31,6 @@ from rebjax.studies.automatic import block_size, runs_of, simulated, terms_of
 from rebjax.studies.cells import Plan
 from rebjax.studies.kernel import with_ratio
 
-FRESH_SEED = 8641
 LEVELS = (0.80, 0.95, 0.99)
 SETTINGS = Settings.of(progress=False)
 ALL_BOOTSTRAPS = policy.bootstraps_to_hold
@@ -144,15 +143,11 @@ def measured(name: str, seed: int, n_datasets: int, n_resamples: int) -> pd.Data
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*", help="default: the atlas")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument("--datasets", type=int, default=2000)
-    parser.add_argument("--resamples", type=int, default=1000)
+    parser = simulations.parser(__doc__, datasets=2000, resamples=1000)
     parser.add_argument("--table", help="a CSV file to which every term's figures are added")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, atlas.ATLAS | atlas.BEYOND if arguments.designs else atlas.ATLAS):
+    for name in simulations.named(arguments.designs, atlas.ATLAS | atlas.BEYOND if arguments.designs else atlas.ATLAS):
         started = time.perf_counter()
         table = measured(name, arguments.seed, arguments.datasets, arguments.resamples)
         if arguments.table:

@@ -2,16 +2,17 @@
 
 python benchmarks/sizes.py [--seed N] [--datasets N] [part of a design's name ...]
 
-It takes the designs without weights, crossed factors or counts; analyses.py has tests on those.
-The coefficient is the design's last. On four designs a random slope is tested too, on half as many data sets.
+It takes the designs without weights, crossed factors or counts; `analyses.py` has tests on those. A design that has
+more than one random intercept gets 0.4 times the data sets. The coefficient is the design's last. On four designs a
+random slope is tested too, on half as many data sets. Each test has 39 replicates, with which it can be exact at 5%.
 """
 
-import argparse
 import warnings
 from dataclasses import replace
 
 import atlas
 import numpy as np
+import simulations
 
 import rebjax as rj
 from rebjax.engine.planning import prepare
@@ -19,7 +20,6 @@ from rebjax.models.intercept import Intercept
 from rebjax.runtime.settings import Settings
 from rebjax.studies.automatic import simulated
 
-FRESH_SEED = 5120
 WITH_SLOPE = ["30 clusters of 5", "20 clusters of 10", "t(5)", "spread"]
 COUNT = 39  # replicates: a test at the 5% level is exact with any count whose successor is a multiple of 20
 
@@ -46,7 +46,7 @@ def rates(name: str, count: int, seed: int) -> dict[str, float]:
         p_values["coef_test"].append(rj.coef_test(model, terms=full.columns[-1:], **options)["p_value"].iloc[0])
         by_ml = (rj.Fit(prepare(one, False)) for one in (null, full))
         p_values["compare"].append(rj.compare(*by_ml, **options).p_value)
-        if name in atlas.named(WITH_SLOPE, atlas.PLAIN) and number % 2 == 0:
+        if name in simulations.named(WITH_SLOPE, atlas.PLAIN) and number % 2 == 0:
             p_values["compare, a slope"].append(
                 rj.compare(model, rj.Fit(prepare(with_slope(full), True)), **options).p_value
             )
@@ -54,15 +54,10 @@ def rates(name: str, count: int, seed: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument(
-        "--datasets", type=int, default=1000, help="for one random intercept; other models get 0.4 as many"
-    )
+    parser = simulations.parser(__doc__, datasets=1000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in atlas.named(arguments.designs, atlas.PLAIN):
+    for name in simulations.named(arguments.designs, atlas.PLAIN):
         is_quick = isinstance(atlas.scenario(name).realise(arguments.seed).problem.model, Intercept)
         found = rates(name, int(arguments.datasets * (1 if is_quick else 0.4)), arguments.seed)
         print(f"{name:42}", "  ".join(f"{test} {rate:.3f}" for test, rate in found.items()), flush=True)

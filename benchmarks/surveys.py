@@ -4,13 +4,14 @@ python benchmarks/surveys.py [--seed N] [--datasets N] [part of a design's name 
 
 Schools with a negative effect are sampled three times as often as the others. So are pupils with a negative error, in a
 design whose rows are informative too. Each is kept or not independently, and has one over its chance as its weight.
+`auto` is the default interval of `model.confint`.
 """
 
-import argparse
 import warnings
 
 import numpy as np
 import pandas as pd
+import simulations
 from scipy import linalg, special
 
 import rebjax as rj
@@ -50,14 +51,10 @@ DESIGNS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=5120)
-    parser.add_argument("--datasets", type=int, default=500)
-    parser.add_argument("--resamples", type=int, default=199)
+    parser = simulations.parser(__doc__, datasets=500, resamples=199)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    for name in (name for name in DESIGNS if any(part in name for part in arguments.designs or [""])):
+    for name in simulations.named(arguments.designs, DESIGNS):
         *shape, options, design = DESIGNS[name]
         covers = {"weighted, auto": [], "weighted, wald": [], "unweighted, wald": []}
         for number in range(arguments.datasets):

@@ -1,7 +1,14 @@
 """The atlas's trials with repeated measures: how often the default intervals cover, and the default tests reject.
 
 Who leaves a trial depends on the responses, so each data set is drawn and fitted here, and not by `study`. Every design
-has two arms with the same means at four visits. The part `schemes` measures each scheme's bootstrap-t.
+has two arms with the same means at four visits, and 40 subjects an arm unless its name says otherwise. The responses
+follow growth curves, and the model is an MMRM unless the name gives another. Under "spread by arm", one arm is half as
+large and has twice the spread, in its subjects' effects too; so `by=` is right there, and `dispersion=` is not.
+
+`confint`, `pair`, `normal theory` and `percentile` give the coverage of the arms' difference at the last visit, by
+`model.confint`, `boot.pairwise`, `model.pairwise` and `boot.confint`. `mean` is that of one arm's mean there, by
+`boot.marginal_means`. `coef_test` and `anova` are the shares that reject at 5%, with a fifth of the replicates. The
+part `schemes` gives the coverage of each scheme's bootstrap-t for the mean.
 
 python benchmarks/trials.py [--seed N] [--datasets N] [part of a design's name ...] [--parts NAME ...]
 """
@@ -16,15 +23,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
-import atlas
 import numpy as np
 import pandas as pd
+import simulations
 from scipy import stats
 
 import rebjax as rj
 from rebjax.runtime.resources import cores
 
-FRESH_SEED = 7311  # no default was chosen on it
 VISITS = np.arange(4)
 MEANS = "y ~ arm * factor(back)"  # `back` counts from the last visit, so that arm[T.b] is the difference there
 CURVES = "y ~ arm * back + (visit | id)"
@@ -140,16 +146,12 @@ def of_one(name: str, arguments: argparse.Namespace, number: int) -> dict[str, b
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("designs", nargs="*")
-    parser.add_argument("--seed", type=int, default=FRESH_SEED)
-    parser.add_argument("--datasets", type=int, default=1000)
-    parser.add_argument("--resamples", type=int, default=199)
+    parser = simulations.parser(__doc__, datasets=1000, resamples=199)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=["intervals", "tests"])
     arguments = parser.parse_args()
     os.environ.update(REBJAX_COMPILE="never", OPENBLAS_NUM_THREADS="1")  # each data set has shapes of its own
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
-        for name in atlas.named(arguments.designs, TRIALS):
+        for name in simulations.named(arguments.designs, TRIALS):
             started = time.perf_counter()
             rows = pool.map(partial(of_one, name, arguments), range(arguments.datasets), chunksize=10)
             shares = pd.DataFrame(rows).astype(float).mean()

@@ -1,4 +1,7 @@
-"""How far each float32 replicate lies from its float64 twin, in percent of a bootstrap standard error."""
+"""How far each float32 replicate lies from its float64 twin, in percent of a bootstrap standard error.
+
+There are 5,000 replicates of each of the tests' reference models. Each counts with its worst parameter.
+"""
 
 import sys
 import warnings
@@ -17,7 +20,6 @@ COUNT = 5000
 
 def main() -> None:
     warnings.simplefilter("ignore", rj.RebjaxWarning)
-    print(cases.machine())
     rows = []
     for name, (source, _, _) in datasets.MODELS.items():
         if source.endswith(".csv") and not (datasets.SHARED / source).exists():

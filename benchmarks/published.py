@@ -3,7 +3,18 @@
     python benchmarks/published.py tho        # Tho, Chambers and Welsh, Table 1
     python benchmarks/published.py chambers   # Chambers and Chandra (2013), Table 2
 
-A gap is (ours - published) in combined Monte Carlo standard errors.
+A gap is (ours - published) in combined Monte Carlo standard errors. The numbers of data sets and replicates are the
+papers'. They draw the covariate afresh for each data set, and here it is drawn once. Table 1's unbalanced sizes are a
+stand-in, which `data/README.md` describes.
+
+In Table 2, sets A and B have independent errors, normal and chi-squared, and C and D have autocorrelated ones. Three
+groups of its cells are not reproduced. For the intercept under `cgr` in clusters of 20, the authors themselves suspect
+their figure. For var_e under `cgr` in set B, their coverage falls with the clusters' size, where it should rise. Sets C
+and D state no target values, so the best match to the errors' covariance is used; the pattern appears, but many cells
+differ.
+
+`laws.Spatial` has the weights of Chambers and Chandra's 2011 slides, without standardising their rows. With unit
+innovations that gives their error variance for the short reach, 0.3205. For `reach=19` it gives 0.0206, against 0.0177.
 """
 
 import argparse

@@ -1,8 +1,6 @@
-"""Run the coverage benchmarks, and write each one's full tables to benchmarks/results, with its method.
+"""Run the benchmarks, and write each one's full tables to benchmarks/results, with its method.
 
 python benchmarks/record.py [name ...]
-
-The seed played no part in choosing any method. If you tune one on these results, change it and run them all again.
 """
 
 import argparse
@@ -14,20 +12,25 @@ from collections import defaultdict
 from pathlib import Path
 
 import cases
+from simulations import SEED
 
 HERE = Path(__file__).resolve().parent
-SEED = 6271
 _QUICK = "coverage.py {seed} --auto-only --resamples 199"
 _AREAS = "areas.py {seed} --resamples 299"
 RECORDS = {
     "coverage": ["coverage.py {seed} --datasets 1000 --resamples 199 --group others"],
     "families": [f"{_QUICK} --datasets 500 --group families"],
     "meta_analysis": [f"{_QUICK} --datasets 1000 --group meta"],
-    "rule": ["rule.py {seed}"],
-    "sizes": ["sizes.py {seed}"],
-    "analyses": ["analyses.py {seed} --datasets 200"],
+    "rule": [
+        "rule.py {seed} --datasets 1000 --resamples 499 'split plot' '8 clusters of 6, treated' log-normal"
+        " '6 clusters of 30' ', balanced, chi2' 'spread grows'"
+    ],
+    "sizes": ["sizes.py {seed} --datasets 500 Dyestuff Oats 2-80 pairs sleepstudy '20 clusters' log-normal spread"],
+    "analyses": [
+        "analyses.py {seed} --datasets 250 Dyestuff 2-80 sleepstudy '20 clusters of 10' 'spread grows' Penicillin cbpp"
+    ],
     "trials": ["trials.py {seed} --datasets 300"],
-    "many_errors": ["many_errors.py {seed}"],
+    "many_errors": ["many_errors.py {seed} --datasets 600 --resamples 99"],
     "checks": ["checks.py {seed}"],
     "surveys": ["surveys.py {seed} --datasets 300"],
     "areas": [
@@ -36,13 +39,16 @@ RECORDS = {
         f"{_AREAS} --datasets 400 --schemes default parametric preb1 -- headcount",
         f"{_AREAS} --datasets 300 --schemes default -- gap proportion median gini",
     ],
+    "published": ["published.py tho", "published.py chambers"],
+    "precision": ["precision.py"],
+    "laplace": ["laplace.py"],
 }
 
 
 def method_of(script: str) -> str:
     """The script's own account of itself, without its line of usage."""
     paragraphs = ast.get_docstring(ast.parse((HERE / script).read_text())).split("\n\n")
-    return "\n\n".join(" ".join(part.split()) for part in paragraphs if not part.startswith("python "))
+    return "\n\n".join(" ".join(part.split()) for part in paragraphs if not part.lstrip().startswith("python "))
 
 
 def output_of(script: str, arguments: list[str]) -> str:

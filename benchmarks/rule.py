@@ -2,7 +2,9 @@
 
 python benchmarks/rule.py [--seed N] [--datasets N] [--table FILE] [part of a design's name ...]
 
-All variants see the same data sets and bootstraps, so their differences are far more precise than their levels.
+All variants see the same data sets and bootstraps, so their differences are far more precise than their levels. A cell
+gives the lowest or the highest coverage among a design's terms. A row names the part that was left out, and is not
+shown if that changed nothing. docs/choosing.md describes the parts.
 """
 
 import time

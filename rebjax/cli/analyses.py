@@ -18,9 +18,8 @@ from rebjax.errors import InputError
 
 def _tests(test: Any, arguments: Namespace) -> Outcome:
     (model,) = models_of(arguments, arguments.formula)
-    table = test(
-        model, arguments.scheme, **settings_of(arguments), **{"type": arguments.type} if "type" in arguments else {}
-    )
+    own_options = {"type": arguments.type} if "type" in arguments else {}
+    table = test(model, arguments.scheme, **settings_of(arguments), **own_options)
     return report_of(model, table, {"n_resamples": arguments.n_resamples}), None, None
 
 

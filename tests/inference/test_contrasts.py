@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 
 import datasets
 import family_cases
@@ -219,3 +220,15 @@ def test_a_terms_test_says_where_that_term_is_tested():
     model = rj.fit("y ~ a * x + (1 | g)", datasets.factorial())
     assert "a is tested at x = 0" in repr(model.test("a"))
     assert "is tested at" not in repr(model.test("x:a"))
+
+
+def test_a_slope_that_rests_on_a_far_row_of_a_larger_spread_warns():
+    generator = np.random.default_rng(0)
+    g = np.arange(400) // 8
+    x = np.append(12, generator.exponential(size=399))
+    y = generator.normal(size=50)[g] + (0.5 + x) * generator.normal(size=400)
+    model = rj.fit("y ~ arm * x + (1 | g)", {"y": y, "x": x, "arm": np.array(["a", "b"])[g % 2], "g": g})
+    with pytest.warns(rj.CoverageWarning, match="a few rows carry much of the result"):
+        rj.bootstrap(model, n_resamples=39, seed=0).slopes("x", by="arm")
+    with warnings.catch_warnings(action="error"):
+        rj.bootstrap(model.update(dispersion="~ log(0.5 + x)"), n_resamples=39, seed=0).slopes("x", by="arm")

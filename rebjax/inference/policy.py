@@ -22,7 +22,6 @@ ENOUGH_CLUSTERS = 10  # for their effects to stand for a law
 _MANY_CLUSTERS = 20  # for whole clusters to be the default's cases
 _MOST_FAILURES = 0.02  # the share of a default scheme's refits
 _MOST_FAILURES_IF_NEEDED = 0.4  # a column that rests on one cluster is lost in 37% of resamples
-_LARGE_SHARE = 0.2  # of one row, in the variance that a combination would have with equal spreads
 _FEWEST_FOR_WILD, _ENOUGH_FOR_SIGNS = 6, 12  # clusters; 12 have 2,048 distinct patterns of signs
 
 _PARAMETRIC, _BLOCK, _RESIDUAL, _CLUSTER = (SCHEMES[name] for name in ("parametric", "preb1", "cgr", "cluster"))
@@ -191,7 +190,6 @@ def scheme_for_combinations(
     if not (isinstance(choice, Scheme) and weights.size):
         return choice
     model, diagnosis = problem.model, diagnose(problem)
-    _caution_on_far_rows(diagnosis, weights)
     least_excess = NOTABLE_EXCESS if is_default else LARGE_EXCESS
     pools_effects = choice.draws_effects and not tests_random and _can_keep_own_effects(model)
     remedy: Scheme
@@ -210,17 +208,6 @@ def scheme_for_combinations(
         CoverageWarning,
     )
     return choice
-
-
-def _caution_on_far_rows(diagnosis: Diagnosis, weights: Annotated[np.ndarray, "rows tests"]) -> None:
-    """No scheme can learn a row's spread from its one residual, so none helps where a few such rows carry a result."""
-    rests_on_few = weights.max(axis=0) > _LARGE_SHARE * weights.sum(axis=0)
-    if rests_on_few.any() and diagnosis.spread_follows(weights, NOTABLE_EXCESS).any():
-        warn(
-            "The errors' spread grows with a column in question, and a few rows carry much of the result. No scheme "
-            "can learn their spread, so a p-value or an interval can be too small. Model it with dispersion=.",
-            CoverageWarning,
-        )
 
 
 def is_for_unequal_effects(choice: Choice, model: Model) -> bool:

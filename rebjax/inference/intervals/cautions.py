@@ -16,6 +16,7 @@ from rebjax import schemes
 from rebjax.engine.problem import Problem
 from rebjax.errors import CoverageWarning, listing, warn
 from rebjax.inference.diagnosis import NEAR_ZERO, Diagnosis, diagnose
+from rebjax.inference.diagnosis.spread import NOTABLE_EXCESS
 from rebjax.inference.formulas.cluster_robust import cluster_robust
 from rebjax.inference.policy import ENOUGH_CLUSTERS
 from rebjax.schemes.parametric import Parametric
@@ -26,6 +27,7 @@ _MODERATE = 20
 _PLENTY = 150
 _PLENTY_FOR_HEAVY_TAILS = 3 * _PLENTY
 
+_LARGE_SHARE = 0.2  # of one row, in the variance that a combination would have with equal spreads
 _MOST_NAMED = 4  # terms, for one reason
 _IMPRECISE = f"the variance is too imprecise for this method, within {NEAR_ZERO} standard errors of zero"
 _ON_TWO = "one or two clusters hold most of the information, so no check on the model is possible"
@@ -91,6 +93,17 @@ def caution_on_lone_clusters(problem: Problem, contrasts: Annotated[np.ndarray, 
     if not problem.model.has_dependent_rows and cluster_robust(problem).misses(contrasts).any():
         warn(
             f"{what} cannot be trusted: {_ON_ONE}. A random term would take that variance from the other clusters.",
+            CoverageWarning,
+        )
+
+
+def caution_on_far_rows(problem: Problem, weights: Annotated[np.ndarray, "rows combinations"]) -> None:
+    """Warn of means or slopes that rest on a few rows of a larger spread. One residual cannot show a row's spread."""
+    rests_on_few = weights.max(axis=0) > _LARGE_SHARE * weights.sum(axis=0)
+    if rests_on_few.any() and diagnose(problem).spread_follows(weights, NOTABLE_EXCESS).any():
+        warn(
+            "The errors' spread grows with a column in question, and a few rows carry much of the result. No scheme "
+            "can learn their spread, so an interval can be too narrow. Model it with dispersion=.",
             CoverageWarning,
         )
 

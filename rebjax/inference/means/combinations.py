@@ -26,7 +26,7 @@ from rebjax.inference.formulas.methods import finite_mean
 from rebjax.inference.formulas.pivots import bootstrap_t, pivots
 from rebjax.inference.formulas.runaways import limiting_errors
 from rebjax.inference.interval import Interval
-from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_lone_clusters
+from rebjax.inference.intervals.cautions import caution_on_combinations, caution_on_far_rows, caution_on_lone_clusters
 from rebjax.inference.means.max_t import MaxT
 from rebjax.inference.policy import is_for_unequal_effects, scheme_for_combinations, scheme_under_dropout
 from rebjax.inference.runs.replicated import Replicated
@@ -164,6 +164,7 @@ def run_for_contrasts(replicated: Replicated, contrasts: Annotated[np.ndarray, "
     choice = scheme_under_dropout(run.choice, problem)
     run = run.under(scheme_for_combinations(choice, problem, row_weights, is_default=True))
     caution_on_combinations(problem, run.choice)
+    caution_on_far_rows(problem, row_weights)
     return run
 
 

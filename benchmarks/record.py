@@ -42,6 +42,8 @@ RECORDS = {
     "published": ["published.py tho", "published.py chambers"],
     "precision": ["precision.py"],
     "laplace": ["laplace.py"],
+    "speed": ["speed.py"],
+    "waits": ["analysis.py"],
 }
 
 

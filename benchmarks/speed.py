@@ -2,7 +2,7 @@
 
 lme-python runs its parametric bootstrap. glmm has none, so it is charged one fit to prepared
 columns, divided by the cores. lme-python's generalised fits are not exact, and are left out.
-Each round times both and then rebjax; the table gives medians.
+Each round times both and then rebjax; the table gives medians. lme4 is timed only where Rscript is installed.
 """
 
 import json
@@ -179,7 +179,6 @@ def main() -> None:
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
     os.environ["REBJAX_COMPILE"] = "always"  # as a large run is
-    print(cases.machine())
     models = cases.load(arguments.oman)
     everything = {name: (*case, {}) for name, case in models.items()} | cases.load_counts()
     chosen = {name: everything[name] for name in arguments.cases or everything}

@@ -8,7 +8,6 @@ import ast
 import shlex
 import subprocess
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import cases
@@ -66,14 +65,13 @@ def output_of(script: str, arguments: list[str]) -> str:
 
 
 def record(name: str) -> None:
-    runs = defaultdict(list)
+    """All the commands of a record are of one script."""
+    script = RECORDS[name][0].split()[0]
+    parts = [f"# {name.replace('_', ' ').capitalize()}", cases.machine(), method_of(script)]
     for command in RECORDS[name]:
-        script, *arguments = shlex.split(command.format(seed=f"--seed {SEED}"))
+        _, *arguments = shlex.split(command.format(seed=f"--seed {SEED}"))
         output = output_of(script, arguments)
-        runs[script] += [f"`{shlex.join(['python', f'benchmarks/{script}', *arguments])}`", f"```text\n{output}\n```"]
-    parts = [f"# {name.replace('_', ' ').capitalize()}", cases.machine()]
-    for script, tables in runs.items():
-        parts += [method_of(script), *tables]
+        parts += [f"`{shlex.join(['python', f'benchmarks/{script}', *arguments])}`", f"```text\n{output}\n```"]
     (HERE / "results" / f"{name}.md").write_text("\n\n".join(parts) + "\n")
 
 

@@ -2,8 +2,8 @@
 
 python benchmarks/sizes.py [--seed N] [--datasets N] [part of a design's name ...]
 
-It takes the designs without weights, crossed factors or counts; `analyses.py` has tests on those. A design that has
-more than one random intercept gets 0.4 times the data sets. The coefficient is the design's last. On four designs a
+It takes the designs without weights, crossed factors or counts; `analyses.py` has tests on those. A design with
+nesting, slopes or AR(1) gets 0.4 times the data sets. The coefficient is the design's last. On four designs a
 random slope is tested too, on half as many data sets. Each test has 39 replicates, with which it can be exact at 5%.
 """
 

@@ -179,6 +179,7 @@ def main() -> None:
     warnings.simplefilter("ignore", rj.RebjaxWarning)
     os.environ["REBJAX_CACHE"] = "off"  # so that compiling is timed
     os.environ["REBJAX_COMPILE"] = "always"  # as a large run is
+    print(cases.machine(), file=sys.stderr)
     models = cases.load(arguments.oman)
     everything = {name: (*case, {}) for name, case in models.items()} | cases.load_counts()
     chosen = {name: everything[name] for name in arguments.cases or everything}

@@ -75,10 +75,11 @@ class Sheet(NamedTuple):
         ]
         labelling = {*table.attrs.get("factors", ()), *table.attrs.get("by", ())}
         columns += [(name, values, name not in labelling) for name, values in with_p_as_text(table).items()]
-        texts = [
-            _column_text(values, _digits_by_row(table, name, digits) if is_result else None)
-            for name, values, is_result in columns
-        ]
+        of_intervals = _digits_by_row(table, digits)
+        texts = []
+        for name, values, is_result in columns:
+            by_row = of_intervals if name in _OF_AN_INTERVAL else [digits] * len(table)
+            texts.append(_column_text(values, by_row if is_result else None))
         return cls(
             _one_line(table.attrs.get("title", "") if title is None else title),
             [_one_line(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name, _, _ in columns],
@@ -96,11 +97,12 @@ class Sheet(NamedTuple):
         return pd.DataFrame(self.rows, columns=self.header, dtype=object)
 
 
-def _digits_by_row(table: pd.DataFrame, column: Any, digits: int) -> list[int]:
-    limits = table.select_dtypes("float").filter(["lower", "upper"]) if table.columns.is_unique else table.iloc[:, :0]
-    if column not in _OF_AN_INTERVAL or limits.shape[1] < 2:
+def _digits_by_row(table: pd.DataFrame, digits: int) -> list[int]:
+    """Those that each row's interval needs, if the table has intervals."""
+    floats = table.select_dtypes("float")
+    if not (table.columns.is_unique and {"lower", "upper"} <= set(floats.columns)):
         return [digits] * len(table)
-    return [digits_for(lower, upper, digits) for lower, upper in limits.to_numpy().tolist()]
+    return [digits_for(lower, upper, digits) for lower, upper in floats[["lower", "upper"]].to_numpy().tolist()]
 
 
 def _column_text(values: pd.Series, digits: list[int] | None) -> list[str]:

@@ -45,7 +45,7 @@ class AverageEffect:
 
     @property
     def meaning(self) -> str:
-        measure = "slope" if self.change != 1 and self.scale == "difference" else self.scale.replace("_", " ")
+        measure = _measure(self.scale, self.change).replace("_", " ")
         return f"the population-averaged {measure}, standardised over the observed rows"
 
     @property
@@ -98,12 +98,17 @@ def average_effect_of(problem: Problem, variable: Any, scale: Any) -> AverageEff
     sizes = design.family.n_trials(design.trials) * design.shares  # each trial counts as a row
     shares = [np.bincount(own, sizes / sizes.sum(), len(distinct)) for own in which.reshape(len(settings), -1)]
 
-    kind = "slope" if change != 1 and scale == "difference" else scale
+    kind = _measure(scale, change)
     categories = [f", {category}" for category in outcomes.categories] or [""]
     names = [f"{kind}[{name}{category}]" for name in names for category in categories]
     return AverageEffect(
         tuple(names), scale, outcomes.suited_to(rows, problem.params), rows.chosen(distinct), np.array(shares), change
     )
+
+
+def _measure(scale: str, change: float) -> str:
+    """What the effect is called. A difference over a small change is a slope."""
+    return "slope" if change != 1 and scale == "difference" else scale
 
 
 def _outcomes(design: Design, scale: str) -> Outcomes:

@@ -42,7 +42,7 @@ def of_a_fit(problem: Problem, written: str | None = None, to_what: str = "") ->
     )
     written = written or design.formula
     formula = f" {' '.join(written.split())}" if written else ""
-    further = f", with {features(design)}," if features(design) else ""
+    further = f", with {described}," if (described := features(design)) else ""
     units = [f"{len(level.labels):,} levels of {level.name}" for level in design.levels]
     is_weighted = design.weights is not None or design.survey is not None
     incomplete = "rows with missing values" + " or no weight" * is_weighted
@@ -169,9 +169,8 @@ def _means(facts: Facts) -> str:
 
 
 def _comparisons(facts: Facts) -> str:
-    adjustment = (
-        "" if facts["is_alone"] else _ADJUSTMENTS[facts["adjust"]].format(" in each of those" * bool(facts["by"]))
-    )
+    where = " in each of those" if facts["by"] else ""
+    adjustment = "" if facts["is_alone"] else _ADJUSTMENTS[facts["adjust"]].format(where)
     return f"The tests and {_percent(facts)} intervals of the {_subject(facts)} rest on {_by_t(facts)}{adjustment}"
 
 

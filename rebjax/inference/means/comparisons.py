@@ -73,8 +73,10 @@ class Comparing(NamedTuple):
 
     def notes(self, grid: Margins) -> list[str]:
         """What the names of the comparisons do not show."""
-        order = ", ".join(dict.fromkeys(_names_of_means(grid)))
-        notes = [f"The levels are taken as equally spaced, in the order {order}"] * (self.kind == "polynomial")
+        notes = []
+        if self.kind == "polynomial":
+            order = ", ".join(dict.fromkeys(_names_of_means(grid)))
+            notes.append(f"The levels are taken as equally spaced, in the order {order}")
         return notes + ["The weights' signs are reversed"] * (self.reverse and self.kind in ("polynomial", "own"))
 
     def in_words(self, measures: str) -> str:
